@@ -1,0 +1,1 @@
+"""adaptor tunes a running system whose outputs are noisy and whose bad configurations hurt."""

@@ -1,0 +1,18 @@
+"""The errors that adaptor explains to its user, with no traceback."""
+
+
+class AdaptorError(Exception):
+    """A failure at run time. The command line exits with status 1."""
+
+
+class InputError(AdaptorError, ValueError):
+    """A wrong study, trace or argument. The command line exits with status 2."""
+
+
+class MissingExtraError(InputError):
+    """A feature needs packages that are not installed."""
+
+    def __init__(self, feature: str, extra: str) -> None:
+        super().__init__(
+            f"{feature} needs the extra '{extra}'. In adaptor's folder, run: pip install \".[{extra}]\""
+        )

@@ -1,0 +1,1 @@
+"""CrowdNav: a SUMO traffic simulation with a tunable router."""
