@@ -1,0 +1,33 @@
+"""What every table of a study file has in common."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, model_validator
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else all of them."""
+    options = list(known)
+    nearest = get_close_matches(word, options, n=1) or get_close_matches(word.lower(), options, n=1)
+    if nearest:
+        return f"Did you mean '{nearest[0]}'?"
+    return f"Use one of: {', '.join(options)}."
+
+
+class Section(BaseModel):
+    # Inputs stay out of pydantic's messages, since one may be a secret.
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_unknown_keys(cls, data: Any) -> Any:
+        if isinstance(data, Mapping) and cls.model_config.get("extra") == "forbid":
+            known = cls.model_fields
+            unknown = [f"unknown key '{key}'. {suggest(str(key), known)}" for key in data if key not in known]
+            if unknown:
+                raise ValueError(" Also: ".join(unknown))
+        return data

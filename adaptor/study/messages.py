@@ -1,0 +1,68 @@
+"""pydantic's findings, as lines that give the key and the fix."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from adaptor.study.base import suggest
+
+_EXAMPLES = {
+    "name": 'name = "my-study"',
+    "parameters": '[parameters], with a line such as threads = { type = "int", low = 1, high = 8, baseline = 2 }',
+    "objective": '[objective], with metric = "latency" and goal = "minimize"',
+    "baseline": "baseline = the value that the system has now",
+}
+_TOML_WORDS = {
+    "tuple_type": "should be a list, in [ ]",
+    "list_type": "should be a list, in [ ]",
+    "dict_type": "should be a table",
+    "model_type": "should be a table",
+    "model_attributes_type": 'should be a table, such as { type = "float", low = 0, high = 1, baseline = 0.5 }',
+    "too_short": "should not be empty",
+    "string_too_short": "should not be empty",
+    "string_type": "should be text, in quotes",
+}
+# pydantic puts the name of a union's member into the path, where the file has no such key.
+_UNION_MEMBERS = {"bool", "int", "float", "str", "choice"}
+
+
+def explain(error: ValidationError, file: Path | None, within: str | None = None) -> str:
+    lines: dict[str, str] = {}
+    for finding in error.errors():
+        key = _key([within, *finding["loc"]] if within else list(finding["loc"]))
+        if not any(finding["type"] == "too_short" and other.startswith(f"{key}[") for other in lines):
+            lines.setdefault(key, _fix(finding))
+    findings = [f"{key}: {fix}" if key else fix for key, fix in lines.items()]
+    heading = f"{file.name if file else 'The study'} is not valid:"
+    return "\n  ".join([heading, *findings])
+
+
+def _key(path: list[str | int]) -> str:
+    parts = [part for place, part in enumerate(path) if place < 2 or part not in _UNION_MEMBERS]
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
+
+
+def _fix(finding: ErrorDetails) -> str:
+    kind, context = finding["type"], finding.get("ctx", {})
+    if kind == "value_error":
+        return str(context["error"])
+    if kind == "missing":
+        key = str(finding["loc"][-1])
+        return f"is missing. Add {_EXAMPLES.get(key, f'the key {key}')}"
+    if kind == "union_tag_not_found":
+        return 'has no type. Add type = "float", "int" or "choice"'
+    if kind == "union_tag_invalid":
+        return (
+            f"unknown type '{context['tag']}'. {suggest(context['tag'], _quoted(context['expected_tags']))}"
+        )
+    if kind == "literal_error" and (options := _quoted(context["expected"])):
+        return f"unknown value {finding['input']!r}. {suggest(str(finding['input']), options)}"
+    return _TOML_WORDS.get(kind) or finding["msg"].removeprefix("Input ")
+
+
+def _quoted(text: str) -> list[str]:
+    return re.findall(r"'([^']*)'", text)

@@ -1,0 +1,108 @@
+"""A study: one tuning job."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self, TypeVar
+
+from pydantic import Field, PrivateAttr, ValidationError, model_validator
+
+from adaptor.directive import Configuration
+from adaptor.errors import InputError
+from adaptor.study.base import Section, suggest
+from adaptor.study.connections import SqliteSettings, TargetTable
+from adaptor.study.messages import explain
+from adaptor.study.parameters import Parameter
+from adaptor.study.sections import (
+    Guardrail,
+    Knowledge,
+    Limits,
+    Name,
+    Objective,
+    Promotion,
+    Rollout,
+    Sampling,
+    Search,
+)
+from adaptor.study.situations import SituationVariable
+
+Settings = TypeVar("Settings", bound=Section)
+
+
+class Study(Section):
+    name: Name
+    seed: int = Field(0, ge=0)
+    watch: Literal[False] = False
+    parameters: dict[Name, Parameter] = Field(min_length=1)
+    objective: Objective
+    guardrails: tuple[Guardrail, ...] = ()
+    situation: dict[Name, SituationVariable] = Field(default_factory=dict)
+    knowledge: Knowledge = Knowledge()
+    search: Search = Search()
+    sampling: Sampling = Sampling()
+    rollout: Rollout = Rollout()
+    promotion: Promotion = Promotion()
+    limits: Limits = Limits()
+    target: TargetTable | None = None
+    store: SqliteSettings = SqliteSettings()
+
+    _file: Path | None = PrivateAttr(None)
+
+    @model_validator(mode="after")
+    def _check_across_tables(self) -> Self:
+        for name in self.parameters:
+            if name in self.situation:
+                raise ValueError(f"'{name}' is both a parameter and a situation variable; keep one")
+            if name == self.objective.metric:
+                raise ValueError(f"'{name}' is both a parameter and the objective's metric; rename one")
+        if self.name in self.knowledge.studies:
+            raise ValueError("knowledge.studies: a study already knows its own trials; remove its name")
+        for index, listed in enumerate(self.search.configurations):
+            try:
+                self.complete(listed)
+            except InputError as error:
+                raise ValueError(f"search.configurations[{index}]: {error}") from None
+        return self
+
+    @property
+    def baseline(self) -> Configuration:
+        """The configuration in force until one is promoted."""
+        return self.complete({name: parameter.baseline for name, parameter in self.parameters.items()})
+
+    @property
+    def min_effect(self) -> float:
+        if self.promotion.min_effect is not None:
+            return self.promotion.min_effect
+        return 0.01 if self.objective.transform == "log" else 0.0
+
+    @property
+    def confirmation_samples(self) -> int:
+        return self.promotion.samples or max(self.sampling.samples, 30)
+
+    def complete(self, values: Mapping[str, object]) -> Configuration:
+        """A whole configuration from some values and the baseline's, or an error that names a wrong one."""
+        for name in values.keys() - self.parameters.keys():
+            raise InputError(f"unknown parameter '{name}'. {suggest(name, self.parameters)}")
+        configuration: Configuration = {}
+        for name, parameter in self.parameters.items():
+            value = parameter.admit(values.get(name, parameter.baseline))
+            if value is None:
+                raise InputError(f"{name} = {values[name]!r} is not among the values of parameters.{name}")
+            configuration[name] = value
+        return configuration
+
+    def definition(self) -> dict[str, Any]:
+        """All that bears on a decision. Addresses and secrets do not, and so never reach the journal."""
+        return self.model_dump(mode="json", exclude={"target", "store", "limits"})
+
+    def resolve(self, path: str | Path) -> Path:
+        """A path in the study, which is relative to its file."""
+        return (self._file.parent if self._file else Path()) / Path(path).expanduser()
+
+    def target_settings(self, model: type[Settings]) -> Settings:
+        keys = (self.target.model_extra if self.target else None) or {}
+        try:
+            return model.model_validate(keys)
+        except ValidationError as error:
+            raise InputError(explain(error, self._file, within="target")) from None

@@ -1,0 +1,127 @@
+"""The tables of a study file that say what to measure, how to search and when to promote."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from adaptor.directive import Configuration, Value
+from adaptor.study.base import Section
+
+Name = Annotated[str, Field(min_length=1)]
+Alpha = Annotated[float, Field(gt=0, le=0.5)]
+Goal = Literal["minimize", "maximize"]
+
+
+class Objective(Section):
+    metric: Name
+    goal: Goal = "minimize"
+    transform: Literal["none", "log"] = "none"
+
+    @property
+    def sign(self) -> int:
+        """Turns the tested scale into a loss, where lower is better."""
+        return 1 if self.goal == "minimize" else -1
+
+
+class Guardrail(Section):
+    metric: Name
+    limit: float = Field(description="The highest rate, or mean, that a candidate may have.")
+    statistic: Literal["rate", "mean"] = "rate"
+    above: float | None = Field(None, description="Counts the events whose metric is above this.")
+    equals: Value | None = Field(None, description="Counts the events whose metric equals this.")
+    alpha: Alpha = Field(0.05, description="The chance that a trial exactly at the limit is aborted.")
+    rule: Literal["calibrated", "published"] = Field(
+        "calibrated", description="'published' spends alpha at every look, and so aborts far more often."
+    )
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        if self.above is not None and self.equals is not None:
+            raise ValueError("give either above or equals, not both")
+        if self.statistic == "mean" and (self.above is not None or self.equals is not None):
+            raise ValueError('above and equals make a rate; remove them, or remove statistic = "mean"')
+        if self.statistic == "rate" and not 0 <= self.limit < 1:
+            raise ValueError(
+                f"limit ({self.limit}) is a rate, from 0 to below 1: write 12% as 0.12. "
+                'To limit a mean, add statistic = "mean"'
+            )
+        return self
+
+    @property
+    def label(self) -> str:
+        if self.above is not None:
+            return f"rate of {self.metric} above {self.above:g}"
+        if self.equals is not None:
+            return f"rate of {self.metric} = {self.equals}"
+        return f"{self.metric} {self.statistic}"
+
+    def show(self, value: float) -> str:
+        return f"{value:.1%}" if self.statistic == "rate" else f"{value:.4g}"
+
+
+class Knowledge(Section):
+    traces: tuple[Name, ...] = Field((), description="Files with a row an event.")
+    studies: tuple[Name, ...] = Field((), description="Other studies in the same store.")
+
+
+class Search(Section):
+    strategy: Literal["staged", "bayes", "factorial", "grid", "list"] = "staged"
+    budget: int | None = Field(None, ge=1, description="Trials before the confirmation, screening included.")
+    configurations: tuple[Configuration, ...] = Field((), description="list: the configurations to try.")
+    points: int | None = Field(None, ge=2, description="grid: values of each number.")
+    design: Literal["auto", "full", "fractional", "plackett-burman"] = Field("auto", description="factorial.")
+    effects: int = Field(3, ge=1, description="factorial: stop once this many effects are significant.")
+    significance: Alpha = Field(0.0005, description="factorial: the level at which an effect counts.")
+
+    @model_validator(mode="after")
+    def _check_options(self) -> Self:
+        owners = {"configurations": "list", "points": "grid"}
+        owners |= dict.fromkeys(("design", "effects", "significance"), "factorial")
+        for key, owner in owners.items():
+            if self.strategy != owner and getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(f'{key} belongs to strategy = "{owner}"; set that, or remove the key')
+        if self.strategy == "list" and not self.configurations:
+            raise ValueError('strategy = "list" needs configurations = [{ name = value }, ...]')
+        return self
+
+
+class Sampling(Section):
+    samples: int = Field(5000, ge=1, description="Candidate events a trial.")
+    warmup: int = Field(0, ge=0, description="Events dropped after each change.")
+
+
+class Rollout(Section):
+    steps: tuple[Annotated[float, Field(gt=0, le=1)], ...] = Field(
+        (0.1, 0.2, 0.5), min_length=1, description="The candidate's share of the traffic."
+    )
+
+    @model_validator(mode="after")
+    def _check_steps(self) -> Self:
+        if any(earlier >= later for earlier, later in pairwise(self.steps)):
+            raise ValueError(f"steps must grow, as in {sorted(set(self.steps))}")
+        return self
+
+    @property
+    def splits_traffic(self) -> bool:
+        return self.steps[0] < 1
+
+
+class Promotion(Section):
+    enabled: bool = True
+    alpha: Alpha = 0.05
+    min_effect: float | None = Field(
+        None, ge=0, description="On the tested scale. By default 0.01 under the log transform, else 0."
+    )
+    samples: int | None = Field(
+        None, ge=2, description="Fresh events an arm. By default a trial's samples, and at least 30."
+    )
+    test: Literal["welch", "pooled", "mannwhitney"] = "welch"
+    approval: Literal[False] = False
+
+
+class Limits(Section):
+    events: int | None = Field(None, ge=1, description="The run ends after this many events.")
+    seconds: float | None = Field(None, gt=0, description="The run ends after this long.")

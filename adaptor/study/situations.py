@@ -1,0 +1,68 @@
+"""Situation variables, and how alike two situations are."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import pairwise
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from adaptor.directive import Value
+from adaptor.study.base import Section
+
+Situation = dict[str, Value]
+
+
+class SituationVariable(Section):
+    edges: tuple[float, ...] = Field(
+        (), description="Cuts a number into ranges. Without edges, each value is a situation."
+    )
+
+    @model_validator(mode="after")
+    def _check_edges(self) -> Self:
+        if any(lower >= upper for lower, upper in pairwise(self.edges)):
+            raise ValueError(f"edges must rise, as in {sorted(set(self.edges))}")
+        return self
+
+    @cached_property
+    def ranges(self) -> list[str]:
+        edges = [f"{edge:.15g}" for edge in self.edges]
+        inner = [f"{lower} to {upper}" for lower, upper in pairwise(edges)]
+        return [f"below {edges[0]}", *inner, f"{edges[-1]} and above"] if edges else []
+
+    def level(self, value: object) -> Value | None:
+        """The level that a field's value stands for, or None if it stands for none."""
+        if isinstance(value, str):
+            return value if not self.edges or value in self.ranges else None
+        if not isinstance(value, int | float) or (isinstance(value, float) and not math.isfinite(value)):
+            return None
+        if self.edges:
+            return self.ranges[bisect_right(self.edges, value)]
+        return int(value) if isinstance(value, float) and value.is_integer() else value
+
+    def distance(self, first: Value | None, second: Value | None) -> float:
+        """0 for the same level, up to 1 for levels with nothing in common."""
+        if first == second:
+            return 0.0
+        if first in self.ranges and second in self.ranges:
+            return abs(self.ranges.index(str(first)) - self.ranges.index(str(second))) / len(self.ranges)
+        if isinstance(first, int | float) and isinstance(second, int | float):
+            return abs(first - second) / (abs(first) + abs(second))
+        return 1.0
+
+
+def distance(variables: Mapping[str, SituationVariable], first: Situation, second: Situation) -> float:
+    return sum(variable.distance(first.get(name), second.get(name)) for name, variable in variables.items())
+
+
+def key_of(values: Mapping[str, Value]) -> tuple[tuple[str, Value], ...]:
+    """A situation or a configuration, as a dictionary key."""
+    return tuple(sorted(values.items()))
+
+
+def describe(values: Mapping[str, Value]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in values.items())
