@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import special
+from threadpoolctl import ThreadpoolController
 
 from adaptor.stats.anova_notes import design_notes
 from adaptor.stats.cell_table import CellTable, Level, Term
@@ -50,7 +52,17 @@ def anova(factors: Sequence[str], cells: Mapping[tuple[Level, ...], Summary]) ->
     filled = {key: cell for key, cell in cells.items() if cell.count}
     if not filled:
         return Anova((), {}, 0, 0.0, 0, ("There are no events to analyze.",))
-    table = CellTable.of(factors, filled)
+    # On a busy machine, BLAS threads wait for one another and take up to 30 times as long as one thread.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        return _analyze(CellTable.of(factors, filled))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _analyze(table: CellTable) -> Anova:
     means = level_means(table)
     selection = Selection(table)
     tests = TypeTwo(selection.span)

@@ -69,12 +69,13 @@ def _pooling_notes(selection: Selection) -> Iterator[str]:
         return
     order = max(map(len, selection.terms))
     held = sum(len(term) == order for term in selection.terms)
+    possible = math.comb(len(selection.aliases.factors), order)
     if order == 1:
         pooled = "All interactions are"
-    elif held == math.comb(len(selection.aliases.factors), order):
+    elif held == possible:
         pooled = f"Interactions of more than {order} factors are"
     else:
-        pooled = f"The model goes up to {held:,} of the {order}-factor interactions. Those not reported are"
+        pooled = f"The model ends with {held:,} of {possible:,} interactions of {order} factors. The rest are"
     degrees = "1 degree" if pooled_df == 1 else f"{pooled_df:,} degrees"
     yield f"{pooled} pooled into the error, which gains {degrees} of freedom."
     if selection.short_of_error:
