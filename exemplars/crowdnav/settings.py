@@ -1,0 +1,53 @@
+"""What a user can set: the world, and the router's parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from pydantic import Field, ValidationError
+
+from adaptor.directive import Configuration
+from adaptor.errors import InputError
+from adaptor.study.base import Section
+from adaptor.words import suggest
+
+
+class Settings(Section):
+    """The keys of a study's [target] table."""
+
+    regular_cars: int = Field(300, ge=0, description="Cars that SUMO routes. They do not report.")
+    smart_cars: int = Field(300, ge=1, description="Cars that use the router and report their trips.")
+    map: Path | None = Field(None, description="A SUMO network. By default, a generated town.")
+    mesoscopic: bool = Field(False, description="SUMO's queue model: faster, with other overheads.")
+
+
+class RouterParameters(Section):
+    """The defaults are those of the original CrowdNav."""
+
+    route_random_sigma: float = Field(0, ge=0)
+    exploration_percentage: float = Field(0, ge=0, le=1)
+    max_speed_and_length_factor: float = Field(1, ge=0)
+    average_edge_duration_factor: float = Field(1, ge=0)
+    freshness_update_factor: float = Field(10, ge=0)
+    freshness_cut_off_value: float = Field(90, gt=0)
+    re_route_every_ticks: float = Field(60, ge=1)
+
+
+def check_names(names: Iterable[str]) -> None:
+    known = RouterParameters.model_fields
+    for name in names:
+        if name not in known:
+            raise InputError(f"CrowdNav has no parameter '{name}'. {suggest(name, known)}")
+
+
+def router_parameters(configuration: Configuration) -> RouterParameters:
+    """The configuration completed with defaults, or an InputError that names what is wrong with it."""
+    check_names(configuration)
+    try:
+        return RouterParameters.model_validate(configuration)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        name = str(problem["loc"][0])
+        reason = problem["msg"].replace("Input", "it", 1)
+        raise InputError(f"CrowdNav cannot use {name} = {configuration[name]!r}: {reason}.") from None

@@ -1,0 +1,71 @@
+"""CrowdNav as a target of adaptor, in adaptor's own process."""
+
+from __future__ import annotations
+
+import json
+import time
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from adaptor.directive import Arm, Directive
+from adaptor.events import Demand, Events
+from adaptor.targets.base import POLL_SECONDS, Target
+from crowdnav.installation import require
+from crowdnav.network import read_network
+from crowdnav.settings import Settings, check_names, router_parameters
+from crowdnav.simulation import Simulation
+
+if TYPE_CHECKING:
+    from adaptor.study import Study
+
+
+class CrowdNavTarget:
+    def __init__(self, settings: Settings, seed: int) -> None:
+        self._settings = settings
+        self._seed = seed
+        # The simulation's streams are spawned from the same seed, and are independent of this one.
+        self._draws = np.random.default_rng(seed)
+        self._directive = Directive(Arm({}, ""))
+        self._simulation: Simulation | None = None
+
+    def apply(self, directive: Directive) -> None:
+        for arm in (directive.baseline, directive.candidate):
+            if arm is not None:
+                router_parameters(arm.configuration)
+        self._directive = directive
+
+    def poll(self, demand: Demand) -> Events:
+        """The trips of the next tick that has any. They began long before, so `demand` cannot limit them.
+
+        Ticks are never merged: the loop then answers at the same tick on a slow machine as on a fast one.
+        """
+        deadline = time.monotonic() + POLL_SECONDS
+        if self._simulation is None:
+            self._simulation = Simulation(self._settings, self._assign, self._seed)
+        trips = self._simulation.step()
+        while not trips and time.monotonic() < deadline:
+            trips = self._simulation.step()
+        return Events([json.dumps(trip.event()).encode() for trip in trips], [trip.tag for trip in trips])
+
+    def close(self) -> None:
+        if self._simulation is not None:
+            self._simulation.close()
+
+    def _assign(self, car: str) -> Arm:
+        # A new draw for each trip, so that no arm is tied to particular cars.
+        return self._directive.arm_at(self._draws.random())
+
+
+def open_target(study: Study) -> Target:
+    """Checks all that can be checked without SUMO running. The first poll starts it."""
+    settings = study.target_settings(Settings)
+    check_names(study.parameters)
+    require("libsumo")
+    if settings.map is None:
+        require("sumo")
+    else:
+        map_file = study.resolve(settings.map)
+        read_network(map_file)
+        settings = settings.model_copy(update={"map": map_file})
+    return CrowdNavTarget(settings, study.seed)
