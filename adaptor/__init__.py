@@ -1,1 +1,34 @@
 """adaptor tunes a running system whose outputs are noisy and whose bad configurations hurt."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from adaptor.errors import AdaptorError, InputError
+    from adaptor.result import Result
+    from adaptor.runner import run
+    from adaptor.study import Study, load
+
+__all__ = ["AdaptorError", "InputError", "Result", "Study", "load", "run"]
+
+# Loaded on first use, so that the command line starts at once and a managed system imports no numpy.
+_HOMES = {
+    "AdaptorError": "errors",
+    "InputError": "errors",
+    "Result": "result",
+    "Study": "study",
+    "load": "study",
+    "run": "runner",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'adaptor' has no attribute '{name}'")
+    return getattr(import_module(f"adaptor.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*globals(), *__all__])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 Value = bool | int | float | str
 Configuration = dict[str, Value]
+Situation = dict[str, Value]
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,6 +13,4 @@ class MissingExtraError(InputError):
     """A feature needs packages that are not installed."""
 
     def __init__(self, feature: str, extra: str) -> None:
-        super().__init__(
-            f"{feature} needs the extra '{extra}'. In adaptor's folder, run: pip install \".[{extra}]\""
-        )
+        super().__init__(f"{feature} needs the extra '{extra}'. In adaptor's folder, run: pip install \".[{extra}]\"")

@@ -2,20 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from difflib import get_close_matches
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
-
-def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else all of them."""
-    options = list(known)
-    nearest = get_close_matches(word, options, n=1) or get_close_matches(word.lower(), options, n=1)
-    if nearest:
-        return f"Did you mean '{nearest[0]}'?"
-    return f"Use one of: {', '.join(options)}."
+from adaptor.words import suggest
 
 
 class Section(BaseModel):

@@ -8,7 +8,7 @@ from pathlib import Path
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from adaptor.study.base import suggest
+from adaptor.words import suggest
 
 _EXAMPLES = {
     "name": 'name = "my-study"',
@@ -56,9 +56,7 @@ def _fix(finding: ErrorDetails) -> str:
     if kind == "union_tag_not_found":
         return 'has no type. Add type = "float", "int" or "choice"'
     if kind == "union_tag_invalid":
-        return (
-            f"unknown type '{context['tag']}'. {suggest(context['tag'], _quoted(context['expected_tags']))}"
-        )
+        return f"unknown type '{context['tag']}'. {suggest(context['tag'], _quoted(context['expected_tags']))}"
     if kind == "literal_error" and (options := _quoted(context["expected"])):
         return f"unknown value {finding['input']!r}. {suggest(str(finding['input']), options)}"
     return _TOML_WORDS.get(kind) or finding["msg"].removeprefix("Input ")

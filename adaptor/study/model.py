@@ -10,7 +10,7 @@ from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
 from adaptor.directive import Configuration
 from adaptor.errors import InputError
-from adaptor.study.base import Section, suggest
+from adaptor.study.base import Section
 from adaptor.study.connections import SqliteSettings, TargetTable
 from adaptor.study.messages import explain
 from adaptor.study.parameters import Parameter
@@ -26,6 +26,7 @@ from adaptor.study.sections import (
     Search,
 )
 from adaptor.study.situations import SituationVariable
+from adaptor.words import suggest
 
 Settings = TypeVar("Settings", bound=Section)
 
@@ -91,6 +92,9 @@ class Study(Section):
                 raise InputError(f"{name} = {values[name]!r} is not among the values of parameters.{name}")
             configuration[name] = value
         return configuration
+
+    def allows(self, configuration: Configuration) -> bool:
+        return all(each.admit(configuration.get(name)) is not None for name, each in self.parameters.items())
 
     def definition(self) -> dict[str, Any]:
         """All that bears on a decision. Addresses and secrets do not, and so never reach the journal."""

@@ -26,9 +26,7 @@ class _Range(Section):
         if self.log and self.low <= 0:
             raise ValueError(f"log = true needs low above 0, not {self.low}")
         if not self.low <= self.baseline <= self.high:
-            raise ValueError(
-                f"baseline ({self.baseline}) must lie between low ({self.low}) and high ({self.high})"
-            )
+            raise ValueError(f"baseline ({self.baseline}) must lie between low ({self.low}) and high ({self.high})")
         return self
 
     @property

@@ -11,7 +11,7 @@ from adaptor.directive import Configuration, Value
 from adaptor.study.base import Section
 
 Name = Annotated[str, Field(min_length=1)]
-Alpha = Annotated[float, Field(gt=0, le=0.5)]
+Alpha = Annotated[float, Field(gt=0, lt=0.5)]
 Goal = Literal["minimize", "maximize"]
 
 

@@ -11,10 +11,8 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from adaptor.directive import Value
+from adaptor.directive import Situation, Value
 from adaptor.study.base import Section
-
-Situation = dict[str, Value]
 
 
 class SituationVariable(Section):
@@ -62,7 +60,3 @@ def distance(variables: Mapping[str, SituationVariable], first: Situation, secon
 def key_of(values: Mapping[str, Value]) -> tuple[tuple[str, Value], ...]:
     """A situation or a configuration, as a dictionary key."""
     return tuple(sorted(values.items()))
-
-
-def describe(values: Mapping[str, Value]) -> str:
-    return ", ".join(f"{name} = {value}" for name, value in values.items())

@@ -1,0 +1,28 @@
+"""The command line. Commands import what they need when they run, so that --help answers at once."""
+
+from __future__ import annotations
+
+import sys
+
+import typer
+
+from adaptor.cli import studies, traces
+from adaptor.errors import AdaptorError, InputError
+
+app = typer.Typer(
+    help="Tune a running system whose outputs are noisy and whose bad configurations hurt.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+for command in (studies.demo, studies.run, studies.status, traces.analyze, traces.compare):
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        app(prog_name="adaptor")
+    except (AdaptorError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

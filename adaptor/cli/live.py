@@ -1,0 +1,86 @@
+"""The view of a running study: a line for each trial that ends, and on a terminal, a panel that moves."""
+
+from __future__ import annotations
+
+import time
+from types import TracebackType
+from typing import Self
+
+from rich.console import RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+
+from adaptor.cli.show import trial_line
+from adaptor.cli.terminal import console, text
+from adaptor.loop.machine import Loop
+from adaptor.loop.tags import CANDIDATE, CONTROL
+from adaptor.result import trial_result
+from adaptor.words import describe
+
+REFRESH_SECONDS = 0.1
+
+
+class LiveView:
+    def __init__(self) -> None:
+        self._console = console(stderr=True)
+        self._live = Live(console=self._console, auto_refresh=False, transient=True, redirect_stdout=False)
+        self._reported: int | None = None
+        self._drawn = 0.0
+        self._loop: Loop | None = None
+
+    def __enter__(self) -> Self:
+        if self._console.is_terminal:
+            self._live.start()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: object, trace: TracebackType | None) -> None:
+        self._live.stop()
+        if kind in (KeyboardInterrupt, SystemExit) and self._loop:
+            self._console.print("Stopped, with the baseline in force. Run it again to resume.")
+
+    def update(self, loop: Loop) -> None:
+        self._loop, knowledge = loop, loop.knowledge
+        ended = len(knowledge.trials) - (knowledge.open_trial is not None)
+        for trial in knowledge.trials[ended if self._reported is None else self._reported : ended]:
+            self._console.print(text(trial_line(trial_result(trial))), soft_wrap=True)
+        self._reported = ended
+        if self._live.is_started and (loop.wants_plan or time.monotonic() - self._drawn > REFRESH_SECONDS):
+            self._live.update(_panel(loop), refresh=True)
+            self._drawn = time.monotonic()
+
+
+def _panel(loop: Loop) -> RenderableType:
+    knowledge, tally, trial = loop.knowledge, loop.tally, loop.knowledge.open_trial
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="bold")
+    grid.add_row()
+    if knowledge.situation:
+        grid.add_row("situation", text(describe(knowledge.situation)))
+    if trial is None or tally is None:
+        grid.add_row("phase", "planning the next trial" if knowledge.situation_seen else "waiting for an event")
+    else:
+        started, goal = trial.started, trial.started.steps[-1]
+        place = (
+            ""
+            if started.phase == "confirmation"
+            else f", trial {len(knowledge.tuning.trials)} of {knowledge.round.budget}"
+        )
+        done = min(tally.count(CANDIDATE), goal.candidate) + min(tally.count(CONTROL), goal.control)
+        grid.add_row("phase", f"{started.phase}{place}")
+        grid.add_row("stage", text(", ".join(started.stage) or "-"))
+        grid.add_row("share", f"{started.steps[trial.step].share:.0%} (step {trial.step + 1} of {len(started.steps)})")
+        grid.add_row("progress", ProgressBar(goal.candidate + goal.control, done, width=40))
+        grid.add_row(
+            "",
+            f"candidate {tally.count(CANDIDATE):,} of {goal.candidate:,}, control {tally.count(CONTROL):,}",
+        )
+        for guardrail, guard in zip(knowledge.study.guardrails, tally.guards, strict=True):
+            reading = guard.reading()
+            candidate, baseline = (
+                guardrail.show(arm.mean) if arm.count else "-" for arm in (reading.candidate, reading.baseline)
+            )
+            line = f"{guardrail.label} {candidate} (limit {guardrail.show(guardrail.limit)}, baseline {baseline})"
+            grid.add_row("guardrail", text(line, "yellow" if reading.candidate.mean > guardrail.limit else ""))
+    grid.add_row("events", f"{loop.position - loop.rejected:,} accepted, {loop.rejected:,} rejected")
+    return grid

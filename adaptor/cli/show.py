@@ -1,0 +1,115 @@
+"""Results, models and verdicts, in plain words or as JSON."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from rich.console import Console
+
+from adaptor.cli.terminal import console, number, print_json, table, text
+from adaptor.words import counted, describe
+
+if TYPE_CHECKING:
+    from adaptor.result import Result, SituationResult, TrialResult
+    from adaptor.stats.model import Model
+    from adaptor.stats.verdict import Verdict
+
+EFFECTS_IN_A_RESULT = 5
+EFFECTS_IN_AN_ANALYSIS = 30
+
+
+def show_result(result: Result, as_json: bool, with_trials: bool) -> None:
+    if as_json:
+        return print_json(result)
+    out = console()
+    events = f"{counted(result.events.accepted, 'event')} accepted, {result.events.rejected:,} rejected"
+    out.print(text(f"\nStudy {result.study}: {counted(len(result.trials), 'trial')}, {events}", "bold"))
+    for trial in result.trials if with_trials else ():
+        out.print(
+            text(trial_line(trial)),
+            text(f"    {describe(trial.configuration)}", "dim"),
+            sep="\n",
+            soft_wrap=True,
+        )
+    for note in result.notes:
+        out.print(text(f"Note: {note}"), soft_wrap=True)
+    for situation in [*(each for each in result.situations if each.situation != result.situation), result]:
+        _situation(out, situation)
+    return None
+
+
+def trial_line(trial: TrialResult) -> str:
+    stage = f", stage {' x '.join(trial.stage) if len(trial.stage) <= 3 else 'all parameters'}" if trial.stage else ""
+    where = f" in {describe(trial.situation)}" if trial.situation else ""
+    control = f" (control {number(trial.control_mean)})" if trial.control_samples else ""
+    measured = f"mean {number(trial.mean)}{control} over {counted(trial.samples, 'event')}" if trial.samples else ""
+    outcome = "; ".join(part for part in (measured, trial.reason) if part)
+    return f"Trial {trial.number} ({trial.phase}{stage}){where} {trial.status}: {outcome}"
+
+
+def show_models(models: Sequence[Model], notes: Sequence[str], as_json: bool) -> None:
+    if as_json:
+        return print_json({"models": models, "notes": notes})
+    out = console()
+    for note in notes:
+        out.print(text(f"Note: {note}"), soft_wrap=True)
+    for model in models:
+        where = f"Situation {describe(model.situation)}: " if model.situation else ""
+        out.print(text(f"\n{where}{counted(model.events, 'row')}", "bold"))
+        _model(out, model, EFFECTS_IN_AN_ANALYSIS)
+        out.print(text(f"Default values: {describe(model.defaults) or 'none'}"), soft_wrap=True)
+    return None
+
+
+def show_verdict(verdict: Verdict, as_json: bool) -> None:
+    if as_json:
+        print_json(verdict)
+    else:
+        _verdict(console(), verdict, "Better." if verdict.better else "Not shown to be better.")
+
+
+def _situation(out: Console, result: SituationResult) -> None:
+    out.print()
+    if result.situation:
+        out.print(text(f"Situation {describe(result.situation)}", "bold"))
+    if result.model and result.model.effects:
+        _model(out, result.model, EFFECTS_IN_A_RESULT)
+        out.print()
+    best = result.best or {}
+    rows = [(name, value, *([best[name]] if best else [])) for name, value in result.configuration.items()]
+    out.print(table(["parameter", "in force", *(["search's best"] if best else [])], rows))
+    out.print()
+    _verdict(out, result.verdict, "Verdict: promoted." if result.promoted else "Verdict: the baseline stays.")
+
+
+def _model(out: Console, model: Model, most: int) -> None:
+    rows = [
+        (
+            " x ".join(effect.factors),
+            effect.df,
+            number(effect.F),
+            number(effect.p, ".2g"),
+            number(effect.omega_squared, ".3f"),
+            ", ".join([*(" x ".join(alias) for alias in effect.aliases[:3]), *(["..."] * len(effect.aliases[3:4]))]),
+        )
+        for effect in model.effects[:most]
+    ]
+    width = 6 if any(row[5] for row in rows) else 5
+    out.print(table(["effect", "df", "F", "p", "omega squared", "aliases"][:width], [row[:width] for row in rows]))
+    if len(model.effects) > most:
+        out.print(f"and {counted(len(model.effects) - most, 'weaker effect')}; --json lists them all")
+    for note in model.notes:
+        out.print(text(f"Note: {note}", "dim"), soft_wrap=True)
+
+
+def _verdict(out: Console, verdict: Verdict, headline: str) -> None:
+    out.print(text(headline, "bold green" if verdict.better else "bold"), text(verdict.reason), soft_wrap=True)
+    if verdict.interval:
+        out.print(
+            f"Difference {number(verdict.difference)} (interval {' to '.join(map(number, verdict.interval))}), "
+            f"Cohen's d {number(verdict.cohens_d, '.2f')}, power {number(verdict.power, '.0%')}, test {verdict.test}.",
+            soft_wrap=True,
+        )
+    for warning in verdict.warnings:
+        out.print(text(f"Warning: {warning}", "yellow"), soft_wrap=True)

@@ -1,0 +1,69 @@
+"""The commands that run a study, and tell what came of it."""
+
+from contextlib import closing
+from importlib.resources import files
+from importlib.util import find_spec
+from itertools import count
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from adaptor.cli.options import AsJson, StudyFile
+from adaptor.errors import InputError, MissingExtraError
+
+
+def demo(as_json: AsJson = False) -> None:
+    """Tune the CrowdNav traffic simulation. Needs no server."""
+    if find_spec("libsumo") is None:
+        raise MissingExtraError("The demo", "crowdnav")
+    # A folder of its own, so that every demo starts from nothing.
+    folder = next(path for number in count(1) if not (path := Path(".adaptor", f"demo-{number}")).exists())
+    folder.mkdir(parents=True)
+    study = folder / "study.toml"
+    text = files("crowdnav").joinpath("demo.toml").read_text(encoding="utf-8")
+    study.write_text(f'{text}\n[store]\npath = "adaptor.db"\n', encoding="utf-8")
+    typer.echo(
+        "Tuning the seven parameters of CrowdNav's router in a live SUMO simulation.\n"
+        "The demo starts from a poorly tuned baseline, so there is a gain to find.\n",
+        err=as_json,
+    )
+    run(study, as_json)
+    typer.echo(f"\nSee it again with: adaptor status {study}", err=as_json)
+
+
+def run(
+    study: StudyFile,
+    as_json: AsJson = False,
+    again: Annotated[bool, typer.Option("--again", help="Start a new search from the baseline in force.")] = False,
+) -> None:
+    """Run a study, or resume it."""
+    from adaptor.cli.live import LiveView
+    from adaptor.cli.show import show_result
+    from adaptor.runner import run_watched
+    from adaptor.study import load
+
+    loaded = load(study)
+    with LiveView() as view:
+        result = run_watched(loaded, None, again, view.update)
+    show_result(result, as_json, with_trials=False)
+
+
+def status(study: StudyFile, as_json: AsJson = False) -> None:
+    """Tell what happened in a study, and why."""
+    from adaptor.cli.show import show_result
+    from adaptor.result import result_of
+    from adaptor.sources import read_journal
+    from adaptor.stores import open_store
+    from adaptor.study import load
+
+    loaded = load(study)
+    with closing(open_store(loaded, create=False)) as store:
+        knowledge = read_journal(store, loaded.name)
+        if not knowledge.entries:
+            raise InputError(f"The study '{loaded.name}' has not run in this store. Start it with: adaptor run {study}")
+        result = result_of(knowledge, store.count(loaded.name, knowledge.stamp.position))
+        if knowledge.run_end is None:
+            living = store.is_claimed(loaded.name)
+            result.notes.append("It is running now." if living else "Its last run was cut off. Run it again to resume.")
+    show_result(result, as_json, with_trials=True)

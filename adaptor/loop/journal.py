@@ -1,0 +1,159 @@
+"""The journal's entries: all that the loop decided, in order. Their JSON is part of the stored format."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+
+from adaptor.directive import Configuration, Situation
+from adaptor.search.base import Phase, Status
+from adaptor.stats.comparison import Contrast
+from adaptor.stats.model import Cell, Model
+from adaptor.stats.summary import Summary
+from adaptor.stats.verdict import Verdict
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="strings")
+
+
+class Step(Record):
+    """A stretch of a trial at one share. It ends once the trial's arms have this many scored events."""
+
+    share: float
+    candidate: int
+    control: int
+    warmup: int
+
+
+class Reading(Record):
+    """Where a trial stands against one guardrail."""
+
+    label: str
+    limit: float
+    candidate: Summary
+    control: Summary
+    baseline: Summary
+    """The control, with the baseline's earlier events where the whole system changes at once."""
+
+
+class ArmRecord(Record):
+    tested: Summary
+    """The objective on the tested scale."""
+    plain: Summary
+    rejected: int
+
+
+class Stamp(Record):
+    position: int
+    """How many events the study had taken in."""
+    rejected: int
+    time: float
+
+
+class _Entry(Record):
+    at: Stamp
+
+
+class RoundOpened(_Entry):
+    """A new search in every situation, under this study."""
+
+    kind: Literal["round_opened"] = "round_opened"
+    definition: dict[str, Any]
+    budget: int
+    knowledge: tuple[Cell, ...]
+    notes: tuple[str, ...]
+
+
+class RunStarted(_Entry):
+    kind: Literal["run_started"] = "run_started"
+
+
+class RunEnded(_Entry):
+    kind: Literal["run_ended"] = "run_ended"
+    reason: str
+
+
+class SituationEntered(_Entry):
+    kind: Literal["situation_entered"] = "situation_entered"
+    situation: Situation
+
+
+class ModelFitted(_Entry):
+    kind: Literal["model_fitted"] = "model_fitted"
+    model: Model
+
+
+class TrialStarted(_Entry):
+    kind: Literal["trial_started"] = "trial_started"
+    trial: int
+    situation: Situation
+    configuration: Configuration
+    baseline: Configuration
+    phase: Phase
+    stage: tuple[str, ...]
+    steps: tuple[Step, ...]
+    levels: tuple[float, ...]
+    """For each guardrail, the p at which a look aborts the trial."""
+
+
+class StepStarted(_Entry):
+    kind: Literal["step_started"] = "step_started"
+    trial: int
+    step: int
+
+
+class TrialEnded(_Entry):
+    kind: Literal["trial_ended"] = "trial_ended"
+    trial: int
+    status: Status
+    reason: str | None
+    harmful: bool
+    candidate: ArmRecord
+    control: ArmRecord
+    contrast: Contrast | None
+    readings: tuple[Reading, ...]
+    verdict: Verdict | None
+    """A confirmation's."""
+
+
+class SearchEnded(_Entry):
+    kind: Literal["search_ended"] = "search_ended"
+    situation: Situation
+    best: Configuration | None
+
+
+class Concluded(_Entry):
+    """The situation needs no more trials in this round."""
+
+    kind: Literal["concluded"] = "concluded"
+    situation: Situation
+    verdict: Verdict
+
+
+class Promoted(_Entry):
+    kind: Literal["promoted"] = "promoted"
+    situation: Situation
+    configuration: Configuration
+
+
+Entry = (
+    RoundOpened
+    | RunStarted
+    | RunEnded
+    | SituationEntered
+    | ModelFitted
+    | TrialStarted
+    | StepStarted
+    | TrialEnded
+    | SearchEnded
+    | Concluded
+    | Promoted
+)
+
+_ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="kind")])
+
+
+def parse_entry(document: str) -> Entry:
+    return _ENTRY.validate_json(document)

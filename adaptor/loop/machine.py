@@ -1,0 +1,249 @@
+"""The loop: every transition of a study, in one place.
+
+    observing --first event--> planning --proposal--> trial --end, alarm, failure--> planning
+    planning --search's best--> confirmation --end, alarm, failure--> planning --verdict--> finished
+
+Each input changes the state only through journal entries, which the caller collects with `drain`. It
+stores them, and only then sends `directive`.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+
+from adaptor.directive import Arm, Directive, Situation
+from adaptor.events import Demand, Events, Failure
+from adaptor.loop import journal
+from adaptor.loop.confirmation import verdict_of
+from adaptor.loop.follower import Follower
+from adaptor.loop.knowledge import Knowledge, Trial
+from adaptor.loop.monitor import Batch, Monitor
+from adaptor.loop.planner import next_entries
+from adaptor.loop.tags import ARMS, CANDIDATE, CONTROL, baseline_tag, trial_tag
+from adaptor.loop.tally import Tally, patience
+from adaptor.search import strategy_for
+from adaptor.search.base import Status
+from adaptor.stats.comparison import contrast
+from adaptor.stats.model import Cell
+from adaptor.stats.summary import Summary
+from adaptor.study import Study
+from adaptor.study.sections import Limits
+from adaptor.words import describe
+
+
+class Loop:
+    def __init__(self, study: Study, knowledge: Knowledge) -> None:
+        """Carries on from a journal. Give `observe` the stored events from `position` on, before all else."""
+        self.knowledge = knowledge
+        self.tally: Tally | None = None
+        self.rejected = knowledge.stamp.rejected
+        self.position = knowledge.stamp.position
+        self._now = knowledge.stamp.time
+        self._decided = knowledge.stamp.position
+        self._limits = Limits()
+        self._began = knowledge.stamp
+        self._unsent: list[journal.Entry] = []
+        self._follower = Follower()
+        self._adopt(knowledge.study if knowledge.entries else study)
+        if trial := knowledge.open_trial:
+            self._open_tally(trial)
+            self.position = trial.started.at.position
+
+    # Inputs
+
+    def open_round(self, study: Study, knowledge: Sequence[Cell], notes: Sequence[str], now: float) -> None:
+        self._now = now
+        self._end_trial("inconclusive", "a new search began")
+        self._adopt(study)
+        self._record(
+            journal.RoundOpened(
+                at=self._stamp,
+                definition=study.definition(),
+                budget=self._strategy.budget,
+                knowledge=tuple(knowledge),
+                notes=tuple(notes),
+            )
+        )
+
+    def start(self, limits: Limits, now: float) -> None:
+        self._now, self._limits = now, limits
+        self._began = self._stamp
+        self._record(journal.RunStarted(at=self._stamp))
+
+    def plan(self, now: float) -> None:
+        """May take long, so it is an input of its own: the baseline is back in force before it begins."""
+        self._now = now
+        while self.wants_plan:
+            if self.knowledge.tuning.verdict:
+                self.stop("finished", now)
+            else:
+                self._record(*next_entries(self.knowledge, self._strategy, self._stamp))
+
+    def observe(self, events: Events, now: float) -> list[str | None]:
+        """Takes in events, and returns for each the reason why it was rejected, if it was."""
+        self._now = now
+        whole = batch = self._monitor.read(events)
+        while len(batch):
+            batch = batch[self._catch_up(batch) if self.position < self._decided else self._advance(batch) :]
+        return whole.rejections
+
+    def tick(self, now: float) -> None:
+        if self._limits.seconds and now - self._began.time >= self._limits.seconds:
+            self.stop(f"it reached limits.seconds = {self._limits.seconds:g}", now)
+
+    def fail(self, failure: Failure, now: float) -> None:
+        self._now = now
+        if self.tally is None:
+            self.stop(f"the baseline failed: {failure.reason}", now)
+        elif (candidate := self.directive.candidate) and failure.tag == candidate.tag:
+            self._end_trial("failed", failure.reason, harmful=True)
+        else:
+            self._end_trial("failed", f"the baseline failed: {failure.reason}")
+
+    def stop(self, reason: str, now: float) -> None:
+        """Ends the run. An open trial leaves the system, and carries on in the next run."""
+        self._now = now
+        if self.running:
+            self._record(journal.RunEnded(at=self._stamp, reason=reason))
+
+    # Outputs
+
+    def drain(self) -> list[journal.Entry]:
+        entries, self._unsent = self._unsent, []
+        return entries
+
+    @property
+    def running(self) -> bool:
+        return self.knowledge.run_end is None
+
+    @property
+    def wants_plan(self) -> bool:
+        return self.running and self.tally is None and self.knowledge.situation_seen
+
+    @property
+    def baseline_directive(self) -> Directive:
+        baseline = self.knowledge.baseline
+        return Directive(Arm(baseline, baseline_tag(self.knowledge.baselines.index(baseline))))
+
+    @property
+    def directive(self) -> Directive:
+        trial = self.knowledge.open_trial
+        if trial is None or not self.running:
+            return self.baseline_directive
+        started = trial.started
+        return Directive(
+            Arm(started.baseline, trial_tag(started.trial, trial.step, CONTROL)),
+            Arm(started.configuration, trial_tag(started.trial, trial.step, CANDIDATE)),
+            started.steps[trial.step].share,
+        )
+
+    @property
+    def demand(self) -> Demand:
+        total = self._allowance
+        if self._study.situation:
+            total = min(total, self._follower.events_to_change(self._situation))
+        trial = self.knowledge.open_trial
+        return self.tally.demand(trial.step, total) if self.tally and trial else Demand(total, total, total)
+
+    # Transitions
+
+    def _advance(self, batch: Batch) -> int:
+        """Takes events up to the next that calls for a decision, decides, and returns how many it took."""
+        trial, situation = self.knowledge.open_trial, self._situation
+        batch = batch[: self._allowance]
+        if self._study.situation:
+            batch = batch[: self._follower.until_change(batch, situation)]
+        if self.tally and trial:
+            batch = batch[: self.tally.take(batch, trial.started.steps[trial.step])]
+        self.position += len(batch)
+        self.rejected += len(batch) - int(batch.valid.sum())
+        entered = self._follower.follow(batch, situation) if self._study.situation else None
+        if self.tally and trial:
+            self._judge(trial, self.tally)
+        if entered is not None:
+            self._enter(self._monitor.situations[entered])
+        elif situation is None and self.position - self._began.position >= patience(self._study):
+            self.stop(f"no event named its situation: {batch.rejections[-1]}", self._now)
+        if not self._allowance:
+            self.stop(f"it reached limits.events = {self._limits.events}", self._now)
+        return len(batch)
+
+    def _catch_up(self, batch: Batch) -> int:
+        batch = batch[: self._decided - self.position]
+        if self.tally:
+            self.tally.take(batch, None)
+        self.position += len(batch)
+        return len(batch)
+
+    def _judge(self, trial: Trial, tally: Tally) -> None:
+        if tally.alarm:
+            self._end_trial("aborted", tally.alarm.breach(), harmful=True)
+        elif (arm := tally.spoilt_arm()) is not None:
+            reason = f"{patience(self._study)} of the {ARMS[arm]}'s events in a row were rejected"
+            self._end_trial("inconclusive", f"{reason}: {tally.last_rejection[arm]}", harmful=arm == CANDIDATE)
+        while self.tally and tally.has_finished(trial.started.steps[trial.step]):
+            if trial.step + 1 == len(trial.started.steps):
+                self._end_trial("completed", None)
+            else:
+                self._record(journal.StepStarted(at=self._stamp, trial=trial.started.trial, step=trial.step + 1))
+
+    def _enter(self, situation: Situation) -> None:
+        self._end_trial("inconclusive", f"the situation changed to {describe(situation)}")
+        self._record(journal.SituationEntered(at=self._stamp, situation=situation))
+
+    def _end_trial(self, status: Status, reason: str | None, harmful: bool = False) -> None:
+        trial, tally = self.knowledge.open_trial, self.tally
+        if trial is None or tally is None:
+            return
+        confirms = trial.started.phase == "confirmation" and status == "completed"
+        self._record(
+            journal.TrialEnded(
+                at=self._stamp,
+                trial=trial.started.trial,
+                status=status,
+                reason=reason,
+                harmful=harmful,
+                candidate=tally.record(CANDIDATE),
+                control=tally.record(CONTROL),
+                contrast=contrast(tally.by_step()),
+                readings=tuple(guard.reading() for guard in tally.guards),
+                verdict=verdict_of(self._study, tally) if confirms else None,
+            )
+        )
+
+    def _record(self, *entries: journal.Entry) -> None:
+        for entry in entries:
+            self.knowledge.apply(entry)
+            self._unsent.append(entry)
+            if isinstance(entry, journal.TrialStarted):
+                self._open_tally(self.knowledge.trials[-1])
+            elif isinstance(entry, journal.TrialEnded):
+                self.tally = None
+        # Beginning afresh at each entry, the follower has no state that a resumed run would lack.
+        self._follower = Follower()
+
+    def _open_tally(self, trial: Trial) -> None:
+        ended = [] if self._study.rollout.splits_traffic else self.knowledge.tuning.ended
+        earlier = [
+            sum((past.readings[index].control for _, past in ended), Summary())
+            for index in range(len(self._study.guardrails))
+        ]
+        self.tally = Tally(self._study, trial.started, self._monitor.code_of(trial.started.situation), earlier)
+
+    def _adopt(self, study: Study) -> None:
+        self._study, self._monitor, self._strategy = study, Monitor(study), strategy_for(study)
+
+    @property
+    def _allowance(self) -> int:
+        """The events that this run may still take."""
+        limit = self._limits.events if self.running else None
+        return self._began.position + limit - self.position if limit else sys.maxsize
+
+    @property
+    def _situation(self) -> int | None:
+        return self._monitor.code_of(self.knowledge.situation) if self.knowledge.situation_seen else None
+
+    @property
+    def _stamp(self) -> journal.Stamp:
+        return journal.Stamp(position=self.position, rejected=self.rejected, time=self._now)

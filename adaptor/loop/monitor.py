@@ -1,0 +1,155 @@
+"""Monitor: raw events become columns of numbers, and each event that cannot be scored gets its reason."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic_core import from_json
+
+from adaptor.directive import Situation, Value
+from adaptor.events import Events
+from adaptor.stats.running import Floats, Integers
+from adaptor.study import Study
+from adaptor.study.sections import Guardrail
+from adaptor.study.situations import key_of
+
+TESTED, PLAIN, FIRST_COST = 0, 1, 2
+UNKNOWN = -1
+# The squares of anything larger would overflow, and turn every statistic into NaN.
+LARGEST_VALUE = 1e100
+
+_NUMBERS = {int, float, bool}
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    tags: list[str]
+    values: Floats
+    """A row each for the tested objective, the plain objective and every guardrail's cost."""
+    situations: Integers
+    valid: NDArray[np.bool_]
+    rejections: list[str | None]
+
+    def __len__(self) -> int:
+        return len(self.tags)
+
+    def __getitem__(self, part: slice) -> Batch:
+        return Batch(
+            self.tags[part],
+            self.values[:, part],
+            self.situations[part],
+            self.valid[part],
+            self.rejections[part],
+        )
+
+
+class Monitor:
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._codes: dict[tuple[tuple[str, Value], ...], int] = {}
+        self.situations: list[Situation] = []
+        """By code."""
+
+    def code_of(self, situation: Situation) -> int:
+        code = self._codes.setdefault(key_of(situation), len(self._codes))
+        if code == len(self.situations):
+            self.situations.append(situation)
+        return code
+
+    def read(self, events: Events) -> Batch:
+        rejections: list[str | None] = [None] * len(events)
+        records = _decode(events.bodies, rejections)
+        objective = self._study.objective
+        values = np.empty((FIRST_COST + len(self._study.guardrails), len(events)))
+        values[TESTED] = values[PLAIN] = plain = _numbers(records, objective.metric, rejections)
+        if objective.transform == "log":
+            _reject(plain <= 0, f"{objective.metric} is not above 0, as the log transform needs", rejections)
+            np.log(plain, out=values[TESTED], where=plain > 0)
+        for row, guardrail in enumerate(self._study.guardrails, FIRST_COST):
+            values[row] = _costs(records, guardrail, rejections)
+        situations = self._situations(records, rejections)
+        valid = np.array([reason is None for reason in rejections], dtype=np.bool_)
+        return Batch(events.tags, values, situations, valid, rejections)
+
+    def _situations(self, records: list[dict[str, Any]], rejections: list[str | None]) -> Integers:
+        variables = self._study.situation
+        if not variables:
+            return np.full(len(records), self.code_of({}))
+        columns = [map(variable.level, _field(records, name)) for name, variable in variables.items()]
+        rows = list(zip(*columns, strict=True))
+        codes = {
+            row: UNKNOWN if None in row else self.code_of(dict(zip(variables, row, strict=True)))
+            for row in dict.fromkeys(rows)
+        }
+        situations = np.array([codes[row] for row in rows], dtype=np.int64)
+        for index in np.flatnonzero(situations == UNKNOWN).tolist():
+            name = list(variables)[rows[index].index(None)]
+            rejections[index] = rejections[index] or f"the situation variable {name} is missing or unusable"
+        return situations
+
+
+def _decode(bodies: list[bytes], rejections: list[str | None]) -> list[dict[str, Any]]:
+    records: list[dict[str, Any]] = []
+    for body in bodies:
+        try:
+            record = from_json(body)
+            if type(record) is not dict:
+                rejections[len(records)], record = "it is not a JSON object", {}
+        except ValueError:
+            rejections[len(records)], record = "it is not valid JSON", {}
+        records.append(record)
+    return records
+
+
+def _field(records: list[dict[str, Any]], path: str) -> list[Any]:
+    """A key with dots in it comes before a path into nested objects."""
+    if "." not in path:
+        return [record.get(path) for record in records]
+    nested: list[Any] = records
+    for key in path.split("."):
+        nested = [node.get(key) if type(node) is dict else None for node in nested]
+    return [record.get(path, found) for record, found in zip(records, nested, strict=True)]
+
+
+def _numbers(records: list[dict[str, Any]], metric: str, rejections: list[str | None]) -> Floats:
+    fields = _field(records, metric)
+    if not set(map(type, fields)) <= _NUMBERS:
+        _reject(np.array([field is None for field in fields]), f"{metric} is missing", rejections)
+        _reject(
+            np.array([type(field) not in _NUMBERS for field in fields]),
+            f"{metric} is not a number",
+            rejections,
+        )
+        fields = [field if type(field) in _NUMBERS else math.nan for field in fields]
+    try:
+        numbers = np.array(fields, dtype=np.float64)
+    except OverflowError:
+        numbers = np.array([max(min(field, 1e300), -1e300) for field in fields], dtype=np.float64)
+    if not (np.abs(numbers) <= LARGEST_VALUE).all():
+        _reject(~np.isfinite(numbers), f"{metric} is not finite", rejections)
+        _reject(np.abs(numbers) > LARGEST_VALUE, f"{metric} is larger than {LARGEST_VALUE:g}", rejections)
+    return numbers
+
+
+def _costs(records: list[dict[str, Any]], guardrail: Guardrail, rejections: list[str | None]) -> Floats:
+    metric = guardrail.metric
+    if guardrail.equals is not None:
+        fields = _field(records, metric)
+        _reject(np.array([field is None for field in fields]), f"{metric} is missing", rejections)
+        return np.array([field == guardrail.equals for field in fields], dtype=np.float64)
+    numbers = _numbers(records, metric, rejections)
+    if guardrail.above is not None:
+        return (numbers > guardrail.above).astype(np.float64)
+    if guardrail.statistic == "rate":
+        reason = f'{metric} is not true, false, 0 or 1; its guardrail needs above, equals or statistic = "mean"'
+        _reject((numbers != 0) & (numbers != 1), reason, rejections)
+    return numbers
+
+
+def _reject(wrong: NDArray[np.bool_], reason: str, rejections: list[str | None]) -> None:
+    for index in np.flatnonzero(wrong).tolist():
+        rejections[index] = rejections[index] or reason

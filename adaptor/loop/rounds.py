@@ -1,0 +1,60 @@
+"""Whether a study file carries on its stored round, opens a new one, or cannot do either."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from adaptor.errors import InputError
+from adaptor.loop.knowledge import Knowledge
+from adaptor.study import Study
+from adaptor.words import describe
+
+
+def needs_round(knowledge: Knowledge, study: Study, again: bool) -> bool:
+    if not knowledge.entries:
+        return True
+    stored = knowledge.study
+    changes = _changes(stored.definition(), study.definition(), "")
+    if not changes:
+        return again
+    listed = "".join(f"\n  {change}" for change in changes)
+    if _meaning(stored) != _meaning(study):
+        raise InputError(
+            f"The stored events of '{study.name}' belong to other parameters, situations or another objective:"
+            f"{listed}\nGive the study a new name."
+        )
+    if knowledge.under_way and not again:
+        raise InputError(
+            f"The study '{study.name}' changed while its search was under way:{listed}\n"
+            "Undo the change to resume, or start a new search with --again."
+        )
+    for promoted in knowledge.promotions:
+        if study.baseline == stored.baseline and not study.allows(promoted):
+            raise InputError(
+                f"The promoted configuration ({describe(promoted)}) lies outside the changed parameters:{listed}\n"
+                "Widen them again, or set new baselines."
+            )
+    return True
+
+
+def _meaning(study: Study) -> tuple[object, ...]:
+    return (
+        {name: parameter.type for name, parameter in study.parameters.items()},
+        study.objective,
+        study.situation,
+    )
+
+
+def _changes(before: Any, after: Any, key: str) -> list[str]:
+    if isinstance(before, dict) and isinstance(after, dict):
+        children = [(f"{key}.{name}".lstrip("."), before.get(name), after.get(name)) for name in before | after]
+    elif isinstance(before, list) and isinstance(after, list) and len(before) == len(after):
+        children = [(f"{key}[{index}]", *pair) for index, pair in enumerate(zip(before, after, strict=True))]
+    else:
+        return [] if before == after else [f"{key} was {_shown(before)}, and is now {_shown(after)}"]
+    return [change for name, old, new in children for change in _changes(old, new, name)]
+
+
+def _shown(value: Any) -> str:
+    return "not set" if value is None else json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,138 @@
+"""What a study has come to, read from its journal."""
+
+from __future__ import annotations
+
+from pydantic import BaseModel, ConfigDict
+
+from adaptor.directive import Configuration, Situation
+from adaptor.loop.knowledge import Knowledge, Trial, Tuning
+from adaptor.search.base import Phase, Status
+from adaptor.stats.model import Model
+from adaptor.stats.verdict import Verdict
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class TrialResult(_Frozen):
+    number: int
+    situation: Situation
+    configuration: Configuration
+    phase: Phase
+    stage: list[str]
+    status: Status
+    reason: str | None = None
+    samples: int = 0
+    mean: float | None = None
+    """On the metric's own scale."""
+    control_samples: int = 0
+    control_mean: float | None = None
+    guardrails: dict[str, float] = {}
+    """The candidate's rate or mean for each guardrail."""
+
+
+class SituationResult(_Frozen):
+    situation: Situation
+    configuration: Configuration
+    best: Configuration | None
+    promoted: bool
+    verdict: Verdict
+    model: Model | None
+
+
+class EventCounts(_Frozen):
+    accepted: int
+    rejected: int
+
+
+class Result(SituationResult):
+    """Its own fields speak of the situation that the system was in last, and `situations` of each one."""
+
+    study: str
+    finished: bool
+    trials: list[TrialResult]
+    situations: list[SituationResult]
+    events: EventCounts
+    notes: list[str]
+
+
+def result_of(knowledge: Knowledge, later: tuple[int, int] = (0, 0)) -> Result:
+    """`later` counts the events, and the rejected ones, that were stored after the last entry."""
+    unfinished = _why_unfinished(knowledge)
+    tunings = list(knowledge.tunings.values())
+    trials = sorted((trial for tuning in tunings for trial in tuning.trials), key=lambda t: t.started.trial)
+    rejected = knowledge.stamp.rejected + later[1]
+    return Result(
+        **dict(_situation(knowledge, knowledge.tuning, unfinished)),
+        study=knowledge.study.name,
+        finished=knowledge.tuning.verdict is not None,
+        trials=[trial_result(trial) for trial in trials],
+        situations=[_situation(knowledge, tuning, unfinished) for tuning in tunings],
+        events=EventCounts(accepted=knowledge.stamp.position + later[0] - rejected, rejected=rejected),
+        notes=[
+            *knowledge.round.notes,
+            *(note for tuning in tunings for note in _over_limit(knowledge, tuning)),
+        ],
+    )
+
+
+def trial_result(trial: Trial) -> TrialResult:
+    started, ended = trial.started, trial.ended
+    begun = TrialResult(
+        number=started.trial,
+        situation=started.situation,
+        configuration=started.configuration,
+        phase=started.phase,
+        stage=list(started.stage),
+        status="inconclusive",
+        reason="it has not ended yet",
+    )
+    if ended is None:
+        return begun
+    candidate, control = ended.candidate.plain, ended.control.plain
+    measured = {
+        "status": ended.status,
+        "reason": ended.reason,
+        "samples": candidate.count,
+        "mean": candidate.mean if candidate.count else None,
+        "control_samples": control.count,
+        "control_mean": control.mean if control.count else None,
+        "guardrails": {each.label: each.candidate.mean for each in ended.readings if each.candidate.count},
+    }
+    return begun.model_copy(update=measured)
+
+
+def _situation(knowledge: Knowledge, tuning: Tuning, unfinished: str) -> SituationResult:
+    return SituationResult(
+        situation=tuning.situation,
+        configuration=knowledge.baseline_in(tuning.situation),
+        best=tuning.search.best if tuning.search else None,
+        promoted=tuning.promoted,
+        verdict=tuning.verdict or Verdict(False, unfinished),
+        model=tuning.model,
+    )
+
+
+def _why_unfinished(knowledge: Knowledge) -> str:
+    if knowledge.run_end is None:
+        return "There is no verdict yet."
+    if knowledge.tuning.verdict:
+        return "There is no verdict yet: the system left this situation."
+    return f"The run ended before a verdict: {knowledge.run_end.reason.rstrip('.')}. Run it again to resume."
+
+
+def _over_limit(knowledge: Knowledge, tuning: Tuning) -> list[str]:
+    notes = []
+    for index, guardrail in enumerate(knowledge.study.guardrails):
+        readings = [ended.readings[index].baseline for _, ended in tuning.ended]
+        over = [reading for reading in readings if reading.count > 1 and reading.mean > guardrail.limit]
+        if over:
+            measured = sum(over[1:], over[0]).mean
+            extent = "" if len(over) == len(readings) else f" in {len(over)} of {len(readings)} trials"
+            notes.append(
+                f"The baseline itself was over the limit{extent}: its {guardrail.label} was "
+                f"{guardrail.show(measured)}, against {guardrail.show(guardrail.limit)}. "
+                f"Candidates were held to the baseline's {guardrail.statistic} instead."
+            )
+    return notes

@@ -1,0 +1,92 @@
+"""What a strategy is given, and what it returns."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+
+from adaptor.directive import Configuration, Situation, Value
+from adaptor.stats.model import Cell, Model
+from adaptor.stats.summary import Summary
+from adaptor.study.situations import key_of
+
+Phase = Literal["screening", "search", "confirmation"]
+Status = Literal["completed", "aborted", "failed", "inconclusive"]
+
+DEFAULT_BUDGET = 12
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """What a trial showed."""
+
+    configuration: Configuration
+    phase: Phase
+    stage: tuple[str, ...]
+    status: Status
+    summary: Summary
+    """On the tested scale, corrected by the trial's control. It is empty if nothing was measured."""
+    variance: float | None
+    """Of the summary's mean."""
+    harmful: bool
+    """The candidate itself broke a guardrail or failed."""
+
+
+@dataclass(frozen=True, slots=True)
+class History:
+    situation: Situation
+    baseline: Configuration
+    control: Summary
+    """The baseline's events during these trials."""
+    knowledge: tuple[Cell, ...]
+    """From traces, other studies, and this study's trials before this search."""
+    trials: tuple[Outcome, ...]
+
+    def random(self, seed: int) -> np.random.Generator:
+        """The same history draws the same numbers, so a resumed search goes the same way."""
+        return np.random.default_rng([seed, len(self.trials)])
+
+    def cells(self, trials: int | None = None) -> list[Cell]:
+        """The knowledge, and this many of the trials."""
+        measured = [trial for trial in self.trials[:trials] if trial.summary.count]
+        return [*self.knowledge, *(Cell(self.situation, t.configuration, t.summary) for t in measured)]
+
+    def eligible(self) -> list[tuple[Configuration, Summary]]:
+        """The configurations that can win: measured in full, and never harmful."""
+        harmful = {key_of(trial.configuration) for trial in self.trials if trial.harmful}
+        pooled: dict[tuple[tuple[str, Value], ...], Summary] = defaultdict(Summary)
+        for trial in self.trials:
+            if trial.status == "completed" and key_of(trial.configuration) not in harmful:
+                pooled[key_of(trial.configuration)] += trial.summary
+        return [({name: dict(key)[name] for name in self.baseline}, pooled[key]) for key in pooled]
+
+    def best_measured(self, sign: int) -> Configuration | None:
+        eligible = self.eligible()
+        return min(eligible, key=lambda pair: sign * pair[1].mean)[0] if eligible else None
+
+
+@dataclass(frozen=True, slots=True)
+class Proposal:
+    configuration: Configuration
+    phase: Phase = "search"
+    stage: tuple[str, ...] = ()
+    """The parameters that this part of the search moves."""
+    model: Model | None = None
+    """The model that led to it."""
+
+
+class Strategy(Protocol):
+    """A strategy only proposes. It keeps no state that the history and the seed could not rebuild."""
+
+    @property
+    def budget(self) -> int:
+        """The most trials that it will ask for."""
+
+    def propose(self, history: History) -> Proposal | None:
+        """The next trial, or None if the search has nothing left to try."""
+
+    def recommend(self, history: History) -> Configuration | None:
+        """One of `history.eligible()`, or None if there is none."""

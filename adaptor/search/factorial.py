@@ -1,0 +1,63 @@
+"""`factorial`: a design, measured round by round until enough effects are significant."""
+
+from __future__ import annotations
+
+from adaptor.directive import Configuration
+from adaptor.search.base import History, Proposal
+from adaptor.search.layouts import Layouts
+from adaptor.search.modelling import model_of
+from adaptor.stats.model import Model
+from adaptor.study import Study
+from adaptor.study.situations import key_of
+
+DEFAULT_RUNS = 128
+DEFAULT_ROUNDS = 4
+
+
+class Factorial:
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._design = _design(study)
+        self.budget = study.search.budget or DEFAULT_ROUNDS * len(self._design)
+
+    def propose(self, history: History) -> Proposal | None:
+        waiting = self._rest_of_round(history)
+        if waiting:
+            return Proposal(waiting[0])
+        model = model_of(self._study, history.situation, history.cells())
+        harmless = self._harmless(history)
+        if not harmless or (model and self._is_clear(model)):
+            return None
+        return Proposal(harmless[0], model=model)
+
+    def recommend(self, history: History) -> Configuration | None:
+        return history.best_measured(self._study.objective.sign)
+
+    def _rest_of_round(self, history: History) -> list[Configuration]:
+        if not history.trials:
+            return self._design
+        harmless = self._harmless(history)
+        place = self._design.index(history.trials[-1].configuration)
+        return [configuration for configuration in self._design[place + 1 :] if configuration in harmless]
+
+    def _harmless(self, history: History) -> list[Configuration]:
+        """A cell that broke a guardrail keeps its few events, and is not run again."""
+        harmful = {key_of(trial.configuration) for trial in history.trials if trial.harmful}
+        return [configuration for configuration in self._design if key_of(configuration) not in harmful]
+
+    def _is_clear(self, model: Model) -> bool:
+        search = self._study.search
+        significant = sum(effect.p is not None and effect.p <= search.significance for effect in model.effects)
+        return significant >= min(search.effects, max(len(model.effects), 1))
+
+
+def _design(study: Study) -> list[Configuration]:
+    layouts = Layouts(study.parameters, study.seed)
+    room, design = study.search.budget or DEFAULT_RUNS, study.search.design
+    if design == "full" or (design == "auto" and layouts.full_size <= room):
+        rows = layouts.full()
+    else:
+        rows = layouts.fractional(min(room, layouts.full_size // 2))
+        if design == "plackett-burman" or (design == "auto" and len(rows) > room):
+            rows = layouts.plackett_burman()
+    return list({key_of(row): row for row in rows}.values())

@@ -1,0 +1,20 @@
+"""`list`: the user's configurations, in order."""
+
+from __future__ import annotations
+
+from adaptor.directive import Configuration
+from adaptor.search.base import History, Proposal
+from adaptor.study import Study
+
+
+class Listed:
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self.budget = min(len(study.search.configurations), study.search.budget or 10**9)
+
+    def propose(self, history: History) -> Proposal | None:
+        listed = self._study.search.configurations[len(history.trials)]
+        return Proposal(self._study.complete({**history.baseline, **listed}))
+
+    def recommend(self, history: History) -> Configuration | None:
+        return history.best_measured(self._study.objective.sign)

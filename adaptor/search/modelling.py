@@ -1,0 +1,49 @@
+"""The model of a study's situation, from measurements that need not lie on a design."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from statistics import median_low
+
+from adaptor.directive import Situation, Value
+from adaptor.stats.model import Cell, Model, fit_model
+from adaptor.study import Study
+from adaptor.study.parameters import Parameter
+from adaptor.study.situations import distance
+
+MOST_LEVELS = 12
+MOST_RANGES = 5
+
+
+def model_of(study: Study, situation: Situation, cells: Sequence[Cell]) -> Model | None:
+    if not cells:
+        return None
+    # Leave as many degrees of freedom to the error as to the main effects.
+    affordable = 1 + len(cells) // (2 * len(study.parameters))
+    levels = {
+        name: _levels(parameter, [cell.configuration[name] for cell in cells], affordable)
+        for name, parameter in study.parameters.items()
+    }
+    grouped = [
+        replace(cell, configuration={name: levels[name][value] for name, value in cell.configuration.items()})
+        for cell in cells
+    ]
+    factors = list(study.parameters)
+    return fit_model(situation, grouped, factors, study.objective.sign, partial(distance, study.situation))
+
+
+def _levels(parameter: Parameter, values: list[Value], affordable: int) -> dict[Value, Value]:
+    """Each value's level: itself, or where a number has too many, the middle value of its range."""
+    if not parameter.ordered or len(set(values)) <= min(max(affordable, 2), MOST_LEVELS):
+        return {value: value for value in values}
+    count = min(max(affordable, 2), MOST_RANGES)
+    positions = [parameter.position(value) for value in values]
+    low, span = min(positions), max(positions) - min(positions)
+    ranges: dict[int, list[Value]] = defaultdict(list)
+    for value, position in zip(values, positions, strict=True):
+        ranges[min(int((position - low) / span * count), count - 1)].append(value)
+    middles = {place: median_low(members) for place, members in ranges.items()}
+    return {value: middles[place] for place, members in ranges.items() for value in members}

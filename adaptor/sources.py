@@ -1,0 +1,70 @@
+"""Reading what is already known: a study's journal, its traces, and the studies that it learns from."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pydantic import ValidationError
+
+from adaptor.errors import AdaptorError, InputError
+from adaptor.loop.journal import parse_entry
+from adaptor.loop.knowledge import Knowledge
+from adaptor.stats.model import Cell
+from adaptor.stores.base import Store
+from adaptor.study import Study
+from adaptor.words import counted, suggest
+
+
+def read_journal(store: Store, name: str) -> Knowledge:
+    knowledge = Knowledge()
+    for number, document in enumerate(store.journal(name)):
+        try:
+            knowledge.apply(parse_entry(document))
+        except ValidationError:
+            raise AdaptorError(f"Entry {number} in the journal of '{name}' is damaged.") from None
+    return knowledge
+
+
+def gather_knowledge(study: Study, store: Store) -> tuple[list[Cell], list[str]]:
+    """The cells of `knowledge.traces` and `knowledge.studies`, and notes on what was left out."""
+    cells: list[Cell] = []
+    notes: list[str] = []
+    for path in study.knowledge.traces:
+        from adaptor.traces.knowledge import knowledge_in
+
+        found, remarks = knowledge_in(study.resolve(path), study)
+        cells += found
+        notes += remarks
+    for name in study.knowledge.studies:
+        measured = _other_study(study, store, name).cells()
+        usable = [_as_own(cell, study) for cell in measured if study.allows(cell.configuration)]
+        if not usable:
+            raise InputError(f"knowledge.studies: '{name}' has measured nothing within this study's parameters.")
+        if len(usable) < len(measured):
+            left_out = counted(len(measured) - len(usable), "configuration")
+            notes.append(f"Left out {left_out} of '{name}' outside this study's parameters.")
+        cells += usable
+    return cells, notes
+
+
+def _other_study(study: Study, store: Store, name: str) -> Knowledge:
+    other = read_journal(store, name)
+    if not other.entries:
+        known = [each for each in store.studies() if each != study.name]
+        fix = suggest(name, known) if known else "Run it first, with the same [store]."
+        raise InputError(f"knowledge.studies: the store has no study '{name}'. {fix}")
+    theirs, ours = other.study.objective, study.objective
+    if (theirs.metric, theirs.transform) != (ours.metric, ours.transform):
+        raise InputError(
+            f"knowledge.studies: '{name}' measured {theirs.metric} with transform = \"{theirs.transform}\", "
+            f'and this study measures {ours.metric} with "{ours.transform}". They must agree.'
+        )
+    return other
+
+
+def _as_own(cell: Cell, study: Study) -> Cell:
+    return replace(
+        cell,
+        configuration=study.complete({name: cell.configuration[name] for name in study.parameters}),
+        situation={name: level for name, level in cell.situation.items() if name in study.situation},
+    )

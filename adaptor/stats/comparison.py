@@ -1,0 +1,92 @@
+"""One-tailed comparisons of a candidate with a baseline."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from numpy.typing import ArrayLike
+from scipy import special
+
+from adaptor.stats.summary import Summary
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison:
+    """A figure that the data leave undefined is None."""
+
+    test: str
+    p: float | None = None
+    difference: float | None = None
+    """Candidate minus baseline."""
+    interval: tuple[float, float] | None = None
+    """Two-sided at 1 - 2 alpha, so that it leaves out zero just when the one-tailed t-test is significant."""
+    cohens_d: float | None = None
+    power: float | None = None
+    """The t-test's, at the observed difference."""
+
+
+@dataclass(frozen=True, slots=True)
+class Contrast:
+    """Candidate minus control, and the variance of that estimate where the data give one."""
+
+    difference: float
+    variance: float | None
+
+
+def t_test(baseline: Summary, candidate: Summary, sign: int, alpha: float, pooled: bool = False) -> Comparison:
+    """Tests whether `sign * difference` is below zero: `sign` is 1 where lower is better, else -1."""
+    test = "pooled" if pooled else "welch"
+    if not (baseline.count and candidate.count):
+        return Comparison(test)
+    difference = candidate.mean - baseline.mean
+    if baseline.variance is None or candidate.variance is None:
+        return Comparison(test, difference=difference)
+    df: float = baseline.count + candidate.count - 2
+    within = (baseline.squares + candidate.squares) / df
+    if within == 0:
+        p = None if difference == 0 else float(sign * difference > 0)
+        return Comparison(test, p, difference, (difference, difference))
+    variance = within * (1 / baseline.count + 1 / candidate.count)
+    if not pooled:
+        first, second = baseline.variance / baseline.count, candidate.variance / candidate.count
+        variance = first + second
+        df = 1 / ((first / variance) ** 2 / (baseline.count - 1) + (second / variance) ** 2 / (candidate.count - 1))
+    comparison = test_estimate(test, difference, variance, df, sign, alpha)
+    return replace(comparison, cohens_d=difference / math.sqrt(within))
+
+
+def test_estimate(test: str, difference: float, variance: float, df: float, sign: int, alpha: float) -> Comparison:
+    error = math.sqrt(variance)
+    t = sign * difference / error
+    critical = float(special.stdtrit(df, 1 - alpha))
+    power = float(special.nctdtr(df, t, -critical))
+    if math.isnan(power):  # scipy gives up far out in the tails, where the normal curve is as good
+        power = float(special.ndtr(-critical - t))
+    interval = (difference - critical * error, difference + critical * error)
+    return Comparison(test, float(special.stdtr(df, t)), difference, interval, power=power)
+
+
+def mann_whitney(baseline: ArrayLike, candidate: ArrayLike, sign: int, alpha: float) -> Comparison:
+    """The rank test's p, beside Welch's figures for the means."""
+    from scipy.stats import mannwhitneyu
+
+    means = replace(t_test(Summary.of(baseline), Summary.of(candidate), sign, alpha), test="mannwhitney")
+    if means.p is None:
+        return means
+    ranks = mannwhitneyu(candidate, baseline, alternative="less" if sign > 0 else "greater")
+    return replace(means, p=float(ranks.pvalue))
+
+
+def contrast(strata: Iterable[tuple[Summary, Summary]]) -> Contrast | None:
+    """Compares each (control, candidate) pair on its own, so that drift between the pairs cancels."""
+    pairs = [(control, candidate) for control, candidate in strata if control.count and candidate.count]
+    if not pairs:
+        return None
+    weights = [1 / (1 / control.count + 1 / candidate.count) for control, candidate in pairs]
+    gaps = [candidate.mean - control.mean for control, candidate in pairs]
+    difference = sum(weight * gap for weight, gap in zip(weights, gaps, strict=True)) / sum(weights)
+    df = sum(control.count + candidate.count - 2 for control, candidate in pairs)
+    squares = sum(control.squares + candidate.squares for control, candidate in pairs)
+    return Contrast(difference, squares / df / sum(weights) if df else None)

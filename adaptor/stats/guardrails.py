@@ -1,0 +1,60 @@
+"""The tests behind a guardrail. Each gives the p of "the cost is too high" at many looks at once."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special, stats
+
+from adaptor.stats.running import Floats, Integers, Summaries
+
+LOOK_EVERY = 10
+
+
+def _hits(rates: Summaries) -> Integers:
+    return np.rint(rates.mean * rates.count).astype(np.int64)
+
+
+def binomial_tail(hits: Integers, count: Integers, rate: float) -> Floats:
+    """The chance of at least this many hits."""
+    tail = special.betainc(np.maximum(hits, 1), np.maximum(count - hits + 1, 1), rate)
+    return np.where(hits <= 0, 1.0, np.where(hits > count, 0.0, tail))
+
+
+def rate_over_limit(candidate: Summaries, limit: float) -> Floats:
+    return binomial_tail(_hits(candidate), candidate.count, limit)
+
+
+def projected_rate_over_limit(candidate: Summaries, limit: float) -> Floats:
+    """The published rule: the test on the counts that the next look would see if the rate held."""
+    count = candidate.count + LOOK_EVERY
+    return binomial_tail(_hits(candidate) * count // candidate.count, count, limit)
+
+
+def rate_over_baseline(candidate: Summaries, baseline: Summaries) -> Floats:
+    """Fisher's exact test."""
+    hits = _hits(candidate)
+    everyone = candidate.count + baseline.count
+    return np.asarray(stats.hypergeom.sf(hits - 1, everyone, hits + _hits(baseline), candidate.count))
+
+
+def mean_over_limit(candidate: Summaries, limit: float) -> Floats:
+    return _t_tail(candidate.mean - limit, _variance_of_mean(candidate), (candidate.count - 1).astype(np.float64))
+
+
+def mean_over_baseline(candidate: Summaries, baseline: Summaries) -> Floats:
+    """Welch's t-test."""
+    first, second = _variance_of_mean(candidate), _variance_of_mean(baseline)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        df = (first + second) ** 2 / (first**2 / (candidate.count - 1) + second**2 / (baseline.count - 1))
+    return _t_tail(candidate.mean - baseline.mean, first + second, np.nan_to_num(df, nan=1.0))
+
+
+def _variance_of_mean(sample: Summaries) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return sample.squares / (sample.count - 1) / sample.count
+
+
+def _t_tail(excess: Floats, variance: Floats, df: Floats) -> Floats:
+    """NaN where there are too few values to tell. It is below no level, so it rings no alarm."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(special.stdtr(df, -excess / np.sqrt(variance)))

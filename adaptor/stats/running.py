@@ -1,0 +1,74 @@
+"""Summaries of a stream at every event, the same to the last bit however the stream is cut into batches."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adaptor.stats.summary import Summary
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True, slots=True)
+class Summaries:
+    """A Summary at each of several moments, as columns."""
+
+    count: Integers
+    mean: Floats
+    squares: Floats
+
+    @classmethod
+    def of(cls, summary: Summary) -> Self:
+        return cls(np.array([summary.count]), np.array([summary.mean]), np.array([summary.squares]))
+
+    def __getitem__(self, moments: NDArray[np.bool_] | Integers) -> Summaries:
+        return Summaries(self.count[moments], self.mean[moments], self.squares[moments])
+
+    def at(self, moment: int) -> Summary:
+        return Summary(int(self.count[moment]), float(self.mean[moment]), float(self.squares[moment]))
+
+
+class Running:
+    """Sums run one event at a time, so a cut changes no rounding. They are measured from the first
+    value, which keeps the digits that a raw sum of squares would cancel."""
+
+    __slots__ = ("_origin", "_squares", "_sum", "count")
+
+    def __init__(self, earlier: Summary | None = None) -> None:
+        earlier = earlier or Summary()
+        self.count = earlier.count
+        self._origin = earlier.mean
+        self._sum = 0.0
+        self._squares = earlier.squares
+
+    def add(self, values: Floats) -> None:
+        if len(values):
+            self._origin, sums, squares = self._sums(values)
+            self._sum, self._squares = float(sums[-1]), float(squares[-1])
+            self.count += len(values)
+
+    def ahead(self, values: Floats, taken: Integers) -> Summaries:
+        """The summary as it would stand after each of these numbers of further values."""
+        origin, sums, squares = self._sums(values)
+        count = self.count + taken
+        offset = sums[taken] / np.maximum(count, 1)
+        return Summaries(count, origin + offset, np.maximum(squares[taken] - sums[taken] * offset, 0.0))
+
+    @property
+    def summary(self) -> Summary:
+        offset = self._sum / max(self.count, 1)
+        return Summary(self.count, self._origin + offset, max(self._squares - self._sum * offset, 0.0))
+
+    def _sums(self, values: Floats) -> tuple[float, Floats, Floats]:
+        origin = self._origin if self.count or not len(values) else float(values[0])
+        terms = np.empty((2, len(values) + 1))
+        terms[:, 0] = self._sum, self._squares
+        np.subtract(values, origin, out=terms[0, 1:])
+        np.square(terms[0, 1:], out=terms[1, 1:])
+        totals = terms.cumsum(axis=1)
+        return origin, totals[0], totals[1]

@@ -1,0 +1,162 @@
+"""The embedded store: one SQLite file for any number of studies."""
+
+from __future__ import annotations
+
+import hashlib
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count, repeat
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from adaptor.errors import AdaptorError, InputError
+from adaptor.events import Events
+from adaptor.stores.base import FORMAT, PAGE, Checkpoint
+
+APPLICATION_ID = int.from_bytes(b"adap")
+BUSY_SECONDS = 30
+
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE IF NOT EXISTS studies (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
+CREATE TABLE IF NOT EXISTS journal (
+    study INTEGER NOT NULL, number INTEGER NOT NULL, entry TEXT NOT NULL,
+    PRIMARY KEY (study, number)
+);
+CREATE TABLE IF NOT EXISTS events (
+    study INTEGER NOT NULL, position INTEGER NOT NULL, time REAL NOT NULL,
+    tag TEXT NOT NULL, rejection TEXT, body BLOB NOT NULL,
+    PRIMARY KEY (study, position)
+) WITHOUT ROWID;
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+_OF_STUDY = "study = (SELECT id FROM studies WHERE name = ?)"
+
+
+class SqliteStore:
+    def __init__(self, path: Path, create: bool) -> None:
+        self._path = path
+        try:
+            self._open(create)
+        except (OSError, sqlite3.Error) as error:
+            raise InputError(f"Cannot open the store {path}: {error}. Check store.path.") from None
+
+    def _open(self, create: bool) -> None:
+        if create:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+        self._database = _connect(self._path if create or self._path.exists() else ":memory:")
+        try:
+            if self._is_empty():
+                if not create:
+                    self._database.close()
+                    self._database = _connect(":memory:")
+                self._database.execute("PRAGMA journal_mode = WAL")
+                self._database.executescript(_SCHEMA)
+        except BaseException:
+            self._database.close()
+            raise
+
+    def _is_empty(self) -> bool:
+        owner, version, tables = self._database.execute(
+            "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)"
+            " FROM pragma_application_id, pragma_user_version"
+        ).fetchone()
+        if tables and owner != APPLICATION_ID:
+            raise InputError(f"{self._path} is another program's database. Set store.path to a new file.")
+        if version > FORMAT:
+            raise InputError(
+                f"{self._path} has format {version}, and this adaptor reads up to {FORMAT}. Upgrade adaptor."
+            )
+        return not tables
+
+    @contextmanager
+    def claim(self, study: str) -> Iterator[None]:
+        # The system drops a dead process's lock at once, so a restart has nothing to wait out.
+        lock = self._lock(study)
+        try:
+            lock.acquire(timeout=1)
+        except Timeout:
+            raise AdaptorError(f"Another adaptor is running the study '{study}' in {self._path}.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def is_claimed(self, study: str) -> bool:
+        lock = self._lock(study)
+        if not Path(lock.lock_file).exists():
+            return False
+        try:
+            with lock.acquire(timeout=0):
+                return False
+        except Timeout:
+            return True
+        except OSError:  # a reader without the right to write here
+            return False
+
+    def append(self, study: str, checkpoint: Checkpoint) -> None:
+        database, events = self._database, checkpoint.events
+        with self._explained():
+            # A decision must outlast a power cut, since the system acts on it. Events alone need not wait.
+            database.execute(f"PRAGMA synchronous = {'FULL' if checkpoint.entries else 'NORMAL'}")
+            with database:
+                database.execute("BEGIN IMMEDIATE")
+                database.execute("INSERT OR IGNORE INTO studies (name) VALUES (?)", (study,))
+                (key,) = database.execute("SELECT id FROM studies WHERE name = ?", (study,)).fetchone()
+                stamps = repeat(key), count(checkpoint.first_event), repeat(checkpoint.time)
+                database.executemany(
+                    "INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)",
+                    zip(*stamps, events.tags, checkpoint.rejections, events.bodies, strict=False),
+                )
+                database.executemany(
+                    "INSERT INTO journal VALUES (?, ?, ?)",
+                    zip(repeat(key), count(checkpoint.first_entry), checkpoint.entries),
+                )
+
+    def journal(self, study: str) -> list[str]:
+        with self._explained():
+            rows = self._database.execute(f"SELECT entry FROM journal WHERE {_OF_STUDY} ORDER BY number", (study,))
+            return [entry for (entry,) in rows]
+
+    def events(self, study: str, start: int = 0) -> Iterator[Events]:
+        query = (
+            "SELECT position, CAST(body AS BLOB), tag FROM events"
+            f" WHERE {_OF_STUDY} AND position >= ? ORDER BY position LIMIT {PAGE}"
+        )
+        with self._explained():
+            while rows := self._database.execute(query, (study, start)).fetchall():
+                positions, bodies, tags = zip(*rows, strict=True)
+                yield Events(list(bodies), list(tags))
+                start = positions[-1] + 1
+
+    def count(self, study: str, start: int = 0) -> tuple[int, int]:
+        query = f"SELECT count(*), count(rejection) FROM events WHERE {_OF_STUDY} AND position >= ?"
+        with self._explained():
+            events, rejected = self._database.execute(query, (study, start)).fetchone()
+        return events, rejected
+
+    def studies(self) -> list[str]:
+        with self._explained():
+            return [name for (name,) in self._database.execute("SELECT name FROM studies ORDER BY name")]
+
+    def close(self) -> None:
+        self._database.close()
+
+    def _lock(self, study: str) -> FileLock:
+        path = self._path.resolve()
+        return FileLock(path.with_name(f"{path.name}-{hashlib.sha256(study.encode()).hexdigest()[:16]}.lock"))
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise AdaptorError(f"The store {self._path} failed: {error}.") from None
+
+
+def _connect(path: Path | str) -> sqlite3.Connection:
+    return sqlite3.connect(path, timeout=BUSY_SECONDS, isolation_level=None)

@@ -1,0 +1,78 @@
+"""A Python function as the system: one call for each event."""
+
+from __future__ import annotations
+
+import hashlib
+import time
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from typing import Any
+
+from pydantic_core import PydanticSerializationError, to_json
+
+from adaptor.directive import Configuration, Directive
+from adaptor.events import Demand, Events, Failure
+from adaptor.targets.base import POLL_SECONDS
+
+Measure = Callable[[Configuration], Mapping[str, Any]]
+
+
+class FunctionTarget:
+    _directive: Directive
+
+    def __init__(self, measure: Measure, seed: int, position: int) -> None:
+        self._measure = measure
+        self._seed = seed
+        self._position = position
+        self._raised: tuple[str, BaseException] | None = None
+
+    def apply(self, directive: Directive) -> None:
+        self._directive = directive
+
+    def poll(self, demand: Demand) -> Events | Failure:
+        events = Events() if self._raised else self._call(demand)
+        # What was measured before the function raised is delivered first, so that it is not lost.
+        if len(events) or not self._raised:
+            return events
+        (tag, error), self._raised = self._raised, None
+        if not isinstance(error, Exception):
+            raise error
+        return Failure(tag, f"{type(error).__name__}: {error}".encode(errors="backslashreplace").decode())
+
+    def close(self) -> None:
+        pass
+
+    def _call(self, demand: Demand) -> Events:
+        events, directive = Events(), self._directive
+        left = [demand.control, demand.candidate]
+        deadline = time.monotonic() + POLL_SECONDS
+        while min(left) > 0 and len(events) < demand.total and time.monotonic() < deadline:
+            arm = directive.arm_at(self._draw(directive.baseline.tag))
+            try:
+                events.bodies.append(_encode(self._measure(dict(arm.configuration))))
+            except BaseException as error:
+                self._raised = arm.tag, error
+                break
+            events.tags.append(arm.tag)
+            left[arm is directive.candidate] -= 1
+            self._position += 1
+        return events
+
+    def _draw(self, tag: str) -> float:
+        """By the step and the position alone, so that a resumed run draws as an unbroken one would."""
+        digest = hashlib.blake2b(f"{self._seed}:{tag}:{self._position}".encode(), digest_size=6).digest()
+        return int.from_bytes(digest) / 2**48
+
+
+def _encode(event: object) -> bytes:
+    if isinstance(event, Mapping):
+        event = {name: float(value) if isinstance(value, Decimal) else value for name, value in event.items()}
+    try:
+        return to_json(event, inf_nan_mode="constants", bytes_mode="base64", fallback=_plain)
+    except (PydanticSerializationError, ValueError):
+        return ascii(event).encode()
+
+
+def _plain(value: Any) -> object:
+    """numpy's numbers as Python's, and anything else as its text."""
+    return value.tolist() if hasattr(value, "tolist") else repr(value)

@@ -1,0 +1,70 @@
+"""Small studies, and noisy systems to run them on."""
+
+import json
+import random
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import adaptor
+
+X = {"type": "float", "low": 0.0, "high": 1.0, "baseline": 0.9}
+COMPLAINTS = [{"metric": "complaint", "limit": 0.12}]
+
+
+def study(**tables):
+    defaults = {
+        "name": "test",
+        "parameters": {"x": X},
+        "objective": {"metric": "y"},
+        "sampling": {"samples": 60},
+        "promotion": {"samples": 200},
+    }
+    return adaptor.Study.model_validate(defaults | tables)
+
+
+def listing(*values, **tables):
+    return study(search={"strategy": "list", "configurations": [{"x": x} for x in values]}, **tables)
+
+
+class System:
+    """`y` is `mean(configuration)` plus noise. It keeps every call."""
+
+    def __init__(self, mean=lambda c: c["x"], noise=0.1, complaints=None, seed=0):
+        self.mean, self.noise, self.complaints = mean, noise, complaints
+        self.random = random.Random(seed)
+        self.calls, self.events = [], []
+
+    def __call__(self, configuration):
+        self.calls.append(configuration)
+        event = {"y": self.mean(configuration) + self.random.gauss(0, self.noise)}
+        if self.complaints:
+            event["complaint"] = self.random.random() < self.complaints(configuration)
+        self.events.append(event)
+        return event
+
+    def xs(self):
+        return [call["x"] for call in self.calls]
+
+
+def stored(query, path=".adaptor/adaptor.db"):
+    with closing(sqlite3.connect(path, uri=True)) as database, database:
+        return database.execute(query).fetchall()
+
+
+def command(*arguments, status=0, timeout=280, **options):
+    done = subprocess.run(
+        [sys.executable, "-m", "adaptor", *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        **options,
+    )
+    assert "Traceback" not in done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def command_json(*arguments, **options):
+    return json.loads(command(*arguments, "--json", **options).stdout)
