@@ -12,6 +12,7 @@ from adaptor.words import counted, describe
 
 if TYPE_CHECKING:
     from adaptor.result import Result, SituationResult, TrialResult
+    from adaptor.stats.anova import Effect
     from adaptor.stats.model import Model
     from adaptor.stats.verdict import Verdict
 
@@ -19,13 +20,13 @@ EFFECTS_IN_A_RESULT = 5
 EFFECTS_IN_AN_ANALYSIS = 30
 
 
-def show_result(result: Result, as_json: bool, with_trials: bool) -> None:
+def show_result(result: Result, as_json: bool, in_detail: bool) -> None:
     if as_json:
         return print_json(result)
     out = console()
     events = f"{counted(result.events.accepted, 'event')} accepted, {result.events.rejected:,} rejected"
     out.print(text(f"\nStudy {result.study}: {counted(len(result.trials), 'trial')}, {events}", "bold"))
-    for trial in result.trials if with_trials else ():
+    for trial in result.trials if in_detail else ():
         out.print(
             text(trial_line(trial)),
             text(f"    {describe(trial.configuration)}", "dim"),
@@ -35,7 +36,7 @@ def show_result(result: Result, as_json: bool, with_trials: bool) -> None:
     for note in result.notes:
         out.print(text(f"Note: {note}"), soft_wrap=True)
     for situation in [*(each for each in result.situations if each.situation != result.situation), result]:
-        _situation(out, situation)
+        _situation(out, situation, in_detail)
     return None
 
 
@@ -57,7 +58,7 @@ def show_models(models: Sequence[Model], notes: Sequence[str], as_json: bool) ->
     for model in models:
         where = f"Situation {describe(model.situation)}: " if model.situation else ""
         out.print(text(f"\n{where}{counted(model.events, 'row')}", "bold"))
-        _model(out, model, EFFECTS_IN_AN_ANALYSIS)
+        _model(out, model, EFFECTS_IN_AN_ANALYSIS, in_detail=True)
         out.print(text(f"Default values: {describe(model.defaults) or 'none'}"), soft_wrap=True)
     return None
 
@@ -69,12 +70,12 @@ def show_verdict(verdict: Verdict, as_json: bool) -> None:
         _verdict(console(), verdict, "Better." if verdict.better else "Not shown to be better.")
 
 
-def _situation(out: Console, result: SituationResult) -> None:
+def _situation(out: Console, result: SituationResult, in_detail: bool) -> None:
     out.print()
     if result.situation:
         out.print(text(f"Situation {describe(result.situation)}", "bold"))
     if result.model and result.model.effects:
-        _model(out, result.model, EFFECTS_IN_A_RESULT)
+        _model(out, result.model, EFFECTS_IN_A_RESULT, in_detail)
         out.print()
     best = result.best or {}
     rows = [(name, value, *([best[name]] if best else [])) for name, value in result.configuration.items()]
@@ -83,24 +84,23 @@ def _situation(out: Console, result: SituationResult) -> None:
     _verdict(out, result.verdict, "Verdict: promoted." if result.promoted else "Verdict: the baseline stays.")
 
 
-def _model(out: Console, model: Model, most: int) -> None:
+def _model(out: Console, model: Model, most: int, in_detail: bool) -> None:
+    shown = model.effects[:most]
     rows = [
-        (
-            " x ".join(effect.factors),
-            effect.df,
-            number(effect.F),
-            number(effect.p, ".2g"),
-            number(effect.omega_squared, ".3f"),
-            ", ".join([*(" x ".join(alias) for alias in effect.aliases[:3]), *(["..."] * len(effect.aliases[3:4]))]),
-        )
-        for effect in model.effects[:most]
+        (" x ".join(e.factors), e.df, number(e.F), number(e.p, ".2g"), number(e.omega_squared, ".3f")) for e in shown
     ]
-    width = 6 if any(row[5] for row in rows) else 5
-    out.print(table(["effect", "df", "F", "p", "omega squared", "aliases"][:width], [row[:width] for row in rows]))
+    out.print(table(["effect", "df", "F", "p", "omega squared"], rows))
     if len(model.effects) > most:
         out.print(f"and {counted(len(model.effects) - most, 'weaker effect')}; --json lists them all")
-    for note in model.notes:
+    aliases = [_aliases(effect) for effect in shown if effect.aliases]
+    for note in (*aliases, *model.notes) if in_detail else model.notes[: bool(model.borrowed)]:
         out.print(text(f"Note: {note}", "dim"), soft_wrap=True)
+
+
+def _aliases(effect: Effect) -> str:
+    more = f", and {len(effect.aliases) - 3} more" if len(effect.aliases) > 3 else ""
+    named = ", ".join(" x ".join(alias) for alias in effect.aliases[:3])
+    return f"{' x '.join(effect.factors)} has the aliases {named}{more}."
 
 
 def _verdict(out: Console, verdict: Verdict, headline: str) -> None:

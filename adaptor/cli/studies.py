@@ -46,7 +46,7 @@ def run(
     loaded = load(study)
     with LiveView() as view:
         result = run_watched(loaded, None, again, view.update)
-    show_result(result, as_json, with_trials=False)
+    show_result(result, as_json, in_detail=False)
 
 
 def status(study: StudyFile, as_json: AsJson = False) -> None:
@@ -66,4 +66,4 @@ def status(study: StudyFile, as_json: AsJson = False) -> None:
         if knowledge.run_end is None:
             living = store.is_claimed(loaded.name)
             result.notes.append("It is running now." if living else "Its last run was cut off. Run it again to resume.")
-    show_result(result, as_json, with_trials=True)
+    show_result(result, as_json, in_detail=True)

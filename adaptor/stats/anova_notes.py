@@ -23,10 +23,7 @@ def _main_effect_notes(selection: Selection) -> Iterator[str]:
         yield f"Left out for having only one level: {_listed(table, constant)}."
     needed = 1 + sum(len(levels) - 1 for levels in table.levels)
     if len(table) < needed:
-        yield (
-            f"The data are supersaturated: {len(table):,} cells cannot separate main effects "
-            f"that need {needed:,}."
-        )
+        yield (f"The data are supersaturated: {len(table):,} cells cannot separate main effects that need {needed:,}.")
     if selection.untestable:
         yield (
             f"Confounded with the other main effects, so not tested: {_listed(table, selection.untestable)}. "
@@ -46,9 +43,7 @@ def _alias_notes(selection: Selection) -> Iterator[str]:
     if constant := aliases.named.get(()):
         yield f"The same in every cell, so aliased with the mean: {_listed(table, constant)}."
     if selection.absorbed:
-        pairs = [
-            f"{_name(table, term)} with {_name(table, host)}" for term, host in selection.absorbed.items()
-        ]
+        pairs = [f"{_name(table, term)} with {_name(table, host)}" for term, host in selection.absorbed.items()]
         yield f"Confounded: {_shortened(pairs)}."
     if selection.empty:
         yield f"Too many cells are empty to estimate {_listed(table, selection.empty)}."

@@ -32,6 +32,8 @@ class Model:
     complete: bool
     """Whether the data can tell all the main effects apart."""
     events: int
+    borrowed: tuple[Situation, ...]
+    """The situations that lent their data. The first note then says so."""
     notes: tuple[str, ...]
 
 
@@ -70,7 +72,8 @@ def fit_model(
         for name, means in result.level_means.items()
         if len(means) > 1
     }
-    return Model(situation, result.effects, defaults, _is_enough(used, varied), result.count, tuple(notes))
+    complete = _is_enough(used, varied)
+    return Model(situation, result.effects, defaults, complete, result.count, tuple(lenders), tuple(notes))
 
 
 def _is_enough(cells: Sequence[Cell], varied: Sequence[str]) -> bool:

@@ -38,9 +38,7 @@ class TypeTwo:
     def lack_of_fit(self) -> float:
         if self._span.rank == len(self._span.table):
             return 0.0
-        residuals = (
-            np.sqrt(self._span.table.counts) * self._span.table.deviations - self._span.q @ self._response
-        )
+        residuals = np.sqrt(self._span.table.counts) * self._span.table.deviations - self._span.q @ self._response
         return float(residuals @ residuals)
 
     @cached_property
@@ -75,9 +73,7 @@ class TypeTwo:
         own = self._orders[rows] == len(term)
         return rows[~own], rows[own]
 
-    def _constraints(
-        self, term: Term, above: NDArray[np.intp], own: NDArray[np.intp]
-    ) -> tuple[Floats, Floats]:
+    def _constraints(self, term: Term, above: NDArray[np.intp], own: NDArray[np.intp]) -> tuple[Floats, Floats]:
         """How far redundant columns stand in for the removed ones, with the term in the model and without."""
         if not self._span.overlaps:
             return np.empty((len(above), 0)), np.empty((len(above) + len(own), 0))
