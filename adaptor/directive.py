@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 Value = bool | int | float | str
 Configuration = dict[str, Value]
@@ -18,12 +19,33 @@ class Arm:
 
 
 @dataclass(frozen=True, slots=True)
+class Split:
+    """A trial's hold on the traffic."""
+
+    trial: int
+    control: Arm
+    candidate: Arm
+    share: float
+    """The candidate's part."""
+
+
+@dataclass(frozen=True, slots=True)
 class Directive:
     baseline: Arm
-    candidate: Arm | None = None
-    share: float = 0.0
-    """The candidate's part of the traffic."""
+    split: Split | None = None
 
     def arm_at(self, draw: float) -> Arm:
         """The arm of a user who stands at `draw` in [0, 1). A growing share keeps the users it had."""
-        return self.candidate if self.candidate is not None and draw < self.share else self.baseline
+        if self.split is None:
+            return self.baseline
+        return self.split.candidate if draw < self.split.share else self.split.control
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """What a tag stands for."""
+
+    arm: Literal["baseline", "control", "candidate"]
+    configuration: Configuration
+    trial: int | None = None
+    step: int | None = None

@@ -9,6 +9,14 @@ class InputError(AdaptorError, ValueError):
     """A wrong study, trace or argument. The command line exits with status 2."""
 
 
+class UnavailableError(AdaptorError):
+    """A server does not answer now, and may later. A run goes back to the baseline and waits."""
+
+
+class ClaimLostError(AdaptorError):
+    """Another adaptor has taken the study over, so this one may neither store nor direct."""
+
+
 class MissingExtraError(InputError):
     """A feature needs packages that are not installed."""
 

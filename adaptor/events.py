@@ -3,22 +3,64 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic_core import from_json
+
+LARGEST_EVENT = 256 * 1024
+
+Cursor = dict[str, int]
+"""How far a target has read. It is stored with the events, so that a run resumes just after them."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
+class Decoded:
+    records: list[dict[str, Any]]
+    """Empty where there is a fault."""
+    faults: list[str | None]
+
+
+@dataclass(slots=True)
 class Events:
     """A batch, as columns of equal length, in order of arrival."""
 
     bodies: list[bytes] = field(default_factory=list)
     """Each event as it came: a JSON object, unless the system sent something else."""
     tags: list[str] = field(default_factory=list)
-    """The tag of the arm that produced each event."""
+    """The tag of the arm that produced each event; empty if it named none."""
+    origins: list[str] = field(default_factory=list)
+    """Each event's `topic:partition:offset`. The list is empty where events have no such identity."""
+    _decoded: Decoded | None = field(default=None, compare=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.bodies)
 
     def __getitem__(self, part: slice) -> Events:
-        return Events(self.bodies[part], self.tags[part])
+        return Events(self.bodies[part], self.tags[part], self.origins[part])
+
+    @property
+    def decoded(self) -> Decoded:
+        """Worked out once, since the target, the loop and the store may each need it."""
+        if self._decoded is None:
+            self._decoded = _decode(self.bodies)
+        return self._decoded
+
+
+def _decode(bodies: list[bytes]) -> Decoded:
+    records: list[dict[str, Any]] = []
+    faults: list[str | None] = [None] * len(bodies)
+    for body in bodies:
+        try:
+            record = from_json(body) if len(body) <= LARGEST_EVENT else None
+            if type(record) is not dict:
+                large = len(body) > LARGEST_EVENT
+                faults[len(records)] = f"it is over {LARGEST_EVENT:,} bytes" if large else "it is not a JSON object"
+                record = {}
+        except ValueError as error:
+            cause = "nested too deeply" if "recursion" in str(error) else "not valid JSON"
+            faults[len(records)], record = f"it is {cause if body else 'empty, or a tombstone'}", {}
+        records.append(record)
+    return Decoded(records, faults)
 
 
 @dataclass(frozen=True, slots=True)

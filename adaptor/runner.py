@@ -62,8 +62,8 @@ class Runner:
 
     def prepare(self, again: bool) -> None:
         """Brings the loop to where the last run left off."""
-        for events in self._store.events(self._study.name, self.loop.position):
-            self.loop.observe(events, time.time())
+        for page in self._store.events(self._study.name, self.loop.position):
+            self.loop.observe(page.events, time.time())
         if self.loop.position < self.loop.knowledge.stamp.position:
             raise AdaptorError(f"The store has lost events of '{self._study.name}' that its journal counts.")
         if needs_round(self.loop.knowledge, self._study, again):

@@ -12,7 +12,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 
-from adaptor.directive import Arm, Directive, Situation
+from adaptor.directive import Arm, Directive, Situation, Split
 from adaptor.events import Demand, Events, Failure
 from adaptor.loop import journal
 from adaptor.loop.confirmation import verdict_of
@@ -96,7 +96,7 @@ class Loop:
         self._now = now
         if self.tally is None:
             self.stop(f"the baseline failed: {failure.reason}", now)
-        elif (candidate := self.directive.candidate) and failure.tag == candidate.tag:
+        elif (split := self.directive.split) and failure.tag == split.candidate.tag:
             self._end_trial("failed", failure.reason, harmful=True)
         else:
             self._end_trial("failed", f"the baseline failed: {failure.reason}")
@@ -132,11 +132,10 @@ class Loop:
         if trial is None or not self.running:
             return self.baseline_directive
         started = trial.started
-        return Directive(
-            Arm(started.baseline, trial_tag(started.trial, trial.step, CONTROL)),
-            Arm(started.configuration, trial_tag(started.trial, trial.step, CANDIDATE)),
-            started.steps[trial.step].share,
-        )
+        control = Arm(started.baseline, trial_tag(started.trial, trial.step, CONTROL))
+        candidate = Arm(started.configuration, trial_tag(started.trial, trial.step, CANDIDATE))
+        split = Split(started.trial, control, candidate, started.steps[trial.step].share)
+        return Directive(self.baseline_directive.baseline, split)
 
     @property
     def demand(self) -> Demand:

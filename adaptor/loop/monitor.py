@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic_core import from_json
 
 from adaptor.directive import Situation, Value
 from adaptor.events import Events
@@ -61,8 +60,9 @@ class Monitor:
         return code
 
     def read(self, events: Events) -> Batch:
-        rejections: list[str | None] = [None] * len(events)
-        records = _decode(events.bodies, rejections)
+        records, rejections = events.decoded.records, list(events.decoded.faults)
+        if not all(events.tags):
+            _reject(np.array([not tag for tag in events.tags]), "it has no tag", rejections)
         objective = self._study.objective
         values = np.empty((FIRST_COST + len(self._study.guardrails), len(events)))
         values[TESTED] = values[PLAIN] = plain = _numbers(records, objective.metric, rejections)
@@ -90,19 +90,6 @@ class Monitor:
             name = list(variables)[rows[index].index(None)]
             rejections[index] = rejections[index] or f"the situation variable {name} is missing or unusable"
         return situations
-
-
-def _decode(bodies: list[bytes], rejections: list[str | None]) -> list[dict[str, Any]]:
-    records: list[dict[str, Any]] = []
-    for body in bodies:
-        try:
-            record = from_json(body)
-            if type(record) is not dict:
-                rejections[len(records)], record = "it is not a JSON object", {}
-        except ValueError:
-            rejections[len(records)], record = "it is not valid JSON", {}
-        records.append(record)
-    return records
 
 
 def _field(records: list[dict[str, Any]], path: str) -> list[Any]:

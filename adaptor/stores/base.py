@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
-from adaptor.events import Events
+from adaptor.directive import Source
+from adaptor.events import Cursor, Events
 
 FORMAT = 1
 PAGE = 10_000
@@ -23,24 +24,49 @@ class Checkpoint:
     rejections: Sequence[str | None]
     first_entry: int
     entries: Sequence[str]
+    cursor: Cursor = field(default_factory=dict)
+    """Replaces the stored one, unless it is empty."""
+    sources: Mapping[str, Source] = field(default_factory=dict)
+    """What the tags stand for, for a store whose readers cannot look that up in the journal."""
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    events: Events
+    times: Sequence[float]
+    """When each event was stored."""
+    rejections: Sequence[str | None]
 
 
 class Store(Protocol):
+    """Any call raises UnavailableError while the store is away."""
+
     def claim(self, study: str) -> AbstractContextManager[None]:
-        """The sole right to add to a study. Raises AdaptorError if a living run has it."""
+        """The sole right to add to a study. Waits out a dead run's; raises AdaptorError at a living one's."""
 
     def is_claimed(self, study: str) -> bool: ...
 
     def append(self, study: str, checkpoint: Checkpoint) -> None:
-        """The entries are stored all or none, and never without the events before them."""
+        """Readers see all of a checkpoint or none of it. After UnavailableError, give the same one again.
 
-    def journal(self, study: str) -> list[str]: ...
+        Raises ClaimLostError if another run has taken the study over.
+        """
 
-    def events(self, study: str, start: int = 0) -> Iterator[Events]:
-        """In order, from this position on, a page at a time."""
+    def journal(self, study: str, start: int = 0) -> list[str]: ...
+
+    def cursor(self, study: str) -> Cursor: ...
+
+    def events(self, study: str, start: int = 0) -> Iterator[Page]:
+        """In order, from this position on."""
 
     def count(self, study: str, start: int = 0) -> tuple[int, int]:
         """The events from this position on, and how many of them were rejected."""
+
+    def archive(self, study: str, time: float, events: Events) -> None:
+        """Keeps what a worker has read, once for each origin. It needs no claim."""
+
+    def archived(self, study: str) -> Iterator[Page]:
+        """What workers have kept, in no stated order and with no rejections."""
 
     def studies(self) -> list[str]: ...
 

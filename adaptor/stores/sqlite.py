@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,25 +12,29 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from adaptor.errors import AdaptorError, InputError
-from adaptor.events import Events
-from adaptor.stores.base import FORMAT, PAGE, Checkpoint
+from adaptor.errors import AdaptorError, InputError, UnavailableError
+from adaptor.events import Cursor, Events
+from adaptor.stores.base import FORMAT, PAGE, Checkpoint, Page
 
 APPLICATION_ID = int.from_bytes(b"adap")
-BUSY_SECONDS = 30
+BUSY_SECONDS = 5
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
-CREATE TABLE IF NOT EXISTS studies (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
+CREATE TABLE IF NOT EXISTS studies (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, cursor TEXT NOT NULL DEFAULT '{{}}');
 CREATE TABLE IF NOT EXISTS journal (
     study INTEGER NOT NULL, number INTEGER NOT NULL, entry TEXT NOT NULL,
     PRIMARY KEY (study, number)
 );
 CREATE TABLE IF NOT EXISTS events (
     study INTEGER NOT NULL, position INTEGER NOT NULL, time REAL NOT NULL,
-    tag TEXT NOT NULL, rejection TEXT, body BLOB NOT NULL,
+    origin TEXT, tag TEXT NOT NULL, rejection TEXT, body BLOB NOT NULL,
     PRIMARY KEY (study, position)
 ) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS archive (
+    study INTEGER NOT NULL, time REAL NOT NULL, origin TEXT NOT NULL, tag TEXT NOT NULL, body BLOB NOT NULL,
+    UNIQUE (study, origin)
+);
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
 COMMIT;
@@ -99,39 +104,45 @@ class SqliteStore:
             return False
 
     def append(self, study: str, checkpoint: Checkpoint) -> None:
-        database, events = self._database, checkpoint.events
-        with self._explained():
-            # A decision must outlast a power cut, since the system acts on it. Events alone need not wait.
-            database.execute(f"PRAGMA synchronous = {'FULL' if checkpoint.entries else 'NORMAL'}")
-            with database:
-                database.execute("BEGIN IMMEDIATE")
-                database.execute("INSERT OR IGNORE INTO studies (name) VALUES (?)", (study,))
-                (key,) = database.execute("SELECT id FROM studies WHERE name = ?", (study,)).fetchone()
-                stamps = repeat(key), count(checkpoint.first_event), repeat(checkpoint.time)
-                database.executemany(
-                    "INSERT INTO events VALUES (?, ?, ?, ?, ?, ?)",
-                    zip(*stamps, events.tags, checkpoint.rejections, events.bodies, strict=False),
-                )
-                database.executemany(
-                    "INSERT INTO journal VALUES (?, ?, ?)",
-                    zip(repeat(key), count(checkpoint.first_entry), checkpoint.entries),
-                )
+        events = checkpoint.events
+        # A decision must outlast a power cut, since the system acts on it. Events alone can be read again.
+        with self._writing(study, durable=bool(checkpoint.entries)) as key:
+            stamps = repeat(key), count(checkpoint.first_event), repeat(checkpoint.time)
+            columns = events.origins or repeat(None), events.tags, checkpoint.rejections, events.bodies
+            self._database.executemany(
+                "INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?)", zip(*stamps, *columns, strict=False)
+            )
+            self._database.executemany(
+                "INSERT INTO journal VALUES (?, ?, ?)",
+                zip(repeat(key), count(checkpoint.first_entry), checkpoint.entries),
+            )
+            if checkpoint.cursor:
+                cursor = json.dumps(checkpoint.cursor)
+                self._database.execute("UPDATE studies SET cursor = ? WHERE id = ?", (cursor, key))
 
-    def journal(self, study: str) -> list[str]:
-        with self._explained():
-            rows = self._database.execute(f"SELECT entry FROM journal WHERE {_OF_STUDY} ORDER BY number", (study,))
-            return [entry for (entry,) in rows]
+    def archive(self, study: str, time: float, events: Events) -> None:
+        with self._writing(study, durable=True) as key:
+            self._database.executemany(
+                "INSERT OR IGNORE INTO archive VALUES (?, ?, ?, ?, ?)",
+                zip(repeat(key), repeat(time), events.origins, events.tags, events.bodies),
+            )
 
-    def events(self, study: str, start: int = 0) -> Iterator[Events]:
-        query = (
-            "SELECT position, CAST(body AS BLOB), tag FROM events"
-            f" WHERE {_OF_STUDY} AND position >= ? ORDER BY position LIMIT {PAGE}"
-        )
+    def journal(self, study: str, start: int = 0) -> list[str]:
+        query = f"SELECT entry FROM journal WHERE {_OF_STUDY} AND number >= ? ORDER BY number"
         with self._explained():
-            while rows := self._database.execute(query, (study, start)).fetchall():
-                positions, bodies, tags = zip(*rows, strict=True)
-                yield Events(list(bodies), list(tags))
-                start = positions[-1] + 1
+            return [entry for (entry,) in self._database.execute(query, (study, start))]
+
+    def cursor(self, study: str) -> Cursor:
+        with self._explained():
+            row = self._database.execute("SELECT cursor FROM studies WHERE name = ?", (study,)).fetchone()
+        return dict(json.loads(row[0])) if row else {}
+
+    def events(self, study: str, start: int = 0) -> Iterator[Page]:
+        return self._pages(f"position, rejection FROM events WHERE {_OF_STUDY}", "position", study, start)
+
+    def archived(self, study: str) -> Iterator[Page]:
+        # The plus keeps SQLite from using the index of origins, and then sorting it all for every page.
+        return self._pages(f"rowid, NULL FROM archive WHERE +{_OF_STUDY}", "rowid", study, 0)
 
     def count(self, study: str, start: int = 0) -> tuple[int, int]:
         query = f"SELECT count(*), count(rejection) FROM events WHERE {_OF_STUDY} AND position >= ?"
@@ -146,6 +157,25 @@ class SqliteStore:
     def close(self) -> None:
         self._database.close()
 
+    def _pages(self, selection: str, order: str, study: str, start: int) -> Iterator[Page]:
+        query = f"SELECT CAST(body AS BLOB), tag, origin, time, {selection} AND {order} >= ? ORDER BY {order} LIMIT ?"
+        with self._explained():
+            while rows := self._database.execute(query, (study, start, PAGE)).fetchall():
+                bodies, tags, origins, times, places, rejections = zip(*rows, strict=True)
+                named = [origin or "" for origin in origins] if any(origins) else []
+                yield Page(Events(list(bodies), list(tags), named), times, rejections)
+                start = places[-1] + 1
+
+    @contextmanager
+    def _writing(self, study: str, durable: bool) -> Iterator[int]:
+        database = self._database
+        with self._explained():
+            database.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            with database:
+                database.execute("BEGIN IMMEDIATE")
+                database.execute("INSERT OR IGNORE INTO studies (name) VALUES (?)", (study,))
+                yield database.execute("SELECT id FROM studies WHERE name = ?", (study,)).fetchone()[0]
+
     def _lock(self, study: str) -> FileLock:
         path = self._path.resolve()
         return FileLock(path.with_name(f"{path.name}-{hashlib.sha256(study.encode()).hexdigest()[:16]}.lock"))
@@ -155,7 +185,8 @@ class SqliteStore:
         try:
             yield
         except sqlite3.Error as error:
-            raise AdaptorError(f"The store {self._path} failed: {error}.") from None
+            passing = getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL)
+            raise (UnavailableError if passing else AdaptorError)(f"The store {self._path} failed: {error}.") from None
 
 
 def _connect(path: Path | str) -> sqlite3.Connection:

@@ -44,17 +44,18 @@ class FunctionTarget:
 
     def _call(self, demand: Demand) -> Events:
         events, directive = Events(), self._directive
+        split = directive.split
         left = [demand.control, demand.candidate]
         deadline = time.monotonic() + POLL_SECONDS
         while min(left) > 0 and len(events) < demand.total and time.monotonic() < deadline:
-            arm = directive.arm_at(self._draw(directive.baseline.tag))
+            arm = directive.arm_at(self._draw(split.control.tag if split else ""))
             try:
                 events.bodies.append(_encode(self._measure(dict(arm.configuration))))
             except BaseException as error:
                 self._raised = arm.tag, error
                 break
             events.tags.append(arm.tag)
-            left[arm is directive.candidate] -= 1
+            left[split is not None and arm is split.candidate] -= 1
             self._position += 1
         return events
 

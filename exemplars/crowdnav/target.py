@@ -30,9 +30,9 @@ class CrowdNavTarget:
         self._simulation: Simulation | None = None
 
     def apply(self, directive: Directive) -> None:
-        for arm in (directive.baseline, directive.candidate):
-            if arm is not None:
-                router_parameters(arm.configuration)
+        router_parameters(directive.baseline.configuration)
+        if directive.split:
+            router_parameters(directive.split.candidate.configuration)
         self._directive = directive
 
     def poll(self, demand: Demand) -> Events:

@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import pytest
 
-from adaptor.directive import Arm, Directive
+from adaptor.directive import Arm, Directive, Split
 from adaptor.errors import InputError
 from adaptor.events import Demand
 from adaptor.study import load
@@ -64,7 +64,7 @@ def test_a_batch_holds_the_trips_of_one_tick(study):
 
 def test_the_candidate_gets_its_share_of_every_cars_trips(study):
     with closing(open_target(study())) as target:
-        found = batches(target, Directive(BASELINE, CANDIDATE, 0.3), 800)
+        found = batches(target, Directive(BASELINE, Split(1, BASELINE, CANDIDATE, 0.3)), 800)
     trips = [(json.loads(body)["car"], tag) for b in found for body, tag in zip(b.bodies, b.tags, strict=True)]
     assert [tag for _, tag in trips].count("candidate") / len(trips) == pytest.approx(0.3, abs=0.05)
     assert len(set(trips)) == 10 * 2
@@ -72,7 +72,7 @@ def test_the_candidate_gets_its_share_of_every_cars_trips(study):
 
 def test_trips_under_way_keep_their_tag(study):
     with closing(open_target(study())) as target:
-        batches(target, Directive(BASELINE, CANDIDATE, 1.0), 5)
+        batches(target, Directive(BASELINE, Split(1, BASELINE, CANDIDATE, 1.0)), 5)
         tags = [tag for batch in batches(target, Directive(BASELINE), 100) for tag in batch.tags]
     assert tags.count("candidate") == 10
     assert tags[-1] == "baseline"
@@ -82,7 +82,7 @@ def test_a_seed_repeats_a_run_however_slow_the_machine(study, monkeypatch):
     def run(seed):
         with closing(open_target(study(seed=seed))) as target:
             first = batches(target, Directive(BASELINE), 20)
-            return first + batches(target, Directive(BASELINE, CANDIDATE, 0.5), 50)
+            return first + batches(target, Directive(BASELINE, Split(1, BASELINE, CANDIDATE, 0.5)), 50)
 
     fast = run(1)
     monkeypatch.setattr("crowdnav.target.POLL_SECONDS", 0)
@@ -119,7 +119,7 @@ def test_a_configuration_that_the_router_cannot_use_is_never_put_in_force(study)
     with closing(open_target(study())) as target:
         target.apply(Directive(BASELINE))
         with pytest.raises(InputError, match="re_route_every_ticks = 0"):
-            target.apply(Directive(BASELINE, Arm({"re_route_every_ticks": 0}, "candidate"), 1.0))
+            target.apply(Directive(BASELINE, Split(1, BASELINE, Arm({"re_route_every_ticks": 0}, "candidate"), 1.0)))
         assert set(target.poll(DEMAND).tags) <= {"baseline"}
 
 
