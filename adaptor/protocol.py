@@ -1,0 +1,141 @@
+"""The `tagged` protocol of docs/protocol.md. This module needs nothing but the standard library."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from adaptor.directive import Arm, Directive
+from adaptor.errors import InputError
+
+VERSION = 1
+TAG_FIELD = "adaptor_tag"
+DEFAULT_TAG = "default"
+"""Of events from before the first directive."""
+
+# 48 bits fit a double exactly, so every language gets the same draw.
+_DRAW_BYTES = 6
+_NUMBER = (int, float)
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    control: Arm
+    candidate: Arm
+    share: float
+    salt: str
+    expires_at: float
+    """In seconds since 1970, by adaptor's clock."""
+    ttl: float
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    """A directive as a client reads it. Its tags are those of the wire."""
+
+    study: str
+    revision: int
+    baseline: Arm
+    trial: Trial | None
+
+    def without_trial(self) -> Message:
+        return replace(self, trial=None)
+
+    def arm_for(self, user: bytes, *, now: float, age: float) -> Arm:
+        """`now` is the wall clock, and `age` the monotonic time since this message came. Either ends the trial."""
+        trial = self.trial
+        if trial is None or now >= trial.expires_at or age >= trial.ttl:
+            return self.baseline
+        return trial.candidate if draw(trial.salt, user) < trial.share else trial.control
+
+
+def draw(salt: str, user: bytes) -> float:
+    """Where a user stands in [0, 1) for as long as the salt lasts."""
+    digest = hashlib.sha256(salt.encode() + b":" + user).digest()
+    return int.from_bytes(digest[:_DRAW_BYTES], "big") / (1 << 8 * _DRAW_BYTES)
+
+
+def encode_directive(study: str, directive: Directive, *, prefix: str, revision: int, now: float, ttl: float) -> bytes:
+    def written(arm: Arm) -> dict[str, object]:
+        return {"configuration": arm.configuration, "tag": prefix + arm.tag}
+
+    trial = None
+    if split := directive.split:
+        trial = {
+            "control": written(split.control),
+            "candidate": written(split.candidate),
+            "share": split.share,
+            "salt": f"{prefix}t{split.trial}",
+            "expires_at": now + ttl,
+            "ttl": ttl,
+        }
+    message = {
+        "version": VERSION,
+        "study": study,
+        "revision": revision,
+        "baseline": written(directive.baseline),
+        "trial": trial,
+    }
+    return json.dumps(message, separators=(",", ":"), allow_nan=False).encode()
+
+
+def decode_directive(data: bytes | None) -> Message:
+    """The message, or an InputError that says what is wrong with it. Unknown fields are ignored."""
+    if data is None:
+        raise InputError("it is a tombstone")
+    try:
+        message = json.loads(data.decode())
+    except (ValueError, RecursionError):
+        raise InputError("it is not JSON in UTF-8") from None
+    if not isinstance(message, dict):
+        raise InputError("it is not a JSON object")
+    if (version := _number(message, "version")) != VERSION:
+        raise InputError(f"it has version {version:g}, and this client knows version {VERSION}")
+    trial = None if message.get("trial") is None else _trial(_field(message, "trial", dict))
+    return Message(_text(message, "study"), int(_number(message, "revision")), _arm(message, "baseline"), trial)
+
+
+def _trial(fields: dict[str, Any]) -> Trial:
+    share = _number(fields, "share")
+    if not 0 <= share <= 1:
+        raise InputError("'share' is not between 0 and 1")
+    arms = _arm(fields, "control"), _arm(fields, "candidate")
+    return Trial(*arms, share, _text(fields, "salt"), _number(fields, "expires_at"), _number(fields, "ttl"))
+
+
+def _arm(fields: dict[str, Any], name: str) -> Arm:
+    arm = _field(fields, name, dict)
+    configuration = _field(arm, "configuration", dict)
+    for parameter, value in configuration.items():
+        if not isinstance(value, bool | str):
+            _number(configuration, parameter)
+    return Arm(configuration, _text(arm, "tag"))
+
+
+def _number(fields: dict[str, Any], name: str) -> float:
+    value = _field(fields, name, *_NUMBER)
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        pass
+    raise InputError(f"{name!r} is not a finite number")
+
+
+def _text(fields: dict[str, Any], name: str) -> str:
+    text: str = _field(fields, name, str)
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise InputError(f"{name!r} is not Unicode text") from None
+    return text
+
+
+def _field(fields: dict[str, Any], name: str, *kinds: type) -> Any:
+    # Not isinstance, for which true is a number.
+    if type(fields.get(name)) not in kinds:
+        raise InputError(f"{name!r} is missing or has the wrong type")
+    return fields[name]
