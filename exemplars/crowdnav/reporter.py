@@ -1,0 +1,65 @@
+"""Sends CrowdNav's trips to Kafka."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import logging
+from typing import Any
+
+from kafka import KafkaAdminClient, KafkaProducer
+from kafka.errors import KafkaError, TopicAlreadyExistsError
+
+from adaptor.errors import AdaptorError
+
+log = logging.getLogger(__name__)
+
+_PATIENCE_SECONDS = 10
+
+
+class Reporter:
+    def __init__(self, servers: str, topic: str) -> None:
+        """Creates the topic if it is missing."""
+        options = {
+            "bootstrap_servers": servers,
+            "client_id": "crowdnav",
+            "bootstrap_timeout_ms": _PATIENCE_SECONDS * 1000,
+            "reconnect_backoff_max_ms": 1000,
+        }
+        try:
+            with contextlib.closing(KafkaAdminClient(**options)) as admin:
+                if topic not in admin.list_topics():
+                    with contextlib.suppress(TopicAlreadyExistsError):
+                        admin.create_topics({topic: {}}, wait_for_metadata=True)
+            self._producer = KafkaProducer(**options, linger_ms=20, max_block_ms=_PATIENCE_SECONDS * 1000)
+        except (KafkaError, ValueError) as error:
+            raise AdaptorError(f"CrowdNav cannot open the topic '{topic}' at {servers}: {error}") from None
+        self._topic = topic
+        self._failing = False
+        self.sent = 0
+        self.acknowledged = 0
+
+    def send(self, event: dict[str, Any]) -> None:
+        """While Kafka is away, the producer holds a trip for two minutes, and then gives it up."""
+        self.sent += 1
+        try:
+            delivery = self._producer.send(self._topic, json.dumps(event).encode())
+        except KafkaError as error:
+            self._fail(error)
+        else:
+            delivery.add_callback(self._succeed).add_errback(self._fail)
+
+    def close(self) -> None:
+        with contextlib.suppress(KafkaError):
+            self._producer.flush(_PATIENCE_SECONDS)
+        with contextlib.suppress(KafkaError):
+            self._producer.close(0)
+
+    def _succeed(self, _: object) -> None:
+        self.acknowledged += 1
+        self._failing = False
+
+    def _fail(self, error: Exception) -> None:
+        if not self._failing:
+            self._failing = True
+            log.warning("Trips do not reach '%s': %s", self._topic, error)
