@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+SERVICES := $(PYTHON) -m scripts.services
 
-.PHONY: demo test check install
+.PHONY: demo test check install services services-stop
 
 demo: install
 	@$(BIN)/adaptor demo
 
 test: install
-	$(BIN)/pytest -n 2 $(TESTS)
+	$(SERVICES) run $(BIN)/pytest -n 2 $(TESTS)
+
+services:
+	@$(SERVICES) start
+
+services-stop:
+	@$(SERVICES) stop
 
 check: install
 	$(BIN)/ruff check .

@@ -1,0 +1,8 @@
+"""Real Kafka and Elasticsearch servers on loopback, for tests, benchmarks and first steps. Standard library only."""
+
+from .elasticsearch import Elasticsearch
+from .kafka import Kafka
+from .machine import ServiceError, free_ports, missing_tools, shared_folder
+from .server import Server
+
+__all__ = ["Elasticsearch", "Kafka", "Server", "ServiceError", "free_ports", "missing_tools", "shared_folder"]

@@ -1,0 +1,64 @@
+"""Fetches the servers once, through Maven, so that the user's mirror and proxy settings apply."""
+
+import os
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+from .machine import locked, run_tool
+
+KAFKA_VERSION = "4.1.1"
+ELASTICSEARCH_VERSION = "8.19.3"
+
+MAVEN = ("mvn", "--quiet", "--batch-mode", "--strict-checksums")
+PLUGIN = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1"
+
+# The broker's artifact brings no logging back end, and without one a failed start says nothing.
+KAFKA_POM = f"""<project>
+  <modelVersion>4.0.0</modelVersion>
+  <groupId>adaptor</groupId><artifactId>services</artifactId><version>1</version><packaging>pom</packaging>
+  <dependencies>
+    <dependency>
+      <groupId>org.apache.kafka</groupId><artifactId>kafka_2.13</artifactId><version>{KAFKA_VERSION}</version>
+    </dependency>
+    <dependency><groupId>org.slf4j</groupId><artifactId>slf4j-simple</artifactId><version>1.7.36</version></dependency>
+  </dependencies>
+</project>
+"""
+
+
+def kafka_jars() -> Path:
+    def fetch(work: Path, name: str) -> None:
+        (work / "pom.xml").write_text(KAFKA_POM)
+        goal = (f"{PLUGIN}:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={name}")
+        run_tool("fetch Kafka with Maven", *MAVEN, *goal, folder=work)
+
+    return _cached(f"kafka-{KAFKA_VERSION}", fetch)
+
+
+def elasticsearch_home() -> Path:
+    def fetch(work: Path, name: str) -> None:
+        artifact = f"org.elasticsearch.distribution.integ-test-zip:elasticsearch:{ELASTICSEARCH_VERSION}:zip"
+        goal = (f"{PLUGIN}:copy", f"-Dartifact={artifact}", f"-DoutputDirectory={work}")
+        run_tool("fetch Elasticsearch with Maven", *MAVEN, *goal, folder=work)
+        with zipfile.ZipFile(work / f"{name}.zip") as archive:
+            archive.extractall(work)
+        # zipfile drops the modes, and another user may have to run these files.
+        for path in (work / name, *(work / name).rglob("*")):
+            path.chmod(0o755 if path.is_dir() or path.parent.name == "bin" else 0o644)
+
+    return _cached(f"elasticsearch-{ELASTICSEARCH_VERSION}", fetch)
+
+
+def _cached(name: str, fetch: Callable[[Path, str], None]) -> Path:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").resolve() / "adaptor" / "services"
+    cache.mkdir(parents=True, exist_ok=True)
+    with locked(cache):
+        if not (cache / name).exists():
+            print(f"Fetching {name} into {cache}", file=sys.stderr)
+            with tempfile.TemporaryDirectory(dir=cache) as work:
+                fetch(Path(work), name)
+                (Path(work) / name).rename(cache / name)  # an interrupted download is never taken for a whole one
+    return cache / name
