@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from adaptor.directive import Source
+from adaptor.errors import AdaptorError
 from adaptor.events import Cursor, Events
 
 FORMAT = 1
@@ -71,3 +72,8 @@ class Store(Protocol):
     def studies(self) -> list[str]: ...
 
     def close(self) -> None: ...
+
+
+def require_origins(events: Events) -> None:
+    if len(events.origins) != len(events) or not all(events.origins):
+        raise AdaptorError("Only events with an origin can be archived.")

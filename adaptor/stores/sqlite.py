@@ -14,14 +14,16 @@ from filelock import FileLock, Timeout
 
 from adaptor.errors import AdaptorError, InputError, UnavailableError
 from adaptor.events import Cursor, Events
-from adaptor.stores.base import FORMAT, PAGE, Checkpoint, Page
+from adaptor.stores.base import FORMAT, PAGE, Checkpoint, Page, require_origins
 
 APPLICATION_ID = int.from_bytes(b"adap")
 BUSY_SECONDS = 5
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
-CREATE TABLE IF NOT EXISTS studies (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, cursor TEXT NOT NULL DEFAULT '{{}}');
+CREATE TABLE IF NOT EXISTS studies (
+    id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, cursor TEXT NOT NULL DEFAULT '{{}}'
+);
 CREATE TABLE IF NOT EXISTS journal (
     study INTEGER NOT NULL, number INTEGER NOT NULL, entry TEXT NOT NULL,
     PRIMARY KEY (study, number)
@@ -121,6 +123,7 @@ class SqliteStore:
                 self._database.execute("UPDATE studies SET cursor = ? WHERE id = ?", (cursor, key))
 
     def archive(self, study: str, time: float, events: Events) -> None:
+        require_origins(events)
         with self._writing(study, durable=True) as key:
             self._database.executemany(
                 "INSERT OR IGNORE INTO archive VALUES (?, ?, ?, ?, ?)",

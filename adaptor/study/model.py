@@ -11,7 +11,7 @@ from pydantic import Field, PrivateAttr, ValidationError, model_validator
 from adaptor.directive import Configuration
 from adaptor.errors import InputError
 from adaptor.study.base import Section
-from adaptor.study.connections import SqliteSettings, TargetTable
+from adaptor.study.connections import SqliteSettings, StoreSettings, TargetTable
 from adaptor.study.messages import explain
 from adaptor.study.parameters import Parameter
 from adaptor.study.sections import (
@@ -46,7 +46,7 @@ class Study(Section):
     promotion: Promotion = Promotion()
     limits: Limits = Limits()
     target: TargetTable | None = None
-    store: SqliteSettings = SqliteSettings()
+    store: StoreSettings = SqliteSettings()
 
     _file: Path | None = PrivateAttr(None)
 

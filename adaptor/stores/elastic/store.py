@@ -1,0 +1,91 @@
+"""The store's interface, put together from its parts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from adaptor.errors import AdaptorError
+from adaptor.events import Cursor, Events
+from adaptor.stores.base import Checkpoint, Page, require_origins
+from adaptor.stores.elastic.bulk import Bulk, Write
+from adaptor.stores.elastic.documents import event_ids, raw_documents
+from adaptor.stores.elastic.fields import Fields
+from adaptor.stores.elastic.head import Heads
+from adaptor.stores.elastic.layout import Indices
+from adaptor.stores.elastic.lease import Leases
+from adaptor.stores.elastic.reader import Reader
+from adaptor.stores.elastic.server import WRITE_SECONDS, Server
+from adaptor.stores.elastic.writer import Writer
+from adaptor.study.connections import ElasticsearchSettings
+
+
+class ElasticsearchStore:
+    def __init__(self, settings: ElasticsearchSettings, ca_file: Path | None, create: bool) -> None:
+        self._server = server = Server(settings, ca_file)
+        self._indices = Indices(server, settings.prefix)
+        self._heads = Heads(server, self._indices.name("studies"))
+        self._leases = Leases(server, self._heads)
+        self._reader = Reader(server, self._indices)
+        self._bulk = Bulk(server)
+        self._writers: dict[str, Writer] = {}
+        self._archives: dict[str, Fields] = {}
+        try:
+            # Both are checked before either is made, so that a refusal changes nothing.
+            missing = [kind for kind in ("studies", "journal") if not self._indices.fields(self._indices.name(kind))]
+            for kind in missing if create else ():
+                self._indices.ensure(kind)
+        except BaseException:
+            self.close()
+            raise
+
+    @contextmanager
+    def claim(self, study: str) -> Iterator[None]:
+        with self._leases.hold(study) as head:
+            self._writers[study] = Writer(self._server, self._indices, self._heads, self._bulk, head)
+            try:
+                yield
+            finally:
+                del self._writers[study]
+
+    def is_claimed(self, study: str) -> bool:
+        return self._leases.is_held(study)
+
+    def append(self, study: str, checkpoint: Checkpoint) -> None:
+        if study not in self._writers:
+            raise AdaptorError(f"The study '{study}' must be claimed before anything is added to it.")
+        self._writers[study].append(checkpoint)
+
+    def journal(self, study: str, start: int = 0) -> list[str]:
+        return self._reader.journal(self._heads.read(study), start)
+
+    def cursor(self, study: str) -> Cursor:
+        return self._heads.read(study).cursor
+
+    def events(self, study: str, start: int = 0) -> Iterator[Page]:
+        return self._reader.events(self._heads.read(study), start)
+
+    def count(self, study: str, start: int = 0) -> tuple[int, int]:
+        return self._reader.count(self._heads.read(study), start)
+
+    def archive(self, study: str, time: float, events: Events) -> None:
+        require_origins(events)
+        index = self._indices.name("archive", study)
+        if study not in self._archives:
+            mapped = self._indices.ensure("archive", study, WRITE_SECONDS)
+            self._archives[study] = Fields(self._server, index, "event", mapped)
+        documents = raw_documents(study, time, events, self._archives[study])
+        named = zip(event_ids(study, events, 0), documents, strict=True)
+        self._bulk.write(index, (Write("create", {"_id": name}, document) for name, document in named))
+
+    def archived(self, study: str) -> Iterator[Page]:
+        return self._reader.archived(study)
+
+    def studies(self) -> list[str]:
+        heads = map(self._heads.read, self._indices.studies("events"))
+        return sorted({head.study for head in heads if head.events or head.entries} | self._indices.studies("archive"))
+
+    def close(self) -> None:
+        self._bulk.close()
+        self._server.close()
