@@ -92,7 +92,9 @@ class Subscription:
                 self.connected = False
                 if str(error) != self._trouble and not self._closing.is_set():
                     self._trouble = str(error)
-                    log.warning("Cannot read '%s' at %s, and will keep trying: %s", self._topic, self._servers, error)
+                    log.warning(
+                        "Cannot read '%s' at %s, and will keep trying: %s", self._topic, self._servers, self._trouble
+                    )
             finally:
                 with contextlib.suppress(Exception):
                     self._network.close()
