@@ -57,7 +57,8 @@ class Traffic:
         if first_street not in self._known_routes:
             self._sumo.route.add(first_street, [first_street])
             self._known_routes.add(first_street)
-        self._sumo.vehicle.add(car, first_street)
+        # One trip runs into the next, so a car does not set off from a standstill.
+        self._sumo.vehicle.add(car, first_street, departLane="best", departSpeed="max")
 
     def follow(self, car: str, streets: Sequence[str]) -> None:
         self._sumo.vehicle.setRoute(car, streets)

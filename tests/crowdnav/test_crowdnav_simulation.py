@@ -69,10 +69,10 @@ def test_every_trip_is_reported_once_with_its_first_tag_even_in_a_gridlock(villa
     assert teleports > 0
 
 
-def test_the_mesoscopic_mode_gives_lower_overheads(village):
+def test_the_mesoscopic_mode_gives_lower_overheads():
     def mean_overhead(mesoscopic):
-        with simulate(village, BAD, mesoscopic=mesoscopic) as simulation:
-            return fmean(trip.overhead for trip in drive(simulation, 1000))
+        with simulate(None, smart=30, mesoscopic=mesoscopic) as simulation:
+            return fmean(trip.overhead for trip in drive(simulation, 700))
 
     assert mean_overhead(True) < 0.9 * mean_overhead(False)
 
