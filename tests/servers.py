@@ -34,6 +34,7 @@ def shared(kind):
 def server_folder():
     """Not tmp_path: under root, Elasticsearch runs as a user who cannot enter that."""
     with tempfile.TemporaryDirectory(prefix="adaptor-test-", dir=shared_folder().parent) as folder:
+        Path(folder).chmod(0o711)
         yield Path(folder)
 
 
