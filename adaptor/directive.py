@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 Value = bool | int | float | str
@@ -33,6 +33,8 @@ class Split:
 class Directive:
     baseline: Arm
     split: Split | None = None
+    revision: int = field(default=0, compare=False)
+    """The length of the journal when it was given."""
 
     def arm_at(self, draw: float) -> Arm:
         """The arm of a user who stands at `draw` in [0, 1). A growing share keeps the users it had."""

@@ -63,6 +63,16 @@ def _decode(bodies: list[bytes]) -> Decoded:
     return Decoded(records, faults)
 
 
+def field_of(records: list[dict[str, Any]], path: str, absent: object = None) -> list[Any]:
+    """A key with dots in it comes before a path into nested objects."""
+    if "." not in path:
+        return [record.get(path, absent) for record in records]
+    nested: list[Any] = records
+    for key in path.split("."):
+        nested = [node.get(key, absent) if type(node) is dict else absent for node in nested]
+    return [record.get(path, found) for record, found in zip(records, nested, strict=True)]
+
+
 @dataclass(frozen=True, slots=True)
 class Failure:
     """The system could not serve a request under the arm with this tag."""

@@ -26,6 +26,7 @@ class TrialResult(_Frozen):
     samples: int = 0
     mean: float | None = None
     """On the metric's own scale."""
+    unscored: int = 0
     control_samples: int = 0
     control_mean: float | None = None
     guardrails: dict[str, float] = {}
@@ -71,7 +72,7 @@ def result_of(knowledge: Knowledge, later: tuple[int, int] = (0, 0)) -> Result:
         situations=[_situation(knowledge, tuning, unfinished) for tuning in tunings],
         events=EventCounts(accepted=knowledge.stamp.position + later[0] - rejected, rejected=rejected),
         notes=[
-            *knowledge.round.notes,
+            *knowledge.notes,
             *(note for tuning in tunings for note in _over_limit(knowledge, tuning)),
         ],
     )
@@ -96,6 +97,7 @@ def trial_result(trial: Trial) -> TrialResult:
         "reason": ended.reason,
         "samples": candidate.count,
         "mean": candidate.mean if candidate.count else None,
+        "unscored": ended.candidate.unscored,
         "control_samples": control.count,
         "control_mean": control.mean if control.count else None,
         "guardrails": {each.label: each.candidate.mean for each in ended.readings if each.candidate.count},
@@ -116,7 +118,8 @@ def _situation(knowledge: Knowledge, tuning: Tuning, unfinished: str) -> Situati
 
 def _why_unfinished(knowledge: Knowledge) -> str:
     if knowledge.run_end is None:
-        return "There is no verdict yet."
+        waits = f" The baseline is in force for now: {knowledge.held.rstrip('.')}." if knowledge.held else ""
+        return f"There is no verdict yet.{waits}"
     if knowledge.tuning.verdict:
         return "There is no verdict yet: the system left this situation."
     return f"The run ended before a verdict: {knowledge.run_end.reason.rstrip('.')}. Run it again to resume."

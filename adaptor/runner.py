@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import logging
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
+from signal import Signals
 
 from adaptor.directive import Directive
-from adaptor.errors import AdaptorError, InputError
+from adaptor.errors import AdaptorError, ClaimLostError, InputError, UnavailableError
 from adaptor.events import Events, Failure
 from adaptor.loop.machine import Loop
 from adaptor.loop.rounds import needs_round
@@ -22,6 +25,11 @@ from adaptor.targets.base import Target
 from adaptor.targets.function import FunctionTarget, Measure
 
 Watcher = Callable[[Loop], None]
+
+RETRY_SECONDS = 1.0
+LAST_DIRECTIVE_SECONDS = 20.0
+
+logger = logging.getLogger("adaptor")
 
 
 def run(study: Study, system: Measure | None = None, *, again: bool = False) -> Result:
@@ -39,94 +47,151 @@ def run_watched(study: Study, system: Measure | None, again: bool, watcher: Watc
     if system is not None and not callable(system):
         raise InputError("system must be a function that takes a configuration and returns an event.")
     with ExitStack() as stack:
-        target = None if system else stack.enter_context(closing(open_target(study)))
+        target = stack.enter_context(closing(FunctionTarget(system, study.seed) if system else open_target(study)))
         store = stack.enter_context(closing(open_store(study)))
         stack.enter_context(store.claim(study.name))
-        runner = Runner(study, store)
+        runner = Runner(study, target, store, watcher)
         runner.prepare(again)
-        if target is None and system is not None:
-            target = FunctionTarget(system, study.seed, runner.loop.position)
-        assert target is not None
-        runner.drive(target, watcher)
-        return result_of(runner.loop.knowledge)
+        runner.drive()
+        return result_of(runner.loop.knowledge, runner.loop.since_last_entry)
 
 
 class Runner:
-    def __init__(self, study: Study, store: Store) -> None:
-        self._study = study
-        self._store = store
+    def __init__(self, study: Study, target: Target, store: Store, watcher: Watcher) -> None:
+        self._study, self._target, self._store, self._watcher = study, target, store, watcher
+        self._signals: list[Signals] = []
         self._sent: Directive | None = None
+        self._fallback: Directive | None = None
+        """The baseline as the store knows it."""
         self._in_step = True
         """Whether the store holds all that the loop has taken in."""
+        self._deadline = math.inf
         self.loop = Loop(study, read_journal(store, study.name))
 
     def prepare(self, again: bool) -> None:
-        """Brings the loop to where the last run left off."""
-        for page in self._store.events(self._study.name, self.loop.position):
-            self.loop.observe(page.events, time.time())
-        if self.loop.position < self.loop.knowledge.stamp.position:
-            raise AdaptorError(f"The store has lost events of '{self._study.name}' that its journal counts.")
-        if needs_round(self.loop.knowledge, self._study, again):
-            self.loop.open_round(self._study, *gather_knowledge(self._study, self._store), time.time())
-        self.loop.start(self._study.limits, time.time())
+        """Brings the loop and the target to where the last run left off."""
+        study, loop = self._study, self.loop
+        for page in self._store.events(study.name, loop.position):
+            loop.observe(page.events, time.time())
+        if loop.position < loop.knowledge.stamp.position:
+            raise AdaptorError(f"The store has lost events of '{study.name}' that its journal counts.")
+        if needs_round(loop.knowledge, study, again):
+            loop.open_round(study, *gather_knowledge(study, self._store), time.time())
+        self._target.start(loop.knowledge.identity, loop.position, self._store.cursor(study.name))
+        limits = study.limits.model_copy(update={"silence": study.limits.silence or self._target.silence})
+        self._deadline = time.time() + (limits.seconds or math.inf)
+        loop.start(limits, time.time())
+        loop.hold(self._target.behind, time.time())
         self._commit()
 
-    def drive(self, target: Target, watcher: Watcher) -> None:
-        with held_signals() as signals:
+    def drive(self) -> None:
+        with held_signals() as self._signals:
             try:
                 while self.loop.running:
-                    self._send(target, self.loop.directive)
-                    watcher(self.loop)
-                    if signals:
-                        self.loop.stop(f"it was stopped by {signals[0].name}", time.time())
-                        self._commit()
-                    else:
-                        self._step(target)
+                    self._step()
+            except ClaimLostError:
+                raise
             except BaseException as error:
-                with suppress(AdaptorError):
-                    self._send(target, self._fallback)
+                self._withdraw()
                 self._record_failure(error)
                 raise
-            self._send(target, self.loop.directive)
-            watcher(self.loop)
+            self._leave()
 
-    def _step(self, target: Target) -> None:
-        loop = self.loop
-        delivery = None if loop.wants_plan else target.poll(loop.demand)
+    def _step(self) -> None:
+        loop, target = self.loop, self._target
+        delivery, outage = (Events(), None) if self._signals else self._exchange()
         self._in_step = False
-        now = time.time()
-        events, rejections = Events(), []
+        events = delivery if isinstance(delivery, Events) else Events()
+        rejections = loop.observe(events, time.time()) if len(events) else []
         if delivery is None:
-            loop.plan(now)
+            loop.plan(time.time())
         elif isinstance(delivery, Failure):
-            loop.fail(delivery, now)
-        else:
-            events, rejections = delivery, loop.observe(delivery, now)
-        loop.tick(now)
+            loop.fail(delivery, time.time())
+        for note in target.notes():
+            loop.note(note)
+        if self._signals:
+            loop.stop(f"it was stopped by {self._signals[0].name}", time.time())
+        if loop.running:
+            loop.hold(outage or target.behind, time.time())
+            loop.tick(time.time())
         self._commit(events, rejections)
+
+    def _exchange(self) -> tuple[Events | Failure | None, str | None]:
+        """Sends the directive and returns what comes back, or why nothing could. None stands for the loop's turn."""
+        try:
+            self._send(self.loop.directive)
+            self._watcher(self.loop)
+            return None if self.loop.wants_plan else self._target.poll(self.loop.demand), None
+        except UnavailableError as error:
+            self._sent = None
+            self._watcher(self.loop)
+            time.sleep(RETRY_SECONDS if self.loop.knowledge.held else 0)
+            return Events(), str(error)
 
     def _commit(self, events: Events | None = None, rejections: Sequence[str | None] = ()) -> None:
         """Stores first. Only then may the directive that follows from it be sent."""
         loop, events = self.loop, events or Events()
         self._in_step = False
         entries = [entry.model_dump_json() for entry in loop.drain()]
+        outage = None
         if entries or len(events):
             first_event, first_entry = loop.position - len(events), loop.knowledge.entries - len(entries)
-            checkpoint = Checkpoint(time.time(), first_event, events, rejections, first_entry, entries)
-            self._store.append(self._study.name, checkpoint)
+            place = self._target.cursor, loop.knowledge.sources
+            outage = self._append(
+                Checkpoint(time.time(), first_event, events, rejections, first_entry, entries, *place)
+            )
         self._in_step = True
         if entries:
             self._fallback = loop.baseline_directive
+        if outage and loop.running:
+            loop.hold(outage, time.time())
+            self._commit()
 
-    def _send(self, target: Target, directive: Directive) -> None:
+    def _append(self, checkpoint: Checkpoint) -> str | None:
+        """Waits out a store that is away, and returns why it had to. Meanwhile nothing more is read."""
+        outage = None
+        while True:
+            try:
+                self._store.append(self._study.name, checkpoint)
+                return outage
+            except UnavailableError as error:
+                if self._fallback is None or self._signals or time.time() > self._deadline:
+                    raise
+                self._withdraw()
+                if outage is None:
+                    logger.warning("%s The baseline is in force until it is back.", error)
+                outage = str(error)
+                time.sleep(RETRY_SECONDS)
+
+    def _send(self, directive: Directive) -> None:
         if directive != self._sent:
             self._sent = None
-            target.apply(directive)
+            self._target.apply(directive)
             self._sent = directive
+
+    def _withdraw(self) -> None:
+        if self._fallback:
+            with suppress(AdaptorError):
+                self._send(self._fallback)
+
+    def _leave(self) -> None:
+        """A run has not ended well until the system has its baseline."""
+        give_up = time.monotonic() + LAST_DIRECTIVE_SECONDS
+        while self._sent != self.loop.directive:
+            try:
+                self._send(self.loop.directive)
+            except UnavailableError as error:
+                if self._signals or time.monotonic() > give_up:
+                    raise AdaptorError(
+                        f"The baseline could not be put in force: {error} Run the study again."
+                    ) from None
+                time.sleep(RETRY_SECONDS)
+        self._watcher(self.loop)
 
     def _record_failure(self, error: BaseException) -> None:
         # An entry may not count events that were never stored; the next run then resumes as after a kill.
         if self._in_step:
+            self._deadline = 0
             with suppress(AdaptorError):
                 cause = f"it failed: {error}" if isinstance(error, Exception) else "it was interrupted"
                 self.loop.stop(cause, time.time())

@@ -95,3 +95,18 @@ def test_measure_cannot_alter_the_configuration():
     result = adaptor.run(listing(0.1), lambda configuration: {"y": configuration.pop("x")})
 
     assert result.configuration == {"x": 0.1}
+
+
+def test_candidate_that_spoils_its_events_is_not_promoted():
+    system = System()
+    result = adaptor.run(listing(0.1), lambda c: {} if c["x"] == 0.1 and system.random.random() < 0.3 else system(c))
+
+    assert result.verdict.p < 0.001
+    assert not result.promoted
+    assert "could not be scored" in result.verdict.reason
+
+
+def test_run_after_mending_the_function_searches_anew():
+    adaptor.run(listing(0.1), lambda _: 1 / 0)
+
+    assert adaptor.run(listing(0.1), System()).promoted

@@ -1,4 +1,5 @@
 import random
+from collections import Counter
 
 import pytest
 
@@ -93,3 +94,47 @@ def test_better_candidate_over_the_limit_without_an_alarm_is_not_promoted():
     assert [trial.status for trial in result.trials] == ["completed", "completed"]
     assert not result.promoted
     assert "limit of 12.0%" in result.verdict.reason
+
+
+def test_failed_requests_with_no_objective_still_break_the_guardrail():
+    noise = random.Random(0)
+
+    def system(configuration):
+        failed = configuration["x"] == 0.1 and noise.random() < 0.6
+        return {"complaint": True} if failed else {"y": configuration["x"], "complaint": False}
+
+    assert adaptor.run(listing(0.1, guardrails=COMPLAINTS), system).trials[0].status == "aborted"
+
+
+@pytest.mark.parametrize(("equals", "sent"), [(500, "500"), ("500", 500), (True, "true")])
+def test_equals_knows_a_value_in_either_spelling_and_null_is_healthy(equals, sent):
+    tuned = listing(0.1, 0.5, guardrails=[{"metric": "status", "equals": equals, "limit": 0.1}])
+    result = adaptor.run(tuned, lambda c: {"y": c["x"], "status": sent if c["x"] == 0.1 else None})
+
+    assert [trial.status for trial in result.trials] == ["aborted", "completed", "completed"]
+
+
+@pytest.mark.parametrize(
+    ("every", "samples", "promoted"),
+    [({0.9: 16, 0.1: 8}, 100, False), ({0.9: 99, 0.1: 25}, 100, False), ({0.9: 99, 0.1: 25}, 3000, True)],
+)
+def test_promotion_needs_evidence_that_the_guardrail_holds(every, samples, promoted):
+    served = Counter()
+
+    def system(configuration):
+        x = configuration["x"]
+        served[x] += 1
+        return {"y": x, "complaint": served[x] % every[x] == 0}
+
+    tuned = listing(0.1, guardrails=[{"metric": "complaint", "limit": 0.05}], promotion={"samples": samples})
+    result = adaptor.run(tuned, system)
+
+    assert result.trials[-1].phase == "confirmation"
+    assert result.promoted == promoted
+
+
+def test_candidate_as_costly_as_a_baseline_over_the_limit_is_not_aborted_at_a_high_share():
+    system, tables = System(complaints=lambda _: 0.3), {"rollout": {"steps": [0.9]}, "promotion": SEARCH_ONLY}
+    runs = [adaptor.run(listing(0.1, name=f"s{n}", guardrails=COMPLAINTS, **tables), system) for n in range(60)]
+
+    assert sum(result.trials[0].status == "aborted" for result in runs) <= 6

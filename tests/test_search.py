@@ -194,3 +194,12 @@ def test_knowledge_outside_the_ranges_is_left_out_and_counted():
         "Left out 1 row of known.csv: x is outside the study's values.",
         "Left out 1 row of known.csv: y is missing.",
     ]
+
+
+def test_searching_again_remembers_what_was_aborted():
+    tuned = study(guardrails=COMPLAINTS, search={"budget": 6}, **QUICK)
+    first, second = (adaptor.run(tuned, System(complaints=lambda c: c["x"] < 0.4), again=True) for _ in range(2))
+
+    aborted = [trial.configuration for trial in first.trials if trial.status == "aborted"]
+    assert aborted
+    assert not [trial for trial in second.trials if trial.configuration in aborted]

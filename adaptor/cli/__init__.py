@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from adaptor.cli import studies, traces
+from adaptor.cli import init, studies, traces
 from adaptor.errors import AdaptorError, InputError
 
 app = typer.Typer(
@@ -16,7 +16,16 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (studies.demo, studies.run, studies.status, traces.analyze, traces.compare):
+for command in (
+    studies.demo,
+    init.init,
+    studies.check,
+    studies.run,
+    studies.status,
+    traces.analyze,
+    traces.compare,
+    studies.worker,
+):
     app.command()(command)
 
 

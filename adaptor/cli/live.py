@@ -26,6 +26,7 @@ class LiveView:
         self._console = console(stderr=True)
         self._live = Live(console=self._console, auto_refresh=False, transient=True, redirect_stdout=False)
         self._reported: int | None = None
+        self._held: str | None = None
         self._drawn = 0.0
         self._loop: Loop | None = None
 
@@ -45,6 +46,11 @@ class LiveView:
         for trial in knowledge.trials[ended if self._reported is None else self._reported : ended]:
             self._console.print(text(trial_line(trial_result(trial))), soft_wrap=True)
         self._reported = ended
+        if knowledge.held != self._held:
+            self._held = knowledge.held
+            self._console.print(
+                text(f"Waiting, with the baseline in force: {self._held}" if self._held else "Going on.")
+            )
         if self._live.is_started and (loop.wants_plan or time.monotonic() - self._drawn > REFRESH_SECONDS):
             self._live.update(_panel(loop), refresh=True)
             self._drawn = time.monotonic()
@@ -57,23 +63,26 @@ def _panel(loop: Loop) -> RenderableType:
     grid.add_row()
     if knowledge.situation:
         grid.add_row("situation", text(describe(knowledge.situation)))
-    if trial is None or tally is None:
-        grid.add_row("phase", "planning the next trial" if knowledge.situation_seen else "waiting for an event")
+    if knowledge.held:
+        grid.add_row("phase", text(f"baseline in force: {knowledge.held}"))
+    elif trial is None or tally is None:
+        grid.add_row("phase", "planning the next trial" if loop.wants_plan else "waiting for an event")
     else:
-        started, goal = trial.started, trial.started.steps[-1]
+        started = trial.started
+        goal = sum(step.candidate + step.control for step in started.steps)
         place = (
             ""
             if started.phase == "confirmation"
             else f", trial {len(knowledge.tuning.trials)} of {knowledge.round.budget}"
         )
-        done = min(tally.count(CANDIDATE), goal.candidate) + min(tally.count(CONTROL), goal.control)
+        left = sum(tally.missing(step, arm) for step in range(len(started.steps)) for arm in (CONTROL, CANDIDATE))
         grid.add_row("phase", f"{started.phase}{place}")
         grid.add_row("stage", text(", ".join(started.stage) or "-"))
         grid.add_row("share", f"{started.steps[trial.step].share:.0%} (step {trial.step + 1} of {len(started.steps)})")
-        grid.add_row("progress", ProgressBar(goal.candidate + goal.control, done, width=40))
+        grid.add_row("progress", ProgressBar(goal, max(goal - left, 0), width=40))
         grid.add_row(
             "",
-            f"candidate {tally.count(CANDIDATE):,} of {goal.candidate:,}, control {tally.count(CONTROL):,}",
+            f"candidate {tally.count(CANDIDATE):,} of {started.samples:,}, control {tally.count(CONTROL):,}",
         )
         for guardrail, guard in zip(knowledge.study.guardrails, tally.guards, strict=True):
             reading = guard.reading()

@@ -45,7 +45,8 @@ def trial_line(trial: TrialResult) -> str:
     where = f" in {describe(trial.situation)}" if trial.situation else ""
     control = f" (control {number(trial.control_mean)})" if trial.control_samples else ""
     measured = f"mean {number(trial.mean)}{control} over {counted(trial.samples, 'event')}" if trial.samples else ""
-    outcome = "; ".join(part for part in (measured, trial.reason) if part)
+    unscored = f"{trial.unscored:,} more could not be scored" if trial.unscored and trial.samples else ""
+    outcome = "; ".join(part for part in (measured, unscored, trial.reason) if part)
     return f"Trial {trial.number} ({trial.phase}{stage}){where} {trial.status}: {outcome}"
 
 

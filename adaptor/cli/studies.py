@@ -61,9 +61,31 @@ def status(study: StudyFile, as_json: AsJson = False) -> None:
     with closing(open_store(loaded, create=False)) as store:
         knowledge = read_journal(store, loaded.name)
         if not knowledge.entries:
-            raise InputError(f"The study '{loaded.name}' has not run in this store. Start it with: adaptor run {study}")
+            start = f"adaptor run {study}" if loaded.target else "adaptor.run(study, system=...) in this folder"
+            raise InputError(f"The study '{loaded.name}' has not run in this store. Start it with: {start}")
         result = result_of(knowledge, store.count(loaded.name, knowledge.stamp.position))
         if knowledge.run_end is None:
             living = store.is_claimed(loaded.name)
             result.notes.append("It is running now." if living else "Its last run was cut off. Run it again to resume.")
     show_result(result, as_json, in_detail=True)
+
+
+def check(study: StudyFile, as_json: AsJson = False) -> None:
+    """Validate a study, reach its target and its store, and estimate the events needed. Changes nothing."""
+    from adaptor.checkup import check_study
+    from adaptor.cli.terminal import console, print_json, text
+    from adaptor.study import load
+
+    checkup = check_study(load(study))
+    if as_json:
+        print_json(checkup)
+    else:
+        console().print(text("\n".join(checkup.findings)), soft_wrap=True)
+
+
+def worker(study: StudyFile) -> None:
+    """Store every event as one member of a consumer group, and pass a fraction on to the loop."""
+    from adaptor.study import load
+    from adaptor.worker import work
+
+    work(load(study), lambda line: typer.echo(line, err=True))

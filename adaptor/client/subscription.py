@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import heapq
 import logging
 import re
@@ -14,6 +13,7 @@ from typing import Any
 from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import KafkaTimeoutError
 
+from adaptor.client.connecting import connect
 from adaptor.errors import InputError, UnavailableError
 
 log = logging.getLogger(__name__)
@@ -56,15 +56,14 @@ class Subscription:
             raise InputError("The address of a Kafka server is missing.")
         if not isinstance(topic, str) or not re.fullmatch(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}", topic):
             raise InputError(f"{topic!r} is not a Kafka topic's name, which has letters, digits, '.', '_' and '-'.")
-        fixed = {**_FIXED, "bootstrap_servers": servers, "kafka_client": self._open_network}
+        fixed = {**_FIXED, "bootstrap_servers": servers}
         for name in options or {}:
-            if name in fixed:
+            if name in fixed or name == "kafka_client":
                 raise InputError(f"The option '{name}' is the client's own to set.")
             if name not in KafkaConsumer.DEFAULT_CONFIG:
                 raise InputError(f"kafka-python's consumer has no option '{name}'.")
         self._options = {**_DEFAULTS, **(options or {}), **fixed}
         self._servers, self._topic, self._key, self._deliver = servers, topic, key, deliver
-        self._network: Any = None
         self._trouble = ""
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="adaptor-client", daemon=True)
@@ -78,15 +77,10 @@ class Subscription:
         if self._thread.is_alive():
             self._thread.join(_CLOSE_SECONDS)
 
-    def _open_network(self, **options: Any) -> Any:
-        # A KafkaConsumer whose constructor fails leaves a thread and its sockets behind, unless we hold them.
-        self._network = KafkaConsumer.DEFAULT_CONFIG["kafka_client"](**options)
-        return self._network
-
     def _run(self) -> None:
         while not self._closing.is_set():
             try:
-                with KafkaConsumer(**self._options) as consumer:
+                with connect(KafkaConsumer, **self._options) as consumer:
                     self._follow(consumer)
             except Exception as error:
                 self.connected = False
@@ -95,9 +89,6 @@ class Subscription:
                     log.warning(
                         "Cannot read '%s' at %s, and will keep trying: %s", self._topic, self._servers, self._trouble
                     )
-            finally:
-                with contextlib.suppress(Exception):
-                    self._network.close()
             self._closing.wait(_RETRY_SECONDS)
         self.connected = False
 

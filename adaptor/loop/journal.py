@@ -19,7 +19,8 @@ class Record(BaseModel):
 
 
 class Step(Record):
-    """A stretch of a trial at one share. It ends once the trial's arms have this many scored events."""
+    """A stretch of a trial at one share. It ends once each arm has this many scored events of this very step,
+    so that late events of a smaller share never vouch for a larger one."""
 
     share: float
     candidate: int
@@ -42,7 +43,8 @@ class ArmRecord(Record):
     tested: Summary
     """The objective on the tested scale."""
     plain: Summary
-    rejected: int
+    unscored: int
+    """Events that were rejected, or came from another situation."""
 
 
 class Stamp(Record):
@@ -75,6 +77,22 @@ class RunEnded(_Entry):
     reason: str
 
 
+class Held(_Entry):
+    """The system cannot be watched, so it gets the baseline. An open trial waits."""
+
+    kind: Literal["held"] = "held"
+    reason: str
+
+
+class Released(_Entry):
+    kind: Literal["released"] = "released"
+
+
+class Noted(_Entry):
+    kind: Literal["noted"] = "noted"
+    note: str
+
+
 class SituationEntered(_Entry):
     kind: Literal["situation_entered"] = "situation_entered"
     situation: Situation
@@ -96,6 +114,11 @@ class TrialStarted(_Entry):
     steps: tuple[Step, ...]
     levels: tuple[float, ...]
     """For each guardrail, the p at which a look aborts the trial."""
+
+    @property
+    def samples(self) -> int:
+        """The candidate events that it plans for."""
+        return sum(step.candidate for step in self.steps)
 
 
 class StepStarted(_Entry):
@@ -142,6 +165,9 @@ Entry = (
     RoundOpened
     | RunStarted
     | RunEnded
+    | Held
+    | Released
+    | Noted
     | SituationEntered
     | ModelFitted
     | TrialStarted

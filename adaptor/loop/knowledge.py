@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from adaptor.directive import Configuration, Situation, Value
+from adaptor.directive import Configuration, Situation, Source
 from adaptor.loop.journal import (
     Concluded,
     Entry,
+    Held,
     ModelFitted,
+    Noted,
     Promoted,
+    Released,
     RoundOpened,
     RunEnded,
     RunStarted,
@@ -21,14 +25,13 @@ from adaptor.loop.journal import (
     TrialEnded,
     TrialStarted,
 )
+from adaptor.loop.tags import ARMS, baseline_tag, trial_tag
 from adaptor.search.base import History, Outcome
 from adaptor.stats.model import Cell, Model
 from adaptor.stats.summary import Summary
 from adaptor.stats.verdict import Verdict
 from adaptor.study import Study
-from adaptor.study.situations import key_of
-
-Key = tuple[tuple[str, Value], ...]
+from adaptor.study.situations import Key, key_of
 
 
 @dataclass(slots=True)
@@ -83,7 +86,7 @@ class Tuning:
 
     def cells(self) -> list[Cell]:
         """What it measured, for other searches to learn from."""
-        cells = [Cell(self.situation, outcome.configuration, outcome.summary) for outcome in self.outcomes()]
+        cells = [Cell(self.situation, each.configuration, each.summary, each.harmful) for each in self.outcomes()]
         cells += [Cell(self.situation, trial.started.baseline, self.control) for trial in self.trials[:1]]
         return [cell for cell in cells if cell.summary.count]
 
@@ -102,7 +105,13 @@ class Knowledge:
         self.tunings: dict[Key, Tuning] = {}
         self.baselines: list[Configuration] = []
         """Every baseline that there has been. Its place here is in its tag."""
+        self.sources: dict[str, Source] = {}
+        """What each tag stands for."""
+        self.identity = ""
+        """Differs between studies, even between two of one name in different stores."""
         self.run_end: RunEnded | None = None
+        self.held: str | None = None
+        self.notes: list[str] = []
         self._promoted: dict[Key, Configuration] = {}
         self._past: list[Tuning] = []
         for entry in journal:
@@ -113,17 +122,22 @@ class Knowledge:
             case RoundOpened():
                 self._open_round(entry)
             case RunStarted():
-                self.run_end = None
+                self.run_end = self.held = None
                 self.situation_seen = not self.study.situation or self.open_trial is not None
             case RunEnded():
                 self.run_end = entry
+            case Held():
+                self.held = entry.reason
+            case Released():
+                self.held = None
+            case Noted():
+                self.notes.append(entry.note)
             case SituationEntered():
                 self.situation, self.situation_seen = entry.situation, True
             case ModelFitted():
                 self.tuning_in(entry.model.situation).model = entry.model
             case TrialStarted():
-                self.trials.append(Trial(entry))
-                self.tuning_in(entry.situation).trials.append(self.trials[-1])
+                self._start_trial(entry)
             case StepStarted():
                 self.trials[entry.trial - 1].step = entry.step
             case TrialEnded():
@@ -134,7 +148,7 @@ class Knowledge:
                 self.tuning_in(entry.situation).verdict = entry.verdict
             case Promoted():
                 self._promoted[key_of(entry.situation)] = entry.configuration
-                self.baselines.append(entry.configuration)
+                self._add_baseline(entry.configuration)
                 self.tuning_in(entry.situation).promoted = True
         self.entries += 1
         self.stamp = entry.at
@@ -144,9 +158,21 @@ class Knowledge:
         if not self.entries or study.baseline != self.study.baseline:
             # A person who writes new baselines into the file overrules earlier promotions.
             self._promoted.clear()
-            self.baselines.append(study.baseline)
+            self._add_baseline(study.baseline)
         self._past += self.tunings.values()
-        self.study, self.round, self.tunings = study, entry, {}
+        self.study, self.round, self.tunings, self.notes = study, entry, {}, list(entry.notes)
+        self.identity = self.identity or hashlib.sha256(f"{study.name}{entry.at.time}".encode()).hexdigest()[:6]
+
+    def _start_trial(self, entry: TrialStarted) -> None:
+        self.trials.append(Trial(entry))
+        self.tuning_in(entry.situation).trials.append(self.trials[-1])
+        for step in range(len(entry.steps)):
+            for arm, configuration in enumerate((entry.baseline, entry.configuration)):
+                self.sources[trial_tag(entry.trial, step, arm)] = Source(ARMS[arm], configuration, entry.trial, step)
+
+    def _add_baseline(self, configuration: Configuration) -> None:
+        self.sources[baseline_tag(len(self.baselines))] = Source("baseline", configuration)
+        self.baselines.append(configuration)
 
     def tuning_in(self, situation: Situation) -> Tuning:
         return self.tunings.setdefault(key_of(situation), Tuning(situation))

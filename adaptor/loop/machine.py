@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 
 from adaptor.directive import Arm, Directive, Situation, Split
 from adaptor.events import Demand, Events, Failure
@@ -20,6 +21,7 @@ from adaptor.loop.follower import Follower
 from adaptor.loop.knowledge import Knowledge, Trial
 from adaptor.loop.monitor import Batch, Monitor
 from adaptor.loop.planner import next_entries
+from adaptor.loop.silence import Silence
 from adaptor.loop.tags import ARMS, CANDIDATE, CONTROL, baseline_tag, trial_tag
 from adaptor.loop.tally import Tally, patience
 from adaptor.search import strategy_for
@@ -45,6 +47,9 @@ class Loop:
         self._began = knowledge.stamp
         self._unsent: list[journal.Entry] = []
         self._follower = Follower()
+        self._silence = Silence()
+        self._awaits_event = False
+        self._last_rejection: str | None = None
         self._adopt(knowledge.study if knowledge.entries else study)
         if trial := knowledge.open_trial:
             self._open_tally(trial)
@@ -89,8 +94,22 @@ class Loop:
         return whole.rejections
 
     def tick(self, now: float) -> None:
+        self._now = now
         if self._limits.seconds and now - self._began.time >= self._limits.seconds:
             self.stop(f"it reached limits.seconds = {self._limits.seconds:g}", now)
+        elif self._limits.silence and self.running and not (self.knowledge.held or self.wants_plan):
+            self._listen(self._limits.silence)
+
+    def hold(self, reason: str | None, now: float) -> None:
+        """With a reason, the system cannot be watched for now. With None, it can again."""
+        self._now = now
+        if reason and not self.knowledge.held:
+            self._record(journal.Held(at=self._stamp, reason=reason))
+        elif self.knowledge.held and not reason:
+            self._record(journal.Released(at=self._stamp))
+
+    def note(self, note: str) -> None:
+        self._record(journal.Noted(at=self._stamp, note=note))
 
     def fail(self, failure: Failure, now: float) -> None:
         self._now = now
@@ -114,28 +133,35 @@ class Loop:
         return entries
 
     @property
+    def since_last_entry(self) -> tuple[int, int]:
+        """Events, and rejected ones."""
+        return self.position - self.knowledge.stamp.position, self.rejected - self.knowledge.stamp.rejected
+
+    @property
     def running(self) -> bool:
         return self.knowledge.run_end is None
 
     @property
     def wants_plan(self) -> bool:
-        return self.running and self.tally is None and self.knowledge.situation_seen
+        waits = self.knowledge.held or self._awaits_event or not self.knowledge.situation_seen
+        return self.running and self.tally is None and not waits
 
     @property
     def baseline_directive(self) -> Directive:
         baseline = self.knowledge.baseline
-        return Directive(Arm(baseline, baseline_tag(self.knowledge.baselines.index(baseline))))
+        tag = baseline_tag(self.knowledge.baselines.index(baseline))
+        return Directive(Arm(baseline, tag), revision=self.knowledge.entries)
 
     @property
     def directive(self) -> Directive:
         trial = self.knowledge.open_trial
-        if trial is None or not self.running:
+        if trial is None or not self.running or self.knowledge.held:
             return self.baseline_directive
         started = trial.started
         control = Arm(started.baseline, trial_tag(started.trial, trial.step, CONTROL))
         candidate = Arm(started.configuration, trial_tag(started.trial, trial.step, CANDIDATE))
         split = Split(started.trial, control, candidate, started.steps[trial.step].share)
-        return Directive(self.baseline_directive.baseline, split)
+        return replace(self.baseline_directive, split=split)
 
     @property
     def demand(self) -> Demand:
@@ -154,16 +180,23 @@ class Loop:
         if self._study.situation:
             batch = batch[: self._follower.until_change(batch, situation)]
         if self.tally and trial:
-            batch = batch[: self.tally.take(batch, trial.started.steps[trial.step])]
+            batch = batch[: self.tally.take(batch, trial.step)]
         self.position += len(batch)
-        self.rejected += len(batch) - int(batch.valid.sum())
+        if rejected := len(batch) - int(batch.valid.sum()):
+            self.rejected += rejected
+            self._last_rejection = next(reason for reason in reversed(batch.rejections) if reason)
+        self._awaits_event &= rejected == len(batch)
         entered = self._follower.follow(batch, situation) if self._study.situation else None
         if self.tally and trial:
             self._judge(trial, self.tally)
         if entered is not None:
             self._enter(self._monitor.situations[entered])
-        elif situation is None and self.position - self._began.position >= patience(self._study):
-            self.stop(f"no event named its situation: {batch.rejections[-1]}", self._now)
+        elif (
+            situation is None
+            and not self._limits.silence
+            and self.position - self._began.position >= patience(self._study)
+        ):
+            self.stop(f"no event named its situation: {self._last_rejection}", self._now)
         if not self._allowance:
             self.stop(f"it reached limits.events = {self._limits.events}", self._now)
         return len(batch)
@@ -179,13 +212,30 @@ class Loop:
         if tally.alarm:
             self._end_trial("aborted", tally.alarm.breach(), harmful=True)
         elif (arm := tally.spoilt_arm()) is not None:
-            reason = f"{patience(self._study)} of the {ARMS[arm]}'s events in a row were rejected"
-            self._end_trial("inconclusive", f"{reason}: {tally.last_rejection[arm]}", harmful=arm == CANDIDATE)
-        while self.tally and tally.has_finished(trial.started.steps[trial.step]):
+            reason = f"{patience(self._study)} of the {ARMS[arm]}'s events in a row could not be scored"
+            self._end_trial("inconclusive", f"{reason}: {tally.why_unscored[arm]}", harmful=arm == CANDIDATE)
+        if self.tally and not (tally.missing(trial.step, CONTROL) or tally.missing(trial.step, CANDIDATE)):
             if trial.step + 1 == len(trial.started.steps):
                 self._end_trial("completed", None)
             else:
                 self._record(journal.StepStarted(at=self._stamp, trial=trial.started.trial, step=trial.step + 1))
+
+    def _listen(self, limit: float) -> None:
+        trial, tally = self.knowledge.open_trial, self.tally
+        missing: dict[str, int] = {}
+        if trial and tally:
+            missing = {ARMS[arm]: tally.missing(trial.step, arm) for arm in (CANDIDATE, CONTROL)}
+        waited_for = {arm: count for arm, count in missing.items() if count} or {"system": 0}
+        silent, seconds = self._silence.longest(waited_for, self._now)
+        if seconds >= limit:
+            hint = f" (the last one rejected: {self._last_rejection})" if self._last_rejection else ""
+            reason = f"no usable event came from the {silent} for {limit:g} s{hint}"
+            if trial is None:
+                self.stop(reason, self._now)
+            else:
+                self._end_trial("inconclusive", reason, harmful=silent == "candidate")
+                # No further candidate goes to a system that cannot be heard.
+                self._awaits_event = True
 
     def _enter(self, situation: Situation) -> None:
         self._end_trial("inconclusive", f"the situation changed to {describe(situation)}")
@@ -220,10 +270,10 @@ class Loop:
             elif isinstance(entry, journal.TrialEnded):
                 self.tally = None
         # Beginning afresh at each entry, the follower has no state that a resumed run would lack.
-        self._follower = Follower()
+        self._follower, self._silence = Follower(), Silence()
 
     def _open_tally(self, trial: Trial) -> None:
-        ended = [] if self._study.rollout.splits_traffic else self.knowledge.tuning.ended
+        ended = [] if self._study.rollout.control_keeps_pace else self.knowledge.tuning.ended
         earlier = [
             sum((past.readings[index].control for _, past in ended), Summary())
             for index in range(len(self._study.guardrails))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adaptor.directive import Situation, Value
-from adaptor.events import Events
+from adaptor.events import Events, field_of
 from adaptor.stats.running import Floats, Integers
 from adaptor.study import Study
 from adaptor.study.sections import Guardrail
-from adaptor.study.situations import key_of
+from adaptor.study.situations import Key, key_of
 
 TESTED, PLAIN, FIRST_COST = 0, 1, 2
 UNKNOWN = -1
@@ -49,7 +50,7 @@ class Batch:
 class Monitor:
     def __init__(self, study: Study) -> None:
         self._study = study
-        self._codes: dict[tuple[tuple[str, Value], ...], int] = {}
+        self._codes: dict[Key, int] = {}
         self.situations: list[Situation] = []
         """By code."""
 
@@ -79,7 +80,7 @@ class Monitor:
         variables = self._study.situation
         if not variables:
             return np.full(len(records), self.code_of({}))
-        columns = [map(variable.level, _field(records, name)) for name, variable in variables.items()]
+        columns = [map(variable.level, field_of(records, name)) for name, variable in variables.items()]
         rows = list(zip(*columns, strict=True))
         codes = {
             row: UNKNOWN if None in row else self.code_of(dict(zip(variables, row, strict=True)))
@@ -92,18 +93,8 @@ class Monitor:
         return situations
 
 
-def _field(records: list[dict[str, Any]], path: str) -> list[Any]:
-    """A key with dots in it comes before a path into nested objects."""
-    if "." not in path:
-        return [record.get(path) for record in records]
-    nested: list[Any] = records
-    for key in path.split("."):
-        nested = [node.get(key) if type(node) is dict else None for node in nested]
-    return [record.get(path, found) for record, found in zip(records, nested, strict=True)]
-
-
 def _numbers(records: list[dict[str, Any]], metric: str, rejections: list[str | None]) -> Floats:
-    fields = _field(records, metric)
+    fields = field_of(records, metric)
     if not set(map(type, fields)) <= _NUMBERS:
         _reject(np.array([field is None for field in fields]), f"{metric} is missing", rejections)
         _reject(
@@ -123,18 +114,33 @@ def _numbers(records: list[dict[str, Any]], metric: str, rejections: list[str | 
 
 
 def _costs(records: list[dict[str, Any]], guardrail: Guardrail, rejections: list[str | None]) -> Floats:
+    """NaN where a cost cannot be read."""
     metric = guardrail.metric
     if guardrail.equals is not None:
-        fields = _field(records, metric)
-        _reject(np.array([field is None for field in fields]), f"{metric} is missing", rejections)
-        return np.array([field == guardrail.equals for field in fields], dtype=np.float64)
+        fields = field_of(records, metric, absent=...)
+        missing = np.array([field is ... for field in fields], dtype=np.bool_)
+        _reject(missing, f"{metric} is missing", rejections)
+        spellings = _spellings(guardrail.equals)
+        return np.where(missing, np.nan, [field in spellings for field in fields])
     numbers = _numbers(records, metric, rejections)
     if guardrail.above is not None:
-        return (numbers > guardrail.above).astype(np.float64)
-    if guardrail.statistic == "rate":
-        reason = f'{metric} is not true, false, 0 or 1; its guardrail needs above, equals or statistic = "mean"'
-        _reject((numbers != 0) & (numbers != 1), reason, rejections)
-    return numbers
+        return np.where(np.isnan(numbers), np.nan, numbers > guardrail.above)
+    if guardrail.statistic == "mean":
+        return np.where(np.abs(numbers) <= LARGEST_VALUE, numbers, np.nan)
+    other = (numbers != 0) & (numbers != 1)
+    reason = f'{metric} is not true, false, 0 or 1; its guardrail needs above, equals or statistic = "mean"'
+    _reject(other, reason, rejections)
+    return np.where(other, np.nan, numbers)
+
+
+def _spellings(value: Value) -> tuple[object, ...]:
+    """A guardrail on the status 500 must not sleep through the status "500"."""
+    if not isinstance(value, str):
+        return value, json.dumps(value)
+    try:
+        return value, json.loads(value)
+    except ValueError:
+        return (value,)
 
 
 def _reject(wrong: NDArray[np.bool_], reason: str, rejections: list[str | None]) -> None:

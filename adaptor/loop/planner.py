@@ -56,8 +56,8 @@ def _start(knowledge: Knowledge, proposal: Proposal, at: Stamp) -> TrialStarted:
     if proposal.phase == "confirmation":
         steps = confirmation_steps(study, trial)
     else:
-        # With no control beside it, a guardrail needs to have seen the baseline to know if it is over the limit.
-        unseen = not study.rollout.splits_traffic and knowledge.tuning.control.count < study.sampling.samples
+        # With too little control beside it, a guardrail must first learn whether the baseline is over the limit.
+        unseen = not study.rollout.control_keeps_pace and knowledge.tuning.control.count < study.sampling.samples
         steps = search_steps(study, measure_baseline=unseen and bool(study.guardrails))
     return TrialStarted(
         at=at,
@@ -68,7 +68,7 @@ def _start(knowledge: Knowledge, proposal: Proposal, at: Stamp) -> TrialStarted:
         phase=proposal.phase,
         stage=proposal.stage,
         steps=tuple(steps),
-        levels=tuple(look_level(guardrail, steps[-1].candidate) for guardrail in study.guardrails),
+        levels=tuple(look_level(guardrail, sum(step.candidate for step in steps)) for guardrail in study.guardrails),
     )
 
 

@@ -15,13 +15,8 @@ def search_steps(study: Study, measure_baseline: bool) -> list[Step]:
     samples, warmup = study.sampling.samples, study.sampling.warmup
     shares = study.rollout.steps[:samples]
     steps = [
-        Step(
-            share=share,
-            candidate=samples * (index + 1) // len(shares),
-            control=0,
-            warmup=0 if index else warmup,
-        )
-        for index, share in enumerate(shares)
+        Step(share=share, candidate=size, control=0, warmup=0 if index else warmup)
+        for index, (share, size) in enumerate(zip(shares, _even_parts(samples, len(shares)), strict=True))
     ]
     return [Step(share=0, candidate=0, control=samples, warmup=warmup), *steps] if measure_baseline else steps
 
@@ -32,14 +27,25 @@ def confirmation_steps(study: Study, trial: int) -> list[Step]:
         # The candidate has been through the rollout already, and no share tells more than a half.
         return [Step(share=min(study.rollout.steps[-1], 0.5), candidate=samples, control=samples, warmup=warmup)]
     # The arms take turns in random order, so that drift cannot pass for a difference.
-    pairs = min(PAIRS_OF_BLOCKS, samples)
     random = np.random.default_rng([study.seed, trial])
     steps: list[Step] = []
-    for pair in range(pairs):
-        before, after = samples * pair // pairs, samples * (pair + 1) // pairs
-        first = int(random.integers(2))
-        counts = (after, before) if first else (before, after)
-        for share, (candidate, control) in ((first, counts), (1 - first, (after, after))):
-            changes = not steps or steps[-1].share != share
-            steps.append(Step(share=share, candidate=candidate, control=control, warmup=warmup if changes else 0))
+    for size in _even_parts(samples, min(PAIRS_OF_BLOCKS, samples)):
+        for share in random.permutation(2).tolist():
+            dropped = 0 if steps and steps[-1].share == share else warmup
+            steps.append(Step(share=share, candidate=size * share, control=size * (1 - share), warmup=dropped))
     return steps
+
+
+def _even_parts(total: int, parts: int) -> list[int]:
+    return [total * (part + 1) // parts - total * part // parts for part in range(parts)]
+
+
+def expected_events(steps: list[Step]) -> int:
+    """Of both arms together."""
+    needs = [((step.candidate, step.share), (step.control, 1 - step.share)) for step in steps]
+    return round(
+        sum(
+            max((count + step.warmup) / share for count, share in arms if count)
+            for step, arms in zip(steps, needs, strict=True)
+        )
+    )

@@ -1,29 +1,26 @@
-"""Analyze: the events of the open trial, counted up to the next moment at which something is decided."""
+"""Analyze: the events of one trial, counted up to the next moment at which something is decided."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from adaptor.events import Demand
-from adaptor.loop.guard import Guard
-from adaptor.loop.journal import ArmRecord, Step, TrialStarted
-from adaptor.loop.monitor import FIRST_COST, PLAIN, TESTED, Batch
+from adaptor.loop.guard import Guard, Mask
+from adaptor.loop.journal import ArmRecord, TrialStarted
+from adaptor.loop.monitor import FIRST_COST, PLAIN, TESTED, UNKNOWN, Batch
 from adaptor.loop.streak import streaks
 from adaptor.loop.tags import CANDIDATE, CONTROL, trial_tag
-from adaptor.stats.guardrails import LOOK_EVERY
 from adaptor.stats.running import Floats, Integers, Running
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 
-Mask = NDArray[np.bool_]
-_ELSEWHERE = -1
+_NO_SLOT = -1
 
 
 def patience(study: Study) -> int:
-    """So many rejected events in a row end a trial: an arm that cannot be scored cannot be watched."""
+    """So many events in a row that cannot be scored end a trial, which would otherwise never end."""
     return min(100, 10 * study.sampling.samples)
 
 
@@ -38,49 +35,52 @@ class Tally:
         self._warmup = [started.steps[step].warmup for step, _ in slots]
         self._tested = [Running() for _ in slots]
         self._plain = (Running(), Running())
-        self._rejected = [0, 0]
+        self._unscored = [0, 0]
         self._streak = [0, 0]
         ranks = started.phase == "confirmation" and study.promotion.test == "mannwhitney"
         self._kept: tuple[list[Floats], list[Floats]] | None = ([], []) if ranks else None
-        self.guards = [Guard(*each) for each in zip(study.guardrails, started.levels, earlier, strict=True)]
+        watched = zip(study.guardrails, started.levels, earlier, strict=True)
+        self.guards = [Guard(*each, started.samples) for each in watched]
         self.alarm: Guard | None = None
-        self.last_rejection = ["", ""]
+        self.why_unscored = ["", ""]
 
-    def take(self, batch: Batch, step: Step | None) -> int:
+    def take(self, batch: Batch, step: int | None) -> int:
         """Counts events up to the first that calls for a decision, and returns how many that was.
 
         With no step it counts them all: the journal already holds what was decided about them.
         """
-        slots = np.array([self._slots.get(tag, _ELSEWHERE) for tag in batch.tags], dtype=np.int64)
-        slots[batch.valid & (batch.situations != self._situation)] = _ELSEWHERE
+        slots = np.array([self._slots.get(tag, _NO_SLOT) for tag in batch.tags], dtype=np.int64)
         warming = self._warming(slots)
-        arms = [(slots != _ELSEWHERE) & ~warming & (slots % 2 == arm) for arm in (CONTROL, CANDIDATE)]
-        scored = [np.flatnonzero(arm & batch.valid) for arm in arms]
+        counted = (slots != _NO_SLOT) & ~warming
+        arms = [counted & (slots % 2 == arm) for arm in (CONTROL, CANDIDATE)]
+        here = (batch.situations == self._situation) | (batch.situations == UNKNOWN)
+        scored = batch.valid & here
         stop = len(batch)
         if step is not None:
-            stop = min(self._end_of(step, scored, stop), *(self._spoilt_at(batch, arms, arm) for arm in (0, 1)))
-            stop = self._alarm_at(batch, [places[places < stop] for places in scored], stop)
-        for slot, count in zip(*np.unique(slots[:stop][warming[:stop]], return_counts=True), strict=True):
-            self._warmup[slot] -= int(count)
-        self._add(batch, slots, [np.flatnonzero(arm[:stop]) for arm in arms])
+            stop = min(self._end_of(step, slots, counted & scored), *self._spoilt_at(arms, scored))
+            stop = self._alarm_at(batch, [(arm & here)[:stop] for arm in arms], stop)
+        for slot in slots[:stop][warming[:stop]].tolist():
+            self._warmup[slot] -= 1
+        for arm, own in enumerate(arms):
+            self._add(arm, batch, slots, np.flatnonzero(own[:stop]), scored)
+        for costs, guard in zip(batch.values[FIRST_COST:], self.guards, strict=True):
+            guard.add(costs[:stop], *((arm & here)[:stop] for arm in arms))
         return stop
 
-    def has_finished(self, step: Step) -> bool:
-        return self.count(CANDIDATE) >= step.candidate and self.count(CONTROL) >= step.control
+    def missing(self, step: int, arm: int) -> int:
+        """The events that this step still needs of this arm, warm-up included."""
+        quota = self._started.steps[step]
+        missing = (quota.control, quota.candidate)[arm] - self._tested[2 * step + arm].count
+        return missing + self._warmup[2 * step + arm] if missing > 0 else 0
 
     def spoilt_arm(self) -> int | None:
         return next((arm for arm in (CANDIDATE, CONTROL) if self._streak[arm] >= self._patience), None)
 
     def demand(self, step: int, total: int) -> Demand:
         wanted = []
-        quota = self._started.steps[step]
-        for arm, goal in ((CONTROL, quota.control), (CANDIDATE, quota.candidate)):
-            counts = [self._patience - self._streak[arm]]
-            if goal > self.count(arm):
-                counts.append(goal - self.count(arm))
-            if arm == CANDIDATE and self.guards:
-                counts.append(LOOK_EVERY - self.count(arm) % LOOK_EVERY)
-            wanted.append(self._warmup[2 * step + arm] + min(counts))
+        for arm, guards in ((CONTROL, []), (CANDIDATE, self.guards)):
+            counts = [self._patience - self._streak[arm], *(guard.events_to_look for guard in guards)]
+            wanted.append(min(self._warmup[2 * step + arm] + min(counts), self.missing(step, arm) or total))
         return Demand(candidate=wanted[CANDIDATE], control=wanted[CONTROL], total=total)
 
     def count(self, arm: int) -> int:
@@ -88,7 +88,7 @@ class Tally:
 
     def record(self, arm: int) -> ArmRecord:
         tested = sum((running.summary for running in self._tested[arm::2]), Summary())
-        return ArmRecord(tested=tested, plain=self._plain[arm].summary, rejected=self._rejected[arm])
+        return ArmRecord(tested=tested, plain=self._plain[arm].summary, unscored=self._unscored[arm])
 
     def by_step(self) -> list[tuple[Summary, Summary]]:
         summaries = [running.summary for running in self._tested]
@@ -105,52 +105,43 @@ class Tally:
                 warming[np.flatnonzero(slots == slot)[:left]] = True
         return warming
 
-    def _end_of(self, step: Step, scored: list[Integers], never: int) -> int:
+    def _end_of(self, step: int, slots: Integers, scored: Mask) -> int:
         end = 0
-        for arm, goal in ((CONTROL, step.control), (CANDIDATE, step.candidate)):
-            missing = goal - self.count(arm)
-            if missing > len(scored[arm]):
-                return never
-            if missing > 0:
-                end = max(end, int(scored[arm][missing - 1]) + 1)
+        for arm in (CONTROL, CANDIDATE):
+            if missing := self.missing(step, arm):
+                own = np.flatnonzero(scored & (slots == 2 * step + arm))
+                needed = missing - self._warmup[2 * step + arm]
+                end = max(end, int(own[needed - 1]) + 1 if needed <= len(own) else len(slots))
         return end
 
-    def _spoilt_at(self, batch: Batch, arms: list[Mask], arm: int) -> int:
-        if batch.valid.all():
-            return len(batch)
-        places = np.flatnonzero(arms[arm])
-        spoilt = places[streaks(~batch.valid[places], self._streak[arm]) >= self._patience]
-        return int(spoilt[0]) + 1 if len(spoilt) else len(batch)
+    def _spoilt_at(self, arms: list[Mask], scored: Mask) -> list[int]:
+        ends = [len(scored)]
+        for arm, own in enumerate([] if scored.all() else arms):
+            places = np.flatnonzero(own)
+            ends += (places[streaks(~scored[places], self._streak[arm]) >= self._patience][:1] + 1).tolist()
+        return ends
 
-    def _alarm_at(self, batch: Batch, scored: list[Integers], never: int) -> int:
-        counts = self.count(CANDIDATE) + 1 + np.arange(len(scored[CANDIDATE]))
-        looks = np.flatnonzero((counts % LOOK_EVERY == 0) | (counts == self._started.steps[-1].candidate))
-        if not len(looks):
-            return never
-        places = scored[CANDIDATE][looks]
-        seen = (np.searchsorted(scored[CONTROL], places), looks + 1)
-        stop = never + 1
-        for costs, guard in zip(batch.values[FIRST_COST:], self.guards, strict=True):
-            look = guard.first_alarm((costs[scored[CONTROL]], costs[scored[CANDIDATE]]), seen)
-            if look is not None and places[look] + 1 < stop:
-                stop, self.alarm = int(places[look]) + 1, guard
-        return min(stop, never)
+    def _alarm_at(self, batch: Batch, arms: list[Mask], stop: int) -> int:
+        costs = batch.values[FIRST_COST:, :stop]
+        places = [guard.first_alarm(row, *arms) for guard, row in zip(self.guards, costs, strict=True)]
+        first = min((place for place in places if place is not None), default=None)
+        if first is None:
+            return stop
+        self.alarm = self.guards[places.index(first)]
+        return first + 1
 
-    def _add(self, batch: Batch, slots: Integers, arms: list[Integers]) -> None:
-        scored = [places[batch.valid[places]] for places in arms]
-        for arm, places in enumerate(arms):
-            if len(scored[arm]) < len(places):
-                rejected = ~batch.valid[places]
-                self._rejected[arm] += int(rejected.sum())
-                self._streak[arm] = int(streaks(rejected, self._streak[arm])[-1])
-                self.last_rejection[arm] = batch.rejections[places[rejected][-1]] or ""
-            elif len(places):
-                self._streak[arm] = 0
-            tested, own_slots = batch.values[TESTED, scored[arm]], slots[scored[arm]]
-            self._plain[arm].add(batch.values[PLAIN, scored[arm]])
-            for slot in set(own_slots.tolist()):
-                self._tested[slot].add(tested[own_slots == slot])
-            if self._kept:
-                self._kept[arm].append(tested)
-        for costs, guard in zip(batch.values[FIRST_COST:], self.guards, strict=True):
-            guard.add(costs[scored[CONTROL]], costs[scored[CANDIDATE]])
+    def _add(self, arm: int, batch: Batch, slots: Integers, places: Integers, scored: Mask) -> None:
+        if not len(places):
+            return
+        unscored = ~scored[places]
+        self._streak[arm] = int(streaks(unscored, self._streak[arm])[-1]) if unscored[-1] else 0
+        if unscored.any():
+            self._unscored[arm] += int(unscored.sum())
+            self.why_unscored[arm] = batch.rejections[places[unscored][-1]] or "it is of another situation"
+            places = places[~unscored]
+        tested, own_slots = batch.values[TESTED, places], slots[places]
+        self._plain[arm].add(batch.values[PLAIN, places])
+        for slot in set(own_slots.tolist()):
+            self._tested[slot].add(tested[own_slots == slot])
+        if self._kept:
+            self._kept[arm].append(tested)

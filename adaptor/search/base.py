@@ -8,10 +8,10 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from adaptor.directive import Configuration, Situation, Value
+from adaptor.directive import Configuration, Situation
 from adaptor.stats.model import Cell, Model
 from adaptor.stats.summary import Summary
-from adaptor.study.situations import key_of
+from adaptor.study.situations import Key, key_of
 
 Phase = Literal["screening", "search", "confirmation"]
 Status = Literal["completed", "aborted", "failed", "inconclusive"]
@@ -52,12 +52,17 @@ class History:
     def cells(self, trials: int | None = None) -> list[Cell]:
         """The knowledge, and this many of the trials."""
         measured = [trial for trial in self.trials[:trials] if trial.summary.count]
-        return [*self.knowledge, *(Cell(self.situation, t.configuration, t.summary) for t in measured)]
+        return [*self.knowledge, *(Cell(self.situation, t.configuration, t.summary, t.harmful) for t in measured)]
+
+    def spent(self) -> set[Key]:
+        """The configurations not to propose: those tried in this search, and those known to do harm here."""
+        harmful = [cell for cell in self.knowledge if cell.harmful and cell.situation == self.situation]
+        return {key_of(trial.configuration) for trial in self.trials} | {key_of(cell.configuration) for cell in harmful}
 
     def eligible(self) -> list[tuple[Configuration, Summary]]:
         """The configurations that can win: measured in full, and never harmful."""
         harmful = {key_of(trial.configuration) for trial in self.trials if trial.harmful}
-        pooled: dict[tuple[tuple[str, Value], ...], Summary] = defaultdict(Summary)
+        pooled: dict[Key, Summary] = defaultdict(Summary)
         for trial in self.trials:
             if trial.status == "completed" and key_of(trial.configuration) not in harmful:
                 pooled[key_of(trial.configuration)] += trial.summary

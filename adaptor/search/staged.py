@@ -41,8 +41,7 @@ class Staged:
         if model is None:
             return self._whole.propose(history)
         default = history.baseline | model.defaults
-        known = [trial.configuration for trial in history.trials]
-        if len(known) == len(screening) and default not in known:
+        if len(history.trials) == len(screening) and key_of(default) not in history.spent():
             return Proposal(default, model=model)
         surrogate = Surrogate(self._study, history)
         held = surrogate.best() or history.baseline

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -16,10 +17,10 @@ from threadpoolctl import threadpool_limits
 from adaptor.directive import Configuration, Situation
 from adaptor.search.base import History
 from adaptor.search.space import Space
+from adaptor.stats.model import Cell
 from adaptor.stats.running import Floats
-from adaptor.stats.summary import Summary
 from adaptor.study import Study
-from adaptor.study.situations import distance, key_of
+from adaptor.study.situations import Key, distance, key_of
 
 MOST_KNOWLEDGE = 200
 
@@ -30,6 +31,7 @@ class _Point:
     configuration: Configuration
     loss: float
     variance: float
+    harmful: bool = False
 
 
 class Surrogate:
@@ -57,7 +59,7 @@ class Surrogate:
         self, candidates: Sequence[Configuration], held: Configuration
     ) -> tuple[Configuration, float] | None:
         """The untried candidate with the highest expected improvement on `held`, and that improvement."""
-        tried = {key_of(trial.configuration) for trial in self._history.trials}
+        tried = self._history.spent()
         if self._history.control.count:
             tried.add(key_of(self._history.baseline))
         untried = [candidate for candidate in candidates if key_of(candidate) not in tried]
@@ -84,23 +86,26 @@ def _points(study: Study, history: History) -> list[_Point]:
     shuffled = [history.knowledge[index] for index in order]
     nearest = sorted(shuffled, key=lambda cell: distance(study.situation, here, cell.situation))
 
-    def point(situation: Situation, configuration: Configuration, summary: Summary) -> _Point:
-        return _Point(situation, configuration, sign * summary.mean, (summary.variance or 0.0) / summary.count)
+    def point(cell: Cell, variance: float | None = None) -> _Point:
+        summary = cell.summary
+        variance = (summary.variance or 0.0) / summary.count if variance is None else variance
+        return _Point(cell.situation, cell.configuration, sign * summary.mean, variance, cell.harmful)
 
-    points = [point(cell.situation, cell.configuration, cell.summary) for cell in nearest[:MOST_KNOWLEDGE]]
+    points = [point(cell) for cell in nearest[:MOST_KNOWLEDGE]]
     if history.control.count:
-        points.append(point(here, history.baseline, history.control))
+        points.append(point(Cell(here, history.baseline, history.control)))
     for trial in history.trials:
-        if trial.summary.count and not trial.harmful:
-            points.append(replace(point(here, trial.configuration, trial.summary), variance=trial.variance or 0.0))
-    # However good its objective, a harmful trial counts as bad as the worst, which pushes the search away.
-    harmful = [trial for trial in history.trials if trial.harmful]
-    losses = [each.loss for each in points if each.situation == here]
-    losses += [sign * trial.summary.mean for trial in harmful if trial.summary.count]
-    if losses:
-        worst = max(losses) + 0.1 * (max(losses) - min(losses))
-        points += [_Point(here, trial.configuration, worst, 0.0) for trial in harmful]
-    return points
+        if trial.summary.count:
+            points.append(point(Cell(here, trial.configuration, trial.summary, trial.harmful), trial.variance))
+    losses: dict[Key, list[float]] = defaultdict(list)
+    for each in points:
+        losses[key_of(each.situation)].append(each.loss)
+    if key_of(here) in losses:
+        failed = [trial for trial in history.trials if trial.harmful and not trial.summary.count]
+        points += [_Point(here, trial.configuration, 0.0, 0.0, harmful=True) for trial in failed]
+    # However good its objective, a harmful configuration counts as worse than the worst, which pushes the search away.
+    worst = {key: max(own) + 0.1 * (max(own) - min(own)) for key, own in losses.items()}
+    return [replace(p, loss=worst[key_of(p.situation)], variance=0.0) if p.harmful else p for p in points]
 
 
 def _fit(inputs: Floats, width: int, loss: Floats, noise: Floats) -> GaussianProcessRegressor:

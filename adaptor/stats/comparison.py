@@ -46,7 +46,7 @@ def t_test(baseline: Summary, candidate: Summary, sign: int, alpha: float, poole
     df: float = baseline.count + candidate.count - 2
     within = (baseline.squares + candidate.squares) / df
     if within == 0:
-        p = None if difference == 0 else float(sign * difference > 0)
+        p = None if math.isclose(candidate.mean, baseline.mean, rel_tol=1e-12) else float(sign * difference > 0)
         return Comparison(test, p, difference, (difference, difference))
     variance = within * (1 / baseline.count + 1 / candidate.count)
     if not pooled:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import special, stats
 
 from adaptor.stats.running import Floats, Integers, Summaries
+from adaptor.stats.summary import Summary
 
 LOOK_EVERY = 10
 
@@ -58,3 +61,23 @@ def _t_tail(excess: Floats, variance: Floats, df: Floats) -> Floats:
     """NaN where there are too few values to tell. It is below no level, so it rings no alarm."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(special.stdtr(df, -excess / np.sqrt(variance)))
+
+
+def rate_bound(sample: Summary, alpha: float) -> float:
+    """Clopper and Pearson's upper confidence bound."""
+    hits = round(sample.mean * sample.count)
+    return float(special.betaincinv(hits + 1, sample.count - hits, 1 - alpha)) if hits < sample.count else 1.0
+
+
+def mean_bound(sample: Summary, alpha: float) -> float:
+    if sample.variance is None:
+        return math.inf
+    return sample.mean + float(special.stdtrit(sample.count - 1, 1 - alpha)) * math.sqrt(sample.variance / sample.count)
+
+
+def excess_bound(candidate: Summary, baseline: Summary, alpha: float, rates: bool) -> float:
+    """An upper confidence bound of candidate minus baseline, put together from each arm's own bound."""
+    bound = rate_bound if rates else mean_bound
+    mirrored = Summary(baseline.count, 1 - baseline.mean, baseline.squares)
+    margins = (bound(arm, alpha) - arm.mean for arm in (candidate, mirrored))
+    return candidate.mean - baseline.mean + math.hypot(*margins)

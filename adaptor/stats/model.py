@@ -22,6 +22,8 @@ class Cell:
     situation: Situation
     configuration: Configuration
     summary: Summary
+    harmful: bool = False
+    """It broke a guardrail or failed there."""
 
 
 @dataclass(frozen=True, slots=True)

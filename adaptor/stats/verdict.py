@@ -26,6 +26,8 @@ def judge(comparison: Comparison, sign: int, alpha: float, min_effect: float, lo
     if comparison.p is None or comparison.difference is None:
         cause = "every value is the same" if comparison.interval else "an arm has fewer than two values"
         return Verdict(False, f"Inconclusive: {cause}.", **figures)
+    if not math.isfinite(comparison.p + comparison.difference):
+        return Verdict(False, "Inconclusive: the values are too large to test.", comparison.test)
     gain = -sign * comparison.difference
     size = f"{abs(math.expm1(min(comparison.difference, 700))):.1%}" if log else f"{abs(gain):.4g}"
     p = "p < 1e-15" if comparison.p < 1e-15 else f"p = {comparison.p:.2g}"

@@ -50,6 +50,15 @@ class Study(Section):
 
     _file: Path | None = PrivateAttr(None)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _default_rollout(cls, data: Any) -> Any:
+        """A system that cannot split its traffic has only one rollout, so the file need not spell it out."""
+        target = data.get("target") if isinstance(data, Mapping) else None
+        if isinstance(target, Mapping) and target.get("protocol") == "plain":
+            return {"rollout": {"steps": [1.0]}, **data}
+        return data
+
     @model_validator(mode="after")
     def _check_across_tables(self) -> Self:
         for name in self.parameters:

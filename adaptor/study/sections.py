@@ -33,6 +33,11 @@ class Guardrail(Section):
     above: float | None = Field(None, description="Counts the events whose metric is above this.")
     equals: Value | None = Field(None, description="Counts the events whose metric equals this.")
     alpha: Alpha = Field(0.05, description="The chance that a trial exactly at the limit is aborted.")
+    tolerance: float = Field(
+        0.25,
+        ge=0,
+        description="Over a baseline that is past the limit: the relative excess to rule out for a promotion.",
+    )
     rule: Literal["calibrated", "published"] = Field(
         "calibrated", description="'published' spends alpha at every look, and so aborts far more often."
     )
@@ -108,6 +113,11 @@ class Rollout(Section):
     def splits_traffic(self) -> bool:
         return self.steps[0] < 1
 
+    @property
+    def control_keeps_pace(self) -> bool:
+        """Whether a trial's first looks have at least as many events of the control as of the candidate."""
+        return self.steps[0] <= 0.5
+
 
 class Promotion(Section):
     enabled: bool = True
@@ -125,3 +135,6 @@ class Promotion(Section):
 class Limits(Section):
     events: int | None = Field(None, ge=1, description="The run ends after this many events.")
     seconds: float | None = Field(None, gt=0, description="The run ends after this long.")
+    silence: float | None = Field(
+        None, gt=0, description="Seconds without an event that end a trial. By default 300 on Kafka."
+    )

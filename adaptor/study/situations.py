@@ -14,6 +14,8 @@ from pydantic import Field, model_validator
 from adaptor.directive import Situation, Value
 from adaptor.study.base import Section
 
+Key = tuple[tuple[str, Value], ...]
+
 
 class SituationVariable(Section):
     edges: tuple[float, ...] = Field(
@@ -57,6 +59,6 @@ def distance(variables: Mapping[str, SituationVariable], first: Situation, secon
     return sum(variable.distance(first.get(name), second.get(name)) for name, variable in variables.items())
 
 
-def key_of(values: Mapping[str, Value]) -> tuple[tuple[str, Value], ...]:
+def key_of(values: Mapping[str, Value]) -> Key:
     """A situation or a configuration, as a dictionary key."""
     return tuple(sorted(values.items()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import time
 from collections.abc import Callable, Mapping
 from decimal import Decimal
@@ -11,20 +12,23 @@ from typing import Any
 from pydantic_core import PydanticSerializationError, to_json
 
 from adaptor.directive import Configuration, Directive
-from adaptor.events import Demand, Events, Failure
-from adaptor.targets.base import POLL_SECONDS
+from adaptor.events import Cursor, Demand, Events, Failure
+from adaptor.targets.base import POLL_SECONDS, Target
 
 Measure = Callable[[Configuration], Mapping[str, Any]]
 
 
-class FunctionTarget:
+class FunctionTarget(Target):
     _directive: Directive
 
-    def __init__(self, measure: Measure, seed: int, position: int) -> None:
+    def __init__(self, measure: Measure, seed: int) -> None:
         self._measure = measure
         self._seed = seed
-        self._position = position
+        self._position = 0
         self._raised: tuple[str, BaseException] | None = None
+
+    def start(self, identity: str, position: int, cursor: Cursor) -> None:
+        self._position = position
 
     def apply(self, directive: Directive) -> None:
         self._directive = directive
@@ -38,9 +42,6 @@ class FunctionTarget:
         if not isinstance(error, Exception):
             raise error
         return Failure(tag, f"{type(error).__name__}: {error}".encode(errors="backslashreplace").decode())
-
-    def close(self) -> None:
-        pass
 
     def _call(self, demand: Demand) -> Events:
         events, directive = Events(), self._directive
@@ -71,6 +72,11 @@ def _encode(event: object) -> bytes:
     try:
         return to_json(event, inf_nan_mode="constants", bytes_mode="base64", fallback=_plain)
     except (PydanticSerializationError, ValueError):
+        pass
+    try:
+        # Half a surrogate pair in some text is no reason to lose the metrics.
+        return json.dumps(event, ensure_ascii=False, default=_plain).encode(errors="replace")
+    except (TypeError, ValueError, RecursionError):
         return ascii(event).encode()
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from adaptor.study import Study
 
 
-class CrowdNavTarget:
+class CrowdNavTarget(Target):
     def __init__(self, settings: Settings, seed: int) -> None:
         self._settings = settings
         self._seed = seed

@@ -1,0 +1,23 @@
+"""Making one of kafka-python's clients."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+
+def connect(kind: Any, **options: Any) -> Any:
+    """A constructor that fails leaves a thread and its sockets behind, which a long outage would pile up."""
+    networks = []
+
+    def open_network(**settings: Any) -> Any:
+        networks.append(kind.DEFAULT_CONFIG["kafka_client"](**settings))
+        return networks[-1]
+
+    try:
+        return kind(**options, kafka_client=open_network)
+    except BaseException:
+        for network in networks:
+            with suppress(Exception):
+                network.close()
+        raise

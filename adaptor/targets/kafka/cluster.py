@@ -1,0 +1,131 @@
+"""All that adaptor asks of Kafka besides reading events: topics, offsets, and publishing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from kafka import IsolationLevel, KafkaAdminClient, KafkaProducer, OffsetAndMetadata, OffsetSpec, TopicPartition, errors
+
+from adaptor.client.connecting import connect
+from adaptor.errors import InputError
+from adaptor.targets.kafka.failures import Answer, bounded, explained
+from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
+from adaptor.words import suggest
+
+Offsets = dict[str, int]
+"""By the partition's key."""
+
+
+class Partition(NamedTuple):
+    topic: str
+    number: int
+    key: str
+    """With a piece of the topic's id: a topic that was deleted and made again has new events at old offsets."""
+
+
+class Cluster:
+    """Connects on first use, and again after `close`."""
+
+    def __init__(self, settings: KafkaSettings) -> None:
+        self._settings = settings
+        self._admin: Any = None
+        self._producer: Any = None
+
+    def partitions(self, topics: Sequence[str]) -> list[Partition]:
+        partitions = []
+        for topic in self._ask(lambda admin: admin.describe_topics(list(topics))):
+            name, error = topic["name"], errors.for_code(topic["error_code"])
+            if error is errors.UnknownTopicOrPartitionError:
+                raise MissingTopicError(name)
+            if error is not errors.NoError:
+                with explained(self._settings):
+                    raise error(name)
+            label = f"{name}@{str(topic['topic_id'])[:6]}" if topic.get("topic_id") else name
+            numbers = sorted(partition["partition_index"] for partition in topic["partitions"])
+            partitions += [Partition(name, number, f"{label}:{number}") for number in numbers]
+        return partitions
+
+    def require(self, topics: Sequence[str]) -> list[Partition]:
+        try:
+            return self.partitions(topics)
+        except MissingTopicError as missing:
+            known = sorted(name for name in self._ask(lambda admin: admin.list_topics()) if not name.startswith("_"))
+            fix = suggest(str(missing), known) if known else "It has no topics at all."
+            raise InputError(f"Kafka at {self._settings.address} has no topic '{missing}'. {fix}") from None
+
+    def has(self, topic: str) -> bool:
+        try:
+            return bool(self.partitions([topic]))
+        except MissingTopicError:
+            return False
+
+    def ensure(self, topic: str, configs: Mapping[str, str]) -> None:
+        def create(admin: Any) -> None:
+            with suppress(errors.TopicAlreadyExistsError):
+                admin.create_topics({topic: {"num_partitions": 1, "configs": dict(configs)}})
+            admin.wait_for_topics([topic], TIMEOUT_SECONDS * 1000)
+
+        if not self.has(topic):
+            self._ask(create)
+
+    def ends(self, partitions: Iterable[Partition]) -> Offsets:
+        return self._offsets(partitions, OffsetSpec.LATEST)
+
+    def beginnings(self, partitions: Iterable[Partition]) -> Offsets:
+        return self._offsets(partitions, OffsetSpec.EARLIEST)
+
+    def committed(self, group: str, partitions: Iterable[Partition]) -> Offsets:
+        found = self._ask(lambda admin: admin.list_group_offsets(group))[group]
+        return {each.key: found[each[:2]].offset for each in partitions if each[:2] in found}
+
+    def begin_group(self, group: str, partitions: Sequence[Partition]) -> None:
+        """A new group starts at the present. Kafka refuses this once it has members, which is as it should be."""
+        if not self.committed(group, partitions):
+            ends = self.ends(partitions)
+            offsets = {TopicPartition(*each[:2]): OffsetAndMetadata(ends[each.key]) for each in partitions}
+            self._ask(lambda admin: admin.alter_group_offsets(group, offsets))
+
+    def publish(self, topic: str, messages: Iterable[Mapping[str, Any]]) -> None:
+        """Returns once every replica in sync has them all."""
+        with explained(self._settings):
+            if self._producer is None:
+                milliseconds = TIMEOUT_SECONDS * 1000
+                self._producer = connect(
+                    KafkaProducer,
+                    **self._settings.for_kafka_python(),
+                    allow_auto_create_topics=False,
+                    max_block_ms=milliseconds,
+                    request_timeout_ms=milliseconds - 1000,
+                    delivery_timeout_ms=milliseconds,
+                    batch_size=256 * 1024,
+                )
+            for sent in [self._producer.send(topic, **message) for message in messages]:
+                sent.get(TIMEOUT_SECONDS + 1)
+
+    def close(self) -> None:
+        admin, producer, self._admin, self._producer = self._admin, self._producer, None, None
+        # With no time to flush, a directive that was given up is dropped, and cannot arrive after a later one.
+        for closing in (producer and (lambda: producer.close(timeout=0)), admin and admin.close):
+            if closing:
+                with suppress(errors.KafkaError, OSError):
+                    bounded(closing, 1)
+
+    def _offsets(self, partitions: Iterable[Partition], which: int) -> Offsets:
+        keys = {TopicPartition(*each[:2]): each.key for each in partitions}
+        asked = dict.fromkeys(keys, which)
+        found = self._ask(lambda admin: admin.list_partition_offsets(asked, IsolationLevel.READ_COMMITTED))
+        return {key: found[place].offset for place, key in keys.items()}
+
+    def _ask(self, question: Callable[[Any], Answer]) -> Answer:
+        with explained(self._settings):
+            if self._admin is None:
+                options = self._settings.for_kafka_python()
+                self._admin = connect(KafkaAdminClient, **options, request_timeout_ms=TIMEOUT_SECONDS * 1000)
+            admin = self._admin
+            return bounded(lambda: question(admin))
+
+
+class MissingTopicError(Exception):
+    pass

@@ -1,0 +1,74 @@
+"""kafka-python's failures, bounded in time and put into words."""
+
+from __future__ import annotations
+
+import logging
+import ssl
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import TypeVar
+
+from kafka import errors
+
+from adaptor.errors import AdaptorError, InputError, UnavailableError
+from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
+
+Answer = TypeVar("Answer")
+
+
+def bounded(call: Callable[[], Answer], seconds: float = TIMEOUT_SECONDS + 1) -> Answer:
+    """Several of kafka-python's calls wait for ever on a broker that hangs."""
+    answer: Future[Answer] = Future()
+
+    def work() -> None:
+        try:
+            answer.set_result(call())
+        except BaseException as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return answer.result(seconds)
+
+
+class _Causes(logging.Handler):
+    """A failed bootstrap raises a bare time-out, and only logs why."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: list[Exception] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.seen += [argument for argument in record.args or () if isinstance(argument, Exception)]
+
+
+@contextmanager
+def explained(settings: KafkaSettings) -> Iterator[None]:
+    causes, logger = _Causes(), logging.getLogger("kafka.net.manager")
+    logger.addHandler(causes)
+    try:
+        yield
+    except (errors.KafkaError, OSError) as error:
+        raise _in_words(settings, error, causes.seen) from None
+    finally:
+        logger.removeHandler(causes)
+
+
+def _in_words(settings: KafkaSettings, error: Exception, causes: list[Exception]) -> AdaptorError:
+    kafka = f"Kafka at {settings.address}"
+    for cause in (error, *causes):
+        if isinstance(cause, errors.SaslAuthenticationFailedError):
+            return InputError(f"{kafka} refused the login. Check target.username, target.password and target.sasl.")
+        if isinstance(cause, errors.UnsupportedSaslMechanismError | errors.IllegalSaslStateError):
+            return InputError(f"{kafka} does not offer {settings.sasl} here. Check target.sasl and the port.")
+        if isinstance(cause, errors.AuthorizationError):
+            return InputError(f"{kafka} denies access: {cause}")
+        if "CERTIFICATE_VERIFY_FAILED" in str(cause):
+            return InputError(f"The certificate of {kafka} is not trusted: {cause}. Check target.ca_file.")
+        if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError | ssl.SSLSyscallError):
+            return InputError(f"TLS to {kafka} failed: {cause}. Check target.tls and the certificate files.")
+    if isinstance(error, errors.MessageSizeTooLargeError | errors.InvalidRecordError):
+        return AdaptorError(f"{kafka} refused a message: {error}")
+    reason = str(causes[-1] if causes else error).removeprefix("KafkaConnectionError: ").rstrip(".") or "it timed out"
+    return UnavailableError(f"{kafka} does not answer: {reason}.")

@@ -1,0 +1,105 @@
+"""The system's events, each exactly once, from just after the stored ones."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+
+from adaptor.errors import UnavailableError
+from adaptor.events import Cursor
+from adaptor.targets.kafka.cluster import Cluster, MissingTopicError, Offsets, Partition
+from adaptor.targets.kafka.lag import Lag
+from adaptor.targets.kafka.readers import Chunk, Reader, open_reader
+from adaptor.targets.kafka.settings import KafkaSettings
+from adaptor.words import counted
+
+PROBE_SECONDS = 1.0
+ORIGIN_HEADER = "adaptor-origin"
+
+
+class Feed:
+    def __init__(self, settings: KafkaSettings, cluster: Cluster, cursor: Cursor) -> None:
+        self._settings, self._cluster = settings, cluster
+        self._topics = (settings.workers.topic,) if settings.workers else settings.topics
+        self._partitions: list[Partition] = []
+        self._reader: Reader | None = None
+        self._probed = 0.0
+        self._lag, self._workers_lag = Lag(), Lag()
+        self.cursor = dict(cursor)
+        self.notes: list[str] = []
+
+    def read(self, most: int, seconds: float) -> list[Chunk]:
+        """With workers, the chunks speak of the system's own topics, not of the one that passed them on."""
+        if self._reader is None or time.monotonic() - self._probed > PROBE_SECONDS:
+            self.probe()
+        assert self._reader is not None
+        chunks = self._reader.read(most, seconds)
+        positions = self._reader.positions()
+        # Nothing below can fail, so the cursor never passes an event that was not delivered.
+        self._lag.reach(positions)
+        for chunk in chunks:
+            self.cursor[chunk.key] = chunk.offsets[-1] + 1
+        return [each for chunk in chunks for each in self._unwrapped(chunk)] if self._settings.workers else chunks
+
+    def probe(self) -> None:
+        """A consumer hears nothing when its broker is gone, so this is also how an outage is noticed."""
+        self._probed = time.monotonic()
+        try:
+            partitions = self._cluster.partitions(self._topics)
+            sources = self._cluster.partitions(self._settings.topics) if self._settings.workers else []
+        except MissingTopicError as missing:
+            raise UnavailableError(f"The topic '{missing}' is gone.") from None
+        ends = self._cluster.ends(partitions)
+        if self._reader is None or partitions != self._partitions:
+            self._reopen(partitions, ends)
+        self._note_losses(self._cluster.beginnings(partitions))
+        self._lag.mark(self._probed, ends)
+        self._lag.reach(self.cursor)
+        if workers := self._settings.workers:
+            self._workers_lag.mark(self._probed, self._cluster.ends(sources))
+            self._workers_lag.reach(self._cluster.committed(workers.group_id, sources))
+
+    def source_ends(self) -> Offsets:
+        return self._cluster.ends(self._cluster.require(self._settings.topics))
+
+    @property
+    def behind(self) -> str | None:
+        if self._lag.behind:
+            return "it is catching up with the events in Kafka"
+        if self._settings.workers and self._workers_lag.behind:
+            return "the workers are behind, or none is running"
+        return None
+
+    def close(self) -> None:
+        reader, self._reader = self._reader, None
+        self._lag.lose_track()
+        if reader:
+            reader.close()
+
+    def _reopen(self, partitions: list[Partition], ends: Offsets) -> None:
+        self.close()
+        known = {key.rpartition(":")[0].partition("@")[0] for key in self.cursor}
+        beginnings = self._cluster.beginnings(partitions)
+        for partition in partitions:
+            # A topic's past is none of the study's business, but all of a partition that is added later is.
+            self.cursor.setdefault(partition.key, (beginnings if partition.topic in known else ends)[partition.key])
+        self._partitions = partitions
+        self._reader = open_reader(self._settings, {each: self.cursor[each.key] for each in partitions})
+
+    def _note_losses(self, beginnings: Offsets) -> None:
+        for partition in self._partitions:
+            key, where = partition.key, f"partition {partition.number} of {partition.topic}"
+            if (gone := beginnings[key] - self.cursor[key]) > 0:
+                self.notes.append(f"Kafka deleted up to {counted(gone, 'event')} in {where} before they were read.")
+                self.cursor[key] = beginnings[key]
+
+    def _unwrapped(self, chunk: Chunk) -> Iterator[Chunk]:
+        """A worker that dies passes some events on twice, but each partition's always in order."""
+        for offset, body, stamp, headers in zip(chunk.offsets, chunk.bodies, chunk.times, chunk.headers, strict=True):
+            origin = (dict(headers).get(ORIGIN_HEADER) or b"").decode(errors="replace")
+            key, _, place = origin.rpartition(":")
+            if not (key and place.isascii() and place.isdigit()):
+                yield Chunk(chunk.key, [offset], [body], [stamp])
+            elif int(place) >= self.cursor.get(f"via {key}", 0):
+                self.cursor[f"via {key}"] = int(place) + 1
+                yield Chunk(key, [int(place)], [body], [stamp])

@@ -1,0 +1,37 @@
+"""How old the news is. It compares offsets, so it needs no agreement between clocks."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import deque
+
+from adaptor.targets.kafka.cluster import Offsets
+
+BEHIND_SECONDS = 5.0
+CAUGHT_UP_SECONDS = 2.0
+
+
+class Lag:
+    def __init__(self) -> None:
+        self._marks: deque[tuple[float, Offsets]] = deque(maxlen=60)
+        self._current_as_of = -math.inf
+        self._behind = True
+
+    def mark(self, asked: float, ends: Offsets) -> None:
+        """At the time `asked`, the topics reached no further than this."""
+        self._marks.append((asked, ends))
+
+    def reach(self, positions: Offsets) -> None:
+        while self._marks and all(positions.get(key, 0) >= end for key, end in self._marks[0][1].items()):
+            self._current_as_of = self._marks.popleft()[0]
+
+    def lose_track(self) -> None:
+        self._marks.clear()
+        self._current_as_of = -math.inf
+
+    @property
+    def behind(self) -> bool:
+        age = time.monotonic() - self._current_as_of
+        self._behind = age > (CAUGHT_UP_SECONDS if self._behind else BEHIND_SECONDS)
+        return self._behind

@@ -1,0 +1,137 @@
+"""The keys of `[target]` for Kafka, and how each client library spells them."""
+
+from __future__ import annotations
+
+import re
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
+
+from adaptor.errors import InputError, MissingExtraError
+from adaptor.protocol import TAG_FIELD
+from adaptor.study import Study
+from adaptor.study.base import Section
+from adaptor.study.sections import Name
+
+TIMEOUT_SECONDS = 5
+
+
+def _topic(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name):
+        raise ValueError(f"{name!r} is no topic name: use letters, digits, '.', '_' and '-'")
+    return name
+
+
+Topic = Annotated[str, AfterValidator(_topic)]
+
+
+class Workers(Section):
+    topic: Topic = Field(description="Where the workers put their sample, for the loop to read.")
+    fraction: float = Field(gt=0, le=1, description="The part of all events that the loop reads.")
+    group: Name | None = Field(None, description="The consumer group. By default, adaptor- and the topic.")
+
+    @property
+    def group_id(self) -> str:
+        return self.group or f"adaptor-{self.topic}"
+
+
+class KafkaSettings(Section):
+    servers: tuple[str, ...] = Field(min_length=1, description="host:port, or several.")
+    topics: tuple[Topic, ...] = Field(min_length=1, description="Where the system's events are.")
+    commands: Topic = Field(description="Where adaptor publishes its directives.")
+    protocol: Literal["tagged", "plain"] = "tagged"
+    tag: Name = Field(TAG_FIELD, description="tagged: the field of an event that holds its tag.")
+    expiry: float = Field(30, ge=3, description="tagged: seconds until clients drop a trial that is not renewed.")
+    settle: float = Field(1, ge=0, description="plain: seconds that the system takes to act on a command.")
+    client: Literal["auto", "kafka-python", "confluent"] = "auto"
+    workers: Workers | None = None
+    tls: bool = False
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    key_password: SecretStr | None = None
+    sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
+    username: Name | None = None
+    password: SecretStr | None = None
+
+    @field_validator("servers", "topics", mode="before")
+    @classmethod
+    def _split(cls, value: object) -> object:
+        return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+    @field_validator("servers")
+    @classmethod
+    def _check_servers(cls, servers: tuple[str, ...]) -> tuple[str, ...]:
+        for server in servers:
+            found = re.fullmatch(r"(?:[\w.-]+|\[[0-9a-fA-F:]+\])(?::(\d{1,5}))?", server)
+            if not found or int(found[1] or 0) > 65535:
+                raise ValueError('write each server as host:port, as in "localhost:9092"')
+        return servers
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        names = [*self.topics, self.commands, *([self.workers.topic] if self.workers else [])]
+        if len(set(names)) < len(names):
+            raise ValueError("topics, commands and workers.topic must all name different topics")
+        if len({self.sasl is None, self.username is None, self.password is None}) > 1:
+            raise ValueError('sasl, username and password go together, as in sasl = "SCRAM-SHA-512"')
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        return self
+
+    @property
+    def address(self) -> str:
+        return ",".join(self.servers)
+
+    @property
+    def uses_confluent(self) -> bool:
+        return self.client == "confluent" or (self.client == "auto" and find_spec("confluent_kafka") is not None)
+
+    def for_kafka_python(self) -> dict[str, Any]:
+        return self._security(0) | {
+            "bootstrap_servers": list(self.servers),
+            "client_id": "adaptor",
+            "bootstrap_timeout_ms": TIMEOUT_SECONDS * 1000,
+            "reconnect_backoff_max_ms": 1000,
+        }
+
+    def for_confluent(self) -> dict[str, Any]:
+        return self._security(1) | {
+            "bootstrap.servers": self.address,
+            "client.id": "adaptor",
+            "reconnect.backoff.max.ms": 1000,
+        }
+
+    def _security(self, library: int) -> dict[str, Any]:
+        tls = self.tls or self.ca_file or self.cert_file
+        options = {
+            ("security_protocol", "security.protocol"): ("SASL_" if self.sasl else "")
+            + ("SSL" if tls else "PLAINTEXT"),
+            ("ssl_cafile", "ssl.ca.location"): self.ca_file,
+            ("ssl_certfile", "ssl.certificate.location"): self.cert_file,
+            ("ssl_keyfile", "ssl.key.location"): self.key_file or self.cert_file,
+            ("ssl_password", "ssl.key.password"): self.key_password,
+            ("sasl_mechanism", "sasl.mechanism"): self.sasl,
+            ("sasl_plain_username", "sasl.username"): self.username,
+            ("sasl_plain_password", "sasl.password"): self.password,
+        }
+        return {
+            names[library]: value.get_secret_value() if isinstance(value, SecretStr) else str(value)
+            for names, value in options.items()
+            if value is not None
+        }
+
+
+def settings_of(study: Study) -> KafkaSettings:
+    settings = study.target_settings(KafkaSettings)
+    if settings.protocol == "plain" and study.rollout.splits_traffic:
+        raise InputError('rollout.steps: protocol = "plain" changes the whole system at once. Use steps = [1.0].')
+    if settings.client == "confluent" and find_spec("confluent_kafka") is None:
+        raise MissingExtraError('target.client = "confluent"', "fast")
+    files = {key: study.resolve(path) for key, path in settings if isinstance(path, Path)}
+    for key, path in files.items():
+        if not path.is_file():
+            raise InputError(f"target.{key}: there is no file {path}.")
+    return settings.model_copy(update=files)

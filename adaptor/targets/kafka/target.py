@@ -1,0 +1,160 @@
+"""Directives out and events in, in the tagged or the plain protocol."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from adaptor.directive import Directive
+from adaptor.errors import UnavailableError
+from adaptor.events import Cursor, Demand, Events, field_of
+from adaptor.protocol import encode_directive
+from adaptor.targets.base import POLL_SECONDS, Target
+from adaptor.targets.kafka.changes import Changes
+from adaptor.targets.kafka.cluster import Cluster
+from adaptor.targets.kafka.feed import Feed
+from adaptor.targets.kafka.readers import Chunk
+from adaptor.targets.kafka.settings import KafkaSettings
+from adaptor.words import counted
+
+BATCH = 4000
+RENEWALS_IN_AN_EXPIRY = 3
+
+
+class KafkaTarget(Target):
+    silence = 300.0
+
+    def __init__(self, study: str, settings: KafkaSettings) -> None:
+        self._study, self._settings = study, settings
+        self._cluster = Cluster(settings)
+        self._feed = Feed(settings, self._cluster, {})
+        self._changes = Changes()
+        self._prefix = ""
+        self._directive: Directive | None = None
+        self._published = 0.0
+
+    def check(self) -> list[str]:
+        settings = self._settings
+        with _first_contact():
+            partitions = self._cluster.require(settings.topics)
+            before, began = self._cluster.ends(partitions), time.monotonic()
+            time.sleep(2)
+            rate = (sum(self._cluster.ends(partitions).values()) - sum(before.values())) / (time.monotonic() - began)
+            commands = "exists" if self._cluster.has(settings.commands) else "will be created"
+        return [
+            f"Kafka at {settings.address} answers.",
+            f"{', '.join(settings.topics)}: {counted(len(partitions), 'partition')}, {rate:,.0f} events a second now.",
+            f"The topic {settings.commands} {commands}.",
+        ]
+
+    def start(self, identity: str, position: int, cursor: Cursor) -> None:
+        settings = self._settings
+        self._prefix = f"{identity}."
+        self._feed = Feed(settings, self._cluster, cursor)
+        with _first_contact():
+            self._cluster.require(settings.topics)
+            self._cluster.ensure(settings.commands, {"cleanup.policy": "compact"} if self._tagged else {})
+            if settings.workers:
+                self._cluster.ensure(settings.workers.topic, {})
+            self._feed.probe()
+
+    def apply(self, directive: Directive) -> None:
+        self._directive = None
+        with self._reconnecting():
+            if self._tagged:
+                self._publish(directive)
+            else:
+                arm = directive.arm_at(0.0)
+                self._changes.end(time.time())
+                self._cluster.publish(self._settings.commands, [{"value": json.dumps(arm.configuration).encode()}])
+                self._changes.begin(arm.tag, self._feed.source_ends(), time.time() + self._settings.settle)
+        self._directive = directive
+
+    def poll(self, demand: Demand) -> Events:
+        with self._reconnecting():
+            # Renewed here and not by a thread: a trial then lives only as long as its events are being read.
+            due = time.monotonic() - self._published > self._settings.expiry / RENEWALS_IN_AN_EXPIRY
+            if due and self._tagged and self._directive and self._directive.split:
+                self._publish(self._directive)
+            chunks = self._feed.read(BATCH, POLL_SECONDS)
+        events = events_of(chunks)
+        events.tags = self._own_tags(events) if self._tagged else self._tags_by_place(chunks)
+        return events
+
+    @property
+    def cursor(self) -> Cursor:
+        return dict(self._feed.cursor)
+
+    @property
+    def behind(self) -> str | None:
+        return self._feed.behind
+
+    def notes(self) -> list[str]:
+        notes, self._feed.notes = self._feed.notes, []
+        return notes
+
+    def close(self) -> None:
+        self._feed.close()
+        self._cluster.close()
+
+    @property
+    def _tagged(self) -> bool:
+        return self._settings.protocol == "tagged"
+
+    def _publish(self, directive: Directive) -> None:
+        self._published, now, expiry = time.monotonic(), time.time(), self._settings.expiry
+        value = encode_directive(
+            self._study, directive, prefix=self._prefix, revision=directive.revision, now=now, ttl=expiry
+        )
+        self._cluster.publish(self._settings.commands, [{"key": self._study.encode(), "value": value}])
+
+    def _own_tags(self, events: Events) -> list[str]:
+        tags = wire_tags(events, self._settings)
+        own = {tag: own_tag(tag, self._prefix) for tag in set(tags)}
+        return [own[tag] for tag in tags]
+
+    def _tags_by_place(self, chunks: list[Chunk]) -> list[str]:
+        return [
+            self._changes.tag_of(chunk.key, offset, stamp)
+            for chunk in chunks
+            for offset, stamp in zip(chunk.offsets, chunk.times, strict=True)
+        ]
+
+    @contextmanager
+    def _reconnecting(self) -> Iterator[None]:
+        """New connections after every failure: the cursor says where to go on."""
+        try:
+            yield
+        except UnavailableError:
+            self.close()
+            raise
+
+
+@contextmanager
+def _first_contact() -> Iterator[None]:
+    try:
+        yield
+    except UnavailableError as error:
+        raise UnavailableError(f"{error} Check target.servers, and whether it needs TLS or SASL.") from None
+
+
+def events_of(chunks: list[Chunk]) -> Events:
+    events = Events()
+    for chunk in chunks:
+        key = chunk.key
+        events.bodies += chunk.bodies
+        events.origins += [f"{key}:{offset}" for offset in chunk.offsets]
+    return events
+
+
+def wire_tags(events: Events, settings: KafkaSettings) -> list[str]:
+    return [tag if type(tag) is str else "" for tag in field_of(events.decoded.records, settings.tag)]
+
+
+def own_tag(wire_tag: str, prefix: str) -> str:
+    """Another study's tag, or a client's default, is marked so that it can never pass for one of ours."""
+    if wire_tag.startswith(prefix):
+        return wire_tag[len(prefix) :][:100]
+    return f"?{wire_tag[:100]}" if wire_tag else ""

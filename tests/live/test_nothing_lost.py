@@ -1,0 +1,160 @@
+"""Kills and outages, against real servers."""
+
+import json
+import random
+import signal
+import sqlite3
+import time
+from contextlib import closing
+from itertools import pairwise
+
+import pytest
+
+import adaptor
+from adaptor.stores import open_store
+from live_system import Service, Site, eventually, journal, stored_events
+
+ENDLESS = {"sampling": {"samples": 10**6}}
+
+
+def begin(study):
+    """Fixes where the study starts to read, before the service sends anything."""
+    adaptor.run(study.model_copy(update={"limits": study.limits.model_copy(update={"seconds": 0.01})}))
+
+
+def assert_all_stored_once(study, service):
+    service.stop()
+    remaining = len(service.sent) - len(stored_events(study))
+    if remaining:
+        adaptor.run(study.model_copy(update={"limits": study.limits.model_copy(update={"events": remaining})}))
+    assert sorted(body for body, _, _ in stored_events(study)) == sorted(service.sent)
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "elasticsearch"])
+def test_twenty_kills_lose_nothing_and_the_share_never_jumps(site, kind, request):
+    store = {"type": kind}
+    if kind == "elasticsearch":
+        store |= {"url": request.getfixturevalue("elasticsearch_url"), "index": site.name}
+    steps = [0.1, 0.2, 0.3, 0.5]
+    study = site.study(
+        *[n / 400 for n in range(1, 300)], store=store, rollout={"steps": steps}, sampling={"samples": 40}
+    )
+    begin(study)
+    service, chance = Service(site), random.Random(0)
+    for kills in range(20):
+        process = site.spawn()
+        eventually(lambda runs=kills + 2: len(journal(study, "run_started")) == runs, seconds=60)
+        time.sleep(chance.uniform(0, 2))
+        process.kill()
+        process.wait()
+
+    assert_all_stored_once(study, service)
+    shares = {}
+    for directive in site.directives():
+        if trial := directive["trial"]:
+            shares.setdefault(trial["salt"], [-1]).append(steps.index(trial["share"]))
+    assert len(shares) >= 3
+    assert all(later - earlier in (0, 1) for seen in shares.values() for earlier, later in pairwise(seen))
+
+
+@pytest.mark.parametrize("client", ["kafka-python", "confluent"])
+def test_broker_restart(own_kafka, client):
+    with Site(own_kafka.servers) as site:
+        study = site.study(target={"expiry": 4, "client": client}, **ENDLESS)
+        begin(study)
+        service, process = Service(site), site.spawn()
+        eventually(service.on_trial)
+
+        own_kafka.stop()
+        eventually(lambda: not service.on_trial())
+        eventually(lambda: any("Kafka at" in entry["reason"] for entry in journal(study, "held")))
+        own_kafka.start()
+        eventually(service.on_trial)
+
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(60) == 143
+        assert_all_stored_once(study, service)
+
+
+def test_directive_that_is_not_acknowledged_starts_no_trial(site):
+    with site.admin() as admin:
+        # Room for the baseline's directive, but not for a trial's.
+        admin.create_topics({site.commands: {"configs": {"max.message.bytes": "260"}}}, wait_for_metadata=True)
+    service = Service(site)
+
+    with pytest.raises(adaptor.AdaptorError, match="refused a message"):
+        adaptor.run(site.study())
+    assert set(service.served) == {0.9}
+    assert not any("candidate" in tag for _, tag, _ in stored_events(site.study()))
+
+
+def test_elasticsearch_away_for_a_while(site, own_elasticsearch):
+    study = site.study(store={"type": "elasticsearch", "url": own_elasticsearch.url}, **ENDLESS)
+    begin(study)
+    service, process = Service(site), site.spawn()
+    eventually(service.on_trial)
+
+    own_elasticsearch.stop()
+    eventually(lambda: site.directives()[-1]["trial"] is None)
+    own_elasticsearch.start()
+    eventually(lambda: site.directives()[-1]["trial"] is not None)
+
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(60) == 143
+    assert_all_stored_once(study, service)
+
+
+def test_sqlite_locked_for_a_while(site):
+    study = site.study(**ENDLESS)
+    begin(study)
+    service, process = Service(site), site.spawn()
+    eventually(service.on_trial)
+
+    with closing(sqlite3.connect(".adaptor/adaptor.db", timeout=30)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        eventually(lambda: site.directives()[-1]["trial"] is None)
+    eventually(service.on_trial)
+
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(60) == 143
+    assert_all_stored_once(study, service)
+
+
+def test_two_workers_one_killed(site):
+    workers = {"topic": f"{site.name}-sample", "fraction": 0.25}
+    study = site.study(target={"workers": workers}, rollout={"steps": [0.5]}, sampling={"samples": 300})
+
+    def members():
+        with site.admin() as admin:
+            group = admin.describe_groups([f"adaptor-{workers['topic']}"])[f"adaptor-{workers['topic']}"]
+        return len(group["members"]) if group["group_state"] == "Stable" else 0
+
+    def archived():
+        with closing(open_store(study, create=False)) as store:
+            return [body for page in store.archived(study.name) for body in page.events.bodies]
+
+    first, second = site.spawn("worker"), site.spawn("worker")
+    eventually(lambda: members() == 2)
+    begin(study)
+    service, loop = Service(site), site.spawn()
+    eventually(lambda: len(stored_events(study)) > 200)
+    first.kill()
+    assert loop.wait(200) == 0
+    service.stop()
+    eventually(lambda: len(archived()) >= len(service.sent))
+    second.send_signal(signal.SIGTERM)
+    second.wait(30)
+    # As a worker does that dies between passing events on and acknowledging them.
+    for record in site.read(workers["topic"])[-20:]:
+        site.producer.send(workers["topic"], record.value, headers=record.headers).get(30)
+    adaptor.run(
+        site.study(
+            target={"workers": workers}, rollout={"steps": [0.5]}, sampling={"samples": 300}, limits={"seconds": 3}
+        )
+    )
+
+    assert sorted(archived()) == sorted(service.sent)
+    sampled = [json.loads(body)["n"] for body, _, _ in stored_events(study)]
+    assert len(sampled) == len(set(sampled)) == len({record.value for record in site.read(workers["topic"])})
+    assert len(sampled) / len(service.sent) == pytest.approx(0.25, abs=0.03)
+    assert journal(study, "promoted")

@@ -1,0 +1,133 @@
+"""A service on a real Kafka, and adaptor processes to tune it."""
+
+import json
+import random
+import subprocess
+import sys
+import threading
+import time
+import uuid
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+
+import adaptor
+from adaptor.client import Client
+from adaptor.stores import open_store
+
+
+def eventually(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (answer := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return answer
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {toml(inner)}" for key, inner in value.items()) + "}"
+    return "[" + ", ".join(map(toml, value)) + "]" if isinstance(value, list) else json.dumps(value)
+
+
+class Site(ExitStack):
+    """Topics of its own on a broker. It ends all that was started through it."""
+
+    def __init__(self, servers, partitions=(2, 1)):
+        super().__init__()
+        self.servers, self.name = servers, f"test-{uuid.uuid4().hex[:8]}"
+        self.topics = [f"{self.name}-events{index}" for index in range(len(partitions))]
+        self.commands = f"{self.name}-commands"
+        with self.admin() as admin:
+            sizes = {topic: {"num_partitions": count} for topic, count in zip(self.topics, partitions, strict=True)}
+            admin.create_topics(sizes, wait_for_metadata=True)
+        self.producer = self.enter_context(KafkaProducer(bootstrap_servers=servers, reconnect_backoff_max_ms=500))
+
+    def admin(self):
+        return closing(KafkaAdminClient(bootstrap_servers=self.servers))
+
+    def study(self, *xs, target=None, **tables):
+        """Writes study.toml, and loads it."""
+        defaults = {
+            "name": self.name,
+            "parameters": {"x": {"type": "float", "low": 0, "high": 1, "baseline": 0.9}},
+            "objective": {"metric": "timing.y"},
+            "search": {"strategy": "list", "configurations": [{"x": x} for x in xs or [0.1]]},
+            "sampling": {"samples": 60},
+            "limits": {"seconds": 240},
+            "target": {"type": "kafka", "servers": self.servers, "topics": self.topics, "commands": self.commands}
+            | (target or {}),
+        }
+        Path("study.toml").write_text("\n".join(f"{key} = {toml(value)}" for key, value in (defaults | tables).items()))
+        return adaptor.load("study.toml")
+
+    def spawn(self, command="run"):
+        arguments = [sys.executable, "-m", "adaptor", command, "study.toml"]
+        log = self.enter_context(Path("processes.log").open("a"))  # noqa: SIM115
+        process = self.enter_context(subprocess.Popen(arguments, stdout=log, stderr=log))
+        self.callback(process.kill)
+        return process
+
+    def read(self, topic):
+        """All that a topic of one partition holds."""
+        place = TopicPartition(topic, 0)
+        with KafkaConsumer(bootstrap_servers=self.servers, auto_offset_reset="earliest") as consumer:
+            consumer.assign([place])
+            records, end = [], consumer.end_offsets([place])[place]
+            while consumer.position(place) < end:
+                records += consumer.poll(200).get(place, [])
+        return records
+
+    def directives(self):
+        return [json.loads(record.value) for record in self.read(self.commands)]
+
+
+class Service:
+    """Serves a few hundred requests a second. `y` is `x` plus noise, and an `x` of 0 draws complaints."""
+
+    def __init__(self, site, choose=None, late=0):
+        self.site, self.sent, self.served = site, [], []
+        self.client = None if choose else site.enter_context(Client(site.servers, site.commands, site.name, {"x": 0.9}))
+        self._choose, self._late = choose or self._ask_client, late
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._serve)
+        self._thread.start()
+        site.callback(self.stop)
+
+    def stop(self):
+        self._stopping.set()
+        self._thread.join()
+        self.site.producer.flush(60)
+
+    def on_trial(self):
+        return any(self.client.choose(user).configuration["x"] != 0.9 for user in range(200))
+
+    def _ask_client(self, number):
+        assignment = self.client.choose(f"user {number}")
+        return assignment.configuration["x"], assignment.tagged({})
+
+    def _serve(self):
+        noise, under_way = random.Random(0), []
+        while not self._stopping.wait(0.02):
+            for _ in range(8):
+                number = len(self.served)
+                x, fields = self._choose(number)
+                self.served.append(x)
+                under_way.append(fields | {"n": number, "x": x, "timing": {"y": noise.gauss(x, 0.05)}, "bad": x == 0})
+                if len(under_way) > self._late:
+                    self.sent.append(json.dumps(under_way.pop(0)).encode())
+                    self.site.producer.send(self.site.topics[number % len(self.site.topics)], self.sent[-1])
+
+
+def stored_events(study):
+    """Each one's body, tag and rejection."""
+    with closing(open_store(study, create=False)) as store:
+        pages = list(store.events(study.name))
+    return [row for page in pages for row in zip(page.events.bodies, page.events.tags, page.rejections, strict=True)]
+
+
+def journal(study, kind=None):
+    with closing(open_store(study, create=False)) as store:
+        entries = map(json.loads, store.journal(study.name))
+    return [entry for entry in entries if kind in (None, entry["kind"])]
