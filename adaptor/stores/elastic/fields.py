@@ -32,7 +32,7 @@ class Fields:
         self._index = index
         self._root = root
         self._mapped = {name for name in mapped if name.startswith(f"{root}.")}
-        self._room = OWN_FIELDS - len(self._mapped)
+        self._room = max(OWN_FIELDS - len(self._mapped), 0)
         self._prefixes = {kind: f"{root}.{name}." for kind, name in _KINDS.items()}
 
     def of(self, records: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:

@@ -65,7 +65,9 @@ class Server:
         try:
             answer = client.perform_request(method, path, params=parameters, headers=headers, body=body).body
         except ApiError as error:
-            ours = error.meta.headers.get("x-elastic-product") == "Elasticsearch"
+            # Elasticsearch itself answers a path that it does not know with 400 or 405.
+            astray = not self._answered and error.meta.status in (400, 405)
+            ours = error.meta.headers.get("x-elastic-product") == "Elasticsearch" and not astray
             if not ours and not is_passing(error.meta.status) and error.meta.status not in (401, 403, 413):
                 raise self._stranger() from None
             fault = error.body.get("error") if isinstance(error.body, dict) else None

@@ -42,6 +42,13 @@ class ElasticsearchStore:
 
     @contextmanager
     def claim(self, study: str) -> Iterator[None]:
+        # A new head would disown these events, and the next claim would delete them.
+        events = self._indices.name("events", study)
+        if self._indices.fields(events) and not self._heads.read(study).version:
+            raise AdaptorError(
+                f"The index {self._heads.index} has lost its record of '{study}'. "
+                f"Restore it, or delete the index {events} to start the study anew."
+            )
         with self._leases.hold(study) as head:
             self._writers[study] = Writer(self._server, self._indices, self._heads, self._bulk, head)
             try:

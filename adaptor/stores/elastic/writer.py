@@ -8,7 +8,7 @@ from itertools import chain
 
 from adaptor.errors import AdaptorError, ClaimLostError
 from adaptor.stores.base import Checkpoint
-from adaptor.stores.elastic.bulk import Bulk, Write
+from adaptor.stores.elastic.bulk import REQUEST_DOCUMENTS, Bulk, Write
 from adaptor.stores.elastic.documents import entry_documents, entry_id, event_ids, place, raw_documents
 from adaptor.stores.elastic.fields import Fields
 from adaptor.stores.elastic.head import Head, Heads, Series, version_of
@@ -59,7 +59,8 @@ class Writer:
         )
         conflicts = self._bulk.write(self._events, chain(events, entries))
         while conflicts:
-            conflicts = self._bulk.write(self._events, self._resolve(conflicts))
+            some, others = conflicts[:REQUEST_DOCUMENTS], conflicts[REQUEST_DOCUMENTS:]
+            conflicts = others + self._bulk.write(self._events, self._resolve(some))
 
     def _resolve(self, conflicts: list[Write]) -> list[Write]:
         """What to write instead, for events whose ids are taken. A document that counts is never replaced."""
