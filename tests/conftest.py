@@ -10,12 +10,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_configure(config):
-    # kafka-python loads its schemas with two functions that Python 3.11 and 3.12 call deprecated, and 3.13 does not.
-    for function in ("read_text", "open_text"):
-        config.addinivalue_line("filterwarnings", f"ignore:{function} is deprecated:DeprecationWarning")
-
-
 @pytest.fixture(scope="session")
 def reference_data():
     folder = os.environ.get("ADAPTOR_REFERENCE_DATA")

@@ -1,13 +1,10 @@
 import enum
-import gc
 import json
-import logging
 import subprocess
 import sys
 import threading
 import time
 import uuid
-import warnings
 from contextlib import closing, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -75,19 +72,6 @@ def nowhere():
     return f"127.0.0.1:{free_ports(1)}"
 
 
-@pytest.fixture
-def refused_sockets():
-    """kafka-python leaves the socket of a refused connection to the garbage collector, which warns."""
-    library = logging.getLogger("kafka")
-    # A captured log record would keep the socket alive into another test.
-    library.setLevel(logging.CRITICAL)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "unclosed <socket", ResourceWarning)
-        yield
-        gc.collect()
-    library.setLevel(logging.NOTSET)
-
-
 @pytest.mark.parametrize("case", VECTORS["choices"], ids=lambda case: case["name"])
 def test_choices_are_those_of_the_vectors(topic, case, monkeypatch):
     clock = SimpleNamespace(time=lambda: case["now"], monotonic=lambda: 0)
@@ -104,7 +88,6 @@ def test_the_client_loads_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
-@pytest.mark.usefixtures("refused_sockets")
 def test_without_a_broker_it_gives_the_default_says_so_once_and_leaves_no_thread(nowhere, caplog):
     threads = set(threading.enumerate())
     with Client(nowhere, "commands", "shop", {"x": 0}, bootstrap_timeout_ms=50) as client:
@@ -249,7 +232,6 @@ def test_tls_and_sasl_options_reach_kafka_and_a_password_reaches_no_log(topic, k
     assert "mistyped" not in caplog.text
 
 
-@pytest.mark.usefixtures("refused_sockets")
 def test_a_trial_expires_while_the_broker_is_away_and_does_not_come_back_with_it(own_kafka):
     topic = Topic(own_kafka.servers).create()
     with topic.client() as client:

@@ -230,10 +230,10 @@ class Loop:
         if seconds >= limit:
             hint = f" (the last one rejected: {self._last_rejection})" if self._last_rejection else ""
             reason = f"no usable event came from the {silent} for {limit:g} s{hint}"
-            if trial is None:
+            if tally is None:
                 self.stop(reason, self._now)
             else:
-                self._end_trial("inconclusive", reason, harmful=silent == "candidate")
+                self._end_trial("inconclusive", reason, harmful=silent == "candidate" and tally.count(CONTROL) > 0)
                 # No further candidate goes to a system that cannot be heard.
                 self._awaits_event = True
 

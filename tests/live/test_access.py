@@ -50,7 +50,7 @@ def test_wrong_setting_is_named(site, kafka_secured, wrong, message):
 
 @pytest.mark.parametrize("name", ["check", "run"])
 def test_wrong_address_is_named(site, name):
-    address = f"127.0.0.1:{free_ports(1)[0]}"
+    address = f"127.0.0.1:{free_ports(1)}"
     site.study(target={"servers": address})
 
     assert f"Kafka at {address} does not answer" in command(name, "study.toml", status=1).stderr

@@ -34,7 +34,7 @@ def assert_all_stored_once(study, service):
 def test_twenty_kills_lose_nothing_and_the_share_never_jumps(site, kind, request):
     store = {"type": kind}
     if kind == "elasticsearch":
-        store |= {"url": request.getfixturevalue("elasticsearch_url"), "index": site.name}
+        store |= {"url": request.getfixturevalue("elasticsearch_url"), "prefix": site.name}
     steps = [0.1, 0.2, 0.3, 0.5]
     study = site.study(
         *[n / 400 for n in range(1, 300)], store=store, rollout={"steps": steps}, sampling={"samples": 40}

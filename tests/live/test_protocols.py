@@ -110,7 +110,7 @@ def test_broken_messages_are_counted_kept_and_skipped(site, client):
     for body in broken:
         site.producer.send(site.topics[1], body, key=b"k").get(30)
     Service(site)
-    result = adaptor.run(site.study(target=client))
+    result = adaptor.run(site.study(target=client), again=True)
 
     kept = {body or None: reason for body, _, reason in stored_events(study) if reason}
     assert kept.keys() == broken.keys()
