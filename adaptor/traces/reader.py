@@ -9,8 +9,13 @@ from pathlib import Path
 
 from adaptor.directive import Value
 from adaptor.errors import InputError
+from adaptor.study.trace_options import TraceOptions
 from adaptor.text import encoding_of
+from adaptor.traces.escaping import is_escaped, text_of
+from adaptor.traces.spellings import folded
 from adaptor.words import suggest
+
+__all__ = ["Trace", "TraceOptions", "level"]
 
 _WORDS: dict[str, bool | None] = {"true": True, "false": False}
 _WORDS |= dict.fromkeys(("", "na", "n/a", "nan", "null", "#n/a"))
@@ -18,13 +23,18 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 class Trace:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.columns = [name.strip() for name in next(self._lines(), (0, []))[1]]
+    def __init__(self, path: Path, options: TraceOptions | None = None) -> None:
+        self.path, self.options = path, options or TraceOptions()
+        self.columns = [text_of(name) for name in next(self._lines(), (0, []))[1]]
         if not self.columns:
             raise InputError(f"{path.name} is empty.")
 
-    def rows(self, names: Sequence[str]) -> Iterator[tuple[int, list[Value | None]]]:
+    def find(self, name: str) -> str | None:
+        if name in self.columns:
+            return name
+        return next((column for column in self.columns if folded(column) == folded(name)), None)
+
+    def rows(self, names: Sequence[str], as_text: Sequence[str] = ()) -> Iterator[tuple[int, list[Value | None]]]:
         """Each row's line, and its values in these columns. None stands for a missing value."""
         places = [self._place(name) for name in names]
         lines = self._lines()
@@ -34,9 +44,13 @@ class Trace:
                 raise InputError(
                     f"{self.path.name}, line {line}: {len(fields)} fields, but the header has {len(self.columns)}."
                 )
-            yield line, [parse(fields[place]) for place in places]
+            yield line, [
+                (text_of(fields[place]) if fields[place].strip() else None) if name in as_text else parse(fields[place])
+                for name, place in zip(names, places, strict=True)
+            ]
 
     def _place(self, name: str) -> int:
+        name = self.find(name) or name
         if name not in self.columns:
             raise InputError(f"{self.path.name} has no column '{name}'. {suggest(name, self.columns)}")
         if self.columns.count(name) > 1:
@@ -59,6 +73,8 @@ class Trace:
 
 
 def parse(field: str) -> Value | None:
+    if is_escaped(field):
+        return field[1:]
     text = field.strip()
     if _NUMBER.fullmatch(text):
         return float(text)

@@ -1,0 +1,49 @@
+"""What a user can say about a trace where the file itself is ambiguous."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from adaptor.study.base import Section
+
+
+class TraceOptions(Section):
+    encoding: str | None = Field(None, description="Such as cp1252. By default the byte-order mark's, else UTF-8.")
+    separator: str | None = Field(None, description="One character, or 'tab'.")
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
+    sheet: str | None = Field(None, description="The sheet of a workbook.")
+    header_line: int | None = Field(None, ge=1, description="The line, or row, with the columns' names.")
+    labels: tuple[str, ...] = Field((), description="Columns of names, where each spelling is a level of its own.")
+    numbers: tuple[str, ...] = Field((), description="Columns of numbers, where 1.1 and 1.10 are one level.")
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError(f"unknown encoding '{name}'. Use a name such as utf-8, cp1252 or shift_jis") from None
+        return name
+
+    @field_validator("separator")
+    @classmethod
+    def _check_separator(cls, separator: str | None) -> str | None:
+        if separator in ("tab", "\\t"):
+            return "\t"
+        if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0'):
+            raise ValueError("should be one character, such as ';', or the word tab")
+        return separator
+
+    @model_validator(mode="after")
+    def _check_columns(self) -> Self:
+        for name in set(self.labels) & set(self.numbers):
+            raise ValueError(f"'{name}' is among both labels and numbers; remove one")
+        return self
+
+
+class TraceSource(TraceOptions):
+    """A trace in a study file, with its options."""
+
+    path: Annotated[str, Field(min_length=1)]
