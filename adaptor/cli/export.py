@@ -1,0 +1,81 @@
+"""`adaptor export`: a study's raw events as a trace."""
+
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from adaptor.cli.options import StudyFile
+from adaptor.errors import InputError
+from adaptor.words import counted
+
+if TYPE_CHECKING:
+    from adaptor.export.table import Table
+    from adaptor.study import Study
+
+OutputOption = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="FILE", help="Write .csv, .jsonl or .parquet; add .gz to pack it."),
+]
+
+
+def export(study: StudyFile, output: OutputOption = None) -> None:
+    """Print a study's raw events as a CSV trace, or write them to a file."""
+    from adaptor.export.snapshot import Snapshot
+    from adaptor.export.table import Table
+    from adaptor.stores import open_store
+    from adaptor.study import load
+    from adaptor.traces.writer import Output
+
+    loaded = load(study)
+    if output:
+        _refuse_to_clobber(output, study, loaded)
+    file = Output(output) if output else None
+    with closing(open_store(loaded, create=False)) as store, closing(Snapshot(loaded, store)) as snapshot:
+        if not snapshot.size and not snapshot.knowledge.entries:
+            raise InputError(f"The study '{loaded.name}' has not run in this store, so there is nothing to export.")
+        table = Table(snapshot)
+        if file is None:
+            _print(table)
+            return
+        with _cleaning_up_at_sigterm():
+            file.write(table.columns, table.batches())
+    typer.echo(f"Wrote {counted(snapshot.size, 'event')} to {output}.", err=True)
+
+
+def _print(table: "Table") -> None:
+    from adaptor.traces.writer import write_csv
+
+    try:
+        write_csv(sys.stdout.buffer, table.columns, table.batches())
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has all that it wants. Python flushes once more as it exits, which must not fail.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _refuse_to_clobber(output: Path, file: Path, study: "Study") -> None:
+    from adaptor.stores import DEFAULT_PATH
+
+    inputs = [(file, "the study file"), *((study.resolve(path), "its knowledge") for path in study.knowledge.traces)]
+    if study.store.type == "sqlite":
+        inputs.append((study.resolve(study.store.path) if study.store.path else DEFAULT_PATH, "the store"))
+    if study.target and study.target.type == "replay" and (path := (study.target.model_extra or {}).get("path")):
+        inputs.append((study.resolve(str(path)), "the trace that it replays"))
+    for path, role in inputs:
+        if output.exists() and path.exists() and output.samefile(path):
+            raise InputError(f"The study needs {output}: it is {role}. Give --output another file.")
+
+
+@contextmanager
+def _cleaning_up_at_sigterm() -> Iterator[None]:
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,1 @@
+"""A study's raw events as a trace."""

@@ -1,0 +1,133 @@
+"""How the fields of nested records become a bounded number of columns, with nothing lost."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any
+
+from pydantic_core import to_json
+
+from adaptor.directive import Value
+from adaptor.traces.writer import Kind, Row
+
+MOST_FIELDS = 500
+LONGEST_NAME = 200
+# Records whose keys are ids bring new names without end.
+_MOST_NAMES_COUNTED = 50_000
+
+OWN = "adaptor."
+RENAMED = "adaptor.event."
+OTHER = "adaptor.other"
+
+
+class Kinds:
+    """The narrowest kind of column that holds some values exactly."""
+
+    def __init__(self, values: Iterable[Value | None] = ()) -> None:
+        self._types: set[type] = set()
+        self._largest = 0
+        for value in values:
+            self.add(value)
+
+    def add(self, value: Value | None) -> None:
+        self._types.add(type(value))
+        if type(value) is int and abs(value) > self._largest:
+            self._largest = abs(value)
+
+    @property
+    def kind(self) -> Kind:
+        types = self._types - {type(None)}
+        if types == {bool}:
+            return "bool"
+        if types == {int} and self._largest < 2**63:
+            return "int"
+        return "float" if types and types <= {int, float} and self._largest <= 2**53 else "text"
+
+
+class Fields:
+    """Show it every record with `survey`, call `settle`, and then ask for each record's `row`."""
+
+    def __init__(self, first: Sequence[str], taken: Collection[str]) -> None:
+        """The fields in `first` always get a column. Other columns have the names in `taken`."""
+        self._first, self._taken = first, taken
+        self._counts = Counter(dict.fromkeys(first, 0))
+        self._kinds: dict[str, Kinds] = defaultdict(Kinds)
+        self._column_of: dict[str, str] = {}
+        self._overflows = False
+
+    def survey(self, record: dict[str, Any]) -> None:
+        fields, shadowed = _flatten(record)
+        self._overflows |= bool(shadowed)
+        counts = self._counts
+        for name, value in fields.items():
+            if name in counts or (len(counts) < _MOST_NAMES_COUNTED and _suits_a_header(name)):
+                counts[name] += 1
+                self._kinds[name].add(_plain(value))
+            else:
+                self._overflows = True
+
+    def settle(self) -> dict[str, Kind]:
+        kept = {*self._first, *(name for name, _ in self._counts.most_common(MOST_FIELDS))}
+        self._column_of = {
+            name: RENAMED + name if name in self._taken or name.startswith(OWN) else name
+            for name in self._counts
+            if name in kept
+        }
+        columns = {column: self._kinds[name].kind for name, column in self._column_of.items()}
+        if self._overflows or len(kept) < len(self._counts):
+            columns[OTHER] = "text"
+        return columns
+
+    def row(self, record: dict[str, Any]) -> Row:
+        fields, other = _flatten(record)
+        row: Row = {}
+        for name, value in fields.items():
+            if column := self._column_of.get(name):
+                row[column] = _plain(value)
+            else:
+                other.append((name, value))
+        if other:
+            row[OTHER] = json_text(other)
+        return row
+
+
+def json_text(value: object) -> str:
+    return to_json(value).decode()
+
+
+def _flatten(record: dict[str, Any]) -> tuple[dict[str, Any], list[tuple[str, Any]]]:
+    """The fields by their dotted names, and those whose name another one has."""
+    if dict not in map(type, record.values()):
+        return record, []
+    fields: dict[str, Any] = {}
+    shadowed = []
+    for name, value, is_nested in _leaves(record, ""):
+        # As for the loop, a key with dots in it comes before a path into nested objects.
+        if name in fields or (is_nested and name in record and not _branches(record[name])):
+            shadowed.append((name, value))
+        else:
+            fields[name] = value
+    return fields, shadowed
+
+
+def _leaves(node: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any, bool]]:
+    for key, value in node.items():
+        if _branches(value):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value, bool(prefix)
+
+
+def _branches(value: object) -> bool:
+    return type(value) is dict and bool(value)
+
+
+def _plain(value: Any) -> Value | None:
+    plain: Value | None = json_text(value) if type(value) in (list, dict) else value
+    return plain
+
+
+def _suits_a_header(name: str) -> bool:
+    """Readers trim a header, so " a" would come back as a second "a"."""
+    return 0 < len(name) <= LONGEST_NAME and name == name.strip() and name.isprintable()
