@@ -1,5 +1,6 @@
 """`adaptor init`: a commented study to start from."""
 
+import csv
 from enum import StrEnum
 from importlib.resources import files
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from adaptor.cli.traces import Goal
 from adaptor.errors import InputError
 
 
@@ -19,14 +21,53 @@ class Template(StrEnum):
 
 def init(
     study: Annotated[Path, typer.Argument(metavar="[FILE]", help="The file to write.")] = Path("study.toml"),
-    template: Annotated[Template, typer.Option(help="How adaptor reaches the system.")] = Template.kafka,
+    template: Annotated[Template | None, typer.Option(help="How adaptor reaches the system. By default kafka.")] = None,
+    trace: Annotated[
+        Path | None, typer.Option("--from", metavar="TRACE", help="Write a study that replays this trace.")
+    ] = None,
+    objective: Annotated[str, typer.Option(metavar="COL", help="With --from: the column of the metric.")] = "",
+    goal: Annotated[Goal | None, typer.Option(help="With --from: whether lower or higher is better.")] = None,
+    parameters: Annotated[str, typer.Option(metavar="A,B", help="With --from: the columns to tune.")] = "",
+    situation: Annotated[str, typer.Option(metavar="A,B", help="With --from: the situation's columns.")] = "",
 ) -> None:
-    """Write a commented study file to start from."""
+    """Write a commented study file to start from: a template, or a replay of a trace."""
+    if trace is None:
+        if objective or goal or parameters or situation:
+            raise InputError("These options describe a trace. Name it with --from TRACE.")
+        _create(study, _template(template or Template.kafka))
+        typer.echo(f"Wrote {study}. Edit it, then run: adaptor check {study}")
+        return
+    if template:
+        raise InputError("Give either --template or --from, not both.")
+    from adaptor.traces.draft import draft
+    from adaptor.traces.reader import Trace
+
+    opened = Trace(trace)
+    drafted = draft(opened, study, objective, goal and goal.value, _names(parameters), _names(situation))
+    _create(study, drafted.text)
+    typer.echo("\n".join(drafted.guesses))
+    typer.echo("Where a guess is wrong, edit the file, or use --objective, --goal, --parameters and --situation.")
+    typer.echo(f"Wrote {study}. Run it with: adaptor run {study}")
+
+
+def _names(listed: str) -> list[str]:
+    """A name with a comma in it goes in double quotes."""
+    try:
+        return [name.strip() for name in next(csv.reader([listed], skipinitialspace=True)) if name.strip()]
+    except csv.Error:
+        raise InputError(
+            f"{listed!r} is not a list of columns. Put a name with a line break in double quotes."
+        ) from None
+
+
+def _template(template: Template) -> str:
     if template == Template.crowdnav:
-        text = files("crowdnav").joinpath("demo.toml").read_text(encoding="utf-8")
-    else:
-        parts = files("adaptor.cli").joinpath("templates")
-        text = "\n".join(parts.joinpath(f"{name}.toml").read_text(encoding="utf-8") for name in ("common", template))
+        return files("crowdnav").joinpath("demo.toml").read_text(encoding="utf-8")
+    parts = files("adaptor.cli").joinpath("templates")
+    return "\n".join(parts.joinpath(f"{name}.toml").read_text(encoding="utf-8") for name in ("common", template))
+
+
+def _create(study: Path, text: str) -> None:
     try:
         with study.open("x", encoding="utf-8") as file:
             file.write(text)
@@ -34,4 +75,3 @@ def init(
         raise InputError(f"{study} exists already. Name another file: adaptor init FILE") from None
     except OSError as error:
         raise InputError(f"Cannot write {study}: {error.strerror}.") from None
-    typer.echo(f"Wrote {study}. Edit it, then run: adaptor check {study}")
