@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from adaptor.loop.rounds import needs_round
 from adaptor.loop.schedule import confirmation_steps, expected_events, search_steps
 from adaptor.search import strategy_for
-from adaptor.sources import gather_knowledge, read_journal
+from adaptor.sources import gather_knowledge, read_journal, target_of
 from adaptor.stores import open_store
 from adaptor.study import Study
-from adaptor.targets import open_target
 from adaptor.words import counted
 
 
@@ -26,12 +25,14 @@ class Checkup:
 
 def check_study(study: Study) -> Checkup:
     findings = [f"The study '{study.name}' is valid."]
-    trials = strategy_for(study).budget
+    held = None
     if study.target is None:
         findings.append("It has no [target], so it runs from Python: adaptor.run(study, system=...).")
     else:
-        with closing(open_target(study)) as target:
+        with closing(target_of(study)) as target:
             findings += target.check()
+            held = target.offers[0].configurations if target.offers else None
+    trials = strategy_for(study, held).budget
     with closing(open_store(study, create=False)) as store:
         knowledge = read_journal(store, study.name)
         if not knowledge.entries:

@@ -33,6 +33,7 @@ class Split:
 class Directive:
     baseline: Arm
     split: Split | None = None
+    situation: Situation = field(default_factory=dict)
     revision: int = field(default=0, compare=False)
     """The length of the journal when it was given."""
 
@@ -51,3 +52,11 @@ class Source:
     configuration: Configuration
     trial: int | None = None
     step: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """The only configurations that can be tried in a situation, where the system is a recording."""
+
+    situation: Situation
+    configurations: tuple[Configuration, ...]

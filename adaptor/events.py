@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -47,8 +48,13 @@ class Events:
 
 
 def _decode(bodies: list[bytes]) -> Decoded:
-    records: list[dict[str, Any]] = []
     faults: list[str | None] = [None] * len(bodies)
+    if max(map(len, bodies), default=0) <= LARGEST_EVENT:
+        # Nearly every batch is sound, and is then read without a step of Python for each event.
+        with suppress(ValueError):
+            if set(map(type, sound := list(map(from_json, bodies)))) == {dict}:
+                return Decoded(sound, faults)
+    records: list[dict[str, Any]] = []
     for body in bodies:
         try:
             record = from_json(body) if len(body) <= LARGEST_EVENT else None
@@ -82,6 +88,14 @@ class Failure:
 
 
 @dataclass(frozen=True, slots=True)
+class Shortage:
+    """A recording has no more events of an arm that is needed. These many are left of each."""
+
+    control: int
+    candidate: int
+
+
+@dataclass(frozen=True, slots=True)
 class Demand:
     """How many events the loop can take before it may decide something.
 
@@ -92,3 +106,5 @@ class Demand:
     candidate: int
     control: int
     total: int
+    needed: tuple[bool, bool] = (False, False)
+    """Whether the step waits for events of the control, and of the candidate."""

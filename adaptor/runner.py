@@ -11,16 +11,15 @@ from signal import Signals
 
 from adaptor.directive import Directive
 from adaptor.errors import AdaptorError, ClaimLostError, InputError, UnavailableError
-from adaptor.events import Events, Failure
+from adaptor.events import Events, Failure, Shortage
 from adaptor.loop.machine import Loop
-from adaptor.loop.rounds import needs_round
+from adaptor.loop.rounds import changes_source, needs_round
 from adaptor.result import Result, result_of
 from adaptor.signals import held_signals
-from adaptor.sources import gather_knowledge, read_journal
+from adaptor.sources import gather_knowledge, read_journal, target_of
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.study import Study
-from adaptor.targets import open_target
 from adaptor.targets.base import Target
 from adaptor.targets.function import FunctionTarget, Measure
 
@@ -47,7 +46,7 @@ def run_watched(study: Study, system: Measure | None, again: bool, watcher: Watc
     if system is not None and not callable(system):
         raise InputError("system must be a function that takes a configuration and returns an event.")
     with ExitStack() as stack:
-        target = stack.enter_context(closing(FunctionTarget(system, study.seed) if system else open_target(study)))
+        target = stack.enter_context(closing(FunctionTarget(system, study.seed) if system else target_of(study)))
         store = stack.enter_context(closing(open_store(study)))
         stack.enter_context(store.claim(study.name))
         runner = Runner(study, target, store, watcher)
@@ -75,9 +74,11 @@ class Runner:
             loop.observe(page.events, time.time())
         if loop.position < loop.knowledge.stamp.position:
             raise AdaptorError(f"The store has lost events of '{study.name}' that its journal counts.")
-        if needs_round(loop.knowledge, study, again):
-            loop.open_round(study, *gather_knowledge(study, self._store), time.time())
-        self._target.start(loop.knowledge.identity, loop.position, self._store.cursor(study.name))
+        offers, cursor = self._target.offers, self._store.cursor(study.name)
+        if needs_round(loop.knowledge, study, again or changes_source(loop.knowledge, offers)):
+            loop.open_round(study, *gather_knowledge(study, self._store), offers, time.time())
+            cursor = {} if offers else cursor
+        self._target.start(loop.knowledge.identity, loop.position, cursor)
         limits = study.limits.model_copy(update={"silence": study.limits.silence or self._target.silence})
         self._deadline = time.time() + (limits.seconds or math.inf)
         loop.start(limits, time.time())
@@ -107,6 +108,8 @@ class Runner:
             loop.plan(time.time())
         elif isinstance(delivery, Failure):
             loop.fail(delivery, time.time())
+        elif isinstance(delivery, Shortage):
+            loop.run_short(delivery, time.time())
         for note in target.notes():
             loop.note(note)
         if self._signals:
@@ -116,7 +119,7 @@ class Runner:
             loop.tick(time.time())
         self._commit(events, rejections)
 
-    def _exchange(self) -> tuple[Events | Failure | None, str | None]:
+    def _exchange(self) -> tuple[Events | Failure | Shortage | None, str | None]:
         """Sends the directive and returns what comes back, or why nothing could. None stands for the loop's turn."""
         try:
             self._send(self.loop.directive)

@@ -2,37 +2,67 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from pydantic import ValidationError
 
 from adaptor.errors import AdaptorError, InputError
-from adaptor.loop.journal import parse_entry
+from adaptor.loop.journal import Entry, parse_entry
 from adaptor.loop.knowledge import Knowledge
 from adaptor.stats.model import Cell
 from adaptor.stores.base import Store
 from adaptor.study import Study
+from adaptor.targets import open_target
+from adaptor.targets.base import Target
 from adaptor.words import counted, suggest
 
 
-def read_journal(store: Store, name: str) -> Knowledge:
-    knowledge = Knowledge()
+def target_of(study: Study) -> Target:
+    if study.target and study.target.type == "replay":
+        from adaptor.recordings import open_replay
+
+        return open_replay(study)
+    return open_target(study)
+
+
+def read_entries(store: Store, name: str) -> Iterator[Entry]:
     for number, document in enumerate(store.journal(name)):
         try:
-            knowledge.apply(parse_entry(document))
+            yield parse_entry(document)
         except ValidationError:
             raise AdaptorError(f"Entry {number} in the journal of '{name}' is damaged.") from None
+
+
+def read_journal(store: Store, name: str) -> Knowledge:
+    return Knowledge(read_entries(store, name))
+
+
+def begun_study(store: Store, study: Study) -> Knowledge:
+    knowledge = read_journal(store, study.name)
+    if not knowledge.entries:
+        start = "adaptor run" if study.target else "adaptor.run(study, system=...), in this folder"
+        raise InputError(f"The study '{study.name}' has not run in this store. Start it with {start}.")
     return knowledge
+
+
+def stored_study(store: Store, name: str, key: str) -> Knowledge:
+    """The study that this key of a study file names."""
+    other = read_journal(store, name)
+    if not other.entries:
+        fix = suggest(name, known) if (known := store.studies()) else "Run it first, with the same [store]."
+        raise InputError(f"{key}: the store has no study '{name}'. {fix}")
+    return other
 
 
 def gather_knowledge(study: Study, store: Store) -> tuple[list[Cell], list[str]]:
     """The cells of `knowledge.traces` and `knowledge.studies`, and notes on what was left out."""
     cells: list[Cell] = []
     notes: list[str] = []
-    for path in study.knowledge.traces:
+    for source in study.knowledge.traces:
         from adaptor.traces.knowledge import knowledge_in
 
-        found, remarks = knowledge_in(study.resolve(path), study)
+        found, remarks = knowledge_in(study.resolve(source.path), study, source)
         cells += found
         notes += remarks
     for name in study.knowledge.studies:
@@ -48,11 +78,7 @@ def gather_knowledge(study: Study, store: Store) -> tuple[list[Cell], list[str]]
 
 
 def _other_study(study: Study, store: Store, name: str) -> Knowledge:
-    other = read_journal(store, name)
-    if not other.entries:
-        known = [each for each in store.studies() if each != study.name]
-        fix = suggest(name, known) if known else "Run it first, with the same [store]."
-        raise InputError(f"knowledge.studies: the store has no study '{name}'. {fix}")
+    other = stored_study(store, name, "knowledge.studies")
     theirs, ours = other.study.objective, study.objective
     if (theirs.metric, theirs.transform) != (ours.metric, ours.transform):
         raise InputError(

@@ -1,7 +1,7 @@
 """From the event that breaks a guardrail to the directive that withdraws its trial, at 1,000 events a second.
 
 The time runs from the system's handing the event to its producer until a consumer of the commands topic has the
-withdrawal. The baseline is the same way through Kafka with nothing between: a process that echoes each event.
+withdrawal. The baseline is the same way through Kafka with nothing between: a process that echoes every 50th event.
 """
 
 from __future__ import annotations
@@ -28,11 +28,12 @@ RUN = "import json, sys, adaptor; adaptor.run(adaptor.Study.model_validate(json.
 ECHO = """
 import sys, kafka
 producer = kafka.KafkaProducer(bootstrap_servers=sys.argv[1])
-consumer = kafka.KafkaConsumer(bootstrap_servers=sys.argv[1], auto_offset_reset="earliest")
+consumer = kafka.KafkaConsumer(bootstrap_servers=sys.argv[1], auto_offset_reset="earliest", fetch_max_wait_ms=50)
 consumer.assign([kafka.TopicPartition(sys.argv[2], 0)])
-for record in consumer:
-    if record.offset % 50 == 0:
-        producer.send(sys.argv[3], b'{"trial": null, "echo": %d}' % record.offset).get()
+while True:
+    for records in consumer.poll(200, 4000).values():
+        for offset in [record.offset for record in records if record.offset % 50 == 0]:
+            producer.send(sys.argv[3], b'{"trial": null, "echo": %d}' % offset).get()
 """
 
 

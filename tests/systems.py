@@ -8,6 +8,8 @@ import sys
 from contextlib import closing
 
 import adaptor
+import adaptor.audit
+from adaptor.stores import open_store
 
 X = {"type": "float", "low": 0.0, "high": 1.0, "baseline": 0.9}
 COMPLAINTS = [{"metric": "complaint", "limit": 0.12}]
@@ -51,6 +53,11 @@ class System:
 def stored(query, path=".adaptor/adaptor.db"):
     with closing(sqlite3.connect(path, uri=True)) as database, database:
         return database.execute(query).fetchall()
+
+
+def audit(tuned):
+    with closing(open_store(tuned, create=False)) as store:
+        return adaptor.audit.audit(store, tuned.name)
 
 
 def command(*arguments, status=0, timeout=280, **options):

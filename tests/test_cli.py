@@ -49,6 +49,7 @@ def test_demo_tunes_the_simulation():
     assert len(result["configuration"]) == 7
     assert sum(trial["phase"] != "confirmation" for trial in result["trials"]) >= 8
     assert result["promoted"]
+    assert command_json("audit", ".adaptor/demo-1/study.toml")["promotions"] == 1
     assert result["trials"][-1]["mean"] < 0.9 * result["trials"][-1]["control_mean"]
 
 

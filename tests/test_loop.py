@@ -15,7 +15,7 @@ from systems import COMPLAINTS, listing
 
 def begin(study):
     loop = Loop(study, Knowledge())
-    loop.open_round(study, [], [], 0)
+    loop.open_round(study, [], [], [], 0)
     loop.start(study.limits, 0)
     return loop
 

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from adaptor.cli import init, studies, traces
+from adaptor.cli import export, init, studies, traces
 from adaptor.errors import AdaptorError, InputError
 
 app = typer.Typer(
@@ -22,6 +22,8 @@ for command in (
     studies.check,
     studies.run,
     studies.status,
+    studies.audit,
+    export.export,
     traces.analyze,
     traces.compare,
     studies.worker,

@@ -11,6 +11,7 @@ from adaptor.cli.terminal import console, number, print_json, table, text
 from adaptor.words import counted, describe
 
 if TYPE_CHECKING:
+    from adaptor.audit import Audit
     from adaptor.result import Result, SituationResult, TrialResult
     from adaptor.stats.anova import Effect
     from adaptor.stats.model import Model
@@ -69,6 +70,17 @@ def show_verdict(verdict: Verdict, as_json: bool) -> None:
         print_json(verdict)
     else:
         _verdict(console(), verdict, "Better." if verdict.better else "Not shown to be better.")
+
+
+def show_audit(audit: Audit, as_json: bool) -> None:
+    counts = {"trial": audit.trials, "abort": audit.aborts, "verdict": audit.verdicts, "promotion": audit.promotions}
+    checked = ", ".join(counted(count, noun) for noun, count in counts.items())
+    if as_json:
+        print_json(audit)
+    elif audit.ok:
+        console().print(f"The journal agrees with its {counted(audit.events, 'event')}: {checked}.", soft_wrap=True)
+    else:
+        console().print(text(f"Mismatch: {audit.mismatch}\nBefore it, these agreed: {checked}."), soft_wrap=True)
 
 
 def _situation(out: Console, result: SituationResult, in_detail: bool) -> None:

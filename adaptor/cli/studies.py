@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from adaptor.cli.options import AsJson, StudyFile
-from adaptor.errors import InputError, MissingExtraError
+from adaptor.errors import MissingExtraError
 
 
 def demo(as_json: AsJson = False) -> None:
@@ -53,16 +53,13 @@ def status(study: StudyFile, as_json: AsJson = False) -> None:
     """Tell what happened in a study, and why."""
     from adaptor.cli.show import show_result
     from adaptor.result import result_of
-    from adaptor.sources import read_journal
+    from adaptor.sources import begun_study
     from adaptor.stores import open_store
     from adaptor.study import load
 
     loaded = load(study)
     with closing(open_store(loaded, create=False)) as store:
-        knowledge = read_journal(store, loaded.name)
-        if not knowledge.entries:
-            start = f"adaptor run {study}" if loaded.target else "adaptor.run(study, system=...) in this folder"
-            raise InputError(f"The study '{loaded.name}' has not run in this store. Start it with: {start}")
+        knowledge = begun_study(store, loaded)
         result = result_of(knowledge, store.count(loaded.name, knowledge.stamp.position))
         if knowledge.run_end is None:
             living = store.is_claimed(loaded.name)
@@ -89,3 +86,19 @@ def worker(study: StudyFile) -> None:
     from adaptor.worker import work
 
     work(load(study), lambda line: typer.echo(line, err=True))
+
+
+def audit(study: StudyFile, as_json: AsJson = False) -> None:
+    """Derive every decision again from the stored events. Exits with 1 on a mismatch."""
+    from adaptor import audit as auditing
+    from adaptor.cli.show import show_audit
+    from adaptor.sources import begun_study
+    from adaptor.stores import open_store
+    from adaptor.study import load
+
+    loaded = load(study)
+    with closing(open_store(loaded, create=False)) as store:
+        begun_study(store, loaded)
+        found = auditing.audit(store, loaded.name)
+    show_audit(found, as_json)
+    raise typer.Exit(0 if found.ok else 1)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
-from adaptor.directive import Configuration, Situation
+from adaptor.directive import Configuration, Offer, Situation
 from adaptor.search.base import Phase, Status
 from adaptor.stats.comparison import Contrast
 from adaptor.stats.model import Cell, Model
@@ -66,6 +66,7 @@ class RoundOpened(_Entry):
     budget: int
     knowledge: tuple[Cell, ...]
     notes: tuple[str, ...]
+    offers: tuple[Offer, ...]
 
 
 class RunStarted(_Entry):
@@ -127,6 +128,14 @@ class StepStarted(_Entry):
     step: int
 
 
+class RanShort(_Entry):
+    """A recording had only this many more events of each arm."""
+
+    kind: Literal["ran_short"] = "ran_short"
+    control: int
+    candidate: int
+
+
 class TrialEnded(_Entry):
     kind: Literal["trial_ended"] = "trial_ended"
     trial: int
@@ -172,6 +181,7 @@ Entry = (
     | ModelFitted
     | TrialStarted
     | StepStarted
+    | RanShort
     | TrialEnded
     | SearchEnded
     | Concluded

@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from adaptor.directive import Configuration, Situation, Source
+from adaptor.directive import Configuration, Offer, Situation, Source
 from adaptor.loop.journal import (
     Concluded,
     Entry,
@@ -123,7 +123,7 @@ class Knowledge:
                 self._open_round(entry)
             case RunStarted():
                 self.run_end = self.held = None
-                self.situation_seen = not self.study.situation or self.open_trial is not None
+                self.situation_seen = bool(not self.study.situation or self.open_trial or self.round.offers)
             case RunEnded():
                 self.run_end = entry
             case Held():
@@ -155,11 +155,12 @@ class Knowledge:
 
     def _open_round(self, entry: RoundOpened) -> None:
         study = Study.model_validate(entry.definition)
-        if not self.entries or study.baseline != self.study.baseline:
+        if not self.entries or study.baseline != self.study.baseline or entry.offers:
             # A person who writes new baselines into the file overrules earlier promotions.
             self._promoted.clear()
             self._add_baseline(study.baseline)
-        self._past += self.tunings.values()
+        # A replay that knew its earlier trials would confirm on the very events that had steered it.
+        self._past = [] if entry.offers else [*self._past, *self.tunings.values()]
         self.study, self.round, self.tunings, self.notes = study, entry, {}, list(entry.notes)
         self.identity = self.identity or hashlib.sha256(f"{study.name}{entry.at.time}".encode()).hexdigest()[:6]
 
@@ -200,6 +201,12 @@ class Knowledge:
     def under_way(self) -> bool:
         """Whether the search in the current situation has begun and has no verdict yet."""
         return bool(self.tuning.trials) and self.tuning.verdict is None
+
+    @property
+    def next_offer(self) -> Offer | None:
+        """A recording's first situation that has no verdict yet."""
+        concluded = [tuning.situation for tuning in self.tunings.values() if tuning.verdict]
+        return next((offer for offer in self.round.offers if offer.situation not in concluded), None)
 
     def cells(self, but: Tuning | None = None) -> list[Cell]:
         tunings = [tuning for tuning in (*self._past, *self.tunings.values()) if tuning is not but]

@@ -13,8 +13,8 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 
-from adaptor.directive import Arm, Directive, Situation, Split
-from adaptor.events import Demand, Events, Failure
+from adaptor.directive import Arm, Directive, Offer, Situation, Split
+from adaptor.events import Demand, Events, Failure, Shortage
 from adaptor.loop import journal
 from adaptor.loop.confirmation import verdict_of
 from adaptor.loop.follower import Follower
@@ -24,18 +24,18 @@ from adaptor.loop.planner import next_entries
 from adaptor.loop.silence import Silence
 from adaptor.loop.tags import ARMS, CANDIDATE, CONTROL, baseline_tag, trial_tag
 from adaptor.loop.tally import Tally, patience
-from adaptor.search import strategy_for
+from adaptor.search import Strategies, strategy_for
 from adaptor.search.base import Status
 from adaptor.stats.comparison import contrast
 from adaptor.stats.model import Cell
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.sections import Limits
-from adaptor.words import describe
+from adaptor.words import counted, describe
 
 
 class Loop:
-    def __init__(self, study: Study, knowledge: Knowledge) -> None:
+    def __init__(self, study: Study, knowledge: Knowledge, strategies: Strategies = strategy_for) -> None:
         """Carries on from a journal. Give `observe` the stored events from `position` on, before all else."""
         self.knowledge = knowledge
         self.tally: Tally | None = None
@@ -50,6 +50,7 @@ class Loop:
         self._silence = Silence()
         self._awaits_event = False
         self._last_rejection: str | None = None
+        self._strategies = strategies
         self._adopt(knowledge.study if knowledge.entries else study)
         if trial := knowledge.open_trial:
             self._open_tally(trial)
@@ -57,17 +58,20 @@ class Loop:
 
     # Inputs
 
-    def open_round(self, study: Study, knowledge: Sequence[Cell], notes: Sequence[str], now: float) -> None:
+    def open_round(
+        self, study: Study, knowledge: Sequence[Cell], notes: Sequence[str], offers: Sequence[Offer], now: float
+    ) -> None:
         self._now = now
-        self._end_trial("inconclusive", "a new search began")
+        self.end_trial("inconclusive", "a new search began")
         self._adopt(study)
         self._record(
             journal.RoundOpened(
                 at=self._stamp,
                 definition=study.definition(),
-                budget=self._strategy.budget,
+                budget=self._strategies(study, offers[0].configurations if offers else None).budget,
                 knowledge=tuple(knowledge),
                 notes=tuple(notes),
+                offers=tuple(offers),
             )
         )
 
@@ -80,10 +84,14 @@ class Loop:
         """May take long, so it is an input of its own: the baseline is back in force before it begins."""
         self._now = now
         while self.wants_plan:
-            if self.knowledge.tuning.verdict:
+            offer = self.knowledge.next_offer
+            if offer and offer.situation != self.knowledge.situation:
+                self._enter(offer.situation)
+            elif self.knowledge.tuning.verdict:
                 self.stop("finished", now)
             else:
-                self._record(*next_entries(self.knowledge, self._strategy, self._stamp))
+                strategy = self._strategies(self._study, offer.configurations if offer else None)
+                self._record(*next_entries(self.knowledge, strategy, self._stamp))
 
     def observe(self, events: Events, now: float) -> list[str | None]:
         """Takes in events, and returns for each the reason why it was rejected, if it was."""
@@ -116,9 +124,34 @@ class Loop:
         if self.tally is None:
             self.stop(f"the baseline failed: {failure.reason}", now)
         elif (split := self.directive.split) and failure.tag == split.candidate.tag:
-            self._end_trial("failed", failure.reason, harmful=True)
+            self.end_trial("failed", failure.reason, harmful=True)
         else:
-            self._end_trial("failed", f"the baseline failed: {failure.reason}")
+            self.end_trial("failed", f"the baseline failed: {failure.reason}")
+
+    def run_short(self, shortage: Shortage, now: float) -> None:
+        """A search makes do with the events that there are. A confirmation does not."""
+        self._now, trial, tally = now, self.knowledge.open_trial, self.tally
+        if trial is None or tally is None:
+            return
+        self._record(journal.RanShort(at=self._stamp, control=shortage.control, candidate=shortage.candidate))
+        if trial.started.phase == "confirmation":
+            lacks = [
+                f"{counted(missing - left, 'event')} of the {name}"
+                for arm, name, left in (
+                    (CANDIDATE, "candidate", shortage.candidate),
+                    (CONTROL, "baseline", shortage.control),
+                )
+                if (missing := sum(tally.missing(step, arm) for step in range(len(trial.started.steps)))) > left
+            ]
+            self.end_trial("inconclusive", f"the trace is missing {' and '.join(lacks)}")
+        elif not tally.missing(trial.step, CANDIDATE):
+            self._next_step(trial)
+        elif tally.count(CANDIDATE):
+            self.end_trial("completed", None)
+        elif tally.why_unscored[CANDIDATE]:
+            self.end_trial("failed", tally.why_unscored[CANDIDATE], harmful=True)
+        else:
+            self.end_trial("inconclusive", "the trace has no more events of it")
 
     def stop(self, reason: str, now: float) -> None:
         """Ends the run. An open trial leaves the system, and carries on in the next run."""
@@ -150,7 +183,7 @@ class Loop:
     def baseline_directive(self) -> Directive:
         baseline = self.knowledge.baseline
         tag = baseline_tag(self.knowledge.baselines.index(baseline))
-        return Directive(Arm(baseline, tag), revision=self.knowledge.entries)
+        return Directive(Arm(baseline, tag), situation=self.knowledge.situation, revision=self.knowledge.entries)
 
     @property
     def directive(self) -> Directive:
@@ -210,15 +243,18 @@ class Loop:
 
     def _judge(self, trial: Trial, tally: Tally) -> None:
         if tally.alarm:
-            self._end_trial("aborted", tally.alarm.breach(), harmful=True)
+            self.end_trial("aborted", tally.alarm.breach(), harmful=True)
         elif (arm := tally.spoilt_arm()) is not None:
             reason = f"{patience(self._study)} of the {ARMS[arm]}'s events in a row could not be scored"
-            self._end_trial("inconclusive", f"{reason}: {tally.why_unscored[arm]}", harmful=arm == CANDIDATE)
+            self.end_trial("inconclusive", f"{reason}: {tally.why_unscored[arm]}", harmful=arm == CANDIDATE)
         if self.tally and not (tally.missing(trial.step, CONTROL) or tally.missing(trial.step, CANDIDATE)):
-            if trial.step + 1 == len(trial.started.steps):
-                self._end_trial("completed", None)
-            else:
-                self._record(journal.StepStarted(at=self._stamp, trial=trial.started.trial, step=trial.step + 1))
+            self._next_step(trial)
+
+    def _next_step(self, trial: Trial) -> None:
+        if trial.step + 1 == len(trial.started.steps):
+            self.end_trial("completed", None)
+        else:
+            self._record(journal.StepStarted(at=self._stamp, trial=trial.started.trial, step=trial.step + 1))
 
     def _listen(self, limit: float) -> None:
         trial, tally = self.knowledge.open_trial, self.tally
@@ -233,15 +269,15 @@ class Loop:
             if tally is None:
                 self.stop(reason, self._now)
             else:
-                self._end_trial("inconclusive", reason, harmful=silent == "candidate" and tally.count(CONTROL) > 0)
+                self.end_trial("inconclusive", reason, harmful=silent == "candidate" and tally.count(CONTROL) > 0)
                 # No further candidate goes to a system that cannot be heard.
                 self._awaits_event = True
 
     def _enter(self, situation: Situation) -> None:
-        self._end_trial("inconclusive", f"the situation changed to {describe(situation)}")
+        self.end_trial("inconclusive", f"the situation changed to {describe(situation)}")
         self._record(journal.SituationEntered(at=self._stamp, situation=situation))
 
-    def _end_trial(self, status: Status, reason: str | None, harmful: bool = False) -> None:
+    def end_trial(self, status: Status, reason: str | None, harmful: bool = False) -> None:
         trial, tally = self.knowledge.open_trial, self.tally
         if trial is None or tally is None:
             return
@@ -281,7 +317,7 @@ class Loop:
         self.tally = Tally(self._study, trial.started, self._monitor.code_of(trial.started.situation), earlier)
 
     def _adopt(self, study: Study) -> None:
-        self._study, self._monitor, self._strategy = study, Monitor(study), strategy_for(study)
+        self._study, self._monitor = study, Monitor(study)
 
     @property
     def _allowance(self) -> int:

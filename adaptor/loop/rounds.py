@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
+from adaptor.directive import Offer
 from adaptor.errors import InputError
 from adaptor.loop.knowledge import Knowledge
 from adaptor.study import Study
@@ -27,6 +29,8 @@ def needs_round(knowledge: Knowledge, study: Study, again: bool) -> bool:
             f"The stored events of '{study.name}' belong to other parameters, situations or another objective:"
             f"{listed}\nGive the study a new name."
         )
+    if knowledge.round.offers:
+        return True
     if knowledge.under_way and not again:
         raise InputError(
             f"The study '{study.name}' changed while its search was under way:{listed}\n"
@@ -39,6 +43,14 @@ def needs_round(knowledge: Knowledge, study: Study, again: bool) -> bool:
                 "Widen them again, or set new baselines."
             )
     return True
+
+
+def changes_source(knowledge: Knowledge, offers: Sequence[Offer]) -> bool:
+    """Whether a replay's trace holds other configurations now. A replay and a system never share a study."""
+    if knowledge.entries and bool(knowledge.round.offers) != bool(offers):
+        was = "a replay" if knowledge.round.offers else "run on a system"
+        raise InputError(f"The stored study '{knowledge.study.name}' was {was}. Give this one a new name.")
+    return bool(knowledge.entries) and knowledge.round.offers != tuple(offers)
 
 
 def _meaning(study: Study) -> tuple[object, ...]:

@@ -81,7 +81,8 @@ class Tally:
         for arm, guards in ((CONTROL, []), (CANDIDATE, self.guards)):
             counts = [self._patience - self._streak[arm], *(guard.events_to_look for guard in guards)]
             wanted.append(min(self._warmup[2 * step + arm] + min(counts), self.missing(step, arm) or total))
-        return Demand(candidate=wanted[CANDIDATE], control=wanted[CONTROL], total=total)
+        needed = self.missing(step, CONTROL) > 0, self.missing(step, CANDIDATE) > 0
+        return Demand(candidate=wanted[CANDIDATE], control=wanted[CONTROL], total=total, needed=needed)
 
     def count(self, arm: int) -> int:
         return self._plain[arm].count

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
+from adaptor.directive import Configuration
 from adaptor.search.base import Strategy
+from adaptor.search.space import Space
 from adaptor.study import Study
 
 # Named, not imported, since the Bayesian ones take a second to load.
@@ -17,7 +20,12 @@ _STRATEGIES = {
 }
 
 
-def strategy_for(study: Study) -> Strategy:
+Strategies = Callable[[Study, Sequence[Configuration] | None], Strategy]
+
+
+def strategy_for(study: Study, held: Sequence[Configuration] | None) -> Strategy:
+    """With `held`, it proposes only among these."""
     module, name = _STRATEGIES[study.search.strategy]
-    strategy: Strategy = getattr(import_module(f"adaptor.search.{module}"), name)(study)
+    kind = getattr(import_module(f"adaptor.search.{module}"), name)
+    strategy: Strategy = kind(study, Space(study.parameters, held))
     return strategy

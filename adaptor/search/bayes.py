@@ -12,16 +12,18 @@ from adaptor.study import Study
 
 
 class Bayes:
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, space: Space) -> None:
         self._study = study
-        self._space = Space(study.parameters)
+        self._space = space
         self.budget = study.search.budget or DEFAULT_BUDGET
 
     def propose(self, history: History) -> Proposal | None:
         tried = [trial.configuration for trial in history.trials]
         first = min(max(self.budget // 3, 2), len(self._space.names) + 2)
         if not history.knowledge and len(tried) < first:
-            for configuration in self._space.spread(first, np.random.default_rng(self._study.seed)):
+            for configuration in self._space.nearest(
+                self._space.spread(first, np.random.default_rng(self._study.seed))
+            ):
                 if configuration not in tried:
                     return Proposal(configuration)
         random = history.random(self._study.seed)

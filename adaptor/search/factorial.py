@@ -6,6 +6,7 @@ from adaptor.directive import Configuration
 from adaptor.search.base import History, Proposal
 from adaptor.search.layouts import Layouts
 from adaptor.search.modelling import model_of
+from adaptor.search.space import Space
 from adaptor.stats.model import Model
 from adaptor.study import Study
 from adaptor.study.situations import key_of
@@ -15,9 +16,9 @@ DEFAULT_ROUNDS = 4
 
 
 class Factorial:
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, space: Space) -> None:
         self._study = study
-        self._design = _design(study)
+        self._design = space.nearest(_design(study))
         self.budget = study.search.budget or DEFAULT_ROUNDS * len(self._design)
 
     def propose(self, history: History) -> Proposal | None:
@@ -25,10 +26,10 @@ class Factorial:
         if waiting:
             return Proposal(waiting[0])
         model = model_of(self._study, history.situation, history.cells())
-        harmless = self._harmless(history)
-        if not harmless or (model and self._is_clear(model)):
+        repeatable = self._repeatable(history)
+        if not repeatable or (model and self._is_clear(model)):
             return None
-        return Proposal(harmless[0], model=model)
+        return Proposal(repeatable[0], model=model)
 
     def recommend(self, history: History) -> Configuration | None:
         return history.best_measured(self._study.objective.sign)
@@ -36,14 +37,15 @@ class Factorial:
     def _rest_of_round(self, history: History) -> list[Configuration]:
         if not history.trials:
             return self._design
-        harmless = self._harmless(history)
+        repeatable = self._repeatable(history)
         place = self._design.index(history.trials[-1].configuration)
-        return [configuration for configuration in self._design[place + 1 :] if configuration in harmless]
+        return [configuration for configuration in self._design[place + 1 :] if configuration in repeatable]
 
-    def _harmless(self, history: History) -> list[Configuration]:
-        """A cell that broke a guardrail keeps its few events, and is not run again."""
-        harmful = {key_of(trial.configuration) for trial in history.trials if trial.harmful}
-        return [configuration for configuration in self._design if key_of(configuration) not in harmful]
+    def _repeatable(self, history: History) -> list[Configuration]:
+        """A cell that was cut short, by a guardrail or the end of a trace, keeps its few events and is not run again."""
+        samples = self._study.sampling.samples
+        short = {key_of(t.configuration) for t in history.trials if t.harmful or t.summary.count < samples}
+        return [configuration for configuration in self._design if key_of(configuration) not in short]
 
     def _is_clear(self, model: Model) -> bool:
         search = self._study.search
@@ -60,4 +62,4 @@ def _design(study: Study) -> list[Configuration]:
         rows = layouts.fractional(min(room, layouts.full_size // 2))
         if design == "plackett-burman" or (design == "auto" and len(rows) > room):
             rows = layouts.plackett_burman()
-    return list({key_of(row): row for row in rows}.values())
+    return rows

@@ -8,7 +8,7 @@ import random
 from adaptor.directive import Configuration, Value
 from adaptor.errors import InputError
 from adaptor.search.base import History, Proposal
-from adaptor.search.space import spaced_values
+from adaptor.search.space import Space, spaced_values
 from adaptor.study import Study
 
 DEFAULT_POINTS = 5
@@ -16,11 +16,12 @@ LARGEST_GRID = 100_000
 
 
 class Grid:
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, space: Space) -> None:
         self._study = study
         budget = study.search.budget
         self._axes = self._axes_of(study.search.points or (self._finest(budget) if budget else DEFAULT_POINTS))
-        size = math.prod(map(len, self._axes))
+        self._held = space.held
+        size = math.prod(map(len, self._axes)) if space.held is None else len(space.held)
         self.budget = min(size, budget or size)
         if self.budget > LARGEST_GRID:
             raise InputError(f"search: the grid has {size:,} configurations. Lower points, or set a budget.")
@@ -33,6 +34,8 @@ class Grid:
 
     def propose(self, history: History) -> Proposal | None:
         row, values = self._rows[len(history.trials)], []
+        if self._held is not None:
+            return Proposal(self._held[row])
         for axis in reversed(self._axes):
             row, place = divmod(row, len(axis))
             values.append(axis[place])

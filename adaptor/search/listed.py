@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from adaptor.directive import Configuration
 from adaptor.search.base import History, Proposal
+from adaptor.search.space import Space
 from adaptor.study import Study
 
 
 class Listed:
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, space: Space) -> None:
         self._study = study
         self.budget = min(len(study.search.configurations), study.search.budget or 10**9)
 

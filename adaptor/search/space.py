@@ -11,6 +11,7 @@ import numpy as np
 from adaptor.directive import Configuration, Value
 from adaptor.stats.running import Floats
 from adaptor.study.parameters import ChoiceParameter, Parameter
+from adaptor.study.situations import key_of
 
 CANDIDATES = 1000
 
@@ -25,7 +26,9 @@ def spaced_values(parameter: Parameter, points: int) -> list[Value]:
 
 
 class Space:
-    def __init__(self, parameters: Mapping[str, Parameter]) -> None:
+    def __init__(self, parameters: Mapping[str, Parameter], held: Sequence[Configuration] | None = None) -> None:
+        self.held = held
+        """In a replay, the only configurations that there are."""
         self.parameters = parameters
         self.names = tuple(name for name, parameter in parameters.items() if parameter.size > 1)
         """The parameters that have more than one value."""
@@ -41,8 +44,20 @@ class Space:
                 columns.append(np.isclose(positions, np.linspace(0, 1, int(parameter.size))) / math.sqrt(2))
         return np.hstack(columns)
 
+    def nearest(self, configurations: Sequence[Configuration]) -> list[Configuration]:
+        """For each, the nearest that can be tried; no configuration twice."""
+        if self.held is not None:
+            places = self.coordinates(self.held)
+            closest = [np.abs(places - place).sum(axis=1).argmin() for place in self.coordinates(configurations)]
+            configurations = [self.held[index] for index in closest]
+        return list({key_of(configuration): configuration for configuration in configurations}.values())
+
     def around(self, held: Configuration, moved: Sequence[str], random: np.random.Generator) -> list[Configuration]:
         """Candidates that differ from `held` only in the moved parameters: all of them, or a sample."""
+        if self.held is not None:
+            fixed = [name for name in self.parameters if name not in moved]
+            found = [each for each in self.held if all(each[name] == held[name] for name in fixed)]
+            return [found[index] for index in random.permutation(len(found))[: 5 * CANDIDATES]]
         if math.prod(self.parameters[name].size for name in moved) <= CANDIDATES:
             axes = [spaced_values(self.parameters[name], CANDIDATES) for name in moved]
             return [held | dict(zip(moved, values, strict=True)) for values in product(*axes)]

@@ -27,10 +27,10 @@ SPENT = 0.1
 
 
 class Staged:
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, space: Space) -> None:
         self._study = study
-        self._space = Space(study.parameters)
-        self._whole = Bayes(study)
+        self._space = space
+        self._whole = Bayes(study, space)
         self.budget = self._whole.budget
 
     def propose(self, history: History) -> Proposal | None:
@@ -40,7 +40,7 @@ class Staged:
         model = model_of(self._study, history.situation, history.cells(len(screening)))
         if model is None:
             return self._whole.propose(history)
-        default = history.baseline | model.defaults
+        (default,) = self._space.nearest([history.baseline | model.defaults])
         if len(history.trials) == len(screening) and key_of(default) not in history.spent():
             return Proposal(default, model=model)
         surrogate = Surrogate(self._study, history)
@@ -63,7 +63,7 @@ class Staged:
         if known and known.complete and known.effects:
             return []
         design = Layouts(self._study.parameters, self._study.seed).plackett_burman()
-        design = list({key_of(row): row for row in design}.values())
+        design = self._space.nearest(design)
         return design if 3 * len(design) <= 2 * self.budget else design[: (self.budget + 1) // 2]
 
     def _open_stages(self, model: Model, history: History, trials: int) -> list[Stage]:

@@ -7,7 +7,8 @@ import json
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count, repeat
+from functools import cache
+from itertools import chain, count, repeat
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -18,6 +19,7 @@ from adaptor.stores.base import FORMAT, PAGE, Checkpoint, Page, require_origins
 
 APPLICATION_ID = int.from_bytes(b"adap")
 BUSY_SECONDS = 5
+ROWS_A_STATEMENT = 128
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -61,6 +63,7 @@ class SqliteStore:
                 if not create:
                     self._database.close()
                     self._database = _connect(":memory:")
+                self._database.execute("PRAGMA page_size = 16384")
                 self._database.execute("PRAGMA journal_mode = WAL")
                 self._database.executescript(_SCHEMA)
         except BaseException:
@@ -106,14 +109,9 @@ class SqliteStore:
             return False
 
     def append(self, study: str, checkpoint: Checkpoint) -> None:
-        events = checkpoint.events
         # A decision must outlast a power cut, since the system acts on it. Events alone can be read again.
         with self._writing(study, durable=bool(checkpoint.entries)) as key:
-            stamps = repeat(key), count(checkpoint.first_event), repeat(checkpoint.time)
-            columns = events.origins or repeat(None), events.tags, checkpoint.rejections, events.bodies
-            self._database.executemany(
-                "INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?)", zip(*stamps, *columns, strict=False)
-            )
+            _insert_events(self._database, key, checkpoint)
             self._database.executemany(
                 "INSERT INTO journal VALUES (?, ?, ?)",
                 zip(repeat(key), count(checkpoint.first_entry), checkpoint.entries),
@@ -190,6 +188,27 @@ class SqliteStore:
         except sqlite3.Error as error:
             passing = getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL)
             raise (UnavailableError if passing else AdaptorError)(f"The store {self._path} failed: {error}.") from None
+
+
+def _insert_events(database: sqlite3.Connection, key: int, checkpoint: Checkpoint) -> None:
+    """Many rows a statement, and neither None nor bytes, which Python binds slowly: together they halve the time."""
+    events = checkpoint.events
+    origins, rejections = events.origins or [""] * len(events), [each or "" for each in checkpoint.rejections]
+    columns = origins, events.tags, rejections, list(map(bytearray, events.bodies))
+    done = 0
+    while done < len(events):
+        rows = min(ROWS_A_STATEMENT, 1 << (len(events) - done).bit_length() - 1)
+        values = chain.from_iterable(column[done : done + rows] for column in columns)
+        database.execute(_insertion(rows), [key, checkpoint.first_event + done, checkpoint.time, *values])
+        done += rows
+
+
+@cache
+def _insertion(rows: int) -> str:
+    return "INSERT INTO events VALUES " + ", ".join(
+        f"(?1, ?2 + {row}, ?3, nullif(?{at}, ''), ?{at + rows}, nullif(?{at + 2 * rows}, ''), ?{at + 3 * rows})"
+        for row, at in enumerate(range(4, 4 + rows))
+    )
 
 
 def _connect(path: Path | str) -> sqlite3.Connection:

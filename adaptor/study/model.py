@@ -53,9 +53,9 @@ class Study(Section):
     @model_validator(mode="before")
     @classmethod
     def _default_rollout(cls, data: Any) -> Any:
-        """A system that cannot split its traffic has only one rollout, so the file need not spell it out."""
+        """The plain protocol cannot split traffic, and a replay has none to protect."""
         target = data.get("target") if isinstance(data, Mapping) else None
-        if isinstance(target, Mapping) and target.get("protocol") == "plain":
+        if isinstance(target, Mapping) and (target.get("protocol") == "plain" or target.get("type") == "replay"):
             return {"rollout": {"steps": [1.0]}, **data}
         return data
 

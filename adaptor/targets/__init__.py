@@ -18,8 +18,7 @@ def open_target(study: Study) -> Target:
         )
     known = entry_points(group="adaptor.targets")
     if study.target.type not in known.names:
-        raise InputError(
-            f"target.type: unknown value '{study.target.type}'. {suggest(study.target.type, sorted(known.names))}"
-        )
+        fix = suggest(study.target.type, sorted([*known.names, "replay"]))
+        raise InputError(f"target.type: unknown value '{study.target.type}'. {fix}")
     target: Target = known[study.target.type].load()(study)
     return target

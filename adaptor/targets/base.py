@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 from abc import ABC, abstractmethod
 
-from adaptor.directive import Directive
-from adaptor.events import Cursor, Demand, Events, Failure
+from adaptor.directive import Directive, Offer
+from adaptor.events import Cursor, Demand, Events, Failure, Shortage
 
 POLL_SECONDS = 0.2
 
@@ -15,6 +16,8 @@ class Target(ABC):
 
     silence: float | None = None
     """The default for `limits.silence`. None for a target that makes its events, and so is never silent."""
+    offers: tuple[Offer, ...] = ()
+    """All that a recording holds. Each search of a recording starts afresh, and tunes its situations in turn."""
 
     def check(self) -> list[str]:
         """Reaches the system without changing it, and says what it found."""
@@ -29,7 +32,7 @@ class Target(ABC):
         """Returns once the directive is in force."""
 
     @abstractmethod
-    def poll(self, demand: Demand) -> Events | Failure:
+    def poll(self, demand: Demand) -> Events | Failure | Shortage:
         """The next events, perhaps none. Returns within about POLL_SECONDS, so that a run can stop."""
 
     @property
@@ -48,3 +51,8 @@ class Target(ABC):
 
     def close(self) -> None:
         return
+
+
+def draw(seed: int, tag: str, position: int) -> float:
+    """A number in [0, 1) by the step and the position alone, so that a resumed run draws as an unbroken one would."""
+    return int.from_bytes(hashlib.blake2b(f"{seed}:{tag}:{position}".encode(), digest_size=6).digest()) / 2**48

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import time
 from collections.abc import Callable, Mapping
@@ -13,7 +12,7 @@ from pydantic_core import PydanticSerializationError, to_json
 
 from adaptor.directive import Configuration, Directive
 from adaptor.events import Cursor, Demand, Events, Failure
-from adaptor.targets.base import POLL_SECONDS, Target
+from adaptor.targets.base import POLL_SECONDS, Target, draw
 
 Measure = Callable[[Configuration], Mapping[str, Any]]
 
@@ -49,7 +48,7 @@ class FunctionTarget(Target):
         left = [demand.control, demand.candidate]
         deadline = time.monotonic() + POLL_SECONDS
         while min(left) > 0 and len(events) < demand.total and time.monotonic() < deadline:
-            arm = directive.arm_at(self._draw(split.control.tag if split else ""))
+            arm = directive.arm_at(draw(self._seed, split.control.tag if split else "", self._position))
             try:
                 events.bodies.append(_encode(self._measure(dict(arm.configuration))))
             except BaseException as error:
@@ -59,11 +58,6 @@ class FunctionTarget(Target):
             left[split is not None and arm is split.candidate] -= 1
             self._position += 1
         return events
-
-    def _draw(self, tag: str) -> float:
-        """By the step and the position alone, so that a resumed run draws as an unbroken one would."""
-        digest = hashlib.blake2b(f"{self._seed}:{tag}:{self._position}".encode(), digest_size=6).digest()
-        return int.from_bytes(digest) / 2**48
 
 
 def _encode(event: object) -> bytes:

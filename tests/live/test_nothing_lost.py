@@ -13,6 +13,7 @@ import pytest
 import adaptor
 from adaptor.stores import open_store
 from live_system import Service, Site, eventually, journal, stored_events
+from systems import audit
 
 ENDLESS = {"sampling": {"samples": 10**6}}
 
@@ -28,6 +29,7 @@ def assert_all_stored_once(study, service):
     if remaining:
         adaptor.run(study.model_copy(update={"limits": study.limits.model_copy(update={"events": remaining})}))
     assert sorted(body for body, _, _ in stored_events(study)) == sorted(service.sent)
+    assert audit(study).mismatch is None
 
 
 @pytest.mark.parametrize("kind", ["sqlite", "elasticsearch"])

@@ -10,6 +10,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, Protocol
 
 from kafka import KafkaConsumer, TopicPartition, errors
@@ -100,6 +101,7 @@ class ConfluentReader:
         import confluent_kafka
 
         self._in_detail = in_detail
+        self._message: Any = confluent_kafka.Message
         self._keys = {partition[:2]: partition.key for partition in starts}
         self._positions = {partition.key: offset for partition, offset in starts.items()}
         quiet = logging.getLogger("kafka.librdkafka")
@@ -125,18 +127,18 @@ class ConfluentReader:
     def read(self, most: int, seconds: float) -> list[Chunk]:
         # Asked for many with a time-out, it would wait to have them all.
         messages: list[Any] = self._consumer.consume(most, 0) or self._consumer.consume(1, seconds)
-        by_partition: dict[tuple[str, int], list[Any]] = {}
-        for message in messages:
-            place = message.topic(), message.partition()
-            if (error := message.error()) is None:
-                by_partition.setdefault(place, []).append(message)
+        kind, chunks, done = self._message, [], 0
+        runs = zip(map(kind.topic, messages), map(kind.partition, messages), map(kind.error, messages), strict=True)
+        for (topic, number, error), run in groupby(runs):
+            own = messages[done : done + sum(1 for _ in run)]
+            done += len(own)
+            if error is None:
+                chunks.append(self._chunk(self._keys[topic, number], own))
+                self._positions[chunks[-1].key] = chunks[-1].offsets[-1] + 1
             elif error.code() == error._PARTITION_EOF:
-                self._positions[self._keys[place]] = message.offset()
+                self._positions[self._keys[topic, number]] = own[-1].offset()
             elif error.fatal() or error.code() in (error.TOPIC_AUTHORIZATION_FAILED, error._BAD_MSG):
-                raise AdaptorError(f"Reading {place[0]} failed: {error.str()}")
-        chunks = [self._chunk(self._keys[place], own) for place, own in by_partition.items()]
-        for chunk in chunks:
-            self._positions[chunk.key] = max(self._positions[chunk.key], chunk.offsets[-1] + 1)
+                raise AdaptorError(f"Reading {topic} failed: {error.str()}")
         return chunks
 
     def positions(self) -> Offsets:
@@ -147,7 +149,7 @@ class ConfluentReader:
             bounded(self._consumer.close, 2)
 
     def _chunk(self, key: str, messages: list[Any]) -> Chunk:
-        offsets, bodies = [each.offset() for each in messages], [each.value() or b"" for each in messages]
+        offsets, bodies = list(map(self._message.offset, messages)), [each.value() or b"" for each in messages]
         if not self._in_detail:
             return Chunk(key, offsets, bodies)
         times = [each.timestamp()[1] for each in messages]
