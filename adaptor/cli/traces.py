@@ -1,6 +1,8 @@
 """The commands that work on a trace alone."""
 
+import csv
 from enum import StrEnum
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -10,6 +12,7 @@ from adaptor.errors import InputError
 
 if TYPE_CHECKING:
     from adaptor.study.sections import Objective
+    from adaptor.traces.reader import Trace
 
 
 class Goal(StrEnum):
@@ -26,22 +29,38 @@ class Test(StrEnum):
 
 GoalOption = Annotated[Goal, typer.Option(help="Whether lower or higher is better.")]
 LogOption = Annotated[bool, typer.Option("--log", help="Work on the logarithm of the objective.")]
+Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The text's encoding, such as cp1252.")]
+Separator = Annotated[str | None, typer.Option(metavar="CHAR", help="What parts the fields: a character, or tab.")]
+DecimalMark = Annotated[str | None, typer.Option(metavar="MARK", help="The decimal mark: a point or a comma.")]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")]
+HeaderLine = Annotated[int | None, typer.Option(metavar="N", help="The line with the columns' names.")]
+Labels = Annotated[str, typer.Option(metavar="A,B", help="Columns of names, where each spelling is its own level.")]
+Numbers = Annotated[str, typer.Option(metavar="A,B", help="Columns of numbers, where 1.1 and 1.10 are one level.")]
 
 
 def analyze(
     trace: TraceFile,
     objective: Annotated[str, typer.Option(metavar="COL", help="The column of the metric.")],
-    factors: Annotated[str, typer.Option(metavar="A,B", help="The factors. By default, every other column.")] = "",
+    factors: Annotated[str, typer.Option(metavar="A,B", help="The factors. By default, all that can be.")] = "",
     by: Annotated[str, typer.Option(metavar="COL", help="Fit a model for each value of these columns.")] = "",
     goal: GoalOption = Goal.minimize,
     log: LogOption = False,
+    encoding: Encoding = None,
+    separator: Separator = None,
+    decimal: DecimalMark = None,
+    sheet: Sheet = None,
+    header_line: HeaderLine = None,
+    labels: Labels = "",
+    numbers: Numbers = "",
     as_json: AsJson = False,
 ) -> None:
     """Rank the effects in a trace with a factorial ANOVA."""
     from adaptor.cli.show import show_models
     from adaptor.traces import analysis
 
-    show_models(*analysis.analyze(trace, _objective(objective, goal, log), _names(factors), _names(by)), as_json)
+    opened = open_trace(trace, encoding, separator, decimal, sheet, header_line, labels, numbers)
+    measured = _objective(objective, goal, log)
+    show_models(*analysis.analyze(opened, measured, _columns(opened, factors), _columns(opened, by)), as_json)
 
 
 def compare(
@@ -55,18 +74,50 @@ def compare(
     test: Annotated[Test, typer.Option(help="auto is Welch's t-test.")] = Test.auto,
     alpha: Annotated[float, typer.Option(help="The significance level.")] = 0.05,
     min_effect: Annotated[float, typer.Option(min=0, help="The gain to exceed, on the tested scale.")] = 0.0,
+    encoding: Encoding = None,
+    separator: Separator = None,
+    decimal: DecimalMark = None,
+    sheet: Sheet = None,
+    header_line: HeaderLine = None,
+    labels: Labels = "",
+    numbers: Numbers = "",
     as_json: AsJson = False,
 ) -> None:
     """Test, one-tailed, whether a candidate is better than a baseline."""
     from adaptor.cli.show import show_verdict
-    from adaptor.traces import analysis
+    from adaptor.traces import arms
 
     if (by is None) != (objective is None):
         raise InputError("--by and --objective go together. Without them, --baseline and --candidate name columns.")
     if not 0 < alpha < 0.5:
         raise InputError("--alpha must lie between 0 and 0.5.")
     measured = _objective(objective or candidate, goal, log)
-    show_verdict(analysis.compare(trace, (baseline, candidate), by, measured, test, alpha, min_effect), as_json)
+    opened = open_trace(trace, encoding, separator, decimal, sheet, header_line, labels, numbers)
+    show_verdict(arms.compare(opened, (baseline, candidate), by, measured, test, alpha, min_effect), as_json)
+
+
+def open_trace(
+    path: Path,
+    encoding: str | None,
+    separator: str | None,
+    decimal: str | None,
+    sheet: str | None,
+    header_line: int | None,
+    labels: str,
+    numbers: str,
+) -> "Trace":
+    from pydantic import ValidationError
+
+    from adaptor.traces.reader import Trace, TraceOptions
+
+    stated = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+    columns = {"labels": _names(labels), "numbers": _names(numbers)}
+    try:
+        return Trace(path, TraceOptions.model_validate({**stated, **columns, "header_line": header_line}))
+    except ValidationError as error:
+        finding = error.errors()[0]
+        flag = "".join(f"--{key}: ".replace("_", "-") for key in finding["loc"])
+        raise InputError(f"{flag}{finding['msg'].removeprefix('Value error, ').removeprefix('Input ')}.") from None
 
 
 def _objective(metric: str, goal: Goal, log: bool) -> "Objective":
@@ -77,5 +128,11 @@ def _objective(metric: str, goal: Goal, log: bool) -> "Objective":
     return Objective(metric=metric, goal=goal.value, transform="log" if log else "none")
 
 
+def _columns(trace: "Trace", listed: str) -> list[str]:
+    return [listed] if listed and trace.find(listed) and "," in listed else _names(listed)
+
+
 def _names(listed: str) -> list[str]:
-    return [name.strip() for name in listed.split(",") if name.strip()]
+    """A name with a comma in it goes in double quotes."""
+    names = next(csv.reader([" ".join(listed.splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in names if name.strip()]

@@ -123,8 +123,9 @@ class ChoiceParameter(Section):
         return self.levels[round(min(max(position, 0), 1) * (len(self.values) - 1))]
 
     def admit(self, value: object) -> Value | None:
-        # A trace cannot tell the name "10" from the number 10.
-        return next((known for known in self.values if known in (value, str(value))), None)
+        # A trace cannot tell the name "10" from the number 10, nor "true" from true.
+        spellings = (value, str(value), *((str(value).lower(), str(value).upper()) if isinstance(value, bool) else ()))
+        return next((known for spelling in spellings for known in self.values if known == spelling), None)
 
 
 Parameter = Annotated[FloatParameter | IntParameter | ChoiceParameter, Field(discriminator="type")]

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from adaptor.directive import Configuration, Value
 from adaptor.study.base import Section
+from adaptor.study.trace_options import TraceSource
 
 Name = Annotated[str, Field(min_length=1)]
 Alpha = Annotated[float, Field(gt=0, lt=0.5)]
@@ -68,7 +69,7 @@ class Guardrail(Section):
 
 
 class Knowledge(Section):
-    traces: tuple[Name, ...] = Field((), description="Files with a row an event.")
+    traces: tuple[TraceSource, ...] = Field((), description="Files with a row an event.")
     studies: tuple[Name, ...] = Field((), description="Other studies in the same store.")
 
 

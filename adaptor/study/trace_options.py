@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, field_validator, model_serializer, model_validator
 
 from adaptor.study.base import Section
 
@@ -44,6 +44,15 @@ class TraceOptions(Section):
 
 
 class TraceSource(TraceOptions):
-    """A trace in a study file, with its options."""
+    """A trace in a study file: its path alone, or a table with `path` and its options."""
 
     path: Annotated[str, Field(min_length=1)]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, data: Any) -> Any:
+        return {"path": data} if isinstance(data, str) else data
+
+    @model_serializer(mode="wrap")
+    def _as_written(self, whole: SerializerFunctionWrapHandler) -> Any:
+        return self.path if self == TraceSource(path=self.path) else whole(self)

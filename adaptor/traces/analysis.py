@@ -1,79 +1,47 @@
-"""The statistics of a trace, with no study: its models, and a comparison of two of its arms."""
+"""A trace's models, with no study."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
 
 from adaptor.errors import InputError
-from adaptor.stats.comparison import mann_whitney, t_test
-from adaptor.stats.model import Cell, Model, fit_model
-from adaptor.stats.summary import Summary
-from adaptor.stats.verdict import Verdict, judge
+from adaptor.stats.cell_table import MAX_LEVELS
+from adaptor.stats.model import Cell, Model
 from adaptor.study.sections import Objective
-from adaptor.study.situations import SituationVariable, distance
-from adaptor.traces.cells import group, left_out_notes
-from adaptor.traces.reader import Trace, level, parse
-from adaptor.words import suggest
+from adaptor.traces.cells import group, left_out_notes, too_many_levels
+from adaptor.traces.factors import default_factors
+from adaptor.traces.limits import MOST_SITUATIONS
+from adaptor.traces.merging import merge, read_levels
+from adaptor.traces.reader import Trace
+from adaptor.traces.situations import fit_models
 
 
 def analyze(
-    path: Path, objective: Objective, factors: Sequence[str], by: Sequence[str]
+    trace: Trace, objective: Objective, factors: Sequence[str], by: Sequence[str]
 ) -> tuple[list[Model], list[str]]:
-    """A model for each situation, and notes on the rows left out."""
-    trace = Trace(path)
-    factors = factors or [name for name in trace.columns if name and name != objective.metric and name not in by]
-    named = [objective.metric, *factors, *by]
+    """A model for each situation, and notes on what was left out. Columns keep the names that the user gave."""
+    named = [trace.require(name) for name in (objective.metric, *factors, *by)]
     for name in named:
         if named.count(name) > 1:
             raise InputError(f"'{name}' is named twice among --objective, --factors and --by.")
-    if not factors:
-        raise InputError(f"{path.name} has no column besides the objective, so there is no factor to rank.")
-    groups = group(trace, [*by, *factors], objective.metric, objective.transform == "log")
+    factors, notes = (factors, []) if factors else default_factors(trace, named)
+    names = [*by, *factors]
+    most = dict.fromkeys(by, MOST_SITUATIONS) | dict.fromkeys(factors, MAX_LEVELS)
+    groups = group(trace, names, objective.metric, objective.transform == "log", most_levels=most)
+    rows = sum(summary.count for summary in groups.summaries.values())
+    for name, first_lines in zip(names, groups.first_lines, strict=True):
+        if len(first_lines) == rows > 10:
+            notes.append(f"'{name}' has another value in every row, as an id or a timestamp has.")
+    levels = [read_levels(trace, *column, notes) for column in zip(names, groups.first_lines, strict=True)]
+    for name, known in zip(names, levels, strict=True):
+        if len(set(known.values()) - {None}) > most[name]:
+            raise too_many_levels(trace, name, most[name])
+    merged = merge(trace, groups, names, levels)
+    if len({key[: len(by)] for key in merged}) > MOST_SITUATIONS:
+        raise too_many_levels(trace, ",".join(by), MOST_SITUATIONS)
     cells = [
-        Cell(
-            dict(zip(by, key, strict=False)),
-            dict(zip(factors, key[len(by) :], strict=True)),
-            Summary.of(values),
-        )
-        for key, values in groups.values.items()
+        Cell(dict(zip(by, key, strict=False)), dict(zip(factors, key[len(by) :], strict=True)), summary)
+        for key, summary in merged.items()
     ]
-    variables = dict.fromkeys(by, SituationVariable())
-    situations = {tuple(cell.situation.values()): cell.situation for cell in cells}.values()
-    models = [
-        fit_model(situation, cells, factors, objective.sign, lambda a, b: distance(variables, a, b))
-        for situation in situations
-    ]
-    return models, left_out_notes(trace, groups.left_out)
-
-
-def compare(
-    path: Path,
-    arms: tuple[str, str],
-    by: str | None,
-    objective: Objective,
-    test: str,
-    alpha: float,
-    min_effect: float,
-) -> Verdict:
-    """`arms` are the baseline and the candidate: values of the column `by`, or without it, columns."""
-    trace, log = Trace(path), objective.transform == "log"
-    if by is None:
-        found = [group(trace, [], column, log) for column in arms]
-        samples = [groups.values[()] for groups in found]
-    else:
-        found = [group(trace, [by], objective.metric, log)]
-        samples = []
-        for arm in arms:
-            key = (level(value),) if (value := parse(arm)) is not None else ()
-            if key not in found[0].values:
-                known = [str(name) for (name,) in found[0].values][:20]
-                raise InputError(f"{path.name} has no row where {by} is '{arm}'. {suggest(arm, known)}")
-            samples.append(found[0].values[key])
-    if test == "mannwhitney":
-        comparison = mann_whitney(samples[0], samples[1], objective.sign, alpha)
-    else:
-        comparison = t_test(Summary.of(samples[0]), Summary.of(samples[1]), objective.sign, alpha, test == "pooled")
-    notes = [note for groups in found for note in left_out_notes(trace, groups.left_out)]
-    return replace(judge(comparison, objective.sign, alpha, min_effect, log), warnings=tuple(notes))
+    notes += trace.remarks(names) + left_out_notes(trace, groups.left_out)
+    return fit_models(cells, by, factors, objective.sign), notes

@@ -2,52 +2,109 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+import re
+from collections.abc import Callable
 from pathlib import Path
 
 from adaptor.directive import Value
 from adaptor.errors import InputError
 from adaptor.stats.model import Cell
-from adaptor.stats.summary import Summary
 from adaptor.study import Study
+from adaptor.study.parameters import ChoiceParameter, Parameter
+from adaptor.study.situations import SituationVariable
 from adaptor.traces.cells import group, left_out_notes
-from adaptor.traces.reader import Trace
+from adaptor.traces.column import Column
+from adaptor.traces.escaping import text_of
+from adaptor.traces.merging import Levels, merge, read_levels
+from adaptor.traces.reader import Trace, TraceOptions, level
+from adaptor.traces.spellings import ALL_TRUTHS, composed, folded
 
 
-def knowledge_in(path: Path, study: Study) -> tuple[list[Cell], list[str]]:
-    trace = Trace(path)
-    parameters = [name for name in study.parameters if name in trace.columns]
-    variables = [name for name in study.situation if name in trace.columns]
+def knowledge_in(path: Path, study: Study, options: TraceOptions | None = None) -> tuple[list[Cell], list[str]]:
+    try:
+        cells, notes = _read(Trace(path, options), study)
+    except InputError as error:
+        raise InputError(f"knowledge.traces: {in_study_terms(str(error))}") from None
+    return cells, list(map(in_study_terms, notes))
+
+
+def in_study_terms(message: str) -> str:
+    """The reader's messages name options as flags. In a study file they are keys beside the trace's path."""
+    keys = re.sub(r"--(labels|numbers) '([^']*)'", r'\1 = ["\2"]', message)
+    keys = re.sub(r"--(decimal|encoding) ([.,]|cp1252)", r'\1 = "\2"', keys)
+    keys = re.sub(r"--(separator|sheet|header-line)\b", lambda flag: flag[1].replace("-", "_"), keys)
+    return keys if keys == message else f"{keys} (Such keys go in a table with the trace's path.)"
+
+
+def parameter_value(parameter: Parameter, column: Column, text: str, line: int) -> Value | None:
+    """The value that a field's text stands for, or None if it is not one of the parameter's."""
+    names = (
+        [each for each in parameter.values if isinstance(each, str)] if isinstance(parameter, ChoiceParameter) else []
+    )
+    for spell in (str, composed, folded):
+        if len(alike := [name for name in names if spell(name) == spell(text)]) == 1:
+            return alike[0]
+    number = column.number(text.strip(), line)
+    if number is None:
+        truth = ALL_TRUTHS.get(text.strip().lower())
+        return None if truth is None else parameter.admit(truth)
+    # A choice such as 1/3 has more digits than a level keeps.
+    exact = parameter.admit(number) if isinstance(parameter, ChoiceParameter) else None
+    value = parameter.admit(level(number)) if exact is None else exact
+    # 10.0 is the name "10", but 1.10 is not the name "1.1", nor 007 the name "7".
+    return None if isinstance(value, str) and not (isinstance(number, float) and number.is_integer()) else value
+
+
+def _read(trace: Trace, study: Study) -> tuple[list[Cell], list[str]]:
+    parameters = [name for name in study.parameters if trace.find(name)]
+    variables = [name for name in study.situation if trace.find(name)]
     if not parameters:
-        raise InputError(
-            f"knowledge.traces: {path.name} has no column named as a parameter ({', '.join(study.parameters)})."
-        )
+        raise InputError(f"{trace.path.name} has no column named as a parameter ({', '.join(study.parameters)}).")
     names = [*parameters, *variables]
-    readers = [study.parameters[name].admit for name in parameters] + [
-        study.situation[name].level for name in variables
-    ]
-    groups = group(trace, names, study.objective.metric, study.objective.transform == "log")
-    merged: dict[tuple[Value, ...], Summary] = defaultdict(Summary)
-    for raw, values in groups.values.items():
-        levels = [read(value) for read, value in zip(readers, raw, strict=True)]
-        if None in levels:
-            groups.left_out[f"{names[levels.index(None)]} is outside the study's values"] += len(values)
+    ranged = {name: _range_of(study.situation[name], trace.column(name)) for name in variables}
+    ranged = {name: coarsen for name, coarsen in ranged.items() if study.situation[name].edges}
+    groups = group(trace, names, study.objective.metric, study.objective.transform == "log", coarsen=ranged)
+    notes = trace.remarks([])
+    levels: list[Levels] = []
+    for name, lines in zip(names, groups.first_lines, strict=True):
+        if name in parameters:
+            parameter, column = study.parameters[name], trace.column(name)
+            levels.append({field: parameter_value(parameter, column, text_of(field), lines[field]) for field in lines})
+        elif name in ranged:
+            levels.append({field: study.situation[name].level(field) for field in lines})
         else:
-            merged[tuple(each for each in levels if each is not None)] += Summary.of(values)
-    notes = left_out_notes(trace, groups.left_out)
-    if not merged:
-        raise InputError(f"knowledge.traces: {path.name} has no usable row. {' '.join(notes)}")
-    notes += [
-        f"{path.name} has no column '{name}', so its rows count as measured at the baseline's value."
-        for name in study.parameters
-        if name not in parameters
+            levels.append(read_levels(trace, name, lines, notes))
+    outside = [
+        {field for field, line in lines.items() if known[field] is None and not _is_missing(column, field, line)}
+        for column, lines, known in zip(map(trace.column, names), groups.first_lines, levels, strict=True)
     ]
     cells = [
         Cell(
-            dict(zip(variables, levels[len(parameters) :], strict=True)),
-            study.baseline | dict(zip(parameters, levels, strict=False)),
+            dict(zip(variables, key[len(parameters) :], strict=True)),
+            study.baseline | dict(zip(parameters, key, strict=False)),
             summary,
         )
-        for levels, summary in merged.items()
+        for key, summary in merge(trace, groups, names, levels, outside).items()
+    ]
+    notes += left_out_notes(trace, groups.left_out)
+    notes += [
+        f"{trace.path.name} has no column '{name}', so its rows count as measured at the baseline's value."
+        for name in study.parameters
+        if name not in parameters
     ]
     return cells, notes
+
+
+def _is_missing(column: Column, field: str, line: int) -> bool:
+    return column.value(field, line, among_names=False) is None
+
+
+def _range_of(variable: SituationVariable, column: Column) -> Callable[[str, int], str]:
+    """Cut into ranges as it is read, a continuous variable makes few cells."""
+
+    def coarsen(field: str, line: int) -> str:
+        text = text_of(field)
+        number = column.number(text, line)
+        return str(variable.level(text if number is None else number) or text)
+
+    return coarsen

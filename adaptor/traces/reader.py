@@ -1,88 +1,159 @@
-"""A CSV file as rows of values."""
+"""The one reader of traces, whatever their format."""
 
 from __future__ import annotations
 
-import csv
-import re
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from adaptor.directive import Value
 from adaptor.errors import InputError
 from adaptor.study.trace_options import TraceOptions
-from adaptor.text import encoding_of
-from adaptor.traces.escaping import is_escaped, text_of
-from adaptor.traces.spellings import folded
-from adaptor.words import suggest
+from adaptor.traces.column import Column
+from adaptor.traces.escaping import text_of
+from adaptor.traces.formats import open_table
+from adaptor.traces.levels import level
+from adaptor.traces.numerals import Notation, marks_in, notation_of
+from adaptor.traces.spellings import TOTALS, folded
+from adaptor.traces.table import Chunk, Fields
+from adaptor.words import counted, suggest
 
-__all__ = ["Trace", "TraceOptions", "level"]
+__all__ = ["BOOKKEEPING", "REJECTION", "Trace", "TraceOptions", "level"]
 
-_WORDS: dict[str, bool | None] = {"true": True, "false": False}
-_WORDS |= dict.fromkeys(("", "na", "n/a", "nan", "null", "#n/a"))
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+BOOKKEEPING = "adaptor."
+REJECTION = "adaptor.rejection"
 
 
 class Trace:
     def __init__(self, path: Path, options: TraceOptions | None = None) -> None:
         self.path, self.options = path, options or TraceOptions()
-        self.columns = [text_of(name) for name in next(self._lines(), (0, []))[1]]
+        self._table = open_table(path, self.options)
+        self.columns = [name for name in self._table.names if name]
         if not self.columns:
             raise InputError(f"{path.name} is empty.")
+        self.left_out: Counter[str] = Counter()
+        """The rows that the last whole pass did not give, by reason."""
+        self.labels = {self.require(name) for name in self.options.labels}
+        self.numbers = {self.require(name) for name in self.options.numbers}
 
     def find(self, name: str) -> str | None:
-        if name in self.columns:
-            return name
-        return next((column for column in self.columns if folded(column) == folded(name)), None)
+        """The column that a name means. Letter case and spaces count only where they tell columns apart."""
+        found = [column for column in self.columns if column == name]
+        found = found or [column for column in self.columns if folded(column) == folded(name)]
+        if len(found) > 1:
+            raise InputError(f"{self.path.name} has more than one column '{name}'. Rename one.")
+        return found[0] if found else None
+
+    def require(self, name: str) -> str:
+        if (column := self.find(name)) is not None:
+            return column
+        header = f"{self._table.unit} {self._table.header_line}"
+        where = f" The header is taken from {header}; --header-line sets another." if self._table.skipped else ""
+        raise InputError(f"{self.path.name} has no column '{name}'. {suggest(name, self.columns[:200])}{where}")
 
     def rows(self, names: Sequence[str], as_text: Sequence[str] = ()) -> Iterator[tuple[int, list[Value | None]]]:
-        """Each row's line, and its values in these columns. None stands for a missing value."""
-        places = [self._place(name) for name in names]
-        lines = self._lines()
-        next(lines)
-        for line, fields in lines:
-            if len(fields) != len(self.columns):
-                raise InputError(
-                    f"{self.path.name}, line {line}: {len(fields)} fields, but the header has {len(self.columns)}."
-                )
-            yield line, [
-                (text_of(fields[place]) if fields[place].strip() else None) if name in as_text else parse(fields[place])
-                for name, place in zip(names, places, strict=True)
-            ]
+        """Each row's line, and its values in these columns. None stands for a missing value.
 
-    def _place(self, name: str) -> int:
-        name = self.find(name) or name
-        if name not in self.columns:
-            raise InputError(f"{self.path.name} has no column '{name}'. {suggest(name, self.columns)}")
-        if self.columns.count(name) > 1:
-            raise InputError(f"{self.path.name} has more than one column '{name}'. Rename one.")
-        return self.columns.index(name)
+        The columns in `as_text` keep their text, and only an empty field is missing there.
+        """
+        texts = self.labels | {self.require(name) for name in as_text}
+        readers = [_text if self.require(name) in texts else self._reader(name) for name in names]
+        for chunk in self.chunks(names):
+            for line, *fields in zip(chunk.lines.tolist(), *(each.to_pylist() for each in chunk.columns), strict=True):
+                yield line, [read(field, line) for read, field in zip(readers, fields, strict=True)]
 
-    def _lines(self) -> Iterator[tuple[int, list[str]]]:
-        try:
-            with self.path.open("rb") as start:
-                encoding = encoding_of(start.read(4))
-            with self.path.open(encoding=encoding, newline="") as file:
-                reader = csv.reader(file, strict=True)
-                yield from ((reader.line_num, row) for row in reader if any(field.strip() for field in row))
-        except OSError as error:
-            raise InputError(f"Cannot read {self.path}: {error.strerror}.") from None
-        except UnicodeDecodeError:
-            raise InputError(f"{self.path.name} is not UTF-8 text. Save it as a UTF-8 CSV file.") from None
-        except csv.Error as error:
-            raise InputError(f"{self.path.name}, line {reader.line_num}: {error}.") from None
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        """These columns' fields, without a last row of totals or, unless REJECTION is named, rejected events."""
+        places = [self._table.names.index(self.require(name)) for name in names]
+        screened = REJECTION in self.columns and REJECTION not in names
+        extra = [self._table.names.index(REJECTION)] if screened else []
+        left_out: Counter[str] = Counter()
+        for chunk in self._without_totals([*places, *extra], left_out):
+            kept = chunk.where(np.asarray(pc.equal(chunk.columns[-1], ""))) if screened else chunk
+            left_out["the study rejected the event"] += len(chunk) - len(kept)
+            if len(kept):
+                yield Chunk(kept.lines, kept.columns[: len(places)])
+        self.left_out = +left_out
+
+    def column(self, name: str) -> Column:
+        found = self.require(name)
+        if self.options.decimal:
+            notation = Notation(self.options.decimal)
+        else:
+            notation = notation_of(self.sample[found], self._table.separator, lambda: self._marks)
+        return Column(found, notation, f"{self.path.name}, {self._table.unit}")
+
+    @cached_property
+    def sample(self) -> dict[str, Fields]:
+        """Each column's fields in the first rows."""
+        places = [place for place, name in enumerate(self._table.names) if name]
+        with closing(self._table.chunks(places)) as chunks:
+            first = next(filter(len, chunks), None)
+        columns = first.columns if first else [pa.array([], pa.string())] * len(places)
+        return dict(zip(self.columns, columns, strict=True))
+
+    def remarks(self, names: Sequence[str]) -> list[str]:
+        """Notes on how the file and these of its columns were read."""
+        notes = []
+        if self._table.skipped:
+            notes.append(f"Skipped {counted(self._table.skipped, 'row')} of {self.path.name} above the header.")
+        if self._table.separator == "," and not self.options.decimal:
+            commas = [name for name in names if name not in self.labels and self.column(name).notation.decimal == ","]
+            notes += [f"{name} is read with a decimal comma. For names, pass --labels '{name}'." for name in commas]
+        return notes
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        return {mark for name, fields in self.sample.items() if name not in self.labels for mark in marks_in(fields)}
+
+    def _reader(self, name: str) -> Callable[[str, int], Value | None]:
+        column = self.column(name)
+
+        @cache
+        def among_names() -> bool:
+            spellings = (chunk.columns[0].unique().to_pylist() for chunk in self.chunks([name]))
+            return any(map(column.has_names, spellings))
+
+        @lru_cache(maxsize=4096)
+        def value(field: str) -> Value | None:
+            named = column.value(field, 0)
+            other = column.value(field, 0, among_names=False) if isinstance(named, str) else named
+            return named if other == named or among_names() else other
+
+        def read(field: str, line: int) -> Value | None:
+            try:
+                return value(field)
+            except InputError:
+                column.value(field, line)  # the same fault, now with its line
+                raise
+
+        return read
+
+    def _without_totals(self, places: Sequence[int], left_out: Counter[str]) -> Iterator[Chunk]:
+        """The first column, and the first with a name, are where a spreadsheet says "Total"."""
+        captions = list({0, self._table.names.index(self.columns[0])})
+        last = None
+        for chunk in filter(len, self._table.chunks([*places, *captions])):
+            if last is not None:
+                yield Chunk(last.lines, last.columns[: len(places)])
+            last = chunk
+        if last is None:
+            return
+        kept = np.ones(len(last), dtype=bool)
+        for fields in last.columns[len(places) :]:
+            caption = fields[-1].as_py()
+            above = (fields[:-1], self.sample[self.columns[0]][:-1]) if TOTALS.fullmatch(caption.strip()) else ()
+            if above and all(each.index(caption).as_py() < 0 for each in above):
+                kept[-1] = False
+                left_out[f"'{caption.strip()}' in the last row marks it as a summary"] = 1
+        yield Chunk(last.lines, last.columns[: len(places)]).where(kept)
 
 
-def parse(field: str) -> Value | None:
-    if is_escaped(field):
-        return field[1:]
-    text = field.strip()
-    if _NUMBER.fullmatch(text):
-        return float(text)
-    return _WORDS.get(text.lower(), text)
-
-
-def level(value: Value) -> Value:
-    """1.0 is the level 1, and 0.6000000000000001 the level 0.6."""
-    if not isinstance(value, float):
-        return value
-    return int(value) if value.is_integer() else float(f"{value:.12g}")
+def _text(field: str, _line: int) -> str | None:
+    return text_of(field) if field.strip() else None

@@ -1,0 +1,95 @@
+"""A comparison of two arms of a trace, with no study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from adaptor.errors import InputError
+from adaptor.stats.comparison import mann_whitney, t_test
+from adaptor.stats.summary import Summary
+from adaptor.stats.verdict import Verdict, judge
+from adaptor.study.sections import Objective
+from adaptor.traces.cells import Groups, Key, group, left_out_notes, no_usable_row
+from adaptor.traces.escaping import text_of
+from adaptor.traces.levels import as_labels, check_spellings, level, levels_of
+from adaptor.traces.limits import MOST_SITUATIONS
+from adaptor.traces.numerals import Notation
+from adaptor.traces.reader import Trace
+from adaptor.traces.spellings import ALL_TRUTHS, composed, folded
+from adaptor.words import suggest
+
+
+def compare(
+    trace: Trace,
+    arms: tuple[str, str],
+    by: str | None,
+    objective: Objective,
+    test: str,
+    alpha: float,
+    min_effect: float,
+) -> Verdict:
+    """`arms` are the baseline and the candidate: values of the column `by`, or without it, columns."""
+    log, ranks = objective.transform == "log", test == "mannwhitney"
+    samples: list[tuple[Groups, Sequence[Key]]]
+    if by is None:
+        found = [_measured(trace, [], column, log, ranks) for column in arms]
+        samples = [(groups, [()]) for groups in found]
+    else:
+        found = [_measured(trace, [by], objective.metric, log, ranks)]
+        samples = [(found[0], [(field,) for field in fields]) for fields in _split(trace, by, found[0], arms)]
+    if ranks:
+        old, new = (np.concatenate([part for key in keys for part in groups.values[key]]) for groups, keys in samples)
+        comparison = mann_whitney(old, new, objective.sign, alpha)
+    else:
+        first, second = (sum((groups.summaries[key] for key in keys), Summary()) for groups, keys in samples)
+        comparison = t_test(first, second, objective.sign, alpha, test == "pooled")
+    notes = trace.remarks([]) + [note for groups in found for note in left_out_notes(trace, groups.left_out)]
+    return replace(judge(comparison, objective.sign, alpha, min_effect, log), warnings=tuple(dict.fromkeys(notes)))
+
+
+def _measured(trace: Trace, by: Sequence[str], metric: str, log: bool, keep_values: bool) -> Groups:
+    groups = group(trace, by, metric, log, most_levels=dict.fromkeys(by, MOST_SITUATIONS), keep_values=keep_values)
+    if not groups.summaries:
+        raise no_usable_row(trace, groups.left_out)
+    return groups
+
+
+def _split(trace: Trace, by: str, groups: Groups, arms: tuple[str, str]) -> list[list[str]]:
+    """The fields that stand for each arm. The rows of neither are counted as left out."""
+    (first_lines,) = groups.first_lines
+    chosen = [_fields_of(trace, by, first_lines, arm, arms) for arm in arms]
+    if set(chosen[0]) & set(chosen[1]) and arms[0] != arms[1]:
+        raise InputError(f"'{arms[0]}' and '{arms[1]}' are one level of {by}. If they are names, pass --labels '{by}'.")
+    for (field,), summary in groups.summaries.items():
+        if field not in chosen[0] and field not in chosen[1]:
+            reason = "neither the baseline nor the candidate" if field.strip() else "missing"
+            groups.left_out[f"{by} is {reason}"] += summary.count
+    return chosen
+
+
+def _fields_of(trace: Trace, by: str, first_lines: Mapping[str, int], arm: str, arms: tuple[str, str]) -> list[str]:
+    column, labels = trace.column(by), as_labels(first_lines)
+    exact = [field for field, label in labels.items() if label == composed(arm)]
+    fields = exact
+    if column.name not in trace.labels:
+        levels = levels_of(column, first_lines)
+        number = Notation(".").number(arm.strip())
+        wanted = levels[exact[0]] if exact else ALL_TRUTHS.get(arm.lower()) if number is None else level(number)
+        alike = {
+            field: value
+            for field, value in levels.items()
+            if (wanted is not None and value == wanted) or (field.strip() and folded(text_of(field)) == folded(arm))
+        }
+        # Whoever compares 1.1 with 1.10, or eu with EU, has said that they differ.
+        spelled = {labels[field] for field in alike}
+        if spelled != set(map(composed, arms)) or len(spelled) == 1:
+            fields = list(alike)
+            if column.name not in trace.numbers:
+                check_spellings(column, alike, first_lines)
+    if not fields:
+        known = [str(label) for label in dict.fromkeys(labels.values()) if label is not None][:20]
+        raise InputError(f"{trace.path.name} has no row where {by} is '{arm}'. {suggest(arm, known)}")
+    return fields

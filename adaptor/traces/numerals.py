@@ -1,0 +1,80 @@
+"""Numbers as people write them: with either decimal mark, thousands separators, an exponent or a percent sign."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pyarrow.compute as pc
+
+from adaptor.traces.table import Fields
+
+_GAPS = "'\u2019 \xa0\u202f\u2009"
+_EITHER_WAY = "[+\u2212-]?[1-9][0-9]{0,2}[%s][0-9]{3} ?%%?"
+_AMBIGUOUS = re.compile(_EITHER_WAY % ".,")
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands}{_GAPS}][0-9]{{3}})+"
+    digits = f"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return f"([+\u2212-]?)({digits})(?:[eE]([+-]?[0-9]{{1,9}}))?([ \xa0\u202f]?%)?"
+
+
+_NUMBERS = {".": re.compile(_pattern(".", ",")), ",": re.compile(_pattern(",", "."))}
+
+
+class AmbiguousNumberError(Exception):
+    """1,234 or 1.234, with nothing to tell a decimal mark from a thousands separator."""
+
+
+@dataclass(frozen=True, slots=True)
+class Notation:
+    decimal: str | None
+    """None where a value has to show its own mark."""
+    sure: bool = True
+    """Whether the other mark can be trusted to separate thousands."""
+
+    def number(self, text: str) -> int | float | None:
+        if _AMBIGUOUS.fullmatch(text) and (self.decimal is None or not (self.sure or self.decimal in text)):
+            raise AmbiguousNumberError
+        for decimal in self.decimal or ".,":
+            if match := _NUMBERS[decimal].fullmatch(text):
+                sign, digits, exponent, percent = match.groups()
+                plain = ("-" if sign.strip("+") else "") + re.sub(f"[^0-9{decimal}]", "", digits).replace(",", ".")
+                if not (exponent or percent or "." in plain) and len(plain) < 100:
+                    return int(plain)
+                return float(f"{plain}e{int(exponent or 0) - 2 * bool(percent)}")
+        return None
+
+
+def notation_of(fields: Fields, separator: str | None, marks_in_file: Callable[[], set[str]]) -> Notation:
+    """From a column's first rows, and where they are silent, from the other columns'."""
+    if separator is None:
+        return Notation(".", sure=False)
+    if own := marks_in(fields):
+        decimal = max(own, key=own.__getitem__)
+        # Among commas, and beside decimal points, "0,1" is a list.
+        return (
+            Notation(".", False) if (decimal, separator) == (",", ",") and "." in marks_in_file() else Notation(decimal)
+        )
+    if separator == ";":
+        marks = marks_in_file()
+        return Notation(None) if len(marks) != 1 else Notation(",") if "," in marks else Notation(".", sure=False)
+    if _count(fields, _EITHER_WAY % ".") and (_count(fields, "[1-9][0-9][0-9]") or marks_in_file() == {","}):
+        return Notation(None)
+    return Notation(".", sure=separator == "," and bool(_count(fields, ".*,.*")) and marks_in_file() == {"."})
+
+
+def marks_in(fields: Fields) -> dict[str, int]:
+    """For each decimal mark, the fields that are numbers with it and cannot be read otherwise."""
+    counts = {}
+    for decimal, thousands in (".,", ",."):
+        marked = fields.filter(pc.match_substring(fields, decimal))
+        if count := _count(marked, _pattern(decimal, thousands)) - _count(marked, _EITHER_WAY % decimal):
+            counts[decimal] = count
+    return counts
+
+
+def _count(fields: Fields, pattern: str) -> int:
+    return int(pc.sum(pc.match_substring_regex(fields, f"^ *(?:{pattern}) *$")).as_py() or 0)

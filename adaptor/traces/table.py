@@ -1,0 +1,81 @@
+"""What the formats have in common: each gives its columns as chunks of text."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from adaptor.errors import InputError
+from adaptor.traces.escaping import protect
+from adaptor.traces.limits import MOST_COLUMNS
+
+Fields: TypeAlias = Any
+"""A pyarrow array of strings as a CSV file would hold them, with no nulls."""
+
+
+@dataclass(frozen=True, slots=True)
+class Chunk:
+    lines: NDArray[np.int64]
+    columns: list[Fields]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, kept: NDArray[np.bool_]) -> Chunk:
+        if kept.all():
+            return self
+        mask = pa.array(kept)
+        return Chunk(self.lines[kept], [column.filter(mask) for column in self.columns])
+
+
+class Table(ABC):
+    unit = "line"
+    """What `Chunk.lines` counts."""
+    separator: str | None = None
+    """None in a format that has numbers of its own."""
+    header_line = 1
+    skipped = 0
+    """Rows with text above the header."""
+    names: list[str]
+    """Empty for a column with no name."""
+
+    @abstractmethod
+    def chunks(self, places: Sequence[int]) -> Generator[Chunk]:
+        """These columns of every row that is not blank."""
+
+
+def check_width(name: str, columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise InputError(f"{name} has over {MOST_COLUMNS:,} columns, which is the limit.")
+
+
+def chunks_of(rows: Iterable[tuple[int, Sequence[str]]], width: int) -> Generator[Chunk]:
+    remaining = iter(rows)
+    while batch := list(islice(remaining, min(20_000, 10**6 // max(width, 1)))):
+        lines, fields = zip(*batch, strict=True)
+        yield Chunk(np.array(lines), [_array(column) for column in zip(*fields, strict=True)])
+
+
+def _array(fields: Sequence[str]) -> Fields:
+    try:
+        return pa.array(fields, pa.string())
+    except UnicodeEncodeError:  # JSON can spell half of a surrogate pair
+        return pa.array([field.encode(errors="backslashreplace") for field in fields], pa.string())
+
+
+def field_for(value: object, decimal: str | None) -> str:
+    """A value of JSON, Parquet or a workbook, spelled so that it is read back as itself."""
+    if isinstance(value, str):
+        return protect(value)
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, float):
+        return repr(value).replace(".", decimal or ".")
+    return "" if value is None else str(value)
