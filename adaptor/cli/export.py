@@ -62,7 +62,8 @@ def _print(table: "Table") -> None:
 def _refuse_to_clobber(output: Path, file: Path, study: "Study") -> None:
     from adaptor.stores import DEFAULT_PATH
 
-    inputs = [(file, "the study file"), *((study.resolve(path), "its knowledge") for path in study.knowledge.traces)]
+    inputs = [(file, "the study file")]
+    inputs += [(study.resolve(trace.path), "its knowledge") for trace in study.knowledge.traces]
     if study.store.type == "sqlite":
         inputs.append((study.resolve(study.store.path) if study.store.path else DEFAULT_PATH, "the store"))
     if study.target and study.target.type == "replay" and (path := (study.target.model_extra or {}).get("path")):

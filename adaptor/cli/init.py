@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from adaptor.cli.traces import Goal
+from adaptor.cli import traces
 from adaptor.errors import InputError
 
 
@@ -26,13 +26,21 @@ def init(
         Path | None, typer.Option("--from", metavar="TRACE", help="Write a study that replays this trace.")
     ] = None,
     objective: Annotated[str, typer.Option(metavar="COL", help="With --from: the column of the metric.")] = "",
-    goal: Annotated[Goal | None, typer.Option(help="With --from: whether lower or higher is better.")] = None,
+    goal: Annotated[traces.Goal | None, typer.Option(help="With --from: whether lower or higher is better.")] = None,
     parameters: Annotated[str, typer.Option(metavar="A,B", help="With --from: the columns to tune.")] = "",
     situation: Annotated[str, typer.Option(metavar="A,B", help="With --from: the situation's columns.")] = "",
+    encoding: traces.Encoding = None,
+    separator: traces.Separator = None,
+    decimal: traces.DecimalMark = None,
+    sheet: traces.Sheet = None,
+    header_line: traces.HeaderLine = None,
+    labels: traces.Labels = "",
+    numbers: traces.Numbers = "",
 ) -> None:
     """Write a commented study file to start from: a template, or a replay of a trace."""
+    reading = encoding, separator, decimal, sheet, header_line, labels, numbers
     if trace is None:
-        if objective or goal or parameters or situation:
+        if any((objective, goal, parameters, situation, *reading)):
             raise InputError("These options describe a trace. Name it with --from TRACE.")
         _create(study, _template(template or Template.kafka))
         typer.echo(f"Wrote {study}. Edit it, then run: adaptor check {study}")
@@ -40,9 +48,8 @@ def init(
     if template:
         raise InputError("Give either --template or --from, not both.")
     from adaptor.traces.draft import draft
-    from adaptor.traces.reader import Trace
 
-    opened = Trace(trace)
+    opened = traces.open_trace(trace, *reading)
     drafted = draft(opened, study, objective, goal and goal.value, _names(parameters), _names(situation))
     _create(study, drafted.text)
     typer.echo("\n".join(drafted.guesses))
@@ -52,12 +59,8 @@ def init(
 
 def _names(listed: str) -> list[str]:
     """A name with a comma in it goes in double quotes."""
-    try:
-        return [name.strip() for name in next(csv.reader([listed], skipinitialspace=True)) if name.strip()]
-    except csv.Error:
-        raise InputError(
-            f"{listed!r} is not a list of columns. Put a name with a line break in double quotes."
-        ) from None
+    names = next(csv.reader([" ".join(listed.splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in names if name.strip()]
 
 
 def _template(template: Template) -> str:

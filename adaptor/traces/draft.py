@@ -11,6 +11,7 @@ from pathlib import Path
 
 from adaptor.directive import Value
 from adaptor.errors import InputError
+from adaptor.traces.cells import left_out_notes
 from adaptor.traces.draft_holdings import Holdings
 from adaptor.traces.draft_roles import Roles, roles_in
 from adaptor.traces.reader import Trace
@@ -51,6 +52,8 @@ def draft(
         *([f"Situation: {', '.join(roles.situation)}."] if roles.situation else []),
         f"Baseline: {choice}.",
         *_remarks(roles, held),
+        *trace.remarks([metric.name, *(column.name for column in roles.parameters)]),
+        *left_out_notes(trace, trace.left_out),
     ]
     lines = [
         f"# Replays {_comment(trace.path.name)}. Drafted from its columns:",

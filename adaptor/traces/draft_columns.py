@@ -9,7 +9,7 @@ from functools import cached_property
 from itertools import islice
 
 from adaptor.directive import Value
-from adaptor.traces.reader import Trace, level
+from adaptor.traces.reader import BOOKKEEPING, Trace, level
 
 SURVEYED_ROWS = 200_000
 _MOST_COUNTED = 5000
@@ -36,8 +36,8 @@ class Column:
     def __init__(self, name: str) -> None:
         self.name = name
         self.values: Counter[Value] = Counter()
-        self.rows = self.present = self.changes = 0
-        self.is_numeric = self.counts_up = True
+        self.rows = self.present = self.changes = self._texts = 0
+        self.counts_up = True
         """`counts_up`: each value is the one before, plus 1."""
         self._last: Value | None = None
 
@@ -49,7 +49,7 @@ class Column:
         self.present += 1
         if isinstance(value, str):
             self.counts_up = False
-            self.is_numeric &= value.lower().lstrip("+-") in ("inf", "infinity")
+            self._texts += 1
         elif last is not None and self.counts_up:
             self.counts_up = value - 1 == last
         self.changes += value != last
@@ -66,6 +66,11 @@ class Column:
     @cached_property
     def numbers(self) -> list[float]:
         return sorted(value for value in self.values if not isinstance(value, str) and math.isfinite(value))
+
+    @property
+    def is_numeric(self) -> bool:
+        """Stray text does not make a metric something else. It is reported once the column is used."""
+        return self._texts < self.present / 2
 
     @property
     def is_binary(self) -> bool:
@@ -94,8 +99,10 @@ class Column:
             return "a timestamp"
         if self.sounds_like("clock") and self.numbers and self.numbers[0] > _SECONDS_SINCE_1970:
             return "a timestamp"
-        if not self.words or self.words in (["timestamp"], ["date"]):
-            return "a timestamp" if self.words else None if self.name and not self.counts_up else "an index"
+        if self.words in (["timestamp"], ["date"]):
+            return "a timestamp"
+        if not self.words:
+            return "an index" if self.counts_up else None
         if self.words[-1] in _WORDS["id"].split() and (self.has_many_values or self.words[-1] != "index"):
             return "an id"
         if self.words[0] == "unnamed" or " ".join(self.words) in _WORDS["count"].split():
@@ -104,9 +111,11 @@ class Column:
 
 
 def survey(trace: Trace) -> dict[str, Column]:
-    """Columns that share a name cannot be told apart, and a study cannot name one that has none."""
-    names = [name for name in trace.columns if name and trace.columns.count(name) == 1]
-    columns = [Column(name) for name in names if not name.startswith("adaptor.")]
+    """Columns that share a name cannot be told apart, so a study cannot use them."""
+    names = [name for name in trace.columns if trace.columns.count(name) == 1]
+    columns = [Column(name) for name in names if not name.startswith(BOOKKEEPING)]
+    if not columns:
+        return {}
     for _, values in islice(trace.rows([column.name for column in columns]), SURVEYED_ROWS):
         for column, value in zip(columns, values, strict=True):
             column.add(value)

@@ -10,6 +10,7 @@ from adaptor.directive import Value
 from adaptor.errors import InputError
 from adaptor.study.situations import SituationVariable
 from adaptor.traces.draft_roles import Roles
+from adaptor.traces.levels import check_kinds, check_spellings, levels_of
 from adaptor.traces.reader import Trace, level
 
 MOST_CONFIGURATIONS = 1_000_000
@@ -37,15 +38,23 @@ class Holdings:
         variables = [SituationVariable(edges=tuple(edges)) for edges in roles.situation.values()]
         names = [*parameters, *roles.situation]
         arm = ["adaptor.arm"] if "adaptor.arm" in trace.columns else []
-        for line, (value, *cells) in trace.rows([metric, *names, *arm]):
-            levels = [level(cell) for cell in cells[: len(names)] if cell is not None and _is_finite(cell)]
+        worded = _worded(trace, [name for name in names if not roles.situation.get(name)])
+        # A replay reads the same columns as text.
+        for line, (value, *cells) in trace.rows(
+            [metric, *names, *arm], [name for name in parameters if name in worded]
+        ):
+            levels = [
+                level(cell)
+                for name, cell in zip(names, cells, strict=False)
+                if cell is not None and _is_finite(cell) and cell not in worded.get(name, ())
+            ]
             found = [variable.level(cell) for variable, cell in zip(variables, levels[len(parameters) :], strict=False)]
             situation = tuple(each for each in found if each is not None)
             if len(levels) < len(names) or len(situation) < len(variables):
                 self.incomplete += 1
                 continue
-            if isinstance(value, str) and value.lower().lstrip("+-") not in ("inf", "infinity"):
-                raise InputError(f"{trace.path.name}, line {line}: {metric} is '{value}', which is not a number.")
+            if isinstance(value, str):
+                raise trace.column(metric).fault(line, value, "which is not a number.")
             configuration = tuple(levels[: len(parameters)])
             number = math.nan if value is None else float(value)
             self.events[situation, configuration] += math.isfinite(number)
@@ -95,6 +104,28 @@ class Holdings:
         events = self.usual_events
         trial = min(max(events // 2, 1), MOST_SAMPLES)
         return trial, min(max(events - trial, 2), MOST_SAMPLES)
+
+
+def _worded(trace: Trace, names: list[str]) -> dict[str, set[str]]:
+    """The columns with text among their levels, each with its spellings of missing. Refuses what `analyze` does."""
+    first_lines: dict[str, dict[str, int]] = {name: {} for name in names if name not in trace.labels}
+    for chunk in trace.chunks(list(first_lines)) if first_lines else ():
+        lines = chunk.lines.tolist()
+        for found, fields in zip(first_lines.values(), chunk.columns, strict=True):
+            for field, line in zip(fields.to_pylist(), lines, strict=True) if len(found) <= MOST_CONFIGURATIONS else ():
+                found.setdefault(field, line)
+    worded = {}
+    for name, found in first_lines.items():
+        column = trace.column(name)
+        levels = levels_of(column, found)
+        # An export's levels are a study's own values, not slips of the hand.
+        if "adaptor.arm" not in trace.columns:
+            check_kinds(column, levels, found)
+            if name not in trace.numbers:
+                check_spellings(column, levels, found)
+        if any(isinstance(each, str) for each in levels.values()):
+            worded[name] = {field.strip() for field, each in levels.items() if each is None}
+    return worded
 
 
 def _is_finite(value: Value) -> bool:

@@ -63,10 +63,9 @@ def roles_in(trace: Trace, objective: str | None, parameters: Sequence[str], sit
 
 
 def _column(trace: Trace, columns: dict[str, Column], name: str) -> Column:
-    found = trace.find(name)
+    found = trace.require(name)
     if found not in columns:
-        next(iter(trace.rows([name])), None)  # the reader has the best words for a column that is missing or doubled
-        raise InputError(f"A study cannot use the column '{name}' of {trace.path.name}.")
+        raise InputError(f"'{name}' is the bookkeeping of an export, which a drafted study cannot use.")
     return columns[found]
 
 
