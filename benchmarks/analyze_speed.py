@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -63,8 +64,12 @@ def main() -> None:
         path = Path(folder, "trace.csv")
         write_trace(path)
         print(f"{ROWS:,} rows, {len(LEVELS)} factors, {path.stat().st_size / 2**20:.0f} MB; median of {ROUNDS}")
+        # Both sides run from bytecode, as after pip install, whatever this environment keeps. A first round makes it.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ["PYTHONPYCACHEPREFIX"] = folder
         analyze = "analyze", path, "--objective", "latency", "--json"
-        ours, theirs = zip(*((run(ANALYZE, *analyze), run(READ, path)) for _ in range(ROUNDS)), strict=True)
+        rounds = [(run(ANALYZE, *analyze), run(READ, path)) for _ in range(1 + ROUNDS)]
+    ours, theirs = zip(*rounds[1:], strict=True)
     (model,) = json.loads(ours[0][2])["models"]
     assert (model["events"], len(model["effects"]), model["effects"][0]["factors"]) == (ROWS, 127, ["threads"])
     seconds = statistics.median(each[0] for each in ours)

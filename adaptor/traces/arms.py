@@ -12,13 +12,14 @@ from adaptor.stats.comparison import mann_whitney, t_test
 from adaptor.stats.summary import Summary
 from adaptor.stats.verdict import Verdict, judge
 from adaptor.study.sections import Objective
-from adaptor.traces.cells import Groups, Key, group, left_out_notes, no_usable_row
+from adaptor.traces.cells import Groups, group, left_out_notes, no_usable_row
 from adaptor.traces.escaping import text_of
 from adaptor.traces.levels import as_labels, check_spellings, level, levels_of
 from adaptor.traces.limits import MOST_SITUATIONS
 from adaptor.traces.numerals import Notation
 from adaptor.traces.reader import Trace
-from adaptor.traces.spellings import ALL_TRUTHS, composed, folded
+from adaptor.traces.spellings import ALL_TRUTHS, MISSING, composed, folded
+from adaptor.traces.totals import Key
 from adaptor.words import suggest
 
 
@@ -65,7 +66,7 @@ def _split(trace: Trace, by: str, groups: Groups, arms: tuple[str, str]) -> list
         raise InputError(f"'{arms[0]}' and '{arms[1]}' are one level of {by}. If they are names, pass --labels '{by}'.")
     for (field,), summary in groups.summaries.items():
         if field not in chosen[0] and field not in chosen[1]:
-            reason = "neither the baseline nor the candidate" if field.strip() else "missing"
+            reason = "missing" if field.strip().lower() in MISSING else "neither the baseline nor the candidate"
             groups.left_out[f"{by} is {reason}"] += summary.count
     return chosen
 

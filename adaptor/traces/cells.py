@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,10 +18,8 @@ from adaptor.stats.summary import Summary
 from adaptor.traces.limits import MOST_CELLS
 from adaptor.traces.reader import Trace
 from adaptor.traces.table import Chunk, Fields
+from adaptor.traces.totals import Floats, Key, Totals, combinations
 from adaptor.words import counted
-
-Floats = NDArray[np.float64]
-Key = tuple[str, ...]
 
 
 @dataclass
@@ -46,34 +46,31 @@ def group(
     keep_values: bool = False,
 ) -> Groups:
     """`coarsen` replaces a column's fields, given with their lines, before they are told apart."""
-    groups, totals, measured = Groups([{} for _ in by]), _Totals(), trace.column(metric)
-    for whole in trace.chunks([metric, *by]):
-        values = measured.measurements(whole.columns[0], whole.lines)
-        usable = _usable(values, metric, log, groups.left_out)
-        chunk = Chunk(whole.lines, whole.columns[1:]).where(usable)
-        if not len(chunk):
-            continue
-        values = np.log(values[usable]) if log else values[usable]
-        columns = []
-        for name, fields, first_lines in zip(by, chunk.columns, groups.first_lines, strict=True):
-            columns.append(_encode(fields, chunk.lines, first_lines, (coarsen or {}).get(name)))
-            # A level may have a few spellings.
-            if len(first_lines) > 2 * (most := (most_levels or {}).get(name, MOST_CELLS)):
-                raise too_many_levels(trace, name, most)
-        cells, rows = _cells(columns, len(chunk))
-        parts = [[spellings[code] for code in codes[rows].tolist()] for spellings, codes in columns]
-        keys = list(zip(*parts, strict=True)) if by else [()]
-        totals.add(keys, cells, rows, values)
-        if len(totals.places) > MOST_CELLS:
-            most, name = max(zip(map(len, groups.first_lines), by, strict=True))
-            raise InputError(
-                f"{trace.path.name} has over {MOST_CELLS:,} cells, or combinations of levels, which is the limit. "
-                f"Use fewer columns: '{name}' has the most levels, with {most:,} or more."
-            )
-        if keep_values:
-            ordered = np.split(values[np.argsort(cells, kind="stable")], np.cumsum(np.bincount(cells))[:-1])
-            for key, part in zip(keys, ordered, strict=True):
-                groups.values.setdefault(key, []).append(part)
+    groups, totals, measured = Groups([{} for _ in by]), Totals(), trace.column(metric)
+    with _read_ahead(trace.chunks([metric, *by])) as chunks:
+        for whole in chunks:
+            values = measured.measurements(whole.columns[0], whole.lines)
+            usable = _usable(values, metric, log, groups.left_out)
+            chunk = Chunk(whole.lines, whole.columns[1:]).where(usable)
+            if not len(chunk):
+                continue
+            values = np.log(values[usable]) if log else values[usable]
+            columns = [
+                _replaced(fields, chunk.lines, coarsen[name]) if coarsen and name in coarsen else fields
+                for name, fields in zip(by, chunk.columns, strict=True)
+            ]
+            cells, rows = combinations(columns, len(chunk))
+            parts, lines = [fields.take(rows).to_pylist() for fields in columns], chunk.lines[rows].tolist()
+            for first_lines, part in zip(groups.first_lines, parts, strict=True):
+                for spelling, line in zip(part, lines, strict=True):
+                    first_lines.setdefault(spelling, line)
+            keys = list(zip(*parts, strict=True)) if by else [()]
+            totals.add(keys, cells, rows, values)
+            _check_size(trace, dict(zip(by, map(len, groups.first_lines), strict=True)), most_levels or {}, len(totals))
+            if keep_values:
+                ordered = np.split(values[np.argsort(cells, kind="stable")], np.cumsum(np.bincount(cells))[:-1])
+                for key, sample in zip(keys, ordered, strict=True):
+                    groups.values.setdefault(key, []).append(sample)
     groups.summaries = totals.summaries()
     groups.left_out = trace.left_out + groups.left_out
     return groups
@@ -106,58 +103,32 @@ def _usable(values: Floats, metric: str, log: bool, left_out: Counter[str]) -> N
     return usable
 
 
-def _encode(
-    fields: Fields, lines: NDArray[np.int64], first_lines: dict[str, int], coarsen: Callable[[str, int], str] | None
-) -> tuple[list[str], NDArray[np.int32]]:
-    encoded = fields.dictionary_encode()
-    spellings, codes = encoded.dictionary.to_pylist(), np.asarray(encoded.indices)
-    if coarsen or any(each not in first_lines for each in spellings):
-        firsts = lines[np.unique(codes, return_index=True)[1]].tolist()
-        if coarsen:
-            coarse = pa.array(map(coarsen, spellings, firsts), pa.string())
-            return _encode(coarse.take(codes), lines, first_lines, None)
-        for spelling, line in zip(spellings, firsts, strict=True):
-            first_lines.setdefault(spelling, line)
-    return spellings, codes
+def _check_size(trace: Trace, spellings: Mapping[str, int], most_levels: Mapping[str, int], cells: int) -> None:
+    for name, most in most_levels.items():
+        if spellings[name] > 2 * most:  # a level may have more than one spelling
+            raise too_many_levels(trace, name, most)
+    if cells > MOST_CELLS:
+        name = max(spellings, key=spellings.__getitem__)
+        raise InputError(
+            f"{trace.path.name} has over {MOST_CELLS:,} cells, or combinations of levels, which is the limit. "
+            f"Use fewer columns: '{name}' has the most levels, with {spellings[name]:,} or more."
+        )
 
 
-def _cells(
-    columns: Sequence[tuple[list[str], NDArray[np.int32]]], count: int
-) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Each row's cell, numbered in order of appearance, and one row of each cell."""
-    combined, size = np.zeros(count, dtype=np.int64), 1
-    for spellings, codes in columns:
-        if size * len(spellings) >= 2**63:
-            combined, size = np.unique(combined, return_inverse=True)[1], count
-        combined *= len(spellings)
-        combined += codes
-        size *= len(spellings)
-    encoded = pa.array(combined).dictionary_encode()
-    cells = np.asarray(encoded.indices).astype(np.intp)
-    rows = np.empty(len(encoded.dictionary), dtype=np.intp)
-    rows[cells] = np.arange(count)
-    return cells, rows
+def _replaced(fields: Fields, lines: NDArray[np.int64], replace: Callable[[str, int], str]) -> Fields:
+    codes, rows = combinations([fields], len(fields))
+    return pa.array(map(replace, fields.take(rows).to_pylist(), lines[rows].tolist()), pa.string()).take(codes)
 
 
-class _Totals:
-    """Summary's arithmetic, for many cells at once."""
+@contextmanager
+def _read_ahead(chunks: Generator[Chunk]) -> Iterator[Iterator[Chunk]]:
+    """pyarrow lets go of the interpreter's lock, so the next chunk is parsed while this one is summed up."""
 
-    def __init__(self) -> None:
-        self.places: dict[Key, int] = {}
-        self._table = np.zeros((3, 0))
+    def taken() -> Iterator[Chunk]:
+        coming = reader.submit(next, chunks, None)
+        while (chunk := coming.result()) is not None:
+            coming = reader.submit(next, chunks, None)
+            yield chunk
 
-    def add(self, keys: Sequence[Key], cells: NDArray[np.intp], rows: NDArray[np.intp], values: Floats) -> None:
-        counts = np.bincount(cells)
-        # Measured from one of its own values, a constant cell has a spread of exactly zero.
-        shifted = values - values[rows][cells]
-        centres = np.bincount(cells, shifted) / counts
-        squares = np.bincount(cells, (shifted - centres[cells]) ** 2)
-        places = [self.places.setdefault(key, len(self.places)) for key in keys]
-        self._table = np.pad(self._table, ((0, 0), (0, len(self.places) - self._table.shape[1])))
-        before, means, spread = self._table[:, places]
-        gaps, shares = values[rows] + centres - means, counts / (before + counts)
-        self._table[:, places] = before + counts, means + gaps * shares, spread + squares + gaps**2 * before * shares
-
-    def summaries(self) -> dict[Key, Summary]:
-        columns = zip(self.places, *self._table.tolist(), strict=True)
-        return {key: Summary(int(count), mean, squares) for key, count, mean, squares in columns}
+    with closing(chunks), ThreadPoolExecutor(1) as reader:
+        yield taken()

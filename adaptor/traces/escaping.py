@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 
-from adaptor.traces.spellings import LIKELY_MISSING, LIKELY_TRUTHS, MISSING, SPREADSHEET_ERROR, TOTALS, TRUTHS
+from adaptor.traces.spellings import LIKELY_MISSING, LIKELY_TRUTHS, MISSING, SPREADSHEET_ERROR, TOTALS, TRUTHS, narrowed
 
-_STARTS = (*"=+-@", *"\uff1d\uff0b\uff0d\uff20", "\u2212", "\ufeff")
+_STARTS = (*"=+-@", *"\uff1d\uff20", "\u2212", "\ufeff")
 _NUMERIC = re.compile(r"[.,]?[0-9][0-9.,'\u2019\s]*([eE][+-]?[0-9]+)?\s?%?")
 _WORDS = frozenset((*MISSING, *TRUTHS, *LIKELY_TRUTHS, "inf", "infinity"))
 
@@ -37,7 +37,7 @@ def protect(text: str) -> str:
 
 def _needs_mark(text: str) -> bool:
     # Text that only looks marked needs a mark too, so apostrophes of its own do not count.
-    core = text.lstrip("'")
+    core = narrowed(text.lstrip("'"))
     return (
         core != core.strip()
         or core.startswith(_STARTS)

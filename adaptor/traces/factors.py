@@ -34,9 +34,8 @@ def default_factors(trace: Trace, taken: Collection[str]) -> tuple[list[str], li
 def _objection(trace: Trace, name: str, alone: bool) -> str | None:
     fields = [text for field in trace.sample[name].to_pylist() if (text := field.strip()).lower() not in MISSING]
     distinct = set(fields)
-    if not fields:
-        spellings = (field for chunk in trace.chunks([name]) for field in chunk.columns[0].unique().to_pylist())
-        return "it is empty" if all(field.strip().lower() in MISSING for field in spellings) else None
+    if len(fields) < (rows := len(trace.sample[name])) / 2:
+        return f"it is empty in {rows - len(fields):,} of the first {rows:,} rows"
     if all(map(_TIMESTAMP.fullmatch, distinct)) or (
         _TIME_NAME.fullmatch(folded(name)) and all(map(_EPOCH.fullmatch, distinct))
     ):

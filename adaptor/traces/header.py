@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
+from statistics import median
 
 from adaptor.errors import InputError
 
@@ -15,7 +16,7 @@ Row = tuple[int, list[str]]
 """A line's number and its fields."""
 
 ROWS_TO_JUDGE = 200
-_NUMBER = re.compile(r"\s*[+-]?[0-9][0-9.,]*\s*")
+_NUMBER = re.compile(r"\s*[+-]?[0-9][0-9.,]*([eE][+-]?[0-9]+|%)?\s*")
 
 
 def is_blank(fields: Iterable[str]) -> bool:
@@ -42,7 +43,7 @@ def _likely_header(rows: Sequence[Row]) -> int:
     used = sorted(place for place, count in uses.items() if 2 * count > len(body))
     needed = set(used[1:] or used)
     full = next((place for place, row in enumerate(filled) if needed <= row), 0)
-    if full and _has_numbers(rows[full][1]):
+    if full and has_numbers(rows[full][1]):
         # That is data already, under a header with a gap in it.
         widest = max(range(full), key=lambda place: (len(filled[place]), place))
         if 2 * len(filled[widest]) >= len(used):
@@ -50,17 +51,17 @@ def _likely_header(rows: Sequence[Row]) -> int:
     # Lines such as "Exported,Monday" can be as wide as a narrow table, but a blank line sets them apart.
     for place in range(full + 1, min(len(rows) - 1, 20)):
         apart = rows[place][0] > rows[place - 1][0] + 1
-        if apart and needed <= filled[place] and not _has_numbers(rows[place][1]) and _is_headed(rows[place:]):
+        if apart and needed <= filled[place] and not has_numbers(rows[place][1]) and _is_headed(rows[place:]):
             return full if _is_headed(rows[full:place]) else place
     return full
 
 
-def _has_numbers(fields: Sequence[str]) -> bool:
+def has_numbers(fields: Sequence[str]) -> bool:
     return any(_NUMBER.fullmatch(field) for field in fields)
 
 
 def _is_headed(rows: Sequence[Row]) -> bool:
-    return len(rows) > 1 and not _has_numbers(rows[0][1]) and all(_has_numbers(fields) for _, fields in rows[1:4])
+    return len(rows) > 1 and not has_numbers(rows[0][1]) and all(has_numbers(fields) for _, fields in rows[1:4])
 
 
 def split(lines: Iterable[str], separator: str) -> Iterator[Row]:
@@ -71,16 +72,16 @@ def split(lines: Iterable[str], separator: str) -> Iterator[Row]:
 
 
 def separator_in(lines: Sequence[str]) -> str:
-    """The one that cuts the rows into as many fields as the header."""
+    """The one that cuts the rows into as many fields as the header, and of those, the one that leaves numbers whole."""
 
     def fit(separator: str) -> tuple[float, ...]:
         rows = list(islice(split(lines, separator), ROWS_TO_JUDGE))
-        if not rows or Counter(len(fields) > 1 for _, fields in rows[len(rows) // 2 :]).most_common()[0][0] is False:
+        if not rows or median(len(fields) for _, fields in rows[len(rows) // 2 :]) <= 1:
             return (separator == ",",)
         (_, header), *body = rows[_likely_header(rows) :]
         width = len(header)
         alike = sum(len(fields) >= width and is_blank(fields[width:]) for _, fields in body) / max(len(body), 1)
-        # Commas also turn up in numbers and names, so they need twice the columns to win a tie.
-        return 2, width > 1, round(alike, 1), not _has_numbers(header), width / 2 if separator == "," else width
+        numbers = [has_numbers([field]) for _, fields in body for field in fields if field.strip()]
+        return 2, width > 1, round(alike, 1), not has_numbers(header), sum(numbers) / max(len(numbers), 1), width
 
     return max("\t;,|", key=fit)

@@ -94,7 +94,7 @@ def doubts_about(column: Column, levels: Mapping[str, Value | None]) -> list[str
     notes = [
         f"'{value}' in {column.name} is read as a name. If it means missing, empty those fields."
         for field, value in levels.items()
-        if value in LIKELY_MISSING and not is_escaped(field)
+        if (value in LIKELY_MISSING or value in ("inf", "-inf")) and not is_escaped(field)
     ]
     dotted = {text: value for field, value in levels.items() if _DOTTED.fullmatch(text := text_of(field))}
     if len({len(text.partition(".")[2]) for text in dotted}) > 1:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import pyarrow.compute as pc
 
+from adaptor.traces.spellings import narrowed
 from adaptor.traces.table import Fields
 
 _GAPS = "'\u2019 \xa0\u202f\u2009"
@@ -36,6 +37,7 @@ class Notation:
     """Whether the other mark can be trusted to separate thousands."""
 
     def number(self, text: str) -> int | float | None:
+        text = narrowed(text)
         if _AMBIGUOUS.fullmatch(text) and (self.decimal is None or not (self.sure or self.decimal in text)):
             raise AmbiguousNumberError
         for decimal in self.decimal or ".,":

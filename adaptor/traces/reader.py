@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
@@ -68,14 +68,14 @@ class Trace:
             for line, *fields in zip(chunk.lines.tolist(), *(each.to_pylist() for each in chunk.columns), strict=True):
                 yield line, [read(field, line) for read, field in zip(readers, fields, strict=True)]
 
-    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+    def chunks(self, names: Sequence[str]) -> Generator[Chunk]:
         """These columns' fields, without a last row of totals or, unless REJECTION is named, rejected events."""
         places = [self._table.names.index(self.require(name)) for name in names]
         screened = REJECTION in self.columns and REJECTION not in names
         extra = [self._table.names.index(REJECTION)] if screened else []
         left_out: Counter[str] = Counter()
         for chunk in self._without_totals([*places, *extra], left_out):
-            kept = chunk.where(np.asarray(pc.equal(chunk.columns[-1], ""))) if screened else chunk
+            kept = _accepted(chunk, -1) if screened else chunk
             left_out["the study rejected the event"] += len(chunk) - len(kept)
             if len(kept):
                 yield Chunk(kept.lines, kept.columns[: len(places)])
@@ -94,15 +94,22 @@ class Trace:
         """Each column's fields in the first rows."""
         places = [place for place, name in enumerate(self._table.names) if name]
         with closing(self._table.chunks(places)) as chunks:
-            first = next(filter(len, chunks), None)
+            screened = REJECTION in self.columns
+            kept = (_accepted(chunk, self.columns.index(REJECTION)) if screened else chunk for chunk in chunks)
+            first = next(filter(len, kept), None)
         columns = first.columns if first else [pa.array([], pa.string())] * len(places)
         return dict(zip(self.columns, columns, strict=True))
 
     def remarks(self, names: Sequence[str]) -> list[str]:
         """Notes on how the file and these of its columns were read."""
-        notes = []
+        notes = list(self._table.notes)
         if self._table.skipped:
             notes.append(f"Skipped {counted(self._table.skipped, 'row')} of {self.path.name} above the header.")
+        if unnamed := [place for place, name in enumerate(self._table.names) if place and not name]:
+            with closing(self._table.chunks(unnamed)) as chunks:
+                first = next(chunks, None)
+            if first and any(field.strip() for fields in first.columns for field in fields.unique().to_pylist()):
+                notes.append(f"{self.path.name} has values in a column with no name, which is not read.")
         if self._table.separator == "," and not self.options.decimal:
             commas = [name for name in names if name not in self.labels and self.column(name).notation.decimal == ","]
             notes += [f"{name} is read with a decimal comma. For names, pass --labels '{name}'." for name in commas]
@@ -153,6 +160,10 @@ class Trace:
                 kept[-1] = False
                 left_out[f"'{caption.strip()}' in the last row marks it as a summary"] = 1
         yield Chunk(last.lines, last.columns[: len(places)]).where(kept)
+
+
+def _accepted(chunk: Chunk, rejection: int) -> Chunk:
+    return chunk.where(np.asarray(pc.equal(chunk.columns[rejection], "")))
 
 
 def _text(field: str, _line: int) -> str | None:

@@ -18,6 +18,13 @@ LIKELY_MISSING = frozenset(("NA", "na", "N.A.", "n.a.", "None", "-", "--", "\u20
 
 TOTALS = re.compile(r"(?i:(grand )?totals?|gesamt(ergebnis)?|summe):?|Sum|Average")
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}|Err:\d+")
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+_FULL_WIDTH = {ord(each) + 0xFEE0: each for each in "0123456789.,+-%"}
+
+
+def narrowed(text: str) -> str:
+    """East Asian keyboards type digits in full width."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
 
 
 def composed(text: str) -> str:
@@ -27,4 +34,5 @@ def composed(text: str) -> str:
 
 def folded(text: str) -> str:
     """What is left of a name without its letter case, its spaces and its invisible characters."""
-    return "".join(each for each in composed(text).casefold() if each.isprintable() and each != " ")
+    plain = composed(_COLOUR.sub("", text)).casefold()
+    return "".join(each for each in plain if each.isprintable() and each != " ")

@@ -43,6 +43,7 @@ class Table(ABC):
     header_line = 1
     skipped = 0
     """Rows with text above the header."""
+    notes: tuple[str, ...] = ()
     names: list[str]
     """Empty for a column with no name."""
 

@@ -16,7 +16,7 @@ from adaptor.errors import InputError
 from adaptor.study.trace_options import TraceOptions
 from adaptor.traces.escaping import text_of
 from adaptor.traces.files import open_seekable, overpacked
-from adaptor.traces.header import ROWS_TO_JUDGE, Row, header_among, is_blank
+from adaptor.traces.header import ROWS_TO_JUDGE, Row, has_numbers, header_among, is_blank
 from adaptor.traces.limits import LARGEST_IN_MEMORY, is_overpacked
 from adaptor.traces.table import Chunk, Table, chunks_of, field_for
 from adaptor.words import suggest
@@ -83,9 +83,16 @@ class Workbook(Table):
         used = [title for title in titles if book[title].sheet_state == "visible" and any(self._rows(book[title]))]
         if not used:
             raise InputError(f"{self._path.name} is empty.")
-        if len(used) > 1:
+        if len(used) == 1:
+            return used[0]
+        tables = [title for title in used if self._has_numbers(book[title])]
+        if len(tables) != 1:
             raise InputError(f"{self._path.name} has several sheets ({', '.join(used)}). Choose one with --sheet.")
-        return used[0]
+        self.notes = (f"Read the sheet '{tables[0]}' of {self._path.name}, the only one with a table of numbers.",)
+        return tables[0]
+
+    def _has_numbers(self, sheet: Any) -> bool:
+        return sum(has_numbers(fields) for _, fields in islice(self._rows(sheet), ROWS_TO_JUDGE)) > 1
 
     def _rows(self, sheet: Any) -> Iterator[Row]:
         # Some programs record a wrong size, which would cut the sheet short.
