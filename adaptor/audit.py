@@ -16,8 +16,10 @@ from typing import Any
 from adaptor.directive import Configuration
 from adaptor.events import Shortage
 from adaptor.loop import journal
-from adaptor.loop.knowledge import Knowledge
+from adaptor.loop.checks import Ending
+from adaptor.loop.journal import FINISHED, HARM_LIMIT
 from adaptor.loop.machine import Loop
+from adaptor.loop.state import State
 from adaptor.search.base import History, Proposal
 from adaptor.sources import read_entries
 from adaptor.stores.base import Page, Store
@@ -71,9 +73,7 @@ class _Replay:
         self._used = 0
         self._derived: deque[journal.Entry] = deque()
         self.checked = 0
-        first = entries[0]
-        assert isinstance(first, journal.RoundOpened)
-        self.loop = Loop(Study.model_validate(first.definition), Knowledge(), lambda *_: self)
+        self.loop = Loop(State(), lambda *_: self)
 
     def run(self) -> None:
         for stored in self._entries:
@@ -113,8 +113,8 @@ class _Replay:
             case journal.RoundOpened():
                 loop.open_round(Study.model_validate(entry.definition), entry.knowledge, entry.notes, entry.offers, now)
             case journal.RunStarted():
-                loop.start(Limits(silence=sys.maxsize), now)
-            case journal.RunEnded() if entry.reason != "finished":
+                loop.start(Limits(silence=sys.maxsize, harm=entry.harm), entry.watch, now)
+            case journal.RunEnded() if not entry.reason.startswith((FINISHED, HARM_LIMIT)):
                 loop.stop(entry.reason, now)
             case journal.Held():
                 loop.hold(entry.reason, now)
@@ -125,7 +125,9 @@ class _Replay:
             case journal.RanShort():
                 loop.run_short(Shortage(entry.control, entry.candidate), now)
             case journal.TrialEnded() if entry.status in ("failed", "inconclusive"):
-                loop.end_trial(entry.status, entry.reason, entry.harmful)
+                loop.end_trial(entry.trial, Ending(entry.status, entry.reason, entry.harmful))
+            case journal.Alarmed(cause="failure"):
+                loop.raise_alarm(entry.reason)
             case _:
                 loop.plan(now)
 

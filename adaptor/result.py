@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
 from pydantic import BaseModel, ConfigDict
 
 from adaptor.directive import Configuration, Situation
-from adaptor.loop.knowledge import Knowledge, Trial, Tuning
+from adaptor.loop.journal import HARM_LIMIT
+from adaptor.loop.knowledge import Knowledge
+from adaptor.loop.tuning import Trial, Tuning
 from adaptor.search.base import Phase, Status
 from adaptor.stats.model import Model
+from adaptor.stats.stopping import Stop
 from adaptor.stats.verdict import Verdict
+from adaptor.study.situations import key_of
 
 
 class _Frozen(BaseModel):
@@ -31,6 +37,8 @@ class TrialResult(_Frozen):
     control_mean: float | None = None
     guardrails: dict[str, float] = {}
     """The candidate's rate or mean for each guardrail."""
+    stop: Stop | None = None
+    """With adaptive samples, the branch of the rule that stopped it."""
 
 
 class SituationResult(_Frozen):
@@ -47,6 +55,17 @@ class EventCounts(_Frozen):
     rejected: int
 
 
+class Harm(_Frozen):
+    """On the metric's own scale."""
+
+    cost: float | None
+    """What the candidates cost beyond the baseline, summed over their events. None if that was never measured."""
+    gain: float | None
+    """For each event from now on, by the promotion."""
+    repaid_after: int | None
+    """Events."""
+
+
 class Result(SituationResult):
     """Its own fields speak of the situation that the system was in last, and `situations` of each one."""
 
@@ -55,21 +74,28 @@ class Result(SituationResult):
     trials: list[TrialResult]
     situations: list[SituationResult]
     events: EventCounts
+    harm: Harm
+    rollbacks: int
     notes: list[str]
 
 
 def result_of(knowledge: Knowledge, later: tuple[int, int] = (0, 0)) -> Result:
     """`later` counts the events, and the rejected ones, that were stored after the last entry."""
     unfinished = _why_unfinished(knowledge)
-    tunings = list(knowledge.tunings.values())
+    tunings = knowledge.tunings
     trials = sorted((trial for tuning in tunings for trial in tuning.trials), key=lambda t: t.started.trial)
     rejected = knowledge.stamp.rejected + later[1]
     return Result(
-        **dict(_situation(knowledge, knowledge.tuning, unfinished)),
+        **dict(_situation(knowledge, knowledge.situation, unfinished)),
         study=knowledge.study.name,
         finished=knowledge.tuning.verdict is not None,
         trials=[trial_result(trial) for trial in trials],
-        situations=[_situation(knowledge, tuning, unfinished) for tuning in tunings],
+        situations=[
+            _situation(knowledge, each, unfinished)
+            for each in {key_of(t.situation): t.situation for t in tunings}.values()
+        ],
+        harm=_harm(knowledge),
+        rollbacks=len(knowledge.rollbacks),
         events=EventCounts(accepted=knowledge.stamp.position + later[0] - rejected, rejected=rejected),
         notes=[
             *knowledge.notes,
@@ -97,6 +123,7 @@ def trial_result(trial: Trial) -> TrialResult:
         "reason": ended.reason,
         "samples": candidate.count,
         "mean": candidate.mean if candidate.count else None,
+        "stop": ended.stop,
         "unscored": ended.candidate.unscored,
         "control_samples": control.count,
         "control_mean": control.mean if control.count else None,
@@ -105,14 +132,28 @@ def trial_result(trial: Trial) -> TrialResult:
     return begun.model_copy(update=measured)
 
 
-def _situation(knowledge: Knowledge, tuning: Tuning, unfinished: str) -> SituationResult:
+def _situation(knowledge: Knowledge, situation: Situation, unfinished: str) -> SituationResult:
+    tunings = [tuning for tuning in knowledge.tunings if tuning.situation == situation] or [Tuning(situation)]
+    # The search that put the baseline in force says most about it; else the last that has a verdict.
+    told = max(reversed(tunings), key=lambda tuning: (tuning.promoted, tuning.verdict is not None))
     return SituationResult(
-        situation=tuning.situation,
-        configuration=knowledge.baseline_in(tuning.situation),
-        best=tuning.search.best if tuning.search else None,
-        promoted=tuning.promoted,
-        verdict=tuning.verdict or Verdict(False, unfinished),
-        model=tuning.model,
+        situation=situation,
+        configuration=knowledge.baselines_in(situation)[-1],
+        best=told.search.best if told.search else None,
+        promoted=told.promoted,
+        verdict=told.verdict or Verdict(False, unfinished),
+        model=told.model,
+    )
+
+
+def _harm(knowledge: Knowledge) -> Harm:
+    sign = knowledge.study.objective.sign
+    cost = None if any(tuning.harm(sign) is None for tuning in knowledge.tunings) else knowledge.harm
+    standing = [t.verdict for t in knowledge.tunings if t.promoted and t.situation == knowledge.situation]
+    gains = [sign * (verdict.means[0] - verdict.means[1]) for verdict in standing if verdict and verdict.means]
+    gain = sum(gains) if gains else None
+    return Harm(
+        cost=cost, gain=gain, repaid_after=math.ceil(cost / gain) if cost is not None and gain and gain > 0 else None
     )
 
 
@@ -122,7 +163,8 @@ def _why_unfinished(knowledge: Knowledge) -> str:
         return f"There is no verdict yet.{waits}"
     if knowledge.tuning.verdict:
         return "There is no verdict yet: the system left this situation."
-    return f"The run ended before a verdict: {knowledge.run_end.reason.rstrip('.')}. Run it again to resume."
+    advice = "Raise it to go on." if knowledge.run_end.reason.startswith(HARM_LIMIT) else "Run it again to resume."
+    return f"The run ended before a verdict: {knowledge.run_end.reason.rstrip('.')}. {advice}"
 
 
 def _over_limit(knowledge: Knowledge, tuning: Tuning) -> list[str]:

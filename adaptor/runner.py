@@ -16,7 +16,7 @@ from adaptor.loop.machine import Loop
 from adaptor.loop.rounds import changes_source, needs_round
 from adaptor.result import Result, result_of
 from adaptor.signals import held_signals
-from adaptor.sources import gather_knowledge, read_journal, target_of
+from adaptor.sources import gather_knowledge, restored_state, target_of
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.study import Study
@@ -65,15 +65,13 @@ class Runner:
         self._in_step = True
         """Whether the store holds all that the loop has taken in."""
         self._deadline = math.inf
-        self.loop = Loop(study, read_journal(store, study.name))
+        self.loop = Loop(restored_state(store, study.name))
 
     def prepare(self, again: bool) -> None:
         """Brings the loop and the target to where the last run left off."""
         study, loop = self._study, self.loop
         for page in self._store.events(study.name, loop.position):
             loop.observe(page.events, time.time())
-        if loop.position < loop.knowledge.stamp.position:
-            raise AdaptorError(f"The store has lost events of '{study.name}' that its journal counts.")
         offers, cursor = self._target.offers, self._store.cursor(study.name)
         if needs_round(loop.knowledge, study, again or changes_source(loop.knowledge, offers)):
             loop.open_round(study, *gather_knowledge(study, self._store), offers, time.time())
@@ -81,7 +79,7 @@ class Runner:
         self._target.start(loop.knowledge.identity, loop.position, cursor)
         limits = study.limits.model_copy(update={"silence": study.limits.silence or self._target.silence})
         self._deadline = time.time() + (limits.seconds or math.inf)
-        loop.start(limits, time.time())
+        loop.start(limits, study.watch, time.time())
         loop.hold(self._target.behind, time.time())
         self._commit()
 

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from adaptor.errors import AdaptorError, InputError
 from adaptor.loop.journal import Entry, parse_entry
 from adaptor.loop.knowledge import Knowledge
+from adaptor.loop.state import State
 from adaptor.stats.model import Cell
 from adaptor.stores.base import Store
 from adaptor.study import Study
@@ -36,6 +37,12 @@ def read_entries(store: Store, name: str) -> Iterator[Entry]:
 
 def read_journal(store: Store, name: str) -> Knowledge:
     return Knowledge(read_entries(store, name))
+
+
+def restored_state(store: Store, name: str) -> State:
+    return State.restored(
+        list(read_entries(store, name)), lambda start: (page.events for page in store.events(name, start))
+    )
 
 
 def begun_study(store: Store, study: Study) -> Knowledge:

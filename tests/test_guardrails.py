@@ -138,3 +138,17 @@ def test_candidate_as_costly_as_a_baseline_over_the_limit_is_not_aborted_at_a_hi
     runs = [adaptor.run(listing(0.1, name=f"s{n}", guardrails=COMPLAINTS, **tables), system) for n in range(60)]
 
     assert sum(result.trials[0].status == "aborted" for result in runs) <= 6
+
+
+def test_harm_that_shows_only_at_the_largest_share_is_stopped_soon():
+    system = System(complaints=lambda c: 0.6 if c["x"] == 0.1 and served["candidate"] > 2000 else 0.02)
+    served = Counter()
+
+    def counting(configuration):
+        served["candidate"] += configuration["x"] == 0.1
+        return system(configuration)
+
+    (trial,) = adaptor.run(listing(0.1, guardrails=COMPLAINTS, sampling={"samples": 3000}), counting).trials
+
+    assert trial.status == "aborted"
+    assert trial.samples <= 2080

@@ -8,15 +8,15 @@ from hypothesis import strategies as st
 
 from adaptor.events import Events
 from adaptor.loop.journal import parse_entry
-from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.machine import Loop
+from adaptor.loop.state import State
 from systems import COMPLAINTS, listing
 
 
 def begin(study):
-    loop = Loop(study, Knowledge())
+    loop = Loop(State())
     loop.open_round(study, [], [], [], 0)
-    loop.start(study.limits, 0)
+    loop.start(study.limits, study.watch, 0)
     return loop
 
 
@@ -64,5 +64,7 @@ def test_cuts_and_restarts_change_no_entry(seed, steps, cuts):
             loop.plan(0)
         entries += loop.drain()
         if stop % 2:
-            loop = Loop(study, Knowledge(parse_entry(entry.model_dump_json()) for entry in entries))
+            loop = Loop(
+                State.restored([parse_entry(each.model_dump_json()) for each in entries], lambda at: [stream[at:]])
+            )
     assert entries == expected

@@ -69,7 +69,7 @@ def test_second_run_of_a_running_study_is_refused(running):
 @pytest.mark.parametrize("steps", [[0.2, 0.5], [1.0]])
 def test_interruptions_change_nothing(steps):
     def tuned(name):
-        sampling = {"samples": 40, "warmup": 3}
+        sampling = {"samples": 40}
         tables = {"guardrails": COMPLAINTS, "rollout": {"steps": steps}, "search": {"budget": 5}}
         return study(name=name, sampling=sampling, **tables)
 
@@ -124,3 +124,12 @@ def test_store_that_is_not_ours_is_refused_untouched(damage, message):
     with pytest.raises(adaptor.InputError, match=message):
         adaptor.run(listing(0.1), System())
     assert Path(".adaptor/adaptor.db").read_bytes() == before
+
+
+def test_resumed_trial_warms_up_again():
+    tables = {"rollout": {"steps": [1.0]}, "sampling": {"samples": 50, "warmup": 5}, "promotion": {"enabled": False}}
+    adaptor.run(listing(0.1, limits={"events": 25}, **tables), System())
+    system = System()
+    adaptor.run(listing(0.1, **tables), system)
+
+    assert len(system.calls) == 5 + 30

@@ -53,4 +53,4 @@ def test_events_that_never_name_their_situation_end_the_run():
 def test_candidate_that_pushes_its_events_out_of_the_situation_is_stopped():
     result = adaptor.run(listing(0.1, situation=LOAD), lambda c: {"y": c["x"], "load": 500 if c["x"] == 0.1 else 10})
 
-    assert (result.trials[0].status, result.trials[0].unscored, result.best) == ("inconclusive", 100, None)
+    assert (result.trials[0].status, result.trials[0].unscored, result.best) == ("inconclusive", 400, None)

@@ -13,6 +13,7 @@ from rich.table import Table
 
 from adaptor.cli.show import trial_line
 from adaptor.cli.terminal import console, text
+from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.machine import Loop
 from adaptor.loop.tags import CANDIDATE, CONTROL
 from adaptor.result import trial_result
@@ -25,7 +26,8 @@ class LiveView:
     def __init__(self) -> None:
         self._console = console(stderr=True)
         self._live = Live(console=self._console, auto_refresh=False, transient=True, redirect_stdout=False)
-        self._reported: int | None = None
+        self._entries = 0
+        self._reported: set[str] | None = None
         self._held: str | None = None
         self._drawn = 0.0
         self._loop: Loop | None = None
@@ -42,10 +44,9 @@ class LiveView:
 
     def update(self, loop: Loop) -> None:
         self._loop, knowledge = loop, loop.knowledge
-        ended = len(knowledge.trials) - (knowledge.open_trial is not None)
-        for trial in knowledge.trials[ended if self._reported is None else self._reported : ended]:
-            self._console.print(text(trial_line(trial_result(trial))), soft_wrap=True)
-        self._reported = ended
+        if knowledge.entries != self._entries:
+            self._entries = knowledge.entries
+            self._report(knowledge)
         if knowledge.held != self._held:
             self._held = knowledge.held
             self._console.print(
@@ -54,6 +55,21 @@ class LiveView:
         if self._live.is_started and (loop.wants_plan or time.monotonic() - self._drawn > REFRESH_SECONDS):
             self._live.update(_panel(loop), refresh=True)
             self._drawn = time.monotonic()
+
+    def _report(self, knowledge: Knowledge) -> None:
+        """Prints what has happened since the last call; at the first, nothing."""
+        lines = [trial_line(trial_result(trial)) for trial in knowledge.trials[-100:] if trial.ended]
+        for tuning in knowledge.tunings if knowledge.run.watch else ():
+            where = f" in {describe(tuning.situation)}" if tuning.situation else ""
+            lines += [f"Verdict{where}: {tuning.verdict.reason}"] if tuning.verdict else []
+            lines += (
+                [f"Alarm{where} at event {tuning.alarm.at.position:,}: {tuning.alarm.reason}."] if tuning.alarm else []
+            )
+        lines += knowledge.notes if knowledge.run.watch else []
+        for line in lines:
+            if self._reported is not None and line not in self._reported:
+                self._console.print(text(line), soft_wrap=True)
+        self._reported = set(lines)
 
 
 def _panel(loop: Loop) -> RenderableType:
@@ -66,7 +82,8 @@ def _panel(loop: Loop) -> RenderableType:
     if knowledge.held:
         grid.add_row("phase", text(f"baseline in force: {knowledge.held}"))
     elif trial is None or tally is None:
-        grid.add_row("phase", "planning the next trial" if loop.wants_plan else "waiting for an event")
+        waits = "watching the baseline" if knowledge.tuning.watching else "waiting for an event"
+        grid.add_row("phase", "planning the next trial" if loop.wants_plan else waits)
     else:
         started = trial.started
         goal = sum(step.candidate + step.control for step in started.steps)
@@ -75,7 +92,7 @@ def _panel(loop: Loop) -> RenderableType:
             if started.phase == "confirmation"
             else f", trial {len(knowledge.tuning.trials)} of {knowledge.round.budget}"
         )
-        left = sum(tally.missing(step, arm) for step in range(len(started.steps)) for arm in (CONTROL, CANDIDATE))
+        left = tally.missing_in_all(CONTROL) + tally.missing_in_all(CANDIDATE)
         grid.add_row("phase", f"{started.phase}{place}")
         grid.add_row("stage", text(", ".join(started.stage) or "-"))
         grid.add_row("share", f"{started.steps[trial.step].share:.0%} (step {trial.step + 1} of {len(started.steps)})")

@@ -38,6 +38,16 @@ def show_result(result: Result, as_json: bool, in_detail: bool) -> None:
         out.print(text(f"Note: {note}"), soft_wrap=True)
     for situation in [*(each for each in result.situations if each.situation != result.situation), result]:
         _situation(out, situation, in_detail)
+    if result.harm.cost is not None and result.trials:
+        repaid = (
+            f" The gain repays that in {counted(result.harm.repaid_after, 'event')}."
+            if result.harm.repaid_after
+            else ""
+        )
+        out.print(
+            f"The trials cost {number(result.harm.cost)} more than the baseline, summed over their events.{repaid}",
+            soft_wrap=True,
+        )
     return None
 
 
@@ -47,7 +57,8 @@ def trial_line(trial: TrialResult) -> str:
     control = f" (control {number(trial.control_mean)})" if trial.control_samples else ""
     measured = f"mean {number(trial.mean)}{control} over {counted(trial.samples, 'event')}" if trial.samples else ""
     unscored = f"{trial.unscored:,} more could not be scored" if trial.unscored and trial.samples else ""
-    outcome = "; ".join(part for part in (measured, unscored, trial.reason) if part)
+    stop = [f"enough by the rule's branch '{trial.stop.branch}'", *trial.stop.warnings] if trial.stop else []
+    outcome = "; ".join(part for part in (measured, unscored, trial.reason, *stop) if part)
     return f"Trial {trial.number} ({trial.phase}{stage}){where} {trial.status}: {outcome}"
 
 
@@ -123,6 +134,10 @@ def _verdict(out: Console, verdict: Verdict, headline: str) -> None:
             f"Difference {number(verdict.difference)} (interval {' to '.join(map(number, verdict.interval))}), "
             f"Cohen's d {number(verdict.cohens_d, '.2f')}, power {number(verdict.power, '.0%')}, test {verdict.test}.",
             soft_wrap=True,
+        )
+    if verdict.means:
+        out.print(
+            f"Plain means: {number(verdict.means[1])} for the candidate, {number(verdict.means[0])} for the baseline."
         )
     for warning in verdict.warnings:
         out.print(text(f"Warning: {warning}", "yellow"), soft_wrap=True)

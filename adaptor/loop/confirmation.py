@@ -1,45 +1,122 @@
-"""Analyze: the verdict of a confirmation."""
+"""Analyze: a confirmation's events, and its verdict."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
-from adaptor.loop.tags import CANDIDATE, CONTROL
-from adaptor.loop.tally import Tally
-from adaptor.stats.comparison import mann_whitney, t_test
-from adaptor.stats.guardrails import rate_over_baseline
-from adaptor.stats.running import Summaries
+import numpy as np
+from scipy import special
+
+from adaptor.loop.checks import Stretch
+from adaptor.loop.journal import ArmRecord, Step
+from adaptor.loop.monitor import TESTED
+from adaptor.loop.worse import ALPHA
+from adaptor.stats.comparison import Comparison, mann_whitney, t_test
+from adaptor.stats.dependence import Mask, user_clusters
+from adaptor.stats.guardrails import binomial_tail, rate_over_baseline
+from adaptor.stats.robust import cautious_t_test
+from adaptor.stats.running import Floats, Integers, Summaries
 from adaptor.stats.summary import Summary
 from adaptor.stats.verdict import Verdict, judge
 from adaptor.study import Study
 
+TIME_BLOCKS = 20
 SPOILT_LEVEL = 0.01
+MISMATCH_LEVEL = 0.001
+FEWEST_PAIRS = 4
 
 
-def verdict_of(study: Study, tally: Tally) -> Verdict:
-    promotion, objective = study.promotion, study.objective
-    if promotion.test == "mannwhitney":
-        comparison = mann_whitney(tally.values(CONTROL), tally.values(CANDIDATE), objective.sign, promotion.alpha)
-    else:
-        arms = tally.record(CONTROL).tested, tally.record(CANDIDATE).tested
-        comparison = t_test(*arms, objective.sign, promotion.alpha, pooled=promotion.test == "pooled")
-    verdict = judge(comparison, objective.sign, promotion.alpha, study.min_effect, objective.transform == "log")
-    objections = [each for each in (_spoils_events(tally), *(guard.objection() for guard in tally.guards)) if each]
-    if verdict.better and objections:
-        return replace(verdict, better=False, reason=f"{verdict.reason} But {'; and '.join(objections)}.")
-    return verdict
+class Confirmation:
+    def __init__(self, study: Study, steps: Sequence[Step]) -> None:
+        self._study = study
+        self._share = steps[0].share if len(steps) == 1 else None
+        self._parts: list[tuple[Floats, Mask, Integers, Integers]] = []
+        self._arrived = [0, 0]
+
+    def add(self, stretch: Stretch, slots: Integers) -> None:
+        used = (stretch.control | stretch.candidate) & stretch.batch.valid
+        pairs = slots[used] // 4
+        self._parts.append(
+            (stretch.batch.values[TESTED, used], stretch.candidate[used], stretch.batch.users[used], pairs)
+        )
+        for arm in (0, 1):
+            self._arrived[arm] += int(((slots >= 0) & (slots % 2 == arm)).sum())
+
+    def is_clearly_worse(self, finished_steps: int) -> bool:
+        """Where the arms take turns, this is asked after each pair of blocks."""
+        if finished_steps % 2 or finished_steps < 2 * FEWEST_PAIRS or not self._study.rollout.stop_worse:
+            return False
+        p = self._cautious().p
+        return p is not None and 1 - p <= ALPHA / self._study.promotion.blocks
+
+    def verdict(self, control: ArmRecord, candidate: ArmRecord, objections: Sequence[str | None]) -> Verdict:
+        study, log = self._study, self._study.objective.transform == "log"
+        verdict = judge(self._compare(), study.objective.sign, study.promotion.alpha, study.min_effect, log)
+        means = control.plain.mean, candidate.plain.mean
+        verdict = replace(verdict, means=means)
+        if log and (verdict.difference or 0) * (means[1] - means[0]) < 0:
+            warning = (
+                f"The plain means disagree with the test on the log scale: {means[1]:.4g} for the candidate, and "
+                f"{means[0]:.4g} for the baseline. Typical events and rare large ones move in opposite ways."
+            )
+            verdict = replace(verdict, warnings=(warning,))
+        raised = [each for each in (self._mismatch(), _spoilt(control, candidate), *objections) if each]
+        if raised:
+            joint = "But" if verdict.better else "Also,"
+            return replace(verdict, better=False, reason=f"{verdict.reason} {joint} {'; and '.join(raised)}.")
+        return verdict
+
+    def _compare(self) -> Comparison:
+        test, sign, alpha = self._study.promotion.test, self._study.objective.sign, self._study.promotion.alpha
+        if test == "auto":
+            return self._cautious()
+        values, candidate, _, _ = self._columns()
+        if test == "mannwhitney":
+            return mann_whitney(values[~candidate], values[candidate], sign, alpha)
+        return t_test(Summary.of(values[~candidate]), Summary.of(values[candidate]), sign, alpha, test == "pooled")
+
+    def _cautious(self) -> Comparison:
+        values, candidate, users, pairs = self._columns()
+        groupings = [np.arange(len(values)) * TIME_BLOCKS // len(values) if self._share else pairs]
+        if len(np.unique(users)) > 1:
+            groupings.append(user_clusters(users))
+        return cautious_t_test(values, candidate, groupings, self._study.objective.sign, self._study.promotion.alpha)
+
+    def _mismatch(self) -> str | None:
+        """An arm that loses events, or is given the wrong users, is no fair sample."""
+        if self._share is None:
+            return None
+        total, hits = np.array([sum(self._arrived)]), np.array([self._arrived[1]])
+        tails = binomial_tail(hits, total, self._share), binomial_tail(total - hits, total, 1 - self._share)
+        p = 2 * float(min(tails[0][0], tails[1][0]))
+        _, candidate, users, _ = self._columns()
+        if len(np.unique(users)) > 1:
+            # Users are drawn, not events, so one busy user tips the sizes by many events at once.
+            sizes = np.bincount(user_clusters(users))
+            variance = self._share * (1 - self._share) * float(total[0]) * float(sizes @ sizes) / len(candidate)
+            p = max(p, 2 * float(special.ndtr(-abs(float(hits[0] - total[0] * self._share)) / math.sqrt(variance))))
+        if p > MISMATCH_LEVEL:
+            return None
+        return (
+            f"the arms' sizes do not fit the share: the candidate has {hits[0] / total[0]:.1%} of the events, "
+            f"not {self._share:.0%}, so one arm loses events or users are not assigned as directed"
+        )
+
+    def _columns(self) -> tuple[Floats, Mask, Integers, Integers]:
+        values, candidate, users, pairs = (np.concatenate(column) for column in zip(*self._parts, strict=True))
+        self._parts = [(values, candidate, users, pairs)]
+        return self._parts[0]
 
 
-def _spoils_events(tally: Tally) -> str | None:
+def _spoilt(control: ArmRecord, candidate: ArmRecord) -> str | None:
     """A candidate whose bad events cannot be scored would look good on those that are left."""
-    control, candidate = (
+    theirs, ours = (
         Summary(total, arm.unscored / total)
-        for arm in (tally.record(CONTROL), tally.record(CANDIDATE))
+        for arm in (control, candidate)
         for total in [arm.plain.count + arm.unscored]
     )
-    if rate_over_baseline(Summaries.of(candidate), Summaries.of(control))[0] > SPOILT_LEVEL:
+    if rate_over_baseline(Summaries.of(ours), Summaries.of(theirs))[0] > SPOILT_LEVEL:
         return None
-    return (
-        f"{candidate.mean:.1%} of its events could not be scored, against {control.mean:.1%} of the control's "
-        f"({tally.why_unscored[CANDIDATE]})"
-    )
+    return f"{ours.mean:.1%} of its events could not be scored, against {theirs.mean:.1%} of the control's"

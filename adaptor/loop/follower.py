@@ -1,4 +1,4 @@
-"""Following which situation the system is in."""
+"""Monitor: which situation the system is in."""
 
 from __future__ import annotations
 
@@ -9,30 +9,34 @@ from adaptor.loop.streak import streaks
 from adaptor.stats.running import Integers
 
 HOLD = 20
-"""A situation has changed once this many events in a row come from outside it."""
+"""A situation has changed once this many events in a row come from well outside it."""
+HOLD_NEAR_AN_EDGE = 200
+"""Or this many from anywhere outside it. A number that hovers at the edge of its range then changes nothing."""
 
 
 class Follower:
     def __init__(self) -> None:
-        self.outside = 0
+        self._outside = self._well_outside = 0
 
     def until_change(self, batch: Batch, current: int | None) -> int:
         """How many of these events it takes to enter a situation, or all of them."""
-        known, outside = self._streaks(batch, current)
-        changes = known[outside >= (1 if current is None else HOLD)]
+        known, outside, well_outside = self._streaks(batch, current)
+        changes = known if current is None else known[(outside >= HOLD_NEAR_AN_EDGE) | (well_outside >= HOLD)]
         return int(changes[0]) + 1 if len(changes) else len(batch)
 
     def follow(self, batch: Batch, current: int | None) -> int | None:
         """Takes in events up to `until_change`, and returns the situation that they enter, if any."""
-        known, outside = self._streaks(batch, current)
+        known, outside, well_outside = self._streaks(batch, current)
         if not len(known):
             return None
-        self.outside = int(outside[-1])
-        return int(batch.situations[known[-1]]) if self.events_to_change(current) <= 0 else None
+        self._outside, self._well_outside = int(outside[-1]), int(well_outside[-1])
+        return int(batch.situations[known[-1]]) if current is None or self.events_to_change(current) <= 0 else None
 
     def events_to_change(self, current: int | None) -> int:
-        return (1 if current is None else HOLD) - self.outside
+        return 1 if current is None else min(HOLD - self._well_outside, HOLD_NEAR_AN_EDGE - self._outside)
 
-    def _streaks(self, batch: Batch, current: int | None) -> tuple[Integers, Integers]:
+    def _streaks(self, batch: Batch, current: int | None) -> tuple[Integers, Integers, Integers]:
         known = np.flatnonzero(batch.situations != UNKNOWN)
-        return known, streaks(batch.situations[known] != current, self.outside)
+        outside = batch.situations[known] != current
+        well_outside = outside & (batch.neighbours[known] != current)
+        return known, streaks(outside, self._outside), streaks(well_outside, self._well_outside)

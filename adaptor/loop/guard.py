@@ -6,20 +6,22 @@ It counts every event whose cost can be read, rejected ones too: a request that 
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
+from adaptor.loop.checks import Dependence, Ending, Stretch, looks_among
 from adaptor.loop.journal import Reading
+from adaptor.loop.monitor import FIRST_COST
 from adaptor.stats import guardrails as tests
+from adaptor.stats.dependence import Mask
 from adaptor.stats.guardrails import LOOK_EVERY
 from adaptor.stats.looks import mean_level, rate_level
 from adaptor.stats.running import Floats, Running, Summaries
 from adaptor.stats.summary import Summary
+from adaptor.study import Study
 from adaptor.study.sections import Guardrail
-
-Mask = NDArray[np.bool_]
 
 # Late events bring looks that the level was not calibrated for. At this part of it they add next to no false aborts.
 UNPLANNED_LOOKS = 0.05
+STEP_LOOKS = 0.01
 
 
 def look_level(guardrail: Guardrail, events: int) -> float:
@@ -31,45 +33,64 @@ def look_level(guardrail: Guardrail, events: int) -> float:
 
 
 class Guard:
-    def __init__(self, guardrail: Guardrail, level: float, earlier_baseline: Summary, planned: int) -> None:
-        self._guardrail = guardrail
+    def __init__(
+        self, study: Study, index: int, level: float, planned: int, earlier_baseline: Summary, dependence: float
+    ) -> None:
+        self._guardrail, self._row = study.guardrails[index], FIRST_COST + index
+        self._study, self._dependence = study, Dependence(dependence)
         self._level = level
         self._planned = planned
         self._candidate, self._control, self._baseline = Running(), Running(), Running(earlier_baseline)
+
+    def for_a_step(self, planned: int) -> Guard:
+        """A second guard that starts afresh: harm that shows only at a larger share must not drown in the good start."""
+        baseline = self._baseline.summary if self._baseline.count > self._control.count else Summary()
+        level = self._level * STEP_LOOKS
+        return Guard(self._study, self._row - FIRST_COST, level, planned, baseline, self._dependence.in_time())
 
     @property
     def events_to_look(self) -> int:
         to_last = self._planned - self._candidate.count
         return min(LOOK_EVERY - self._candidate.count % LOOK_EVERY, to_last if to_last > 0 else LOOK_EVERY)
 
-    def first_alarm(self, costs: Floats, control: Mask, candidate: Mask) -> int | None:
-        """The place of the first event at which a look rings. A cost that cannot be read is NaN."""
-        readable = ~np.isnan(costs)
-        places = np.flatnonzero(candidate & readable)
+    def first_alarm(self, stretch: Stretch) -> int | None:
+        costs, readable = self._costs(stretch)
+        places = np.flatnonzero(stretch.candidate & readable)
         if len(places) < self.events_to_look:
             return None
-        counts = self._candidate.count + 1 + np.arange(len(places))
-        looks = np.flatnonzero((counts % LOOK_EVERY == 0) | (counts == self._planned))
+        looks = looks_among(places, self._candidate.count, self._planned)
         seen = self._candidate.ahead(costs[places], looks + 1)
+        over = np.flatnonzero(seen.mean > self._guardrail.limit)
+        if not len(over):
+            return None
+        seen, places, beside = seen[over], places[looks[over]], np.flatnonzero(stretch.control & readable)
+        baseline = self._baseline.ahead(costs[beside], np.searchsorted(beside, places))
         levels = np.where(seen.count > self._planned, self._level * UNPLANNED_LOOKS, self._level)
-        suspect = np.flatnonzero(seen.mean > self._guardrail.limit)
-        if len(suspect):
-            suspect = suspect[self._over_limit(seen[suspect]) <= levels[suspect]]
-        if len(suspect):
-            beside = np.flatnonzero(control & readable)
-            baseline = self._baseline.ahead(costs[beside], np.searchsorted(beside, places[looks[suspect]]))
-            suspect = suspect[~self._excused(seen[suspect], baseline, levels[suspect])]
-        return int(places[looks[suspect[0]]]) if len(suspect) else None
+        # What rings for independent events must ring again at what these events are really worth.
+        for look in np.flatnonzero(self._rings(seen, baseline, levels)).tolist():
+            one, place = np.array([look]), int(places[look])
+            factor = self._dependence.at_look(int(seen.count[look]), costs, stretch, readable, place)
+            published = self._guardrail.rule == "published"
+            if published or self._rings(seen[one].thinned(factor), baseline[one].thinned(factor), levels[one])[0]:
+                return place
+        return None
 
-    def add(self, costs: Floats, control: Mask, candidate: Mask) -> None:
-        readable = ~np.isnan(costs)
-        self._candidate.add(costs[candidate & readable])
-        self._control.add(costs[control & readable])
-        self._baseline.add(costs[control & readable])
+    def add(self, stretch: Stretch) -> None:
+        costs, readable = self._costs(stretch)
+        self._candidate.add(costs[stretch.candidate & readable])
+        self._control.add(costs[stretch.control & readable])
+        self._baseline.add(costs[stretch.control & readable])
+        self._dependence.add(costs, stretch, readable)
+
+    def ending(self) -> Ending:
+        return Ending("aborted", self.breach(), harmful=True)
 
     def objection(self) -> str | None:
         """Why the candidate may not be promoted. That takes evidence that it holds, not just the lack of an alarm."""
-        guardrail, candidate, baseline = self._guardrail, self._candidate.summary, self._baseline.summary
+        guardrail, events, factor = self._guardrail, self._candidate.count, self._dependence.factor()
+        candidate, baseline = (
+            Summaries.of(arm.summary).thinned(factor).at(0) for arm in (self._candidate, self._baseline)
+        )
         rate, alpha = guardrail.statistic == "rate", guardrail.alpha
         bound = tests.rate_bound(candidate, alpha) if rate else tests.mean_bound(candidate, alpha)
         # No number of events can bound a rate at zero, so there it is enough to have seen none.
@@ -80,7 +101,7 @@ class Guard:
             if candidate.mean > guardrail.limit:
                 return self.breach()
             return (
-                f"{measured}, and {candidate.count:,} events are too few to show that it is within its limit of "
+                f"{measured}, and {events:,} events are too few to show that it is within its limit of "
                 f"{guardrail.show(guardrail.limit)}: it could be {guardrail.show(bound)}. Raise promotion.samples"
             )
         if not self._excused(Summaries.of(candidate), Summaries.of(baseline), np.array([alpha]))[0]:
@@ -89,7 +110,7 @@ class Guard:
         if excess <= guardrail.tolerance * abs(baseline.mean):
             return None
         return (
-            f"{measured} against the baseline's {guardrail.show(baseline.mean)}, and {candidate.count:,} events are "
+            f"{measured} against the baseline's {guardrail.show(baseline.mean)}, and {events:,} events are "
             f"too few to show that it is no worse: it could be {guardrail.show(baseline.mean + excess)}. "
             "Raise promotion.samples"
         )
@@ -102,14 +123,25 @@ class Guard:
         measured = guardrail.show(reading.candidate.mean)
         return f"the {guardrail.label} was {measured} after {reading.candidate.count:,} events, over {bound}"
 
-    def reading(self) -> Reading:
+    def reading(self, final: bool = False) -> Reading:
         return Reading(
             label=self._guardrail.label,
             limit=self._guardrail.limit,
             candidate=self._candidate.summary,
             control=self._control.summary,
             baseline=self._baseline.summary,
+            dependence=self._dependence.in_time() if final else 1.0,
         )
+
+    def _costs(self, stretch: Stretch) -> tuple[Floats, Mask]:
+        costs = stretch.batch.values[self._row]
+        return costs, (stretch.control | stretch.candidate) & ~np.isnan(costs)
+
+    def _rings(self, candidate: Summaries, baseline: Summaries, levels: Floats) -> Mask:
+        rings: Mask = self._over_limit(candidate) <= levels
+        if rings.any():
+            rings[rings] = ~self._excused(candidate[rings], baseline[rings], levels[rings])
+        return rings
 
     def _over_limit(self, candidate: Summaries) -> Floats:
         if self._guardrail.statistic == "mean":

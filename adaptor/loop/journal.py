@@ -10,8 +10,13 @@ from adaptor.directive import Configuration, Offer, Situation
 from adaptor.search.base import Phase, Status
 from adaptor.stats.comparison import Contrast
 from adaptor.stats.model import Cell, Model
+from adaptor.stats.stopping import Stop
 from adaptor.stats.summary import Summary
 from adaptor.stats.verdict import Verdict
+
+# Reasons that the loop reads back.
+FINISHED = "finished"
+HARM_LIMIT = "the experiments reached limits.harm"
 
 
 class Record(BaseModel):
@@ -37,6 +42,17 @@ class Reading(Record):
     control: Summary
     baseline: Summary
     """The control, with the baseline's earlier events where the whole system changes at once."""
+    dependence: float = 1.0
+    """How many events in a row were worth one independent event."""
+
+
+class Level(Record):
+    """Where the loss stood over one window of watching."""
+
+    mean: float
+    spread: float
+    error: float
+    dependence: float
 
 
 class ArmRecord(Record):
@@ -71,6 +87,8 @@ class RoundOpened(_Entry):
 
 class RunStarted(_Entry):
     kind: Literal["run_started"] = "run_started"
+    watch: bool
+    harm: float | None
 
 
 class RunEnded(_Entry):
@@ -112,6 +130,8 @@ class TrialStarted(_Entry):
     baseline: Configuration
     phase: Phase
     stage: tuple[str, ...]
+    recheck: bool
+    """Its candidate is the baseline from before a promotion that is in doubt."""
     steps: tuple[Step, ...]
     levels: tuple[float, ...]
     """For each guardrail, the p at which a look aborts the trial."""
@@ -146,6 +166,8 @@ class TrialEnded(_Entry):
     control: ArmRecord
     contrast: Contrast | None
     readings: tuple[Reading, ...]
+    stop: Stop | None
+    """Why a trial of adaptive size had enough."""
     verdict: Verdict | None
     """A confirmation's."""
 
@@ -170,6 +192,39 @@ class Promoted(_Entry):
     configuration: Configuration
 
 
+class Watching(_Entry):
+    """The situation's baseline is being watched, and has been for so many windows."""
+
+    kind: Literal["watching"] = "watching"
+    situation: Situation
+    windows: int = 0
+    reference: Level | None = None
+    run: int = 0
+    """Windows in a row that were worse than the reference, or if negative, better."""
+
+
+class Alarmed(_Entry):
+    kind: Literal["alarmed"] = "alarmed"
+    situation: Situation
+    cause: Literal["harm", "failure", "worse", "better"]
+    reason: str
+
+
+class RolledBack(_Entry):
+    kind: Literal["rolled_back"] = "rolled_back"
+    situation: Situation
+    configuration: Configuration
+    """The baseline from now on."""
+    reason: str
+
+
+class Reopened(_Entry):
+    """The situation is tuned again."""
+
+    kind: Literal["reopened"] = "reopened"
+    situation: Situation
+
+
 Entry = (
     RoundOpened
     | RunStarted
@@ -186,6 +241,10 @@ Entry = (
     | SearchEnded
     | Concluded
     | Promoted
+    | Watching
+    | Alarmed
+    | RolledBack
+    | Reopened
 )
 
 _ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="kind")])

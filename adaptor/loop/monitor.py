@@ -6,12 +6,14 @@ import json
 import math
 from dataclasses import dataclass
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
 
 from adaptor.directive import Situation, Value
 from adaptor.events import Events, field_of
+from adaptor.stats.dependence import NO_USER
 from adaptor.stats.running import Floats, Integers
 from adaptor.study import Study
 from adaptor.study.sections import Guardrail
@@ -31,6 +33,9 @@ class Batch:
     values: Floats
     """A row each for the tested objective, the plain objective and every guardrail's cost."""
     situations: Integers
+    neighbours: Integers
+    """The situation just across the edge, for an event that is near one; else its own."""
+    users: Integers
     valid: NDArray[np.bool_]
     rejections: list[str | None]
 
@@ -38,13 +43,8 @@ class Batch:
         return len(self.tags)
 
     def __getitem__(self, part: slice) -> Batch:
-        return Batch(
-            self.tags[part],
-            self.values[:, part],
-            self.situations[part],
-            self.valid[part],
-            self.rejections[part],
-        )
+        whose = self.situations[part], self.neighbours[part], self.users[part]
+        return Batch(self.tags[part], self.values[:, part], *whose, self.valid[part], self.rejections[part])
 
 
 class Monitor:
@@ -72,25 +72,43 @@ class Monitor:
             np.log(plain, out=values[TESTED], where=plain > 0)
         for row, guardrail in enumerate(self._study.guardrails, FIRST_COST):
             values[row] = _costs(records, guardrail, rejections)
-        situations = self._situations(records, rejections)
+        situations, neighbours = self._situations(records, rejections)
         valid = np.array([reason is None for reason in rejections], dtype=np.bool_)
-        return Batch(events.tags, values, situations, valid, rejections)
+        return Batch(
+            events.tags, values, situations, neighbours, _users(records, self._study.sampling.user), valid, rejections
+        )
 
-    def _situations(self, records: list[dict[str, Any]], rejections: list[str | None]) -> Integers:
+    def _situations(self, records: list[dict[str, Any]], rejections: list[str | None]) -> tuple[Integers, Integers]:
         variables = self._study.situation
         if not variables:
-            return np.full(len(records), self.code_of({}))
-        columns = [map(variable.level, field_of(records, name)) for name, variable in variables.items()]
-        rows = list(zip(*columns, strict=True))
-        codes = {
-            row: UNKNOWN if None in row else self.code_of(dict(zip(variables, row, strict=True)))
-            for row in dict.fromkeys(rows)
-        }
-        situations = np.array([codes[row] for row in rows], dtype=np.int64)
+            return (np.full(len(records), self.code_of({})),) * 2
+        fields = [(variable, field_of(records, name)) for name, variable in variables.items()]
+        rows = list(zip(*(map(variable.level, column) for variable, column in fields), strict=True))
+        situations = self._coded(rows)
         for index in np.flatnonzero(situations == UNKNOWN).tolist():
             name = list(variables)[rows[index].index(None)]
             rejections[index] = rejections[index] or f"the situation variable {name} is missing or unusable"
-        return situations
+        if not any(variable.edges for variable in variables.values()):
+            return situations, situations
+        across = zip(*(map(variable.level_across_edge, column) for variable, column in fields), strict=True)
+        return situations, self._coded(list(across))
+
+    def _coded(self, rows: list[tuple[Any, ...]]) -> Integers:
+        codes = {
+            row: UNKNOWN if None in row else self.code_of(dict(zip(self._study.situation, row, strict=True)))
+            for row in dict.fromkeys(rows)
+        }
+        return np.array([codes[row] for row in rows], dtype=np.int64)
+
+
+def _users(records: list[dict[str, Any]], field: str | None) -> Integers:
+    if field:
+        names = field_of(records, field)
+    else:
+        names = [record["user"] if "user" in record else record.get("user_id") for record in records]
+    if names.count(None) == len(names):
+        return np.full(len(names), NO_USER)
+    return np.array([NO_USER if name is None else 1 + crc32(ascii(name).encode()) for name in names], dtype=np.int64)
 
 
 def _numbers(records: list[dict[str, Any]], metric: str, rejections: list[str | None]) -> Floats:

@@ -7,18 +7,27 @@ import numpy as np
 from adaptor.loop.journal import Step
 from adaptor.study import Study
 
-PAIRS_OF_BLOCKS = 10
+EARLY_STEP = 30
+"""Candidate events at each share but the last, in a trial of adaptive size."""
 
 
 def search_steps(study: Study, measure_baseline: bool) -> list[Step]:
     """The trial's samples, split evenly over the rollout's shares."""
-    samples, warmup = study.sampling.samples, study.sampling.warmup
+    samples, warmup = study.sampling.most, study.sampling.warmup
     shares = study.rollout.steps[:samples]
+    sizes = _even_parts(samples, len(shares))
+    if study.sampling.is_adaptive:
+        early = [min(size, EARLY_STEP) for size in sizes[:-1]]
+        sizes = [*early, samples - sum(early)]
     steps = [
         Step(share=share, candidate=size, control=0, warmup=0 if index else warmup)
-        for index, (share, size) in enumerate(zip(shares, _even_parts(samples, len(shares)), strict=True))
+        for index, (share, size) in enumerate(zip(shares, sizes, strict=True))
     ]
-    return [Step(share=0, candidate=0, control=samples, warmup=warmup), *steps] if measure_baseline else steps
+    return (
+        [Step(share=0, candidate=0, control=study.sampling.of_the_baseline, warmup=warmup), *steps]
+        if measure_baseline
+        else steps
+    )
 
 
 def confirmation_steps(study: Study, trial: int) -> list[Step]:
@@ -29,7 +38,7 @@ def confirmation_steps(study: Study, trial: int) -> list[Step]:
     # The arms take turns in random order, so that drift cannot pass for a difference.
     random = np.random.default_rng([study.seed, trial])
     steps: list[Step] = []
-    for size in _even_parts(samples, min(PAIRS_OF_BLOCKS, samples)):
+    for size in _even_parts(samples, min(study.promotion.blocks, samples)):
         for share in random.permutation(2).tolist():
             dropped = 0 if steps and steps[-1].share == share else warmup
             steps.append(Step(share=share, candidate=size * share, control=size * (1 - share), warmup=dropped))

@@ -2,86 +2,115 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from adaptor.events import Demand
-from adaptor.loop.guard import Guard, Mask
+from adaptor.loop.checks import Check, Stretch
+from adaptor.loop.confirmation import Confirmation
+from adaptor.loop.enough import Enough
+from adaptor.loop.guard import Guard
 from adaptor.loop.journal import ArmRecord, TrialStarted
-from adaptor.loop.monitor import FIRST_COST, PLAIN, TESTED, UNKNOWN, Batch
-from adaptor.loop.streak import streaks
+from adaptor.loop.losses import Losses
+from adaptor.loop.monitor import PLAIN, TESTED, UNKNOWN, Batch
 from adaptor.loop.tags import CANDIDATE, CONTROL, trial_tag
-from adaptor.stats.running import Floats, Integers, Running
+from adaptor.loop.tuning import Tuning
+from adaptor.loop.worse import ClearlyWorse, HarmCap
+from adaptor.stats.dependence import Mask
+from adaptor.stats.running import Integers, Running
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 
 _NO_SLOT = -1
 
 
-def patience(study: Study) -> int:
-    """So many events in a row that cannot be scored end a trial, which would otherwise never end."""
-    return min(100, 10 * study.sampling.samples)
-
-
 class Tally:
-    def __init__(self, study: Study, started: TrialStarted, situation: int, earlier: Sequence[Summary]) -> None:
-        self._started = started
-        self._situation = situation
-        self._patience = patience(study)
+    def __init__(self, study: Study, started: TrialStarted, situation: int, tuning: Tuning) -> None:
+        self.started, self._study, self._situation = started, study, situation
         # A slot is one arm in one step.
         slots = [(step, arm) for step in range(len(started.steps)) for arm in (CONTROL, CANDIDATE)]
         self._slots = {trial_tag(started.trial, *slot): index for index, slot in enumerate(slots)}
         self._warmup = [started.steps[step].warmup for step, _ in slots]
         self._tested = [Running() for _ in slots]
         self._plain = (Running(), Running())
-        self._unscored = [0, 0]
-        self._streak = [0, 0]
-        ranks = started.phase == "confirmation" and study.promotion.test == "mannwhitney"
-        self._kept: tuple[list[Floats], list[Floats]] | None = ([], []) if ranks else None
-        watched = zip(study.guardrails, started.levels, earlier, strict=True)
-        self.guards = [Guard(*each, started.samples) for each in watched]
-        self.alarm: Guard | None = None
-        self.why_unscored = ["", ""]
+        self.losses = (Losses(study), Losses(study))
+        alone = not study.rollout.control_keeps_pace
+        self.guards = [
+            Guard(
+                study,
+                index,
+                level,
+                started.samples,
+                tuning.baseline_cost(index) if alone else Summary(),
+                tuning.dependence(index),
+            )
+            for index, level in enumerate(started.levels)
+        ]
+        self.harm = HarmCap(study.objective.sign, tuning.plain_control if alone else Summary())
+        confirms = started.phase == "confirmation"
+        self.confirmation = Confirmation(study, started.steps) if confirms else None
+        self.enough = (
+            Enough(study.sampling.adaptive.thresholds) if study.sampling.is_adaptive and not confirms else None
+        )
+        self.alarm: Check | None = None
+        self.begin_step(0)
 
-    def take(self, batch: Batch, step: int | None) -> int:
-        """Counts events up to the first that calls for a decision, and returns how many that was.
+    def begin_step(self, step: int) -> None:
+        self.step, quota = step, self.started.steps[step]
+        self._checks: list[Check] = [*self.guards, self.harm]
+        if step and not self.confirmation and quota.candidate and self.count(CANDIDATE):
+            self._checks += [guard.for_a_step(quota.candidate) for guard in self.guards]
+        if self._study.rollout.stop_worse and 0 < quota.share < 1:
+            self._checks.append(ClearlyWorse(self._study, quota.candidate))
+        if self.enough:
+            self.enough.may_stop = step + 1 == len(self.started.steps)
+            self._checks.append(self.enough)
 
-        With no step it counts them all: the journal already holds what was decided about them.
-        """
+    def warm_up_again(self) -> None:
+        """The system has had the baseline meanwhile, so coming back is a change."""
+        self._warmup[2 * self.step : 2 * self.step + 2] = [self._study.sampling.warmup] * 2
+
+    def take(self, batch: Batch) -> int:
+        """Counts events up to the first that calls for a decision, and returns how many that was."""
         slots = np.array([self._slots.get(tag, _NO_SLOT) for tag in batch.tags], dtype=np.int64)
         warming = self._warming(slots)
-        counted = (slots != _NO_SLOT) & ~warming
-        arms = [counted & (slots % 2 == arm) for arm in (CONTROL, CANDIDATE)]
+        arms = [(slots != _NO_SLOT) & ~warming & (slots % 2 == arm) for arm in (CONTROL, CANDIDATE)]
         here = (batch.situations == self._situation) | (batch.situations == UNKNOWN)
-        scored = batch.valid & here
-        stop = len(batch)
-        if step is not None:
-            stop = min(self._end_of(step, slots, counted & scored), *self._spoilt_at(arms, scored))
-            stop = self._alarm_at(batch, [(arm & here)[:stop] for arm in arms], stop)
+        stop = self._end_of_step(slots, batch.valid & here & ~warming)
+        stop = min(
+            stop, *(losses.until_too_many(batch, own, here) for losses, own in zip(self.losses, arms, strict=True))
+        )
+        stretch = Stretch(batch, arms[CONTROL] & here, arms[CANDIDATE] & here, slots // 2 == self.step)[:stop]
+        alarms = [
+            (place, index)
+            for index, check in enumerate(self._checks)
+            if (place := check.first_alarm(stretch)) is not None
+        ]
+        if alarms:
+            stop, self.alarm = min(alarms)[0] + 1, self._checks[min(alarms)[1]]
+            stretch = stretch[:stop]
         for slot in slots[:stop][warming[:stop]].tolist():
             self._warmup[slot] -= 1
-        for arm, own in enumerate(arms):
-            self._add(arm, batch, slots, np.flatnonzero(own[:stop]), scored)
-        for costs, guard in zip(batch.values[FIRST_COST:], self.guards, strict=True):
-            guard.add(costs[:stop], *((arm & here)[:stop] for arm in arms))
+        for losses, own in zip(self.losses, arms, strict=True):
+            losses.add(stretch.batch, own[:stop], here[:stop])
+        self._add(stretch, slots[:stop])
         return stop
 
     def missing(self, step: int, arm: int) -> int:
         """The events that this step still needs of this arm, warm-up included."""
-        quota = self._started.steps[step]
+        quota = self.started.steps[step]
         missing = (quota.control, quota.candidate)[arm] - self._tested[2 * step + arm].count
         return missing + self._warmup[2 * step + arm] if missing > 0 else 0
 
-    def spoilt_arm(self) -> int | None:
-        return next((arm for arm in (CANDIDATE, CONTROL) if self._streak[arm] >= self._patience), None)
+    def missing_in_all(self, arm: int) -> int:
+        return sum(self.missing(step, arm) for step in range(self.step, len(self.started.steps)))
 
-    def demand(self, step: int, total: int) -> Demand:
+    def demand(self, total: int) -> Demand:
         wanted = []
-        for arm, guards in ((CONTROL, []), (CANDIDATE, self.guards)):
-            counts = [self._patience - self._streak[arm], *(guard.events_to_look for guard in guards)]
-            wanted.append(min(self._warmup[2 * step + arm] + min(counts), self.missing(step, arm) or total))
-        needed = self.missing(step, CONTROL) > 0, self.missing(step, CANDIDATE) > 0
+        checks = [check for check in self._checks if check is not self.harm or self.harm.allowance < np.inf]
+        for arm, looking in ((CONTROL, []), (CANDIDATE, checks)):
+            counts = [self.losses[arm].events_to_too_many, *(check.events_to_look for check in looking)]
+            wanted.append(min(self._warmup[2 * self.step + arm] + min(counts), self.missing(self.step, arm) or total))
+        needed = self.missing(self.step, CONTROL) > 0, self.missing(self.step, CANDIDATE) > 0
         return Demand(candidate=wanted[CANDIDATE], control=wanted[CONTROL], total=total, needed=needed)
 
     def count(self, arm: int) -> int:
@@ -89,15 +118,11 @@ class Tally:
 
     def record(self, arm: int) -> ArmRecord:
         tested = sum((running.summary for running in self._tested[arm::2]), Summary())
-        return ArmRecord(tested=tested, plain=self._plain[arm].summary, unscored=self._unscored[arm])
+        return ArmRecord(tested=tested, plain=self._plain[arm].summary, unscored=self.losses[arm].count)
 
     def by_step(self) -> list[tuple[Summary, Summary]]:
         summaries = [running.summary for running in self._tested]
         return list(zip(summaries[CONTROL::2], summaries[CANDIDATE::2], strict=True))
-
-    def values(self, arm: int) -> Floats:
-        """Kept only for a rank test."""
-        return np.concatenate([np.empty(0), *(self._kept[arm] if self._kept else ())])
 
     def _warming(self, slots: Integers) -> Mask:
         warming = np.zeros(len(slots), dtype=np.bool_)
@@ -106,43 +131,24 @@ class Tally:
                 warming[np.flatnonzero(slots == slot)[:left]] = True
         return warming
 
-    def _end_of(self, step: int, slots: Integers, scored: Mask) -> int:
+    def _end_of_step(self, slots: Integers, scored: Mask) -> int:
         end = 0
         for arm in (CONTROL, CANDIDATE):
-            if missing := self.missing(step, arm):
-                own = np.flatnonzero(scored & (slots == 2 * step + arm))
-                needed = missing - self._warmup[2 * step + arm]
+            if missing := self.missing(self.step, arm):
+                own = np.flatnonzero(scored & (slots == 2 * self.step + arm))
+                needed = missing - self._warmup[2 * self.step + arm]
                 end = max(end, int(own[needed - 1]) + 1 if needed <= len(own) else len(slots))
-        return end
+        return end or len(slots)
 
-    def _spoilt_at(self, arms: list[Mask], scored: Mask) -> list[int]:
-        ends = [len(scored)]
-        for arm, own in enumerate([] if scored.all() else arms):
-            places = np.flatnonzero(own)
-            ends += (places[streaks(~scored[places], self._streak[arm]) >= self._patience][:1] + 1).tolist()
-        return ends
-
-    def _alarm_at(self, batch: Batch, arms: list[Mask], stop: int) -> int:
-        costs = batch.values[FIRST_COST:, :stop]
-        places = [guard.first_alarm(row, *arms) for guard, row in zip(self.guards, costs, strict=True)]
-        first = min((place for place in places if place is not None), default=None)
-        if first is None:
-            return stop
-        self.alarm = self.guards[places.index(first)]
-        return first + 1
-
-    def _add(self, arm: int, batch: Batch, slots: Integers, places: Integers, scored: Mask) -> None:
-        if not len(places):
-            return
-        unscored = ~scored[places]
-        self._streak[arm] = int(streaks(unscored, self._streak[arm])[-1]) if unscored[-1] else 0
-        if unscored.any():
-            self._unscored[arm] += int(unscored.sum())
-            self.why_unscored[arm] = batch.rejections[places[unscored][-1]] or "it is of another situation"
-            places = places[~unscored]
-        tested, own_slots = batch.values[TESTED, places], slots[places]
-        self._plain[arm].add(batch.values[PLAIN, places])
-        for slot in set(own_slots.tolist()):
-            self._tested[slot].add(tested[own_slots == slot])
-        if self._kept:
-            self._kept[arm].append(tested)
+    def _add(self, stretch: Stretch, slots: Integers) -> None:
+        batch = stretch.batch
+        for arm, own in enumerate((stretch.control, stretch.candidate)):
+            places = np.flatnonzero(own & batch.valid)
+            tested, own_slots = batch.values[TESTED, places], slots[places]
+            self._plain[arm].add(batch.values[PLAIN, places])
+            for slot in set(own_slots.tolist()):
+                self._tested[slot].add(tested[own_slots == slot])
+        for check in self._checks:
+            check.add(stretch)
+        if self.confirmation:
+            self.confirmation.add(stretch, slots)

@@ -42,9 +42,11 @@ class Factorial:
         return [configuration for configuration in self._design[place + 1 :] if configuration in repeatable]
 
     def _repeatable(self, history: History) -> list[Configuration]:
-        """A cell that was cut short, by a guardrail or the end of a trace, keeps its few events and is not run again."""
-        samples = self._study.sampling.samples
-        short = {key_of(t.configuration) for t in history.trials if t.harmful or t.summary.count < samples}
+        """A cell that was cut short keeps its few events, and is not run again."""
+        samples = 1 if self._study.sampling.is_adaptive else self._study.sampling.most
+        short = {
+            key_of(t.configuration) for t in history.trials if t.status != "completed" or t.summary.count < samples
+        }
         return [configuration for configuration in self._design if key_of(configuration) not in short]
 
     def _is_clear(self, model: Model) -> bool:

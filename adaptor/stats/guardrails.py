@@ -52,6 +52,14 @@ def mean_over_baseline(candidate: Summaries, baseline: Summaries) -> Floats:
     return _t_tail(candidate.mean - baseline.mean, first + second, np.nan_to_num(df, nan=1.0))
 
 
+def clearly_higher(candidate: Summaries, control: Summaries) -> Floats:
+    """The less sure of Welch's and the pooled t-test: a few events of a skewed metric can have hardly any spread."""
+    df = np.maximum(candidate.count + control.count - 2.0, 1.0)
+    weight = 1 / np.maximum(candidate.count, 1) + 1 / np.maximum(control.count, 1)
+    pooled = _t_tail(candidate.mean - control.mean, (candidate.squares + control.squares) / df * weight, df)
+    return np.asarray(np.maximum(pooled, mean_over_baseline(candidate, control)))
+
+
 def _variance_of_mean(sample: Summaries) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         return sample.squares / (sample.count - 1) / sample.count

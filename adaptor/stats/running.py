@@ -29,6 +29,11 @@ class Summaries:
     def __getitem__(self, moments: NDArray[np.bool_] | Integers) -> Summaries:
         return Summaries(self.count[moments], self.mean[moments], self.squares[moments])
 
+    def thinned(self, factor: float) -> Summaries:
+        """The same mean and spread from fewer events: as many independent ones as these are worth."""
+        count = np.minimum(np.maximum(np.rint(self.count / factor), 2), self.count).astype(np.int64)
+        return Summaries(count, self.mean, self.squares * np.maximum(count - 1, 0) / np.maximum(self.count - 1, 1))
+
     def at(self, moment: int) -> Summary:
         return Summary(int(self.count[moment]), float(self.mean[moment]), float(self.squares[moment]))
 

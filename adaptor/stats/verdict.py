@@ -18,13 +18,15 @@ class Verdict:
     interval: tuple[float, float] | None = None
     cohens_d: float | None = None
     power: float | None = None
+    means: tuple[float, float] | None = None
+    """The baseline's and the candidate's, on the metric's own scale."""
     warnings: tuple[str, ...] = ()
 
 
 def judge(comparison: Comparison, sign: int, alpha: float, min_effect: float, log: bool) -> Verdict:
     figures = asdict(comparison)
     if comparison.p is None or comparison.difference is None:
-        cause = "every value is the same" if comparison.interval else "an arm has fewer than two values"
+        cause = "every value is the same" if comparison.interval else "an arm has fewer than two independent values"
         return Verdict(False, f"Inconclusive: {cause}.", **figures)
     if not math.isfinite(comparison.p + comparison.difference):
         return Verdict(False, "Inconclusive: the values are too large to test.", comparison.test)

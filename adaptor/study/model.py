@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
@@ -34,7 +34,7 @@ Settings = TypeVar("Settings", bound=Section)
 class Study(Section):
     name: Name
     seed: int = Field(0, ge=0)
-    watch: Literal[False] = False
+    watch: bool = Field(False, description="Keep adapting until stopped.")
     parameters: dict[Name, Parameter] = Field(min_length=1)
     objective: Objective
     guardrails: tuple[Guardrail, ...] = ()
@@ -66,6 +66,8 @@ class Study(Section):
                 raise ValueError(f"'{name}' is both a parameter and a situation variable; keep one")
             if name == self.objective.metric:
                 raise ValueError(f"'{name}' is both a parameter and the objective's metric; rename one")
+        if self.watch and self.target and self.target.type == "replay":
+            raise ValueError("watch: a replay ends with its trace, so there is nothing to watch; remove the key")
         if self.name in self.knowledge.studies:
             raise ValueError("knowledge.studies: a study already knows its own trials; remove its name")
         for index, listed in enumerate(self.search.configurations):
@@ -88,7 +90,7 @@ class Study(Section):
 
     @property
     def confirmation_samples(self) -> int:
-        return self.promotion.samples or max(self.sampling.samples, 30)
+        return self.promotion.samples or max(self.sampling.most, 30)
 
     def complete(self, values: Mapping[str, object]) -> Configuration:
         """A whole configuration from some values and the baseline's, or an error that names a wrong one."""
@@ -107,7 +109,7 @@ class Study(Section):
 
     def definition(self) -> dict[str, Any]:
         """All that bears on a decision. Addresses and secrets do not, and so never reach the journal."""
-        return self.model_dump(mode="json", exclude={"target", "store", "limits"})
+        return self.model_dump(mode="json", exclude={"target", "store", "limits", "watch"})
 
     def resolve(self, path: str | Path) -> Path:
         """A path in the study, which is relative to its file."""

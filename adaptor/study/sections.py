@@ -5,9 +5,10 @@ from __future__ import annotations
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from adaptor.directive import Configuration, Value
+from adaptor.study.adaptive import Adaptive
 from adaptor.study.base import Section
 from adaptor.study.trace_options import TraceSource
 
@@ -95,14 +96,44 @@ class Search(Section):
 
 
 class Sampling(Section):
-    samples: int = Field(5000, ge=1, description="Candidate events a trial.")
+    samples: Annotated[int, Field(ge=1)] | Literal["adaptive"] = Field(5000, description="Candidate events a trial.")
     warmup: int = Field(0, ge=0, description="Events dropped after each change.")
+    user: Name | None = Field(None, description="The field that names an event's user. By default user, or user_id.")
+    adaptive: Adaptive = Adaptive()
+
+    @field_validator("samples", mode="wrap")
+    @classmethod
+    def _check_samples(cls, value: object, check: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return check(value)
+        except ValidationError:
+            raise ValueError('should be a whole number of at least 1, or "adaptive"') from None
+
+    @model_validator(mode="after")
+    def _check_adaptive(self) -> Self:
+        if not self.is_adaptive and self.adaptive != Adaptive():
+            raise ValueError('[sampling.adaptive] needs samples = "adaptive"')
+        return self
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.samples == "adaptive"
+
+    @property
+    def most(self) -> int:
+        return self.adaptive.thresholds.cap if self.samples == "adaptive" else self.samples
+
+    @property
+    def of_the_baseline(self) -> int:
+        """Where the baseline is measured by itself."""
+        return min(self.most, 200) if self.is_adaptive else self.most
 
 
 class Rollout(Section):
     steps: tuple[Annotated[float, Field(gt=0, le=1)], ...] = Field(
         (0.1, 0.2, 0.5), min_length=1, description="The candidate's share of the traffic."
     )
+    stop_worse: bool = Field(True, description="Stop a candidate that is clearly worse than its control.")
 
     @model_validator(mode="after")
     def _check_steps(self) -> Self:
@@ -129,13 +160,17 @@ class Promotion(Section):
     samples: int | None = Field(
         None, ge=2, description="Fresh events an arm. By default a trial's samples, and at least 30."
     )
-    test: Literal["welch", "pooled", "mannwhitney"] = "welch"
+    test: Literal["auto", "welch", "pooled", "mannwhitney"] = Field(
+        "auto", description="Only auto allows for events that depend on each other."
+    )
+    blocks: int = Field(30, ge=2, description="Turns that each arm takes where the whole system changes at once.")
     approval: Literal[False] = False
 
 
 class Limits(Section):
     events: int | None = Field(None, ge=1, description="The run ends after this many events.")
     seconds: float | None = Field(None, gt=0, description="The run ends after this long.")
+    harm: float | None = Field(None, gt=0, description="The most that all trials may cost beyond the baseline.")
     silence: float | None = Field(
         None, gt=0, description="Seconds without an event that end a trial. By default 300 on Kafka."
     )

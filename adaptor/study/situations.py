@@ -44,6 +44,24 @@ class SituationVariable(Section):
             return self.ranges[bisect_right(self.edges, value)]
         return int(value) if isinstance(value, float) and value.is_integer() else value
 
+    def level_across_edge(self, value: object) -> Value | None:
+        """For a number near an edge, the range on its other side; else the value's own level."""
+        if isinstance(value, int | float):
+            for place, (edge, margin) in enumerate(self._margins):
+                if edge - margin <= value <= edge + margin:
+                    return self.ranges[place + (value < edge)]
+        return self.level(value)
+
+    @cached_property
+    def _margins(self) -> list[tuple[float, float]]:
+        """Near is within a twentieth of the edge's size, or of a range beside it where that is less."""
+        gaps = [upper - lower for lower, upper in pairwise(self.edges)]
+        sizes = [[abs(edge) or math.inf, *gaps[max(place - 1, 0) : place + 1]] for place, edge in enumerate(self.edges)]
+        return [
+            (edge, min(size) / 20 if min(size) < math.inf else 0.0)
+            for edge, size in zip(self.edges, sizes, strict=True)
+        ]
+
     def distance(self, first: Value | None, second: Value | None) -> float:
         """0 for the same level, up to 1 for levels with nothing in common."""
         if first == second:

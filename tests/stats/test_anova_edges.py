@@ -37,9 +37,7 @@ def test_a_half_fraction_reports_one_effect_for_each_alias_set():
     assert says(result, "aliased with the mean: a:b:c:d")
 
 
-@pytest.mark.parametrize(
-    "design", [fractional_factorial(7, 8), fractional_factorial(63, 64), plackett_burman(11)]
-)
+@pytest.mark.parametrize("design", [fractional_factorial(7, 8), fractional_factorial(63, 64), plackett_burman(11)])
 def test_saturated_designs_test_every_main_effect(design):
     result = analyze(design)
     assert len(result.effects) == design.shape[1]

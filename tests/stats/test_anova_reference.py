@@ -19,8 +19,7 @@ def analyze(frame, factors, response):
 def test_nist_certified_values(reference_data, name, tolerance):
     lines = [line.split() for line in (reference_data / f"reference/{name}.dat").read_text().splitlines()]
     between, within = (
-        [float(word) for line in lines if line[:1] == [source] for word in line[2:]]
-        for source in ("Between", "Within")
+        [float(word) for line in lines if line[:1] == [source] for word in line[2:]] for source in ("Between", "Within")
     )
     frame = pd.DataFrame([(group, float(y)) for group, y in filter(None, lines[60:])], columns=["group", "y"])
     result = analyze(frame, ["group"], "y")

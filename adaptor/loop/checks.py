@@ -1,0 +1,118 @@
+"""What watches a trial's events, and may end it before its time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from adaptor.loop.monitor import Batch
+from adaptor.search.base import Status
+from adaptor.stats.dependence import Mask, autocorrelation_time, residuals, user_effect
+from adaptor.stats.guardrails import LOOK_EVERY
+from adaptor.stats.running import Floats, Integers
+
+MEMORY = 20_000
+# A candidate that turns bad half-way looks like one long burst, and must not be excused as that.
+MOST_OWN_DEPENDENCE = 4.0
+
+
+@dataclass(frozen=True, slots=True)
+class Stretch:
+    """A batch, as one trial sees it."""
+
+    batch: Batch
+    control: Mask
+    candidate: Mask
+    """Of this trial and its situation, past the warm-up; rejected or not."""
+    current: Mask
+    """Of the step that is under way."""
+
+    def __getitem__(self, part: slice) -> Stretch:
+        return Stretch(self.batch[part], self.control[part], self.candidate[part], self.current[part])
+
+
+@dataclass(frozen=True, slots=True)
+class Ending:
+    status: Status
+    reason: str | None
+    harmful: bool = False
+
+
+class Check(Protocol):
+    @property
+    def events_to_look(self) -> int:
+        """Of the candidate."""
+
+    def first_alarm(self, stretch: Stretch) -> int | None:
+        """The place of the first event at which it would ring."""
+
+    def add(self, stretch: Stretch) -> None: ...
+
+    def ending(self) -> Ending:
+        """Once it has rung, and the events up to there are added."""
+
+
+def looks_among(places: Integers, count: int, last: int = 0) -> Integers:
+    """Which of these further events, after `count` earlier ones, are looked at: every tenth, and the `last`."""
+    counts = count + 1 + np.arange(len(places))
+    return np.flatnonzero((counts % LOOK_EVERY == 0) | (counts == last))
+
+
+class Dependence:
+    """How many events of an arm are worth one independent event, judged by the latest of both arms."""
+
+    def __init__(self, earlier: float = 1.0, most_own: float = MOST_OWN_DEPENDENCE) -> None:
+        self._earlier, self._most_own = earlier, most_own
+        self._parts: list[tuple[Floats, Mask, Integers]] = []
+        self._held = 0
+        self._known = (0, 1.0)
+
+    def add(self, values: Floats, stretch: Stretch, used: Mask) -> None:
+        self._parts.append((values[used], stretch.candidate[used], stretch.batch.users[used]))
+        self._held += len(self._parts[-1][0]) + 50
+        if self._held > 2 * MEMORY:
+            self._parts = [self._latest()]
+            self._held = len(self._parts[0][0])
+
+    def at_look(self, count: int, values: Floats, stretch: Stretch, used: Mask, place: int) -> float:
+        """With the events up to `place` counted in. Worked out anew only when `count` has grown by a tenth."""
+        if count >= 1.1 * self._known[0]:
+            upto = np.flatnonzero(used[: place + 1])
+            self._known = (
+                count,
+                self._factor(*self._latest((values[upto], stretch.candidate[upto], stretch.batch.users[upto]))),
+            )
+        return self._known[1]
+
+    def factor(self) -> float:
+        return self._factor(*self._latest())
+
+    def in_time(self) -> float:
+        """For the next trial to start from: its first looks come before it can tell for itself."""
+        return self._of_the_control(*self._latest()[:2])
+
+    def _of_the_control(self, values: Floats, candidate: Mask) -> float:
+        control = np.flatnonzero(~candidate)
+        if len(control) < 50:
+            return self._earlier
+        # An arm's events lie further apart than those of both, by its share of the traffic.
+        share = len(control) / (control[-1] - control[0] + 1)
+        own = 1 + (autocorrelation_time(residuals(values[control], candidate[control])) - 1) / share
+        return float(own if len(control) >= 1000 else max(own, self._earlier))
+
+    def _factor(self, values: Floats, candidate: Mask, users: Integers) -> float:
+        if not candidate.any():
+            return 1.0
+        centred = residuals(values[candidate], candidate[candidate])
+        own = autocorrelation_time(centred)
+        share = float(candidate[candidate.argmax() :].mean())
+        in_time = max(1 + share * (self._of_the_control(values, candidate) - 1), min(own, self._most_own))
+        return in_time + user_effect(centred, users[candidate]) - 1
+
+    def _latest(self, *more: tuple[Floats, Mask, Integers]) -> tuple[Floats, Mask, Integers]:
+        nothing = np.empty(0), np.empty(0, np.bool_), np.empty(0, np.int64)
+        columns = zip(nothing, *self._parts, *more, strict=True)
+        values, candidate, users = (np.concatenate(column)[-MEMORY:] for column in columns)
+        return values, candidate, users

@@ -1,0 +1,158 @@
+"""Analyze: watching a situation's baseline after its verdict.
+
+Events are judged a window at a time. Window k gets the share 1 / (k (k + 1)) of alpha, and those shares sum to 1,
+so the chance of ever ringing falsely stays below alpha however long it runs.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from adaptor.events import Demand
+from adaptor.loop.checks import Dependence, Stretch
+from adaptor.loop.guard import Guard
+from adaptor.loop.journal import Alarmed, Entry, Level, Stamp, Watching
+from adaptor.loop.losses import Losses
+from adaptor.loop.monitor import TESTED, UNKNOWN, Batch
+from adaptor.loop.tuning import Tuning
+from adaptor.stats.guardrails import LOOK_EVERY
+from adaptor.stats.running import Running
+from adaptor.stats.summary import Summary
+from adaptor.study import Study
+
+LASTING = 3
+"""Windows in a row that make a shift lasting."""
+SMALLEST_DRIFT = 0.25
+"""In standard deviations of an event. Every real stream wanders a little."""
+SHORT_WINDOW = 100
+EVENTS_AN_ENTRY = 100_000
+"""So that a restart has no more than this to read again."""
+
+
+class Vigil:
+    def __init__(self, study: Study, state: Watching, situation: int, tuning: Tuning, tag: str) -> None:
+        self._study, self._situation, self._tuning, self._tag = study, situation, tuning, tag
+        self._size = min(max(study.confirmation_samples, 200), 2000)
+        self._windows, self._reference, self._run = state.windows, state.reference, state.run
+        self._warmup = 0 if state.windows else study.sampling.warmup
+        self._losses = Losses(study)
+        self._alarm: Guard | None = None
+        self._due = False
+        self._open_window()
+
+    def warm_up_again(self) -> None:
+        self._warmup = self._study.sampling.warmup
+
+    def take(self, batch: Batch) -> int:
+        here = (batch.situations == self._situation) | (batch.situations == UNKNOWN)
+        own = np.array([tag == self._tag for tag in batch.tags], dtype=np.bool_) & here
+        warming = np.flatnonzero(own)[: self._warmup]
+        own[warming] = False
+        window_ends = np.flatnonzero(own & batch.valid)[self._events_to_a_restart - 1 :][:1] + 1
+        stop = int(min([self._losses.until_too_many(batch, own, here), *window_ends.tolist()]))
+        stretch = Stretch(batch, np.zeros_like(own), own, own)[:stop]
+        alarms = [
+            (place, index)
+            for index, guard in enumerate(self._guards)
+            if (place := guard.first_alarm(stretch)) is not None
+        ]
+        if alarms:
+            stop, self._alarm = min(alarms)[0] + 1, self._guards[min(alarms)[1]]
+            stretch = stretch[:stop]
+        self._warmup -= int((warming < stop).sum())
+        self._losses.add(stretch.batch, own[:stop], here[:stop])
+        loss, scored = (
+            self._study.objective.sign * stretch.batch.values[TESTED],
+            stretch.candidate & stretch.batch.valid,
+        )
+        self._loss.add(loss[scored])
+        self._dependence.add(loss, stretch, scored)
+        for guard in self._guards:
+            guard.add(stretch)
+        if self._loss.count == self._size and not self._alarm:
+            self._close_window()
+        elif stop in window_ends:
+            self._guards[len(self._study.guardrails) :] = self._new_guards()
+        return stop
+
+    def demand(self, total: int) -> Demand:
+        counts = [
+            self._events_to_a_restart,
+            self._losses.events_to_too_many,
+            *(g.events_to_look for g in self._guards),
+        ]
+        return Demand(total, total, min(total, self._warmup + min(counts)))
+
+    def entries(self, at: Stamp) -> list[Entry]:
+        situation = self._tuning.situation
+        if self._alarm:
+            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._alarm.breach())]
+        if self._losses.events_to_too_many <= 0:
+            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._losses.complaint)]
+        if abs(self._run) >= LASTING:
+            cause: Literal["worse", "better"] = "worse" if self._run > 0 else "better"
+            reason = f"the {self._study.objective.metric} has been {cause} for {LASTING * self._size:,} events"
+            return [Alarmed(at=at, situation=situation, cause=cause, reason=reason)]
+        if self._due:
+            return [
+                Watching(at=at, situation=situation, windows=self._windows, reference=self._reference, run=self._run)
+            ]
+        return []
+
+    def _open_window(self) -> None:
+        self._share = 1 / ((self._windows + 1) * (self._windows + 2))
+        self._loss, self._dependence = Running(), Dependence(most_own=math.inf)
+        self._guards = [*self._new_guards(), *self._new_guards()]
+
+    def _new_guards(self) -> list[Guard]:
+        """One set spans the window, to see a small excess. One starts afresh often, to see a sudden one."""
+        share, tuning = self._share / 2 / math.ceil(self._size / LOOK_EVERY), self._tuning
+        return [
+            Guard(
+                self._study,
+                index,
+                each.alpha * share,
+                self._size,
+                tuning.baseline_cost(index),
+                tuning.dependence(index),
+            )
+            for index, each in enumerate(self._study.guardrails)
+        ]
+
+    @property
+    def _events_to_a_restart(self) -> int:
+        return min(self._size - self._loss.count, SHORT_WINDOW - self._loss.count % SHORT_WINDOW)
+
+    def _close_window(self) -> None:
+        level = _level_of(self._loss.summary, self._dependence.factor())
+        self._reference = self._reference or level
+        margin = max(SMALLEST_DRIFT * self._reference.spread, self._study.min_effect)
+        shift = self._shift(level, self._reference, margin)
+        if replaced := self._tuning.replaced:
+            # A promotion can be worse from its first event at full share, and then there is no shift to see.
+            before = _level_of(
+                Summary(replaced.count, self._study.objective.sign * replaced.mean, replaced.squares), level.dependence
+            )
+            shift = 1 if self._shift(level, before, self._study.min_effect) > 0 else shift
+        self._run = self._run + shift if self._run * shift > 0 else shift
+        self._windows += 1
+        self._due = self._windows % (EVENTS_AN_ENTRY // self._size) == 1
+        self._open_window()
+
+    def _shift(self, level: Level, reference: Level, margin: float) -> int:
+        """1 if the loss is significantly higher, and by more than the margin; -1 if lower; else 0."""
+        gap = level.mean - reference.mean
+        z = -float(special.ndtri(self._study.promotion.alpha * self._share / 3))
+        beyond = max(margin, z * math.hypot(level.error, reference.error), 1e-12 * abs(level.mean))
+        return int(math.copysign(1, gap)) if abs(gap) > beyond else 0
+
+
+def _level_of(loss: Summary, dependence: float) -> Level:
+    spread = math.sqrt(loss.variance or 0.0)
+    return Level(
+        mean=loss.mean, spread=spread, error=spread * math.sqrt(dependence / loss.count), dependence=dependence
+    )
