@@ -15,7 +15,7 @@ def watched(*xs, events, **tables):
 
 def test_steady_system_is_left_alone_until_the_run_is_stopped():
     system = System(complaints=lambda _: 0.05)
-    tuned = watched(0.1, events=60_000, guardrails=COMPLAINTS)
+    tuned = watched(0.1, events=60_000, guardrails=COMPLAINTS, promotion={"samples": 500})
     result = adaptor.run(tuned, system)
 
     assert (len(system.calls), len(result.trials), result.rollbacks, result.promoted) == (60_000, 2, 0, True)

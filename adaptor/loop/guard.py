@@ -43,7 +43,7 @@ class Guard:
         self._candidate, self._control, self._baseline = Running(), Running(), Running(earlier_baseline)
 
     def for_a_step(self, planned: int) -> Guard:
-        """A second guard that starts afresh: harm that shows only at a larger share must not drown in the good start."""
+        """A second guard that starts afresh, so that harm at a larger share does not drown in a good start."""
         baseline = self._baseline.summary if self._baseline.count > self._control.count else Summary()
         level = self._level * STEP_LOOKS
         return Guard(self._study, self._row - FIRST_COST, level, planned, baseline, self._dependence.in_time())
