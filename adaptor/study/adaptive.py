@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from adaptor.stats.stopping import PRESETS, Thresholds
 from adaptor.study.base import Section
+
+Share = Annotated[float, Field(gt=0, le=1)]
 
 
 class Adaptive(Section):
@@ -16,7 +18,27 @@ class Adaptive(Section):
     first_look: int | None = Field(None, ge=10, description="Samples before the rule first looks.")
     look_every: int | None = Field(None, ge=1, description="The fewest samples between two looks.")
     cap: int | None = Field(None, ge=10, description="The most samples of a trial.")
-    constant_spread: float | None = Field(None, ge=0, description="constant: the range, as a share of the mean.")
+    effective_cap: int | None = Field(
+        None, ge=0, description="The effective sample size that ends a trial of any shape; 0 for none."
+    )
+    effective_samples: int | None = Field(
+        None, ge=0, description="The effective sample size that gaussian, lognormal, multimodal and uniform wait for."
+    )
+    constant_spread: float | None = Field(None, ge=0, description="constant: the widest range, as a share of the mean.")
+    autocorrelation: Share | None = Field(None, description="autocorrelated: the correlation to pass at some lag.")
+    bootstrap_distance: Share | None = Field(
+        None, description="autocorrelated: the KS distance that 95% of the block resamples must stay within."
+    )
+    gaussian_p: Share | None = Field(None, description="gaussian: the p-value above which the values fit.")
+    gaussian_error: Share | None = Field(None, description="gaussian: the standard error, as a share of the mean.")
+    lognormal_p: Share | None = Field(None, description="lognormal: the p-value above which the values fit.")
+    hdi_mass: float | None = Field(None, gt=0, lt=1, description="lognormal: the probability within the interval.")
+    hdi_width: float | None = Field(None, gt=0, description="lognormal: the interval's width, as a share of the mean.")
+    components: int | None = Field(None, ge=2, le=12, description="multimodal: the most Gaussians in the mixture.")
+    likelihood_gap: float | None = Field(
+        None, gt=0, description="multimodal: the most that the halves' mean log-likelihoods may differ."
+    )
+    uniform_p: Share | None = Field(None, description="uniform: the p-value above which the values fit.")
 
     @property
     def thresholds(self) -> Thresholds:
