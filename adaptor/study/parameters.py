@@ -125,7 +125,8 @@ class ChoiceParameter(Section):
     def admit(self, value: object) -> Value | None:
         # A trace cannot tell the name "10" from the number 10, nor "true" from true.
         spellings = (value, str(value), *((str(value).lower(), str(value).upper()) if isinstance(value, bool) else ()))
-        return next((known for spelling in spellings for known in self.values if known == spelling), None)
+        matches = (known for spelling in spellings for known in self.values if spelling in (known, str(known)))
+        return value if isinstance(value, str) and value in self.values else next(matches, None)
 
 
 Parameter = Annotated[FloatParameter | IntParameter | ChoiceParameter, Field(discriminator="type")]

@@ -158,7 +158,7 @@ class Promotion(Section):
         None, ge=0, description="On the tested scale. By default 0.01 under the log transform, else 0."
     )
     samples: int | None = Field(
-        None, ge=2, description="Fresh events an arm. By default a trial's samples, and at least 30."
+        None, ge=2, description="Fresh events an arm. By default a trial's, at least 30; 5000 if adaptive."
     )
     test: Literal["auto", "welch", "pooled", "mannwhitney"] = Field(
         "auto", description="Only auto allows for events that depend on each other."

@@ -60,7 +60,8 @@ def group(
                 for name, fields in zip(by, chunk.columns, strict=True)
             ]
             cells, rows = combinations(columns, len(chunk))
-            parts, lines = [fields.take(rows).to_pylist() for fields in columns], chunk.lines[rows].tolist()
+            firsts, lines = pa.array(rows), chunk.lines[rows].tolist()
+            parts = [fields.take(firsts).to_pylist() for fields in columns]
             for first_lines, part in zip(groups.first_lines, parts, strict=True):
                 for spelling, line in zip(part, lines, strict=True):
                     first_lines.setdefault(spelling, line)

@@ -25,7 +25,7 @@ from adaptor.traces.table import Chunk, Table, check_width, chunks_of
 from adaptor.words import counted
 
 _FIRST_BLOCK = 2**18
-_BLOCK = 2**22
+_BLOCK = 2**23
 _EXCEL_HINT = re.compile(r'"?sep=([!#-~\t])"?\s*', re.IGNORECASE)
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from adaptor.stats.summary import Summary
@@ -15,15 +15,36 @@ from adaptor.traces.table import Fields
 Floats = NDArray[np.float64]
 Key = tuple[str, ...]
 
+_FILLERS = np.array([2**64 - 256**length for length in range(9)], dtype=np.uint64)
+"""By a field's length: 0xFF, which no UTF-8 text has, in each byte past its end."""
+
 
 def combinations(columns: Sequence[Fields], count: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """Each row's combination of fields, numbered in order of appearance, and the first row of each."""
     if not columns:
         return np.zeros(count, dtype=np.intp), np.zeros(1, dtype=np.intp)
-    # No UTF-8 text has this byte in it.
-    joined = pc.binary_join_element_wise(*(fields.cast(pa.binary()) for fields in columns), b"\xff")
-    codes = np.asarray(joined.dictionary_encode().indices).astype(np.intp)
-    return codes, np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    words, widths = zip(*map(_words, columns), strict=True)
+    *starts, _ = accumulate(widths, initial=0)
+    size = starts[-1] + 8
+    # Side by side in one key, a row's fields are hashed once, which is most of the work.
+    keys = np.empty(count * size, dtype=np.uint8)
+    for start, column in zip(starts, words, strict=True):
+        np.ndarray(count, "<u8", keys, start, (size,))[:] = column
+    encoded = pa.Array.from_buffers(pa.binary(size), count, [None, pa.py_buffer(keys)]).dictionary_encode()
+    codes = np.asarray(encoded.indices).astype(np.intp)
+    return codes, np.searchsorted(np.maximum.accumulate(codes), np.arange(len(encoded.dictionary)))
+
+
+def _words(fields: Fields) -> tuple[NDArray[np.uint64], int]:
+    """A number for each field that tells it from the others, and how many of its low bytes do so."""
+    _, offsets, text = fields.buffers()
+    borders = np.frombuffer(offsets, np.int32, len(fields) + 1, 4 * fields.offset).astype(np.intp)
+    lengths = np.diff(borders)
+    if (longest := int(lengths.max())) > 8:
+        return np.asarray(fields.dictionary_encode().indices).astype(np.uint64), 4
+    padded = b"".join([text or b"", bytes(8)])
+    eight_bytes_from: NDArray[np.uint64] = np.ndarray(len(padded) - 7, "<u8", padded, 0, (1,))
+    return eight_bytes_from[borders[:-1]] | _FILLERS[lengths], longest
 
 
 class Totals:

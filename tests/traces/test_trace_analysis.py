@@ -1,12 +1,18 @@
+import json
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from adaptor.errors import InputError
 from adaptor.stats.anova import anova
 from adaptor.stats.summary import Summary
+from adaptor.traces.cells import group
+from adaptor.traces.reader import Trace
 from systems import command
 
 
@@ -45,6 +51,14 @@ def test_chunks_add_up_to_the_whole(analyze):
     for text in (frame.to_csv(), frame.to_csv(sep=";", decimal=",")):
         (model,) = analyze(text)["models"]
         assert [each["F"] for each in model["effects"]] == pytest.approx([each.F for each in expected.effects])
+
+
+@given(st.lists(st.tuples(*[st.text("ab\0é", max_size=size) for size in (2, 9, 4)]), min_size=1))
+def test_rows_share_a_cell_only_if_their_fields_are_the_same(rows):
+    Path("t.json").write_text(json.dumps([{"a": a, "b": b, "c": c, "y": 1} for a, b, c in rows]))
+    cells = group(Trace(Path("t.json")), ["a", "b", "c"], "y", log=False).summaries
+
+    assert {key: cell.count for key, cell in cells.items()} == Counter(rows)
 
 
 def test_situation_borrows_where_data_are_few(analyze):
