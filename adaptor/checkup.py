@@ -1,54 +1,129 @@
-"""`adaptor check`: all that can be found wrong with a study without changing anything."""
+"""`adaptor check`: all that can be found wrong with a study, and what it will take, without changing anything."""
 
 from __future__ import annotations
 
+import math
+from collections import Counter
+from collections.abc import Iterable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+from scipy import special
+
+from adaptor.loop.knowledge import Knowledge
+from adaptor.loop.monitor import TESTED, Monitor
 from adaptor.loop.rounds import needs_round
 from adaptor.loop.schedule import confirmation_steps, expected_events, search_steps
 from adaptor.search import strategy_for
 from adaptor.sources import gather_knowledge, read_journal, target_of
+from adaptor.stats.dependence import residuals, user_effect
+from adaptor.stats.summary import Summary
 from adaptor.stores import open_store
 from adaptor.study import Study
-from adaptor.words import counted
+from adaptor.targets.base import Survey
+from adaptor.words import counted, duration
+
+POWER = 0.8
+FEWEST_FOR_A_SPREAD = 10
 
 
 @dataclass(frozen=True, slots=True)
 class Checkup:
+    """For one situation, if no trial ends early. A figure is None where nothing is known to base it on."""
+
     study: str
     trials: int
     events: int
-    """For one situation, if no trial is aborted."""
+    seconds: float | None
+    spread: float | None
+    """An event's standard deviation, on the tested scale."""
+    detectable_effect: float | None
+    """What the confirmation finds four times in five."""
+    samples_for_min_effect: int | None
+    """The `promotion.samples` that would find `min_effect` as often."""
     findings: list[str]
 
 
 def check_study(study: Study) -> Checkup:
-    findings = [f"The study '{study.name}' is valid."]
-    held = None
-    if study.target is None:
-        findings.append("It has no [target], so it runs from Python: adaptor.run(study, system=...).")
-    else:
+    survey, held = Survey(["It has no [target], so it runs from Python: adaptor.run(study, system=...)."]), None
+    if study.target:
         with closing(target_of(study)) as target:
-            findings += target.check()
-            held = target.offers[0].configurations if target.offers else None
-    trials = strategy_for(study, held).budget
+            survey, held = target.survey(study.baseline), target.offers[0].configurations if target.offers else None
     with closing(open_store(study, create=False)) as store:
         knowledge = read_journal(store, study.name)
-        if not knowledge.entries:
-            state = "has not run there yet"
-        elif store.is_claimed(study.name):
-            needs_round(knowledge, study, again=False)
-            state = "is running now"
-        elif needs_round(knowledge, study, again=False):
-            state = "will start a new search"
-        else:
-            state = "has its verdict" if knowledge.tuning.verdict else "will resume"
-        findings.append(f"The store answers, and the study {state}.")
+        state = _state(study, knowledge, knowledge.entries > 0 and store.is_claimed(study.name))
         cells, notes = gather_knowledge(study, store)
+    findings = [f"The study '{study.name}' is valid.", *survey.findings, f"The store answers, and the study {state}."]
     if cells:
         findings += [f"Its knowledge holds {counted(len(cells), 'measured configuration')}.", *notes]
-    events = trials * expected_events(search_steps(study, measure_baseline=False))
-    events += expected_events(confirmation_steps(study, 0)) if study.promotion.enabled else 0
-    findings.append(f"{counted(trials, 'trial')} and the confirmation take about {counted(events, 'event')}.")
-    return Checkup(study.name, trials, events, findings)
+    spread = _spread_of_sample(study, survey, findings) or _pooled(
+        each.summary for each in (*knowledge.cells(), *cells)
+    )
+    trials = strategy_for(study, held).budget
+    events = _events(study, trials)
+    seconds = events / survey.rate if survey.rate else None
+    confirmation = " and the confirmation" if study.promotion.enabled else ""
+    findings.append(f"{counted(trials, 'trial')}{confirmation} take up to {_cost(events, survey.rate)}.")
+    checkup = Checkup(study.name, trials, events, seconds, spread, None, None, findings)
+    return _with_power(checkup, study, survey.rate) if study.promotion.enabled else checkup
+
+
+def _with_power(checkup: Checkup, study: Study, rate: float | None) -> Checkup:
+    # A gain of one spread takes this many events an arm, and a gain of a tenth of it a hundred times as many.
+    unit = 2 * float(special.ndtri(1 - study.promotion.alpha) + special.ndtri(POWER)) ** 2
+    spread, samples = checkup.spread, study.confirmation_samples
+    finds = f"With {samples:,} events an arm, the confirmation finds a gain of"
+    if spread is None:
+        checkup.findings.append(
+            f"{finds} {math.sqrt(unit / samples):.2g} standard deviations {POWER:.0%} of the time. "
+            "No events are at hand to say how much that is."
+        )
+        return checkup
+    detectable = spread * math.sqrt(unit / samples)
+    size = f"{-math.expm1(-detectable):.1%}" if study.objective.transform == "log" else f"{detectable:.3g}"
+    checkup.findings.append(f"{finds} {size} {POWER:.0%} of the time, at a standard deviation of {spread:.3g}.")
+    needed = max(math.ceil(unit * (spread / study.min_effect) ** 2), 2) if study.min_effect else None
+    if needed:
+        larger = study.model_copy(update={"promotion": study.promotion.model_copy(update={"samples": needed})})
+        checkup.findings.append(
+            f"To tell a gain of min_effect = {study.min_effect:g} from none as often takes promotion.samples = "
+            f"{needed}; the study then takes {_cost(_events(larger, checkup.trials), rate)}."
+        )
+    return replace(checkup, detectable_effect=detectable, samples_for_min_effect=needed)
+
+
+def _state(study: Study, knowledge: Knowledge, running: bool) -> str:
+    if not knowledge.entries:
+        return "has not run there yet"
+    new_round = needs_round(knowledge, study, again=False)
+    if running or new_round:
+        return "is running now" if running else "will start a new search"
+    return "has its verdict" if knowledge.tuning.verdict else "will resume"
+
+
+def _spread_of_sample(study: Study, survey: Survey, findings: list[str]) -> float | None:
+    batch = Monitor(study).read(survey.events)
+    for reason, count in Counter(filter(None, batch.rejections)).most_common(3):
+        findings.append(f"Of {counted(len(batch), 'event')} at hand, {count:,} would be rejected: {reason}.")
+    values = batch.values[TESTED, batch.valid]
+    if len(values) < FEWEST_FOR_A_SPREAD:
+        return None
+    centred = residuals(values, np.zeros(len(values), dtype=np.bool_))
+    return float(centred.std(ddof=1)) * math.sqrt(user_effect(centred, batch.users[batch.valid]))
+
+
+def _pooled(summaries: Iterable[Summary]) -> float | None:
+    squares, df = 0.0, 0
+    for summary in summaries:
+        squares, df = squares + summary.squares, df + summary.count - 1
+    return math.sqrt(squares / df) if df >= FEWEST_FOR_A_SPREAD else None
+
+
+def _events(study: Study, trials: int) -> int:
+    confirmation = expected_events(confirmation_steps(study, 0)) if study.promotion.enabled else 0
+    return trials * expected_events(search_steps(study, measure_baseline=False)) + confirmation
+
+
+def _cost(events: int, rate: float | None) -> str:
+    return counted(events, "event") + (f", or {duration(events / rate)}" if rate else "")

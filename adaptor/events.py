@@ -9,6 +9,8 @@ from typing import Any
 from pydantic_core import from_json
 
 LARGEST_EVENT = 256 * 1024
+FOREIGN = "?"
+"""Begins the tag of an event that some other study, or none, directed."""
 
 Cursor = dict[str, int]
 """How far a target has read. It is stored with the events, so that a run resumes just after them."""

@@ -15,6 +15,7 @@ from adaptor.stats.model import Model
 from adaptor.stats.stopping import Stop
 from adaptor.stats.verdict import Verdict
 from adaptor.study.situations import key_of
+from adaptor.words import OPEN
 
 
 class _Frozen(BaseModel):
@@ -113,7 +114,7 @@ def trial_result(trial: Trial) -> TrialResult:
         phase=started.phase,
         stage=list(started.stage),
         status="inconclusive",
-        reason="it has not ended yet",
+        reason=OPEN,
     )
     if ended is None:
         return begun
@@ -159,7 +160,7 @@ def _harm(knowledge: Knowledge) -> Harm:
 
 def _why_unfinished(knowledge: Knowledge) -> str:
     if knowledge.run_end is None:
-        waits = f" The baseline is in force for now: {knowledge.held.rstrip('.')}." if knowledge.held else ""
+        waits = f" It is on hold: {knowledge.held.rstrip('.')}." if knowledge.held else ""
         return f"There is no verdict yet.{waits}"
     if knowledge.tuning.verdict:
         return "There is no verdict yet: the system left this situation."

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from signal import Signals
 
-from adaptor.directive import Directive
+from adaptor.directive import Configuration, Directive
 from adaptor.errors import AdaptorError, ClaimLostError, InputError, UnavailableError
 from adaptor.events import Events, Failure, Shortage
 from adaptor.loop.machine import Loop
@@ -22,6 +22,7 @@ from adaptor.stores.base import Checkpoint, Store
 from adaptor.study import Study
 from adaptor.targets.base import Target
 from adaptor.targets.function import FunctionTarget, Measure
+from adaptor.words import describe
 
 Watcher = Callable[[Loop], None]
 
@@ -60,6 +61,8 @@ class Runner:
         self._study, self._target, self._store, self._watcher = study, target, store, watcher
         self._signals: list[Signals] = []
         self._sent: Directive | None = None
+        self._exposed: Configuration | None = None
+        """A candidate that the system may have."""
         self._fallback: Directive | None = None
         """The baseline as the store knows it."""
         self._in_step = True
@@ -77,6 +80,11 @@ class Runner:
             loop.open_round(study, *gather_knowledge(study, self._store), offers, time.time())
             cursor = {} if offers else cursor
         self._target.start(loop.knowledge.identity, loop.position, cursor)
+        if not again and (found := self._target.other_owner()):
+            raise InputError(
+                f"{found}, from a study '{study.name}' in another store. Run it with that store (the default one is "
+                "in the working folder), or stop that run and take over with --again."
+            )
         limits = study.limits.model_copy(update={"silence": study.limits.silence or self._target.silence})
         self._deadline = time.time() + (limits.seconds or math.inf)
         loop.start(limits, study.watch, time.time())
@@ -88,13 +96,18 @@ class Runner:
             try:
                 while self.loop.running:
                     self._step()
+                self._leave()
             except ClaimLostError:
+                self._exposed = None
                 raise
             except BaseException as error:
-                self._withdraw()
-                self._record_failure(error)
+                if self.loop.running or not self._in_step:
+                    self._withdraw()
+                    self._record_failure(error)
                 raise
-            self._leave()
+            finally:
+                if self._exposed:
+                    logger.warning("The trial of %s could not be withdrawn.", describe(self._exposed))
 
     def _step(self) -> None:
         loop, target = self.loop, self._target
@@ -160,15 +173,16 @@ class Runner:
                     raise
                 self._withdraw()
                 if outage is None:
-                    logger.warning("%s The baseline is in force until it is back.", error)
+                    logger.warning("%s No trial runs until it is back.", error)
                 outage = str(error)
                 time.sleep(RETRY_SECONDS)
 
     def _send(self, directive: Directive) -> None:
         if directive != self._sent:
             self._sent = None
+            self._exposed = directive.split.candidate.configuration if directive.split else self._exposed
             self._target.apply(directive)
-            self._sent = directive
+            self._sent, self._exposed = directive, self._exposed if directive.split else None
 
     def _withdraw(self) -> None:
         if self._fallback:

@@ -40,7 +40,7 @@ class LiveView:
     def __exit__(self, kind: type[BaseException] | None, error: object, trace: TracebackType | None) -> None:
         self._live.stop()
         if kind in (KeyboardInterrupt, SystemExit) and self._loop:
-            self._console.print("Stopped, with the baseline in force. Run it again to resume.")
+            self._console.print("Stopped. Run it again to resume.")
 
     def update(self, loop: Loop) -> None:
         self._loop, knowledge = loop, loop.knowledge
@@ -49,9 +49,7 @@ class LiveView:
             self._report(knowledge)
         if knowledge.held != self._held:
             self._held = knowledge.held
-            self._console.print(
-                text(f"Waiting, with the baseline in force: {self._held}" if self._held else "Going on.")
-            )
+            self._console.print(text(f"On hold: {self._held}" if self._held else "Going on."))
         if self._live.is_started and (loop.wants_plan or time.monotonic() - self._drawn > REFRESH_SECONDS):
             self._live.update(_panel(loop), refresh=True)
             self._drawn = time.monotonic()
@@ -80,7 +78,7 @@ def _panel(loop: Loop) -> RenderableType:
     if knowledge.situation:
         grid.add_row("situation", text(describe(knowledge.situation)))
     if knowledge.held:
-        grid.add_row("phase", text(f"baseline in force: {knowledge.held}"))
+        grid.add_row("phase", text(f"on hold: {knowledge.held}"))
     elif trial is None or tally is None:
         waits = "watching the baseline" if knowledge.tuning.watching else "waiting for an event"
         grid.add_row("phase", "planning the next trial" if loop.wants_plan else waits)

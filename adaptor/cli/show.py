@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 
 from adaptor.cli.terminal import console, number, print_json, table, text
-from adaptor.words import counted, describe
+from adaptor.words import OPEN, counted, describe
 
 if TYPE_CHECKING:
     from adaptor.audit import Audit
@@ -59,7 +59,8 @@ def trial_line(trial: TrialResult) -> str:
     unscored = f"{trial.unscored:,} more could not be scored" if trial.unscored and trial.samples else ""
     stop = [f"enough by the rule's branch '{trial.stop.branch}'", *trial.stop.warnings] if trial.stop else []
     outcome = "; ".join(part for part in (measured, unscored, trial.reason, *stop) if part)
-    return f"Trial {trial.number} ({trial.phase}{stage}){where} {trial.status}: {outcome}"
+    state = "is open" if trial.reason == OPEN else f"{trial.status}: {outcome}"
+    return f"Trial {trial.number} ({trial.phase}{stage}){where} {state}"
 
 
 def show_models(models: Sequence[Model], notes: Sequence[str], as_json: bool) -> None:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import special
 
+from adaptor.events import FOREIGN
 from adaptor.loop.checks import Stretch
 from adaptor.loop.journal import ArmRecord, Step
 from adaptor.loop.monitor import TESTED
@@ -34,6 +36,7 @@ class Confirmation:
         self._share = steps[0].share if len(steps) == 1 else None
         self._parts: list[tuple[Floats, Mask, Integers, Integers]] = []
         self._arrived = [0, 0]
+        self._late = 0
 
     def add(self, stretch: Stretch, slots: Integers) -> None:
         used = (stretch.control | stretch.candidate) & stretch.batch.valid
@@ -43,6 +46,8 @@ class Confirmation:
         )
         for arm in (0, 1):
             self._arrived[arm] += int(((slots >= 0) & (slots % 2 == arm)).sum())
+        others = compress(stretch.batch.tags, slots < 0)
+        self._late += sum(bool(tag) and not tag.startswith(FOREIGN) for tag in others)
 
     def is_clearly_worse(self, finished_steps: int) -> bool:
         """Where the arms take turns, this is asked after each pair of blocks."""
@@ -88,7 +93,11 @@ class Confirmation:
         """An arm that loses events, or is given the wrong users, is no fair sample."""
         if self._share is None:
             return None
-        total, hits = np.array([sum(self._arrived)]), np.array([self._arrived[1]])
+        total = np.array([sum(self._arrived)])
+        # About as many events are still under way as came late at the start, and a faster candidate has fewer of them.
+        in_flight = min(self._late, total[0] / 2) * self._share * (1 - self._share)
+        excess = max(self._arrived[1] - total[0] * self._share, 0)
+        hits = np.array([self._arrived[1] - int(min(in_flight, excess))])
         tails = binomial_tail(hits, total, self._share), binomial_tail(total - hits, total, 1 - self._share)
         p = 2 * float(min(tails[0][0], tails[1][0]))
         _, candidate, users, _ = self._columns()
@@ -100,7 +109,7 @@ class Confirmation:
         if p > MISMATCH_LEVEL:
             return None
         return (
-            f"the arms' sizes do not fit the share: the candidate has {hits[0] / total[0]:.1%} of the events, "
+            f"the arms' sizes do not fit the share: the candidate has {self._arrived[1] / total[0]:.1%} of the events, "
             f"not {self._share:.0%}, so one arm loses events or users are not assigned as directed"
         )
 

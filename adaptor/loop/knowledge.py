@@ -65,7 +65,7 @@ class Knowledge:
                 self.held = entry.reason
             case journal.Released():
                 self.held = None
-            case journal.Noted():
+            case journal.Noted() if entry.note not in self.notes:
                 self.notes.append(entry.note)
             case journal.SituationEntered():
                 self.situation, self.situation_seen = entry.situation, True

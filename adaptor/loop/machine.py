@@ -13,9 +13,10 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 from adaptor.directive import Arm, Directive, Offer, Split
-from adaptor.events import Demand, Events, Failure, Shortage
+from adaptor.events import FOREIGN, Demand, Events, Failure, Shortage
 from adaptor.loop import endings, journal
 from adaptor.loop.checks import Ending
 from adaptor.loop.follower import Follower
@@ -46,7 +47,8 @@ class Loop:
         self._follower, self._silence = Follower(), Silence()
         self._awaits_event = False
         self._failures = 0
-        self._last_rejection: str | None = None
+        self._hint: str | None = None
+        """What was wrong with the last unusable event."""
 
     # Inputs
 
@@ -193,8 +195,11 @@ class Loop:
         self.position += len(batch)
         if rejected := len(batch) - int(batch.valid.sum()):
             self.rejected += rejected
-            self._last_rejection = next(reason for reason in reversed(batch.rejections) if reason)
-        self._awaits_event &= rejected == len(batch)
+            self._hint = next(reason for reason in reversed(batch.rejections) if reason)
+        if batch.tags[-1].startswith(FOREIGN):
+            self._hint = f"it has the tag '{batch.tags[-1][1:]}', so check the study and topic that its client follows"
+        if self._awaits_event:
+            self._awaits_event = all(tag.startswith(FOREIGN) for tag in compress(batch.tags, batch.valid))
         entered = self._follower.follow(batch, situation) if follows else None
         if counter:
             self._record(
@@ -207,7 +212,7 @@ class Loop:
         if entered is not None:
             self._record(journal.SituationEntered(at=self._stamp, situation=self._state.monitor.situations[entered]))
         elif situation is None and not self._limits.silence and self._taken >= patience(self.knowledge.study):
-            self.stop(f"no event named its situation: {self._last_rejection}", self._now)
+            self.stop(f"no event named its situation: {self._hint}", self._now)
         if not self._allowance:
             self.stop(f"it reached limits.events = {self._limits.events}", self._now)
         return len(batch)
@@ -217,7 +222,7 @@ class Loop:
         missing = {str(ARMS[arm]): tally.missing(tally.step, arm) for arm in (CANDIDATE, CONTROL)} if tally else {}
         waited_for = {arm: count for arm, count in missing.items() if count} or {"system": 0}
         silent, seconds = self._silence.longest(waited_for, self._now)
-        hint = f" (the last one rejected: {self._last_rejection})" if self._last_rejection else ""
+        hint = f" (the last unusable one: {self._hint})" if self._hint else ""
         reason = f"no usable event came from the {silent} for {limit:g} s{hint}"
         if seconds >= limit and tally:
             harmful = silent == "candidate" and tally.count(CONTROL) > 0

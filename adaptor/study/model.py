@@ -90,7 +90,7 @@ class Study(Section):
 
     @property
     def confirmation_samples(self) -> int:
-        return self.promotion.samples or max(self.sampling.most, 30)
+        return self.promotion.samples or (5000 if self.sampling.is_adaptive else max(self.sampling.most, 30))
 
     def complete(self, values: Mapping[str, object]) -> Configuration:
         """A whole configuration from some values and the baseline's, or an error that names a wrong one."""

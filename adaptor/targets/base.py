@@ -4,11 +4,21 @@ from __future__ import annotations
 
 import hashlib
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 
-from adaptor.directive import Directive, Offer
+from adaptor.directive import Configuration, Directive, Offer
 from adaptor.events import Cursor, Demand, Events, Failure, Shortage
 
 POLL_SECONDS = 0.2
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    findings: list[str]
+    events: Events = field(default_factory=Events)
+    """Some of the system as it is."""
+    rate: float | None = None
+    """The events a second that would reach the loop."""
 
 
 class Target(ABC):
@@ -19,13 +29,17 @@ class Target(ABC):
     offers: tuple[Offer, ...] = ()
     """All that a recording holds. Each search of a recording starts afresh, and tunes its situations in turn."""
 
-    def check(self) -> list[str]:
-        """Reaches the system without changing it, and says what it found."""
-        return []
+    def survey(self, baseline: Configuration) -> Survey:
+        """Reaches the system without changing it."""
+        return Survey([])
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         """Carries on after the stored events. `identity` differs between any two studies, even of one name."""
         return
+
+    def other_owner(self) -> str | None:
+        """What the system was last told by a study of this name from another store, if that was the last word."""
+        return None
 
     @abstractmethod
     def apply(self, directive: Directive) -> None:

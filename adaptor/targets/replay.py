@@ -11,7 +11,7 @@ from adaptor.errors import InputError
 from adaptor.events import Cursor, Demand, Events, Shortage
 from adaptor.study import Study
 from adaptor.study.situations import Key, key_of
-from adaptor.targets.base import Target, draw
+from adaptor.targets.base import Survey, Target, draw
 from adaptor.words import counted, describe
 
 MOST_CONFIGURATIONS = 200_000
@@ -58,10 +58,11 @@ class ReplayTarget(Target):
         self.offers = tuple(Offer(situation, tuple(held)) for situation, held in offers.values())
         self._check_study()
 
-    def check(self) -> list[str]:
+    def survey(self, baseline: Configuration) -> Survey:
         events = counted(sum(len(shelf.bodies) for shelf in self._shelves.values()), "event")
         held = f"{counted(len(self._shelves), 'configuration')} in {counted(len(self.offers), 'situation')}"
-        return [f"{self._source} holds {events} of {held}.", *self._notes]
+        bodies = max((shelf.bodies for shelf in self._shelves.values()), key=len)[:5000]
+        return Survey([f"{self._source} holds {events} of {held}.", *self._notes], Events(bodies, ["b"] * len(bodies)))
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         if cursor.get(_DIGEST, self._digest) != self._digest:

@@ -4,13 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Self
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from adaptor.directive import Configuration
 from adaptor.errors import InputError
 from adaptor.study.base import Section
 from adaptor.words import suggest
+
+
+class RushHour(Section):
+    """The last `lasts` ticks of `every` are a rush hour, with these cars on top of the usual ones."""
+
+    every: int = Field(ge=2)
+    lasts: int = Field(ge=1)
+    regular_cars: int = Field(0, ge=0)
+    smart_cars: int = Field(0, ge=0)
+
+    @model_validator(mode="after")
+    def _check_length(self) -> Self:
+        if self.lasts >= self.every:
+            raise ValueError(f"lasts ({self.lasts}) must be below every ({self.every}), or the rush never ends")
+        return self
 
 
 class Settings(Section):
@@ -20,6 +36,7 @@ class Settings(Section):
     smart_cars: int = Field(300, ge=1, description="Cars that use the router and report their trips.")
     map: Path | None = Field(None, description="A SUMO network. By default, a generated town.")
     mesoscopic: bool = Field(False, description="SUMO's queue model: faster, with other overheads.")
+    rush_hour: RushHour | None = None
 
 
 class RouterParameters(Section):

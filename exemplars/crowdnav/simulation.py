@@ -31,6 +31,7 @@ class Simulation:
             self._traffic = Traffic(map_file, int(for_sumo.integers(2**31)), settings.mesoscopic)
         self._open = True
         self.tick = 0
+        self._rush_hour = settings.rush_hour
         self._regular = RegularFleet("regular", network, self._traffic, for_regular)
         self._smart = SmartFleet("smart", network, self._traffic, for_smart, assign)
         self.set_cars(regular=settings.regular_cars, smart=settings.smart_cars)
@@ -76,6 +77,7 @@ class Simulation:
             self._traffic.close()
 
     def _step(self) -> list[Trip]:
+        self._follow_rush_hour()
         self._regular.fill(self.tick)
         self._smart.fill(self.tick)
         arrived = self._traffic.advance()
@@ -89,6 +91,12 @@ class Simulation:
                 self._smart.carry_on(car, self.tick)
         self._smart.steer(self.tick)
         return trips if self.tick > SILENT_TICKS else []
+
+    def _follow_rush_hour(self) -> None:
+        if (rush := self._rush_hour) and self.tick:
+            change = {rush.every - rush.lasts: 1, 0: -1}.get(self.tick % rush.every, 0)
+            self._regular.wanted = max(self._regular.wanted + change * rush.regular_cars, 0)
+            self._smart.wanted = max(self._smart.wanted + change * rush.smart_cars, 0)
 
     def _score(self, car: str, journey: Journey) -> Trip:
         overhead = overhead_of(self.tick - journey.started_at, journey.free_flow)

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from adaptor.directive import Arm, Directive
+from adaptor.directive import Arm, Configuration, Directive
 from adaptor.events import Demand, Events
-from adaptor.targets.base import POLL_SECONDS, Target
+from adaptor.targets.base import POLL_SECONDS, Survey, Target
 from crowdnav.installation import require
 from crowdnav.network import read_network
 from crowdnav.settings import Settings, check_names, router_parameters
@@ -18,6 +18,9 @@ from crowdnav.simulation import Simulation
 
 if TYPE_CHECKING:
     from adaptor.study import Study
+
+SURVEY_SECONDS = 8.0
+SURVEY_TRIPS = 600
 
 
 class CrowdNavTarget(Target):
@@ -28,6 +31,19 @@ class CrowdNavTarget(Target):
         self._draws = np.random.default_rng(seed)
         self._directive = Directive(Arm({}, ""))
         self._simulation: Simulation | None = None
+
+    def survey(self, baseline: Configuration) -> Survey:
+        self.apply(Directive(Arm(baseline, "baseline")))
+        events, deadline = Events(), time.monotonic() + SURVEY_SECONDS
+        while not len(self.poll(Demand(1, 1, 1))) and time.monotonic() < deadline:
+            pass
+        began = time.monotonic()
+        while len(events) < SURVEY_TRIPS and time.monotonic() < deadline:
+            trips = self.poll(Demand(1, 1, 1))
+            events.bodies += trips.bodies
+            events.tags += trips.tags
+        rate = len(events) / (time.monotonic() - began)
+        return Survey([f"SUMO runs, at {rate:,.0f} trips a second."], events, rate)
 
     def apply(self, directive: Directive) -> None:
         router_parameters(directive.baseline.configuration)

@@ -60,7 +60,8 @@ def test_check_changes_nothing(site):
     Service(site, choose=lambda _: (0.9, {}))
     site.study()
 
-    assert "3 partitions" in command("check", "study.toml").stdout
+    said = command("check", "study.toml").stdout
+    assert all(words in said for words in ("3 partitions", "would be rejected: it has no tag", " events, or "))
     assert not Path(".adaptor").exists()
     with site.admin() as admin:
         assert site.commands not in admin.list_topics()

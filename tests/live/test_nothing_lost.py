@@ -9,6 +9,7 @@ from contextlib import closing
 from itertools import pairwise
 
 import pytest
+from kafka import KafkaProducer
 
 import adaptor
 from adaptor.stores import open_store
@@ -140,6 +141,10 @@ def test_two_workers_one_killed(site):
     begin(study)
     service, loop = Service(site), site.spawn()
     eventually(lambda: len(stored_events(study)) > 200)
+    with KafkaProducer(bootstrap_servers=site.servers, compression_type="gzip", max_request_size=5_000_000) as producer:
+        for number in range(12):
+            service.sent.append(json.dumps({"n": -1 - number, "oversized": "a" * 1_500_000}).encode())
+            producer.send(site.topics[1], service.sent[-1])
     first.kill()
     assert loop.wait(200) == 0
     service.stop()
@@ -156,7 +161,29 @@ def test_two_workers_one_killed(site):
     )
 
     assert sorted(archived()) == sorted(service.sent)
-    sampled = [json.loads(body)["n"] for body, _, _ in stored_events(study)]
+    sampled = [body for body, _, _ in stored_events(study)]
     assert len(sampled) == len(set(sampled)) == len({record.value for record in site.read(workers["topic"])})
     assert len(sampled) / len(service.sent) == pytest.approx(0.25, abs=0.03)
     assert journal(study, "promoted")
+
+
+def test_topics_that_are_made_anew_store_nothing_twice(site, client):
+    study = site.study(target=client, **ENDLESS)
+    begin(study)
+    site.spawn()
+    sent = []
+    for size in (300, 200):
+        with KafkaProducer(bootstrap_servers=site.servers) as producer:
+            for _ in range(size):
+                sent.append(b"%d" % len(sent))
+                producer.send(site.topics[1], sent[-1])
+        eventually(lambda: {body for body, _, _ in stored_events(study)} == set(sent))
+        if size == 300:
+            with site.admin() as admin:
+                admin.delete_topics([site.topics[1], site.commands])
+                eventually(lambda: site.topics[1] not in admin.list_topics())
+                admin.create_topics([site.topics[1]], wait_for_metadata=True)
+
+    with site.admin() as admin:
+        eventually(lambda: site.commands in admin.list_topics())
+    assert len(stored_events(study)) == len(sent)

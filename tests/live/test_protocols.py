@@ -4,7 +4,7 @@ import threading
 import time
 
 import pytest
-from kafka import KafkaConsumer
+from kafka import KafkaConsumer, KafkaProducer
 from kafka.admin import ConfigResource
 
 import adaptor
@@ -136,3 +136,37 @@ def test_slow_model_fit_loses_no_partition_and_leaves_no_trial_running(site, cli
     assert during == [False]
     assert result.configuration == {"x": 0.2}
     assert "catching up" in journal(study, "held")[-1]["reason"]
+
+
+def test_study_of_the_same_name_in_another_store_does_not_undo_a_promotion(site):
+    Service(site)
+    assert adaptor.run(site.study(rollout={"steps": [0.5]})).promoted
+    elsewhere = site.study(0.3, rollout={"steps": [0.5]}, store={"path": "other.db"})
+
+    with pytest.raises(adaptor.InputError, match=r"gives its clients x = 0\.1, from a study"):
+        adaptor.run(elsewhere)
+    assert site.directives()[-1]["baseline"]["configuration"] == {"x": 0.1}
+    assert adaptor.run(elsewhere, again=True).configuration == {"x": 0.3}
+
+
+def test_client_that_follows_another_study_is_named_and_costs_one_trial(site):
+    Service(site)
+    result = adaptor.run(site.study(0.1, 0.2, name="misspelt", limits={"silence": 1.5}))
+
+    assert len(result.trials) == 1
+    assert "the tag 'default'" in result.verdict.reason
+
+
+def test_open_transaction_that_holds_the_events_back_withdraws_the_trial(site, client):
+    service = Service(site)
+    site.study(target=client, sampling={"samples": 10**6})
+    site.spawn()
+    eventually(service.on_trial)
+
+    with KafkaProducer(bootstrap_servers=site.servers, transactional_id=site.name) as producer:
+        producer.init_transactions()
+        producer.begin_transaction()
+        producer.send(site.topics[1], b"{}").get(30)
+        eventually(lambda: not service.on_trial())
+        producer.abort_transaction()
+    eventually(service.on_trial)

@@ -7,9 +7,10 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from kafka import IsolationLevel, KafkaAdminClient, KafkaProducer, OffsetAndMetadata, OffsetSpec, TopicPartition, errors
+from kafka.admin import ConfigResource
 
 from adaptor.client.connecting import connect
-from adaptor.errors import InputError
+from adaptor.errors import InputError, UnavailableError
 from adaptor.targets.kafka.failures import Answer, bounded, explained
 from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
 from adaptor.words import suggest
@@ -52,8 +53,8 @@ class Cluster:
             return self.partitions(topics)
         except MissingTopicError as missing:
             known = sorted(name for name in self._ask(lambda admin: admin.list_topics()) if not name.startswith("_"))
-            fix = suggest(str(missing), known) if known else "It has no topics at all."
-            raise InputError(f"Kafka at {self._settings.address} has no topic '{missing}'. {fix}") from None
+            fix = suggest(missing.topic, known) if known else "It has no topics at all."
+            raise InputError(f"Kafka at {self._settings.address} has no topic '{missing.topic}'. {fix}") from None
 
     def has(self, topic: str) -> bool:
         try:
@@ -70,7 +71,18 @@ class Cluster:
         if not self.has(topic):
             self._ask(create)
 
+    def cleanup_policy(self, topic: str) -> str | None:
+        """None if this user may not ask."""
+        try:
+            found = self._ask(
+                lambda admin: admin.describe_configs([ConfigResource("topic", topic)], config_filter="all")
+            )
+            return str(found["topic"][topic]["cleanup.policy"]["value"])
+        except (InputError, KeyError):
+            return None
+
     def ends(self, partitions: Iterable[Partition]) -> Offsets:
+        """Past open transactions too: what they hold back cannot be watched."""
         return self._offsets(partitions, OffsetSpec.LATEST)
 
     def beginnings(self, partitions: Iterable[Partition]) -> Offsets:
@@ -115,7 +127,7 @@ class Cluster:
     def _offsets(self, partitions: Iterable[Partition], which: int) -> Offsets:
         keys = {TopicPartition(*each[:2]): each.key for each in partitions}
         asked = dict.fromkeys(keys, which)
-        found = self._ask(lambda admin: admin.list_partition_offsets(asked, IsolationLevel.READ_COMMITTED))
+        found = self._ask(lambda admin: admin.list_partition_offsets(asked, IsolationLevel.READ_UNCOMMITTED))
         return {key: found[place].offset for place, key in keys.items()}
 
     def _ask(self, question: Callable[[Any], Answer]) -> Answer:
@@ -127,5 +139,7 @@ class Cluster:
             return bounded(lambda: question(admin))
 
 
-class MissingTopicError(Exception):
-    pass
+class MissingTopicError(UnavailableError):
+    def __init__(self, topic: str) -> None:
+        super().__init__(f"The topic '{topic}' is gone.")
+        self.topic = topic

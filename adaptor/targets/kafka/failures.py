@@ -70,5 +70,7 @@ def _in_words(settings: KafkaSettings, error: Exception, causes: list[Exception]
             return InputError(f"TLS to {kafka} failed: {cause}. Check target.tls and the certificate files.")
     if isinstance(error, errors.MessageSizeTooLargeError | errors.InvalidRecordError):
         return AdaptorError(f"{kafka} refused a message: {error}")
-    reason = str(causes[-1] if causes else error).removeprefix("KafkaConnectionError: ").rstrip(".") or "it timed out"
+    cause = causes[-1] if causes else error
+    timed_out = isinstance(cause, errors.KafkaTimeoutError | TimeoutError)
+    reason = "it timed out" if timed_out else str(cause).removeprefix("KafkaConnectionError: ").rstrip(".")
     return UnavailableError(f"{kafka} does not answer: {reason}.")

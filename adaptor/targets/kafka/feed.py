@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from contextlib import closing
 
-from adaptor.errors import UnavailableError
 from adaptor.events import Cursor
-from adaptor.targets.kafka.cluster import Cluster, MissingTopicError, Offsets, Partition
+from adaptor.targets.kafka.cluster import Cluster, Offsets, Partition
 from adaptor.targets.kafka.lag import Lag
 from adaptor.targets.kafka.readers import Chunk, Reader, open_reader
 from adaptor.targets.kafka.settings import KafkaSettings
@@ -37,6 +37,8 @@ class Feed:
         positions = self._reader.positions()
         # Nothing below can fail, so the cursor never passes an event that was not delivered.
         self._lag.reach(positions)
+        # A reader whose topic is made anew starts over under the old name, until the next probe sees the new one.
+        chunks = [fresh for chunk in chunks if (fresh := chunk.from_offset(self.cursor[chunk.key])).offsets]
         for chunk in chunks:
             self.cursor[chunk.key] = chunk.offsets[-1] + 1
         return [each for chunk in chunks for each in self._unwrapped(chunk)] if self._settings.workers else chunks
@@ -44,11 +46,7 @@ class Feed:
     def probe(self) -> None:
         """A consumer hears nothing when its broker is gone, so this is also how an outage is noticed."""
         self._probed = time.monotonic()
-        try:
-            partitions = self._cluster.partitions(self._topics)
-            sources = self._cluster.partitions(self._settings.topics) if self._settings.workers else []
-        except MissingTopicError as missing:
-            raise UnavailableError(f"The topic '{missing}' is gone.") from None
+        partitions = self._cluster.partitions(self._topics)
         ends = self._cluster.ends(partitions)
         if self._reader is None or partitions != self._partitions:
             self._reopen(partitions, ends)
@@ -56,11 +54,12 @@ class Feed:
         self._lag.mark(self._probed, ends)
         self._lag.reach(self.cursor)
         if workers := self._settings.workers:
+            sources = self._cluster.partitions(self._settings.topics)
             self._workers_lag.mark(self._probed, self._cluster.ends(sources))
             self._workers_lag.reach(self._cluster.committed(workers.group_id, sources))
 
     def source_ends(self) -> Offsets:
-        return self._cluster.ends(self._cluster.require(self._settings.topics))
+        return self._cluster.ends(self._cluster.partitions(self._settings.topics))
 
     @property
     def behind(self) -> str | None:
@@ -100,6 +99,22 @@ class Feed:
             key, _, place = origin.rpartition(":")
             if not (key and place.isascii() and place.isdigit()):
                 yield Chunk(chunk.key, [offset], [body], [stamp])
-            elif int(place) >= self.cursor.get(f"via {key}", 0):
-                self.cursor[f"via {key}"] = int(place) + 1
+            elif int(place) >= self.cursor.get(key, 0):
+                self.cursor[key] = int(place) + 1
                 yield Chunk(key, [int(place)], [body], [stamp])
+
+
+def latest_chunks(
+    settings: KafkaSettings, cluster: Cluster, partitions: list[Partition], seconds: float
+) -> list[Chunk]:
+    """About the last 2,000 events, or those of them that come in time."""
+    beginnings, ends = cluster.beginnings(partitions), cluster.ends(partitions)
+    starts = {each: max(beginnings[each.key], ends[each.key] - 1 - 2000 // len(partitions)) for each in partitions}
+    wanted, chunks = sum(ends[each.key] - start for each, start in starts.items()), []
+    with closing(open_reader(settings, starts)) as reader:
+        deadline = time.monotonic() + seconds
+        while wanted > 0 and time.monotonic() < deadline:
+            found = reader.read(wanted, 0.2)
+            wanted -= sum(len(chunk.offsets) for chunk in found)
+            chunks += found
+    return chunks

@@ -8,10 +8,9 @@ from contextlib import suppress
 from kafka import KafkaConsumer, errors
 
 from adaptor.client.connecting import connect
-from adaptor.errors import UnavailableError
-from adaptor.events import Events
+from adaptor.events import LARGEST_EVENT, Events
 from adaptor.targets.base import POLL_SECONDS
-from adaptor.targets.kafka.cluster import Cluster, MissingTopicError
+from adaptor.targets.kafka.cluster import Cluster
 from adaptor.targets.kafka.failures import bounded, explained
 from adaptor.targets.kafka.feed import ORIGIN_HEADER
 from adaptor.targets.kafka.readers import Chunk, chunk_of, consumer_options
@@ -52,10 +51,7 @@ class Member:
         with explained(self._settings):
             found = self._consumer.poll(POLL_SECONDS * 1000, BATCH)
         if found:
-            try:
-                self._keys = {each[:2]: each.key for each in self._cluster.partitions(self._settings.topics)}
-            except MissingTopicError as missing:
-                raise UnavailableError(f"The topic '{missing}' is gone.") from None
+            self._keys = {each[:2]: each.key for each in self._cluster.partitions(self._settings.topics)}
         self._chunks = [chunk_of(self._keys[place], records, in_detail=True) for place, records in found.items()]
         events = events_of(self._chunks)
         events.tags = wire_tags(events, self._settings)
@@ -66,7 +62,8 @@ class Member:
         messages = [
             {
                 "key": chunk.key.encode(),
-                "value": body,
+                # The archive has all of an oversized event, and this much is enough for the loop to reject it.
+                "value": body[: LARGEST_EVENT + 1],
                 "timestamp_ms": max(stamp, 0),
                 "headers": [(ORIGIN_HEADER, origin)],
             }

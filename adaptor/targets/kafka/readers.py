@@ -7,6 +7,7 @@ long, can cost it a partition.
 from __future__ import annotations
 
 import logging
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -35,6 +36,10 @@ class Chunk:
     times: Sequence[int] = ()
     """In milliseconds. This and the headers are read only on request, since each costs time for every record."""
     headers: Sequence[Sequence[tuple[str, bytes]]] = ()
+
+    def from_offset(self, offset: int) -> Chunk:
+        first = bisect_left(self.offsets, offset)
+        return Chunk(self.key, self.offsets[first:], self.bodies[first:], self.times[first:], self.headers[first:])
 
 
 class Reader(Protocol):
@@ -128,11 +133,13 @@ class ConfluentReader:
         # Asked for many with a time-out, it would wait to have them all.
         messages: list[Any] = self._consumer.consume(most, 0) or self._consumer.consume(1, seconds)
         kind, chunks, done = self._message, [], 0
-        runs = zip(map(kind.topic, messages), map(kind.partition, messages), map(kind.error, messages), strict=True)
-        for (topic, number, error), run in groupby(runs):
-            own = messages[done : done + sum(1 for _ in run)]
+        # Not the errors themselves, which raise when they are compared with None.
+        codes = [None if error is None else error.code() for error in map(kind.error, messages)]
+        runs = zip(map(kind.topic, messages), map(kind.partition, messages), codes, strict=True)
+        for (topic, number, _), run in groupby(runs):
+            own = messages[done : done + len(list(run))]
             done += len(own)
-            if error is None:
+            if (error := own[0].error()) is None:
                 chunks.append(self._chunk(self._keys[topic, number], own))
                 self._positions[chunks[-1].key] = chunks[-1].offsets[-1] + 1
             elif error.code() == error._PARTITION_EOF:

@@ -5,21 +5,22 @@ from __future__ import annotations
 import json
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from adaptor.directive import Directive
-from adaptor.errors import UnavailableError
-from adaptor.events import Cursor, Demand, Events, field_of
-from adaptor.protocol import encode_directive
-from adaptor.targets.base import POLL_SECONDS, Target
-from adaptor.targets.kafka.changes import Changes
+from adaptor.directive import Configuration, Directive
+from adaptor.errors import InputError, UnavailableError
+from adaptor.events import FOREIGN, Cursor, Demand, Events, field_of
+from adaptor.protocol import decode_directive, encode_directive
+from adaptor.targets.base import POLL_SECONDS, Survey, Target
+from adaptor.targets.kafka.changes import UNSETTLED, Changes
 from adaptor.targets.kafka.cluster import Cluster
-from adaptor.targets.kafka.feed import Feed
+from adaptor.targets.kafka.feed import Feed, latest_chunks
 from adaptor.targets.kafka.readers import Chunk
 from adaptor.targets.kafka.settings import KafkaSettings
-from adaptor.words import counted
+from adaptor.words import counted, describe
 
 BATCH = 4000
+SURVEY_SECONDS = 2.0
 RENEWALS_IN_AN_EXPIRY = 3
 
 
@@ -35,19 +36,24 @@ class KafkaTarget(Target):
         self._directive: Directive | None = None
         self._published = 0.0
 
-    def check(self) -> list[str]:
+    def survey(self, baseline: Configuration) -> Survey:
         settings = self._settings
         with _first_contact():
             partitions = self._cluster.require(settings.topics)
             before, began = self._cluster.ends(partitions), time.monotonic()
-            time.sleep(2)
+            events = events_of(latest_chunks(settings, self._cluster, partitions, SURVEY_SECONDS))
+            time.sleep(max(began + SURVEY_SECONDS - time.monotonic(), 0))
             rate = (sum(self._cluster.ends(partitions).values()) - sum(before.values())) / (time.monotonic() - began)
             commands = "exists" if self._cluster.has(settings.commands) else "will be created"
-        return [
+            warnings = self._warnings() if commands == "exists" else []
+        events.tags = wire_tags(events, settings) if self._tagged else [UNSETTLED] * len(events)
+        findings = [
             f"Kafka at {settings.address} answers.",
             f"{', '.join(settings.topics)}: {counted(len(partitions), 'partition')}, {rate:,.0f} events a second now.",
             f"The topic {settings.commands} {commands}.",
+            *warnings,
         ]
+        return Survey(findings, events, rate * (settings.workers.fraction if settings.workers else 1))
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         settings = self._settings
@@ -55,14 +61,30 @@ class KafkaTarget(Target):
         self._feed = Feed(settings, self._cluster, cursor)
         with _first_contact():
             self._cluster.require(settings.topics)
-            self._cluster.ensure(settings.commands, {"cleanup.policy": "compact"} if self._tagged else {})
+            self._ensure_commands()
+            self._feed.notes += self._warnings()
             if settings.workers:
                 self._cluster.ensure(settings.workers.topic, {})
             self._feed.probe()
 
+    def other_owner(self) -> str | None:
+        settings = self._settings
+        if not self._tagged:
+            return None
+        latest = None
+        for chunk in latest_chunks(settings, self._cluster, self._cluster.partitions([settings.commands]), 5):
+            for body in chunk.bodies:
+                with suppress(InputError):
+                    latest = message if (message := decode_directive(body)).study == self._study else latest
+        if latest is None or latest.baseline.tag.startswith(self._prefix):
+            return None
+        return f"The topic {settings.commands} gives its clients {describe(latest.baseline.configuration)}"
+
     def apply(self, directive: Directive) -> None:
-        self._directive = None
+        after_failure, self._directive = self._directive is None, None
         with self._reconnecting():
+            if after_failure:
+                self._ensure_commands()
             if self._tagged:
                 self._publish(directive)
             else:
@@ -103,6 +125,15 @@ class KafkaTarget(Target):
     def _tagged(self) -> bool:
         return self._settings.protocol == "tagged"
 
+    def _ensure_commands(self) -> None:
+        self._cluster.ensure(self._settings.commands, {"cleanup.policy": "compact"} if self._tagged else {})
+
+    def _warnings(self) -> list[str]:
+        topic = self._settings.commands
+        if self._tagged and self._cluster.cleanup_policy(topic) not in (None, "compact"):
+            return [f"Kafka will in time delete the baseline from {topic}. Set its cleanup.policy to compact."]
+        return []
+
     def _publish(self, directive: Directive) -> None:
         self._published, now, expiry = time.monotonic(), time.time(), self._settings.expiry
         value = encode_directive(
@@ -128,6 +159,7 @@ class KafkaTarget(Target):
         try:
             yield
         except UnavailableError:
+            self._directive = None
             self.close()
             raise
 
@@ -157,4 +189,4 @@ def own_tag(wire_tag: str, prefix: str) -> str:
     """Another study's tag, or a client's default, is marked so that it can never pass for one of ours."""
     if wire_tag.startswith(prefix):
         return wire_tag[len(prefix) :][:100]
-    return f"?{wire_tag[:100]}" if wire_tag else ""
+    return FOREIGN + wire_tag[:100] if wire_tag else ""

@@ -1,0 +1,149 @@
+"""Whatever the order of events, failures, outages, stops and kills, the loop keeps its promises."""
+
+import json
+import random
+
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from adaptor.audit import audit
+from adaptor.events import Events, Failure
+from adaptor.loop.journal import parse_entry
+from adaptor.loop.machine import Loop
+from adaptor.loop.state import State
+from adaptor.stores.base import Page
+from adaptor.study.sections import Limits
+from systems import listing
+
+BASELINE = {"x": 0.9}
+
+
+class AnyOrder(RuleBasedStateMachine):
+    @initialize(steps=st.sampled_from([[0.3, 0.6], [1.0]]), watch=st.booleans(), seed=st.integers(0, 99))
+    def begin(self, steps, watch, seed):
+        self.study = listing(
+            0.1,
+            0.5,
+            guardrails=[{"metric": "bad", "limit": 0.4}],
+            situation={"busy": {}},
+            rollout={"steps": steps},
+            sampling={"samples": 12, "warmup": 1},
+            promotion={"samples": 16, "blocks": 4},
+            watch=watch,
+        )
+        self.noise, self.now, self.busy = random.Random(seed), 0.0, False
+        self.entries, self.stream, self.rejections, self.under_way = [], Events(), [], []
+        self.loop = Loop(State())
+        self.loop.open_round(self.study, [], [], [], 0)
+        self.start()
+
+    def start(self):
+        self.loop.start(Limits(silence=10), self.study.watch, self.now)
+        self.store()
+
+    def store(self):
+        self.entries += [parse_entry(entry.model_dump_json()) for entry in self.loop.drain()]
+
+    @precondition(lambda self: self.loop.running)
+    @rule(
+        batches=st.integers(1, 40),
+        size=st.integers(1, 30),
+        late=st.integers(0, 9),
+        trouble=st.sampled_from([None, None, None, "harm", "slow", "junk"]),
+    )
+    def serve(self, batches, size, late, trouble):
+        for _ in range(batches):
+            self.loop.plan(self.now)
+            self.store()
+            self.under_way += [self.loop.directive.arm_at(self.noise.random()) for _ in range(size)]
+            self.noise.shuffle(self.under_way)
+            arms, self.under_way = self.under_way[late:], self.under_way[:late]
+            batch = Events([self.event(arm, trouble) for arm in arms], [arm.tag for arm in arms])
+            self.rejections += self.loop.observe(batch, self.now)
+            self.stream.bodies += batch.bodies
+            self.stream.tags += batch.tags
+            self.store()
+            self.traffic_goes_only_where_the_journal_says()
+
+    def event(self, arm, trouble):
+        x = arm.configuration["x"]
+        hit = trouble if x == 0.1 else None
+        y = None if hit == "junk" else self.noise.gauss(x + 2 * (hit == "slow"), 0.1)
+        return json.dumps({"y": y, "bad": hit == "harm", "busy": self.busy}).encode()
+
+    @rule()
+    def change_situation(self):
+        self.busy = not self.busy
+
+    @precondition(lambda self: self.loop.running)
+    @rule(what=st.sampled_from(["fail", "hold", "release", "silence", "stop"]))
+    def disturb(self, what):
+        if what == "fail":
+            self.loop.fail(Failure(self.loop.directive.arm_at(self.noise.random()).tag, "crash"), self.now)
+        elif what == "silence":
+            self.loop.tick(self.now)
+            self.now += 11
+            self.loop.tick(self.now)
+        elif what == "stop":
+            self.loop.stop("asked to", self.now)
+        else:
+            self.loop.hold("outage" if what == "hold" else None, self.now)
+        self.store()
+
+    @rule()
+    def kill_and_restart(self):
+        self.loop = Loop(State.restored(self.entries, lambda start: [self.stream[start:]]))
+        self.loop.observe(self.stream[self.loop.position :], self.now)
+        assert self.loop.drain() == []
+        self.start()
+
+    @invariant()
+    def traffic_goes_only_where_the_journal_says(self):
+        directive, promoted = self.loop.directive, [BASELINE]
+        for entry in self.entries:
+            if getattr(entry, "situation", None) == directive.situation:
+                if entry.kind == "promoted":
+                    promoted.append(entry.configuration)
+                elif entry.kind == "rolled_back":
+                    promoted.pop()
+        assert directive.baseline.configuration == promoted[-1]
+        if directive.split:
+            last = [
+                entry.kind for entry in self.entries if entry.kind in ("run_started", "run_ended", "held", "released")
+            ]
+            assert last[-1] in ("run_started", "released")
+            own = [entry for entry in self.entries if getattr(entry, "trial", None) == directive.split.trial]
+            assert [entry.kind for entry in own] == ["trial_started"] + ["step_started"] * (len(own) - 1)
+            assert (own[0].situation, own[0].steps[len(own) - 1].share) == (directive.situation, directive.split.share)
+
+    @invariant()
+    def nothing_is_promoted_without_a_verdict(self):
+        started, won = {}, []
+        for entry in self.entries:
+            if entry.kind == "trial_started":
+                started[entry.trial] = entry
+            elif entry.kind == "trial_ended" and entry.verdict and entry.verdict.better:
+                assert (entry.status, started[entry.trial].phase) == ("completed", "confirmation")
+                assert entry.verdict.p <= 0.05
+                assert min(entry.candidate.tested.count, entry.control.tested.count) >= 16
+                won.append((started[entry.trial].situation, started[entry.trial].configuration))
+            elif entry.kind == "promoted":
+                won.remove((entry.situation, entry.configuration))
+
+    def teardown(self):
+        if hasattr(self, "loop"):
+            self.loop.stop("the end", self.now)
+            self.store()
+            assert self.loop.directive.split is None
+            assert audit(self, "test").mismatch is None
+
+    def journal(self, _):
+        return [entry.model_dump_json() for entry in self.entries]
+
+    def events(self, _):
+        return iter([Page(self.stream, [], self.rejections)])
+
+
+TestAnyOrder = AnyOrder.TestCase
+TestAnyOrder.settings = settings(max_examples=30, stateful_step_count=25)
