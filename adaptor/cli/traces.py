@@ -71,7 +71,7 @@ def compare(
     objective: Annotated[str | None, typer.Option(metavar="COL", help="With --by, the metric's column.")] = None,
     goal: GoalOption = Goal.minimize,
     log: LogOption = False,
-    test: Annotated[Test, typer.Option(help="auto is Welch's t-test.")] = Test.auto,
+    test: Annotated[Test, typer.Option(help="auto allows for dependent rows.")] = Test.auto,
     alpha: Annotated[float, typer.Option(help="The significance level.")] = 0.05,
     min_effect: Annotated[float, typer.Option(min=0, help="The gain to exceed, on the tested scale.")] = 0.0,
     encoding: Encoding = None,

@@ -21,7 +21,7 @@ from adaptor.stats.guardrails import binomial_tail, rate_over_baseline
 from adaptor.stats.robust import cautious_t_test
 from adaptor.stats.running import Floats, Integers, Summaries
 from adaptor.stats.summary import Summary
-from adaptor.stats.verdict import Verdict, judge
+from adaptor.stats.verdict import Verdict, judge, with_plain_means
 from adaptor.study import Study
 
 TIME_BLOCKS = 20
@@ -59,14 +59,7 @@ class Confirmation:
     def verdict(self, control: ArmRecord, candidate: ArmRecord, objections: Sequence[str | None]) -> Verdict:
         study, log = self._study, self._study.objective.transform == "log"
         verdict = judge(self._compare(), study.objective.sign, study.promotion.alpha, study.min_effect, log)
-        means = control.plain.mean, candidate.plain.mean
-        verdict = replace(verdict, means=means)
-        if log and (verdict.difference or 0) * (means[1] - means[0]) < 0:
-            warning = (
-                f"The plain means disagree with the test on the log scale: {means[1]:.4g} for the candidate, and "
-                f"{means[0]:.4g} for the baseline. Typical events and rare large ones move in opposite ways."
-            )
-            verdict = replace(verdict, warnings=(warning,))
+        verdict = with_plain_means(verdict, control.plain.mean, candidate.plain.mean)
         raised = [each for each in (self._mismatch(), _spoilt(control, candidate), *objections) if each]
         if raised:
             joint = "But" if verdict.better else "Also,"

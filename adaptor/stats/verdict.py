@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from adaptor.stats.comparison import Comparison
 
@@ -42,3 +42,13 @@ def judge(comparison: Comparison, sign: int, alpha: float, min_effect: float, lo
     else:
         return Verdict(True, f"The candidate is {size} better than the baseline ({p}).", **figures)
     return Verdict(False, reason, **figures)
+
+
+def with_plain_means(verdict: Verdict, baseline: float, candidate: float) -> Verdict:
+    """They can disagree with the test only where that was on the log scale."""
+    warning = (
+        f"The plain means disagree with the test on the log scale: {candidate:.4g} for the candidate, and "
+        f"{baseline:.4g} for the baseline. Typical events and rare large ones move in opposite ways."
+    )
+    disagree = (verdict.difference or 0) * (candidate - baseline) < 0 and not math.isclose(candidate, baseline)
+    return replace(verdict, means=(baseline, candidate), warnings=(warning,) if disagree else ())

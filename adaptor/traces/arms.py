@@ -9,8 +9,11 @@ import numpy as np
 
 from adaptor.errors import InputError
 from adaptor.stats.comparison import mann_whitney, t_test
+from adaptor.stats.dependence import NO_USER
+from adaptor.stats.recorded import recorded_t_test, take_turns
+from adaptor.stats.running import Integers
 from adaptor.stats.summary import Summary
-from adaptor.stats.verdict import Verdict, judge
+from adaptor.stats.verdict import Verdict, judge, with_plain_means
 from adaptor.study.sections import Objective
 from adaptor.traces.cells import Groups, group, left_out_notes, no_usable_row
 from adaptor.traces.escaping import text_of
@@ -33,26 +36,51 @@ def compare(
     min_effect: float,
 ) -> Verdict:
     """`arms` are the baseline and the candidate: values of the column `by`, or without it, columns."""
-    log, ranks = objective.transform == "log", test == "mannwhitney"
+    log, sign = objective.transform == "log", objective.sign
     samples: list[tuple[Groups, Sequence[Key]]]
     if by is None:
-        found = [_measured(trace, [], column, log, ranks) for column in arms]
+        found = [_measured(trace, [], column, log) for column in arms]
         samples = [(groups, [()]) for groups in found]
     else:
-        found = [_measured(trace, [by], objective.metric, log, ranks)]
+        found = [_measured(trace, [by], objective.metric, log)]
         samples = [(found[0], [(field,) for field in fields]) for fields in _split(trace, by, found[0], arms)]
-    if ranks:
-        old, new = (np.concatenate([part for key in keys for part in groups.values[key]]) for groups, keys in samples)
-        comparison = mann_whitney(old, new, objective.sign, alpha)
-    else:
-        first, second = (sum((groups.summaries[key] for key in keys), Summary()) for groups, keys in samples)
-        comparison = t_test(first, second, objective.sign, alpha, test == "pooled")
     notes = trace.remarks([]) + [note for groups in found for note in left_out_notes(trace, groups.left_out)]
-    return replace(judge(comparison, objective.sign, alpha, min_effect, log), warnings=tuple(dict.fromkeys(notes)))
+    old, new = (np.concatenate([part for key in keys for part in groups.values[key]]) for groups, keys in samples)
+    lines = np.concatenate([part for groups, keys in samples for key in keys for part in groups.lines[key]])
+    order = np.argsort(lines, kind="stable") if by else np.arange(len(lines))
+    candidate = order >= len(old)
+    if test == "auto":
+        users = _users(trace, lines[order]) if by else np.zeros_like(lines)
+        comparison = recorded_t_test(np.concatenate([old, new])[order], candidate, users, sign, alpha)
+    elif test == "mannwhitney":
+        comparison = mann_whitney(old, new, sign, alpha)
+    else:
+        comparison = t_test(Summary.of(old), Summary.of(new), sign, alpha, test == "pooled")
+    if test == "auto" and not take_turns(candidate):
+        when = (
+            "The arms were recorded"
+            if by
+            else "Two columns do not say when they were measured. They may have been recorded"
+        )
+        notes.append(f"{when} one after the other, and no test can tell drift between them from a difference.")
+    verdict = judge(comparison, sign, alpha, min_effect, log)
+    if log:
+        verdict = with_plain_means(verdict, float(np.exp(old).mean()), float(np.exp(new).mean()))
+    return replace(verdict, warnings=tuple(dict.fromkeys([*notes, *verdict.warnings])))
 
 
-def _measured(trace: Trace, by: Sequence[str], metric: str, log: bool, keep_values: bool) -> Groups:
-    groups = group(trace, by, metric, log, most_levels=dict.fromkeys(by, MOST_SITUATIONS), keep_values=keep_values)
+def _users(trace: Trace, lines: Integers) -> Integers:
+    """For each of these lines, a number for the user that it names."""
+    column = next(filter(None, map(trace.find, ("user", "user_id"))), None)
+    if column is None:
+        return np.zeros_like(lines)
+    numbers: dict[object, int] = {None: NO_USER}
+    named = {line: numbers.setdefault(user, len(numbers)) for line, (user,) in trace.rows([column], as_text=[column])}
+    return np.array([named[line] for line in lines.tolist()])
+
+
+def _measured(trace: Trace, by: Sequence[str], metric: str, log: bool) -> Groups:
+    groups = group(trace, by, metric, log, most_levels=dict.fromkeys(by, MOST_SITUATIONS), keep_values=True)
     if not groups.summaries:
         raise no_usable_row(trace, groups.left_out)
     return groups

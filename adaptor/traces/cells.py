@@ -30,7 +30,8 @@ class Groups:
     """For each column, where each of its fields first occurs."""
     summaries: dict[Key, Summary] = field(default_factory=dict)
     values: dict[Key, list[Floats]] = field(default_factory=dict)
-    """Only where they were asked for."""
+    lines: dict[Key, list[NDArray[np.int64]]] = field(default_factory=dict)
+    """These two only where the values were asked for."""
     left_out: Counter[str] = field(default_factory=Counter)
     """Rows, by reason."""
 
@@ -69,9 +70,10 @@ def group(
             totals.add(keys, cells, rows, values)
             _check_size(trace, dict(zip(by, map(len, groups.first_lines), strict=True)), most_levels or {}, len(totals))
             if keep_values:
-                ordered = np.split(values[np.argsort(cells, kind="stable")], np.cumsum(np.bincount(cells))[:-1])
-                for key, sample in zip(keys, ordered, strict=True):
-                    groups.values.setdefault(key, []).append(sample)
+                order, cuts = np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells))[:-1]
+                for key, own in zip(keys, np.split(order, cuts), strict=True):
+                    groups.values.setdefault(key, []).append(values[own])
+                    groups.lines.setdefault(key, []).append(chunk.lines[own])
     groups.summaries = totals.summaries()
     groups.left_out = trace.left_out + groups.left_out
     return groups
