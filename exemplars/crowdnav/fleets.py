@@ -108,9 +108,9 @@ class SmartFleet(Fleet):
 
     def steer(self, tick: int) -> None:
         """Reports the streets that cars have left, and routes again those whose time has come."""
-        street_of = self._traffic.street_of
-        for car, journey in self._journeys.items():
-            road = street_of(car)
+        # Asking SUMO about all cars in one go keeps its code and data in the processor's cache.
+        roads = list(map(self._traffic.street_of, self._journeys))
+        for (car, journey), road in zip(self._journeys.items(), roads, strict=True):
             if road != journey.road:
                 self._move(journey, road, tick)
             # A route can change only on a street, so a car in a junction waits for the next one.

@@ -13,6 +13,7 @@ _MEMORY_TICKS = 140
 class Router:
     def __init__(self, free_flow: NDArray[np.float64], random: np.random.Generator) -> None:
         self._free_flow = free_flow
+        self._at_least_a_tick = np.maximum(free_flow, 1.0)
         self._random = random
         self._observed = free_flow.copy()
         self._reported_at = np.zeros_like(free_flow)
@@ -25,13 +26,23 @@ class Router:
 
     def costs(self, parameters: RouterParameters, tick: int) -> NDArray[np.float64]:
         """Every street's cost for one routing, with that routing's own random draws."""
-        stale = np.minimum((tick - self._reported_at) / parameters.freshness_cut_off_value, 1.0)
-        estimate = self._free_flow
+        # In place, since this runs several times a tick.
+        stale = tick - self._reported_at
+        stale /= parameters.freshness_cut_off_value
+        np.minimum(stale, 1.0, out=stale)
         if parameters.route_random_sigma > 0:
-            estimate = estimate * self._random.normal(1, parameters.route_random_sigma, len(estimate))
-        static = parameters.max_speed_and_length_factor * np.maximum(estimate, 1.0)
+            static = self._random.standard_normal(len(stale))
+            static *= parameters.route_random_sigma
+            static += 1.0
+            static *= self._free_flow
+            np.maximum(static, 1.0, out=static)
+            static *= parameters.max_speed_and_length_factor
+        else:
+            static = parameters.max_speed_and_length_factor * self._at_least_a_tick
         if self._random.random() < parameters.exploration_percentage:
             static -= parameters.freshness_update_factor
-        dynamic = parameters.average_edge_duration_factor * self._observed
-        costs: NDArray[np.float64] = (1 - stale) * dynamic + stale * static
+        static *= stale
+        costs: NDArray[np.float64] = parameters.average_edge_duration_factor * self._observed
+        costs *= np.subtract(1.0, stale, out=stale)
+        costs += static
         return costs

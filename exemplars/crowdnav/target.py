@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 
 SURVEY_SECONDS = 8.0
 SURVEY_TRIPS = 600
+MESOSCOPIC = (
+    "CrowdNav ran in SUMO's mesoscopic mode, a faster queue model. "
+    "Its overheads are lower, and do not compare with those of the default mode."
+)
 
 
 class CrowdNavTarget(Target):
@@ -31,6 +35,7 @@ class CrowdNavTarget(Target):
         self._draws = np.random.default_rng(seed)
         self._directive = Directive(Arm({}, ""))
         self._simulation: Simulation | None = None
+        self._labels = [MESOSCOPIC] if settings.mesoscopic else []
 
     def survey(self, baseline: Configuration) -> Survey:
         self.apply(Directive(Arm(baseline, "baseline")))
@@ -43,7 +48,7 @@ class CrowdNavTarget(Target):
             events.bodies += trips.bodies
             events.tags += trips.tags
         rate = len(events) / (time.monotonic() - began)
-        return Survey([f"SUMO runs, at {rate:,.0f} trips a second."], events, rate)
+        return Survey([f"SUMO runs, at {rate:,.0f} trips a second.", *self.notes()], events, rate)
 
     def apply(self, directive: Directive) -> None:
         router_parameters(directive.baseline.configuration)
@@ -63,6 +68,10 @@ class CrowdNavTarget(Target):
         while not trips and time.monotonic() < deadline:
             trips = self._simulation.step()
         return Events([json.dumps(trip.event()).encode() for trip in trips], [trip.tag for trip in trips])
+
+    def notes(self) -> list[str]:
+        labels, self._labels = self._labels, []
+        return labels
 
     def close(self) -> None:
         if self._simulation is not None:

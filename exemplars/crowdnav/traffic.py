@@ -37,7 +37,8 @@ class Traffic:
                 "Close it first, or run the other in a process of its own."
             )
         self.errors: tuple[type[Exception], ...] = (sumo.TraCIException, sumo.FatalTraCIError)
-        self.street_of: Callable[[str], str] = sumo.vehicle.getRoadID
+        # The function behind vehicle.getRoadID, whose Python wrapper would run for each car at each tick.
+        self.street_of: Callable[[str], str] = getattr(sumo._libsumo, "vehicle_getRoadID", sumo.vehicle.getRoadID)
         """A street's name, or another string for a car that is in a junction, waiting or teleported."""
         self._known_routes: set[str] = set()
         self._start(map_file, [*_OPTIONS, f"--seed={seed}", f"--mesosim={str(mesoscopic).lower()}"])
