@@ -1,0 +1,140 @@
+"""The paper's experiment on CrowdNav: does knowledge of three situations help to tune a fourth in five trials?
+
+ADAPTOR_REFERENCE_DATA names a folder with crowdnav/eichstaedt.net.xml. Run the command again to resume.
+"""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from crowdnav_studies import RANGES, Cars, Lab, Record
+from filelock import FileLock, Timeout
+from scipy.stats import ttest_rel
+
+from adaptor import AdaptorError
+from adaptor.directive import Configuration
+from adaptor.stats.designs import fractional_factorial
+
+RECORDED: tuple[Cars, ...] = ((400, 350), (0, 350), (0, 750))
+TUNED: Cars = (300, 300)
+TUNERS = ("staged", "bayes")
+CELLS = 16
+CELL_TRIPS, TRIAL_TRIPS, FRESH_TRIPS = 300, 400, 1000
+# No two simulations share a seed, except those that are compared with each other.
+CELL_SEEDS, FRESH_SEEDS = 1_000_000, 2_000_000
+ALPHA = 0.05
+
+Map = Callable[[Callable[[Any], Record], Iterable[Any]], Iterator[Record]]
+
+
+def design() -> list[tuple[Cars, Configuration]]:
+    rows = fractional_factorial(len(RANGES), CELLS).tolist()
+    cells = [{name: ends[level] for (name, ends), level in zip(RANGES.items(), row, strict=True)} for row in rows]
+    return [(cars, dict(cell)) for cars in RECORDED for cell in cells]
+
+
+def record_cell(lab: Lab, number: int) -> Record:
+    cars, configuration = design()[number]
+    return lab.measure(f"cell-{number}", cars, CELL_SEEDS + number, configuration, CELL_TRIPS)
+
+
+def record(lab: Lab, in_order: Map) -> Path:
+    """Measures the design, and writes it as one trace."""
+    trace, cells, seconds = lab.folder / "factorial.csv", design(), 0.0
+    with trace.open("w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["regular_cars", "smart_cars", *RANGES, "overhead"])
+        for number, measured in enumerate(in_order(partial(record_cell, lab), range(len(cells)))):
+            cars, configuration = cells[number]
+            writer.writerows([*cars, *configuration.values(), overhead] for overhead in measured["overheads"])
+            seconds += measured["cpu_seconds"]
+            print(f"Recorded {number + 1} of {len(cells)} cells in {seconds / 60:.1f} CPU minutes.", file=sys.stderr)
+    return trace
+
+
+def tune_and_measure(lab: Lab, trace: Path, job: tuple[int, str]) -> Record:
+    seed, tuner = job
+    tuned = lab.tune(f"{tuner}-{seed}", TUNED, seed, tuner, [trace] if tuner == "staged" else [], TRIAL_TRIPS)
+    choice = tuned["result"]["best"]
+    fresh = lab.measure(f"{tuner}-{seed}-fresh", TUNED, FRESH_SEEDS + seed, choice, FRESH_TRIPS)
+    return {
+        "choice": ", ".join(f"{choice[name]:.3g}" for name in RANGES),
+        "overhead": np.mean(fresh["overheads"]),
+        "log": np.mean(np.log(fresh["overheads"])),
+        "searching": np.mean([trial["mean"] for trial in tuned["result"]["trials"]]),
+        "cpu_seconds": tuned["cpu_seconds"] + fresh["cpu_seconds"],
+    }
+
+
+def comparison(staged: list[float], bayes: list[float]) -> str:
+    """A paired t-test on each seed's mean log overhead."""
+    if len(staged) < 2:
+        return "A t-test needs two seeds."
+    test = ttest_rel(staged, bayes)
+    change, (low, high) = np.expm1(np.mean(staged) - np.mean(bayes)), np.expm1(test.confidence_interval(1 - ALPHA))
+    verdict = f"{'staged' if change < 0 else 'bayes'} is better" if test.pvalue < ALPHA else "a tie"
+    return (
+        f"Over {len(staged)} seeds, staged against bayes: {change:+.1%} ({1 - ALPHA:.0%} interval {low:+.1%} to "
+        f"{high:+.1%}), t = {test.statistic:.2f}, two-tailed p = {test.pvalue:.2g}: {verdict}."
+    )
+
+
+def compare(lab: Lab, trace: Path, seeds: int, in_order: Map) -> None:
+    jobs = [(seed, tuner) for seed in range(seeds) for tuner in TUNERS]
+    runs: dict[str, list[Record]] = {tuner: [] for tuner in TUNERS}
+
+    def column(tuner: str, key: str) -> list[float]:
+        return [run[key] for run in runs[tuner]]
+
+    print("| seed | tuner | choice | overhead on fresh trips | overhead of its trials |")
+    print("| --- | --- | --- | --- | --- |")
+    for (seed, tuner), run in zip(jobs, in_order(partial(tune_and_measure, lab, trace), jobs), strict=True):
+        runs[tuner].append(run)
+        print(f"| {seed} | {tuner} | {run['choice']} | {run['overhead']:.2f} | {run['searching']:.2f} |", flush=True)
+        if tuner == TUNERS[-1] and seed + 1 < seeds:
+            print(comparison(column("staged", "log"), column("bayes", "log")), file=sys.stderr)
+    for tuner in TUNERS:
+        fresh, searching = np.mean(column(tuner, "overhead")), np.mean(column(tuner, "searching"))
+        print(f"| mean | {tuner} | | {fresh:.2f} | {searching:.2f} |")
+    print(f"\n{comparison(column('staged', 'log'), column('bayes', 'log'))}")
+    print(f"A seed took {sum(sum(column(tuner, 'cpu_seconds')) for tuner in TUNERS) / seeds / 60:.1f} CPU minutes.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=30, help="compare over the first SEEDS; 0 only records")
+    parser.add_argument("--processes", type=int, choices=(1, 2), default=2, help="simulations at a time")
+    parser.add_argument("--state", type=Path, default=Path(".adaptor/benchmarks/crowdnav"), help="its folder")
+    options = parser.parse_args()
+    if options.seeds < 0:
+        parser.error("--seeds cannot be negative")
+    data = os.environ.get("ADAPTOR_REFERENCE_DATA")
+    if not data or not (map_file := Path(data) / "crowdnav" / "eichstaedt.net.xml").is_file():
+        parser.error("ADAPTOR_REFERENCE_DATA must name a folder with crowdnav/eichstaedt.net.xml")
+
+    lab = Lab(options.state.resolve(), map_file.resolve())
+    try:
+        lab.folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(lab.folder / "lock", timeout=0), get_context("spawn").Pool(options.processes) as pool:
+            trace = record(lab, pool.imap)
+            if options.seeds:
+                compare(lab, trace, options.seeds, pool.imap)
+    except Timeout:
+        sys.exit(f"Another run is using {lab.folder}.")
+    except (AdaptorError, OSError) as error:
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("Stopped. Run it again to resume.")
+
+
+if __name__ == "__main__":
+    main()
