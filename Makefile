@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+PEERS := .venv-peers
 SERVICES := $(PYTHON) -m scripts.services
 
-.PHONY: demo test check install services services-stop
+.PHONY: demo test check install peers services services-stop
 
 demo: install
 	@$(BIN)/adaptor demo
@@ -30,4 +31,12 @@ $(VENV)/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "adaptor needs Python 3.11 or later: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[all,dev]'
+	@touch $@
+
+# The search benchmark's other tuners. They need torch, which is large, so they stay out of $(VENV) and of CI.
+peers: $(PEERS)/installed
+
+$(PEERS)/installed: benchmarks/search_peers_requirements.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet --requirement $<
 	@touch $@
