@@ -31,7 +31,7 @@ def test_independent_rows_get_welchs_test_and_a_warning_if_the_arms_did_not_take
 
 @pytest.mark.parametrize("turns", [True, False])
 def test_autocorrelated_arms_hold_the_level(turns):
-    pairs = signal.lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(400, 2, 1200)))[:, :, 200:]
+    pairs = signal.lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(2000, 2, 1200)))[:, :, 200:]
 
     assert np.mean(stats.ttest_ind(pairs[:, 1], pairs[:, 0], axis=1, alternative="less").pvalue <= 0.05) > 0.25
     assert np.mean([p_of(*pair, turns) <= 0.05 for pair in pairs]) <= 0.07
