@@ -53,10 +53,13 @@ def for_run(study: dict[str, Any], client: str, **limits: float) -> dict[str, An
 
 def open_trial(study: dict[str, Any]) -> list[str]:
     """Starts the trial and leaves it open. Returns the tags of its arms."""
-    run(study, "auto", seconds=2)
-    options = {"bootstrap_servers": SERVERS, "auto_offset_reset": "earliest", "consumer_timeout_ms": 1000}
-    with KafkaConsumer(study["target"]["commands"], **options) as consumer:
-        trial = next(found for record in consumer if (found := json.loads(record.value)["trial"]))
+    options = {"bootstrap_servers": SERVERS, "auto_offset_reset": "earliest", "consumer_timeout_ms": 2000}
+    trial = None
+    # On a busy machine the first run can end before its trial has reached the topic.
+    while trial is None:
+        run(study, "auto", seconds=2)
+        with KafkaConsumer(study["target"]["commands"], **options) as consumer:
+            trial = next((found for record in consumer if (found := json.loads(record.value)["trial"])), None)
     return [trial[arm]["tag"] for arm in ("control", "candidate")]
 
 
