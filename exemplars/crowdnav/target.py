@@ -35,7 +35,7 @@ class CrowdNavTarget(Target):
         self._draws = np.random.default_rng(seed)
         self._directive = Directive(Arm({}, ""))
         self._simulation: Simulation | None = None
-        self._labels = [MESOSCOPIC] if settings.mesoscopic else []
+        self._notes = [MESOSCOPIC] if settings.mesoscopic else []
 
     def survey(self, baseline: Configuration) -> Survey:
         self.apply(Directive(Arm(baseline, "baseline")))
@@ -67,11 +67,13 @@ class CrowdNavTarget(Target):
         trips = self._simulation.step()
         while not trips and time.monotonic() < deadline:
             trips = self._simulation.step()
-        return Events([json.dumps(trip.event()).encode() for trip in trips], [trip.tag for trip in trips])
+        # Notes stay behind when events are exported, so these carry a label of their own.
+        label = {"mesoscopic": True} if self._settings.mesoscopic else {}
+        return Events([json.dumps(trip.event() | label).encode() for trip in trips], [trip.tag for trip in trips])
 
     def notes(self) -> list[str]:
-        labels, self._labels = self._labels, []
-        return labels
+        notes, self._notes = self._notes, []
+        return notes
 
     def close(self) -> None:
         if self._simulation is not None:

@@ -5,6 +5,7 @@ from importlib.resources import files
 
 import pytest
 
+import adaptor
 from adaptor.directive import Arm, Directive, Split
 from adaptor.errors import InputError
 from adaptor.events import Demand
@@ -97,6 +98,19 @@ def test_sumo_runs_only_from_the_first_poll_to_the_close(study):
         target.poll(DEMAND)
         assert sumo.isLoaded()
     assert not sumo.isLoaded()
+
+
+@pytest.mark.parametrize("mesoscopic", [False, True])
+def test_only_the_mesoscopic_mode_is_labelled_in_the_result_the_survey_and_the_events(study, tmp_path, mesoscopic):
+    study(mesoscopic=mesoscopic)
+    file = tmp_path / "studies" / "study.toml"
+    file.write_text(f'{file.read_text()}\nlimits.events = 20\nstore.path = "adaptor.db"')
+    for _ in range(2):
+        assert sum("mesoscopic" in note for note in adaptor.run(load(file)).notes) == mesoscopic
+    with closing(open_target(load(file))) as target:
+        survey = target.survey({})
+    assert any("mesoscopic" in finding for finding in survey.findings) == mesoscopic
+    assert {json.loads(body).get("mesoscopic", False) for body in survey.events.bodies} == {mesoscopic}
 
 
 @pytest.mark.parametrize(
