@@ -25,7 +25,9 @@ from adaptor.traces.table import Chunk, Table, check_width, chunks_of
 from adaptor.words import counted
 
 _FIRST_BLOCK = 2**18
-_BLOCK = 2**23
+_BLOCK = 2**22
+_PART = 2**19
+"""pyarrow parses a block's parts on all cores. It refuses a longer row, which the csv module then reads."""
 _EXCEL_HINT = re.compile(r'"?sep=([!#-~\t])"?\s*', re.IGNORECASE)
 
 
@@ -93,7 +95,7 @@ class Delimited(Table):
         try:
             table = arrow_csv.read_csv(
                 pa.py_buffer(content),
-                arrow_csv.ReadOptions(column_names=names, block_size=len(content) + 1, use_threads=False),
+                arrow_csv.ReadOptions(column_names=names, block_size=_PART),
                 arrow_csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False),
                 arrow_csv.ConvertOptions(
                     column_types=dict.fromkeys(wanted, pa.string()),
@@ -105,7 +107,7 @@ class Delimited(Table):
             return None
         if table.num_rows != count:
             return None
-        columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns]
+        columns = [column.combine_chunks() for column in table.columns]
         chunk = Chunk(np.arange(done + 1, done + count + 1), [columns[table.schema.get_field_index(n)] for n in wanted])
         if pc.min(pc.binary_length(pc.utf8_trim_whitespace(columns[0]))).as_py() == 0:
             nothing = f' \t\r\n\xa0"{self.separator}'

@@ -44,7 +44,7 @@ def _words(fields: Fields) -> tuple[NDArray[np.uint64], int]:
         return np.asarray(fields.dictionary_encode().indices).astype(np.uint64), 4
     padded = b"".join([text or b"", bytes(8)])
     eight_bytes_from: NDArray[np.uint64] = np.ndarray(len(padded) - 7, "<u8", padded, 0, (1,))
-    return eight_bytes_from[borders[:-1]] | _FILLERS[lengths], longest
+    return eight_bytes_from.take(borders[:-1]) | _FILLERS.take(lengths), longest
 
 
 class Totals:
