@@ -47,13 +47,15 @@ class _MismatchError(Exception):
 
 
 def audit(store: Store, name: str) -> Audit:
+    # Counted first: a running study stores each event together with the entries that it leads to.
+    events = store.count(name)[0]
     # A model decides nothing by itself: it only leads to proposals.
     entries: list[journal.Entry] = [
         entry for entry in read_entries(store, name) if not isinstance(entry, journal.ModelFitted)
     ]
     replay, mismatch = _Replay(entries, store.events(name)), None
     try:
-        replay.run()
+        replay.run(events)
     except _MismatchError as error:
         mismatch = str(error)
     kinds = Counter(entry.kind for entry in entries[: replay.checked])
@@ -72,10 +74,15 @@ class _Replay:
         self._page: Page | None = None
         self._used = 0
         self._derived: deque[journal.Entry] = deque()
+        self._search = deque(
+            entry
+            for entry in entries
+            if isinstance(entry, journal.SearchEnded) or getattr(entry, "phase", None) in ("screening", "search")
+        )
         self.checked = 0
         self.loop = Loop(State(), lambda *_: self)
 
-    def run(self) -> None:
+    def run(self, events: int) -> None:
         for stored in self._entries:
             self._feed(stored.at.position)
             if not self._derived:
@@ -89,23 +96,20 @@ class _Replay:
             for key, theirs, ours in _differences(stored.model_dump(), derived.model_dump(), ""):
                 raise _MismatchError(f"In {_in_words(stored)}, {key} is {theirs!r}, but the events give {ours!r}.")
             self.checked += 1
+        self._feed(events)
         if self._derived:
             raise _MismatchError(f"The events give {_in_words(self._derived[0])}, which the journal lacks.")
 
     def propose(self, history: History) -> Proposal | None:
-        entry = self._next_of_search()
-        if isinstance(entry, journal.TrialStarted) and entry.phase != "confirmation":
+        if self._search and isinstance(entry := self._search[0], journal.TrialStarted):
+            self._search.popleft()
             return Proposal(entry.configuration, entry.phase, entry.stage)
         return None
 
     def recommend(self, history: History) -> Configuration | None:
-        entry = self._next_of_search()
+        entry = self._search.popleft() if self._search else None
         best = entry.best if isinstance(entry, journal.SearchEnded) else None
         return best if best in [configuration for configuration, _ in history.eligible()] else None
-
-    def _next_of_search(self) -> journal.Entry | None:
-        kinds = journal.TrialStarted | journal.SearchEnded
-        return next((entry for entry in self._entries[self.checked :] if isinstance(entry, kinds)), None)
 
     def _repeat_input(self, entry: journal.Entry) -> None:
         loop, now = self.loop, entry.at.time

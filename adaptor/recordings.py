@@ -13,11 +13,12 @@ from pydantic_core import to_json
 from adaptor.directive import Value
 from adaptor.errors import InputError
 from adaptor.events import field_of
+from adaptor.loop.dropped import Dropped
 from adaptor.sources import stored_study
 from adaptor.stores import open_store
 from adaptor.study import Study
 from adaptor.study.parameters import ChoiceParameter
-from adaptor.study.sections import Name
+from adaptor.study.sections import USER_FIELDS, Name
 from adaptor.study.trace_options import TraceOptions
 from adaptor.targets.replay import ReplayTarget, Row
 from adaptor.traces.reader import Trace, level
@@ -70,8 +71,12 @@ def _of_trace(study: Study, settings: ReplaySettings, path: str) -> Iterator[tup
     measured = list(
         dict.fromkeys([study.objective.metric, *(each.metric for each in study.guardrails), *study.situation])
     )
+    # Without its user, a user's repeated events would pass for independent ones.
+    users = [study.sampling.user] if study.sampling.user else [name for name in USER_FIELDS if trace.find(name)]
+    measured += [name for name in users if name not in measured]
     names = list(dict.fromkeys([*measured, *study.parameters, *settings.where]))
     texts = [name for name, each in study.parameters.items() if isinstance(each, ChoiceParameter) and not each.ordered]
+    texts += [name for name in users if name not in (*study.situation, *study.parameters)]
     texts += [name for name, value in settings.where.items() if isinstance(value, str)]
     for _, values in trace.rows(names, as_text=texts):
         fields = dict(zip(names, values, strict=True))
@@ -88,10 +93,15 @@ def _of_study(study: Study, settings: ReplaySettings) -> Iterator[tuple[Fields, 
             fix = suggest(name, other.study.parameters)
             raise InputError(f"target.study: '{settings.study}' has no parameter '{name}'. {fix}")
         names = [*study.situation, *settings.where]
+        dropped = Dropped(other)
         for page in store.events(other.study.name):
             events = page.events
             columns = [field_of(events.decoded.records, name) for name in names]
-            for body, tag, *values in zip(events.bodies, events.tags, *columns, strict=True):
+            for body, tag, spare, *values in zip(
+                events.bodies, events.tags, dropped.reasons(events.tags), *columns, strict=True
+            ):
+                if spare:
+                    continue
                 source = other.sources.get(tag)
                 configuration = source.configuration if source else dict.fromkeys(study.parameters)
                 yield dict(zip(names, values, strict=True)) | dict(configuration), body

@@ -7,7 +7,7 @@ import math
 from pydantic import BaseModel, ConfigDict
 
 from adaptor.directive import Configuration, Situation
-from adaptor.loop.journal import HARM_LIMIT
+from adaptor.loop.journal import FINISHED, HARM_LIMIT
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.tuning import Trial, Tuning
 from adaptor.search.base import Phase, Status
@@ -85,6 +85,7 @@ def result_of(knowledge: Knowledge, later: tuple[int, int] = (0, 0)) -> Result:
     unfinished = _why_unfinished(knowledge)
     tunings = knowledge.tunings
     trials = sorted((trial for tuning in tunings for trial in tuning.trials), key=lambda t: t.started.trial)
+    end, concluded = knowledge.run_end, any(tuning.verdict for tuning in tunings)
     rejected = knowledge.stamp.rejected + later[1]
     return Result(
         **dict(_situation(knowledge, knowledge.situation, unfinished)),
@@ -100,6 +101,7 @@ def result_of(knowledge: Knowledge, later: tuple[int, int] = (0, 0)) -> Result:
         events=EventCounts(accepted=knowledge.stamp.position + later[0] - rejected, rejected=rejected),
         notes=[
             *knowledge.notes,
+            *([f"The last run ended: {end.reason}."] if concluded and end and end.reason != FINISHED else []),
             *(note for tuning in tunings for note in _over_limit(knowledge, tuning)),
         ],
     )

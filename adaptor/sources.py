@@ -30,9 +30,12 @@ def target_of(study: Study) -> Target:
 def read_entries(store: Store, name: str) -> Iterator[Entry]:
     for number, document in enumerate(store.journal(name)):
         try:
-            yield parse_entry(document)
+            entry = parse_entry(document)
         except ValidationError:
             raise AdaptorError(f"Entry {number} in the journal of '{name}' is damaged.") from None
+        if number == 0 and entry.kind != "round_opened":
+            raise AdaptorError(f"The journal of '{name}' has lost its first entry.")
+        yield entry
 
 
 def read_journal(store: Store, name: str) -> Knowledge:

@@ -35,11 +35,11 @@ def test_eventful_study_passes(steps):
 
 
 def test_replay_passes():
-    Path("trace.csv").write_text("x,y\n0.1,1\n0.2,\n0.9,3\n")
-    tuned = study(target={"type": "replay", "path": "trace.csv"})
+    Path("trace.csv").write_text("x,s,y\n0.1,a,5\n0.9,a,3\n0.1,b,1\n0.2,b,\n0.9,b,3\n")
+    tuned = study(situation={"s": {}}, target={"type": "replay", "path": "trace.csv"})
     adaptor.run(tuned)
 
-    assert (audit(tuned).mismatch, audit(tuned).trials) == (None, 4)
+    assert (audit(tuned).mismatch, audit(tuned).trials) == (None, 6)
 
 
 @pytest.mark.parametrize(
@@ -50,6 +50,7 @@ def test_replay_passes():
         (SET_Y.format("NULL") + " WHERE position = 50", "Event 50 is stored as accepted"),
         ("UPDATE events SET body = replace(CAST(body AS TEXT), 'true', 'false')", "of trial 1 as aborted"),
         ("DELETE FROM events WHERE position = 300", "the events give"),
+        ("DELETE FROM journal WHERE number > (SELECT max(number) - 4 FROM journal)", "which the journal lacks"),
         ("DELETE FROM events WHERE position > 300", "the store has 301"),
         (
             "UPDATE journal SET entry = replace(entry, '0.3}', '0.1}') WHERE entry LIKE '%\"promoted\"%'",

@@ -141,6 +141,9 @@ class AnyOrder(RuleBasedStateMachine):
     def journal(self, _):
         return [entry.model_dump_json() for entry in self.entries]
 
+    def count(self, _):
+        return len(self.stream), 0
+
     def events(self, _):
         return iter([Page(self.stream, [], self.rejections)])
 

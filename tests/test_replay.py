@@ -140,3 +140,21 @@ def test_replay_cannot_take_over_a_live_study():
 
     with pytest.raises(adaptor.InputError, match="new name"):
         adaptor.run(listing(0.2, **REPLAY))
+
+
+def test_replay_knows_a_traces_repeated_users():
+    users = [(0.9, "a", 0), (0.9, "b", 1), (0.9, "c", -0.5), (0.1, "d", 0), (0.1, "e", -1), (0.1, "f", 0.4)] * 200
+    for column in ("nickname", "user_id"):
+        Path("trace.csv").write_text(f"x,{column},y\n" + "".join(f"{x},{user},{y}\n" for x, user, y in users))
+        assert adaptor.run(listing(0.1, name=column, **REPLAY)).promoted == (column == "nickname")
+
+
+def test_warm_up_and_earlier_replays_of_a_stored_study_are_not_served():
+    system = System(lambda c: c["x"] + 50 * (system.xs()[-4:] != [c["x"]] * 4))
+    adaptor.run(listing(0.2, name="live", rollout={"steps": [1.0]}, sampling={"samples": 60, "warmup": 3}), system)
+    for again in (False, True):
+        first = adaptor.run(listing(0.2, name="first", target={"type": "replay", "study": "live"}), again=again)
+    second = adaptor.run(listing(0.2, target={"type": "replay", "study": "first"}, sampling={"samples": 1000}))
+
+    assert first.verdict.difference == pytest.approx(-0.7, abs=0.05)
+    assert second.trials[0].samples == 260

@@ -1,3 +1,5 @@
+import pytest
+
 import adaptor
 from systems import System, listing
 
@@ -54,3 +56,20 @@ def test_candidate_that_pushes_its_events_out_of_the_situation_is_stopped():
     result = adaptor.run(listing(0.1, situation=LOAD), lambda c: {"y": c["x"], "load": 500 if c["x"] == 0.1 else 10})
 
     assert (result.trials[0].status, result.trials[0].unscored, result.best) == ("inconclusive", 400, None)
+
+
+@pytest.mark.parametrize("rush", [150, 163, 176])
+def test_short_rush_during_the_confirmation_costs_no_promotion(rush):
+    system = System()
+    tuned = listing(0.1, situation=LOAD, rollout={"steps": [1.0]})
+    result = adaptor.run(tuned, in_situation(system, lambda: 500 if rush < len(system.calls) < rush + 60 else 10))
+
+    assert result.promoted
+
+
+def test_number_without_edges_ends_the_run_with_the_fix():
+    system = System()
+    result = adaptor.run(listing(0.1, situation={"load": {}}), in_situation(system, system.random.random))
+
+    assert len(result.trials) < 10
+    assert "edges" in result.verdict.reason

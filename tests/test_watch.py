@@ -4,7 +4,7 @@ import random
 import pytest
 
 import adaptor
-from systems import COMPLAINTS, System, audit, listing
+from systems import COMPLAINTS, System, audit, listing, stored
 
 LOAD = {"load": {"edges": [100]}}
 
@@ -112,3 +112,49 @@ def test_restarts_do_not_make_it_forget_the_level():
 
     assert results[19].promoted
     assert results[-1].rollbacks == 1
+
+
+@pytest.mark.parametrize("turn", ["complaints", "objective"])
+def test_promotion_that_goes_bad_during_a_new_search_is_rolled_back(turn):
+    def bad(configuration):
+        return configuration["x"] == 0.1 and len(system.calls) > 4700
+
+    system = System(
+        lambda c: c["x"] - 3 * (len(system.calls) > 4000) + 2 * (turn == "objective" and bad(c)),
+        complaints=lambda c: 0.5 if turn == "complaints" and bad(c) else 0.01,
+    )
+    tuned = watched(0.1, events=9000, guardrails=COMPLAINTS)
+    result = adaptor.run(tuned, system)
+
+    assert (result.rollbacks, result.configuration) == (1, {"x": 0.9})
+    assert audit(tuned).mismatch is None
+
+
+def test_configuration_that_only_does_harm_at_full_share_stops_winning():
+    system = System(complaints=lambda _: 0.7 * all(call["x"] == 0.1 for call in system.calls[-25:]))
+    result = adaptor.run(watched(0.1, 0.5, events=9000, guardrails=COMPLAINTS), system)
+
+    assert (result.rollbacks, result.configuration) == (2, {"x": 0.5})
+
+
+def test_cap_on_harm_counts_paused_trials_survives_restarts_and_can_be_raised():
+    def run(harm):
+        tables = {"situation": {"hour": {}}, "guardrails": COMPLAINTS, "rollout": {"steps": [0.5], "stop_worse": False}}
+        tuned = listing(1.0, 0.1, watch=True, limits={"events": 3000, "harm": harm}, **tables)
+        result = adaptor.run(tuned, lambda c: system(c) | {"hour": len(system.calls) // 90 % 5})
+        assert audit(tuned).mismatch is None
+        return result
+
+    system = System(noise=0.01, complaints=lambda _: 0.3)
+    run(10), run(10)
+
+    assert 6 < sum(x - 0.9 for x in system.xs()) < 13
+    assert stored("SELECT count(*) FROM journal WHERE entry LIKE '%alarmed%'") == [(0,)]
+    assert 0.1 in [trial.configuration["x"] for trial in run(1000).trials]
+
+
+def test_promotion_that_fails_before_the_situation_is_known_is_rolled_back():
+    system, tuned = System(), watched(0.1, events=2000, situation=LOAD)
+    assert adaptor.run(tuned, lambda c: system(c) | {"load": 5}).promoted
+
+    assert adaptor.run(tuned, lambda c: 1 / 0 if c["x"] == 0.1 else system(c) | {"load": 5}).rollbacks == 1

@@ -9,6 +9,7 @@ from itertools import islice
 
 from adaptor.errors import AdaptorError
 from adaptor.events import Events
+from adaptor.loop.dropped import Dropped
 from adaptor.loop.monitor import Monitor
 from adaptor.sources import read_journal
 from adaptor.stores.base import Page, Store
@@ -39,7 +40,10 @@ class Snapshot:
 
     def pages(self) -> Iterator[tuple[int | None, Page]]:
         """Each page with its first position; None where the loop never saw its events."""
-        yield from self._loop_pages()
+        dropped = Dropped(self.knowledge)
+        for position, page in self._loop_pages():
+            reasons = zip(page.rejections, dropped.reasons(page.events.tags), strict=True)
+            yield position, Page(page.events, page.times, [rejected or spare for rejected, spare in reasons])
         if self.size > self._in_loop:
             yield from ((None, page) for page in self._archived_pages())
 

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from adaptor.loop.monitor import Batch
 from adaptor.search.base import Status
-from adaptor.stats.dependence import Mask, autocorrelation_time, residuals, user_effect
+from adaptor.stats.dependence import Mask, residuals, shown_dependence, skewness, user_effect, without_a_rise
 from adaptor.stats.guardrails import LOOK_EVERY
 from adaptor.stats.running import Floats, Integers
 
 MEMORY = 20_000
 # A candidate that turns bad half-way looks like one long burst, and must not be excused as that.
+# So it may count as only this many times as dependent as its control.
 MOST_OWN_DEPENDENCE = 4.0
+CALM = 2.0
+TELLING_CONTROL = 1000
+"""Events of a control that overrule what earlier trials showed. Fewer do so in part."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +59,15 @@ class Check(Protocol):
         """Once it has rung, and the events up to there are added."""
 
 
+AnyCheck = TypeVar("AnyCheck", bound=Check)
+
+
+def earliest_alarm(checks: Sequence[AnyCheck], stretch: Stretch) -> tuple[int, AnyCheck] | None:
+    """How many events it takes for a check to ring, and which."""
+    alarms = [(place + 1, check) for check in checks if (place := check.first_alarm(stretch)) is not None]
+    return min(alarms, key=lambda alarm: alarm[0], default=None)
+
+
 def looks_among(places: Integers, count: int, last: int = 0) -> Integers:
     """Which of these further events, after `count` earlier ones, are looked at: every tenth, and the `last`."""
     counts = count + 1 + np.arange(len(places))
@@ -63,8 +77,8 @@ def looks_among(places: Integers, count: int, last: int = 0) -> Integers:
 class Dependence:
     """How many events of an arm are worth one independent event, judged by the latest of both arms."""
 
-    def __init__(self, earlier: float = 1.0, most_own: float = MOST_OWN_DEPENDENCE) -> None:
-        self._earlier, self._most_own = earlier, most_own
+    def __init__(self, earlier: float = 1.0) -> None:
+        self._earlier = earlier
         self._parts: list[tuple[Floats, Mask, Integers]] = []
         self._held = 0
         self._known = (0, 1.0)
@@ -80,14 +94,19 @@ class Dependence:
         """With the events up to `place` counted in. Worked out anew only when `count` has grown by a tenth."""
         if count >= 1.1 * self._known[0]:
             upto = np.flatnonzero(used[: place + 1])
-            self._known = (
-                count,
-                self._factor(*self._latest((values[upto], stretch.candidate[upto], stretch.batch.users[upto]))),
-            )
+            latest = self._latest((values[upto], stretch.candidate[upto], stretch.batch.users[upto]))
+            self._known = count, self._factor(*latest, excuses=True)
         return self._known[1]
 
     def factor(self) -> float:
-        return self._factor(*self._latest())
+        """For weighing evidence. Unlike at a look, a large one excuses no harm, so it is taken in full."""
+        return self._factor(*self._latest(), excuses=False)
+
+    def skewness(self) -> float:
+        """The larger of the two arms': the control may have shown a tail that the candidate has yet to."""
+        values, candidate, _ = self._latest()
+        centred = residuals(values, candidate)
+        return max(skewness(centred[candidate]), skewness(centred[~candidate]))
 
     def in_time(self) -> float:
         """For the next trial to start from: its first looks come before it can tell for itself."""
@@ -99,16 +118,19 @@ class Dependence:
             return self._earlier
         # An arm's events lie further apart than those of both, by its share of the traffic.
         share = len(control) / (control[-1] - control[0] + 1)
-        own = 1 + (autocorrelation_time(residuals(values[control], candidate[control])) - 1) / share
-        return float(own if len(control) >= 1000 else max(own, self._earlier))
+        own = 1 + (shown_dependence(residuals(values[control], candidate[control])) - 1) / share
+        weight = min(len(control) / TELLING_CONTROL, 1.0)
+        return float(max(own, weight * own + (1 - weight) * self._earlier))
 
-    def _factor(self, values: Floats, candidate: Mask, users: Integers) -> float:
+    def _factor(self, values: Floats, candidate: Mask, users: Integers, excuses: bool) -> float:
         if not candidate.any():
             return 1.0
         centred = residuals(values[candidate], candidate[candidate])
-        own = autocorrelation_time(centred)
         share = float(candidate[candidate.argmax() :].mean())
-        in_time = max(1 + share * (self._of_the_control(values, candidate) - 1), min(own, self._most_own))
+        of_the_system = 1 + share * (self._of_the_control(values, candidate) - 1)
+        # Where the system has no bursts of its own, a rise that lasts up to now is a turn for the worse.
+        own = shown_dependence(without_a_rise(centred) if excuses and of_the_system < CALM else centred)
+        in_time = max(of_the_system, min(own, MOST_OWN_DEPENDENCE * of_the_system) if excuses else own)
         return in_time + user_effect(centred, users[candidate]) - 1
 
     def _latest(self, *more: tuple[Floats, Mask, Integers]) -> tuple[Floats, Mask, Integers]:

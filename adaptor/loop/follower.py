@@ -9,7 +9,7 @@ from adaptor.loop.streak import streaks
 from adaptor.stats.running import Integers
 
 HOLD = 20
-"""A situation has changed once this many events in a row come from well outside it."""
+"""A situation has changed once this many events in a row come from one other, and not from near the edge."""
 HOLD_NEAR_AN_EDGE = 200
 """Or this many from anywhere outside it. A number that hovers at the edge of its range then changes nothing."""
 
@@ -17,6 +17,7 @@ HOLD_NEAR_AN_EDGE = 200
 class Follower:
     def __init__(self) -> None:
         self._outside = self._well_outside = 0
+        self._last = UNKNOWN
 
     def until_change(self, batch: Batch, current: int | None) -> int:
         """How many of these events it takes to enter a situation, or all of them."""
@@ -29,6 +30,7 @@ class Follower:
         known, outside, well_outside = self._streaks(batch, current)
         if not len(known):
             return None
+        self._last = int(batch.situations[known[-1]])
         self._outside, self._well_outside = int(outside[-1]), int(well_outside[-1])
         return int(batch.situations[known[-1]]) if current is None or self.events_to_change(current) <= 0 else None
 
@@ -37,6 +39,8 @@ class Follower:
 
     def _streaks(self, batch: Batch, current: int | None) -> tuple[Integers, Integers, Integers]:
         known = np.flatnonzero(batch.situations != UNKNOWN)
-        outside = batch.situations[known] != current
+        situations = batch.situations[known]
+        outside = situations != current
         well_outside = outside & (batch.neighbours[known] != current)
-        return known, streaks(outside, self._outside), streaks(well_outside, self._well_outside)
+        alike = streaks(situations == np.append(self._last, situations[:-1])[: len(known)], self._well_outside - 1) + 1
+        return known, streaks(outside, self._outside), np.minimum(streaks(well_outside, self._well_outside), alike)

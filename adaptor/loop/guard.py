@@ -22,14 +22,16 @@ from adaptor.study.sections import Guardrail
 # Late events bring looks that the level was not calibrated for. At this part of it they add next to no false aborts.
 UNPLANNED_LOOKS = 0.05
 STEP_LOOKS = 0.01
+PLANNED_LOOKS = 0.9
+"""Their part of alpha. The rest is for the other ways in which a trial is aborted."""
 
 
 def look_level(guardrail: Guardrail, events: int) -> float:
     if guardrail.rule == "published":
         return guardrail.alpha
     if guardrail.statistic == "rate":
-        return rate_level(guardrail.limit, events, guardrail.alpha)
-    return mean_level(events, guardrail.alpha)
+        return rate_level(guardrail.limit, events, PLANNED_LOOKS * guardrail.alpha)
+    return mean_level(events, PLANNED_LOOKS * guardrail.alpha)
 
 
 class Guard:
@@ -92,7 +94,8 @@ class Guard:
             Summaries.of(arm.summary).thinned(factor).at(0) for arm in (self._candidate, self._baseline)
         )
         rate, alpha = guardrail.statistic == "rate", guardrail.alpha
-        bound = tests.rate_bound(candidate, alpha) if rate else tests.mean_bound(candidate, alpha)
+        skewness = self._dependence.skewness()
+        bound = tests.rate_bound(candidate, alpha) if rate else tests.mean_bound(candidate, alpha, skewness)
         # No number of events can bound a rate at zero, so there it is enough to have seen none.
         if bound <= guardrail.limit or (rate and guardrail.limit == 0 and candidate.count and not candidate.mean):
             return None

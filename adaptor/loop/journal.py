@@ -213,6 +213,7 @@ class Alarmed(_Entry):
 class RolledBack(_Entry):
     kind: Literal["rolled_back"] = "rolled_back"
     situation: Situation
+    undone: Configuration
     configuration: Configuration
     """The baseline from now on."""
     reason: str

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable
+from dataclasses import replace
 
 from adaptor.directive import Configuration, Offer, Situation, Source
 from adaptor.loop import journal
@@ -11,6 +12,7 @@ from adaptor.loop.tags import ARMS, baseline_tag, trial_tag
 from adaptor.loop.tuning import Trial, Tuning
 from adaptor.search.base import History
 from adaptor.stats.model import Cell
+from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.situations import Key, key_of
 from adaptor.words import describe
@@ -53,11 +55,12 @@ class Knowledge:
             case journal.RoundOpened():
                 self._open_round(entry)
             case journal.RunStarted():
-                if self._cap != entry.harm:
+                if new_cap := self._cap != entry.harm:
                     self._cap, self.capped_since = entry.harm, entry.at.position
                 self.run, self.run_end, self.held = entry, None, None
                 self.situation_seen = bool(not self.study.situation or self.open_trial or self.round.offers)
-                for tuning in self.tunings if not entry.watch else ():
+                # Under another cap on harm, a search that was cut short may go on.
+                for tuning in self.tunings if not entry.watch or new_cap else ():
                     tuning.watching = None
             case journal.RunEnded():
                 self.run_end = entry
@@ -122,6 +125,20 @@ class Knowledge:
         return self.baselines_in(self.situation)[-1]
 
     @property
+    def former_baseline(self) -> Configuration | None:
+        """The one that the baseline in force replaced, if that was promoted."""
+        *earlier, _ = self.baselines_in(self.situation)
+        return earlier[-1] if earlier else None
+
+    def bar(self, guardrail: str) -> tuple[Summary, float]:
+        """The cost that excuses the baseline past the limit, and its dependence. No promotion sets its own."""
+        tunings = [tuning for tuning in (*self._past, *self.tunings) if tuning.situation == self.situation]
+        measured = [tuning for tuning in tunings if tuning.promoted] if self.former_baseline else tunings
+        ends = [ended for tuning in measured[-1:] for _, ended in tuning.ended]
+        readings = [reading for ended in ends for reading in ended.readings if reading.label == guardrail]
+        return sum((reading.control for reading in readings), Summary()), readings[-1].dependence if readings else 1.0
+
+    @property
     def baseline_tag(self) -> str:
         return baseline_tag(self._baselines.index(self.baseline))
 
@@ -151,7 +168,12 @@ class Knowledge:
         tuning = self.tuning
         earlier = [cell for cell in self.cells(but=tuning) if self.study.allows(cell.configuration)]
         knowledge = (*self.round.knowledge, *earlier)
-        return History(self.situation, self.baseline, tuning.control, knowledge, tuple(tuning.outcomes()))
+        # Once may have been the system's doing. Twice, it does harm that a trial cannot show.
+        undone = [each.undone for each in self.rollbacks if each.situation == self.situation]
+        trials = [
+            replace(each, harmful=True) if undone.count(each.configuration) > 1 else each for each in tuning.outcomes()
+        ]
+        return History(self.situation, self.baseline, tuning.control, knowledge, tuple(trials))
 
     def _open_round(self, entry: journal.RoundOpened) -> None:
         study = Study.model_validate(entry.definition)
@@ -176,9 +198,16 @@ class Knowledge:
     def _roll_back(self, entry: journal.RolledBack) -> None:
         undone = self._promoted[key_of(entry.situation)].pop()
         self.rollbacks.append(entry)
-        for tuning in self.tunings:
-            if tuning.situation == entry.situation and tuning.search and tuning.search.best == undone:
+        for tuning in (*self._past, *self.tunings):
+            if (
+                tuning.promoted
+                and tuning.situation == entry.situation
+                and tuning.search
+                and tuning.search.best == undone
+            ):
                 tuning.promoted = False
+                reason = f"It was promoted, and later rolled back: {entry.reason}."
+                tuning.verdict = tuning.verdict and replace(tuning.verdict, better=False, reason=reason)
         where = f" in {describe(entry.situation)}" if entry.situation else ""
         self.notes.append(f"Rolled back {describe(undone)}{where} at event {entry.at.position:,}: {entry.reason}.")
 

@@ -53,6 +53,11 @@ class Losses:
         elif own.any():
             self._streaks = [0, 0]
 
+    def forgive(self) -> None:
+        """The situation has changed, so the events that it took to notice are not the arm's fault."""
+        self.count -= self._streaks[1]
+        self._streaks = [0, 0]
+
     def _runs(self, batch: Batch, places: Integers, here: Mask) -> list[Integers]:
         rejected = ~batch.valid[places]
         return [streaks(rejected, self._streaks[0]), streaks(rejected | ~here[places], self._streaks[1])]

@@ -27,13 +27,13 @@ from adaptor.loop.silence import Silence
 from adaptor.loop.state import State
 from adaptor.loop.tags import ARMS, CANDIDATE, CONTROL, trial_tag
 from adaptor.loop.tally import Tally
-from adaptor.loop.vigil import Vigil
 from adaptor.search import Strategies, strategy_for
 from adaptor.stats.model import Cell
 from adaptor.study import Study
 from adaptor.study.sections import Limits
 
 FAILURES_OF_A_BASELINE = 3
+MOST_SITUATIONS = 1000
 
 
 class Loop:
@@ -70,7 +70,7 @@ class Loop:
         """May take long, so it is an input of its own: the baseline is back in force before it begins."""
         self._now = now
         while self.wants_plan:
-            self._record(*next_entries(self.knowledge, self._strategies, self._stamp))
+            self._record(*next_entries(self.knowledge, self._strategies, self._state.harm, self._stamp))
 
     def observe(self, events: Events, now: float) -> list[str | None]:
         """Takes in events, and returns for each the reason why it was rejected, if it was."""
@@ -84,6 +84,8 @@ class Loop:
         self._now = now
         if self._limits.seconds and now - self.knowledge.run.at.time >= self._limits.seconds:
             self.stop(f"it reached limits.seconds = {self._limits.seconds:g}", now)
+        elif len(self._state.monitor.situations) > MOST_SITUATIONS:
+            self.stop(f"it met over {MOST_SITUATIONS:,} situations. Cut a number into ranges with edges = [...]", now)
         elif self._limits.silence and self.running and not (self.knowledge.held or self.wants_plan):
             self._listen(self._limits.silence)
 
@@ -107,7 +109,7 @@ class Loop:
             )
         elif self._failures >= FAILURES_OF_A_BASELINE:
             self._failures = 0
-            if isinstance(self._state.counter, Vigil) and self.knowledge.baseline != self.knowledge.study.baseline:
+            if self.knowledge.run.watch and self.knowledge.former_baseline:
                 self.raise_alarm(f"it keeps failing: {failure.reason}")
             else:
                 self.stop(f"the baseline keeps failing: {failure.reason}", now)

@@ -16,7 +16,7 @@ from adaptor.events import Events, field_of
 from adaptor.stats.dependence import NO_USER
 from adaptor.stats.running import Floats, Integers
 from adaptor.study import Study
-from adaptor.study.sections import Guardrail
+from adaptor.study.sections import USER_FIELDS, Guardrail
 from adaptor.study.situations import Key, key_of
 
 TESTED, PLAIN, FIRST_COST = 0, 1, 2
@@ -105,7 +105,8 @@ def _users(records: list[dict[str, Any]], field: str | None) -> Integers:
     if field:
         names = field_of(records, field)
     else:
-        names = [record["user"] if "user" in record else record.get("user_id") for record in records]
+        first, second = USER_FIELDS
+        names = [record[first] if first in record else record.get(second) for record in records]
     if names.count(None) == len(names):
         return np.full(len(names), NO_USER)
     return np.array([NO_USER if name is None else 1 + crc32(ascii(name).encode()) for name in names], dtype=np.int64)

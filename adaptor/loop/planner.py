@@ -31,25 +31,34 @@ from adaptor.search.modelling import model_of
 from adaptor.stats.verdict import Verdict
 from adaptor.words import counted
 
+_NO_MORE_TRIALS = f"No more trials: {HARM_LIMIT}."
 
-def next_entries(knowledge: Knowledge, strategies: Strategies, at: Stamp) -> list[Entry]:
-    tuning, offer = knowledge.tuning, knowledge.next_offer
+
+def next_entries(knowledge: Knowledge, strategies: Strategies, harm: float, at: Stamp) -> list[Entry]:
+    tuning, offer, spent = knowledge.tuning, knowledge.next_offer, _harm_is_spent(knowledge, harm)
     if offer and offer.situation != knowledge.situation:
         return [SituationEntered(at=at, situation=offer.situation)]
+    reopened = Reopened(at=at, situation=tuning.situation)
     if tuning.alarm:
-        return _recheck(knowledge, tuning.alarm, at)
+        return _recheck(knowledge, tuning.alarm.at, tuning.alarm.reason, at) or [reopened]
+    if tuning.verdict and tuning.verdict.reason == _NO_MORE_TRIALS and not spent:
+        return [reopened]
+    if tuning.verdict and knowledge.run.watch:
+        # Nothing watched the promotion while the search after a drift ran, and its own level is no longer known.
+        again = any(each.outdated and each.situation == tuning.situation for each in knowledge.tunings)
+        doubted = again and knowledge.former_baseline and not (tuning.promoted or spent)
+        recheck = _recheck(knowledge, None, "the system has drifted", at) if doubted else []
+        return recheck or [Watching(at=at, situation=tuning.situation)]
     if tuning.verdict:
-        return [
-            Watching(at=at, situation=tuning.situation) if knowledge.run.watch else RunEnded(at=at, reason=FINISHED)
-        ]
+        return [RunEnded(at=at, reason=FINISHED)]
     if tuning.search and (verdict := _verdict(knowledge, tuning.search)):
         concluded, best = Concluded(at=at, situation=tuning.situation, verdict=verdict), tuning.search.best
         if verdict.better and best is not None:
             return [concluded, Promoted(at=at, situation=tuning.situation, configuration=best)]
         return [concluded]
-    if _harm_is_spent(knowledge):
+    if spent:
         if knowledge.run.watch:
-            verdict = Verdict(False, f"No more trials: {HARM_LIMIT}.")
+            verdict = Verdict(False, _NO_MORE_TRIALS)
             return [Concluded(at=at, situation=tuning.situation, verdict=verdict)]
         return [RunEnded(at=at, reason=f"{HARM_LIMIT} = {knowledge.run.harm:g}")]
     if tuning.search and tuning.search.best:
@@ -59,29 +68,28 @@ def next_entries(knowledge: Knowledge, strategies: Strategies, at: Stamp) -> lis
 
 def after_alarm(knowledge: Knowledge, alarm: Alarmed) -> list[Entry]:
     """Harm undoes a promotion at once. A worse objective may be drift, so it waits for a recheck."""
-    *earlier, _ = knowledge.baselines_in(alarm.situation)
-    reopened = Reopened(at=alarm.at, situation=alarm.situation)
-    if not earlier or alarm.cause == "better":
-        return [reopened]
-    if alarm.cause == "worse":
-        return []
-    return [
-        RolledBack(at=alarm.at, situation=alarm.situation, configuration=earlier[-1], reason=alarm.reason),
-        reopened,
+    if knowledge.former_baseline is None or alarm.cause == "better":
+        return [Reopened(at=alarm.at, situation=alarm.situation)]
+    return [] if alarm.cause == "worse" else _roll_back(knowledge, alarm.reason, alarm.at)
+
+
+def _recheck(knowledge: Knowledge, since: Stamp | None, doubt: str, at: Stamp) -> list[Entry]:
+    """The former baseline meets the promoted one again, as the candidate. Nothing follows if it has lost."""
+    begun = since.position if since else 0
+    rechecks = [
+        each.ended for each in knowledge.tuning.trials if each.started.recheck and each.started.at.position >= begun
     ]
+    if not rechecks:
+        return [_start(knowledge, Proposal(knowledge.former_baseline or {}, "confirmation"), at, recheck=True)]
+    if (ended := rechecks[0]) and ended.verdict and ended.verdict.better:
+        return _roll_back(knowledge, f"{doubt}, and the former baseline beat it in trial {ended.trial}", at)
+    return []
 
 
-def _recheck(knowledge: Knowledge, alarm: Alarmed, at: Stamp) -> list[Entry]:
-    """The baseline before the promotion meets the promoted one again, as the candidate."""
-    former, trials = knowledge.baselines_in(alarm.situation)[-2], knowledge.tuning.trials
-    recheck = trials[-1].ended if trials and trials[-1].started.recheck else None
-    if recheck is None:
-        return [_start(knowledge, Proposal(former, "confirmation"), at, recheck=True)]
-    reopened = Reopened(at=at, situation=alarm.situation)
-    if recheck.verdict and recheck.verdict.better:
-        reason = f"{alarm.reason}, and the former baseline beat it in trial {recheck.trial}"
-        return [RolledBack(at=at, situation=alarm.situation, configuration=former, reason=reason), reopened]
-    return [reopened]
+def _roll_back(knowledge: Knowledge, reason: str, at: Stamp) -> list[Entry]:
+    situation, (*_, former, undone) = knowledge.situation, knowledge.baselines_in(knowledge.situation)
+    rolled_back = RolledBack(at=at, situation=situation, undone=undone, configuration=former, reason=reason)
+    return [rolled_back, Reopened(at=at, situation=situation)]
 
 
 def _verdict(knowledge: Knowledge, search: SearchEnded) -> Verdict | None:
@@ -97,14 +105,14 @@ def _verdict(knowledge: Knowledge, search: SearchEnded) -> Verdict | None:
     return Verdict(False, "The search's best is the baseline itself.") if search.best == knowledge.baseline else None
 
 
-def _harm_is_spent(knowledge: Knowledge) -> bool:
+def _harm_is_spent(knowledge: Knowledge, harm: float) -> bool:
     cap = knowledge.run.harm
     if cap is None:
         return False
     # A trial is stopped just short of the cap. What it leaves would be overrun by the next one's first events.
     ends = (trial.ended for tuning in knowledge.tunings for trial in tuning.trials if trial.ended)
     hit = any(ended.reason == HARM_LIMIT and ended.at.position > knowledge.capped_since for ended in ends)
-    return hit or knowledge.harm >= cap
+    return hit or harm >= cap
 
 
 def _search(knowledge: Knowledge, strategy: Strategy, at: Stamp) -> list[Entry]:
@@ -151,4 +159,5 @@ def _why_no_best(tuning: Tuning) -> str:
     statuses = Counter(ended.status for _, ended in tuning.ended)
     tally = ", ".join(f"{count} {status}" for status, count in statuses.items())
     reasons = [ended.reason for _, ended in tuning.ended if ended.reason]
-    return f"Of {counted(len(tuning.ended), 'trial')}, none can win ({tally}). The last reason: {reasons[-1]}."
+    last = f"The last reason: {reasons[-1]}." if reasons else "Those that completed were rolled back before."
+    return f"Of {counted(len(tuning.ended), 'trial')}, none can win ({tally}). {last}"

@@ -21,7 +21,7 @@ def needs_round(knowledge: Knowledge, study: Study, again: bool) -> bool:
     if not changes:
         # A search in which nothing could be measured says more about the set-up than about the system.
         tuning = knowledge.tuning
-        broken = all(ended.status in ("failed", "inconclusive") for _, ended in tuning.ended)
+        broken = bool(tuning.ended) and all(ended.status in ("failed", "inconclusive") for _, ended in tuning.ended)
         return again or (tuning.verdict is not None and broken)
     listed = "".join(f"\n  {change}" for change in changes)
     if _meaning(stored) != _meaning(study):

@@ -49,8 +49,16 @@ class State:
     def counter(self) -> Tally | Vigil | None:
         return self.counters.get(key_of(self.knowledge.situation)) if self.knowledge.situation_seen else None
 
+    @property
+    def harm(self) -> float:
+        """Paused trials included."""
+        return self.knowledge.harm + sum(each.harm.so_far for each in self.counters.values() if isinstance(each, Tally))
+
     def apply(self, entry: journal.Entry) -> None:
         knowledge = self.knowledge
+        if isinstance(entry, journal.SituationEntered) and isinstance(self.counter, Tally):
+            for losses in self.counter.losses:
+                losses.forgive()
         knowledge.apply(entry)
         match entry:
             case journal.RoundOpened():
@@ -60,7 +68,7 @@ class State:
                 self.counters[key_of(entry.situation)] = Tally(knowledge.study, entry, code, knowledge.tuning)
             case journal.Watching():
                 code = self.monitor.code_of(entry.situation)
-                vigil = Vigil(knowledge.study, entry, code, knowledge.tuning, knowledge.baseline_tag)
+                vigil = Vigil(knowledge.study, entry, code, knowledge)
                 self.counters[key_of(entry.situation)] = vigil
             case journal.StepStarted() if isinstance(self.counter, Tally):
                 self.counter.begin_step(entry.step)
@@ -68,14 +76,17 @@ class State:
                 self.counters.pop(key_of(knowledge.trials[entry.trial - 1].started.situation), None)
             case journal.Alarmed():
                 self.counters.pop(key_of(entry.situation), None)
-            case journal.RunStarted() if not entry.watch:
-                self.counters = {key: each for key, each in self.counters.items() if isinstance(each, Tally)}
+            case journal.RunStarted():
+                watched = {key_of(tuning.situation) for tuning in knowledge.tunings if tuning.watching}
+                self.counters = {
+                    key: each for key, each in self.counters.items() if isinstance(each, Tally) or key in watched
+                }
         resumes = isinstance(entry, journal.RunStarted | journal.Released | journal.SituationEntered)
         if resumes and self.counter:
             self.counter.warm_up_again()
         if (resumes or isinstance(entry, journal.TrialStarted)) and isinstance(self.counter, Tally):
             cap = knowledge.run.harm
-            self.counter.harm.allowance = math.inf if cap is None else cap - knowledge.harm
+            self.counter.harm.allowance = math.inf if cap is None else cap - self.harm + self.counter.harm.so_far
 
     def _count_again(self, counter: Tally | Vigil, stored: Stored, stop: int) -> None:
         missing = stop - self.knowledge.stamp.position

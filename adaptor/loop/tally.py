@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from adaptor.events import Demand
-from adaptor.loop.checks import Check, Stretch
+from adaptor.loop.checks import Check, Stretch, earliest_alarm
 from adaptor.loop.confirmation import Confirmation
 from adaptor.loop.enough import Enough
 from adaptor.loop.guard import Guard
@@ -80,13 +80,8 @@ class Tally:
             stop, *(losses.until_too_many(batch, own, here) for losses, own in zip(self.losses, arms, strict=True))
         )
         stretch = Stretch(batch, arms[CONTROL] & here, arms[CANDIDATE] & here, slots // 2 == self.step)[:stop]
-        alarms = [
-            (place, index)
-            for index, check in enumerate(self._checks)
-            if (place := check.first_alarm(stretch)) is not None
-        ]
-        if alarms:
-            stop, self.alarm = min(alarms)[0] + 1, self._checks[min(alarms)[1]]
+        if alarm := earliest_alarm(self._checks, stretch):
+            stop, self.alarm = alarm
             stretch = stretch[:stop]
         for slot in slots[:stop][warming[:stop]].tolist():
             self._warmup[slot] -= 1

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import special
 
 from adaptor.events import Demand
-from adaptor.loop.checks import Dependence, Stretch
+from adaptor.loop.checks import Dependence, Stretch, earliest_alarm
 from adaptor.loop.guard import Guard
 from adaptor.loop.journal import Alarmed, Entry, Level, Stamp, Watching
+from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.losses import Losses
 from adaptor.loop.monitor import TESTED, UNKNOWN, Batch
-from adaptor.loop.tuning import Tuning
 from adaptor.stats.guardrails import LOOK_EVERY
 from adaptor.stats.running import Running
 from adaptor.stats.summary import Summary
@@ -34,8 +34,17 @@ EVENTS_AN_ENTRY = 100_000
 
 
 class Vigil:
-    def __init__(self, study: Study, state: Watching, situation: int, tuning: Tuning, tag: str) -> None:
-        self._study, self._situation, self._tuning, self._tag = study, situation, tuning, tag
+    def __init__(self, study: Study, state: Watching, situation: int, knowledge: Knowledge) -> None:
+        self._study, self._situation, self._tuning, self._tag = (
+            study,
+            situation,
+            knowledge.tuning,
+            knowledge.baseline_tag,
+        )
+        self._promoted = knowledge.former_baseline is not None
+        # With no promotion to undo and no trial allowed, an alarm of harm could lead to nothing but the next one.
+        guarded = study.guardrails if self._promoted or knowledge.tuning.trials else ()
+        self._bars = [knowledge.bar(guardrail.label) for guardrail in guarded]
         self._size = min(max(study.confirmation_samples, 200), 2000)
         self._windows, self._reference, self._run = state.windows, state.reference, state.run
         self._warmup = 0 if state.windows else study.sampling.warmup
@@ -52,19 +61,15 @@ class Vigil:
         own = np.array([tag == self._tag for tag in batch.tags], dtype=np.bool_) & here
         warming = np.flatnonzero(own)[: self._warmup]
         own[warming] = False
+        losable = own if self._promoted else own & batch.valid
         window_ends = np.flatnonzero(own & batch.valid)[self._events_to_a_restart - 1 :][:1] + 1
-        stop = int(min([self._losses.until_too_many(batch, own, here), *window_ends.tolist()]))
+        stop = int(min([self._losses.until_too_many(batch, losable, here), *window_ends.tolist()]))
         stretch = Stretch(batch, np.zeros_like(own), own, own)[:stop]
-        alarms = [
-            (place, index)
-            for index, guard in enumerate(self._guards)
-            if (place := guard.first_alarm(stretch)) is not None
-        ]
-        if alarms:
-            stop, self._alarm = min(alarms)[0] + 1, self._guards[min(alarms)[1]]
+        if alarm := earliest_alarm(self._guards, stretch):
+            stop, self._alarm = alarm
             stretch = stretch[:stop]
         self._warmup -= int((warming < stop).sum())
-        self._losses.add(stretch.batch, own[:stop], here[:stop])
+        self._losses.add(stretch.batch, losable[:stop], here[:stop])
         loss, scored = (
             self._study.objective.sign * stretch.batch.values[TESTED],
             stretch.candidate & stretch.batch.valid,
@@ -76,7 +81,7 @@ class Vigil:
         if self._loss.count == self._size and not self._alarm:
             self._close_window()
         elif stop in window_ends:
-            self._guards[len(self._study.guardrails) :] = self._new_guards()
+            self._guards[len(self._bars) :] = self._new_guards()
         return stop
 
     def demand(self, total: int) -> Demand:
@@ -105,22 +110,15 @@ class Vigil:
 
     def _open_window(self) -> None:
         self._share = 1 / ((self._windows + 1) * (self._windows + 2))
-        self._loss, self._dependence = Running(), Dependence(most_own=math.inf)
+        self._loss, self._dependence = Running(), Dependence()
         self._guards = [*self._new_guards(), *self._new_guards()]
 
     def _new_guards(self) -> list[Guard]:
         """One set spans the window, to see a small excess. One starts afresh often, to see a sudden one."""
-        share, tuning = self._share / 2 / math.ceil(self._size / LOOK_EVERY), self._tuning
+        share = self._share / 2 / math.ceil(self._size / LOOK_EVERY)
         return [
-            Guard(
-                self._study,
-                index,
-                each.alpha * share,
-                self._size,
-                tuning.baseline_cost(index),
-                tuning.dependence(index),
-            )
-            for index, each in enumerate(self._study.guardrails)
+            Guard(self._study, index, each.alpha * share, self._size, *self._bars[index])
+            for index, each in enumerate(self._study.guardrails[: len(self._bars)])
         ]
 
     @property

@@ -84,6 +84,11 @@ class HarmCap(_Arms):
         self.allowance = math.inf
         """The excess cost that this trial may have, on the metric's own scale."""
 
+    @property
+    def so_far(self) -> float:
+        candidate, control = self.candidate.summary, self.control.summary
+        return max((candidate.mean - control.mean) * candidate.count, 0.0) if control.count else 0.0
+
     def first_alarm(self, stretch: Stretch) -> int | None:
         if math.isinf(self.allowance):
             return None

@@ -11,6 +11,8 @@ from adaptor.stats.running import Floats, Integers
 
 Mask = NDArray[np.bool_]
 NO_USER = 0
+CHANCE = 2.0
+"""Standard errors within which autocorrelation is put down to chance."""
 
 
 def residuals(values: Floats, candidate: Mask) -> Floats:
@@ -23,14 +25,44 @@ def residuals(values: Floats, candidate: Mask) -> Floats:
 
 
 def autocorrelation_time(centred: Floats) -> float:
-    """Events that are worth one independent event, by Geyer's initial monotone sequence. At least 1."""
+    """Events that are worth one independent event. At least 1."""
+    return _initial_sequence(centred)[0]
+
+
+def shown_dependence(centred: Floats) -> float:
+    """The autocorrelation time where it is beyond chance, else 1, so that independent events pay next to nothing.
+
+    One standard error is added, since a short series seldom shows its longest bursts.
+    """
+    time, relative_error = _initial_sequence(centred)
+    return time * (1 + relative_error) if time > 1 + CHANCE * relative_error else 1.0
+
+
+def _initial_sequence(centred: Floats) -> tuple[float, float]:
+    """Geyer's initial monotone sequence estimate, and its relative error."""
     scale = float(np.abs(centred).max(initial=0))
     if len(centred) < 4 or not scale:
-        return 1.0
+        return 1.0, 0.0
     spectrum = np.fft.rfft(centred / scale, 2 << (len(centred) - 1).bit_length())
     covariances = np.fft.irfft(np.abs(spectrum) ** 2)[: len(centred) // 2 * 2]
     pairs = np.minimum.accumulate(covariances.reshape(-1, 2).sum(axis=1) / covariances[0])
-    return max(2 * float(pairs[pairs > 0].sum()) - 1, 1.0)
+    pairs = pairs[pairs > 0]
+    lags = max(2 * len(pairs) - 1, 1)
+    return max(2 * float(pairs.sum()) - 1, 1.0), 2 * math.sqrt(lags / len(centred))
+
+
+def without_a_rise(centred: Floats) -> Floats:
+    """Less the one lasting step up that fits it best."""
+    before = np.arange(1, len(centred))
+    rises = -centred.cumsum()[:-1] / np.sqrt(before * before[::-1])
+    if rises.max(initial=0) <= 0:
+        return centred
+    return residuals(centred, np.arange(len(centred)) > rises.argmax())
+
+
+def skewness(centred: Floats) -> float:
+    scale = float(np.abs(centred).max(initial=0))
+    return float(np.mean((centred / scale) ** 3) / np.mean((centred / scale) ** 2) ** 1.5) if scale else 0.0
 
 
 def user_effect(centred: Floats, users: Integers) -> float:

@@ -24,7 +24,9 @@ def binomial_tail(hits: Integers, count: Integers, rate: float) -> Floats:
 
 
 def rate_over_limit(candidate: Summaries, limit: float) -> Floats:
-    return binomial_tail(_hits(candidate), candidate.count, limit)
+    """The binomial test. A thinned sample has a fraction of a hit, which rounding could turn into none."""
+    hits = np.round(candidate.mean * candidate.count, 6)
+    return np.where(hits > 0, special.betainc(np.maximum(hits, 1e-6), candidate.count - hits + 1, limit), 1.0)
 
 
 def projected_rate_over_limit(candidate: Summaries, limit: float) -> Floats:
@@ -73,14 +75,21 @@ def _t_tail(excess: Floats, variance: Floats, df: Floats) -> Floats:
 
 def rate_bound(sample: Summary, alpha: float) -> float:
     """Clopper and Pearson's upper confidence bound."""
-    hits = round(sample.mean * sample.count)
+    hits = round(sample.mean * sample.count, 6)
     return float(special.betaincinv(hits + 1, sample.count - hits, 1 - alpha)) if hits < sample.count else 1.0
 
 
-def mean_bound(sample: Summary, alpha: float) -> float:
+def mean_bound(sample: Summary, alpha: float, skewness: float = 0.0) -> float:
+    """Student's upper bound, widened by Hall's transformation where the cost has a long upper tail.
+
+    A sample that has missed the tail has both a low mean and a small spread.
+    """
     if sample.variance is None:
         return math.inf
-    return sample.mean + float(special.stdtrit(sample.count - 1, 1 - alpha)) * math.sqrt(sample.variance / sample.count)
+    errors = float(special.stdtrit(sample.count - 1, 1 - alpha))
+    if (bend := skewness / 3 / math.sqrt(sample.count)) > 1e-9:
+        errors = max(errors, (1 - float(np.cbrt(1 - 3 * bend * (errors + bend / 2)))) / bend)
+    return sample.mean + errors * math.sqrt(sample.variance / sample.count)
 
 
 def excess_bound(candidate: Summary, baseline: Summary, alpha: float, rates: bool) -> float:

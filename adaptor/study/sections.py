@@ -16,6 +16,8 @@ Name = Annotated[str, Field(min_length=1)]
 Alpha = Annotated[float, Field(gt=0, lt=0.5)]
 Goal = Literal["minimize", "maximize"]
 
+USER_FIELDS = ("user", "user_id")
+
 
 class Objective(Section):
     metric: Name
@@ -75,8 +77,9 @@ class Knowledge(Section):
 
 
 class Search(Section):
-    strategy: Literal["staged", "bayes", "factorial", "grid", "list"] = "staged"
+    strategy: Literal["staged", "bayes", "paper", "factorial", "grid", "list"] = "staged"
     budget: int | None = Field(None, ge=1, description="Trials before the confirmation, screening included.")
+    constraints: tuple[str, ...] = Field((), description='Linear, between parameters, as in "2 * a - b <= 10".')
     configurations: tuple[Configuration, ...] = Field((), description="list: the configurations to try.")
     points: int | None = Field(None, ge=2, description="grid: values of each number.")
     design: Literal["auto", "full", "fractional", "plackett-burman"] = Field("auto", description="factorial.")

@@ -14,7 +14,7 @@ from adaptor.stats.recorded import recorded_t_test, take_turns
 from adaptor.stats.running import Integers
 from adaptor.stats.summary import Summary
 from adaptor.stats.verdict import Verdict, judge, with_plain_means
-from adaptor.study.sections import Objective
+from adaptor.study.sections import USER_FIELDS, Objective
 from adaptor.traces.cells import Groups, group, left_out_notes, no_usable_row
 from adaptor.traces.escaping import text_of
 from adaptor.traces.levels import as_labels, check_spellings, level, levels_of
@@ -71,7 +71,7 @@ def compare(
 
 def _users(trace: Trace, lines: Integers) -> Integers:
     """For each of these lines, a number for the user that it names."""
-    column = next(filter(None, map(trace.find, ("user", "user_id"))), None)
+    column = next(filter(None, map(trace.find, USER_FIELDS)), None)
     if column is None:
         return np.zeros_like(lines)
     numbers: dict[object, int] = {None: NO_USER}

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from adaptor.directive import Value
 from adaptor.errors import InputError
+from adaptor.study.sections import USER_FIELDS
 from adaptor.traces.cells import left_out_notes
 from adaptor.traces.draft_holdings import Holdings
 from adaptor.traces.draft_roles import Roles, roles_in
@@ -114,8 +115,9 @@ def _remarks(roles: Roles, held: Holdings) -> list[str]:
         remarks.append(f"{roles.objective.name} has no value in {counted(held.failed, 'row')}.")
     if held.incomplete:
         remarks.append(f"Left out {counted(held.incomplete, 'row')} with no value for a parameter or the situation.")
-    for reason in dict.fromkeys(roles.unused.values()):
-        names = [name for name, each in roles.unused.items() if each == reason]
+    unused = {name: reason for name, reason in roles.unused.items() if name not in USER_FIELDS}
+    for reason in dict.fromkeys(unused.values()):
+        names = [name for name, each in unused.items() if each == reason]
         more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
         remarks.append(f"Not used ({reason}): {', '.join(names[:10])}{more}.")
     return remarks
