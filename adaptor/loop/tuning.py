@@ -84,7 +84,9 @@ class Tuning:
             if ended.contrast:
                 summary, variance = replace(summary, mean=level + ended.contrast.difference), ended.contrast.variance
             tried = started.configuration, started.phase, started.stage
-            outcomes.append(Outcome(*tried, ended.status, summary, variance, ended.harmful))
+            costs = {reading.label: reading.candidate for reading in ended.readings}
+            beside = {reading.label: reading.control for reading in ended.readings}
+            outcomes.append(Outcome(*tried, ended.status, summary, variance, ended.harmful, costs, beside))
         return outcomes
 
     def cells(self) -> list[Cell]:
@@ -94,6 +96,8 @@ class Tuning:
             if self.outdated and self.trials
             else self.situation
         )
-        cells = [Cell(situation, each.configuration, each.summary, each.harmful) for each in self.outcomes()]
+        cells = [
+            Cell(situation, each.configuration, each.summary, each.harmful, each.costs) for each in self.outcomes()
+        ]
         cells += [Cell(situation, trial.started.baseline, self.control) for trial in self.trials[:1]]
         return [cell for cell in cells if cell.summary.count]

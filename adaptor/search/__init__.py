@@ -14,6 +14,7 @@ from adaptor.study import Study
 _STRATEGIES = {
     "staged": ("staged", "Staged"),
     "bayes": ("bayes", "Bayes"),
+    "paper": ("paper", "Paper"),
     "factorial": ("factorial", "Factorial"),
     "grid": ("grid", "Grid"),
     "list": ("listed", "Listed"),
@@ -27,5 +28,5 @@ def strategy_for(study: Study, held: Sequence[Configuration] | None) -> Strategy
     """With `held`, it proposes only among these."""
     module, name = _STRATEGIES[study.search.strategy]
     kind = getattr(import_module(f"adaptor.search.{module}"), name)
-    strategy: Strategy = kind(study, Space(study.parameters, held))
+    strategy: Strategy = kind(study, Space(study.parameters, study.constraints, held))
     return strategy

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
 import numpy as np
@@ -33,6 +33,14 @@ class Outcome:
     """Of the summary's mean."""
     harmful: bool
     """The candidate itself broke a guardrail or failed."""
+    costs: dict[str, Summary] = field(default_factory=dict)
+    """What each guardrail read of the candidate, by its label."""
+    control_costs: dict[str, Summary] = field(default_factory=dict)
+
+    @property
+    def failed(self) -> bool:
+        """It did harm of a kind that no guardrail measures."""
+        return self.harmful and self.status != "aborted"
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,9 +63,10 @@ class History:
         return [*self.knowledge, *(Cell(self.situation, t.configuration, t.summary, t.harmful) for t in measured)]
 
     def spent(self) -> set[Key]:
-        """The configurations not to propose: those tried in this search, and those known to do harm here."""
-        harmful = [cell for cell in self.knowledge if cell.harmful and cell.situation == self.situation]
-        return {key_of(trial.configuration) for trial in self.trials} | {key_of(cell.configuration) for cell in harmful}
+        """The configurations not to propose: those measured in this search, and those known to do harm here."""
+        harmful = [cell.configuration for cell in self.knowledge if cell.harmful and cell.situation == self.situation]
+        control = [self.baseline] if self.control.count else []
+        return set(map(key_of, [*(trial.configuration for trial in self.trials), *harmful, *control]))
 
     def eligible(self) -> list[tuple[Configuration, Summary]]:
         """The configurations that can win: measured in full, and never harmful."""

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-import numpy as np
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
 
 from adaptor.directive import Configuration
 from adaptor.search.base import DEFAULT_BUDGET, History, Proposal
+from adaptor.search.outlook import Outlook
+from adaptor.search.screening import next_step
 from adaptor.search.space import Space
-from adaptor.search.surrogate import Surrogate, can_fit
 from adaptor.study import Study
 
 
@@ -18,23 +21,29 @@ class Bayes:
         self.budget = study.search.budget or DEFAULT_BUDGET
 
     def propose(self, history: History) -> Proposal | None:
-        tried = [trial.configuration for trial in history.trials]
-        first = min(max(self.budget // 3, 2), len(self._space.names) + 2)
-        if not history.knowledge and len(tried) < first:
-            for configuration in self._space.nearest(
-                self._space.spread(first, np.random.default_rng(self._study.seed))
-            ):
-                if configuration not in tried:
-                    return Proposal(configuration)
-        random = history.random(self._study.seed)
-        if not can_fit(history):
-            candidates = self._space.around(history.baseline, self._space.names, random)
-            untried = [candidate for candidate in candidates if candidate not in tried]
-            return Proposal(untried[random.integers(len(untried))]) if untried else None
-        surrogate = Surrogate(self._study, history)
-        held = surrogate.best() or history.baseline
-        found = surrogate.most_promising(self._space.around(held, self._space.names, random), held)
-        return Proposal(found[0]) if found else None
+        if self._space.held == []:
+            return None
+        if not self._space.names:
+            return None if history.trials else Proposal(history.baseline)
+        with _threads().limit(limits=1):
+            return self._propose(history)
 
     def recommend(self, history: History) -> Configuration | None:
-        return Surrogate(self._study, history).best() if history.eligible() else None
+        if len(history.eligible()) < 2:
+            return history.best_measured(self._study.objective.sign)
+        with _threads().limit(limits=1):
+            return Outlook(self._study, self._space, history).best
+
+    def _propose(self, history: History) -> Proposal | None:
+        if not history.knowledge and (step := next_step(self._study, self._space, history, self.budget)):
+            return Proposal(step)
+        outlook = Outlook(self._study, self._space, history)
+        new = outlook.most_promising(self._space.names)
+        configuration = outlook.worth_repeating(new) or (new and new.configuration)
+        return Proposal(configuration) if configuration else None
+
+
+@cache
+def _threads() -> ThreadpoolController:
+    """On matrices this small, more threads only take cores from the system under test."""
+    return ThreadpoolController()

@@ -18,7 +18,7 @@ DEFAULT_ROUNDS = 4
 class Factorial:
     def __init__(self, study: Study, space: Space) -> None:
         self._study = study
-        self._design = space.nearest(_design(study))
+        self._design = space.nearest(_design(study), study.baseline)
         self.budget = study.search.budget or DEFAULT_ROUNDS * len(self._design)
 
     def propose(self, history: History) -> Proposal | None:

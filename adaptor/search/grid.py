@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import random
+from collections.abc import Iterator
+from itertools import islice
 
 from adaptor.directive import Configuration, Value
 from adaptor.errors import InputError
@@ -25,24 +27,36 @@ class Grid:
         self.budget = min(size, budget or size)
         if self.budget > LARGEST_GRID:
             raise InputError(f"search: the grid has {size:,} configurations. Lower points, or set a budget.")
-        # The first rows of a grid that does not fit would all share the first parameter's value.
-        chooser = random.Random(study.seed)
-        rows = dict.fromkeys(range(size)) if size == self.budget else {}
-        while len(rows) < self.budget:
-            rows[chooser.randrange(size)] = None
-        self._rows = list(rows)
+        self._rows = list(islice(filter(lambda row: space.allows(self._at(row)), self._order(size)), self.budget))
+        if not self._rows and space.held is None:
+            raise InputError("search.constraints: no point of the grid satisfies them. Raise points, or the budget.")
+        self.budget = len(self._rows)
 
     def propose(self, history: History) -> Proposal | None:
-        row, values = self._rows[len(history.trials)], []
-        if self._held is not None:
-            return Proposal(self._held[row])
-        for axis in reversed(self._axes):
-            row, place = divmod(row, len(axis))
-            values.append(axis[place])
-        return Proposal(dict(zip(self._study.parameters, reversed(values), strict=True)))
+        return Proposal(self._at(self._rows[len(history.trials)]))
 
     def recommend(self, history: History) -> Configuration | None:
         return history.best_measured(self._study.objective.sign)
+
+    def _order(self, size: int) -> Iterator[int]:
+        if size == self.budget:
+            yield from range(size)
+            return
+        # The first rows of a grid that does not fit would all share the first parameter's value.
+        chooser, seen = random.Random(self._study.seed), set[int]()
+        while len(seen) < min(size, self.budget + LARGEST_GRID):
+            if (row := chooser.randrange(size)) not in seen:
+                seen.add(row)
+                yield row
+
+    def _at(self, row: int) -> Configuration:
+        if self._held is not None:
+            return self._held[row]
+        values = []
+        for axis in reversed(self._axes):
+            row, place = divmod(row, len(axis))
+            values.append(axis[place])
+        return dict(zip(self._study.parameters, reversed(values), strict=True))
 
     def _axes_of(self, points: int) -> list[list[Value]]:
         return [spaced_values(parameter, points) for parameter in self._study.parameters.values()]

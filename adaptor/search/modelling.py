@@ -16,6 +16,10 @@ from adaptor.study.situations import distance
 
 MOST_LEVELS = 12
 MOST_RANGES = 5
+WIDEST_INTERACTION = 3
+SIGNIFICANT = 0.05
+
+Stage = tuple[str, ...]
 
 
 def model_of(study: Study, situation: Situation, cells: Sequence[Cell]) -> Model | None:
@@ -33,6 +37,17 @@ def model_of(study: Study, situation: Situation, cells: Sequence[Cell]) -> Model
     ]
     factors = list(study.parameters)
     return fit_model(situation, grouped, factors, study.objective.sign, partial(distance, study.situation))
+
+
+def ranked_subspaces(model: Model) -> list[Stage]:
+    """Main effects count even when weak: both ends of a range can be equally bad."""
+    stages: list[Stage] = []
+    for effect in model.effects:
+        interacts = len(effect.factors) <= WIDEST_INTERACTION and effect.p is not None and effect.p <= SIGNIFICANT
+        covered = any(set(effect.factors) <= set(stage) for stage in stages)
+        if (len(effect.factors) == 1 or interacts) and not covered:
+            stages.append(effect.factors)
+    return stages
 
 
 def _levels(parameter: Parameter, values: list[Value], affordable: int) -> dict[Value, Value]:

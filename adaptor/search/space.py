@@ -1,19 +1,22 @@
-"""The configurations that a study allows, and their coordinates."""
+"""The configurations that a study allows, and their positions: a row of numbers from 0 to 1 for each."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import product
+from functools import cached_property
 
 import numpy as np
 
 from adaptor.directive import Configuration, Value
+from adaptor.stats.dependence import Mask
 from adaptor.stats.running import Floats
+from adaptor.study.constraints import Constraint
 from adaptor.study.parameters import ChoiceParameter, Parameter
 from adaptor.study.situations import key_of
 
-CANDIDATES = 1000
+INSIDE = 1e-4
+"""How far within a constraint a float is put, so that rounding its digits does not take it out again."""
 
 
 def spaced_values(parameter: Parameter, points: int) -> list[Value]:
@@ -26,63 +29,114 @@ def spaced_values(parameter: Parameter, points: int) -> list[Value]:
 
 
 class Space:
-    def __init__(self, parameters: Mapping[str, Parameter], held: Sequence[Configuration] | None = None) -> None:
-        self.held = held
-        """In a replay, the only configurations that there are."""
+    def __init__(
+        self,
+        parameters: Mapping[str, Parameter],
+        constraints: Sequence[Constraint] = (),
+        held: Sequence[Configuration] | None = None,
+    ) -> None:
         self.parameters = parameters
+        self.constraints = constraints
+        self.held = None if held is None else [each for each in held if self.allows(each)]
+        """In a replay, the only configurations that there are."""
         self.names = tuple(name for name, parameter in parameters.items() if parameter.size > 1)
-        """The parameters that have more than one value."""
+        """The parameters that have more than one value. Each has a column of the positions."""
+        self.axes = [parameters[name] for name in self.names]
+        self.ordered = tuple(axis.ordered and axis.size > 2 for axis in self.axes)
+        """Whether there is anything between a parameter's values."""
+        self.size = math.prod(float(axis.size) for axis in self.axes)
 
-    def coordinates(self, configurations: Sequence[Configuration]) -> Floats:
-        """A row for each configuration. A name's levels are all one unit apart."""
-        columns = [np.zeros((len(configurations), 0))]
-        for name, parameter in self.parameters.items():
-            positions = np.array([parameter.position(each[name]) for each in configurations])[:, None]
-            if parameter.ordered or parameter.size <= 2:
-                columns.append(positions)
-            else:
-                columns.append(np.isclose(positions, np.linspace(0, 1, int(parameter.size))) / math.sqrt(2))
-        return np.hstack(columns)
+    def allows(self, configuration: Configuration) -> bool:
+        return all(constraint.holds(configuration) for constraint in self.constraints)
 
-    def nearest(self, configurations: Sequence[Configuration]) -> list[Configuration]:
+    def positions(self, configurations: Sequence[Configuration]) -> Floats:
+        rows = np.empty((len(configurations), len(self.names)))
+        for column, (name, axis) in enumerate(zip(self.names, self.axes, strict=True)):
+            values = [each[name] for each in configurations]
+            known = {value: axis.position(value) for value in set(values)}
+            rows[:, column] = [known[value] for value in values]
+        return rows
+
+    @cached_property
+    def held_positions(self) -> Floats:
+        return self.positions(self.held or ())
+
+    def configuration(self, row: Floats, origin: Configuration) -> Configuration:
+        """A parameter that has not moved from the origin keeps its value to the last digit."""
+        if self.held is not None:
+            return self.held[int(np.abs(self.held_positions - row).sum(axis=1).argmin())]
+        moved = np.flatnonzero(self.moved(row, self.positions([origin])[0])).tolist()
+        return origin | {self.names[column]: self.axes[column].value_at(float(row[column])) for column in moved}
+
+    def moved(self, rows: Floats, origin: Floats) -> Mask:
+        return np.asarray(np.abs(rows - origin) > 1e-12)
+
+    def legal(self, rows: Floats, random: np.random.Generator) -> Floats:
+        """Each row at values that exist. One that breaks a constraint is moved onto it, or else left out."""
+        rows = np.clip(rows, 0, 1)
+        for column, axis in enumerate(self.axes):
+            if isinstance(axis, ChoiceParameter):
+                rows[:, column] = np.round(rows[:, column] * (axis.size - 1)) / (axis.size - 1)
+            elif axis.type == "int":
+                rows[:, column] = _positions_of(axis, _numbers_at(axis, rows[:, column]))
+        for constraint in [*self.constraints] * 3:
+            self._mend(rows, constraint, random)
+        return rows[self.within(rows)]
+
+    def within(self, rows: Floats) -> Mask:
+        kept = np.ones(len(rows), dtype=bool)
+        for constraint in self.constraints:
+            kept &= constraint.holds(self._numbers(rows, constraint))
+        return kept
+
+    def nearest(self, configurations: Sequence[Configuration], baseline: Configuration) -> list[Configuration]:
         """For each, the nearest that can be tried; no configuration twice."""
-        if self.held is not None:
-            places = self.coordinates(self.held)
-            closest = [np.abs(places - place).sum(axis=1).argmin() for place in self.coordinates(configurations)]
-            configurations = [self.held[index] for index in closest]
-        return list({key_of(configuration): configuration for configuration in configurations}.values())
+        found = [each for wanted in configurations for each in self._nearest(wanted, baseline)]
+        return list({key_of(configuration): configuration for configuration in found}.values())
 
-    def around(self, held: Configuration, moved: Sequence[str], random: np.random.Generator) -> list[Configuration]:
-        """Candidates that differ from `held` only in the moved parameters: all of them, or a sample."""
+    def _nearest(self, wanted: Configuration, baseline: Configuration) -> list[Configuration]:
+        if self.held is None and self.allows(wanted):
+            return [wanted]
+        goal, safe = self.positions([wanted, baseline])
         if self.held is not None:
-            fixed = [name for name in self.parameters if name not in moved]
-            found = [each for each in self.held if all(each[name] == held[name] for name in fixed)]
-            return [found[index] for index in random.permutation(len(found))[: 5 * CANDIDATES]]
-        if math.prod(self.parameters[name].size for name in moved) <= CANDIDATES:
-            axes = [spaced_values(self.parameters[name], CANDIDATES) for name in moved]
-            return [held | dict(zip(moved, values, strict=True)) for values in product(*axes)]
-        candidates = [dict(held) for _ in range(CANDIDATES)]
-        near = np.arange(CANDIDATES) % 2 == 1
-        for name in moved:
-            parameter = self.parameters[name]
-            # Reaching past the ends gives them their share: the best value is often one of them.
-            positions = random.uniform(-0.1, 1.1, CANDIDATES)
-            if parameter.ordered:
-                steps = random.normal(0, 1, CANDIDATES) * random.choice([0.05, 0.2, 0.6], CANDIDATES)
-                positions = np.where(near, parameter.position(held[name]) + steps, positions)
-            stays = near & (random.random(CANDIDATES) > 2 / len(moved))
-            for index in np.flatnonzero(~stays).tolist():
-                candidates[index][name] = parameter.value_at(float(positions[index]))
-        return candidates
+            return [self.configuration(goal, wanted)] if self.held else []
+        # The baseline satisfies the constraints, so the way to it leads into them.
+        bound = [any(name in each.weights for each in self.constraints) for name in self.names]
+        way = goal + np.linspace(0, 1, 21).repeat(10)[:, None] * (safe - goal) * bound
+        rows = self.legal(way, np.random.default_rng(0))
+        options = (self.configuration(rows[at], wanted) for at in np.square(rows - goal).sum(axis=1).argsort())
+        return [next(filter(self.allows, options), baseline)]
 
-    def spread(self, count: int, random: np.random.Generator) -> list[Configuration]:
-        """A Latin hypercube."""
-        configurations: list[Configuration] = [{} for _ in range(count)]
-        for name, parameter in self.parameters.items():
-            positions = (random.permutation(count) + random.random(count)) / count
-            for configuration, position in zip(configurations, positions.tolist(), strict=True):
-                if isinstance(parameter, ChoiceParameter):
-                    configuration[name] = parameter.levels[int(position * parameter.size)]
-                else:
-                    configuration[name] = parameter.value_at(position)
-        return configurations
+    def _numbers(self, rows: Floats, constraint: Constraint) -> dict[str, Floats]:
+        columns = dict(zip(self.names, rows.T, strict=True))
+        zeros = np.zeros(len(rows))
+        return {name: _numbers_at(self.parameters[name], columns.get(name, zeros)) for name in constraint.weights}
+
+    def _mend(self, rows: Floats, constraint: Constraint, random: np.random.Generator) -> None:
+        numbers = self._numbers(rows, constraint)
+        broken = ~constraint.holds(numbers)
+        excess = sum(weight * numbers[name] for name, weight in constraint.weights.items()) - constraint.bound
+        chosen = random.integers(len(numbers), size=len(rows))
+        for place, (name, weight) in enumerate(constraint.weights.items()):
+            if name in self.names:
+                axis, these = self.parameters[name], broken & (chosen == place)
+                positions = _positions_of(axis, (numbers[name] - excess / weight)[these])
+                inward = math.copysign(INSIDE, weight) if axis.type == "float" else 0
+                rows[these, self.names.index(name)] = np.clip(positions - inward, 0, 1)
+
+
+def _numbers_at(axis: Parameter, positions: Floats) -> Floats:
+    if isinstance(axis, ChoiceParameter):
+        return np.asarray(np.take(axis.levels, np.round(positions * (axis.size - 1)).astype(int)), dtype=float)
+    low, high = float(axis.low), float(axis.high)
+    numbers = low * (high / low) ** positions if axis.log else low + positions * (high - low)
+    return np.round(numbers) if axis.type == "int" else numbers
+
+
+def _positions_of(axis: Parameter, numbers: Floats) -> Floats:
+    """Of the nearest values that there are."""
+    if isinstance(axis, ChoiceParameter):
+        return np.asarray(np.abs(numbers[:, None] - np.array(axis.levels)).argmin(axis=1) / (axis.size - 1))
+    low, high = float(axis.low), float(axis.high)
+    numbers = np.clip(np.round(numbers) if axis.type == "int" else numbers, low, high)
+    return np.log(numbers / low) / math.log(high / low) if axis.log else (numbers - low) / (high - low)

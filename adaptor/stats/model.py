@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 from adaptor.directive import Configuration, Situation, Value
@@ -24,6 +24,8 @@ class Cell:
     summary: Summary
     harmful: bool = False
     """It broke a guardrail or failed there."""
+    costs: dict[str, Summary] = field(default_factory=dict)
+    """What each guardrail read, by its label."""
 
 
 @dataclass(frozen=True, slots=True)

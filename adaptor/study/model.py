@@ -12,6 +12,7 @@ from adaptor.directive import Configuration
 from adaptor.errors import InputError
 from adaptor.study.base import Section
 from adaptor.study.connections import SqliteSettings, StoreSettings, TargetTable
+from adaptor.study.constraints import Constraint, parse
 from adaptor.study.messages import explain
 from adaptor.study.parameters import Parameter
 from adaptor.study.sections import (
@@ -76,6 +77,24 @@ class Study(Section):
             except InputError as error:
                 raise ValueError(f"search.configurations[{index}]: {error}") from None
         return self
+
+    @model_validator(mode="after")
+    def _check_constraints(self) -> Self:
+        for index, text in enumerate(self.search.constraints):
+            try:
+                constraint = parse(text, self.parameters)
+            except InputError as error:
+                raise ValueError(f'search.constraints[{index}]: "{text}": {error}') from None
+            if not constraint.holds(self.baseline):
+                raise ValueError(f"search.constraints[{index}]: the baseline {constraint.breach(self.baseline)}")
+            for place, listed in enumerate(map(self.complete, self.search.configurations)):
+                if not constraint.holds(listed):
+                    raise ValueError(f"search.configurations[{place}]: it {constraint.breach(listed)}")
+        return self
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        return [parse(text, self.parameters) for text in self.search.constraints]
 
     @property
     def baseline(self) -> Configuration:

@@ -1,0 +1,135 @@
+"""What each candidate promises: its expected improvement, weighed by the chance that it does no harm."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr
+from skopt.acquisition import gaussian_ei
+
+from adaptor.directive import Configuration
+from adaptor.search import candidates
+from adaptor.search.base import History
+from adaptor.search.points import Points, points_of
+from adaptor.search.risk import Risk
+from adaptor.search.space import Space
+from adaptor.search.surrogate import Surrogate
+from adaptor.stats.running import Floats
+from adaptor.study import Study
+from adaptor.study.situations import key_of
+
+CAUTION = 1.0
+"""The power of the chance to be no worse than the baseline."""
+SAFETY = 2.0
+"""That of the chance to stay within the guardrails."""
+REFINEMENTS = 2
+REPEAT = 4.0
+"""A configuration is measured again only if that promises this many times as much as a new one."""
+DOUBT = 1.0
+"""Nor is it if it lies this many standard deviations behind the best."""
+
+
+@dataclass(frozen=True, slots=True)
+class Option:
+    configuration: Configuration
+    promise: float
+    """A logarithm."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Normal:
+    """A belief, in the form that scikit-optimize asks for it."""
+
+    mean: Floats
+    deviation: Floats
+
+    def predict(self, _: Floats, return_std: bool) -> tuple[Floats, Floats]:
+        return self.mean, self.deviation
+
+
+class Outlook:
+    def __init__(self, study: Study, space: Space, history: History) -> None:
+        self._space, self._history = space, history
+        self._random = history.random(study.seed)
+        self._baseline = space.positions([history.baseline])[0]
+        points, known = points_of(study, space, history)
+        at_baseline = points.loss[~space.moved(points.rows, self._baseline).any(axis=1)]
+        # A search gathers where the loss is low, so the mean of its trials flatters the rest of the space.
+        usual = float(max([points.loss.mean(), *at_baseline])) if len(points.loss) else None
+        failed = [trial.configuration for trial in history.trials if trial.failed and not trial.summary.count]
+        if failed and usual is not None:
+            # Nothing is gained where a trial fails. The noise leaves room for good neighbours.
+            loss, noise = np.full((2, len(failed)), [[usual], [points.loss.var() + points.noise.mean()]])
+            rows = np.vstack([points.rows, space.positions(failed)])
+            points = Points(rows, np.append(points.loss, loss), np.append(points.noise, noise))
+        self._surrogate = Surrogate(space.ordered, points, known, usual)
+        self._risk = Risk(study, space, history)
+        self.best = self._best()
+        """The eligible configuration with the lowest expected loss: a lucky measurement does not decide."""
+        self.held = self.best or history.baseline
+        self._anchors = space.positions([self.held, history.baseline])
+        if len(at_baseline) and self._first_of(self._anchors) == 1:
+            self.held, self._anchors = history.baseline, self._anchors[[1, 1]]
+        self._rows, self._promise = np.zeros((0, len(space.names))), np.zeros(0)
+
+    def most_promising(self, moved: tuple[str, ...]) -> Option | None:
+        """The best untried candidate that differs from `held` in these parameters only."""
+        if not len(self._rows):
+            self._survey()
+        space, spent = self._space, self._history.spent()
+        fixed = [name not in moved for name in space.names]
+        inside = np.flatnonzero(~space.moved(self._rows[:, fixed], self._anchors[0, fixed]).any(axis=1))
+        for at in inside[np.argsort(-self._promise[inside], kind="stable")]:
+            configuration = space.configuration(self._rows[at], self.held)
+            if key_of(configuration) not in spent and space.allows(configuration):
+                return Option(configuration, float(self._promise[at]))
+        return None
+
+    def worth_repeating(self, new: Option | None) -> Configuration | None:
+        """A close rival of the best, if measuring it again is a better use of a trial than the new option."""
+        rivals = [each for each, _ in self._history.eligible() if each != self.held]
+        noisy = any(trial.summary.count == 1 or trial.summary.squares for trial in self._history.trials)
+        if not rivals or not noisy:
+            return None
+        rows = self._space.positions([self.held, *rivals])
+        belief = self._surrogate.belief(rows, 1)
+        behind, deviation = belief.against(0)
+        promise = np.where(behind < DOUBT * deviation, self._promise_of(rows), -np.inf)
+        rival = int(promise[1:].argmax()) + 1
+        if promise[rival] <= (new.promise + math.log(REPEAT) if new else -np.inf):
+            return None
+        held_is_vaguer = self.held == self.best and belief.variance[0] > belief.variance[rival]
+        return self.held if held_is_vaguer else rivals[rival - 1]
+
+    def _best(self) -> Configuration | None:
+        eligible = [configuration for configuration, _ in self._history.eligible()]
+        return eligible[self._first_of(self._space.positions(eligible))] if eligible else None
+
+    def _first_of(self, rows: Floats) -> int:
+        # One that is probably over a limit would not be promoted.
+        over = self._risk.log_within_guardrails(rows) < math.log(0.5)
+        return int(np.lexsort([self._surrogate.belief(rows).mean, over])[0])
+
+    def _survey(self) -> None:
+        self._add(candidates.around(self._space, self._anchors[0], self._random))
+        for _ in range(0 if candidates.is_listed(self._space) or not len(self._rows) else REFINEMENTS):
+            self._add(candidates.beside(self._space, self._rows[np.argsort(-self._promise)[:5]], self._random))
+
+    def _add(self, rows: Floats) -> None:
+        # Shuffled, so that a tie does not always go to the first parameter.
+        rows = self._random.permutation(rows)
+        self._rows, self._promise = np.vstack([self._rows, rows]), np.append(self._promise, self._promise_of(rows))
+
+    def _promise_of(self, rows: Floats) -> Floats:
+        surrogate = self._surrogate
+        belief = surrogate.belief(np.vstack([self._anchors, rows]), 2)
+        behind, deviation = belief.against(0)
+        # A noisy trial reveals only a part of what is unknown.
+        revealed = deviation**2 / np.sqrt(deviation**2 + surrogate.noise)
+        normal = _Normal(behind / surrogate.scale, revealed / surrogate.scale)
+        improvement = gaussian_ei(belief.covariance, normal, y_opt=0.0, xi=0.0)
+        excess, doubt = belief.against(1)
+        promise = np.log(np.maximum(improvement, 1e-300)) + CAUTION * log_ndtr(-excess / doubt)
+        return np.asarray(promise[2:] + SAFETY * self._risk.log_safe(rows))

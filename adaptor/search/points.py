@@ -1,0 +1,103 @@
+"""Measurements as the surrogate takes them: a position, a loss and its noise."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from adaptor.search.base import History
+from adaptor.search.space import Space
+from adaptor.stats.model import Cell
+from adaptor.stats.running import Floats, Integers
+from adaptor.stats.summary import Summary
+from adaptor.study import Study
+from adaptor.study.situations import Key, distance, key_of
+
+MOST_KNOWLEDGE = 200
+MOST_SITUATIONS = 12
+
+
+@dataclass(frozen=True, slots=True)
+class Points:
+    rows: Floats
+    loss: Floats
+    noise: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Known:
+    points: Points
+    situation: Integers
+    """Each point's, counted from 1."""
+    distances: Floats
+    """Between the situations, of which the present one is number 0."""
+
+
+def points_of(study: Study, space: Space, history: History) -> tuple[Points, Known]:
+    """Of this search, and of the knowledge."""
+    measured = [(t.configuration, t.summary, t.variance) for t in history.trials if t.summary.count]
+    measured += [(history.baseline, history.control, None)] if history.control.count else []
+    groups = _nearest(study, history)
+    cells = [cell for group in groups for cell in group]
+    summaries = [summary for _, summary, _ in measured] + [cell.summary for cell in cells]
+    means = np.array([summary.mean for summary in summaries])
+    noise = np.array([noise_of(summary) for summary in summaries])
+    noise[: len(measured)] = [noise_of(summary) if given is None else given for _, summary, given in measured]
+    if study.objective.transform == "none" and is_relative(means, noise):
+        means, noise = np.sign(means) * np.log(np.abs(means)), noise / means**2
+    loss, own = study.objective.sign * means, len(measured)
+    noise = np.concatenate([_filled(noise[part], summaries[part]) for part in (slice(own), slice(own, None))])
+    situation = np.repeat(np.arange(len(groups)), [len(group) for group in groups]) + 1
+    for place, group in enumerate(groups, 1):
+        # However good its objective, what did harm counts as the worst, which pushes the search away.
+        these = own + np.flatnonzero(situation == place)
+        loss[these[[cell.harmful for cell in group]]] = loss[these].max() + 0.1 * np.ptp(loss[these])
+    situations = [history.situation, *(group[0].situation for group in groups)]
+    distances = np.array([[distance(study.situation, one, other) for one in situations] for other in situations])
+    rows = space.positions([each for each, _, _ in measured] + [cell.configuration for cell in cells])
+    known = Known(Points(rows[own:], loss[own:], noise[own:]), situation, distances)
+    return Points(rows[:own], loss[:own], noise[:own]), known
+
+
+def noise_of(summary: Summary) -> float:
+    """The variance of its mean; not a number if one event cannot tell."""
+    return np.nan if summary.variance is None else summary.variance / summary.count
+
+
+def is_relative(means: Floats, noise: Floats) -> bool:
+    """A metric that keeps clear of zero is modelled by its logarithm, since it may span orders of magnitude."""
+    if not (np.all(means > 0) or np.all(means < 0)):
+        return False
+    # The mean of a skewed metric is often little more than its error, so only a precise one can vouch for zero.
+    return not np.any(np.abs(means) < 0.9 * np.sqrt(noise))
+
+
+def _filled(noise: Floats, summaries: Sequence[Summary]) -> Floats:
+    """A single event is as noisy as the events of the others."""
+    unknown = np.isnan(noise)
+    of_an_event = (noise * [summary.count for summary in summaries])[~unknown]
+    return np.where(unknown, np.median(of_an_event) if len(of_an_event) else 0.0, noise)
+
+
+def _nearest(study: Study, history: History) -> list[list[Cell]]:
+    """The knowledge by situation. Of too much: the nearest situations, their best cells, and a sample of the rest."""
+    by_situation: dict[Key, list[Cell]] = defaultdict(list)
+    for cell in history.knowledge:
+        by_situation[key_of(cell.situation)].append(cell)
+    groups = [group for group in by_situation.values() if len(group) > 1]
+    groups.sort(key=lambda group: distance(study.situation, history.situation, group[0].situation))
+    random, room = np.random.default_rng(study.seed), MOST_KNOWLEDGE
+    kept: list[list[Cell]] = []
+    for group in groups[:MOST_SITUATIONS]:
+        later = sum(map(len, groups[len(kept) + 1 : MOST_SITUATIONS]))
+        share = min(len(group), max(room - later, room // 2))
+        if share < 2:
+            break
+        ranked = sorted(group, key=lambda cell: (cell.harmful, study.objective.sign * cell.summary.mean))
+        best, rest = ranked[: share // 3], ranked[share // 3 :]
+        kept.append(best + [rest[at] for at in random.permutation(len(rest))[: share - len(best)]])
+        room -= share
+    return kept

@@ -1,0 +1,68 @@
+"""The chance that a candidate stays within the guardrails, and does not fail."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from adaptor.directive import Configuration
+from adaptor.search.base import History
+from adaptor.search.points import MOST_KNOWLEDGE, Points, noise_of
+from adaptor.search.space import Space
+from adaptor.search.surrogate import Surrogate
+from adaptor.stats.running import Floats
+from adaptor.stats.summary import Summary
+from adaptor.study import Study
+from adaptor.study.sections import Guardrail
+
+
+class Risk:
+    """A Gaussian process for each guardrail's excess over its limit, and one for failure."""
+
+    def __init__(self, study: Study, space: Space, history: History) -> None:
+        cells = [cell for cell in history.knowledge if cell.situation == history.situation and cell.costs]
+        costs = [(cell.configuration, cell.costs) for cell in cells[-MOST_KNOWLEDGE:]]
+        costs += [(trial.configuration, trial.costs) for trial in history.trials]
+        self._guardrails: list[Surrogate] = []
+        for guardrail in study.guardrails:
+            label = guardrail.label
+            read = [(each, own[label]) for each, own in costs if own.get(label, Summary()).count]
+            control = sum((trial.control_costs.get(label, Summary()) for trial in history.trials), Summary())
+            read += [(history.baseline, control)] if control.count else []
+            if read:
+                points = _excess(guardrail, space, read, control)
+                # What is far from all that was measured may as well be over the limit as under it.
+                self._guardrails.append(Surrogate(space.ordered, points, usual=0.0))
+        self._all = list(self._guardrails)
+        if any(trial.failed for trial in history.trials):
+            rows = space.positions([history.baseline, *(trial.configuration for trial in history.trials)])
+            failed = np.array([False, *(trial.failed for trial in history.trials)])
+            self._all.append(Surrogate(space.ordered, Points(rows, 2.0 * failed - 1, np.full(len(rows), 0.01))))
+
+    def log_safe(self, rows: Floats) -> Floats:
+        return _log_below_zero(self._all, rows)
+
+    def log_within_guardrails(self, rows: Floats) -> Floats:
+        return _log_below_zero(self._guardrails, rows)
+
+
+def _log_below_zero(surrogates: list[Surrogate], rows: Floats) -> Floats:
+    beliefs = (surrogate.belief(rows) for surrogate in surrogates)
+    return sum((log_ndtr(-belief.mean / np.sqrt(belief.variance)) for belief in beliefs), np.zeros(len(rows)))
+
+
+def _excess(guardrail: Guardrail, space: Space, read: list[tuple[Configuration, Summary]], control: Summary) -> Points:
+    rows = space.positions([configuration for configuration, _ in read])
+    means, counts = np.array([(summary.mean, summary.count) for _, summary in read]).T
+    # Where the baseline is over the limit, a candidate is held to the baseline.
+    limit = max(guardrail.limit, control.mean) if control.count else guardrail.limit
+    if guardrail.statistic == "rate":
+        # On this scale a rate's noise depends on the count alone. A limit of 0 is taken as half a case.
+        limit = min(max(limit, 0.5 / counts.max()), 1.0)
+        return Points(rows, np.arcsin(np.sqrt(np.clip(means, 0, 1))) - math.asin(math.sqrt(limit)), 1 / (4 * counts))
+    noise = np.nan_to_num([noise_of(summary) for _, summary in read])
+    if limit > 0 and np.all(means > 0):
+        return Points(rows, np.log(means / limit), noise / means**2)
+    return Points(rows, means - limit, noise)

@@ -1,0 +1,85 @@
+"""What the knowledge says about the present situation, before any trial in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from adaptor.search.points import Known
+from adaptor.search.process import Fit, Kernel, fit
+from adaptor.stats.running import Floats
+
+LEVEL = 4.0
+"""The variance of a situation's level, which says nothing about a parameter."""
+MOST_ALIKE = 0.7
+"""Of their own parts, even for the same name: the knowledge may be old, or of a simulation."""
+
+SAG = 0.5
+SAG_SPREAD = 0.6
+"""Between the ends of a range the loss more often sags than bulges. Both are relative to a parameter's effect."""
+
+_last_fit: dict[bytes, Fit] = {}
+
+
+@dataclass(frozen=True, slots=True)
+class Lesson:
+    """About some positions, in units of the knowledge's spread."""
+
+    rows: Floats
+    mean: Floats
+    departures: Floats
+    """Ways in which the truth may differ from that mean: towards each known situation, and by its sag."""
+    explained: Floats
+    """Its inner products are the covariance that the knowledge takes away."""
+
+
+class Transfer:
+    """A part that all situations share, plus a smaller part for each, which near situations have partly in common."""
+
+    def __init__(self, known: Known, ordered: tuple[bool, ...]) -> None:
+        points, self._situation = known.points, known.situation
+        loss = points.loss.copy()
+        for place in np.unique(known.situation):
+            loss[known.situation == place] -= loss[known.situation == place].mean()
+        self.scale = float(np.sqrt(loss.var() + points.noise.mean() / 10))
+        self._rows = points.rows
+        self._alike = MOST_ALIKE * np.exp(-2 * known.distances) + (1 - MOST_ALIKE) * np.eye(len(known.distances))
+        alike = self._alike[np.ix_(known.situation, known.situation)]
+        # Every proposal of a search has the same knowledge, and this fit is most of a proposal's work.
+        key = b"".join(np.asarray(part).tobytes() for part in (ordered, points.rows, loss, points.noise, alike))
+        found = _last_fit.get(key)
+        if found is None:
+            levels = LEVEL * (known.situation[:, None] == known.situation)
+            found = fit(
+                Kernel.expected(ordered), points.rows, loss / self.scale, points.noise / self.scale**2, levels, alike
+            )
+            _last_fit.clear()
+            _last_fit[key] = found
+        self.fit = found
+        self._sag_weights = found.whitener.T @ (found.whitener @ self._sag(points.rows))
+
+    def at(self, rows: Floats) -> Lesson:
+        shared = self.fit.kernel(rows, self._rows)
+        factors = 1 + self.fit.own * self._alike[:, self._situation]
+        means = shared @ (factors * self.fit.weights).T
+        here = shared * factors[0]
+        # A factorial design sees only the ends. Where the knowledge does cover the middle, nothing is left of this.
+        sag = self._sag(rows) - here @ self._sag_weights
+        departures = (means[:, 1:] - means[:, :1]) / np.sqrt(len(factors) - 1)
+        departures = np.column_stack([departures, SAG_SPREAD * sag])
+        return Lesson(rows, means[:, 0] - SAG * sag, departures, here @ self.fit.whitener.T)
+
+    def _sag(self, rows: Floats) -> Floats:
+        kernel = self.fit.kernel
+        return np.asarray(4 * rows * (1 - rows) @ (np.sqrt(kernel.relevance / kernel.relevance.sum()) * kernel.ordered))
+
+    def covariance(self, first: Lesson, second: Lesson) -> Floats:
+        return (1 + self.fit.own) * self.fit.kernel(first.rows, second.rows) - first.explained @ second.explained.T
+
+    def variance(self, lesson: Lesson) -> Floats:
+        return np.asarray((1 + self.fit.own) * self.fit.kernel.variance - np.square(lesson.explained).sum(axis=1))
+
+
+def has_a_lesson(known: Known) -> bool:
+    return any(np.ptp(known.points.loss[known.situation == place]) > 0 for place in np.unique(known.situation))
