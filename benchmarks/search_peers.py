@@ -11,6 +11,8 @@ from __future__ import annotations
 import argparse
 import json
 import os
+from collections.abc import Callable
+from functools import partial
 from itertools import product
 from time import process_time
 
@@ -18,8 +20,19 @@ from time import process_time
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import numpy as np
-from search_peers_tuners import TUNERS, Trial
+from search_peers_libraries import Ax, Optuna, ScikitOptimize
+from search_peers_tuners import BestElsewhere, Random, Trial, Tuner
 from search_problems import MODES, RESULTS, SEEDS, TABLES, Problem, load, record
+
+# The quickest first.
+TUNERS: dict[str, Callable[[Problem], Tuner]] = {
+    "random": Random,
+    "best-elsewhere": BestElsewhere,
+    "optuna-tpe": partial(Optuna, "TPESampler"),
+    "optuna-gp": partial(Optuna, "GPSampler"),
+    "scikit-optimize": ScikitOptimize,
+    "ax": Ax,
+}
 
 
 def run(name: str, problem: Problem) -> None:
