@@ -17,14 +17,18 @@ from adaptor.loop.dropped import Dropped
 from adaptor.sources import stored_study
 from adaptor.stores import open_store
 from adaptor.study import Study
-from adaptor.study.parameters import ChoiceParameter
 from adaptor.study.sections import USER_FIELDS, Name
 from adaptor.study.trace_options import TraceOptions
 from adaptor.targets.replay import ReplayTarget, Row
+from adaptor.traces.cells import left_out_notes
+from adaptor.traces.escaping import text_of
+from adaptor.traces.knowledge import in_study_terms, parameter_value
+from adaptor.traces.merging import read_levels
 from adaptor.traces.reader import Trace, level
 from adaptor.words import counted, suggest
 
 Fields = Mapping[str, Any]
+_OUTSIDE = object()
 
 
 class ReplaySettings(TraceOptions):
@@ -43,8 +47,11 @@ def open_replay(study: Study) -> ReplayTarget:
     settings = study.target_settings(ReplaySettings)
     source = f"The study '{settings.study}'" if settings.path is None else study.resolve(settings.path).name
     notes: list[str] = []
-    recorded = _of_study(study, settings) if settings.path is None else _of_trace(study, settings, settings.path)
-    return ReplayTarget(study, source, _rows(study, settings, recorded, source, notes), notes)
+    recorded = _of_study(study, settings) if settings.path is None else _of_trace(study, settings, notes)
+    try:
+        return ReplayTarget(study, source, _rows(study, settings, recorded, source, notes), notes)
+    except InputError as error:
+        raise InputError(in_study_terms(str(error))) from None
 
 
 def _rows(
@@ -55,7 +62,7 @@ def _rows(
     for fields, body in recorded:
         if any(_level(fields[name]) != _level(value) for name, value in settings.where.items()):
             continue
-        configuration = {name: each.admit(_level(fields[name])) for name, each in study.parameters.items()}
+        configuration = {name: each.admit(fields[name]) for name, each in study.parameters.items()}
         situation = {name: each.level(_level(fields[name])) for name, each in study.situation.items()}
         unusable = [name for name, value in (configuration | situation).items() if value is None]
         if unusable:
@@ -66,22 +73,36 @@ def _rows(
     notes += [f"{source}: left out {counted(rows, 'row')} where {reason}." for reason, rows in left_out.items()]
 
 
-def _of_trace(study: Study, settings: ReplaySettings, path: str) -> Iterator[tuple[Fields, bytes]]:
-    trace = Trace(study.resolve(path), settings)
-    measured = list(
-        dict.fromkeys([study.objective.metric, *(each.metric for each in study.guardrails), *study.situation])
-    )
+def _of_trace(study: Study, settings: ReplaySettings, notes: list[str]) -> Iterator[tuple[Fields, bytes]]:
+    path = study.resolve(str(settings.path))
+    trace = Trace(path, settings)
     # Without its user, a user's repeated events would pass for independent ones.
     users = [study.sampling.user] if study.sampling.user else [name for name in USER_FIELDS if trace.find(name)]
-    measured += [name for name in users if name not in measured]
+    metrics = [study.objective.metric, *(each.metric for each in study.guardrails)]
+    measured = list(dict.fromkeys([*metrics, *study.situation, *users]))
     names = list(dict.fromkeys([*measured, *study.parameters, *settings.where]))
-    texts = [name for name, each in study.parameters.items() if isinstance(each, ChoiceParameter) and not each.ordered]
-    texts += [name for name in users if name not in (*study.situation, *study.parameters)]
-    texts += [name for name, value in settings.where.items() if isinstance(value, str)]
-    for _, values in trace.rows(names, as_text=texts):
-        fields = dict(zip(names, values, strict=True))
-        event = {name: _level(fields[name]) if name in study.situation else fields[name] for name in measured}
-        yield fields, to_json(event, inf_nan_mode="constants")
+    named = [name for name, variable in study.situation.items() if not variable.edges]
+    known: dict[str, dict[Any, Any]] = {name: _levels_by_text(Trace(path, settings), name, notes) for name in named}
+    known |= {name: {} for name in study.parameters}
+    texts = [*known, *users, *(name for name, value in settings.where.items() if isinstance(value, str))]
+    for line, values in trace.rows(names, as_text=texts):
+        fields: dict[str, Any] = dict(zip(names, values, strict=True))
+        for name, read in known.items():
+            if (text := fields[name]) is not None and text not in read and name in study.parameters:
+                value = parameter_value(study.parameters[name], trace.column(name), text, line)
+                read[text] = _OUTSIDE if value is None else value
+            fields[name] = read.get(text)
+        yield fields, to_json({name: fields[name] for name in measured}, inf_nan_mode="constants")
+    notes += map(in_study_terms, trace.remarks([]) + left_out_notes(trace, trace.left_out))
+
+
+def _levels_by_text(trace: Trace, name: str, notes: list[str]) -> dict[str, Value | None]:
+    """What a field means can depend on the rest of its column, so this reads all of it first."""
+    first_lines: dict[str, int] = {}
+    for chunk in trace.chunks([name]):
+        for line, field in zip(chunk.lines.tolist(), chunk.columns[0].to_pylist(), strict=True):
+            first_lines.setdefault(field, line)
+    return {text_of(field): value for field, value in read_levels(trace, name, first_lines, notes).items()}
 
 
 def _of_study(study: Study, settings: ReplaySettings) -> Iterator[tuple[Fields, bytes]]:

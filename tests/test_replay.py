@@ -158,3 +158,13 @@ def test_warm_up_and_earlier_replays_of_a_stored_study_are_not_served():
 
     assert first.verdict.difference == pytest.approx(-0.7, abs=0.05)
     assert second.trials[0].samples == 260
+
+
+def test_mixed_choice_and_ambiguous_situations():
+    Path("trace.csv").write_text("x;release;y\nauto;1.1;3\n4,0;1.1;1\nAUTO;1.10;2\n")
+    tables = {"parameters": {"x": {"type": "choice", "values": ["auto", 4], "baseline": "auto"}}}
+    with pytest.raises(adaptor.InputError, match=r'labels = \["release"\]'):
+        adaptor.run(study(situation={"release": {}}, **tables, **REPLAY))
+
+    result = adaptor.run(study(situation={"release": {}}, target=REPLAY["target"] | {"labels": ["release"]}, **tables))
+    assert {each.situation["release"]: each.best["x"] for each in result.situations} == {"1.1": 4, "1.10": "auto"}
