@@ -6,24 +6,27 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr
 from skopt.acquisition import gaussian_ei
 
 from adaptor.directive import Configuration
 from adaptor.search import candidates
 from adaptor.search.base import History
-from adaptor.search.points import Points, points_of
+from adaptor.search.points import points_of
 from adaptor.search.risk import Risk
 from adaptor.search.space import Space
 from adaptor.search.surrogate import Surrogate
+from adaptor.search.transfer import has_a_lesson
 from adaptor.stats.running import Floats
 from adaptor.study import Study
 from adaptor.study.situations import key_of
 
-CAUTION = 1.0
-"""The power of the chance to be no worse than the baseline."""
+HARM_WEIGHT = 4.0
+"""A trial that is expected to cost a quarter more than the baseline counts as two."""
+CLIFFS = 1.5
+"""Harm is reckoned with this much more spread than the surrogate's, since real systems are less smooth."""
 SAFETY = 2.0
-"""That of the chance to stay within the guardrails."""
+"""The power of the chance to stay within the guardrails."""
 REFINEMENTS = 2
 REPEAT = 4.0
 """A configuration is measured again only if that promises this many times as much as a new one."""
@@ -55,16 +58,12 @@ class Outlook:
         self._random = history.random(study.seed)
         self._baseline = space.positions([history.baseline])[0]
         points, known = points_of(study, space, history)
-        at_baseline = points.loss[~space.moved(points.rows, self._baseline).any(axis=1)]
-        # A search gathers where the loss is low, so the mean of its trials flatters the rest of the space.
-        usual = float(max([points.loss.mean(), *at_baseline])) if len(points.loss) else None
+        at_baseline, self._relative = points.at(self._baseline), points.relative
         failed = [trial.configuration for trial in history.trials if trial.failed and not trial.summary.count]
-        if failed and usual is not None:
-            # Nothing is gained where a trial fails. The noise leaves room for good neighbours.
-            loss, noise = np.full((2, len(failed)), [[usual], [points.loss.var() + points.noise.mean()]])
-            rows = np.vstack([points.rows, space.positions(failed)])
-            points = Points(rows, np.append(points.loss, loss), np.append(points.noise, noise))
-        self._surrogate = Surrogate(space.ordered, points, known, usual)
+        points = points if has_a_lesson(known) else points.tempered(self._baseline)
+        points = points.with_failures(space.positions(failed), self._baseline)
+        setback = float(points.loss[0] - at_baseline.mean()) if len(at_baseline) else 0.0
+        self._surrogate = Surrogate(space.ordered, points, known, points.usual(self._baseline), setback)
         self._risk = Risk(study, space, history)
         self.best = self._best()
         """The eligible configuration with the lowest expected loss: a lucky measurement does not decide."""
@@ -130,6 +129,14 @@ class Outlook:
         revealed = deviation**2 / np.sqrt(deviation**2 + surrogate.noise)
         normal = _Normal(behind / surrogate.scale, revealed / surrogate.scale)
         improvement = gaussian_ei(belief.covariance, normal, y_opt=0.0, xi=0.0)
-        excess, doubt = belief.against(1)
-        promise = np.log(np.maximum(improvement, 1e-300)) + CAUTION * log_ndtr(-excess / doubt)
+        promise = np.log(np.maximum(improvement, 1e-300)) - self._log_price(*belief.against(1))
         return np.asarray(promise[2:] + SAFETY * self._risk.log_safe(rows))
+
+    def _log_price(self, excess: Floats, doubt: Floats) -> Floats:
+        """Of a trial whose loss is this far over the baseline's: one trial, and the harm to expect of it."""
+        unit = 1.0 if self._relative else 2 * self._surrogate.scale
+        mean, spread = excess / unit, CLIFFS * doubt / unit
+        # The mean excess over 1 of a log-normal ratio.
+        above = np.exp(np.minimum(mean + spread**2 / 2 + log_ndtr(mean / spread + spread), 100))
+        harm = np.maximum(above - ndtr(mean / spread), 0)
+        return np.asarray(np.log1p(HARM_WEIGHT * harm) - log_ndtr(-excess / doubt))

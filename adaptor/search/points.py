@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,35 @@ class Points:
     rows: Floats
     loss: Floats
     noise: Floats
+    relative: bool = False
+    """The loss is a logarithm, so that a difference is a ratio."""
+
+    def at(self, row: Floats) -> Floats:
+        return np.asarray(self.loss[np.abs(self.rows - row).sum(axis=1) == 0])
+
+    def usual(self, baseline: Floats) -> float | None:
+        """The loss to expect elsewhere. A search gathers where it is low, so the points' mean alone would flatter."""
+        return float(max([self.loss.mean(), *self.at(baseline)])) if len(self.loss) else None
+
+    def tempered(self, baseline: Floats) -> Points:
+        """With the worst losses drawn in, so that one disaster does not hide the differences among the good."""
+        if len(self.loss) < 3:
+            return self
+        edge = max([np.median(self.loss), *self.at(baseline)])
+        width = edge - self.loss.min() + 3 * np.sqrt(self.noise.mean())
+        if not width:
+            return self
+        over = np.maximum(self.loss - edge, 0) / width
+        loss = np.minimum(self.loss, edge) + width * np.log1p(over)
+        return replace(self, loss=loss, noise=self.noise / (1 + over) ** 2)
+
+    def with_failures(self, rows: Floats, baseline: Floats) -> Points:
+        """Nothing is gained where a trial fails. The noise leaves room for good neighbours."""
+        if not len(self.loss):
+            return self
+        loss = np.append(self.loss, np.full(len(rows), self.usual(baseline)))
+        noise = np.append(self.noise, np.full(len(rows), self.loss.var() + self.noise.mean()))
+        return replace(self, rows=np.vstack([self.rows, rows]), loss=loss, noise=noise)
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +75,9 @@ def points_of(study: Study, space: Space, history: History) -> tuple[Points, Kno
     means = np.array([summary.mean for summary in summaries])
     noise = np.array([noise_of(summary) for summary in summaries])
     noise[: len(measured)] = [noise_of(summary) if given is None else given for _, summary, given in measured]
-    if study.objective.transform == "none" and is_relative(means, noise):
+    relative = study.objective.transform == "log"
+    if not relative and _is_relative(means, noise):
+        relative = True
         means, noise = np.sign(means) * np.log(np.abs(means)), noise / means**2
     loss, own = study.objective.sign * means, len(measured)
     noise = np.concatenate([_filled(noise[part], summaries[part]) for part in (slice(own), slice(own, None))])
@@ -59,7 +90,7 @@ def points_of(study: Study, space: Space, history: History) -> tuple[Points, Kno
     distances = np.array([[distance(study.situation, one, other) for one in situations] for other in situations])
     rows = space.positions([each for each, _, _ in measured] + [cell.configuration for cell in cells])
     known = Known(Points(rows[own:], loss[own:], noise[own:]), situation, distances)
-    return Points(rows[:own], loss[:own], noise[:own]), known
+    return Points(rows[:own], loss[:own], noise[:own], relative), known
 
 
 def noise_of(summary: Summary) -> float:
@@ -67,11 +98,11 @@ def noise_of(summary: Summary) -> float:
     return np.nan if summary.variance is None else summary.variance / summary.count
 
 
-def is_relative(means: Floats, noise: Floats) -> bool:
+def _is_relative(means: Floats, noise: Floats) -> bool:
     """A metric that keeps clear of zero is modelled by its logarithm, since it may span orders of magnitude."""
     if not (np.all(means > 0) or np.all(means < 0)):
         return False
-    # The mean of a skewed metric is often little more than its error, so only a precise one can vouch for zero.
+    # No mean of positive events is below its standard error, so one that is has events on both sides of zero.
     return not np.any(np.abs(means) < 0.9 * np.sqrt(noise))
 
 

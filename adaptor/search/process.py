@@ -18,7 +18,7 @@ MAIN_LENGTH = 0.6
 APART = 0.5
 """The squared distance between two names, or the two values of a switch. A number's ends are 1 apart."""
 RELEVANCE_SPREAD = 1.5
-MAIN_SHARE = 0.5
+MAIN_SHARE = 0.7
 ROUGHNESS = 0.01
 MOST_ITERATIONS = 25
 JITTER = 1e-8

@@ -17,6 +17,10 @@ from adaptor.stats.running import Floats
 
 COLD_LEVEL = 0.3
 OWN = 0.1
+"""The variance to expect of what is new in this situation, if it follows the knowledge."""
+SLOPE_VARIANCE = 0.1
+SETBACK = 0.5
+"""In units of the knowledge's spread. A greater one takes away the trust in it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,10 +29,11 @@ class Likeness:
 
     chance: float
     slope: float
-    slope_variance: float
 
 
-ALIKE, UNRELATED, REVERSED = Likeness(0.85, 1.0, 0.1), Likeness(0.12, 0.0, 0.1), Likeness(0.03, -1.0, 0.1)
+# Alike, unrelated, and reversed.
+TRUSTED = Likeness(0.85, 1.0), Likeness(0.12, 0.0), Likeness(0.03, -1.0)
+MISLED = Likeness(0.02, 1.0), Likeness(0.78, 0.0), Likeness(0.2, -1.0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,9 +53,17 @@ class Belief:
 
 class Surrogate:
     def __init__(
-        self, ordered: tuple[bool, ...], points: Points, known: Known | None = None, usual: float | None = None
+        self,
+        ordered: tuple[bool, ...],
+        points: Points,
+        known: Known | None = None,
+        usual: float | None = None,
+        setback: float = 0.0,
     ) -> None:
-        """Without knowledge, `usual` is the loss to expect far from all points; by default their mean."""
+        """Without knowledge, `usual` is the loss to expect far from all points; by default their mean.
+
+        `setback` is how much worse than the baseline the knowledge's first choice has proved.
+        """
         self._ordered, self._points = ordered, points
         self._transfer = Transfer(known, ordered) if known and has_a_lesson(known) else None
         self._seen = self._lesson(points.rows)
@@ -59,9 +72,10 @@ class Surrogate:
             centre = points.loss.mean() if usual is None else usual
             spread = math.sqrt(np.square(points.loss - centre).mean() + points.noise.mean())
         self.scale = self._transfer.scale if self._transfer else spread or 1.0
+        likenesses = MISLED if setback > SETBACK * self.scale else TRUSTED
         fits = [
             (likeness, *self._fit(likeness, spread / self.scale, usual))
-            for likeness in ((ALIKE, UNRELATED, REVERSED) if self._transfer else (UNRELATED,))
+            for likeness in (likenesses if self._transfer else (Likeness(1.0, 0.0),))
         ]
         self.likeness, self._level, self._own = max(fits, key=lambda each: each[2].evidence + math.log(each[0].chance))
         typical = float(np.median(points.noise)) if len(points.noise) else 0.0
@@ -103,14 +117,14 @@ class Surrogate:
         """The covariance that comes of the level, and of how far each known situation holds here."""
         if not self._transfer:
             return np.full((len(first.rows), len(second.rows)), COLD_LEVEL)
-        slopes = likeness.slope_variance * np.outer(first.mean, second.mean)
+        slopes = SLOPE_VARIANCE * np.outer(first.mean, second.mean)
         slopes += first.departures @ second.departures.T
         return LEVEL + slopes + likeness.slope**2 * self._transfer.covariance(first, second)
 
     def _fixed_variance(self, lesson: Lesson) -> Floats | float:
         if not self._transfer:
             return COLD_LEVEL
-        slopes = self.likeness.slope_variance * lesson.mean**2 + np.square(lesson.departures).sum(axis=1)
+        slopes = SLOPE_VARIANCE * lesson.mean**2 + np.square(lesson.departures).sum(axis=1)
         return np.asarray(LEVEL + slopes + self.likeness.slope**2 * self._transfer.variance(lesson))
 
 

@@ -15,8 +15,8 @@ LEVEL = 4.0
 MOST_ALIKE = 0.7
 """Of their own parts, even for the same name: the knowledge may be old, or of a simulation."""
 
-SAG = 0.5
-SAG_SPREAD = 0.6
+SAG = 0.3
+SAG_SPREAD = 0.3
 """Between the ends of a range the loss more often sags than bulges. Both are relative to a parameter's effect."""
 
 _last_fit: dict[bytes, Fit] = {}

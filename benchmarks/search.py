@@ -1,0 +1,127 @@
+"""How good a configuration each tuner finds, at what harm, and how long it thinks.
+
+    ADAPTOR_REFERENCE_DATA=... python benchmarks/search.py [--strategies staged bayes paper] [--fresh]
+
+It runs adaptor's strategies on the problems that the results folder does not hold yet, and prints the tables of all
+tuners found there. With an empty `--strategies` it only prints.
+"""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import json
+import tempfile
+import time
+from collections import defaultdict
+from itertools import product
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+from search_problems import MODES, RESULTS, SAMPLES, SEEDS, TABLES, Problem, load, record
+
+import adaptor
+from adaptor.search import strategy_for
+
+STRATEGIES = ("staged", "bayes", "paper")
+
+
+def study_of(problem: Problem, strategy: str, folder: Path) -> adaptor.Study:
+    trace = folder / "knowledge.csv"
+    if problem.knowledge:
+        with trace.open("w", newline="") as file:
+            writer = csv.DictWriter(file, list(problem.knowledge[0]))
+            writer.writeheader()
+            writer.writerows(problem.knowledge)
+    parameters = {
+        name: {"type": "choice", "values": values, "baseline": problem.baseline[name]}
+        for name, values in problem.parameters.items()
+    }
+    return adaptor.Study.model_validate(
+        {
+            "name": problem.table,
+            "seed": problem.seed,
+            "parameters": parameters,
+            "objective": {"metric": problem.metric, "transform": "log"},
+            "situation": {name: {} for name in problem.situation},
+            "knowledge": {"traces": [str(trace)] if problem.knowledge else []},
+            "search": {"strategy": strategy, "budget": problem.budget},
+            "sampling": {"samples": SAMPLES},
+            "rollout": {"steps": [1.0]},
+            "promotion": {"enabled": False},
+            "store": {"type": "sqlite", "path": str(folder / "adaptor.db")},
+        }
+    )
+
+
+def run(problem: Problem, strategy: str, results: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        study = study_of(problem, strategy, Path(folder))
+        kind, seconds = type(strategy_for(study, None)), []
+        propose = kind.propose
+
+        def timed(self, history):
+            start = time.process_time()
+            proposal = propose(self, history)
+            seconds.append(time.process_time() - start)
+            return proposal
+
+        with patch.object(kind, "propose", timed):
+            result = adaptor.run(study, problem.measure)
+    tried = [trial.configuration for trial in result.trials]
+    record(problem, strategy, result.best or problem.baseline, tried, float(np.mean(seconds)), results)
+
+
+def runs_in(results: Path) -> dict[tuple[str, str, str, int], dict]:
+    lines = [json.loads(line) for path in sorted(results.glob("*.jsonl")) for line in path.read_text().splitlines()]
+    return {(line["tuner"], line["mode"], line["table"], line["seed"]): line for line in lines}
+
+
+def with_interval(by_table: dict[str, list[dict]], score: str, digits: int) -> str:
+    """The mean of the tables' means, and a 95% bootstrap interval over each table's seeds."""
+    random = np.random.default_rng(0)
+    scores = [np.array([run[score] for run in runs]) for runs in by_table.values()]
+    draws = np.mean([random.choice(each, (5000, len(each))).mean(axis=1) for each in scores], axis=0)
+    low, high = np.quantile(draws, [0.025, 0.975])
+    return f"{np.mean([each.mean() for each in scores]):.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
+
+
+def print_tables(results: Path) -> None:
+    for mode in MODES:
+        tuners: dict[str, dict[str, list[dict]]] = defaultdict(lambda: defaultdict(list))
+        for (tuner, its_mode, table, _), line in runs_in(results).items():
+            if its_mode == mode:
+                tuners[tuner][table].append(line)
+        print(f"\n| {mode} | runs | regret | harm | seconds a proposal |\n" + "| --- " * 5 + "|")
+        for tuner, by_table in tuners.items():
+            scores = [with_interval(by_table, *each) for each in (("regret", 3), ("harm", 1), ("seconds", 3))]
+            print(f"| {tuner} | {sum(map(len, by_table.values()))} | {' | '.join(scores)} |")
+        print(f"\n| {mode}: regret, harm | {' | '.join(TABLES)} |\n" + "| --- " * (len(TABLES) + 1) + "|")
+        for tuner, by_table in tuners.items():
+            print(f"| {tuner} | {' | '.join(_means(by_table.get(table)) for table in TABLES)} |")
+
+
+def _means(runs: list[dict] | None) -> str:
+    if not runs:
+        return "-"
+    return f"{np.mean([run['regret'] for run in runs]):.3f}, {np.mean([run['harm'] for run in runs]):.1f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--strategies", nargs="*", choices=STRATEGIES, default=STRATEGIES)
+    parser.add_argument("--results", type=Path, default=RESULTS)
+    parser.add_argument("--fresh", action="store_true", help="drop these strategies' earlier results")
+    options = parser.parse_args()
+    for strategy in options.strategies if options.fresh else ():
+        (options.results / f"{strategy}.jsonl").unlink(missing_ok=True)
+    done = runs_in(options.results)
+    for strategy, seed, mode, table in product(options.strategies, SEEDS, MODES, TABLES):
+        if (strategy, mode, table, seed) not in done:
+            run(load(table, mode, seed), strategy, options.results)
+    print_tables(options.results)
+
+
+if __name__ == "__main__":
+    main()
