@@ -79,7 +79,7 @@ class Outlook:
             self._survey()
         space, spent = self._space, self._history.spent()
         fixed = [name not in moved for name in space.names]
-        inside = np.flatnonzero(~space.moved(self._rows[:, fixed], self._anchors[0, fixed]).any(axis=1))
+        inside = np.flatnonzero(~(self._moved & fixed).any(axis=1))
         for at in inside[np.argsort(-self._promise[inside], kind="stable")]:
             configuration = space.configuration(self._rows[at], self.held)
             if key_of(configuration) not in spent and space.allows(configuration):
@@ -115,6 +115,7 @@ class Outlook:
         self._add(candidates.around(self._space, self._anchors[0], self._random))
         for _ in range(0 if candidates.is_listed(self._space) or not len(self._rows) else REFINEMENTS):
             self._add(candidates.beside(self._space, self._rows[np.argsort(-self._promise)[:5]], self._random))
+        self._moved = self._space.moved(self._rows, self._anchors[0])
 
     def _add(self, rows: Floats) -> None:
         # Shuffled, so that a tie does not always go to the first parameter.

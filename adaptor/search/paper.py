@@ -57,7 +57,7 @@ class Paper:
         if known and known.complete and known.effects:
             return []
         design = Layouts(self._study.parameters, self._study.seed).plackett_burman()
-        design = self._space.nearest(design, history.baseline)
+        design = self._space.nearest(design, self._study.baseline)
         return design if 3 * len(design) <= 2 * self.budget else design[: (self.budget + 1) // 2]
 
     def _ask(self, history: History, stage: Stage, held: Configuration, trials: tuple[Outcome, ...]) -> Configuration:
@@ -75,4 +75,4 @@ class Paper:
                 optimizer.tell(places, [self._loss(t) if t.status == "completed" else max(measured) for t in trials])
             asked = dict(zip(stage, optimizer.ask(), strict=True))
         wanted = held | {name: axes[name].value_at(float(asked[name]) / spans[name]) for name in stage}
-        return space.nearest([wanted], history.baseline)[0]
+        return space.nearest([wanted], self._study.baseline)[0]

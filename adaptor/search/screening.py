@@ -21,7 +21,7 @@ AFFORDS_BASELINE = 8
 def needs_baseline(study: Study, space: Space, history: History, budget: int) -> bool:
     """It is the one trial that cannot hurt, and harm is reckoned from it."""
     watched = study.rollout.splits_traffic or study.guardrails
-    offered = space.held is None or history.baseline in space.held
+    offered = space.allows(history.baseline) if space.held is None else history.baseline in space.held
     return not watched and offered and budget >= AFFORDS_BASELINE and key_of(history.baseline) not in history.spent()
 
 
@@ -41,7 +41,7 @@ def next_step(study: Study, space: Space, history: History, budget: int) -> Conf
             way = stride * np.sign(start - space.positions([steps[0].configuration])[0])
         switched = np.where(random.random(len(start)) < SWITCHED, (start + random.random(len(start))) % 1, start)
         for row in space.legal(np.where(space.ordered, start + way, switched)[None], random):
-            for step in space.nearest([space.configuration(row, history.baseline)], history.baseline):
+            for step in space.nearest([space.configuration(row, history.baseline)], study.baseline):
                 if key_of(step) not in spent:
                     return step
     return None

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import random
+from dataclasses import replace
 
 from adaptor.search.base import History, Proposal
 from adaptor.search.bayes import Bayes
@@ -12,6 +14,7 @@ from adaptor.search.screening import needs_baseline, next_step
 from adaptor.stats.model import Model
 from adaptor.study.situations import key_of
 
+MOST_RANKED = 1000
 ENOUGH = 0.7
 """A stage is widened only if it promises less than this part of what the whole space does."""
 
@@ -19,9 +22,9 @@ ENOUGH = 0.7
 class Staged(Bayes):
     def _propose(self, history: History) -> Proposal | None:
         study, space = self._study, self._space
-        model = model_of(study, history.situation, history.cells())
+        model = model_of(study, history.situation, self._to_rank(history).cells())
         if not history.trials and model and model.complete and model.effects:
-            (default,) = space.nearest([history.baseline | model.defaults], history.baseline)
+            (default,) = space.nearest([history.baseline | model.defaults], study.baseline)
             if key_of(default) not in history.spent():
                 return Proposal(default, model=model)
         elif all(trial.phase == "screening" for trial in history.trials):
@@ -43,6 +46,13 @@ class Staged(Bayes):
                 if found.promise >= anywhere.promise + math.log(ENOUGH):
                     return Proposal(found.configuration, stage=stage, model=model)
         return Proposal(anywhere.configuration, stage=space.names, model=model)
+
+    def _to_rank(self, history: History) -> History:
+        """The default configuration comes of all the knowledge. For ranking again, a sample of it is enough."""
+        if not history.trials or len(history.knowledge) <= MOST_RANKED:
+            return history
+        sample = random.Random(self._study.seed).sample(history.knowledge, MOST_RANKED)
+        return replace(history, knowledge=tuple(sample))
 
     def _stages_by_width(self, model: Model | None) -> list[list[Stage]]:
         """The model's effects, and its two, three and more most important parameters together."""
