@@ -57,7 +57,7 @@ def measure(settings: Settings, values: tuple[float, ...], ticks: int) -> tuple[
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ticks", type=int, default=1500, help="timed ticks in each run")
+    parser.add_argument("--ticks", type=int, default=1000, help="timed ticks in each run")
     ticks = parser.parse_args().ticks
     if ticks < 100:
         parser.error("--ticks must be at least 100")
