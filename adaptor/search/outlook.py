@@ -25,6 +25,8 @@ HARM_WEIGHT = 4.0
 """A trial that is expected to cost a quarter more than the baseline counts as two."""
 CLIFFS = 1.5
 """Harm is reckoned with this much more spread than the surrogate's, since real systems are less smooth."""
+WIDEST = 2.0
+"""With no limit on that spread, the far tail alone would keep the search at the baseline."""
 SAFETY = 2.0
 """The power of the chance to stay within the guardrails."""
 REFINEMENTS = 2
@@ -90,7 +92,8 @@ class Outlook:
         """A close rival of the best, if measuring it again is a better use of a trial than the new option."""
         rivals = [each for each, _ in self._history.eligible() if each != self.held]
         noisy = any(trial.summary.count == 1 or trial.summary.squares for trial in self._history.trials)
-        if not rivals or not noisy:
+        # What a recording has left of a configuration belongs to the confirmation.
+        if not rivals or not noisy or self._space.held is not None:
             return None
         rows = self._space.positions([self.held, *rivals])
         belief = self._surrogate.belief(rows, 1)
@@ -136,7 +139,7 @@ class Outlook:
     def _log_price(self, excess: Floats, doubt: Floats) -> Floats:
         """Of a trial whose loss is this far over the baseline's: one trial, and the harm to expect of it."""
         unit = 1.0 if self._relative else 2 * self._surrogate.scale
-        mean, spread = excess / unit, CLIFFS * doubt / unit
+        mean, spread = excess / unit, np.minimum(CLIFFS * doubt / unit, WIDEST)
         # The mean excess over 1 of a log-normal ratio.
         above = np.exp(np.minimum(mean + spread**2 / 2 + log_ndtr(mean / spread + spread), 100))
         harm = np.maximum(above - ndtr(mean / spread), 0)
