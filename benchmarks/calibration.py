@@ -1,0 +1,113 @@
+"""The loop's error rates and delays, on recorded and on seeded synthetic streams. Prints Markdown tables."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import time
+from pathlib import Path
+from zlib import crc32
+
+import calibration_cases as cases
+from calibration_cases import SPLIT, WHOLE, abort, aborted, evidence, promoted, promotion, watch
+from calibration_rig import Rate, agrees_with_a_real_run, delay
+from calibration_streams import LIMIT, SYNTHETIC, recorded
+
+ROLLOUTS = {"split": SPLIT, "whole": WHOLE}
+
+
+def column(runs, outcome, case, shown=Rate.of, **options):
+    return runs, lambda stream, seed: outcome(case(stream, seed, **options)), shown
+
+
+def in_both(label, *arguments, **options):
+    return {f"{name}{label}": column(*arguments, steps=steps, **options) for name, steps in ROLLOUTS.items()}
+
+
+def delay_after_the_change(events):
+    timely = [each for each in events if each > 0]
+    early = f", {len(events) - len(timely)} rang before" if len(timely) < len(events) else ""
+    return (delay(timely) if timely else "none") + early
+
+
+def events_after_the_turn(case):
+    return cases.events_to_abort(case) - cases.TURN
+
+
+def false_aborts(statistic, runs):
+    return in_both("", runs, aborted, abort, statistic=statistic) | in_both(
+        ", baseline at the limit", runs // 2, aborted, abort, statistic=statistic, baseline_at_limit=True
+    )
+
+
+TABLES = {
+    "promotions": in_both("", 300, promoted, promotion)
+    | in_both(", best of 20", 80, promoted, promotion, candidates=20)
+    | {
+        "split, pooled": column(100, promoted, promotion, steps=SPLIT, test="pooled"),
+        "before and after": (1000, cases.better_before_and_after, Rate.of),
+    },
+    "gain": in_both(", log", 100, promoted, promotion, gain=0.1)
+    | in_both(", plain", 100, promoted, promotion, gain=0.1, transform="none"),
+    "rate-aborts": false_aborts("rate", 160)
+    | {"whole, published": column(60, aborted, abort, steps=WHOLE, rule="published")},
+    "mean-aborts": false_aborts("mean", 80),
+    "breaches": in_both(", 26%", 50, cases.events_to_abort, abort, delay, excess=0.14)
+    | {
+        "whole, 26%, 5,000 planned": column(
+            20, cases.events_to_abort, abort, delay, steps=WHOLE, excess=0.14, samples=5000
+        ),
+        "whole, turns to 40%": column(60, events_after_the_turn, cases.turning_bad, delay_after_the_change),
+    },
+    "evidence": {
+        "rate of 5%": column(100, promoted, evidence, steps=SPLIT, rate=0.05),
+        "rate at the limit": column(100, promoted, evidence, steps=SPLIT),
+        "mean at the limit": column(100, promoted, evidence, steps=SPLIT, statistic="mean"),
+    },
+    "watching": {
+        "alarm, rate of 5%": column(5, cases.first_alarm, watch, events=120_000),
+        "alarm, rate at the limit": column(15, cases.first_alarm, watch, events=20_000, rate=LIMIT),
+        "events to see a shift": column(
+            10, cases.events_to_alarm, watch, delay_after_the_change, events=15_000, shift=0.5
+        ),
+        "events to see 26%": column(10, cases.events_to_alarm, watch, delay_after_the_change, events=15_000, rate=0.26),
+    },
+    "agreement": in_both(", promotion", 1, lambda case: agrees_with_a_real_run(*case), promotion, all)
+    | in_both(", abort", 1, lambda case: agrees_with_a_real_run(*case), abort, all, excess=0.14),
+}
+
+
+def print_table(table, streams, scale):
+    columns = {label: (max(round(runs * scale), 1), *rest) for label, (runs, *rest) in TABLES[table].items()}
+    print(f"\n{table}\n\n| stream | {' | '.join(columns)} |\n|{' --- |' * (len(columns) + 1)}")
+    print(f"| runs a cell | {' | '.join(f'{runs:,}' for runs, _, _ in columns.values())} |")
+    rates = {label: [] for label in columns}
+    for name, stream in streams.items():
+        for label, (runs, measure, shown) in columns.items():
+            # Each cell has seeds of its own, so that one unlucky draw does not show all over a table.
+            first = crc32(f"{table} {name} {label}".encode()) // 2
+            rates[label].append(shown([measure(stream, first + run) for run in range(runs)]))
+        print(f"| {name} | {' | '.join(str(cells[-1]) for cells in rates.values())} |", flush=True)
+    if table == "promotions" and len(streams) > 1:
+        totals = (Rate(sum(each.hits for each in cells), sum(each.runs for each in cells)) for cells in rates.values())
+        print(f"| all | {' | '.join(map(str, totals))} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--table", action="append", choices=TABLES, help="may be repeated; by default all")
+    parser.add_argument("--stream", action="append", choices=["CrowdNav", "timings", *SYNTHETIC], help="likewise")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of runs")
+    options = parser.parse_args()
+    if not (folder := os.environ.get("ADAPTOR_REFERENCE_DATA")):
+        print("Skipping the recorded streams: ADAPTOR_REFERENCE_DATA is not set.")
+    streams = (recorded(Path(folder)) if folder else {}) | SYNTHETIC
+    for table in options.table or TABLES:
+        wanted = ["CrowdNav"] if table == "gain" else options.stream or streams
+        if chosen := {name: stream for name, stream in streams.items() if name in wanted}:
+            print_table(table, chosen, options.scale)
+    print(f"\n{time.process_time():.0f} s of CPU")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,129 @@
+"""A case is a seeded study and its system. Below them: what is read from a case's run."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from calibration_rig import System, of_kind, run_in_batches, study
+from calibration_streams import LIMIT
+
+from adaptor.loop import journal
+from adaptor.stats.comparison import t_test
+from adaptor.stats.summary import Summary
+
+SPLIT, WHOLE = (0.1, 0.2, 0.5), (1.0,)
+TRIAL = 600
+TURN = TRIAL // 2
+STEADY = 5000
+"""Watched systems change at this event, some time after their promotion."""
+
+
+def promotion(stream, seed, steps, candidates=1, gain=0.0, transform=None, **options):
+    sample = stream(np.random.default_rng(seed), 4000 + 400 * candidates, steps == SPLIT)
+    tables = {
+        "objective": {"metric": "y", "transform": transform or sample.transform},
+        "sampling": {"samples": 30},
+        "rollout": {"steps": steps},
+        "promotion": {"samples": 900, "min_effect": 0} | options,
+    }
+    y = np.broadcast_to(sample.y, (2, sample.y.shape[-1])) * [[1], [1 - gain]]
+    return study(seed, candidates, **tables), System(y=y, **sample.fields)
+
+
+def abort(stream, seed, steps, statistic="rate", baseline_at_limit=False, excess=0.0, samples=TRIAL, **options):
+    """The candidate's cost is at the limit, or so far over it. The objective is the same in both arms."""
+    sample = stream(np.random.default_rng(seed), 8 * samples, steps == SPLIT)
+    if statistic == "rate":
+        limit = LIMIT if excess else min(LIMIT, sample.most)
+        cost = _arms(sample.cost(limit if baseline_at_limit else limit / 3), sample.cost(limit + excess))
+    else:
+        limit = sample.mean
+        cost = _arms(sample.y - (0 if baseline_at_limit else abs(limit) / 2 + sample.y.std()), sample.y)
+    tables = {
+        "objective": {"metric": "y", "transform": sample.transform},
+        "guardrails": [{"metric": "cost", "statistic": statistic, "limit": float(limit)} | options],
+        "sampling": {"samples": samples},
+        "rollout": {"steps": steps},
+        "promotion": {"enabled": False},
+    }
+    return study(seed, **tables), System(y=sample.y, cost=cost, **sample.fields)
+
+
+def turning_bad(stream, seed):
+    """Half-way through its trial, the candidate's rate goes from 5% to 40%."""
+    sample = stream(np.random.default_rng(seed), 2 * TRIAL, False)
+    late = np.arange(2 * TRIAL) >= TRIAL + TURN
+    tuned, _ = abort(stream, seed, WHOLE, excess=0.4 - LIMIT)
+    return tuned, System(y=sample.y, cost=sample.cost(np.where(late, 0.4, 0.05)), **sample.fields)
+
+
+def evidence(stream, seed, steps, rate=LIMIT, candidates=1, statistic="rate"):
+    """A plainly better candidate, so that only its guardrail decides. With a mean, it is at the limit."""
+    sample = stream(np.random.default_rng(seed), 2000 + 800 * candidates, steps == SPLIT)
+    limit, cost = LIMIT, _arms(sample.cost(0.05), sample.cost(rate))
+    if statistic == "mean":
+        limit, cost = sample.mean, _arms(sample.y - abs(sample.mean) / 2 - sample.y.std(), sample.y)
+    tables = {
+        "guardrails": [{"metric": "cost", "statistic": statistic, "limit": float(limit)}],
+        "sampling": {"samples": 60},
+        "rollout": {"steps": steps},
+        "promotion": {"samples": 200, "blocks": 10},
+    }
+    return study(seed, candidates, **tables), System(y=_better(np.zeros(cost.shape[1])), cost=cost, **sample.fields)
+
+
+def watch(stream, seed, events, shift=0.0, rate=0.05):
+    """A promotion, whose loss later grows by `shift` standard deviations, or whose cost goes from 5% to `rate`."""
+    sample = stream(np.random.default_rng(seed), events + 1000, False)
+    loss = np.log(sample.y) if sample.transform == "log" else sample.y
+    late = np.arange(len(loss)) >= STEADY
+    tables = {
+        "watch": True,
+        "limits": {"events": events},
+        "guardrails": [{"metric": "cost", "limit": LIMIT}],
+        "sampling": {"samples": 60},
+        "promotion": {"samples": 900},
+    }
+    y, cost = _better(loss / loss.std() + shift * late), sample.cost(np.where(late, rate, 0.05))
+    return study(seed, **tables), System(y=y, cost=cost, **sample.fields)
+
+
+def _arms(baseline, candidate):
+    return np.array([np.atleast_2d(baseline)[0], np.atleast_2d(candidate)[-1]])
+
+
+def _better(loss):
+    return _arms(loss + 3, loss)
+
+
+def promoted(case):
+    return bool(of_kind(run_in_batches(*case), journal.Promoted))
+
+
+def events_to_abort(case):
+    """Of the candidate, whatever the cause."""
+    (ended,) = of_kind(run_in_batches(*case), journal.TrialEnded)
+    return ended.candidate.plain.count if ended.status == "aborted" else math.inf
+
+
+def aborted(case):
+    return events_to_abort(case) < math.inf
+
+
+def first_alarm(case):
+    return next(iter(of_kind(run_in_batches(*case), journal.Alarmed)), None)
+
+
+def events_to_alarm(case):
+    """After the change; below zero if it rang before."""
+    alarm = first_alarm(case)
+    return alarm.at.position - STEADY if alarm else math.inf
+
+
+def better_before_and_after(stream, seed):
+    """The naive verdict, without the loop: 900 events of the baseline, then 900 of the candidate, and a t-test."""
+    sample = stream(np.random.default_rng(seed), 1800, False)
+    y = np.log(sample.y) if sample.transform == "log" else sample.y
+    p = t_test(Summary.of(y[:900]), Summary.of(y[900:]), sign=1, alpha=0.05, pooled=True).p
+    return p is not None and p <= 0.05
