@@ -152,3 +152,12 @@ def test_harm_that_shows_only_at_the_largest_share_is_stopped_soon():
 
     assert trial.status == "aborted"
     assert trial.samples <= 2080
+
+
+def test_one_long_burst_of_the_baseline_does_not_excuse_a_disaster():
+    system = System(complaints=lambda c: 0.9 if c["x"] == 0.1 else 0.6 if 600 < len(system.calls) < 1200 else 0.01)
+    tuned = listing(0.1, guardrails=COMPLAINTS, sampling={"samples": 2000}, rollout={"steps": [1.0]})
+    (trial,) = adaptor.run(tuned, system).trials
+
+    assert trial.status == "aborted"
+    assert trial.samples <= 200

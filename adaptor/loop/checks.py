@@ -18,6 +18,8 @@ MEMORY = 20_000
 # A candidate that turns bad half-way looks like one long burst, and must not be excused as that.
 # So it may count as only this many times as dependent as its control.
 MOST_OWN_DEPENDENCE = 4.0
+MOST_DEPENDENCE = 30.0
+"""At a look. One long burst in the control would otherwise excuse a candidate whose every event is bad."""
 CALM = 2.0
 TELLING_CONTROL = 1000
 """Events of a control that overrule what earlier trials showed. Fewer do so in part."""
@@ -131,6 +133,7 @@ class Dependence:
         # Where the system has no bursts of its own, a rise that lasts up to now is a turn for the worse.
         own = shown_dependence(without_a_rise(centred) if excuses and of_the_system < CALM else centred)
         in_time = max(of_the_system, min(own, MOST_OWN_DEPENDENCE * of_the_system) if excuses else own)
+        in_time = min(in_time, MOST_DEPENDENCE) if excuses else in_time
         return in_time + user_effect(centred, users[candidate]) - 1
 
     def _latest(self, *more: tuple[Floats, Mask, Integers]) -> tuple[Floats, Mask, Integers]:
