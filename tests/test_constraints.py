@@ -114,3 +114,11 @@ def test_wrong_constraint_is_named(text, words):
 def test_listed_configuration_must_satisfy_them():
     with pytest.raises(ValidationError, match=r"configurations\[1\]: it breaks .* with a = 0, b = 2"):
         constrained("a + b >= 3", search={"strategy": "list", "configurations": [{"a": 1}, {"a": 0}]})
+
+
+@pytest.mark.parametrize(
+    ("constraints", "message"), [(["a + b <= 1.8", "2 * a + 2 * b >= 3.6"], "is an equation"), (["a != b"], "!=")]
+)
+def test_what_no_search_could_follow_is_refused(constraints, message):
+    with pytest.raises(ValueError, match=message):
+        study(parameters={"a": X, "b": X}, search={"constraints": constraints})

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import adaptor
-from systems import COMPLAINTS, System, X, study
+from systems import COMPLAINTS, System, X, listing, study
 
 FOUR = dict.fromkeys("abcd", X)
 QUICK = {"rollout": {"steps": [1.0]}, "sampling": {"samples": 20}, "promotion": {"enabled": False}}
@@ -203,3 +203,26 @@ def test_searching_again_remembers_what_was_aborted():
     aborted = [trial.configuration for trial in first.trials if trial.status == "aborted"]
     assert aborted
     assert not [trial for trial in second.trials if trial.configuration in aborted]
+
+
+def test_most_trials_stay_near_a_baseline_that_is_the_optimum():
+    parameters = {"x": {"type": "int", "low": 1, "high": 100, "baseline": 1}}
+    result = adaptor.run(study(parameters=parameters, **QUICK), System(noise=0.1))
+
+    assert sum(trial.configuration["x"] < 10 for trial in result.trials) >= 6
+
+
+@pytest.mark.parametrize("strategy", ["staged", "paper"])
+def test_configuration_that_failed_is_not_run_again(strategy):
+    parameters = {"x": {"type": "choice", "values": ["a", "b", "c"], "baseline": "a"}}
+    tuned = study(parameters=parameters, search={"strategy": strategy}, **QUICK)
+    result = adaptor.run(tuned, System(lambda c: {"a": 2, "b": 1}[c["x"]]))
+
+    assert [trial.status for trial in result.trials].count("failed") == 1
+
+
+def test_configuration_that_was_once_clearly_worse_cannot_win():
+    system = System(lambda c: 0.1 if c["x"] == 0.1 and system.xs().count(0.1) <= 60 else 2 - c["x"])
+    result = adaptor.run(listing(0.1, 0.1, promotion={"enabled": False}), system)
+
+    assert ([trial.status for trial in result.trials], result.best) == (["completed", "aborted"], None)

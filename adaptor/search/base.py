@@ -69,11 +69,11 @@ class History:
         return set(map(key_of, [*(trial.configuration for trial in self.trials), *harmful, *control]))
 
     def eligible(self) -> list[tuple[Configuration, Summary]]:
-        """The configurations that can win: measured in full, and never harmful."""
-        harmful = {key_of(trial.configuration) for trial in self.trials if trial.harmful}
+        """The configurations that can win: measured in full, and never aborted or harmful."""
+        barred = {key_of(trial.configuration) for trial in self.trials if trial.harmful or trial.status == "aborted"}
         pooled: dict[Key, Summary] = defaultdict(Summary)
         for trial in self.trials:
-            if trial.status == "completed" and key_of(trial.configuration) not in harmful:
+            if trial.status == "completed" and key_of(trial.configuration) not in barred:
                 pooled[key_of(trial.configuration)] += trial.summary
         return [({name: dict(key)[name] for name in self.baseline}, pooled[key]) for key in pooled]
 

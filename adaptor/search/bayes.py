@@ -9,8 +9,10 @@ from threadpoolctl import ThreadpoolController
 from adaptor.directive import Configuration
 from adaptor.search.base import DEFAULT_BUDGET, History, Proposal
 from adaptor.search.outlook import Outlook
+from adaptor.search.points import points_of
 from adaptor.search.screening import next_step
 from adaptor.search.space import Space
+from adaptor.search.transfer import has_a_lesson
 from adaptor.study import Study
 
 
@@ -35,7 +37,8 @@ class Bayes:
             return Outlook(self._study, self._space, history).best
 
     def _propose(self, history: History) -> Proposal | None:
-        if not history.knowledge and (step := next_step(self._study, self._space, history, self.budget)):
+        informed = has_a_lesson(points_of(self._study, self._space, history)[1]) if history.knowledge else False
+        if not informed and (step := next_step(self._study, self._space, history, self.budget)):
             return Proposal(step)
         outlook = Outlook(self._study, self._space, history)
         new = outlook.most_promising(self._space.names)

@@ -29,6 +29,10 @@ WIDEST = 2.0
 """With no limit on that spread, the far tail alone would keep the search at the baseline."""
 SAFETY = 2.0
 """The power of the chance to stay within the guardrails."""
+HOPELESS = 1e-5
+"""Among candidates that promise less than this part of the spread, only the harm to expect decides."""
+ALIKE = 0.01
+"""Floats this close, as a part of their range, are one configuration."""
 REFINEMENTS = 2
 REPEAT = 4.0
 """A configuration is measured again only if that promises this many times as much as a new one."""
@@ -66,6 +70,7 @@ class Outlook:
         points = points.with_failures(space.positions(failed), self._baseline)
         setback = float(points.loss[0] - at_baseline.mean()) if len(at_baseline) else 0.0
         self._surrogate = Surrogate(space.ordered, points, known, points.usual(self._baseline), setback)
+        self._tried = space.positions([trial.configuration for trial in history.trials])
         self._risk = Risk(study, space, history)
         self.best = self._best()
         """The eligible configuration with the lowest expected loss: a lucky measurement does not decide."""
@@ -84,7 +89,11 @@ class Outlook:
         inside = np.flatnonzero(~(self._moved & fixed).any(axis=1))
         for at in inside[np.argsort(-self._promise[inside], kind="stable")]:
             configuration = space.configuration(self._rows[at], self.held)
-            if key_of(configuration) not in spent and space.allows(configuration):
+            if (
+                key_of(configuration) not in spent
+                and space.allows(configuration)
+                and not self._is_alike(self._rows[at])
+            ):
                 return Option(configuration, float(self._promise[at]))
         return None
 
@@ -104,6 +113,12 @@ class Outlook:
             return None
         held_is_vaguer = self.held == self.best and belief.variance[0] > belief.variance[rival]
         return self.held if held_is_vaguer else rivals[rival - 1]
+
+    def _is_alike(self, row: Floats) -> bool:
+        """To a trial, but for the last digits. The radius shrinks in a long search, which would fill the space."""
+        radius = min(ALIKE, 0.2 / max(len(self._tried), 1))
+        near = [radius if math.isinf(axis.size) else 1e-9 for axis in self._space.axes]
+        return bool((np.abs(self._tried - row) <= near).all(axis=1).any())
 
     def _best(self) -> Configuration | None:
         eligible = [configuration for configuration, _ in self._history.eligible()]
@@ -133,7 +148,7 @@ class Outlook:
         revealed = deviation**2 / np.sqrt(deviation**2 + surrogate.noise)
         normal = _Normal(behind / surrogate.scale, revealed / surrogate.scale)
         improvement = gaussian_ei(belief.covariance, normal, y_opt=0.0, xi=0.0)
-        promise = np.log(np.maximum(improvement, 1e-300)) - self._log_price(*belief.against(1))
+        promise = np.log(np.maximum(improvement, HOPELESS)) - self._log_price(*belief.against(1))
         return np.asarray(promise[2:] + SAFETY * self._risk.log_safe(rows))
 
     def _log_price(self, excess: Floats, doubt: Floats) -> Floats:

@@ -14,6 +14,7 @@ from adaptor.search.modelling import Stage, model_of, ranked_subspaces
 from adaptor.search.space import Space
 from adaptor.study import Study
 
+ATTEMPTS = 20
 MOST_STAGES = 3
 FEWEST_TRIALS_A_STAGE = 2
 
@@ -40,7 +41,8 @@ class Paper:
             start, end = (-(-left * part // len(stages)) for part in (place, place + 1))
             trials = searched[start:end]
             if len(searched) < end:
-                return Proposal(self._ask(history, stage, held, trials), stage=stage, model=model)
+                asked = self._ask(history, stage, held, trials)
+                return Proposal(asked, stage=stage, model=model) if asked else None
             completed = [trial for trial in trials if trial.status == "completed"]
             held = min(completed, key=self._loss).configuration if completed else held
         return None
@@ -60,7 +62,9 @@ class Paper:
         design = self._space.nearest(design, self._study.baseline)
         return design if 3 * len(design) <= 2 * self.budget else design[: (self.budget + 1) // 2]
 
-    def _ask(self, history: History, stage: Stage, held: Configuration, trials: tuple[Outcome, ...]) -> Configuration:
+    def _ask(
+        self, history: History, stage: Stage, held: Configuration, trials: tuple[Outcome, ...]
+    ) -> Configuration | None:
         space, random = self._space, history.random(self._study.seed)
         axes = {name: space.parameters[name] for name in stage}
         dimensions = [Real(0.0, 1.0) if a.ordered else Categorical(range(int(a.size))) for a in axes.values()]
@@ -74,5 +78,11 @@ class Paper:
                 places = [[round(axes[n].position(t.configuration[n]) * spans[n], 9) for n in stage] for t in trials]
                 optimizer.tell(places, [self._loss(t) if t.status == "completed" else max(measured) for t in trials])
             asked = dict(zip(stage, optimizer.ask(), strict=True))
-        wanted = held | {name: axes[name].value_at(float(asked[name]) / spans[name]) for name in stage}
-        return space.nearest([wanted], self._study.baseline)[0]
+        # Unlike the published method, it does not give the system again what has hurt it.
+        hurt = [trial.configuration for trial in history.trials if trial.harmful or trial.status == "aborted"]
+        for _ in range(ATTEMPTS):
+            wanted = held | {name: axes[name].value_at(float(asked[name]) / spans[name]) for name in stage}
+            if (found := space.nearest([wanted], self._study.baseline)[0]) not in hurt:
+                return found
+            asked = {name: random.random() * spans[name] for name in stage}
+        return None

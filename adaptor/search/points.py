@@ -78,7 +78,7 @@ def points_of(study: Study, space: Space, history: History) -> tuple[Points, Kno
     relative = study.objective.transform == "log"
     if not relative and _is_relative(means, noise):
         relative = True
-        means, noise = np.sign(means) * np.log(np.abs(means)), noise / means**2
+        means, noise = np.sign(means) * np.log(np.abs(means)), (np.sqrt(noise) / means) ** 2
     loss, own = study.objective.sign * means, len(measured)
     noise = np.concatenate([_filled(noise[part], summaries[part]) for part in (slice(own), slice(own, None))])
     situation = np.repeat(np.arange(len(groups)), [len(group) for group in groups]) + 1

@@ -64,5 +64,5 @@ def _excess(guardrail: Guardrail, space: Space, read: list[tuple[Configuration, 
         return Points(rows, np.arcsin(np.sqrt(np.clip(means, 0, 1))) - math.asin(math.sqrt(limit)), 1 / (4 * counts))
     noise = np.nan_to_num([noise_of(summary) for _, summary in read])
     if limit > 0 and np.all(means > 0):
-        return Points(rows, np.log(means / limit), noise / means**2)
+        return Points(rows, np.log(means / limit), (np.sqrt(noise) / means) ** 2)
     return Points(rows, means - limit, noise)

@@ -23,7 +23,7 @@ class Staged(Bayes):
     def _propose(self, history: History) -> Proposal | None:
         study, space = self._study, self._space
         model = model_of(study, history.situation, self._to_rank(history).cells())
-        if not history.trials and model and model.complete and model.effects:
+        if not history.trials and model and model.complete and any(effect.sum_of_squares for effect in model.effects):
             (default,) = space.nearest([history.baseline | model.defaults], study.baseline)
             if key_of(default) not in history.spent():
                 return Proposal(default, model=model)

@@ -37,6 +37,16 @@ class Constraint:
             return abs(excess) <= slack
         return excess < -slack if self.comparison == "<" else excess <= slack
 
+    def pins_with(self, other: Constraint) -> bool:
+        """Whether the two are one equation, written as at most and at least."""
+        first = next(iter(self.weights))
+        ratio = other.weights.get(first, 0.0) / self.weights[first]
+        same = [
+            math.isclose(other.weights.get(name, 0.0), ratio * self.weights.get(name, 0.0))
+            for name in self.weights | other.weights
+        ]
+        return ratio < 0 and all(same) and math.isclose(other.bound, ratio * self.bound)
+
     def breach(self, configuration: Configuration) -> str:
         values = ", ".join(f"{name} = {configuration[name]}" for name in self.weights)
         return f'breaks the constraint "{self.text}", with {values}'
@@ -64,6 +74,8 @@ def parse(text: str, parameters: Mapping[str, Parameter]) -> Constraint:
 
 def _sides(text: str, parameters: Mapping[str, Parameter]) -> list[list[str]]:
     """The tokens, cut after each comparison."""
+    if "!=" in text:
+        raise InputError("has !=, which is not supported; use <, >, <=, >= or ==")
     # The longest name first, so that one such as max-size is not read as a difference.
     names = "|".join(map(re.escape, sorted(parameters, key=len, reverse=True)))
     sides: list[list[str]] = [[]]

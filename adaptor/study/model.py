@@ -87,6 +87,13 @@ class Study(Section):
                 raise ValueError(f'search.constraints[{index}]: "{text}": {error}') from None
             if not constraint.holds(self.baseline):
                 raise ValueError(f"search.constraints[{index}]: the baseline {constraint.breach(self.baseline)}")
+            earlier = (parse(each, self.parameters) for each in self.search.constraints[:index])
+            floats = any(self.parameters[name].type == "float" for name in constraint.weights)
+            if floats and any(map(constraint.pins_with, earlier)):
+                raise ValueError(
+                    f'search.constraints[{index}]: with an earlier one, "{text}" is an equation, which cannot bind a '
+                    "float parameter. Leave some room, or let the system work out one of the values"
+                )
             for place, listed in enumerate(map(self.complete, self.search.configurations)):
                 if not constraint.holds(listed):
                     raise ValueError(f"search.configurations[{place}]: it {constraint.breach(listed)}")

@@ -92,6 +92,8 @@ def _read(trace: Trace, study: Study) -> tuple[list[Cell], list[str]]:
         for name in study.parameters
         if name not in parameters
     ]
+    if costs := [guardrail.metric for guardrail in study.guardrails if trace.find(guardrail.metric)]:
+        notes.append(f"Only the objective is learnt from {trace.path.name}, not its {', '.join(costs)}.")
     return cells, notes
 
 
