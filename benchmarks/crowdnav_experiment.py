@@ -111,7 +111,7 @@ def compare(lab: Lab, trace: Path, seeds: int, in_order: Map) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=30, help="compare over the first SEEDS; 0 only records")
+    parser.add_argument("--seeds", type=int, default=25, help="compare over the first SEEDS; 0 only records")
     parser.add_argument("--processes", type=int, choices=(1, 2), default=2, help="simulations at a time")
     parser.add_argument("--state", type=Path, default=Path(".adaptor/benchmarks/crowdnav"), help="its folder")
     options = parser.parse_args()
