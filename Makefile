@@ -9,8 +9,9 @@ SERVICES := $(PYTHON) -m scripts.services
 demo: install
 	@$(BIN)/adaptor demo
 
+# Three workers on two cores, since many tests wait for a server.
 test: install
-	$(SERVICES) run $(BIN)/pytest -n 2 $(TESTS)
+	$(SERVICES) run $(BIN)/pytest -n 3 --dist worksteal $(TESTS)
 
 services:
 	@$(SERVICES) start

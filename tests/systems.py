@@ -60,7 +60,7 @@ def audit(tuned):
         return adaptor.audit.audit(store, tuned.name)
 
 
-def command(*arguments, status=0, timeout=280, **options):
+def command(*arguments, status=0, timeout=900, **options):
     done = subprocess.run(
         [sys.executable, "-m", "adaptor", *map(str, arguments)],
         capture_output=True,

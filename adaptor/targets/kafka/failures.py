@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from traceback import walk_tb
 from typing import TypeVar
 
 from kafka import errors
@@ -57,8 +58,10 @@ def explained(settings: KafkaSettings) -> Iterator[None]:
 
 def _in_words(settings: KafkaSettings, error: Exception, causes: list[Exception]) -> AdaptorError:
     kafka = f"Kafka at {settings.address}"
+    # A broker hangs up right after its refusal, and kafka-python may see that first.
+    hung_up = sum(isinstance(cause, errors.KafkaConnectionError) and _was_logging_in(cause) for cause in causes) >= 3
     for cause in (error, *causes):
-        if isinstance(cause, errors.SaslAuthenticationFailedError):
+        if hung_up or isinstance(cause, errors.SaslAuthenticationFailedError):
             return InputError(f"{kafka} refused the login. Check target.username, target.password and target.sasl.")
         if isinstance(cause, errors.UnsupportedSaslMechanismError | errors.IllegalSaslStateError):
             return InputError(f"{kafka} does not offer {settings.sasl} here. Check target.sasl and the port.")
@@ -70,7 +73,10 @@ def _in_words(settings: KafkaSettings, error: Exception, causes: list[Exception]
             return InputError(f"TLS to {kafka} failed: {cause}. Check target.tls and the certificate files.")
     if isinstance(error, errors.MessageSizeTooLargeError | errors.InvalidRecordError):
         return AdaptorError(f"{kafka} refused a message: {error}")
-    cause = causes[-1] if causes else error
-    timed_out = isinstance(cause, errors.KafkaTimeoutError | TimeoutError)
-    reason = "it timed out" if timed_out else str(cause).removeprefix("KafkaConnectionError: ").rstrip(".")
+    telling = [each for each in (error, *causes) if not isinstance(each, errors.KafkaTimeoutError | TimeoutError)]
+    reason = str(telling[-1]).removeprefix("KafkaConnectionError: ").rstrip(".") if telling else "it timed out"
     return UnavailableError(f"{kafka} does not answer: {reason}.")
+
+
+def _was_logging_in(cause: Exception) -> bool:
+    return any("sasl" in frame.f_code.co_name for frame, _ in walk_tb(cause.__traceback__))
