@@ -5,11 +5,11 @@ import random
 import signal
 import sqlite3
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import pairwise
 
 import pytest
-from kafka import KafkaProducer
+from kafka import KafkaProducer, errors
 
 import adaptor
 from adaptor.stores import open_store
@@ -128,9 +128,9 @@ def test_two_workers_one_killed(site):
     study = site.study(target={"workers": workers}, rollout={"steps": [0.5]}, sampling={"samples": 300})
 
     def members():
-        with site.admin() as admin:
+        with site.admin() as admin, suppress(errors.RetriableError):
             group = admin.describe_groups([f"adaptor-{workers['topic']}"])[f"adaptor-{workers['topic']}"]
-        return len(group["members"]) if group["group_state"] == "Stable" else 0
+            return len(group["members"]) if group["group_state"] == "Stable" else 0
 
     def archived():
         with closing(open_store(study, create=False)) as store:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -89,7 +90,19 @@ class Cluster:
         return self._offsets(partitions, OffsetSpec.EARLIEST)
 
     def committed(self, group: str, partitions: Iterable[Partition]) -> Offsets:
-        found = self._ask(lambda admin: admin.list_group_offsets(group))[group]
+        def ask(admin: Any) -> Any:
+            # A cluster elects a coordinator only when it is first asked for one.
+            for _ in range(8):
+                with suppress(
+                    errors.CoordinatorNotAvailableError,
+                    errors.CoordinatorLoadInProgressError,
+                    errors.NotCoordinatorError,
+                ):
+                    return admin.list_group_offsets(group)
+                time.sleep(0.5)
+            return admin.list_group_offsets(group)
+
+        found = self._ask(ask)[group]
         return {each.key: found[each[:2]].offset for each in partitions if each[:2] in found}
 
     def begin_group(self, group: str, partitions: Sequence[Partition]) -> None:

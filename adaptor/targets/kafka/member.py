@@ -9,7 +9,6 @@ from kafka import KafkaConsumer, errors
 
 from adaptor.client.connecting import connect
 from adaptor.events import LARGEST_EVENT, Events
-from adaptor.targets.base import POLL_SECONDS
 from adaptor.targets.kafka.cluster import Cluster
 from adaptor.targets.kafka.failures import bounded, explained
 from adaptor.targets.kafka.feed import ORIGIN_HEADER
@@ -19,6 +18,9 @@ from adaptor.targets.kafka.target import BATCH, events_of, wire_tags
 
 # The time that a dead worker's partitions go unread.
 SESSION_SECONDS = 10
+# kafka-python throws away a join that ends between two polls, and starts another rebalance. So a worker that has
+# nothing to do spends its time inside long polls, and commits only what has moved.
+IDLE_SECONDS = 2
 
 
 class Member:
@@ -30,6 +32,7 @@ class Member:
         self._consumer: KafkaConsumer | None = None
         self._keys: dict[tuple[str, int], str] = {}
         self._chunks: list[Chunk] = []
+        self._committed: dict[object, int | None] = {}
 
     def join(self) -> None:
         partitions = self._cluster.require(self._settings.topics)
@@ -49,7 +52,7 @@ class Member:
     def read(self) -> Events:
         assert self._consumer is not None
         with explained(self._settings):
-            found = self._consumer.poll(POLL_SECONDS * 1000, BATCH)
+            found = self._consumer.poll(IDLE_SECONDS * 1000, BATCH)
         if found:
             self._keys = {each[:2]: each.key for each in self._cluster.partitions(self._settings.topics)}
         self._chunks = [chunk_of(self._keys[place], records, in_detail=True) for place, records in found.items()]
@@ -75,7 +78,10 @@ class Member:
         assert self._consumer is not None
         # In a rebalance, the partitions' next reader does these events again, which does no harm.
         with explained(self._settings), suppress(errors.CommitFailedError, errors.RebalanceInProgressError):
-            self._consumer.commit(timeout_ms=TIMEOUT_SECONDS * 1000)
+            positions = {place: self._consumer.position(place, timeout_ms=0) for place in self._consumer.assignment()}
+            if any(at not in (None, self._committed.get(place)) for place, at in positions.items()):
+                self._consumer.commit(timeout_ms=TIMEOUT_SECONDS * 1000)
+                self._committed = positions
         return len(messages)
 
     def close(self) -> None:
