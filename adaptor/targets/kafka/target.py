@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import time
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from adaptor.targets.kafka.settings import KafkaSettings
 from adaptor.words import counted, describe
 
 BATCH = 4000
+OBJECTS_A_COLLECTION = 10 * BATCH
 SURVEY_SECONDS = 2.0
 RENEWALS_IN_AN_EXPIRY = 3
 
@@ -35,6 +37,7 @@ class KafkaTarget(Target):
         self._prefix = ""
         self._directive: Directive | None = None
         self._published = 0.0
+        self._usual_thresholds = gc.get_threshold()
 
     def survey(self, baseline: Configuration) -> Survey:
         settings = self._settings
@@ -57,6 +60,9 @@ class KafkaTarget(Target):
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         settings = self._settings
+        # A batch is thousands of objects that die together. Searching them for cycles took a fifth of the time.
+        if 0 < self._usual_thresholds[0] < OBJECTS_A_COLLECTION:
+            gc.set_threshold(OBJECTS_A_COLLECTION)
         self._prefix = f"{identity}."
         self._feed = Feed(settings, self._cluster, cursor)
         with _first_contact():
@@ -118,6 +124,10 @@ class KafkaTarget(Target):
         return notes
 
     def close(self) -> None:
+        gc.set_threshold(*self._usual_thresholds)
+        self._disconnect()
+
+    def _disconnect(self) -> None:
         self._feed.close()
         self._cluster.close()
 
@@ -160,7 +170,7 @@ class KafkaTarget(Target):
             yield
         except UnavailableError:
             self._directive = None
-            self.close()
+            self._disconnect()
             raise
 
 
