@@ -1,7 +1,7 @@
 """Deriving a study's decisions again from its stored events, and checking them against its journal.
 
 What came from outside the events is taken from the journal: which configurations the search proposed, when runs
-began and ended, and that a trial failed or fell silent. None of these can abort a trial or give a verdict.
+began and ended, what operators asked for, and that a trial failed or fell silent. None of these can win a confirmation.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from adaptor.loop.checks import Ending
 from adaptor.loop.journal import FINISHED, HARM_LIMIT
 from adaptor.loop.machine import Loop
 from adaptor.loop.state import State
-from adaptor.search.base import History, Proposal
+from adaptor.search.base import Forecast, History, Proposal
 from adaptor.sources import read_entries
 from adaptor.stores.base import Page, Store
 from adaptor.study import Study
@@ -74,11 +74,6 @@ class _Replay:
         self._page: Page | None = None
         self._used = 0
         self._derived: deque[journal.Entry] = deque()
-        self._search = deque(
-            entry
-            for entry in entries
-            if isinstance(entry, journal.SearchEnded) or getattr(entry, "phase", None) in ("screening", "search")
-        )
         self.checked = 0
         self.loop = Loop(State(), lambda *_: self)
 
@@ -100,16 +95,20 @@ class _Replay:
         if self._derived:
             raise _MismatchError(f"The events give {_in_words(self._derived[0])}, which the journal lacks.")
 
-    def propose(self, history: History) -> Proposal | None:
-        if self._search and isinstance(entry := self._search[0], journal.TrialStarted):
-            self._search.popleft()
-            return Proposal(entry.configuration, entry.phase, entry.stage)
-        return None
+    def propose(self, history: History) -> list[Proposal]:
+        entry = self._entries[self.checked]
+        started = [entry] if isinstance(entry, journal.TrialStarted) and entry.phase != "confirmation" else []
+        wanted = entry.jobs if isinstance(entry, journal.Queued) else started
+        return [Proposal(each.configuration, each.phase, each.stage) for each in wanted]
 
     def recommend(self, history: History) -> Configuration | None:
-        entry = self._search.popleft() if self._search else None
+        entry = self._entries[self.checked]
         best = entry.best if isinstance(entry, journal.SearchEnded) else None
         return best if best in [configuration for configuration, _ in history.eligible()] else None
+
+    def forecast(self, history: History) -> Forecast | None:
+        entry = self._entries[self.checked]
+        return entry.forecast if isinstance(entry, journal.Forecasted) else None
 
     def _repeat_input(self, entry: journal.Entry) -> None:
         loop, now = self.loop, entry.at.time
@@ -117,19 +116,23 @@ class _Replay:
             case journal.RoundOpened():
                 loop.open_round(Study.model_validate(entry.definition), entry.knowledge, entry.notes, entry.offers, now)
             case journal.RunStarted():
-                loop.start(Limits(silence=sys.maxsize, harm=entry.harm), entry.watch, now)
+                loop.start(
+                    Limits(silence=sys.maxsize, harm=entry.harm), entry.watch, now, entry.workers, entry.deadline
+                )
             case journal.RunEnded() if not entry.reason.startswith((FINISHED, HARM_LIMIT)):
                 loop.stop(entry.reason, now)
             case journal.Held():
                 loop.hold(entry.reason, now)
             case journal.Released():
                 loop.hold(None, now)
+            case journal.Acted():
+                loop.act(entry.action, now)
             case journal.Noted():
                 loop.note(entry.note)
             case journal.RanShort():
                 loop.run_short(Shortage(entry.control, entry.candidate), now)
             case journal.TrialEnded() if entry.status in ("failed", "inconclusive"):
-                loop.end_trial(entry.trial, Ending(entry.status, entry.reason, entry.harmful))
+                loop.end_trial(entry.trial, Ending(entry.status, entry.reason, entry.harmful, entry.stderr))
             case journal.Alarmed(cause="failure"):
                 loop.raise_alarm(entry.reason)
             case _:

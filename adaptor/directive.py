@@ -36,6 +36,12 @@ class Directive:
     situation: Situation = field(default_factory=dict)
     revision: int = field(default=0, compare=False)
     """The length of the journal when it was given."""
+    beside: tuple[Split, ...] = ()
+    """Further trials, for a test bed that runs several at once. Each has a system to itself."""
+
+    @property
+    def splits(self) -> tuple[Split, ...]:
+        return (self.split, *self.beside) if self.split else ()
 
     def arm_at(self, draw: float) -> Arm:
         """The arm of a user who stands at `draw` in [0, 1). A growing share keeps the users it had."""

@@ -13,6 +13,10 @@ class UnavailableError(AdaptorError):
     """A server does not answer now, and may later. A run goes back to the baseline and waits."""
 
 
+class ClaimHeldError(AdaptorError):
+    """Another adaptor is running the study."""
+
+
 class ClaimLostError(AdaptorError):
     """Another adaptor has taken the study over, so this one may neither store nor direct."""
 

@@ -87,6 +87,8 @@ class Failure:
 
     tag: str
     reason: str
+    stderr: str | None = None
+    """The end of what a program wrote there."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,5 +110,7 @@ class Demand:
     candidate: int
     control: int
     total: int
-    needed: tuple[bool, bool] = (False, False)
-    """Whether the step waits for events of the control, and of the candidate."""
+    missing: tuple[int, int] = (0, 0)
+    """The events of the control, and of the candidate, that the step still waits for; warm-up included."""
+    beside: tuple[Demand, ...] = ()
+    """One for each trial in `Directive.beside`."""

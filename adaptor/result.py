@@ -40,6 +40,10 @@ class TrialResult(_Frozen):
     """The candidate's rate or mean for each guardrail."""
     stop: Stop | None = None
     """With adaptive samples, the branch of the rule that stopped it."""
+    by_hand: bool = False
+    """A person proposed it."""
+    stderr: str | None = None
+    """The end of what its program wrote there, if it failed."""
 
 
 class SituationResult(_Frozen):
@@ -117,6 +121,7 @@ def trial_result(trial: Trial) -> TrialResult:
         stage=list(started.stage),
         status="inconclusive",
         reason=OPEN,
+        by_hand=started.by_hand,
     )
     if ended is None:
         return begun
@@ -127,6 +132,7 @@ def trial_result(trial: Trial) -> TrialResult:
         "samples": candidate.count,
         "mean": candidate.mean if candidate.count else None,
         "stop": ended.stop,
+        "stderr": ended.stderr,
         "unscored": ended.candidate.unscored,
         "control_samples": control.count,
         "control_mean": control.mean if control.count else None,
@@ -139,6 +145,9 @@ def _situation(knowledge: Knowledge, situation: Situation, unfinished: str) -> S
     tunings = [tuning for tuning in knowledge.tunings if tuning.situation == situation] or [Tuning(situation)]
     # The search that put the baseline in force says most about it; else the last that has a verdict.
     told = max(reversed(tunings), key=lambda tuning: (tuning.promoted, tuning.verdict is not None))
+    if asked := tunings[-1].awaiting:
+        unfinished = f"{asked.verdict.reason} It waits for approval."
+        told = tunings[-1]
     return SituationResult(
         situation=situation,
         configuration=knowledge.baselines_in(situation)[-1],
@@ -161,6 +170,8 @@ def _harm(knowledge: Knowledge) -> Harm:
 
 
 def _why_unfinished(knowledge: Knowledge) -> str:
+    if knowledge.paused:
+        return "There is no verdict yet: an operator has paused the study."
     if knowledge.run_end is None:
         waits = f" It is on hold: {knowledge.held.rstrip('.')}." if knowledge.held else ""
         return f"There is no verdict yet.{waits}"

@@ -12,6 +12,7 @@ from signal import Signals
 from adaptor.directive import Configuration, Directive
 from adaptor.errors import AdaptorError, ClaimLostError, InputError, UnavailableError
 from adaptor.events import Events, Failure, Shortage
+from adaptor.inbox import Inbox
 from adaptor.loop.machine import Loop
 from adaptor.loop.rounds import changes_source, needs_round
 from adaptor.result import Result, result_of
@@ -20,13 +21,14 @@ from adaptor.sources import gather_knowledge, restored_state, target_of
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.study import Study
-from adaptor.targets.base import Target
+from adaptor.targets.base import POLL_SECONDS, Target
 from adaptor.targets.function import FunctionTarget, Measure
 from adaptor.words import describe
 
 Watcher = Callable[[Loop], None]
 
 RETRY_SECONDS = 1.0
+PROGRESS_SECONDS = 0.5
 LAST_DIRECTIVE_SECONDS = 20.0
 
 logger = logging.getLogger("adaptor")
@@ -68,6 +70,9 @@ class Runner:
         self._in_step = True
         """Whether the store holds all that the loop has taken in."""
         self._deadline = math.inf
+        self._inbox = Inbox(store, study.name)
+        self._shown = (0, 0.0)
+        """The position and the time of the last stored progress."""
         self.loop = Loop(restored_state(store, study.name))
 
     def prepare(self, again: bool) -> None:
@@ -87,8 +92,9 @@ class Runner:
             )
         limits = study.limits.model_copy(update={"silence": study.limits.silence or self._target.silence})
         self._deadline = time.time() + (limits.seconds or math.inf)
-        loop.start(limits, study.watch, time.time())
-        loop.hold(self._target.behind, time.time())
+        loop.start(limits, study.watch, time.time(), self._target.width, study.search.deadline)
+        self._inbox.deliver(loop)
+        loop.hold(self._inbox.outage or self._target.behind, time.time())
         self._commit()
 
     def drive(self) -> None:
@@ -123,10 +129,11 @@ class Runner:
             loop.run_short(delivery, time.time())
         for note in target.notes():
             loop.note(note)
+        self._inbox.deliver(loop)
         if self._signals:
             loop.stop(f"it was stopped by {self._signals[0].name}", time.time())
         if loop.running:
-            loop.hold(outage or target.behind, time.time())
+            loop.hold(outage or self._inbox.outage or target.behind, time.time())
             loop.tick(time.time())
         self._commit(events, rejections)
 
@@ -135,7 +142,13 @@ class Runner:
         try:
             self._send(self.loop.directive)
             self._watcher(self.loop)
-            return None if self.loop.wants_plan else self._target.poll(self.loop.demand), None
+            if self.loop.wants_plan:
+                return None, None
+            demand = self.loop.demand
+            if demand.total or self._target.listens:
+                return self._target.poll(demand), None
+            time.sleep(POLL_SECONDS)
+            return Events(), None
         except UnavailableError as error:
             self._sent = None
             self._watcher(self.loop)
@@ -148,9 +161,10 @@ class Runner:
         self._in_step = False
         entries = [entry.model_dump_json() for entry in loop.drain()]
         outage = None
-        if entries or len(events):
+        progress = self._progress()
+        if entries or len(events) or progress:
             first_event, first_entry = loop.position - len(events), loop.knowledge.entries - len(entries)
-            place = self._target.cursor, loop.knowledge.sources
+            place = self._target.cursor, loop.knowledge.sources, progress
             outage = self._append(
                 Checkpoint(time.time(), first_event, events, rejections, first_entry, entries, *place)
             )
@@ -160,6 +174,13 @@ class Runner:
         if outage and loop.running:
             loop.hold(outage, time.time())
             self._commit()
+
+    def _progress(self) -> str:
+        position, now = self.loop.position, time.monotonic()
+        if position == self._shown[0] or (self.loop.running and now - self._shown[1] < PROGRESS_SECONDS):
+            return ""
+        self._shown = position, now
+        return self.loop.progress.model_dump_json()
 
     def _append(self, checkpoint: Checkpoint) -> str | None:
         """Waits out a store that is away, and returns why it had to. Meanwhile nothing more is read."""

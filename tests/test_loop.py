@@ -60,7 +60,7 @@ def test_cuts_and_restarts_change_no_entry(seed, steps, cuts):
     loop, entries = begin(study), []
     for stop in sorted({*plans, *(cut for cut in cuts if cut < len(stream)), len(stream)}):
         loop.observe(stream[loop.position : stop], 0)
-        if stop in plans:
+        for _ in range(plans.count(stop)):
             loop.plan(0)
         entries += loop.drain()
         if stop % 2:

@@ -54,7 +54,8 @@ class AnyOrder(RuleBasedStateMachine):
     )
     def serve(self, batches, size, late, trouble):
         for _ in range(batches):
-            self.loop.plan(self.now)
+            while self.loop.wants_plan:
+                self.loop.plan(self.now)
             self.store()
             self.under_way += [self.loop.directive.arm_at(self.noise.random()) for _ in range(size)]
             self.noise.shuffle(self.under_way)

@@ -15,6 +15,7 @@ from adaptor.cli.show import trial_line
 from adaptor.cli.terminal import console, text
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.machine import Loop
+from adaptor.loop.progress import open_trial
 from adaptor.loop.tags import CANDIDATE, CONTROL
 from adaptor.result import trial_result
 from adaptor.words import describe
@@ -71,7 +72,7 @@ class LiveView:
 
 
 def _panel(loop: Loop) -> RenderableType:
-    knowledge, tally, trial = loop.knowledge, loop.tally, loop.knowledge.open_trial
+    knowledge, tally = loop.knowledge, loop.tally
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="bold")
     grid.add_row()
@@ -79,22 +80,29 @@ def _panel(loop: Loop) -> RenderableType:
         grid.add_row("situation", text(describe(knowledge.situation)))
     if knowledge.held:
         grid.add_row("phase", text(f"on hold: {knowledge.held}"))
-    elif trial is None or tally is None:
+    elif knowledge.paused:
+        grid.add_row("phase", "paused by an operator")
+    elif knowledge.tuning.awaiting:
+        grid.add_row("phase", "waiting for approval")
+    elif tally is None:
         waits = "watching the baseline" if knowledge.tuning.watching else "waiting for an event"
         grid.add_row("phase", "planning the next trial" if loop.wants_plan else waits)
+    elif knowledge.run.workers > 1 and not tally.confirmation:
+        tuning, budget = knowledge.tuning, knowledge.round.budget
+        grid.add_row("phase", f"search, {len(tuning.ended):,} of {budget:,} trials have ended")
+        grid.add_row("progress", ProgressBar(budget, min(len(tuning.ended), budget), width=40))
+        grid.add_row("", f"{len(loop.tallies)} running, {len(tuning.queue)} in the queue")
     else:
-        started = trial.started
-        goal = sum(step.candidate + step.control for step in started.steps)
+        started = tally.started
         place = (
             ""
             if started.phase == "confirmation"
             else f", trial {len(knowledge.tuning.trials)} of {knowledge.round.budget}"
         )
-        left = tally.missing_in_all(CONTROL) + tally.missing_in_all(CANDIDATE)
         grid.add_row("phase", f"{started.phase}{place}")
         grid.add_row("stage", text(", ".join(started.stage) or "-"))
-        grid.add_row("share", f"{started.steps[trial.step].share:.0%} (step {trial.step + 1} of {len(started.steps)})")
-        grid.add_row("progress", ProgressBar(goal, max(goal - left, 0), width=40))
+        grid.add_row("share", f"{started.steps[tally.step].share:.0%} (step {tally.step + 1} of {len(started.steps)})")
+        grid.add_row("progress", ProgressBar(1, open_trial(tally).done, width=40))
         grid.add_row(
             "",
             f"candidate {tally.count(CANDIDATE):,} of {started.samples:,}, control {tally.count(CONTROL):,}",

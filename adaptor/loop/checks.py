@@ -45,6 +45,7 @@ class Ending:
     status: Status
     reason: str | None
     harmful: bool = False
+    stderr: str | None = None
 
 
 class Check(Protocol):

@@ -65,6 +65,7 @@ def ended(tally: Tally, ending: Ending, at: Stamp) -> TrialEnded:
         readings=tuple(guard.reading(final=True) for guard in tally.guards),
         stop=tally.enough.stop if tally.enough and tally.alarm is tally.enough else None,
         verdict=verdict,
+        stderr=ending.stderr,
     )
 
 

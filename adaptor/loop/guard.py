@@ -5,6 +5,8 @@ It counts every event whose cost can be read, rejected ones too: a request that 
 
 from __future__ import annotations
 
+from bisect import bisect_right
+
 import numpy as np
 
 from adaptor.loop.checks import Dependence, Ending, Stretch, looks_among
@@ -24,6 +26,8 @@ UNPLANNED_LOOKS = 0.05
 STEP_LOOKS = 0.01
 PLANNED_LOOKS = 0.9
 """Their part of alpha. The rest is for the other ways in which a trial is aborted."""
+MARKS = sorted({LOOK_EVERY * round(1.12**power) for power in range(160)})
+"""The looks that the journal keeps: all early ones, where most aborts fall, and ever fewer later."""
 
 
 def look_level(guardrail: Guardrail, events: int) -> float:
@@ -43,6 +47,7 @@ class Guard:
         self._level = level
         self._planned = planned
         self._candidate, self._control, self._baseline = Running(), Running(), Running(earlier_baseline)
+        self._path: list[tuple[int, float]] = []
 
     def for_a_step(self, planned: int) -> Guard:
         """A second guard that starts afresh, so that harm at a larger share does not drown in a good start."""
@@ -79,7 +84,10 @@ class Guard:
 
     def add(self, stretch: Stretch) -> None:
         costs, readable = self._costs(stretch)
-        self._candidate.add(costs[stretch.candidate & readable])
+        own, count = costs[stretch.candidate & readable], self._candidate.count
+        if marks := MARKS[len(self._path) : bisect_right(MARKS, count + len(own))]:
+            self._path += zip(marks, self._candidate.ahead(own, np.array(marks) - count).mean.tolist(), strict=True)
+        self._candidate.add(own)
         self._control.add(costs[stretch.control & readable])
         self._baseline.add(costs[stretch.control & readable])
         self._dependence.add(costs, stretch, readable)
@@ -134,6 +142,7 @@ class Guard:
             control=self._control.summary,
             baseline=self._baseline.summary,
             dependence=self._dependence.in_time() if final else 1.0,
+            path=tuple(self._path),
         )
 
     def _costs(self, stretch: Stretch) -> tuple[Floats, Mask]:

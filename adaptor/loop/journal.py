@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from datetime import datetime
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 from adaptor.directive import Configuration, Offer, Situation
-from adaptor.search.base import Phase, Status
+from adaptor.loop.actions import Action
+from adaptor.search.base import Forecast, Phase, Status
 from adaptor.stats.comparison import Contrast
 from adaptor.stats.model import Cell, Model
 from adaptor.stats.stopping import Stop
@@ -17,6 +19,7 @@ from adaptor.stats.verdict import Verdict
 # Reasons that the loop reads back.
 FINISHED = "finished"
 HARM_LIMIT = "the experiments reached limits.harm"
+DEADLINE = "the search's deadline passed"
 
 
 class Record(BaseModel):
@@ -44,6 +47,8 @@ class Reading(Record):
     """The control, with the baseline's earlier events where the whole system changes at once."""
     dependence: float = 1.0
     """How many events in a row were worth one independent event."""
+    path: tuple[tuple[int, float], ...] = ()
+    """At some of the looks, the candidate's events and its cost so far."""
 
 
 class Level(Record):
@@ -61,6 +66,18 @@ class ArmRecord(Record):
     plain: Summary
     unscored: int
     """Events that were rejected, or came from another situation."""
+    quantiles: tuple[float, ...] = ()
+    """At 5, 25, 50, 75 and 95%, on the metric's own scale. Of many events, they come from an even sample."""
+
+
+class Job(Record):
+    """A trial that waits for its turn."""
+
+    number: int
+    configuration: Configuration
+    phase: Phase = "search"
+    stage: tuple[str, ...] = ()
+    by_hand: bool = False
 
 
 class Stamp(Record):
@@ -89,6 +106,8 @@ class RunStarted(_Entry):
     kind: Literal["run_started"] = "run_started"
     watch: bool
     harm: float | None
+    workers: int = 1
+    deadline: float | datetime | None = None
 
 
 class RunEnded(_Entry):
@@ -107,6 +126,24 @@ class Released(_Entry):
     kind: Literal["released"] = "released"
 
 
+class Acted(_Entry):
+    """An operator's action has reached the loop. What it changed follows in entries of their own."""
+
+    kind: Literal["acted"] = "acted"
+    number: int
+    action: Action | None
+    """None if it could not be read."""
+    refusal: str | None
+
+
+class Paused(_Entry):
+    kind: Literal["paused"] = "paused"
+
+
+class Resumed(_Entry):
+    kind: Literal["resumed"] = "resumed"
+
+
 class Noted(_Entry):
     kind: Literal["noted"] = "noted"
     note: str
@@ -122,6 +159,31 @@ class ModelFitted(_Entry):
     model: Model
 
 
+class Queued(_Entry):
+    """The situation's whole queue from now on."""
+
+    kind: Literal["queued"] = "queued"
+    situation: Situation
+    jobs: tuple[Job, ...]
+    dropped: tuple[Configuration, ...] = ()
+
+
+class Forecasted(_Entry):
+    """The promising jobs will not fit, or now do again."""
+
+    kind: Literal["forecasted"] = "forecasted"
+    situation: Situation
+    forecast: Forecast
+
+
+class PlanAccepted(_Entry):
+    """The strategy's jobs leave the queue, and it plans the rest at this level."""
+
+    kind: Literal["plan_accepted"] = "plan_accepted"
+    situation: Situation
+    exploitation: float
+
+
 class TrialStarted(_Entry):
     kind: Literal["trial_started"] = "trial_started"
     trial: int
@@ -135,6 +197,8 @@ class TrialStarted(_Entry):
     steps: tuple[Step, ...]
     levels: tuple[float, ...]
     """For each guardrail, the p at which a look aborts the trial."""
+    job: int | None = None
+    by_hand: bool = False
 
     @property
     def samples(self) -> int:
@@ -170,12 +234,23 @@ class TrialEnded(_Entry):
     """Why a trial of adaptive size had enough."""
     verdict: Verdict | None
     """A confirmation's."""
+    stderr: str | None = None
 
 
 class SearchEnded(_Entry):
     kind: Literal["search_ended"] = "search_ended"
     situation: Situation
     best: Configuration | None
+
+
+class ApprovalAsked(_Entry):
+    """A candidate has won this confirmation, and waits for a person."""
+
+    kind: Literal["approval_asked"] = "approval_asked"
+    situation: Situation
+    trial: int
+    configuration: Configuration
+    verdict: Verdict
 
 
 class Concluded(_Entry):
@@ -217,6 +292,7 @@ class RolledBack(_Entry):
     configuration: Configuration
     """The baseline from now on."""
     reason: str
+    by_hand: bool = False
 
 
 class Reopened(_Entry):
@@ -224,6 +300,8 @@ class Reopened(_Entry):
 
     kind: Literal["reopened"] = "reopened"
     situation: Situation
+    by_hand: bool = False
+    """Only to try what a person has proposed."""
 
 
 Entry = (
@@ -232,14 +310,21 @@ Entry = (
     | RunEnded
     | Held
     | Released
+    | Acted
+    | Paused
+    | Resumed
     | Noted
     | SituationEntered
     | ModelFitted
+    | Queued
+    | Forecasted
+    | PlanAccepted
     | TrialStarted
     | StepStarted
     | RanShort
     | TrialEnded
     | SearchEnded
+    | ApprovalAsked
     | Concluded
     | Promoted
     | Watching

@@ -38,6 +38,10 @@ class Knowledge:
         """Differs between studies, even between two of one name in different stores."""
         self.run_end: journal.RunEnded | None = None
         self.held: str | None = None
+        self.paused = False
+        self.actions = 0
+        """How many of the operators' actions have reached the loop."""
+        self.jobs = 0
         self.notes: list[str] = []
         self.rollbacks: list[journal.RolledBack] = []
         self.capped_since = 0
@@ -47,6 +51,8 @@ class Knowledge:
         self._promoted: dict[Key, list[Configuration]] = {}
         self._latest: dict[Key, Tuning] = {}
         self._past: list[Tuning] = []
+        self._owners: list[Tuning] = []
+        """Each trial's."""
         for entry in entries:
             self.apply(entry)
 
@@ -58,7 +64,7 @@ class Knowledge:
                 if new_cap := self._cap != entry.harm:
                     self._cap, self.capped_since = entry.harm, entry.at.position
                 self.run, self.run_end, self.held = entry, None, None
-                self.situation_seen = bool(not self.study.situation or self.open_trial or self.round.offers)
+                self.situation_seen = bool(not self.study.situation or self.tuning.open_trials or self.round.offers)
                 # Under another cap on harm, a search that was cut short may go on.
                 for tuning in self.tunings if not entry.watch or new_cap else ():
                     tuning.watching = None
@@ -68,22 +74,39 @@ class Knowledge:
                 self.held = entry.reason
             case journal.Released():
                 self.held = None
+            case journal.Acted():
+                self.actions = entry.number + 1
+            case journal.Paused() | journal.Resumed():
+                self.paused = isinstance(entry, journal.Paused)
             case journal.Noted() if entry.note not in self.notes:
                 self.notes.append(entry.note)
             case journal.SituationEntered():
                 self.situation, self.situation_seen = entry.situation, True
             case journal.ModelFitted():
                 self.tuning_in(entry.model.situation).model = entry.model
+            case journal.Queued():
+                tuning = self.tuning_in(entry.situation)
+                tuning.queue, tuning.dropped = list(entry.jobs), [*tuning.dropped, *entry.dropped]
+                self.jobs = max([self.jobs, *(job.number for job in entry.jobs)])
+            case journal.Forecasted():
+                self.tuning_in(entry.situation).forecast = entry.forecast
+            case journal.PlanAccepted():
+                tuning = self.tuning_in(entry.situation)
+                tuning.exploitation, tuning.queue = entry.exploitation, [job for job in tuning.queue if job.by_hand]
             case journal.TrialStarted():
                 self._start_trial(entry)
             case journal.StepStarted():
                 self.trials[entry.trial - 1].step = entry.step
             case journal.TrialEnded():
-                self.trials[entry.trial - 1].ended = entry
+                self._owners[entry.trial - 1].end(self.trials[entry.trial - 1], entry)
             case journal.SearchEnded():
-                self.tuning_in(entry.situation).search = entry
+                tuning = self.tuning_in(entry.situation)
+                tuning.search, tuning.queue = entry, []
+            case journal.ApprovalAsked():
+                self.tuning_in(entry.situation).awaiting = entry
             case journal.Concluded():
-                self.tuning_in(entry.situation).verdict = entry.verdict
+                tuning = self.tuning_in(entry.situation)
+                tuning.verdict, tuning.awaiting, tuning.watching = entry.verdict, None, None
             case journal.Promoted():
                 self._promoted.setdefault(key_of(entry.situation), []).append(entry.configuration)
                 self._add_baseline(entry.configuration)
@@ -96,8 +119,7 @@ class Knowledge:
             case journal.RolledBack():
                 self._roll_back(entry)
             case journal.Reopened():
-                self.tuning_in(entry.situation).outdated = True
-                del self._latest[key_of(entry.situation)]
+                self._reopen(entry)
         self.entries += 1
         self.stamp = entry.at
 
@@ -107,14 +129,14 @@ class Knowledge:
             self._latest[key_of(situation)] = self.tunings[-1]
         return self._latest[key_of(situation)]
 
-    @property
-    def tuning(self) -> Tuning:
-        return self._latest.get(key_of(self.situation)) or Tuning(self.situation)
+    def latest_in(self, situation: Situation) -> Tuning:
+        """Unlike `tuning_in`, it changes nothing."""
+        return self._latest.get(key_of(situation)) or Tuning(situation)
 
     @property
-    def open_trial(self) -> Trial | None:
-        """In the current situation. Those of other situations are paused."""
-        return self.tuning.open_trial
+    def tuning(self) -> Tuning:
+        """In the current situation. The open trials of other situations wait."""
+        return self.latest_in(self.situation)
 
     def baselines_in(self, situation: Situation) -> list[Configuration]:
         """From the study's own to the one in force."""
@@ -169,11 +191,22 @@ class Knowledge:
         earlier = [cell for cell in self.cells(but=tuning) if self.study.allows(cell.configuration)]
         knowledge = (*self.round.knowledge, *earlier)
         # Once may have been the system's doing. Twice, it does harm that a trial cannot show.
-        undone = [each.undone for each in self.rollbacks if each.situation == self.situation]
-        trials = [
-            replace(each, harmful=True) if undone.count(each.configuration) > 1 else each for each in tuning.outcomes()
-        ]
-        return History(self.situation, self.baseline, tuning.control, knowledge, tuple(trials))
+        rollbacks = [each for each in self.rollbacks if each.situation == self.situation]
+        undone = [each.undone for each in rollbacks]
+        barred = [each.undone for each in rollbacks if each.by_hand or undone.count(each.undone) > 1]
+        trials = [replace(each, harmful=True) if each.configuration in barred else each for each in tuning.outcomes()]
+        running = (trial.started.configuration for trial in tuning.open_trials)
+        return History(
+            self.situation,
+            self.baseline,
+            tuning.control,
+            knowledge,
+            tuple(trials),
+            pending=(*running, *(job.configuration for job in tuning.queue)),
+            asked=(*tuning.proposed, *(job.configuration for job in tuning.queue if not job.by_hand)),
+            dropped=tuple(tuning.dropped),
+            exploitation=tuning.exploitation,
+        )
 
     def _open_round(self, entry: journal.RoundOpened) -> None:
         study = Study.model_validate(entry.definition)
@@ -190,14 +223,23 @@ class Knowledge:
 
     def _start_trial(self, entry: journal.TrialStarted) -> None:
         self.trials.append(Trial(entry))
-        self.tuning_in(entry.situation).trials.append(self.trials[-1])
+        self._owners.append(self.tuning_in(entry.situation))
+        self._owners[-1].start(self.trials[-1])
         for step in range(len(entry.steps)):
             for arm, configuration in enumerate((entry.baseline, entry.configuration)):
                 self.sources[trial_tag(entry.trial, step, arm)] = Source(ARMS[arm], configuration, entry.trial, step)
 
+    def _reopen(self, entry: journal.Reopened) -> None:
+        earlier = self.tuning_in(entry.situation)
+        earlier.outdated, earlier.watching, earlier.awaiting = not entry.by_hand, None, None
+        del self._latest[key_of(entry.situation)]
+        if entry.by_hand:
+            self.tuning_in(entry.situation).by_hand = True
+
     def _roll_back(self, entry: journal.RolledBack) -> None:
         undone = self._promoted[key_of(entry.situation)].pop()
         self.rollbacks.append(entry)
+        self.latest_in(entry.situation).watching = None
         for tuning in (*self._past, *self.tunings):
             if (
                 tuning.promoted

@@ -3,9 +3,11 @@
     observing --event--> planning --proposal--> trial --end, alarm, failure--> planning
     planning --search's best--> confirmation --end, alarm, failure--> planning --verdict--> finished
     or, with `watch`:  planning --verdict--> watching --alarm--> (rollback, or recheck) --> planning
+    with `approval`:  planning --win--> waiting, and watching --operator--> verdict
 
-Each situation goes through these on its own, and waits while the system is in another. An input changes the state only
-through journal entries, which the caller collects with `drain`. It stores them, and only then sends `directive`.
+Each situation goes through these on its own, and waits while the system is in another. On a test bed, a search's trials
+run side by side. An input changes the state only through journal entries, which the caller collects with `drain`. It
+stores them, and only then sends `directive`.
 """
 
 from __future__ import annotations
@@ -13,21 +15,28 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import datetime
 from itertools import compress
 
 from adaptor.directive import Arm, Directive, Offer, Split
+from adaptor.errors import InputError
 from adaptor.events import FOREIGN, Demand, Events, Failure, Shortage
 from adaptor.loop import endings, journal
+from adaptor.loop.actions import Action
 from adaptor.loop.checks import Ending
 from adaptor.loop.follower import Follower
 from adaptor.loop.losses import patience
 from adaptor.loop.monitor import Batch
 from adaptor.loop.planner import after_alarm, next_entries
+from adaptor.loop.progress import Progress, open_trial
+from adaptor.loop.searching import seconds_left
 from adaptor.loop.silence import Silence
 from adaptor.loop.state import State
+from adaptor.loop.steering import consequences
 from adaptor.loop.tags import ARMS, CANDIDATE, CONTROL, trial_tag
 from adaptor.loop.tally import Tally
 from adaptor.search import Strategies, strategy_for
+from adaptor.search.base import Strategy
 from adaptor.stats.model import Cell
 from adaptor.study import Study
 from adaptor.study.sections import Limits
@@ -46,6 +55,8 @@ class Loop:
         self._unsent: list[journal.Entry] = []
         self._follower, self._silence = Follower(), Silence()
         self._awaits_event = False
+        self._nothing_to_plan = False
+        self._built: tuple[object, Strategy] | None = None
         self._failures = 0
         self._hint: str | None = None
         """What was wrong with the last unusable event."""
@@ -62,15 +73,33 @@ class Loop:
         known = {"knowledge": tuple(knowledge), "notes": tuple(notes), "offers": tuple(offers)}
         self._record(journal.RoundOpened(at=self._stamp, definition=study.definition(), budget=budget, **known))
 
-    def start(self, limits: Limits, watch: bool, now: float) -> None:
+    def start(
+        self, limits: Limits, watch: bool, now: float, workers: int = 1, deadline: float | datetime | None = None
+    ) -> None:
         self._now, self._limits = now, limits
-        self._record(journal.RunStarted(at=self._stamp, watch=watch, harm=limits.harm))
+        # Trials side by side would each spend what the cap leaves.
+        workers = 1 if limits.harm else workers
+        self._record(
+            journal.RunStarted(at=self._stamp, watch=watch, harm=limits.harm, workers=workers, deadline=deadline)
+        )
 
     def plan(self, now: float) -> None:
-        """May take long, so it is an input of its own: the baseline is back in force before it begins."""
+        """One move. It may take long, so it is an input of its own: the baseline is back in force before it begins."""
         self._now = now
-        while self.wants_plan:
-            self._record(*next_entries(self.knowledge, self._strategies, self._state.harm, self._stamp))
+        if self.wants_plan:
+            self._nothing_to_plan = True
+            self._record(*next_entries(self._state, self._strategy, self._stamp))
+
+    def act(self, action: Action | None, now: float) -> None:
+        """The operators' next action, or None for one that cannot be read. It works between runs too."""
+        self._now, entries, refusal = now, [], None if action else "This adaptor cannot read it."
+        try:
+            entries = consequences(self._state, action, self._stamp) if action else []
+        except InputError as error:
+            refusal = str(error)
+        self._record(
+            journal.Acted(at=self._stamp, number=self.knowledge.actions, action=action, refusal=refusal), *entries
+        )
 
     def observe(self, events: Events, now: float) -> list[str | None]:
         """Takes in events, and returns for each the reason why it was rejected, if it was."""
@@ -86,7 +115,10 @@ class Loop:
             self.stop(f"it reached limits.seconds = {self._limits.seconds:g}", now)
         elif len(self._state.monitor.situations) > MOST_SITUATIONS:
             self.stop(f"it met over {MOST_SITUATIONS:,} situations. Cut a number into ranges with edges = [...]", now)
-        elif self._limits.silence and self.running and not (self.knowledge.held or self.wants_plan):
+        elif self.running and seconds_left(self.knowledge, now) <= 0 and self._searching:
+            for tally in self._searching:
+                self.end_trial(tally.started.trial, Ending("inconclusive", journal.DEADLINE))
+        elif self._limits.silence and self._may_try and not (self.wants_plan or self._rests):
             self._listen(self._limits.silence)
 
     def hold(self, reason: str | None, now: float) -> None:
@@ -102,11 +134,14 @@ class Loop:
 
     def fail(self, failure: Failure, now: float) -> None:
         self._now, self._failures = now, self._failures + 1
-        if split := self.directive.split:
-            own = failure.tag == split.candidate.tag
-            self.end_trial(
-                split.trial, Ending("failed", failure.reason if own else f"the baseline failed: {failure.reason}", own)
-            )
+        source = self.knowledge.sources.get(failure.tag)
+        if source and source.trial:
+            own = source.arm == "candidate"
+            reason = failure.reason if own else f"the baseline failed: {failure.reason}"
+            self._failures = 0
+            self.end_trial(source.trial, Ending("failed", reason, own, failure.stderr))
+        elif self.directive.split:
+            self._failures = 0
         elif self._failures >= FAILURES_OF_A_BASELINE:
             self._failures = 0
             if self.knowledge.run.watch and self.knowledge.former_baseline:
@@ -121,9 +156,8 @@ class Loop:
             self._record(ran_short, endings.after_shortage(tally, shortage, self._stamp))
 
     def end_trial(self, number: int, ending: Ending) -> None:
-        for tally in list(self._state.counters.values()):
-            if isinstance(tally, Tally) and tally.started.trial == number:
-                self._record(endings.ended(tally, ending, self._stamp))
+        if tally := self._state.tallies.get(number):
+            self._record(endings.ended(tally, ending, self._stamp))
 
     def raise_alarm(self, reason: str) -> None:
         situation = self.knowledge.situation
@@ -151,14 +185,24 @@ class Loop:
         return self.knowledge.run_end is None
 
     @property
+    def tallies(self) -> list[Tally]:
+        """Of the trials that have their turn."""
+        return self._state.open_tallies[: self.knowledge.run.workers]
+
+    @property
     def tally(self) -> Tally | None:
-        counter = self._state.counter
-        return counter if isinstance(counter, Tally) else None
+        return next(iter(self.tallies), None)
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(at=self._stamp, trials=tuple(map(open_trial, self._state.tallies.values())))
 
     @property
     def wants_plan(self) -> bool:
-        waits = self.knowledge.held or self._awaits_event or not self.knowledge.situation_seen
-        return self.running and self._state.counter is None and not waits
+        known, tallies = self.knowledge, self._state.open_tallies
+        if known.held or self._awaits_event or self._nothing_to_plan or not (self.running and known.situation_seen):
+            return False
+        return not self._state.vigil and len(tallies) < known.run.workers and len(tallies) == len(self._searching)
 
     @property
     def baseline_directive(self) -> Directive:
@@ -167,33 +211,31 @@ class Loop:
 
     @property
     def directive(self) -> Directive:
-        tally = self.tally
-        if tally is None or not self.running or self.knowledge.held:
-            return self.baseline_directive
-        started = tally.started
-        control = Arm(started.baseline, trial_tag(started.trial, tally.step, CONTROL))
-        candidate = Arm(started.configuration, trial_tag(started.trial, tally.step, CANDIDATE))
-        return replace(
-            self.baseline_directive, split=Split(started.trial, control, candidate, started.steps[tally.step].share)
-        )
+        splits = list(map(_split, self.tallies)) if self._may_try else []
+        return replace(self.baseline_directive, split=next(iter(splits), None), beside=tuple(splits[1:]))
 
     @property
     def demand(self) -> Demand:
-        total, counter = self._allowance, self._state.counter
+        total = 0 if self._rests else self._allowance
         if self.knowledge.study.situation:
             total = min(total, self._follower.events_to_change(self._situation))
-        return counter.demand(total) if counter else Demand(total, total, total)
+        if vigil := self._state.vigil:
+            return vigil.demand(total)
+        first, *beside = [tally.demand(total) for tally in self.tallies if self._may_try] or [
+            Demand(total, total, total)
+        ]
+        return replace(first, beside=tuple(beside)) if beside else first
 
     # Transitions
 
     def _advance(self, batch: Batch) -> int:
         """Takes events up to the next that calls for a decision, decides, and returns how many it took."""
-        counter, situation, follows = self._state.counter, self._situation, bool(self.knowledge.study.situation)
+        situation, follows = self._situation, bool(self.knowledge.study.situation)
         batch = batch[: self._allowance]
         if follows:
             batch = batch[: self._follower.until_change(batch, situation)]
-        if counter:
-            batch = batch[: counter.take(batch)]
+        taken, counter = self._state.count(batch)
+        batch = batch[:taken]
         self.position += len(batch)
         if rejected := len(batch) - int(batch.valid.sum()):
             self.rejected += rejected
@@ -239,9 +281,32 @@ class Loop:
             self._state.apply(entry)
             self._unsent.append(entry)
             # Beginning afresh at each entry, these have no state that a resumed run would lack.
-            self._follower, self._silence = Follower(), Silence()
+            self._follower, self._silence, self._nothing_to_plan = Follower(), Silence(), False
             if isinstance(entry, journal.Alarmed):
                 self._record(*after_alarm(self.knowledge, entry))
+
+    def _strategy(self) -> Strategy:
+        offer = self.knowledge.next_offer
+        source = offer or self.knowledge.round
+        if self._built is None or self._built[0] is not source:
+            self._built = source, self._strategies(self.knowledge.study, offer.configurations if offer else None)
+        return self._built[1]
+
+    @property
+    def _may_try(self) -> bool:
+        return self.running and not (self.knowledge.held or self.knowledge.paused)
+
+    @property
+    def _rests(self) -> bool:
+        """It waits for a person, and has no use for events meanwhile."""
+        known = self.knowledge
+        return bool(known.paused or (known.tuning.awaiting and known.situation_seen)) and not (
+            self._state.vigil or (known.run.watch and not known.situation_seen)
+        )
+
+    @property
+    def _searching(self) -> list[Tally]:
+        return [tally for tally in self._state.open_tallies if not tally.confirmation]
 
     @property
     def _taken(self) -> int:
@@ -259,3 +324,10 @@ class Loop:
     @property
     def _stamp(self) -> journal.Stamp:
         return journal.Stamp(position=self.position, rejected=self.rejected, time=self._now)
+
+
+def _split(tally: Tally) -> Split:
+    started, step = tally.started, tally.step
+    control = Arm(started.baseline, trial_tag(started.trial, step, CONTROL))
+    candidate = Arm(started.configuration, trial_tag(started.trial, step, CANDIDATE))
+    return Split(started.trial, control, candidate, started.steps[step].share)

@@ -1,17 +1,17 @@
-"""Plan: what comes next when no trial is open."""
+"""Plan: what comes next when there is room for a trial."""
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 
-from adaptor.loop.guard import look_level
 from adaptor.loop.journal import (
     FINISHED,
     HARM_LIMIT,
     Alarmed,
+    ApprovalAsked,
     Concluded,
     Entry,
-    ModelFitted,
     Promoted,
     Reopened,
     RolledBack,
@@ -19,28 +19,35 @@ from adaptor.loop.journal import (
     SearchEnded,
     SituationEntered,
     Stamp,
-    TrialStarted,
     Watching,
 )
 from adaptor.loop.knowledge import Knowledge
-from adaptor.loop.schedule import confirmation_steps, search_steps
+from adaptor.loop.schedule import trial_of
+from adaptor.loop.searching import next_in_search
+from adaptor.loop.state import State
 from adaptor.loop.tuning import Tuning
-from adaptor.search import Strategies
 from adaptor.search.base import Proposal, Strategy
-from adaptor.search.modelling import model_of
 from adaptor.stats.verdict import Verdict
 from adaptor.words import counted
 
 _NO_MORE_TRIALS = f"No more trials: {HARM_LIMIT}."
 
 
-def next_entries(knowledge: Knowledge, strategies: Strategies, harm: float, at: Stamp) -> list[Entry]:
-    tuning, offer, spent = knowledge.tuning, knowledge.next_offer, _harm_is_spent(knowledge, harm)
+def next_entries(state: State, strategy: Callable[[], Strategy], at: Stamp) -> list[Entry]:
+    """None while it waits: for a trial to end, or for a person."""
+    knowledge = state.knowledge
+    tuning, offer, spent = knowledge.tuning, knowledge.next_offer, _harm_is_spent(state)
     if offer and offer.situation != knowledge.situation:
         return [SituationEntered(at=at, situation=offer.situation)]
+    if knowledge.paused and not (tuning.verdict and not knowledge.run.watch and not tuning.alarm):
+        return _watch_meanwhile(knowledge, at) if tuning.verdict or tuning.awaiting else []
+    if tuning.open_trials:
+        return next_in_search(knowledge, strategy(), at)
     reopened = Reopened(at=at, situation=tuning.situation)
     if tuning.alarm:
         return _recheck(knowledge, tuning.alarm.at, tuning.alarm.reason, at) or [reopened]
+    if tuning.awaiting:
+        return _watch_meanwhile(knowledge, at)
     if tuning.verdict and tuning.verdict.reason == _NO_MORE_TRIALS and not spent:
         return [reopened]
     if tuning.verdict and knowledge.run.watch:
@@ -52,18 +59,26 @@ def next_entries(knowledge: Knowledge, strategies: Strategies, harm: float, at: 
     if tuning.verdict:
         return [RunEnded(at=at, reason=FINISHED)]
     if tuning.search and (verdict := _verdict(knowledge, tuning.search)):
-        concluded, best = Concluded(at=at, situation=tuning.situation, verdict=verdict), tuning.search.best
-        if verdict.better and best is not None:
-            return [concluded, Promoted(at=at, situation=tuning.situation, configuration=best)]
-        return [concluded]
+        won, best = tuning.confirmation if verdict.better else None, tuning.search.best
+        if won is None or best is None:
+            return [Concluded(at=at, situation=tuning.situation, verdict=verdict)]
+        asked = ApprovalAsked(at=at, situation=tuning.situation, trial=won.trial, configuration=best, verdict=verdict)
+        return [asked] if knowledge.study.promotion.approval else promotion(asked, at)
     if spent:
         if knowledge.run.watch:
             verdict = Verdict(False, _NO_MORE_TRIALS)
             return [Concluded(at=at, situation=tuning.situation, verdict=verdict)]
         return [RunEnded(at=at, reason=f"{HARM_LIMIT} = {knowledge.run.harm:g}")]
     if tuning.search and tuning.search.best:
-        return [_start(knowledge, Proposal(tuning.search.best, "confirmation"), at)]
-    return _search(knowledge, strategies(knowledge.study, offer.configurations if offer else None), at)
+        return [trial_of(knowledge, Proposal(tuning.search.best, "confirmation"), at)]
+    return next_in_search(knowledge, strategy(), at)
+
+
+def promotion(won: ApprovalAsked, at: Stamp) -> list[Entry]:
+    return [
+        Concluded(at=at, situation=won.situation, verdict=won.verdict),
+        Promoted(at=at, situation=won.situation, configuration=won.configuration),
+    ]
 
 
 def after_alarm(knowledge: Knowledge, alarm: Alarmed) -> list[Entry]:
@@ -73,6 +88,12 @@ def after_alarm(knowledge: Knowledge, alarm: Alarmed) -> list[Entry]:
     return [] if alarm.cause == "worse" else _roll_back(knowledge, alarm.reason, alarm.at)
 
 
+def _watch_meanwhile(knowledge: Knowledge, at: Stamp) -> list[Entry]:
+    """A person may take days, and a promotion in force must not go unguarded meanwhile."""
+    wanted = knowledge.run.watch or (knowledge.study.guardrails and not knowledge.round.offers)
+    return [Watching(at=at, situation=knowledge.situation)] if wanted else []
+
+
 def _recheck(knowledge: Knowledge, since: Stamp | None, doubt: str, at: Stamp) -> list[Entry]:
     """The former baseline meets the promoted one again, as the candidate. Nothing follows if it has lost."""
     begun = since.position if since else 0
@@ -80,7 +101,7 @@ def _recheck(knowledge: Knowledge, since: Stamp | None, doubt: str, at: Stamp) -
         each.ended for each in knowledge.tuning.trials if each.started.recheck and each.started.at.position >= begun
     ]
     if not rechecks:
-        return [_start(knowledge, Proposal(knowledge.former_baseline or {}, "confirmation"), at, recheck=True)]
+        return [trial_of(knowledge, Proposal(knowledge.former_baseline or {}, "confirmation"), at, recheck=True)]
     if (ended := rechecks[0]) and ended.verdict and ended.verdict.better:
         return _roll_back(knowledge, f"{doubt}, and the former baseline beat it in trial {ended.trial}", at)
     return []
@@ -105,52 +126,14 @@ def _verdict(knowledge: Knowledge, search: SearchEnded) -> Verdict | None:
     return Verdict(False, "The search's best is the baseline itself.") if search.best == knowledge.baseline else None
 
 
-def _harm_is_spent(knowledge: Knowledge, harm: float) -> bool:
-    cap = knowledge.run.harm
+def _harm_is_spent(state: State) -> bool:
+    knowledge, cap = state.knowledge, state.knowledge.run.harm
     if cap is None:
         return False
     # A trial is stopped just short of the cap. What it leaves would be overrun by the next one's first events.
     ends = (trial.ended for tuning in knowledge.tunings for trial in tuning.trials if trial.ended)
     hit = any(ended.reason == HARM_LIMIT and ended.at.position > knowledge.capped_since for ended in ends)
-    return hit or harm >= cap
-
-
-def _search(knowledge: Knowledge, strategy: Strategy, at: Stamp) -> list[Entry]:
-    history = knowledge.history()
-    proposal = strategy.propose(history) if len(history.trials) < strategy.budget else None
-    entry: Entry
-    if proposal:
-        model, entry = proposal.model, _start(knowledge, proposal, at)
-    else:
-        model = model_of(knowledge.study, history.situation, history.cells())
-        entry = SearchEnded(at=at, situation=history.situation, best=strategy.recommend(history))
-    return [ModelFitted(at=at, model=model), entry] if model and model != knowledge.tuning.model else [entry]
-
-
-def _start(knowledge: Knowledge, proposal: Proposal, at: Stamp, recheck: bool = False) -> TrialStarted:
-    study, trial = knowledge.study, len(knowledge.trials) + 1
-    if proposal.phase == "confirmation":
-        steps = confirmation_steps(study, trial)
-    else:
-        # With too little control beside it, a guardrail or a cap on harm must first see the baseline.
-        unseen = (
-            not study.rollout.control_keeps_pace and knowledge.tuning.control.count < study.sampling.of_the_baseline
-        )
-        steps = search_steps(
-            study, measure_baseline=unseen and bool(study.guardrails or knowledge.run.harm is not None)
-        )
-    return TrialStarted(
-        at=at,
-        trial=trial,
-        situation=knowledge.situation,
-        configuration=proposal.configuration,
-        baseline=knowledge.baseline,
-        phase=proposal.phase,
-        stage=proposal.stage,
-        recheck=recheck,
-        steps=tuple(steps),
-        levels=tuple(look_level(guardrail, sum(step.candidate for step in steps)) for guardrail in study.guardrails),
-    )
+    return hit or state.harm >= cap
 
 
 def _why_no_best(tuning: Tuning) -> str:

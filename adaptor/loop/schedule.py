@@ -1,14 +1,44 @@
-"""Plan: the steps by which a trial is rolled out."""
+"""Plan: a trial, and the steps by which it is rolled out."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from adaptor.loop.journal import Step
+from adaptor.loop.guard import look_level
+from adaptor.loop.journal import Job, Stamp, Step, TrialStarted
+from adaptor.loop.knowledge import Knowledge
+from adaptor.search.base import Proposal
 from adaptor.study import Study
 
 EARLY_STEP = 30
 """Candidate events at each share but the last, in a trial of adaptive size."""
+
+
+def trial_of(knowledge: Knowledge, wanted: Proposal | Job, at: Stamp, recheck: bool = False) -> TrialStarted:
+    study, trial = knowledge.study, len(knowledge.trials) + 1
+    confirms, job = wanted.phase == "confirmation", wanted if isinstance(wanted, Job) else None
+    steps = confirmation_steps(study, trial) if confirms else search_steps(study, must_see_baseline(knowledge))
+    return TrialStarted(
+        at=at,
+        trial=trial,
+        situation=knowledge.situation,
+        configuration=wanted.configuration,
+        baseline=knowledge.baseline,
+        phase=wanted.phase,
+        stage=wanted.stage,
+        recheck=recheck,
+        steps=tuple(steps),
+        levels=tuple(look_level(guardrail, sum(step.candidate for step in steps)) for guardrail in study.guardrails),
+        job=job.number if job else None,
+        by_hand=bool(job and job.by_hand),
+    )
+
+
+def must_see_baseline(knowledge: Knowledge) -> bool:
+    """With too little control beside it, a guardrail or a cap on harm must first see the baseline."""
+    study = knowledge.study
+    unseen = not study.rollout.control_keeps_pace and knowledge.tuning.control.count < study.sampling.of_the_baseline
+    return unseen and bool(study.guardrails or knowledge.run.harm is not None)
 
 
 def search_steps(study: Study, measure_baseline: bool) -> list[Step]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import takewhile
 
 from adaptor.errors import AdaptorError
 from adaptor.events import Events
 from adaptor.loop import journal
 from adaptor.loop.knowledge import Knowledge
-from adaptor.loop.monitor import Monitor
+from adaptor.loop.monitor import Batch, Monitor
 from adaptor.loop.tally import Tally
 from adaptor.loop.vigil import Vigil
 from adaptor.study.situations import Key, key_of
@@ -23,80 +24,104 @@ class State:
 
     def __init__(self) -> None:
         self.knowledge = Knowledge()
-        self.counters: dict[Key, Tally | Vigil] = {}
-        """At most one for each situation. Only the current situation's takes events; the others are paused."""
+        self.tallies: dict[int, Tally] = {}
+        """By trial. Only those of the current situation take events; the others wait."""
+        self._vigils: dict[Key, Vigil] = {}
 
     @classmethod
     def restored(cls, entries: Sequence[journal.Entry], stored: Stored) -> State:
         """As it was at the last entry. Only the events of what is still open there are read again."""
-        state, final = cls(), Knowledge(entries)
-        opened = [tuning.open_trial.started if tuning.open_trial else tuning.watching for tuning in final.tunings]
-        still_open = {id(entry) for entry in opened if entry}
-        counted: set[Key] = set()
+        state, final, reader = cls(), Knowledge(entries), _Reader(stored)
+        still_open = {id(trial.started) for tuning in final.tunings for trial in tuning.open_trials}
+        still_open |= {id(tuning.watching) for tuning in final.tunings}
         for entry in entries:
-            if key_of(state.knowledge.situation) in counted and state.counter:
-                state._count_again(state.counter, stored, entry.at.position)
-            opens = isinstance(entry, journal.TrialStarted | journal.Watching)
-            if opens and id(entry) not in still_open:
+            if state.counters:
+                state._count_again(reader, entry.at.position)
+            if isinstance(entry, journal.TrialStarted | journal.Watching) and id(entry) not in still_open:
                 state.knowledge.apply(entry)
-                continue
-            state.apply(entry)
-            if opens:
-                counted.add(key_of(state.knowledge.situation))
+            else:
+                state.apply(entry)
         return state
 
     @property
-    def counter(self) -> Tally | Vigil | None:
-        return self.counters.get(key_of(self.knowledge.situation)) if self.knowledge.situation_seen else None
+    def open_tallies(self) -> list[Tally]:
+        """Of the current situation, oldest first."""
+        trials = self.knowledge.tuning.open_trials if self.knowledge.situation_seen else ()
+        return [self.tallies[trial.started.trial] for trial in trials if trial.started.trial in self.tallies]
+
+    @property
+    def vigil(self) -> Vigil | None:
+        return self._vigils.get(key_of(self.knowledge.situation)) if self.knowledge.situation_seen else None
+
+    @property
+    def counters(self) -> Sequence[Tally | Vigil]:
+        return [vigil] if (vigil := self.vigil) else self.open_tallies
 
     @property
     def harm(self) -> float:
-        """Paused trials included."""
-        return self.knowledge.harm + sum(each.harm.so_far for each in self.counters.values() if isinstance(each, Tally))
+        """Waiting trials included."""
+        return self.knowledge.harm + sum(each.harm.so_far for each in self.tallies.values())
+
+    def count(self, batch: Batch) -> tuple[int, Tally | Vigil | None]:
+        """Counts events up to the next that calls for a decision. Returns how many, and who counted them."""
+        counters = self.counters
+        if len(counters) < 2:
+            return (counters[0].take(batch), counters[0]) if counters else (len(batch), None)
+        owner = self.tally_of(batch.tags[0])
+        run = sum(1 for _ in takewhile(lambda tag: self.tally_of(tag) is owner, batch.tags))
+        return (owner.take(batch[:run]), owner) if owner in counters and owner else (run, None)
+
+    def tally_of(self, tag: str) -> Tally | None:
+        source = self.knowledge.sources.get(tag)
+        return self.tallies.get(source.trial) if source and source.trial else None
 
     def apply(self, entry: journal.Entry) -> None:
         knowledge = self.knowledge
-        if isinstance(entry, journal.SituationEntered) and isinstance(self.counter, Tally):
-            for losses in self.counter.losses:
+        if isinstance(entry, journal.SituationEntered):
+            for losses in (losses for tally in self.open_tallies for losses in tally.losses):
                 losses.forgive()
         knowledge.apply(entry)
         match entry:
             case journal.RoundOpened():
-                self.monitor, self.counters = Monitor(knowledge.study), {}
+                self.monitor, self.tallies, self._vigils = Monitor(knowledge.study), {}, {}
             case journal.TrialStarted():
                 code = self.monitor.code_of(entry.situation)
-                self.counters[key_of(entry.situation)] = Tally(knowledge.study, entry, code, knowledge.tuning)
+                self.tallies[entry.trial] = Tally(knowledge.study, entry, code, knowledge.tuning)
             case journal.Watching():
                 code = self.monitor.code_of(entry.situation)
-                vigil = Vigil(knowledge.study, entry, code, knowledge)
-                self.counters[key_of(entry.situation)] = vigil
-            case journal.StepStarted() if isinstance(self.counter, Tally):
-                self.counter.begin_step(entry.step)
+                self._vigils[key_of(entry.situation)] = Vigil(knowledge.study, entry, code, knowledge)
+            case journal.StepStarted() if entry.trial in self.tallies:
+                self.tallies[entry.trial].begin_step(entry.step)
             case journal.TrialEnded():
-                self.counters.pop(key_of(knowledge.trials[entry.trial - 1].started.situation), None)
-            case journal.Alarmed():
-                self.counters.pop(key_of(entry.situation), None)
-            case journal.RunStarted():
-                watched = {key_of(tuning.situation) for tuning in knowledge.tunings if tuning.watching}
-                self.counters = {
-                    key: each for key, each in self.counters.items() if isinstance(each, Tally) or key in watched
-                }
-        resumes = isinstance(entry, journal.RunStarted | journal.Released | journal.SituationEntered)
-        if resumes and self.counter:
-            self.counter.warm_up_again()
-        if (resumes or isinstance(entry, journal.TrialStarted)) and isinstance(self.counter, Tally):
+                self.tallies.pop(entry.trial, None)
+        self._vigils = {key: each for key, each in self._vigils.items() if knowledge.latest_in(dict(key)).watching}
+        resumes = isinstance(entry, journal.RunStarted | journal.Released | journal.Resumed | journal.SituationEntered)
+        for counter in self.counters if resumes else ():
+            counter.warm_up_again()
+        for tally in self.open_tallies if resumes or isinstance(entry, journal.TrialStarted) else ():
             cap = knowledge.run.harm
-            self.counter.harm.allowance = math.inf if cap is None else cap - self.harm + self.counter.harm.so_far
+            tally.harm.allowance = math.inf if cap is None else cap - self.harm + tally.harm.so_far
 
-    def _count_again(self, counter: Tally | Vigil, stored: Stored, stop: int) -> None:
-        missing = stop - self.knowledge.stamp.position
-        pages = iter(stored(self.knowledge.stamp.position) if missing else ())
-        while missing:
-            events = next(pages, None)
-            if events is None:
+    def _count_again(self, reader: _Reader, stop: int) -> None:
+        position = self.knowledge.stamp.position
+        while position < stop:
+            events = reader.read(position, stop)
+            if not len(events):
                 name = self.knowledge.study.name
                 raise AdaptorError(f"The store has lost events of '{name}' that its journal counts.")
-            batch = self.monitor.read(events[:missing])
-            missing -= len(batch)
+            batch, position = self.monitor.read(events), position + len(events)
             while len(batch):
-                batch = batch[counter.take(batch) :]
+                batch = batch[self.count(batch)[0] :]
+
+
+class _Reader:
+    """Keeps its page, since beside a slow trial there are many entries with few events between them."""
+
+    def __init__(self, stored: Stored) -> None:
+        self._stored = stored
+        self._first, self._page = 0, Events()
+
+    def read(self, start: int, stop: int) -> Events:
+        if not self._first <= start < self._first + len(self._page):
+            self._first, self._page = start, next(iter(self._stored(start)), Events())
+        return self._page[start - self._first : stop - self._first]

@@ -17,6 +17,7 @@ from adaptor.loop.tuning import Tuning
 from adaptor.loop.worse import ClearlyWorse, HarmCap
 from adaptor.stats.dependence import Mask
 from adaptor.stats.running import Integers, Running
+from adaptor.stats.sketch import Sketch
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 
@@ -32,6 +33,7 @@ class Tally:
         self._warmup = [started.steps[step].warmup for step, _ in slots]
         self._tested = [Running() for _ in slots]
         self._plain = (Running(), Running())
+        self._sketches = (Sketch(), Sketch())
         self.losses = (Losses(study), Losses(study))
         alone = not study.rollout.control_keeps_pace
         self.guards = [
@@ -105,15 +107,16 @@ class Tally:
         for arm, looking in ((CONTROL, []), (CANDIDATE, checks)):
             counts = [self.losses[arm].events_to_too_many, *(check.events_to_look for check in looking)]
             wanted.append(min(self._warmup[2 * self.step + arm] + min(counts), self.missing(self.step, arm) or total))
-        needed = self.missing(self.step, CONTROL) > 0, self.missing(self.step, CANDIDATE) > 0
-        return Demand(candidate=wanted[CANDIDATE], control=wanted[CONTROL], total=total, needed=needed)
+        missing = self.missing(self.step, CONTROL), self.missing(self.step, CANDIDATE)
+        return Demand(candidate=wanted[CANDIDATE], control=wanted[CONTROL], total=total, missing=missing)
 
     def count(self, arm: int) -> int:
         return self._plain[arm].count
 
     def record(self, arm: int) -> ArmRecord:
         tested = sum((running.summary for running in self._tested[arm::2]), Summary())
-        return ArmRecord(tested=tested, plain=self._plain[arm].summary, unscored=self.losses[arm].count)
+        plain, quantiles = self._plain[arm].summary, self._sketches[arm].quantiles
+        return ArmRecord(tested=tested, plain=plain, unscored=self.losses[arm].count, quantiles=quantiles)
 
     def by_step(self) -> list[tuple[Summary, Summary]]:
         summaries = [running.summary for running in self._tested]
@@ -140,7 +143,9 @@ class Tally:
         for arm, own in enumerate((stretch.control, stretch.candidate)):
             places = np.flatnonzero(own & batch.valid)
             tested, own_slots = batch.values[TESTED, places], slots[places]
-            self._plain[arm].add(batch.values[PLAIN, places])
+            plain = batch.values[PLAIN, places]
+            self._plain[arm].add(plain)
+            self._sketches[arm].add(plain)
             for slot in set(own_slots.tolist()):
                 self._tested[slot].add(tested[own_slots == slot])
         for check in self._checks:

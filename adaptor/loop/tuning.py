@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-from adaptor.directive import Situation
-from adaptor.loop.journal import Alarmed, SearchEnded, TrialEnded, TrialStarted, Watching
-from adaptor.search.base import Outcome
+from adaptor.directive import Configuration, Situation
+from adaptor.loop.journal import Alarmed, ApprovalAsked, Job, Reading, SearchEnded, TrialEnded, TrialStarted, Watching
+from adaptor.search.base import Forecast, Outcome
 from adaptor.stats.model import Cell, Model
 from adaptor.stats.summary import Summary
 from adaptor.stats.verdict import Verdict
@@ -31,27 +31,46 @@ class Tuning:
     alarm: Alarmed | None = None
     outdated: bool = False
     """The system has drifted since."""
+    by_hand: bool = False
+    """It only tries what a person has proposed."""
+    awaiting: ApprovalAsked | None = None
+    queue: list[Job] = field(default_factory=list)
+    dropped: list[Configuration] = field(default_factory=list)
+    forecast: Forecast | None = None
+    exploitation: float | None = None
 
-    @property
-    def open_trial(self) -> Trial | None:
-        return self.trials[-1] if self.trials and self.trials[-1].ended is None else None
+    # Kept up as trials start and end, since a sweep has thousands.
+    open_trials: list[Trial] = field(default_factory=list)
+    ended: list[tuple[TrialStarted, TrialEnded]] = field(default_factory=list)
+    """In the order of ending. A recheck is left out: it belongs to the time after an alarm."""
+    proposed: list[Configuration] = field(default_factory=list)
+    """The strategy's own trials."""
+    control: Summary = field(default_factory=Summary)
+    plain_control: Summary = field(default_factory=Summary)
+    _costs: dict[int, Summary] = field(default_factory=dict)
+    _outcomes: list[Outcome] = field(default_factory=list)
 
-    @property
-    def ended(self) -> list[tuple[TrialStarted, TrialEnded]]:
-        """But for a recheck, which belongs to the time after an alarm."""
-        return [(trial.started, trial.ended) for trial in self.trials if trial.ended and not trial.started.recheck]
+    def start(self, trial: Trial) -> None:
+        started = trial.started
+        self.trials.append(trial)
+        self.open_trials.append(trial)
+        self.queue = [job for job in self.queue if job.number != started.job]
+        if started.phase != "confirmation" and not started.by_hand:
+            self.proposed.append(started.configuration)
+
+    def end(self, trial: Trial, ended: TrialEnded) -> None:
+        trial.ended = ended
+        self.open_trials = [each for each in self.open_trials if each is not trial]
+        if not trial.started.recheck:
+            self.ended.append((trial.started, ended))
+            self.control += ended.control.tested
+            self.plain_control += ended.control.plain
+            for guardrail, reading in enumerate(ended.readings):
+                self._costs[guardrail] = self.baseline_cost(guardrail) + reading.control
 
     @property
     def confirmation(self) -> TrialEnded | None:
         return next((ended for started, ended in reversed(self.ended) if started.phase == "confirmation"), None)
-
-    @property
-    def control(self) -> Summary:
-        return sum((ended.control.tested for _, ended in self.ended), Summary())
-
-    @property
-    def plain_control(self) -> Summary:
-        return sum((ended.control.plain for _, ended in self.ended), Summary())
 
     @property
     def replaced(self) -> Summary | None:
@@ -59,7 +78,7 @@ class Tuning:
         return self.confirmation.control.tested if self.promoted and self.confirmation else None
 
     def baseline_cost(self, guardrail: int) -> Summary:
-        return sum((ended.readings[guardrail].control for _, ended in self.ended), Summary())
+        return self._costs.get(guardrail, Summary())
 
     def dependence(self, guardrail: int) -> float:
         return self.ended[-1][1].readings[guardrail].dependence if self.ended else 1.0
@@ -77,17 +96,13 @@ class Tuning:
         return total
 
     def outcomes(self) -> list[Outcome]:
-        level, outcomes = self.control.mean, []
-        for started, ended in self.ended:
-            summary = ended.candidate.tested
-            variance = None if summary.variance is None else summary.variance / summary.count
-            if ended.contrast:
-                summary, variance = replace(summary, mean=level + ended.contrast.difference), ended.contrast.variance
-            tried = started.configuration, started.phase, started.stage
-            costs = {reading.label: reading.candidate for reading in ended.readings}
-            beside = {reading.label: reading.control for reading in ended.readings}
-            outcomes.append(Outcome(*tried, ended.status, summary, variance, ended.harmful, costs, beside))
-        return outcomes
+        self._outcomes += [_outcome(*each) for each in self.ended[len(self._outcomes) :]]
+        return [
+            replace(each, summary=replace(each.summary, mean=self.control.mean + ended.contrast.difference))
+            if ended.contrast
+            else each
+            for each, (_, ended) in zip(self._outcomes, self.ended, strict=True)
+        ]
 
     def cells(self) -> list[Cell]:
         """What it measured, for other searches to learn from. After drift, that is of a like situation only."""
@@ -101,3 +116,26 @@ class Tuning:
         ]
         cells += [Cell(situation, trial.started.baseline, self.control) for trial in self.trials[:1]]
         return [cell for cell in cells if cell.summary.count]
+
+
+def _outcome(started: TrialStarted, ended: TrialEnded) -> Outcome:
+    summary, readings = ended.candidate.tested, ended.readings
+    variance = None if summary.variance is None else summary.variance / summary.count
+    return Outcome(
+        started.configuration,
+        started.phase,
+        started.stage,
+        ended.status,
+        summary,
+        ended.contrast.variance if ended.contrast else variance,
+        ended.harmful,
+        costs={reading.label: reading.candidate for reading in readings},
+        control_costs={reading.label: reading.control for reading in readings},
+        over_limit=any(map(_is_over_limit, readings)),
+        by_hand=started.by_hand,
+    )
+
+
+def _is_over_limit(reading: Reading) -> bool:
+    bar = max(reading.limit, reading.baseline.mean) if reading.baseline.count else reading.limit
+    return bool(reading.candidate.count) and reading.candidate.mean > bar

@@ -18,6 +18,9 @@ _STRATEGIES = {
     "factorial": ("factorial", "Factorial"),
     "grid": ("grid", "Grid"),
     "list": ("listed", "Listed"),
+    "iris": ("iris", "Iris"),
+    "active": ("active", "Active"),
+    "grasp": ("grasp", "Grasp"),
 }
 
 

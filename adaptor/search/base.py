@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
 
 from adaptor.directive import Configuration, Situation
 from adaptor.stats.model import Cell, Model
+from adaptor.stats.running import Floats
 from adaptor.stats.summary import Summary
 from adaptor.study.situations import Key, key_of
 
@@ -36,6 +38,10 @@ class Outcome:
     costs: dict[str, Summary] = field(default_factory=dict)
     """What each guardrail read of the candidate, by its label."""
     control_costs: dict[str, Summary] = field(default_factory=dict)
+    over_limit: bool = False
+    """A cost was measured above its limit and the baseline's, though perhaps on too few events for an abort."""
+    by_hand: bool = False
+    """A person asked for it."""
 
     @property
     def failed(self) -> bool:
@@ -52,10 +58,21 @@ class History:
     knowledge: tuple[Cell, ...]
     """From traces, other studies, and this study's trials before this search."""
     trials: tuple[Outcome, ...]
+    """In the order in which they ended."""
+    pending: tuple[Configuration, ...] = ()
+    """Running, or waiting in the queue."""
+    asked: tuple[Configuration, ...] = ()
+    """What the strategy has proposed, in order, pending or not. These count against its budget."""
+    dropped: tuple[Configuration, ...] = ()
+    """What a person took out of the queue."""
+    room: int | None = None
+    """The trials that can still start within the deadline and a given budget. None if neither is known."""
+    exploitation: float | None = None
+    """The level of the plan in force, once a forecast's has been accepted."""
 
     def random(self, seed: int) -> np.random.Generator:
         """The same history draws the same numbers, so a resumed search goes the same way."""
-        return np.random.default_rng([seed, len(self.trials)])
+        return np.random.default_rng([seed, len(self.trials) + len(self.pending) + len(self.dropped)])
 
     def cells(self, trials: int | None = None) -> list[Cell]:
         """The knowledge, and this many of the trials."""
@@ -63,10 +80,11 @@ class History:
         return [*self.knowledge, *(Cell(self.situation, t.configuration, t.summary, t.harmful) for t in measured)]
 
     def spent(self) -> set[Key]:
-        """The configurations not to propose: those measured in this search, and those known to do harm here."""
+        """The configurations not to propose: those of this search, and those known to do harm here."""
         harmful = [cell.configuration for cell in self.knowledge if cell.harmful and cell.situation == self.situation]
         control = [self.baseline] if self.control.count else []
-        return set(map(key_of, [*(trial.configuration for trial in self.trials), *harmful, *control]))
+        tried = (trial.configuration for trial in self.trials)
+        return set(map(key_of, [*tried, *self.pending, *self.dropped, *harmful, *control]))
 
     def eligible(self) -> list[tuple[Configuration, Summary]]:
         """The configurations that can win: measured in full, and never aborted or harmful."""
@@ -78,8 +96,10 @@ class History:
         return [({name: dict(key)[name] for name in self.baseline}, pooled[key]) for key in pooled]
 
     def best_measured(self, sign: int) -> Configuration | None:
-        eligible = self.eligible()
-        return min(eligible, key=lambda pair: sign * pair[1].mean)[0] if eligible else None
+        """Within the guardrails, if any was."""
+        over = {key_of(trial.configuration) for trial in self.trials if trial.over_limit}
+        ranked = [((key_of(each) in over, sign * summary.mean), each) for each, summary in self.eligible()]
+        return min(ranked, key=lambda pair: pair[0])[1] if ranked else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,8 +119,60 @@ class Strategy(Protocol):
     def budget(self) -> int:
         """The most trials that it will ask for."""
 
-    def propose(self, history: History) -> Proposal | None:
-        """The next trial, or None if the search has nothing left to try."""
+    def propose(self, history: History) -> Sequence[Proposal]:
+        """The next trial, or a batch for the queue. With none it waits for what is pending, or else the search ends."""
 
     def recommend(self, history: History) -> Configuration | None:
         """One of `history.eligible()`, or None if there is none."""
+
+
+class Surface(Protocol):
+    """The objective over all configurations, fitted to what was measured."""
+
+    def predict(self, configurations: Sequence[Configuration]) -> tuple[Floats, Floats]:
+        """The value at each, and its standard deviation; both on the tested scale."""
+
+
+@runtime_checkable
+class Mapper(Protocol):
+    """A strategy with a surface of its own."""
+
+    def surface(self, history: History) -> Surface | None:
+        """None while too little has been measured."""
+
+
+@dataclass(frozen=True, slots=True)
+class Cluster:
+    """A region of good results."""
+
+    best: Configuration
+    results: int
+    mean: float
+    """On the tested scale."""
+    pending: int
+    """Its configurations that have not run."""
+    planned: int
+    """How many of them the plan runs."""
+
+
+@dataclass(frozen=True, slots=True)
+class Forecast:
+    clusters: tuple[Cluster, ...]
+    room: int
+    exploitation: float
+    """The plan: this part of the room goes to the clusters."""
+
+    @property
+    def pending(self) -> int:
+        return sum(cluster.pending for cluster in self.clusters)
+
+    @property
+    def fits(self) -> bool:
+        return self.pending <= self.room
+
+
+@runtime_checkable
+class Forecaster(Protocol):
+    """A strategy that can tell whether the promising jobs will fit into `History.room`."""
+
+    def forecast(self, history: History) -> Forecast | None: ...

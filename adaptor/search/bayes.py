@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
+from statistics import fmean
 
 from threadpoolctl import ThreadpoolController
 
 from adaptor.directive import Configuration
-from adaptor.search.base import DEFAULT_BUDGET, History, Proposal
+from adaptor.search.base import DEFAULT_BUDGET, History, Outcome, Proposal
 from adaptor.search.outlook import Outlook
 from adaptor.search.points import points_of
 from adaptor.search.screening import next_step
 from adaptor.search.space import Space
 from adaptor.search.transfer import has_a_lesson
 from adaptor.study import Study
+
+FEWEST_FOR_A_GUESS = 2
 
 
 class Bayes:
@@ -22,13 +26,15 @@ class Bayes:
         self._space = space
         self.budget = study.search.budget or DEFAULT_BUDGET
 
-    def propose(self, history: History) -> Proposal | None:
-        if self._space.held == []:
-            return None
+    def propose(self, history: History) -> list[Proposal]:
+        measured = [trial for trial in history.trials if trial.status == "completed"]
+        if self._space.held == [] or (history.pending and len(measured) < FEWEST_FOR_A_GUESS):
+            return []
         if not self._space.names:
-            return None if history.trials else Proposal(history.baseline)
+            return [] if history.trials else [Proposal(history.baseline)]
         with _threads().limit(limits=1):
-            return self._propose(history)
+            proposal = self._propose(_with_guesses(history, measured) if history.pending else history)
+        return [proposal] if proposal and proposal.configuration not in (*history.pending, *history.dropped) else []
 
     def recommend(self, history: History) -> Configuration | None:
         if len(history.eligible()) < 2:
@@ -44,6 +50,15 @@ class Bayes:
         new = outlook.most_promising(self._space.names)
         configuration = outlook.worth_repeating(new) or (new and new.configuration)
         return Proposal(configuration) if configuration else None
+
+
+def _with_guesses(history: History, measured: list[Outcome]) -> History:
+    """Pending trials count as having come out average, which sends the next one elsewhere."""
+    summary = replace(measured[-1].summary, mean=fmean(trial.summary.mean for trial in measured))
+    guesses = (
+        Outcome(each, "search", (), "completed", summary, measured[-1].variance, False) for each in history.pending
+    )
+    return replace(history, trials=(*history.trials, *guesses), pending=())
 
 
 @cache

@@ -21,24 +21,24 @@ class Factorial:
         self._design = space.nearest(_design(study), study.baseline)
         self.budget = study.search.budget or DEFAULT_ROUNDS * len(self._design)
 
-    def propose(self, history: History) -> Proposal | None:
+    def propose(self, history: History) -> list[Proposal]:
         waiting = self._rest_of_round(history)
-        if waiting:
-            return Proposal(waiting[0])
+        if waiting or history.pending:
+            return [Proposal(configuration) for configuration in waiting[:1]]
         model = model_of(self._study, history.situation, history.cells())
         repeatable = self._repeatable(history)
         if not repeatable or (model and self._is_clear(model)):
-            return None
-        return Proposal(repeatable[0], model=model)
+            return []
+        return [Proposal(repeatable[0], model=model)]
 
     def recommend(self, history: History) -> Configuration | None:
         return history.best_measured(self._study.objective.sign)
 
     def _rest_of_round(self, history: History) -> list[Configuration]:
-        if not history.trials:
+        if not history.asked:
             return self._design
         repeatable = self._repeatable(history)
-        place = self._design.index(history.trials[-1].configuration)
+        place = self._design.index(history.asked[-1])
         return [configuration for configuration in self._design[place + 1 :] if configuration in repeatable]
 
     def _repeatable(self, history: History) -> list[Configuration]:

@@ -32,8 +32,8 @@ class Grid:
             raise InputError("search.constraints: no point of the grid satisfies them. Raise points, or the budget.")
         self.budget = len(self._rows)
 
-    def propose(self, history: History) -> Proposal | None:
-        return Proposal(self._at(self._rows[len(history.trials)]))
+    def propose(self, history: History) -> list[Proposal]:
+        return [Proposal(self._at(self._rows[len(history.asked)]))]
 
     def recommend(self, history: History) -> Configuration | None:
         return history.best_measured(self._study.objective.sign)

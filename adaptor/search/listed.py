@@ -14,11 +14,11 @@ class Listed:
         self._space = space
         self.budget = min(len(study.search.configurations), study.search.budget or 10**9)
 
-    def propose(self, history: History) -> Proposal | None:
-        listed = self._study.search.configurations[len(history.trials)]
+    def propose(self, history: History) -> list[Proposal]:
+        listed = self._study.search.configurations[len(history.asked)]
         whole = self._study.complete({**history.baseline, **listed})
         # A promoted baseline's values may break a constraint that the study's own were checked against.
-        return Proposal(whole if self._space.allows(whole) else self._study.complete(listed))
+        return [Proposal(whole if self._space.allows(whole) else self._study.complete(listed))]
 
     def recommend(self, history: History) -> Configuration | None:
         return history.best_measured(self._study.objective.sign)

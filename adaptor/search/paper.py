@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 
 from skopt import Optimizer
 from skopt.space import Categorical, Real
@@ -25,7 +26,12 @@ class Paper:
         self._space = space
         self.budget = study.search.budget or DEFAULT_BUDGET
 
-    def propose(self, history: History) -> Proposal | None:
+    def propose(self, history: History) -> list[Proposal]:
+        own = replace(history, trials=tuple(trial for trial in history.trials if not trial.by_hand))
+        proposal = None if history.pending else self._propose(own)
+        return [proposal] if proposal else []
+
+    def _propose(self, history: History) -> Proposal | None:
         if self._space.held == [] or not self._space.names:
             return None
         screening = self._screening(history)

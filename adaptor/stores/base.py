@@ -29,6 +29,8 @@ class Checkpoint:
     """Replaces the stored one, unless it is empty."""
     sources: Mapping[str, Source] = field(default_factory=dict)
     """What the tags stand for, for a store whose readers cannot look that up in the journal."""
+    progress: str = ""
+    """A document on the open trials, for viewers. It replaces the stored one, unless it is empty."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +45,7 @@ class Store(Protocol):
     """Any call raises UnavailableError while the store is away."""
 
     def claim(self, study: str) -> AbstractContextManager[None]:
-        """The sole right to add to a study. Waits out a dead run's; raises AdaptorError at a living one's."""
+        """The sole right to add to a study. Waits out a dead run's; raises ClaimHeldError at a living one's."""
 
     def is_claimed(self, study: str) -> bool: ...
 
@@ -56,6 +58,13 @@ class Store(Protocol):
     def journal(self, study: str, start: int = 0) -> list[str]: ...
 
     def cursor(self, study: str) -> Cursor: ...
+
+    def progress(self, study: str) -> str: ...
+
+    def send(self, study: str, action: str) -> int:
+        """Leaves an operator's action for the loop, and returns its number, from 0. It needs no claim."""
+
+    def actions(self, study: str, start: int = 0) -> list[str]: ...
 
     def events(self, study: str, start: int = 0) -> Iterator[Page]:
         """In order, from this position on."""

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from adaptor.errors import AdaptorError, InputError, UnavailableError
+from adaptor.errors import AdaptorError, ClaimHeldError, InputError, UnavailableError
 from adaptor.events import Cursor, Events
 from adaptor.stores.base import FORMAT, PAGE, Checkpoint, Page, require_origins
 
@@ -24,10 +24,15 @@ ROWS_A_STATEMENT = 128
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS studies (
-    id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, cursor TEXT NOT NULL DEFAULT '{{}}'
+    id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, cursor TEXT NOT NULL DEFAULT '{{}}',
+    progress TEXT NOT NULL DEFAULT ''
 );
 CREATE TABLE IF NOT EXISTS journal (
     study INTEGER NOT NULL, number INTEGER NOT NULL, entry TEXT NOT NULL,
+    PRIMARY KEY (study, number)
+);
+CREATE TABLE IF NOT EXISTS actions (
+    study INTEGER NOT NULL, number INTEGER NOT NULL, action TEXT NOT NULL,
     PRIMARY KEY (study, number)
 );
 CREATE TABLE IF NOT EXISTS events (
@@ -90,7 +95,7 @@ class SqliteStore:
         try:
             lock.acquire(timeout=1)
         except Timeout:
-            raise AdaptorError(f"Another adaptor is running the study '{study}' in {self._path}.") from None
+            raise ClaimHeldError(f"Another adaptor is running the study '{study}' in {self._path}.") from None
         try:
             yield
         finally:
@@ -119,6 +124,19 @@ class SqliteStore:
             if checkpoint.cursor:
                 cursor = json.dumps(checkpoint.cursor)
                 self._database.execute("UPDATE studies SET cursor = ? WHERE id = ?", (cursor, key))
+            if checkpoint.progress:
+                self._database.execute("UPDATE studies SET progress = ? WHERE id = ?", (checkpoint.progress, key))
+
+    def send(self, study: str, action: str) -> int:
+        with self._writing(study, durable=True) as key:
+            number: int = self._database.execute("SELECT count(*) FROM actions WHERE study = ?", (key,)).fetchone()[0]
+            self._database.execute("INSERT INTO actions VALUES (?, ?, ?)", (key, number, action))
+        return number
+
+    def actions(self, study: str, start: int = 0) -> list[str]:
+        query = f"SELECT action FROM actions WHERE {_OF_STUDY} AND number >= ? ORDER BY number"
+        with self._explained():
+            return [action for (action,) in self._database.execute(query, (study, start))]
 
     def archive(self, study: str, time: float, events: Events) -> None:
         require_origins(events)
@@ -134,9 +152,10 @@ class SqliteStore:
             return [entry for (entry,) in self._database.execute(query, (study, start))]
 
     def cursor(self, study: str) -> Cursor:
-        with self._explained():
-            row = self._database.execute("SELECT cursor FROM studies WHERE name = ?", (study,)).fetchone()
-        return dict(json.loads(row[0])) if row else {}
+        return dict(json.loads(self._of_study("cursor", study) or "{}"))
+
+    def progress(self, study: str) -> str:
+        return self._of_study("progress", study)
 
     def events(self, study: str, start: int = 0) -> Iterator[Page]:
         return self._pages(f"position, rejection FROM events WHERE {_OF_STUDY}", "position", study, start)
@@ -157,6 +176,11 @@ class SqliteStore:
 
     def close(self) -> None:
         self._database.close()
+
+    def _of_study(self, column: str, study: str) -> str:
+        with self._explained():
+            row = self._database.execute(f"SELECT {column} FROM studies WHERE name = ?", (study,)).fetchone()
+        return str(row[0]) if row else ""
 
     def _pages(self, selection: str, order: str, study: str, start: int) -> Iterator[Page]:
         query = f"SELECT CAST(body AS BLOB), tag, origin, time, {selection} AND {order} >= ? ORDER BY {order} LIMIT ?"

@@ -14,8 +14,10 @@ from adaptor.study.base import Section
 from adaptor.study.connections import SqliteSettings, StoreSettings, TargetTable
 from adaptor.study.constraints import Constraint, parse
 from adaptor.study.messages import explain
+from adaptor.study.parallel import Parallel
 from adaptor.study.parameters import Parameter
 from adaptor.study.sections import (
+    SWEEPS,
     Guardrail,
     Knowledge,
     Limits,
@@ -30,6 +32,10 @@ from adaptor.study.situations import SituationVariable
 from adaptor.words import suggest
 
 Settings = TypeVar("Settings", bound=Section)
+
+RUNS_OF_A_COMMAND = 5
+_OF_A_RUN: dict[str, Any] = dict.fromkeys(("target", "parallel", "store", "limits", "watch"), True)
+_OF_A_RUN["search"] = {"deadline"}
 
 
 class Study(Section):
@@ -47,17 +53,24 @@ class Study(Section):
     promotion: Promotion = Promotion()
     limits: Limits = Limits()
     target: TargetTable | None = None
+    parallel: Parallel = Parallel()
     store: StoreSettings = SqliteSettings()
 
     _file: Path | None = PrivateAttr(None)
 
     @model_validator(mode="before")
     @classmethod
-    def _default_rollout(cls, data: Any) -> Any:
-        """The plain protocol cannot split traffic, and a replay has none to protect."""
-        target = data.get("target") if isinstance(data, Mapping) else None
-        if isinstance(target, Mapping) and (target.get("protocol") == "plain" or target.get("type") == "replay"):
-            return {"rollout": {"steps": [1.0]}, **data}
+    def _defaults_by_target(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        target, search, sampling = (_table(data, key) for key in ("target", "search", "sampling"))
+        kind = target.get("type")
+        # Some targets cannot split traffic, and a test bed has none to protect. Kafka's is live, whatever the search.
+        sweeps = str(search.get("strategy")) in SWEEPS and kind != "kafka"
+        if sweeps or target.get("protocol") == "plain" or kind in ("replay", "command", "http"):
+            data = {"rollout": {"steps": [1.0]}, **data}
+        if kind == "command" and (sampling or "sampling" not in data):
+            data = {**data, "sampling": {"samples": RUNS_OF_A_COMMAND, **sampling}}
         return data
 
     @model_validator(mode="after")
@@ -135,7 +148,7 @@ class Study(Section):
 
     def definition(self) -> dict[str, Any]:
         """All that bears on a decision. Addresses and secrets do not, and so never reach the journal."""
-        return self.model_dump(mode="json", exclude={"target", "store", "limits", "watch"})
+        return self.model_dump(mode="json", exclude=_OF_A_RUN)
 
     def resolve(self, path: str | Path) -> Path:
         """A path in the study, which is relative to its file."""
@@ -147,3 +160,7 @@ class Study(Section):
             return model.model_validate(keys)
         except ValidationError as error:
             raise InputError(explain(error, self._file, within="target")) from None
+
+
+def _table(data: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+    return data[key] if isinstance(data.get(key), Mapping) else {}

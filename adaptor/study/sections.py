@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from datetime import datetime
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from adaptor.directive import Configuration, Value
+from adaptor.study.active_options import ActiveOptions
 from adaptor.study.adaptive import Adaptive
 from adaptor.study.base import Section
+from adaptor.study.grasp_options import GraspOptions
+from adaptor.study.iris_options import IrisOptions
 from adaptor.study.trace_options import TraceSource
 
 Name = Annotated[str, Field(min_length=1)]
@@ -17,6 +22,8 @@ Alpha = Annotated[float, Field(gt=0, lt=0.5)]
 Goal = Literal["minimize", "maximize"]
 
 USER_FIELDS = ("user", "user_id")
+SWEEPS: dict[str, type[Section]] = {"iris": IrisOptions, "active": ActiveOptions, "grasp": GraspOptions}
+"""The strategies for test beds, with their keys."""
 
 
 class Objective(Section):
@@ -76,9 +83,12 @@ class Knowledge(Section):
     studies: tuple[Name, ...] = Field((), description="Other studies in the same store.")
 
 
-class Search(Section):
-    strategy: Literal["staged", "bayes", "paper", "factorial", "grid", "list"] = "staged"
+class Search(GraspOptions, ActiveOptions, IrisOptions):
+    strategy: Literal["staged", "bayes", "paper", "factorial", "grid", "list", "iris", "active", "grasp"] = "staged"
     budget: int | None = Field(None, ge=1, description="Trials before the confirmation, screening included.")
+    deadline: float | datetime | None = Field(
+        None, description="When the search ends: seconds after its first trial began, or a date and time."
+    )
     constraints: tuple[str, ...] = Field((), description='Linear, between parameters, as in "2 * a - b <= 10".')
     configurations: tuple[Configuration, ...] = Field((), description="list: the configurations to try.")
     points: int | None = Field(None, ge=2, description="grid: values of each number.")
@@ -86,10 +96,22 @@ class Search(Section):
     effects: int = Field(3, ge=1, description="factorial: stop once this many effects are significant.")
     significance: Alpha = Field(0.0005, description="factorial: the level at which an effect counts.")
 
+    @field_validator("deadline", mode="wrap")
+    @classmethod
+    def _check_deadline(cls, value: object, check: ValidatorFunctionWrapHandler) -> object:
+        with suppress(ValidationError):
+            deadline = check(value)
+            if isinstance(deadline, datetime):
+                return deadline.astimezone()
+            if deadline is None or deadline > 0:
+                return deadline
+        raise ValueError("should be a number of seconds above 0, or a date and time such as 2030-01-31T18:00:00")
+
     @model_validator(mode="after")
     def _check_options(self) -> Self:
         owners = {"configurations": "list", "points": "grid"}
         owners |= dict.fromkeys(("design", "effects", "significance"), "factorial")
+        owners |= {key: sweep for sweep, options in SWEEPS.items() for key in options.model_fields}
         for key, owner in owners.items():
             if self.strategy != owner and getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f'{key} belongs to strategy = "{owner}"; set that, or remove the key')
@@ -167,7 +189,7 @@ class Promotion(Section):
         "auto", description="Only auto allows for events that depend on each other."
     )
     blocks: int = Field(30, ge=2, description="Turns that each arm takes where the whole system changes at once.")
-    approval: Literal[False] = False
+    approval: bool = Field(False, description="A candidate that has won waits for a person's approval.")
 
 
 class Limits(Section):

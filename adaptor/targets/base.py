@@ -28,6 +28,12 @@ class Target(ABC):
     """The default for `limits.silence`. None for a target that makes its events, and so is never silent."""
     offers: tuple[Offer, ...] = ()
     """All that a recording holds. Each search of a recording starts afresh, and tunes its situations in turn."""
+    width = 1
+    """How many trials it can run side by side. It is read after `start`."""
+    listens = False
+    """Whether its events come unasked, and so must be read even when the loop has no use for them."""
+    keeps_directive = False
+    """Whether the system goes on under the last directive once adaptor has left."""
 
     def survey(self, baseline: Configuration) -> Survey:
         """Reaches the system without changing it."""

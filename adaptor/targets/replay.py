@@ -81,10 +81,10 @@ class ReplayTarget(Target):
         shelves = [self._shelf(arm) for arm in arms]
         wanted = [demand.control, demand.candidate]
         # A control that only keeps a trial company must leave the confirmation its events.
-        kept = [0 if demand.needed[0] else self._study.confirmation_samples, 0]
+        kept = [0 if demand.missing[0] else self._study.confirmation_samples, 0]
         while min(wanted) > 0 and len(events) < demand.total:
             arm = int(draw(self._study.seed, split.control.tag, self._position) < split.share)
-            if self._left(shelves[arm]) <= kept[arm] and not demand.needed[arm]:
+            if self._left(shelves[arm]) <= kept[arm] and not demand.missing[arm]:
                 arm = 1 - arm
             if not self._left(shelves[arm]):
                 return events if len(events) else Shortage(*map(self._left, shelves))

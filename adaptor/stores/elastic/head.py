@@ -24,6 +24,7 @@ class Head:
     events: int = 0
     entries: int = 0
     cursor: Cursor = field(default_factory=dict)
+    progress: str = ""
     holder: str | None = None
     epoch: int = 0
     starts: list[dict[str, int]] = field(default_factory=list)

@@ -48,6 +48,7 @@ _PROPERTIES = {
         "step": _LONG,
     },
     "archive": _EVENT,
+    "actions": {"study": _KEYWORD, "number": _LONG, "action": {"type": "text"}},
 }
 
 

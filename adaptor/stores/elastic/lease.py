@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from uuid import uuid4
 
-from adaptor.errors import AdaptorError
+from adaptor.errors import AdaptorError, ClaimHeldError
 from adaptor.stores.elastic.head import Head, Heads
 from adaptor.stores.elastic.server import READ_SECONDS, Server
 
@@ -53,7 +53,7 @@ class Leases:
                 with suppress(AdaptorError):
                     self._forget_pulse(free)
                 return head
-        raise AdaptorError(f"Another adaptor is running the study '{study}' at {self._server.address}.")
+        raise ClaimHeldError(f"Another adaptor is running the study '{study}' at {self._server.address}.")
 
     def _free_head(self, study: str, patience: float, pulses: int) -> Head | None:
         """The head once it is released or its holder has been silent, or None after this many pulses."""

@@ -13,6 +13,7 @@ from adaptor.stores.elastic.bulk import Bulk, Write
 from adaptor.stores.elastic.documents import event_ids, raw_documents
 from adaptor.stores.elastic.fields import Fields
 from adaptor.stores.elastic.head import Heads
+from adaptor.stores.elastic.inbox import Inbox
 from adaptor.stores.elastic.layout import Indices
 from adaptor.stores.elastic.lease import Leases
 from adaptor.stores.elastic.reader import Reader
@@ -28,12 +29,14 @@ class ElasticsearchStore:
         self._heads = Heads(server, self._indices.name("studies"))
         self._leases = Leases(server, self._heads)
         self._reader = Reader(server, self._indices)
+        self._inbox = Inbox(server, self._indices)
         self._bulk = Bulk(server)
         self._writers: dict[str, Writer] = {}
         self._archives: dict[str, Fields] = {}
         try:
-            # Both are checked before either is made, so that a refusal changes nothing.
-            missing = [kind for kind in ("studies", "journal") if not self._indices.fields(self._indices.name(kind))]
+            # All are checked before any is made, so that a refusal changes nothing.
+            kinds = "studies", "journal", "actions"
+            missing = [kind for kind in kinds if not self._indices.fields(self._indices.name(kind))]
             for kind in missing if create else ():
                 self._indices.ensure(kind)
         except BaseException:
@@ -69,6 +72,15 @@ class ElasticsearchStore:
 
     def cursor(self, study: str) -> Cursor:
         return self._heads.read(study).cursor
+
+    def progress(self, study: str) -> str:
+        return self._heads.read(study).progress
+
+    def send(self, study: str, action: str) -> int:
+        return self._inbox.send(study, action)
+
+    def actions(self, study: str, start: int = 0) -> list[str]:
+        return self._inbox.actions(study, start)
 
     def events(self, study: str, start: int = 0) -> Iterator[Page]:
         return self._reader.events(self._heads.read(study), start)

@@ -89,6 +89,7 @@ class Writer:
             events=checkpoint.first_event + len(checkpoint.events),
             entries=checkpoint.first_entry + len(checkpoint.entries),
             cursor=dict(checkpoint.cursor or self._head.cursor),
+            progress=checkpoint.progress or self._head.progress,
         )
         # Only this run's earlier attempt, or a run that took over, can have changed the head.
         committed = self._heads.replace(head) or self._heads.read(head.study, WRITE_SECONDS)

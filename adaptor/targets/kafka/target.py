@@ -28,6 +28,7 @@ RENEWALS_IN_AN_EXPIRY = 3
 
 class KafkaTarget(Target):
     silence = 300.0
+    listens = keeps_directive = True
 
     def __init__(self, study: str, settings: KafkaSettings) -> None:
         self._study, self._settings = study, settings

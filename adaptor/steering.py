@@ -1,0 +1,83 @@
+"""Steering a study from outside its run: an action goes through the store, whether or not the loop is up."""
+
+from __future__ import annotations
+
+import time
+from contextlib import closing, suppress
+
+from adaptor.errors import AdaptorError, ClaimHeldError, InputError
+from adaptor.events import Events
+from adaptor.inbox import Inbox
+from adaptor.loop import journal
+from adaptor.loop.actions import Abort, Action, Approve, Pause, RollBack
+from adaptor.loop.machine import Loop
+from adaptor.sources import restored_state
+from adaptor.stores.base import Checkpoint, Store
+from adaptor.study import Study
+from adaptor.targets import open_target
+
+PATIENCE_SECONDS = 30.0
+LOOK_SECONDS = 0.05
+SECONDS_BETWEEN_CLAIMS = 1.0
+CUT_OFF = "it was cut off"
+
+
+def act(study: Study, store: Store, action: Action, known_entries: int = 0) -> list[journal.Entry]:
+    """Returns once the action stands in the journal, with the entries from there on. A refusal is an InputError.
+
+    `known_entries` is a length that the journal had before.
+    """
+    number, began = store.send(study.name, action.model_dump_json()), time.monotonic()
+    next_claim = began
+    while time.monotonic() - began < PATIENCE_SECONDS:
+        entries = list(map(journal.parse_entry, store.journal(study.name, known_entries)))
+        known_entries += len(entries)
+        for place, entry in enumerate(entries):
+            if isinstance(entry, journal.Acted) and entry.number == number:
+                if entry.refusal:
+                    raise InputError(entry.refusal)
+                return entries[place + 1 :]
+        if time.monotonic() >= next_claim:
+            if not store.is_claimed(study.name):
+                with suppress(ClaimHeldError):
+                    _stand_in(study, store, isinstance(action, Pause | Abort | RollBack | Approve))
+            next_claim = time.monotonic() + SECONDS_BETWEEN_CLAIMS
+        else:
+            time.sleep(LOOK_SECONDS)
+    raise AdaptorError(
+        f"The run has not answered within {PATIENCE_SECONDS:g} s; it may be in a long measurement. "
+        "The action is stored, and takes effect as soon as it does."
+    )
+
+
+def _stand_in(study: Study, store: Store, directs: bool) -> None:
+    """Does what the loop would: journals the actions, and then gives the system its baseline."""
+    with store.claim(study.name):
+        loop = Loop(restored_state(store, study.name))
+        for page in store.events(study.name, loop.position):
+            loop.observe(page.events, time.time())
+        before, cut_off = loop.baseline_directive, loop.running
+        loop.stop(CUT_OFF, time.time())
+        Inbox(store, study.name).deliver(loop)
+        entries = [entry.model_dump_json() for entry in loop.drain()]
+        first = loop.knowledge.entries - len(entries)
+        store.append(study.name, Checkpoint(time.time(), loop.position, Events(), (), first, entries))
+        if directs or cut_off or loop.baseline_directive != before:
+            _direct(study, store, loop)
+
+
+def _direct(study: Study, store: Store, loop: Loop) -> None:
+    if study.target is None or loop.knowledge.round.offers:
+        return
+    try:
+        with closing(open_target(study)) as target:
+            if target.keeps_directive:
+                target.start(loop.knowledge.identity, loop.position, store.cursor(study.name))
+                if found := target.other_owner():
+                    raise AdaptorError(f"{found}, from a study '{study.name}' in another store.")
+                target.apply(loop.baseline_directive)
+    except AdaptorError as error:
+        raise AdaptorError(
+            f"The action stands in the journal, but the system could not be given its baseline: {error} "
+            "Repeat the action, or run the study, once it can be reached."
+        ) from None
