@@ -27,8 +27,8 @@ def target_of(study: Study) -> Target:
     return open_target(study)
 
 
-def read_entries(store: Store, name: str) -> Iterator[Entry]:
-    for number, document in enumerate(store.journal(name)):
+def read_entries(store: Store, name: str, start: int = 0) -> Iterator[Entry]:
+    for number, document in enumerate(store.journal(name, start), start):
         try:
             entry = parse_entry(document)
         except ValidationError:

@@ -11,7 +11,7 @@ from adaptor.inbox import Inbox
 from adaptor.loop import journal
 from adaptor.loop.actions import Abort, Action, Approve, Pause, RollBack
 from adaptor.loop.machine import Loop
-from adaptor.sources import restored_state
+from adaptor.sources import read_entries, restored_state
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.study import Study
 from adaptor.targets import open_target
@@ -22,21 +22,21 @@ SECONDS_BETWEEN_CLAIMS = 1.0
 CUT_OFF = "it was cut off"
 
 
-def act(study: Study, store: Store, action: Action, known_entries: int = 0) -> list[journal.Entry]:
-    """Returns once the action stands in the journal, with the entries from there on. A refusal is an InputError.
+def act(study: Study, store: Store, action: Action, known_entries: int = 0) -> None:
+    """Returns once the action stands in the journal. A refusal is an InputError.
 
     `known_entries` is a length that the journal had before.
     """
     number, began = store.send(study.name, action.model_dump_json()), time.monotonic()
     next_claim = began
     while time.monotonic() - began < PATIENCE_SECONDS:
-        entries = list(map(journal.parse_entry, store.journal(study.name, known_entries)))
+        entries = list(read_entries(store, study.name, known_entries))
         known_entries += len(entries)
-        for place, entry in enumerate(entries):
+        for entry in entries:
             if isinstance(entry, journal.Acted) and entry.number == number:
                 if entry.refusal:
                     raise InputError(entry.refusal)
-                return entries[place + 1 :]
+                return
         if time.monotonic() >= next_claim:
             if not store.is_claimed(study.name):
                 with suppress(ClaimHeldError):

@@ -5,30 +5,15 @@ import random
 import subprocess
 import sys
 import threading
-import time
 import uuid
 from contextlib import ExitStack, closing
 from pathlib import Path
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
-import adaptor
 from adaptor.client import Client
 from adaptor.stores import open_store
-
-
-def eventually(condition, seconds=90):
-    deadline = time.monotonic() + seconds
-    while not (answer := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.05)
-    return answer
-
-
-def toml(value):
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{key} = {toml(inner)}" for key, inner in value.items()) + "}"
-    return "[" + ", ".join(map(toml, value)) + "]" if isinstance(value, list) else json.dumps(value)
+from systems import write_study
 
 
 class Site(ExitStack):
@@ -59,8 +44,7 @@ class Site(ExitStack):
             "target": {"type": "kafka", "servers": self.servers, "topics": self.topics, "commands": self.commands}
             | (target or {}),
         }
-        Path("study.toml").write_text("\n".join(f"{key} = {toml(value)}" for key, value in (defaults | tables).items()))
-        return adaptor.load("study.toml")
+        return write_study(defaults | tables)
 
     def spawn(self, command="run"):
         arguments = [sys.executable, "-m", "adaptor", command, "study.toml"]
@@ -125,9 +109,3 @@ def stored_events(study):
     with closing(open_store(study, create=False)) as store:
         pages = list(store.events(study.name))
     return [row for page in pages for row in zip(page.events.bodies, page.events.tags, page.rejections, strict=True)]
-
-
-def journal(study, kind=None):
-    with closing(open_store(study, create=False)) as store:
-        entries = map(json.loads, store.journal(study.name))
-    return [entry for entry in entries if kind in (None, entry["kind"])]

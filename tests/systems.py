@@ -5,10 +5,15 @@ import random
 import sqlite3
 import subprocess
 import sys
+import time
 from contextlib import closing
+from pathlib import Path
+
+from typer.testing import CliRunner
 
 import adaptor
 import adaptor.audit
+from adaptor.cli import app
 from adaptor.stores import open_store
 
 X = {"type": "float", "low": 0.0, "high": 1.0, "baseline": 0.9}
@@ -75,3 +80,35 @@ def command(*arguments, status=0, timeout=900, **options):
 
 def command_json(*arguments, **options):
     return json.loads(command(*arguments, "--json", **options).stdout)
+
+
+def in_process(*arguments):
+    """A command without a process of its own. Its errors are raised, not printed."""
+    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
+
+
+def eventually(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (answer := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return answer
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(key)} = {toml(inner)}" for key, inner in value.items()) + "}"
+    return "[" + ", ".join(map(toml, value)) + "]" if isinstance(value, list) else json.dumps(value)
+
+
+def write_study(tables, path="study.toml"):
+    Path(path).write_text("\n".join(f"{key} = {toml(value)}" for key, value in tables.items()))
+    return adaptor.load(path)
+
+
+def journal(tuned, kind=None):
+    with closing(open_store(tuned, create=False)) as store:
+        entries = map(json.loads, store.journal(tuned.name))
+    return [entry for entry in entries if kind in (None, entry["kind"])]

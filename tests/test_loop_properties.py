@@ -1,7 +1,8 @@
-"""Whatever the order of events, failures, outages, stops and kills, the loop keeps its promises."""
+"""Whatever the order of events, failures, outages, actions, stops and kills, the loop keeps its promises."""
 
 import json
 import random
+from dataclasses import replace
 
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -9,6 +10,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from adaptor.audit import audit
 from adaptor.events import Events, Failure
+from adaptor.loop import actions
 from adaptor.loop.journal import parse_entry
 from adaptor.loop.machine import Loop
 from adaptor.loop.state import State
@@ -20,16 +22,24 @@ BASELINE = {"x": 0.9}
 
 
 class AnyOrder(RuleBasedStateMachine):
-    @initialize(steps=st.sampled_from([[0.3, 0.6], [1.0]]), watch=st.booleans(), seed=st.integers(0, 99))
-    def begin(self, steps, watch, seed):
+    @initialize(
+        steps=st.sampled_from([[0.3, 0.6], [1.0]]),
+        watch=st.booleans(),
+        approval=st.booleans(),
+        workers=st.sampled_from([1, 3]),
+        seed=st.integers(0, 99),
+    )
+    def begin(self, steps, watch, approval, workers, seed):
+        self.workers = workers
         self.study = listing(
             0.1,
             0.5,
+            0.6,
             guardrails=[{"metric": "bad", "limit": 0.4}],
             situation={"busy": {}},
             rollout={"steps": steps},
             sampling={"samples": 12, "warmup": 1},
-            promotion={"samples": 16, "blocks": 4},
+            promotion={"samples": 16, "blocks": 4, "approval": approval},
             watch=watch,
         )
         self.noise, self.now, self.busy = random.Random(seed), 0.0, False
@@ -39,7 +49,7 @@ class AnyOrder(RuleBasedStateMachine):
         self.start()
 
     def start(self):
-        self.loop.start(Limits(silence=10), self.study.watch, self.now)
+        self.loop.start(Limits(silence=10), self.study.watch, self.now, self.workers)
         self.store()
 
     def store(self):
@@ -57,7 +67,7 @@ class AnyOrder(RuleBasedStateMachine):
             while self.loop.wants_plan:
                 self.loop.plan(self.now)
             self.store()
-            self.under_way += [self.loop.directive.arm_at(self.noise.random()) for _ in range(size)]
+            self.under_way += [self.any_arm() for _ in range(size)]
             self.noise.shuffle(self.under_way)
             arms, self.under_way = self.under_way[late:], self.under_way[:late]
             batch = Events([self.event(arm, trouble) for arm in arms], [arm.tag for arm in arms])
@@ -66,6 +76,10 @@ class AnyOrder(RuleBasedStateMachine):
             self.stream.tags += batch.tags
             self.store()
             self.traffic_goes_only_where_the_journal_says()
+
+    def any_arm(self):
+        directive = self.loop.directive
+        return replace(directive, split=self.noise.choice(directive.splits or [None])).arm_at(self.noise.random())
 
     def event(self, arm, trouble):
         x = arm.configuration["x"]
@@ -81,7 +95,7 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(what=st.sampled_from(["fail", "hold", "release", "silence", "stop"]))
     def disturb(self, what):
         if what == "fail":
-            self.loop.fail(Failure(self.loop.directive.arm_at(self.noise.random()).tag, "crash"), self.now)
+            self.loop.fail(Failure(self.any_arm().tag, "crash"), self.now)
         elif what == "silence":
             self.loop.tick(self.now)
             self.now += 11
@@ -91,6 +105,21 @@ class AnyOrder(RuleBasedStateMachine):
         else:
             self.loop.hold("outage" if what == "hold" else None, self.now)
         self.store()
+
+    @rule(count=st.integers(1, 4))
+    def steer(self, count):
+        known, choose = self.loop.knowledge, self.noise.choice
+        for _ in range(count):
+            trial, job = len(known.trials) - choose([0, 0, 1]), known.jobs - choose([0, 1])
+            possible = [
+                *(actions.Pause(), actions.Resume(), actions.Resume(), actions.Resume(), actions.AcceptPlan()),
+                *(kind(trial=trial) for kind in (actions.Abort, actions.Approve, actions.Approve, actions.Reject)),
+                *(actions.RollBack(situation={"busy": busy}, to=0) for busy in (False, True)),
+                *(actions.Propose(configuration={"x": x}) for x in (0.05, 0.3)),
+                *(actions.Drop(job=job), actions.Move(job=job, place=2)),
+            ]
+            self.loop.act(choose(possible), self.now)
+            self.store()
 
     @rule()
     def kill_and_restart(self):
@@ -109,19 +138,22 @@ class AnyOrder(RuleBasedStateMachine):
                 elif entry.kind == "rolled_back":
                     promoted.pop()
         assert directive.baseline.configuration == promoted[-1]
-        if directive.split:
-            last = [
-                entry.kind for entry in self.entries if entry.kind in ("run_started", "run_ended", "held", "released")
-            ]
+        assert len(directive.splits) <= self.workers
+        for split in directive.splits:
+            kinds = [entry.kind for entry in self.entries]
+            last = [kind for kind in kinds if kind in ("run_started", "run_ended", "held", "released")]
             assert last[-1] in ("run_started", "released")
-            own = [entry for entry in self.entries if getattr(entry, "trial", None) == directive.split.trial]
+            assert kinds.count("paused") == kinds.count("resumed")
+            own = [entry for entry in self.entries if getattr(entry, "trial", None) == split.trial]
             assert [entry.kind for entry in own] == ["trial_started"] + ["step_started"] * (len(own) - 1)
-            assert (own[0].situation, own[0].steps[len(own) - 1].share) == (directive.situation, directive.split.share)
+            assert (own[0].situation, own[0].steps[len(own) - 1].share) == (directive.situation, split.share)
+            assert split.control.configuration == promoted[-1]
+            assert own[0].phase != "confirmation" or len(directive.splits) == 1
 
     @invariant()
     def nothing_is_promoted_without_a_verdict(self):
         started, won = {}, []
-        for entry in self.entries:
+        for place, entry in enumerate(self.entries):
             if entry.kind == "trial_started":
                 started[entry.trial] = entry
             elif entry.kind == "trial_ended" and entry.verdict and entry.verdict.better:
@@ -131,6 +163,7 @@ class AnyOrder(RuleBasedStateMachine):
                 won.append((started[entry.trial].situation, started[entry.trial].configuration))
             elif entry.kind == "promoted":
                 won.remove((entry.situation, entry.configuration))
+                assert not self.study.promotion.approval or self.entries[place - 2].action.action == "approve"
 
     def teardown(self):
         if hasattr(self, "loop"):
@@ -139,8 +172,8 @@ class AnyOrder(RuleBasedStateMachine):
             assert self.loop.directive.split is None
             assert audit(self, "test").mismatch is None
 
-    def journal(self, _):
-        return [entry.model_dump_json() for entry in self.entries]
+    def journal(self, _, start):
+        return [entry.model_dump_json() for entry in self.entries[start:]]
 
     def count(self, _):
         return len(self.stream), 0

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from adaptor.cli import export, init, studies, traces
+from adaptor.cli import export, init, queue, steer, studies, traces
 from adaptor.errors import AdaptorError, InputError
 
 app = typer.Typer(
@@ -22,6 +22,14 @@ for command in (
     studies.check,
     studies.run,
     studies.status,
+    steer.pause,
+    steer.resume,
+    steer.abort,
+    steer.approve,
+    steer.reject,
+    steer.rollback,
+    steer.propose,
+    queue.queue,
     studies.audit,
     export.export,
     traces.analyze,

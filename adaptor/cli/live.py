@@ -17,7 +17,9 @@ from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.machine import Loop
 from adaptor.loop.progress import open_trial
 from adaptor.loop.tags import CANDIDATE, CONTROL
+from adaptor.loop.tuning import Trial
 from adaptor.result import trial_result
+from adaptor.standing import standing_of, warning_of
 from adaptor.words import describe
 
 REFRESH_SECONDS = 0.1
@@ -27,9 +29,11 @@ class LiveView:
     def __init__(self) -> None:
         self._console = console(stderr=True)
         self._live = Live(console=self._console, auto_refresh=False, transient=True, redirect_stdout=False)
-        self._entries = 0
+        self._entries = self._trials = 0
+        self._open: list[Trial] = []
         self._reported: set[str] | None = None
         self._held: str | None = None
+        self._warned: tuple[bool, ...] = ()
         self._drawn = 0.0
         self._loop: Loop | None = None
 
@@ -56,8 +60,8 @@ class LiveView:
             self._drawn = time.monotonic()
 
     def _report(self, knowledge: Knowledge) -> None:
-        """Prints what has happened since the last call; at the first, nothing."""
-        lines = [trial_line(trial_result(trial)) for trial in knowledge.trials[-100:] if trial.ended]
+        """Prints what has happened since the last call; at the first, only what waits for a person."""
+        lines = [trial_line(trial_result(trial)) for trial in self._unreported(knowledge)]
         for tuning in knowledge.tunings if knowledge.run.watch else ():
             where = f" in {describe(tuning.situation)}" if tuning.situation else ""
             lines += [f"Verdict{where}: {tuning.verdict.reason}"] if tuning.verdict else []
@@ -65,10 +69,29 @@ class LiveView:
                 [f"Alarm{where} at event {tuning.alarm.at.position:,}: {tuning.alarm.reason}."] if tuning.alarm else []
             )
         lines += knowledge.notes if knowledge.run.watch else []
+        if self._reported is None:
+            self._reported = set(lines)
+        standing = standing_of(knowledge)
+        if standing.forecast:
+            applied = standing.exploitation is not None
+            advice = "It is in force." if applied else "Accept it with: adaptor queue STUDY --accept"
+            lines += [] if self._warned == (applied,) else [f"Warning: {warning_of(standing.forecast)} {advice}"]
+            self._warned = (applied,)
+        lines += ["Paused by an operator. Go on with: adaptor resume STUDY"] if standing.paused else []
+        lines += [
+            f"Trial {each.trial} won: {describe(each.configuration)}. {each.verdict.reason}\n"
+            "It waits for: adaptor approve STUDY, or adaptor reject STUDY"
+            for each in standing.awaiting
+        ]
         for line in lines:
-            if self._reported is not None and line not in self._reported:
+            if line not in self._reported:
                 self._console.print(text(line), soft_wrap=True)
         self._reported = set(lines)
+
+    def _unreported(self, knowledge: Knowledge) -> list[Trial]:
+        trials, self._trials = [*self._open, *knowledge.trials[self._trials :]], len(knowledge.trials)
+        self._open = [trial for trial in trials if not trial.ended]
+        return [trial for trial in trials if trial.ended]
 
 
 def _panel(loop: Loop) -> RenderableType:

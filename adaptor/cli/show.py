@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from adaptor.stats.verdict import Verdict
 
 EFFECTS_IN_A_RESULT = 5
+LINES_OF_STDERR = 8
 EFFECTS_IN_AN_ANALYSIS = 30
 
 
@@ -34,6 +35,9 @@ def show_result(result: Result, as_json: bool, in_detail: bool) -> None:
             sep="\n",
             soft_wrap=True,
         )
+        if trial.stderr:
+            last = trial.stderr.rstrip().splitlines()[-LINES_OF_STDERR:]
+            out.print(text("\n".join(f"    | {line}" for line in last), "dim"), soft_wrap=True)
     for note in result.notes:
         out.print(text(f"Note: {note}"), soft_wrap=True)
     for situation in [*(each for each in result.situations if each.situation != result.situation), result]:
@@ -60,7 +64,9 @@ def trial_line(trial: TrialResult) -> str:
     stop = [f"enough by the rule's branch '{trial.stop.branch}'", *trial.stop.warnings] if trial.stop else []
     outcome = "; ".join(part for part in (measured, unscored, trial.reason, *stop) if part)
     state = "is open" if trial.reason == OPEN else f"{trial.status}: {outcome}"
-    return f"Trial {trial.number} ({trial.phase}{stage}){where} {state}"
+    return (
+        f"Trial {trial.number} ({trial.phase}{stage}{', proposed by a person' if trial.by_hand else ''}){where} {state}"
+    )
 
 
 def show_models(models: Sequence[Model], notes: Sequence[str], as_json: bool) -> None:

@@ -169,6 +169,10 @@ class Knowledge:
         return [each for promoted in self._promoted.values() for each in promoted[-1:]]
 
     @property
+    def promoted_in(self) -> list[Situation]:
+        return [dict(key) for key, promoted in self._promoted.items() if promoted]
+
+    @property
     def under_way(self) -> bool:
         """Whether the search in the current situation has begun and has no verdict yet."""
         return bool(self.tuning.trials) and self.tuning.verdict is None

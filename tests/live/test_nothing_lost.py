@@ -13,8 +13,8 @@ from kafka import KafkaProducer, errors
 
 import adaptor
 from adaptor.stores import open_store
-from live_system import Service, Site, eventually, journal, stored_events
-from systems import audit
+from live_system import Service, Site, stored_events
+from systems import audit, eventually, journal
 
 ENDLESS = {"sampling": {"samples": 10**6}}
 

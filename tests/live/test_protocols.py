@@ -8,8 +8,8 @@ from kafka import KafkaConsumer, KafkaProducer
 from kafka.admin import ConfigResource
 
 import adaptor
-from live_system import Service, eventually, journal, stored_events
-from systems import command
+from live_system import Service, stored_events
+from systems import command, eventually, journal
 
 GUARDED = {"guardrails": [{"metric": "bad", "limit": 0.1}]}
 

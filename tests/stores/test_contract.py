@@ -5,6 +5,8 @@ import random
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -12,8 +14,9 @@ import pytest
 import adaptor
 from adaptor.errors import AdaptorError
 from adaptor.events import Events
+from adaptor.stores import open_store
 from stores.batches import TIME, checkpoint, contents, events, joined, patiently, raw
-from systems import System, listing
+from systems import System, listing, study
 
 ODD_BODIES = [
     b'{"y": 1}',
@@ -192,3 +195,26 @@ def test_study_runs_and_resumes(table, connect):
     assert [trial.samples for trial in result.trials[:2]] == [60, 60]
     assert [json.loads(body) for body in joined(connect(table).events("test")).bodies] == first.events + second.events
     assert result.events.accepted == len(first.events + second.events)
+
+
+def test_actions_of_many_senders_get_a_number_each(table, connect):
+    store = connect(table)
+    assert store.actions("s") == []
+
+    def send(sender):
+        with closing(open_store(study(store=table), create=False)) as own:
+            return [(own.send("s", action), action) for action in (f"{sender} é {number}" for number in range(8))]
+
+    with ThreadPoolExecutor(3) as pool:
+        numbers, actions = zip(*sorted(pair for sent in pool.map(send, "abc") for pair in sent), strict=True)
+    assert numbers == tuple(range(24))
+    assert (store.actions("s"), store.actions("s", 22), store.actions("t")) == (list(actions), list(actions[22:]), [])
+
+
+def test_progress_stays_until_it_is_replaced(table, connect):
+    store = connect(table)
+    assert store.progress("s") == ""
+    with store.claim("s"):
+        for given, kept in (("one", "one"), ("", "one"), ("two", "two")):
+            store.append("s", checkpoint(Events(), progress=given))
+            assert store.progress("s") == kept

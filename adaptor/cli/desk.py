@@ -1,0 +1,48 @@
+"""What the commands that steer a study have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from adaptor.cli.terminal import console, print_json, text
+from adaptor.loop.actions import Action
+from adaptor.sources import begun_study, read_entries
+from adaptor.standing import Standing, standing_of
+from adaptor.steering import act
+from adaptor.stores import open_store
+from adaptor.stores.base import Store
+from adaptor.study import Study, load
+
+
+class Desk:
+    def __init__(self, study: Study, store: Store, as_json: bool) -> None:
+        self._study, self._store, self._as_json = study, store, as_json
+        self.knowledge = begun_study(store, study)
+
+    @property
+    def standing(self) -> Standing:
+        return standing_of(self.knowledge)
+
+    def act(self, action: Action) -> None:
+        act(self._study, self._store, action, self.knowledge.entries)
+        for entry in read_entries(self._store, self._study.name, self.knowledge.entries):
+            self.knowledge.apply(entry)
+
+    def say(self, words: str) -> None:
+        console(stderr=self._as_json).print(text(words), soft_wrap=True)
+
+    @property
+    def once_it_runs(self) -> str:
+        return " No run is under way: start one with adaptor run." if self.knowledge.run_end else ""
+
+
+@contextmanager
+def desk_of(file: Path, as_json: bool) -> Iterator[Desk]:
+    study = load(file)
+    with closing(open_store(study, create=False)) as store:
+        desk = Desk(study, store, as_json)
+        yield desk
+        if as_json:
+            print_json(desk.standing)

@@ -1,0 +1,73 @@
+"""`adaptor queue`: the jobs that wait, and a sweep's plan for its deadline."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from adaptor.cli.options import AsJson, StudyFile
+from adaptor.errors import InputError
+from adaptor.words import describe
+
+if TYPE_CHECKING:
+    from adaptor.standing import Standing
+
+
+def queue(
+    study: StudyFile,
+    add: Annotated[list[str] | None, typer.Option(metavar="A=1,B=2", help="Add a job at the end.")] = None,
+    first: Annotated[bool, typer.Option("--first", help="Add at the front instead.")] = False,
+    drop: Annotated[list[int] | None, typer.Option(metavar="JOB", help="Take a job out, for good.")] = None,
+    move: Annotated[int | None, typer.Option(metavar="JOB", help="Move a job to the front, or --to a place.")] = None,
+    to: Annotated[int | None, typer.Option(metavar="PLACE", min=1, help="1 runs next.")] = None,
+    accept: Annotated[bool, typer.Option("--accept", help="Accept the plan for jobs that will not fit.")] = False,
+    exploitation: Annotated[
+        float | None, typer.Option(metavar="LEVEL", help="Accept it at another level, from 0 to 1.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show a study's running and waiting jobs; add, drop or reorder them while it runs."""
+    from adaptor.cli.assignments import configuration_in
+    from adaptor.cli.desk import desk_of
+    from adaptor.loop import actions
+
+    for given, needed, message in (
+        (first, add, "--first goes with --add."),
+        (to is not None, move is not None, "--to goes with --move."),
+        (exploitation is not None, accept, "--exploitation goes with --accept."),
+        (exploitation, 0 <= (exploitation or 0) <= 1, "--exploitation should be from 0 to 1."),
+    ):
+        if given and not needed:
+            raise InputError(message)
+    with desk_of(study, as_json) as desk:
+        added = [configuration_in([text], desk.knowledge.study) for text in add or ()]
+        for job in drop or ():
+            desk.act(actions.Drop(job=job))
+        if move is not None:
+            desk.act(actions.Move(job=move, place=to or 1))
+        for place, configuration in enumerate(added, 1):
+            desk.act(actions.Propose(configuration=configuration, place=place if first else None))
+        if accept:
+            desk.act(actions.AcceptPlan(exploitation=exploitation))
+        if not as_json:
+            _show(desk.standing)
+
+
+def _show(standing: "Standing") -> None:
+    from adaptor.cli.terminal import console, table, text
+    from adaptor.standing import warning_of
+
+    out = console()
+    for trial in standing.trials:
+        out.print(text(f"Trial {trial.trial} is open: {describe(trial.configuration)}"), soft_wrap=True)
+    rows = [
+        (place, job.number, "a person" if job.by_hand else "the search", describe(job.configuration))
+        for place, job in enumerate(standing.queue, 1)
+    ]
+    out.print(table(["place", "job", "from", "configuration"], rows) if rows else "No job is waiting.")
+    if standing.exploitation is not None:
+        out.print(f"A plan is in force, at exploitation {standing.exploitation:g}.")
+    elif forecast := standing.forecast:
+        out.print(text(f"\nWarning: {warning_of(forecast)}", "yellow"), soft_wrap=True)
+        clusters = [(each.results, each.pending, each.planned, describe(each.best)) for each in forecast.clusters]
+        out.print(table(["good results", "pending", "planned", "the cluster's best"], clusters))
+        out.print("Accept it with --accept, or at another level with --accept --exploitation LEVEL.", soft_wrap=True)

@@ -1,0 +1,206 @@
+"""An operator's actions, from the command line, on a study that runs or is down."""
+
+import json
+import time
+from contextlib import closing
+
+import pytest
+
+import adaptor
+from adaptor.stores import open_store
+from running import SlowSystem, listed, running
+from systems import COMPLAINTS, System, audit, command, eventually, in_process, journal
+
+APPROVAL = {"promotion": {"approval": True}}
+
+
+def steer(name, *arguments):
+    return in_process(name, "study.toml", *arguments)
+
+
+def standing():
+    return json.loads(steer("queue", "--json"))
+
+
+def status():
+    return json.loads(steer("status", "--json"))
+
+
+def test_pause_makes_no_call_until_resumed():
+    study, system = listed(0.1), SlowSystem([0.1])
+    with running(study, system) as run:
+        eventually(lambda: 0.1 in system.xs())
+        steer("pause")
+        calls = len(system.calls)
+        time.sleep(0.5)
+        assert (len(system.calls), standing()["activity"]) == (calls, "paused")
+        with pytest.raises(adaptor.InputError, match="paused already"):
+            steer("pause")
+        system.slow.clear()
+        steer("resume")
+        result = run.result()
+    assert [(trial.status, trial.samples) for trial in result.trials[:1]] == [("completed", 200)]
+    assert result.promoted
+    assert [entry["refusal"] is None for entry in journal(study, "acted")] == [True, False, True]
+    assert audit(study).ok
+
+
+def test_pause_outlasts_a_restart():
+    study, system = listed(0.1, limits={"events": 20, "seconds": 0.5}), System()
+    adaptor.run(study, system)
+    steer("pause")
+    result = adaptor.run(study, system)
+    assert len(system.calls) == 20
+    assert "paused" in result.verdict.reason
+    assert "adaptor run" in steer("resume")
+    assert adaptor.run(listed(0.1), system).promoted
+
+
+def test_aborted_trial_cannot_win():
+    study, system = listed(0.1, 0.5), SlowSystem([0.1])
+    with running(study, system) as run:
+        eventually(lambda: 0.1 in system.xs())
+        assert "x = 0.1" in steer("abort")
+        tried = system.xs().count(0.1)
+        result = run.result()
+    assert (result.trials[0].status, result.trials[0].reason) == ("aborted", "an operator aborted it")
+    assert (result.configuration, system.xs().count(0.1)) == ({"x": 0.5}, tried)
+    with pytest.raises(adaptor.InputError, match="Trial 1 is not open"):
+        steer("abort", "--trial", 1)
+    assert audit(study).ok
+
+
+@pytest.mark.parametrize(("decision", "x"), [("approve", 0.1), ("reject", 0.9)])
+def test_winner_waits_for_a_person(decision, x):
+    study, system = listed(0.1, **APPROVAL), SlowSystem()
+    with running(study, system) as run:
+        eventually(lambda: standing()["awaiting"])
+        calls, waiting = len(system.calls), status()
+        assert (waiting["configuration"], waiting["promoted"], waiting["finished"]) == ({"x": 0.9}, False, False)
+        assert "waits for approval" in waiting["verdict"]["reason"]
+        steer(decision)
+        result = run.result()
+    assert (result.configuration, result.promoted, len(system.calls)) == ({"x": x}, x == 0.1, calls)
+    assert audit(study).ok
+
+
+def test_approval_needs_no_run():
+    study = listed(0.1, limits={"seconds": 1}, **APPROVAL)
+    assert not adaptor.run(study, System()).promoted
+    assert "Promoted x = 0.1" in command("approve", "study.toml").stdout
+    assert "No trial is waiting" in command("approve", "study.toml", status=2).stderr
+    assert adaptor.run(study, System()).configuration == {"x": 0.1}
+    assert audit(study).ok
+
+
+def test_guardrails_watch_while_a_winner_waits():
+    system = SlowSystem(complaints=lambda _: 0.0)
+    adaptor.run(listed(0.5, guardrails=COMPLAINTS), system)
+    study = listed(0.1, guardrails=COMPLAINTS, **APPROVAL)
+    with running(study, system):
+        (asked,) = eventually(lambda: standing()["awaiting"])
+        system.complaints = lambda configuration: configuration["x"] < 0.9
+        eventually(lambda: journal(study, "rolled_back"))
+        with pytest.raises(adaptor.InputError, match="not waiting for approval"):
+            steer("approve", "--trial", asked["trial"])
+    assert status()["configuration"] == {"x": 0.9}
+    assert audit(study).ok
+
+
+def test_rollback_with_the_loop_down_goes_back_as_far_as_asked():
+    for x in (0.6, 0.4, 0.1):
+        adaptor.run(study := listed(x), System())
+    assert "to x = 0.4" in steer("rollback")
+    with pytest.raises(adaptor.InputError, match="Baseline 2 is in force"):
+        steer("rollback", "--to", 2)
+    assert "to x = 0.9" in steer("rollback", "--to", 0)
+    with pytest.raises(adaptor.InputError, match="nothing to roll back"):
+        steer("rollback")
+    result = adaptor.run(study, system := System())
+    assert (result.configuration, result.promoted, result.rollbacks, system.calls) == ({"x": 0.9}, False, 3, [])
+    assert audit(study).ok
+
+
+def test_watching_never_promotes_again_what_an_operator_rolled_back():
+    study, system = listed(0.1, 0.5, watch=True), SlowSystem()
+    with running(study, system):
+        eventually(lambda: journal(study, "watching"))
+        steer("rollback")
+        eventually(lambda: system.xs()[-50:] == [0.9] * 50)
+        system.mean = lambda configuration: configuration["x"] - 1
+        eventually(lambda: len(journal(study, "promoted")) == 2)
+    assert status()["configuration"] == {"x": 0.5}
+    assert audit(study).ok
+
+
+def test_rollback_ends_a_trial_whose_control_it_changes():
+    adaptor.run(listed(0.5), System())
+    study, system = listed(0.7), SlowSystem([0.7])
+    with running(study, system) as run:
+        eventually(lambda: 0.7 in system.xs())
+        steer("rollback")
+        system.slow.clear()
+        result = run.result()
+    assert result.trials[0].reason == "its baseline was rolled back"
+    assert result.trials[-1].control_mean == pytest.approx(0.9, abs=0.05)
+    assert audit(study).ok
+
+
+def test_rollback_names_its_situation():
+    study = listed(0.1, situation={"load": {"edges": [10]}})
+    for load in (5, 50):
+        adaptor.run(study, lambda c, load=load, system=System(): system(c) | {"load": load})  # noqa: B008
+    with pytest.raises(adaptor.InputError, match="unknown situation variable 'lod'"):
+        steer("rollback", "--situation", "lod=5")
+    steer("rollback", "--situation", "load=5")
+    assert [each["configuration"]["x"] for each in status()["situations"]] == [0.9, 0.1]
+
+
+def test_queue_runs_in_the_order_that_a_person_left_it():
+    study, system = listed(0.8, 0.7), SlowSystem([0.8])
+    with running(study, system) as run:
+        eventually(lambda: 0.8 in system.xs())
+        steer("queue", "--add", "x=0.6", "--add", "x=0.5", "--add", "x=.4")
+        steer("propose", "x=0.1")
+        assert "a person" in steer("queue", "--drop", 2, "--move", 3, "--to", 2)
+        for arguments, complaint in [
+            (["--add", "x=2"], "not among the values"),
+            (["--add", "x=0.1"], "pending already"),
+            (["--add", "z=1"], "unknown parameter"),
+            (["--add", "x"], "name=value"),
+            (["--drop", 2], "Job 2 is not in the queue"),
+            (["--to", 2], "goes with --move"),
+            (["--accept"], "no plan to accept"),
+        ]:
+            with pytest.raises(adaptor.InputError, match=complaint):
+                steer("queue", *arguments)
+        system.slow.clear()
+        result = run.result()
+    tried = [(trial.configuration["x"], trial.by_hand) for trial in result.trials]
+    assert tried == [(0.8, False), (0.1, True), (0.4, True), (0.6, True), (0.7, False), (0.1, False)]
+    assert result.promoted
+    assert audit(study).ok
+
+
+@pytest.mark.parametrize(("x", "in_force"), [(0.1, 0.1), (0.7, 0.5)])
+def test_proposal_after_a_verdict_must_win_a_confirmation(x, in_force):
+    adaptor.run(study := listed(0.5), System())
+    steer("propose", f"x={x}")
+    result = adaptor.run(study, system := System())
+    assert (result.configuration, set(system.xs())) == ({"x": in_force}, {0.5, x})
+    assert audit(study).ok
+
+
+def test_deadline_ends_a_search_with_the_best_so_far():
+    search = {"strategy": "list", "configurations": [{"x": x} for x in (0.5, 0.2, 0.1)], "deadline": 1.5}
+    result = adaptor.run(study := listed(search=search), SlowSystem([0.2]))
+    assert [trial.reason for trial in result.trials] == [None, "the search's deadline passed", None]
+    assert result.configuration == {"x": 0.5}
+    assert audit(study).ok
+
+
+def test_unreadable_action_is_refused_and_the_run_goes_on():
+    with closing(open_store(study := listed(0.1))) as store:
+        store.send("test", '{"action": "dance"}')
+    assert adaptor.run(study, System()).promoted
+    assert [entry["refusal"] for entry in journal(study, "acted")] == ["This adaptor cannot read it."]
