@@ -1,0 +1,19 @@
+"""The flags of `adaptor run`, which overrule the study's [operations]."""
+
+from __future__ import annotations
+
+from adaptor.errors import InputError
+from adaptor.study import Study
+from adaptor.study.operations import address_of
+
+
+def with_flags(study: Study, metrics: str | None, log: str | None) -> Study:
+    settings = study.operations
+    if log not in (None, "text", "json"):
+        raise InputError(f"--log should be text or json, not '{log}'.")
+    try:
+        address = settings.metrics if metrics is None else str(address_of(metrics))
+    except ValueError as error:
+        raise InputError(f"--metrics {error}.") from None
+    overruled = settings.model_copy(update={"metrics": address, "log": log or settings.log})
+    return study.model_copy(update={"operations": overruled})

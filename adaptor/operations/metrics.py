@@ -1,0 +1,74 @@
+"""The latest snapshot as Prometheus metrics. Every label's values are fixed by the study file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import get_args
+
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
+
+from adaptor.operations.health import Pulse
+from adaptor.operations.snapshot import Snapshot, Snapshots
+from adaptor.operations.webhook import Webhook
+from adaptor.search.base import Status
+from adaptor.standing import Activity
+from adaptor.study import Study
+
+Values = float | Mapping[str, float | None]
+
+
+class Metrics(Collector):
+    def __init__(self, study: Study, pulse: Pulse, snapshots: Snapshots, webhook: Webhook | None) -> None:
+        self._study, self._pulse, self._snapshots, self._webhook = study, pulse, snapshots, webhook
+
+    def collect(self) -> Iterator[Metric]:
+        health = self._pulse.health()
+        yield self._family("alive", "1 unless the loop is stuck.", health.alive)
+        yield self._family("ready", "1 unless the run is starting, on hold or stuck.", health.ready)
+        yield self._family("turn_age_seconds", "Time since the loop last turned.", health.seconds_since_turn)
+        if self._webhook:
+            yield self._family("webhook_messages_total", "This process's messages.", self._webhook.outcomes, "outcome")
+        # Until the journal has been read, a count of 0 would look like a reset, and then like a leap.
+        if snapshot := self._snapshots.latest:
+            yield from self._of_the_loop(snapshot)
+            yield from self._of_guardrails(snapshot)
+
+    def _of_the_loop(self, now: Snapshot) -> Iterator[Metric]:
+        family = self._family
+        phases = {phase: phase == now.phase for phase in get_args(Activity)}
+        ended = {status: now.totals.get(status, 0) for status in get_args(Status)}
+        yield family("phase", "1 for what the study is doing.", phases, "phase")
+        yield family("candidate_share_ratio", "The largest share that a candidate has.", now.share)
+        yield family("open_trials", "Trials that have begun and not ended.", now.open_trials)
+        yield family("pending_approvals", "Winners that wait for a person.", now.awaiting)
+        yield family("events_accepted_total", "The study's accepted events.", now.accepted)
+        yield family("events_rejected_total", "The study's rejected events.", now.rejected)
+        yield family("trials_total", "The study's ended trials.", ended, "status")
+        yield family("promotions_total", "The study's promotions.", now.totals.get("promoted", 0))
+        yield family("rollbacks_total", "The study's rollbacks.", now.totals.get("rolled_back", 0))
+        if now.lag:
+            events = {reader: backlog.events for reader, backlog in now.lag.items()}
+            seconds = {reader: backlog.seconds for reader, backlog in now.lag.items()}
+            yield family("lag_events", "Events that are not read yet.", events, "reader")
+            yield family("lag_seconds", "All events older than this have been read.", seconds, "reader")
+
+    def _of_guardrails(self, now: Snapshot) -> Iterator[Metric]:
+        for statistic, unit in (("rate", "ratio"), ("mean", "mean")):
+            # Of two on the same cost, the stricter comes last, and stays.
+            guardrails = sorted(self._study.guardrails, key=lambda each: -each.limit)
+            if limits := {each.label: each.limit for each in guardrails if each.statistic == statistic}:
+                yield self._family(f"guardrail_limit_{unit}", f"The highest {statistic} allowed.", limits, "guardrail")
+                for place, arm in enumerate(("candidate", "baseline")):
+                    costs = {label: now.costs[label][place] for label in limits if label in now.costs}
+                    meaning = f"The {arm}'s {statistic} in the running trial whose candidate costs most."
+                    yield self._family(f"guardrail_{arm}_{unit}", meaning, costs, "guardrail")
+
+    def _family(self, name: str, meaning: str, values: Values, label: str = "") -> Metric:
+        """What is not known has no sample."""
+        name = f"adaptor_{name}"
+        family = Metric(name.removesuffix("_total"), meaning, "counter" if name.endswith("_total") else "gauge")
+        for key, value in values.items() if isinstance(values, Mapping) else [("", values)]:
+            if value is not None:
+                family.add_sample(name, {"study": self._study.name} | ({label: key} if label else {}), float(value))
+        return family

@@ -1,0 +1,81 @@
+"""The run's figures at one moment. They are copied on the loop's thread, so that a scrape never touches the loop."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from adaptor.loop import journal
+from adaptor.loop.machine import Loop
+from adaptor.standing import Activity, activity_of
+from adaptor.targets.base import Backlog, Target
+
+SECONDS_BETWEEN = 0.5
+BURST = 20
+"""Snapshots that decisions may bring forward. One more is earned every SECONDS_BETWEEN."""
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    phase: Activity
+    share: float
+    open_trials: int
+    awaiting: int
+    accepted: int
+    rejected: int
+    totals: Mapping[str, int]
+    """The whole journal's entries by kind, and its ended trials by status."""
+    costs: Mapping[str, tuple[float | None, float | None]]
+    """By guardrail: the candidate's and the baseline's, in the running trial whose candidate costs most."""
+    lag: Mapping[str, Backlog]
+
+
+class Snapshots:
+    def __init__(self) -> None:
+        self.latest: Snapshot | None = None
+        self._totals: Counter[str] = Counter()
+        self._taken, self._credit, self._entries = -math.inf, 0.0, 0
+
+    def count(self, entries: Iterable[journal.Entry]) -> None:
+        self._totals.update(each.status if isinstance(each, journal.TrialEnded) else each.kind for each in entries)
+
+    def refresh(self, loop: Loop, target: Target) -> None:
+        """A decision shows at once, since a long measurement may follow it; but not each one of a flood."""
+        now = time.monotonic()
+        earned = (now - self._taken) / SECONDS_BETWEEN
+        if earned < 1 and (loop.knowledge.entries == self._entries or self._credit < 1):
+            return
+        self._credit = min(self._credit + earned, BURST) - (earned < 1)
+        self._taken, self._entries = now, loop.knowledge.entries
+        self.latest = _snapshot(loop, target, dict(self._totals))
+
+    def hold(self) -> None:
+        """While the store is away, the loop knows more than is stored, so the figures stay as they were."""
+        self.latest = self.latest and replace(self.latest, phase="held", share=0.0, lag={})
+        self._taken = -math.inf
+
+
+def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> Snapshot:
+    knowledge, directive = loop.knowledge, loop.directive
+    readings = [guard.reading() for tally in loop.tallies for guard in tally.guards]
+    readings.sort(key=lambda reading: (reading.candidate.count > 0, reading.candidate.mean))
+    return Snapshot(
+        phase=activity_of(knowledge),
+        share=max((split.share for split in (directive.split, *directive.beside) if split), default=0.0),
+        open_trials=sum(len(tuning.open_trials) for tuning in knowledge.tunings),
+        awaiting=sum(tuning.awaiting is not None for tuning in knowledge.tunings),
+        accepted=loop.position - loop.rejected,
+        rejected=loop.rejected,
+        totals=totals,
+        costs={
+            each.label: (
+                each.candidate.mean if each.candidate.count else None,
+                each.baseline.mean if each.baseline.count else None,
+            )
+            for each in readings
+        },
+        lag=target.lag,
+    )
