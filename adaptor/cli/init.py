@@ -16,6 +16,8 @@ class Template(StrEnum):
     kafka = "kafka"
     plain = "plain"
     function = "function"
+    command = "command"
+    http = "http"
     crowdnav = "crowdnav"
 
 
@@ -67,7 +69,8 @@ def _template(template: Template) -> str:
     if template == Template.crowdnav:
         return files("crowdnav").joinpath("demo.toml").read_text(encoding="utf-8")
     parts = files("adaptor.cli").joinpath("templates")
-    return "\n".join(parts.joinpath(f"{name}.toml").read_text(encoding="utf-8") for name in ("common", template))
+    names = [template] if template == Template.command else ["common", template]
+    return "\n".join(parts.joinpath(f"{name}.toml").read_text(encoding="utf-8") for name in names)
 
 
 def _create(study: Path, text: str) -> None:

@@ -2,11 +2,38 @@
 
 from __future__ import annotations
 
-from pydantic import Field
+import re
+
+from pydantic import Field, field_validator
 
 from adaptor.study.base import Section
+
+_ADDRESS = re.compile(r"((tcp|tls)://)?([\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>\d{1,5})|(inproc|ucx|ws|wss)://[^@\s]+")
+_ONE_AT_A_TIME = {
+    "kafka": "reaches one live system",
+    "http": "reaches one system",
+    "replay": "reads one trace in order",
+}
 
 
 class Parallel(Section):
     workers: int | None = Field(None, ge=1, description="Trials at a time. By default 1, or a cluster's threads.")
     dask: str | None = Field(None, description="The address of a Dask scheduler.")
+
+    @field_validator("dask")
+    @classmethod
+    def _check_address(cls, address: str | None) -> str | None:
+        if address is not None and not ((match := _ADDRESS.fullmatch(address)) and int(match["port"] or 0) < 2**16):
+            raise ValueError('should be the address of a Dask scheduler, such as "tcp://localhost:8786"')
+        return address
+
+    @property
+    def needs_workers(self) -> bool:
+        return self.dask is not None or (self.workers or 1) > 1
+
+    def check_target(self, kind: str | None) -> None:
+        if kind in _ONE_AT_A_TIME and (self.workers or self.dask):
+            raise ValueError(
+                f"parallel: the {kind} target {_ONE_AT_A_TIME[kind]}, so its trials cannot run side by side. "
+                "Remove the table; it is for a command, a function or CrowdNav"
+            )

@@ -1,17 +1,22 @@
-"""How adaptor reaches a system."""
+"""How adaptor reaches a system. Worker processes import this package, so it loads little until it is asked."""
 
 from __future__ import annotations
 
-from importlib.metadata import entry_points
+from typing import TYPE_CHECKING
 
 from adaptor.errors import InputError
-from adaptor.study import Study
-from adaptor.targets.base import Target
 from adaptor.words import suggest
+
+if TYPE_CHECKING:
+    from adaptor.study import Study
+    from adaptor.targets.base import Target
+    from adaptor.targets.function import Measure
 
 
 def open_target(study: Study) -> Target:
     """The study's target. Each type is an entry point in the group `adaptor.targets`."""
+    from importlib.metadata import entry_points
+
     if study.target is None:
         raise InputError(
             "target: is missing. Add a [target] table, or in Python pass a function: adaptor.run(study, system=...)."
@@ -22,3 +27,14 @@ def open_target(study: Study) -> Target:
         raise InputError(f"target.type: unknown value '{study.target.type}'. {fix}")
     target: Target = known[study.target.type].load()(study)
     return target
+
+
+def open_function(study: Study, measure: Measure) -> Target:
+    if study.parallel.needs_workers:
+        from adaptor.targets.bench.calls import Calls
+        from adaptor.targets.bench.target import Bench
+
+        return Bench(study, Calls(measure))
+    from adaptor.targets.function import FunctionTarget
+
+    return FunctionTarget(measure, study.seed)

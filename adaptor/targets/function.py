@@ -50,7 +50,7 @@ class FunctionTarget(Target):
         while min(left) > 0 and len(events) < demand.total and time.monotonic() < deadline:
             arm = directive.arm_at(draw(self._seed, split.control.tag if split else "", self._position))
             try:
-                events.bodies.append(_encode(self._measure(dict(arm.configuration))))
+                events.bodies.append(encode(self._measure(dict(arm.configuration))))
             except BaseException as error:
                 self._raised = arm.tag, error
                 break
@@ -60,7 +60,7 @@ class FunctionTarget(Target):
         return events
 
 
-def _encode(event: object) -> bytes:
+def encode(event: object) -> bytes:
     if isinstance(event, Mapping):
         event = {name: float(value) if isinstance(value, Decimal) else value for name, value in event.items()}
     try:

@@ -1,18 +1,18 @@
-"""CrowdNav as a target of adaptor, in adaptor's own process."""
+"""CrowdNav as a target of adaptor, in adaptor's own process or on a test bed."""
 
 from __future__ import annotations
 
-import json
 import time
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from adaptor.directive import Arm, Configuration, Directive
+from adaptor.errors import InputError
 from adaptor.events import Demand, Events
 from adaptor.targets.base import POLL_SECONDS, Survey, Target
-from crowdnav.installation import require
-from crowdnav.network import read_network
+from adaptor.targets.bench.target import Bench
+from crowdnav.jobs import Simulations, body_of
 from crowdnav.settings import Settings, check_names, router_parameters
 from crowdnav.simulation import Simulation
 
@@ -67,9 +67,7 @@ class CrowdNavTarget(Target):
         trips = self._simulation.step()
         while not trips and time.monotonic() < deadline:
             trips = self._simulation.step()
-        # Notes stay behind when events are exported, so these carry a label of their own.
-        label = {"mesoscopic": True} if self._settings.mesoscopic else {}
-        return Events([json.dumps(trip.event() | label).encode() for trip in trips], [trip.tag for trip in trips])
+        return Events([body_of(trip, self._settings) for trip in trips], [trip.tag for trip in trips])
 
     def notes(self) -> list[str]:
         notes, self._notes = self._notes, []
@@ -84,15 +82,33 @@ class CrowdNavTarget(Target):
         return self._directive.arm_at(self._draws.random())
 
 
+class CrowdNavBench(Bench):
+    def __init__(self, study: Study, settings: Settings) -> None:
+        super().__init__(study, Simulations(settings))
+        self._notes = [MESOSCOPIC] if settings.mesoscopic else []
+
+    def apply(self, directive: Directive) -> None:
+        router_parameters(directive.baseline.configuration)
+        super().apply(directive)
+
+    def notes(self) -> list[str]:
+        notes, self._notes = self._notes, []
+        return notes
+
+
 def open_target(study: Study) -> Target:
     """Checks all that can be checked without SUMO running. The first poll starts it."""
     settings = study.target_settings(Settings)
     check_names(study.parameters)
-    require("libsumo")
-    if settings.map is None:
-        require("sumo")
-    else:
-        map_file = study.resolve(settings.map)
-        read_network(map_file)
-        settings = settings.model_copy(update={"map": map_file})
-    return CrowdNavTarget(settings, study.seed)
+    if settings.map is not None:
+        settings = settings.model_copy(update={"map": study.resolve(settings.map).absolute()})
+    if study.parallel.dask is None:
+        Simulations(settings).prepare()
+    if not study.parallel.needs_workers:
+        return CrowdNavTarget(settings, study.seed)
+    if settings.rush_hour and study.situation:
+        raise InputError(
+            "parallel: each job is a fresh simulation with a clock of its own, so there is no one rush hour for "
+            "[situation] to follow. Remove [parallel]."
+        )
+    return CrowdNavBench(study, settings)

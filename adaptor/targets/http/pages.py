@@ -1,0 +1,50 @@
+"""The forms in which a server may give its events."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pydantic_core import from_json, to_json
+
+from adaptor.errors import AdaptorError
+from adaptor.events import LARGEST_EVENT
+from adaptor.targets.http.endpoints import Answer
+from adaptor.targets.secrets import Secrets
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    bodies: list[bytes]
+    gathered: bool = True
+    """They have piled up since the last read, unlike a measurement that was made for this one."""
+    cursor: int | None = None
+    more: bool = False
+
+
+def page_of(answer: Answer, secrets: Secrets) -> Page:
+    body = answer.body.strip()
+    lines = [line for line in body.splitlines() if line.strip()]
+    if not body or "ndjson" in answer.content_type or "jsonl" in answer.content_type:
+        return Page(lines)
+    try:
+        content = from_json(body)
+    except ValueError:
+        if len(lines) > 1 and lines[0].startswith(b"{") and lines[0].rstrip().endswith(b"}"):
+            return Page(lines)
+        # The loop rejects it, and says why.
+        return Page([secrets.hide(body[: LARGEST_EVENT + 1].decode(errors="replace")).encode()], gathered=False)
+    if isinstance(content, list):
+        return Page(_bodies(content))
+    if not isinstance(content, dict) or not isinstance(content.get("events"), list):
+        return Page([body[: LARGEST_EVENT + 1]], gathered=False)
+    return Page(_bodies(content["events"]), True, _cursor(content.get("cursor")), content.get("more") is True)
+
+
+def _bodies(events: list[object]) -> list[bytes]:
+    return [to_json(event, inf_nan_mode="constants") for event in events]
+
+
+def _cursor(given: object) -> int | None:
+    if given is None or (type(given) is int and 0 <= given < 2**63):
+        return given
+    raise AdaptorError("target.events_url gave a cursor that is not a whole number, such as the count of its events.")
