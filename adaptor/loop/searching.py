@@ -68,12 +68,15 @@ def _history(knowledge: Knowledge, at: Stamp) -> History:
 def _forecast(knowledge: Knowledge, strategy: Forecaster, at: Stamp) -> list[Entry]:
     """Journalled when it says something new, and kept fresh batch by batch while a plan waits to be accepted."""
     tuning, last = knowledge.tuning, knowledge.tuning.forecast
-    if tuning.by_hand or tuning.exploitation is not None:
+    if tuning.by_hand or tuning.exploitation is not None or (last and not last.fits and tuning.queue):
         return []
-    forecast = strategy.forecast(_history(knowledge, at))
+    # The strategy's waiting jobs have yet to take their part of the room, so they count among those that have not run.
+    certain = [trial.started.configuration for trial in tuning.open_trials]
+    certain += [job.configuration for job in tuning.queue if job.by_hand]
+    forecast = strategy.forecast(replace(_history(knowledge, at), pending=tuple(certain)))
     if forecast is None or (forecast.fits and (last is None or last.fits)):
         return []
-    if last and last.fits == forecast.fits and (tuning.queue or last.pending == forecast.pending):
+    if last and last.fits == forecast.fits and last.pending == forecast.pending:
         return []
     said: list[Entry] = [Forecasted(at=at, situation=tuning.situation, forecast=forecast)]
     if not forecast.fits and knowledge.study.search.plan == "auto":
