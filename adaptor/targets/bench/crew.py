@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Pipe, wait
@@ -22,6 +23,7 @@ from adaptor.targets.secrets import READ_OF_STDERR, Secrets
 Unwanted = Callable[[], bool]
 
 LOOK_SECONDS = 0.05
+EXIT_SECONDS = 1.0
 # multiprocessing cannot start it: a Dask worker is a daemon, and may have no such children.
 _START = (
     "import sys; _, channel, owner, *sys.path = sys.argv; del sys.argv[1:]; "
@@ -67,8 +69,9 @@ class Crew:
             self._closed, idle, self._idle = True, self._idle, []
         for worker in idle:
             worker.dismiss()
+        give_up = time.monotonic() + EXIT_SECONDS
         for worker in idle:
-            worker.end()
+            worker.end(grace=give_up - time.monotonic())
         with self._change:
             self._change.wait_for(lambda: not self._busy, 3 * PATIENCE_SECONDS)
 
@@ -129,12 +132,15 @@ class _Worker:
         return report
 
     def dismiss(self) -> None:
-        with suppress(OSError, ValueError):
-            self._lifeline.write(b"\n")
+        """An idle worker then exits by itself, and so flushes its files."""
+        self._channel.close()
 
-    def end(self) -> None:
+    def end(self, grace: float = 0) -> None:
         """Returns once the worker is gone, with all that it started."""
-        self.dismiss()
+        with suppress(subprocess.TimeoutExpired):
+            self._guardian.wait(max(grace, 0))
+        with suppress(OSError):
+            self._lifeline.write(b"\n")
         with suppress(subprocess.TimeoutExpired):
             self._guardian.wait(2 * PATIENCE_SECONDS)
         if (self._guardian.returncode or 0) <= 0:

@@ -39,7 +39,7 @@ def _guard(worker: int, owner: int) -> int:
     try:
         status = _wait(worker, owner)
     finally:
-        end_descendants()
+        end_descendants(os.getpid())
         end_session(os.getpid(), spared=[os.getpid()])
         _reap()
     return status if status >= 0 else SIGNALLED - status

@@ -19,8 +19,9 @@ def end_session(session: int, spared: Collection[int] = ()) -> None:
     _end(lambda: [pid for pid in psutil.pids() if pid not in spared and _session_of(pid) == session])
 
 
-def end_descendants() -> None:
-    _end(lambda: [child.pid for child in psutil.Process().children(recursive=True)])
+def end_descendants(guardian: int) -> None:
+    """All but the caller."""
+    _end(lambda: [each.pid for each in psutil.Process(guardian).children(recursive=True) if each.pid != os.getpid()])
 
 
 def ending_of(status: int) -> str:

@@ -45,6 +45,8 @@ class Bench(Target):
         self._flights: dict[str, _Flight] = {}
         self._events = Events()
         self._failures: deque[Failure] = deque()
+        self._error: BaseException | None = None
+        """It ends the run, once all that was measured has been delivered."""
         self._run: int | None = None
         self._ordered: Counter[str] = Counter()
         self._away = False
@@ -54,7 +56,8 @@ class Bench(Target):
         self._pool.check()
         give_up = time.monotonic() + SURVEY_SECONDS
         report = self._pool.run(Job(Directive(Arm(baseline, "")), 0, 0), lambda: time.monotonic() > give_up)
-        self._require_fit(f"A worker cannot start: {report.crash.reason}." if report.crash else report.unfit)
+        if complaint := f"A worker cannot start: {report.crash.reason}." if report.crash else report.unfit:
+            raise self._unfit(complaint)
         width = f"It runs {counted(self._workers or threads, 'trial')} at a time on {self._pool.place}."
         busy = ["No worker was free to look at the work."] if time.monotonic() > give_up else []
         return Survey([*self._work.findings(baseline), width, *busy])
@@ -75,12 +78,14 @@ class Bench(Target):
     def poll(self, demand: Demand) -> Events | Failure:
         self._collect()
         # Until the loop has seen all that has arrived, its demand is out of date.
-        if not (len(self._events) or self._failures) and self._may_order():
+        if not (len(self._events) or self._failures or self._error) and self._may_order():
             self._order(demand)
             wait([flight.report for flight in self._flights.values()], POLL_SECONDS, FIRST_COMPLETED)
             self._collect()
         if self._failures and not len(self._events):
             return self._failures.popleft()
+        if self._error and not len(self._events):
+            raise self._error
         events, self._events = self._events, Events()
         return events
 
@@ -122,8 +127,11 @@ class Bench(Target):
     def _collect(self) -> None:
         for key in [key for key, flight in self._flights.items() if flight.report.done()]:
             flight = self._flights.pop(key)
+            if error := flight.report.exception():
+                self._error = error
+                continue
             report = flight.report.result()
-            self._require_fit(report.unfit)
+            self._error = self._unfit(report.unfit) if report.unfit else self._error
             self._events.tags += [tag for tag, _ in report.measurements]
             self._events.bodies += [body for _, body in report.measurements]
             if crash := report.crash:
@@ -139,9 +147,8 @@ class Bench(Target):
             if not self._flights[key].report.done():
                 del self._flights[key]
 
-    def _require_fit(self, complaint: str | None) -> None:
-        if complaint:
-            raise InputError(f"On {self._pool.place}: {complaint}")
+    def _unfit(self, complaint: str) -> InputError:
+        return InputError(f"On {self._pool.place}: {complaint}")
 
 
 def _pool_for(address: str | None, packed_work: bytes) -> Pool:

@@ -48,9 +48,10 @@ def execute(arguments: list[str], variables: dict[str, str], folder: Path, timeo
     ended = _follow(process, tails, began + timeout)
     with suppress(OSError):
         os.killpg(process.pid, signal.SIGKILL)
+    guardian = os.getsid(0)
     if ended is None:
-        end_descendants()
-    end_session(os.getsid(0), spared=(os.getpid(), os.getsid(0)))
+        end_descendants(guardian)
+    end_session(guardian, spared=(os.getpid(), guardian))
     with suppress(subprocess.TimeoutExpired):
         process.wait(PATIENCE_SECONDS)
     for tail in tails:
