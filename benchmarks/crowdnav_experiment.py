@@ -8,10 +8,13 @@ from __future__ import annotations
 import argparse
 import csv
 import os
+import signal
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import partial
-from multiprocessing import get_context
+from multiprocessing import active_children, get_context
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +37,27 @@ CELL_SEEDS, FRESH_SEEDS = 1_000_000, 2_000_000
 ALPHA = 0.05
 
 Map = Callable[[Callable[[Any], Record], Iterable[Any]], Iterator[Record]]
+
+
+@contextmanager
+def workers(processes: int) -> Iterator[Map]:
+    """A map over processes that end with the block, however it ends."""
+    others = set(active_children())
+    with ProcessPoolExecutor(processes, get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+
+        def in_order(function: Callable[[Any], Record], jobs: Iterable[Any]) -> Iterator[Record]:
+            # Not pool.map: it cancels futures, and Python 3.11 trips over those when a worker dies.
+            futures = [pool.submit(function, job) for job in jobs]
+            return (future.result() for future in futures)
+
+        try:
+            yield in_order
+        except BrokenProcessPool:
+            raise AdaptorError("A worker process was killed or crashed. Run it again to resume.") from None
+        finally:
+            # The pool would wait for every job. After SIGTERM a worker would only go on to its next study.
+            for worker in set(active_children()) - others:
+                worker.kill()
 
 
 def design() -> list[tuple[Cars, Configuration]]:
@@ -122,12 +146,13 @@ def main() -> None:
         parser.error("ADAPTOR_REFERENCE_DATA must name a folder with crowdnav/eichstaedt.net.xml")
 
     lab = Lab(options.state.resolve(), map_file.resolve())
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Or the workers would be left behind.
     try:
         lab.folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(lab.folder / "lock", timeout=0), get_context("spawn").Pool(options.processes) as pool:
-            trace = record(lab, pool.imap)
+        with FileLock(lab.folder / "lock", timeout=0), workers(options.processes) as in_order:
+            trace = record(lab, in_order)
             if options.seeds:
-                compare(lab, trace, options.seeds, pool.imap)
+                compare(lab, trace, options.seeds, in_order)
     except Timeout:
         sys.exit(f"Another run is using {lab.folder}.")
     except (AdaptorError, OSError) as error:
