@@ -5,8 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adaptor.directive import Arm
 from crowdnav.network import Network
@@ -69,12 +71,13 @@ class RegularFleet(Fleet):
 class Journey:
     """A smart car's trip while it is under way."""
 
+    car: str
     tag: str
     parameters: RouterParameters
     started_at: int
     free_flow: float
     path: list[int]
-    reroute_at: float
+    reroute_at: int
     road: str = ""
     """Where SUMO last had the car."""
     street: int | None = None
@@ -96,10 +99,10 @@ class SmartFleet(Fleet):
         parameters = router_parameters(arm.configuration)
         path = self._paths.from_junction(origin, destination, self._router.costs(parameters, tick))
         free_flow = self._network.free_flow_to(destination).item(origin)
-        reroute_at = tick + parameters.re_route_every_ticks
+        reroute_at = ceil(tick + parameters.re_route_every_ticks)
         self._traffic.add(car, self._network.names[path[0]])
         self._follow(car, path)
-        self._journeys[car] = Journey(arm.tag, parameters, tick, free_flow, path, reroute_at)
+        self._journeys[car] = Journey(car, arm.tag, parameters, tick, free_flow, path, reroute_at)
 
     def finish(self, car: str, tick: int) -> Journey:
         journey = self._journeys.pop(car)
@@ -108,14 +111,25 @@ class SmartFleet(Fleet):
 
     def steer(self, tick: int) -> None:
         """Reports the streets that cars have left, and routes again those whose time has come."""
-        # Asking SUMO about all cars in one go keeps its code and data in the processor's cache.
-        roads = list(map(self._traffic.street_of, self._journeys))
-        for (car, journey), road in zip(self._journeys.items(), roads, strict=True):
+        # Each kind of work is done for all cars in one go, which keeps its code and data in the processor's cache.
+        due = self._observe(list(map(self._traffic.street_of, self._journeys)), tick)
+        paths = [self._paths.from_street(street, self.destinations[each.car], costs) for each, street, costs in due]
+        for (journey, _, _), path in zip(due, paths, strict=True):
+            if path != journey.path[-len(path) :]:
+                self._follow(journey.car, path)
+                journey.path = path
+
+    def _observe(self, roads: list[str], tick: int) -> list[tuple[Journey, int, NDArray[np.float64]]]:
+        """Moves the cars. Returns those to route again, each with its street and the costs that it sees."""
+        due = []
+        for journey, road in zip(self._journeys.values(), roads, strict=True):
             if road != journey.road:
                 self._move(journey, road, tick)
             # A route can change only on a street, so a car in a junction waits for the next one.
             if tick >= journey.reroute_at and journey.street is not None:
-                self._reroute(car, journey, journey.street, tick)
+                due.append((journey, journey.street, self._router.costs(journey.parameters, tick)))
+                journey.reroute_at = ceil(tick + journey.parameters.re_route_every_ticks)
+        return due
 
     def _move(self, journey: Journey, road: str, tick: int) -> None:
         if journey.street is not None:
@@ -123,14 +137,6 @@ class SmartFleet(Fleet):
         journey.road = road
         journey.street = self._network.numbers.get(road)
         journey.entered_at = tick
-
-    def _reroute(self, car: str, journey: Journey, street: int, tick: int) -> None:
-        costs = self._router.costs(journey.parameters, tick)
-        path = self._paths.from_street(street, self.destinations[car], costs)
-        if path != journey.path[-len(path) :]:
-            self._follow(car, path)
-            journey.path = path
-        journey.reroute_at = tick + journey.parameters.re_route_every_ticks
 
     def _follow(self, car: str, path: list[int]) -> None:
         names = self._network.names

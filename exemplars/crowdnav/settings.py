@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from adaptor.directive import Configuration
+from adaptor.directive import Configuration, Value
 from adaptor.errors import InputError
 from adaptor.study.base import Section
 from adaptor.words import suggest
@@ -60,6 +61,19 @@ def check_names(names: Iterable[str]) -> None:
 
 def router_parameters(configuration: Configuration) -> RouterParameters:
     """The configuration completed with defaults, or an InputError that names what is wrong with it."""
+    try:
+        return _validate_once(**configuration)
+    except TypeError:  # A wrong value, such as a list, may be no key for the cache.
+        return _validate(configuration)
+
+
+@lru_cache(typed=True)
+def _validate_once(**configuration: Value) -> RouterParameters:
+    """Every trip asks, and most share a few configurations."""
+    return _validate(configuration)
+
+
+def _validate(configuration: Configuration) -> RouterParameters:
     check_names(configuration)
     try:
         return RouterParameters.model_validate(configuration)

@@ -108,6 +108,7 @@ def test_parameters_that_are_left_out_take_the_original_defaults():
         ({"freshness_cut_off_value": 0}, "freshness_cut_off_value = 0: it should be greater than 0"),
         ({"exploration_percentage": 25}, "exploration_percentage = 25: it should be less than or equal to 1"),
         ({"route_random_sigma": "high"}, "route_random_sigma = 'high': it should be a valid number"),
+        ({"route_random_sigma": [0.1]}, "it should be a valid number"),
         ({"route_random_sigma": float("nan")}, "finite"),
     ],
 )
