@@ -15,14 +15,16 @@ from adaptor.events import Events, Failure, Shortage
 from adaptor.inbox import Inbox
 from adaptor.loop.machine import Loop
 from adaptor.loop.rounds import changes_source, needs_round
+from adaptor.operations.hooks import Hooks, operating
 from adaptor.result import Result, result_of
 from adaptor.signals import held_signals
-from adaptor.sources import gather_knowledge, restored_state, target_of
+from adaptor.sources import gather_knowledge, read_entries, restored_state, target_of
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.study import Study
+from adaptor.targets import open_function
 from adaptor.targets.base import POLL_SECONDS, Target
-from adaptor.targets.function import FunctionTarget, Measure
+from adaptor.targets.function import Measure
 from adaptor.words import describe
 
 Watcher = Callable[[Loop], None]
@@ -49,18 +51,20 @@ def run_watched(study: Study, system: Measure | None, again: bool, watcher: Watc
     if system is not None and not callable(system):
         raise InputError("system must be a function that takes a configuration and returns an event.")
     with ExitStack() as stack:
-        target = stack.enter_context(closing(FunctionTarget(system, study.seed) if system else target_of(study)))
+        hooks = stack.enter_context(operating(study))
+        target = stack.enter_context(closing(open_function(study, system) if system else target_of(study)))
         store = stack.enter_context(closing(open_store(study)))
         stack.enter_context(store.claim(study.name))
-        runner = Runner(study, target, store, watcher)
+        runner = Runner(study, target, store, watcher, hooks)
         runner.prepare(again)
         runner.drive()
         return result_of(runner.loop.knowledge, runner.loop.since_last_entry)
 
 
 class Runner:
-    def __init__(self, study: Study, target: Target, store: Store, watcher: Watcher) -> None:
+    def __init__(self, study: Study, target: Target, store: Store, watcher: Watcher, hooks: Hooks) -> None:
         self._study, self._target, self._store, self._watcher = study, target, store, watcher
+        self._hooks = hooks
         self._signals: list[Signals] = []
         self._sent: Directive | None = None
         self._exposed: Configuration | None = None
@@ -78,6 +82,7 @@ class Runner:
     def prepare(self, again: bool) -> None:
         """Brings the loop and the target to where the last run left off."""
         study, loop = self._study, self.loop
+        self._hooks.recall(read_entries(self._store, study.name))
         for page in self._store.events(study.name, loop.position):
             loop.observe(page.events, time.time())
         offers, cursor = self._target.offers, self._store.cursor(study.name)
@@ -117,16 +122,18 @@ class Runner:
 
     def _step(self) -> None:
         loop, target = self.loop, self._target
-        delivery, outage = (Events(), None) if self._signals else self._exchange()
+        self._hooks.turn(loop, target)
+        delivery, outage = (target.at_hand(), None) if self._signals else self._exchange()
         self._in_step = False
-        events = delivery if isinstance(delivery, Events) else Events()
-        rejections = loop.observe(events, time.time()) if len(events) else []
         if delivery is None:
             loop.plan(time.time())
-        elif isinstance(delivery, Failure):
+        events = delivery if isinstance(delivery, Events) else target.at_hand()
+        rejections = loop.observe(events, time.time()) if len(events) else []
+        if isinstance(delivery, Failure):
             loop.fail(delivery, time.time())
         elif isinstance(delivery, Shortage):
             loop.run_short(delivery, time.time())
+        self._hooks.worked(loop)
         for note in target.notes():
             loop.note(note)
         self._inbox.deliver(loop)
@@ -159,7 +166,8 @@ class Runner:
         """Stores first. Only then may the directive that follows from it be sent."""
         loop, events = self.loop, events or Events()
         self._in_step = False
-        entries = [entry.model_dump_json() for entry in loop.drain()]
+        drained = loop.drain()
+        entries = [entry.model_dump_json() for entry in drained]
         outage = None
         progress = self._progress()
         if entries or len(events) or progress:
@@ -171,6 +179,7 @@ class Runner:
         self._in_step = True
         if entries:
             self._fallback = loop.baseline_directive
+            self._hooks.stored(drained, loop.knowledge)
         if outage and loop.running:
             loop.hold(outage, time.time())
             self._commit()
@@ -196,6 +205,7 @@ class Runner:
                 if outage is None:
                     logger.warning("%s No trial runs until it is back.", error)
                 outage = str(error)
+                self._hooks.wait_for_store(outage)
                 time.sleep(RETRY_SECONDS)
 
     def _send(self, directive: Directive) -> None:
@@ -214,6 +224,7 @@ class Runner:
         """A run has not ended well until the system has its baseline."""
         give_up = time.monotonic() + LAST_DIRECTIVE_SECONDS
         while self._sent != self.loop.directive:
+            self._hooks.turn(self.loop, self._target)
             try:
                 self._send(self.loop.directive)
             except UnavailableError as error:

@@ -11,6 +11,7 @@ from adaptor.inbox import Inbox
 from adaptor.loop import journal
 from adaptor.loop.actions import Abort, Action, Approve, Pause, RollBack
 from adaptor.loop.machine import Loop
+from adaptor.operations.webhook import webhook_of
 from adaptor.sources import read_entries, restored_state
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.study import Study
@@ -52,16 +53,19 @@ def act(study: Study, store: Store, action: Action, known_entries: int = 0) -> N
 
 def _stand_in(study: Study, store: Store, directs: bool) -> None:
     """Does what the loop would: journals the actions, and then gives the system its baseline."""
-    with store.claim(study.name):
+    with webhook_of(study) as webhook, store.claim(study.name):
         loop = Loop(restored_state(store, study.name))
         for page in store.events(study.name, loop.position):
             loop.observe(page.events, time.time())
         before, cut_off = loop.baseline_directive, loop.running
         loop.stop(CUT_OFF, time.time())
         Inbox(store, study.name).deliver(loop)
-        entries = [entry.model_dump_json() for entry in loop.drain()]
+        drained = loop.drain()
+        entries = [entry.model_dump_json() for entry in drained]
         first = loop.knowledge.entries - len(entries)
         store.append(study.name, Checkpoint(time.time(), loop.position, Events(), (), first, entries))
+        if webhook:
+            webhook.announce(drained, loop.knowledge)
         if directs or cut_off or loop.baseline_directive != before:
             _direct(study, store, loop)
 

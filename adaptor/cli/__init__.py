@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 
 import typer
 
-from adaptor.cli import export, init, queue, steer, studies, traces
+from adaptor.cli import export, init, predict, queue, report, serve, steer, studies, traces
 from adaptor.errors import AdaptorError, InputError
+from adaptor.operations import json_log
 
 app = typer.Typer(
     help="Tune a running system whose outputs are noisy and whose bad configurations hurt.",
@@ -22,6 +24,8 @@ for command in (
     studies.check,
     studies.run,
     studies.status,
+    report.report,
+    serve.serve,
     steer.pause,
     steer.resume,
     steer.abort,
@@ -32,6 +36,7 @@ for command in (
     queue.queue,
     studies.audit,
     export.export,
+    predict.predict,
     traces.analyze,
     traces.compare,
     studies.worker,
@@ -40,8 +45,18 @@ for command in (
 
 
 def main() -> None:
+    if json_log.is_asked_for(sys.argv[1:]):
+        json_log.take_stderr()
     try:
         app(prog_name="adaptor")
     except (AdaptorError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        if json_log.has_stderr():
+            logging.getLogger("adaptor").error("%s", error)
+        else:
+            print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception:
+        if not json_log.has_stderr():
+            raise
+        logging.getLogger("adaptor").critical("adaptor failed unexpectedly.", exc_info=True)
+        sys.exit(1)

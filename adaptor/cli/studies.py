@@ -10,7 +10,9 @@ from typing import Annotated
 import typer
 
 from adaptor.cli.options import AsJson, StudyFile
+from adaptor.cli.report import write_report
 from adaptor.errors import MissingExtraError
+from adaptor.operations.json_log import take_stderr
 
 
 def demo(as_json: AsJson = False) -> None:
@@ -29,23 +31,36 @@ def demo(as_json: AsJson = False) -> None:
         err=as_json,
     )
     run(study, as_json)
-    typer.echo(f"\nSee it again with: adaptor status {study}", err=as_json)
+    write_report(study, report := folder / "report.html")
+    typer.echo(f"\nSee it again with: adaptor status {study}\nIts report, for a browser: {report}", err=as_json)
 
 
 def run(
     study: StudyFile,
     as_json: AsJson = False,
     again: Annotated[bool, typer.Option("--again", help="Start a new search from the baseline in force.")] = False,
+    metrics: Annotated[
+        str | None,
+        typer.Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics and health checks, on loopback by default."),
+    ] = None,
+    log: Annotated[
+        str | None, typer.Option(metavar="text|json", help="With json, standard error holds one JSON object a line.")
+    ] = None,
 ) -> None:
     """Run a study, or resume it."""
     from adaptor.cli.live import LiveView
     from adaptor.cli.show import show_result
+    from adaptor.operations.flags import with_flags
     from adaptor.runner import run_watched
     from adaptor.study import load
 
-    loaded = load(study)
-    with LiveView() as view:
-        result = run_watched(loaded, None, again, view.update)
+    loaded = with_flags(load(study), metrics, log)
+    if loaded.operations.log == "json":
+        take_stderr()
+        result = run_watched(loaded, None, again, lambda _: None)
+    else:
+        with LiveView() as view:
+            result = run_watched(loaded, None, again, view.update)
     show_result(result, as_json, in_detail=False)
 
 

@@ -14,6 +14,7 @@ from adaptor.study.base import Section
 from adaptor.study.connections import SqliteSettings, StoreSettings, TargetTable
 from adaptor.study.constraints import Constraint, parse
 from adaptor.study.messages import explain
+from adaptor.study.operations import Operations
 from adaptor.study.parallel import Parallel
 from adaptor.study.parameters import Parameter
 from adaptor.study.sections import (
@@ -34,7 +35,7 @@ from adaptor.words import suggest
 Settings = TypeVar("Settings", bound=Section)
 
 RUNS_OF_A_COMMAND = 5
-_OF_A_RUN: dict[str, Any] = dict.fromkeys(("target", "parallel", "store", "limits", "watch"), True)
+_OF_A_RUN: dict[str, Any] = dict.fromkeys(("target", "parallel", "store", "operations", "limits", "watch"), True)
 _OF_A_RUN["search"] = {"deadline"}
 
 
@@ -55,6 +56,7 @@ class Study(Section):
     target: TargetTable | None = None
     parallel: Parallel = Parallel()
     store: StoreSettings = SqliteSettings()
+    operations: Operations = Operations()
 
     _file: Path | None = PrivateAttr(None)
 
@@ -82,6 +84,7 @@ class Study(Section):
                 raise ValueError(f"'{name}' is both a parameter and the objective's metric; rename one")
         if self.watch and self.target and self.target.type == "replay":
             raise ValueError("watch: a replay ends with its trace, so there is nothing to watch; remove the key")
+        self.parallel.check_target(self.target.type if self.target else None)
         if self.name in self.knowledge.studies:
             raise ValueError("knowledge.studies: a study already knows its own trials; remove its name")
         for index, listed in enumerate(self.search.configurations):

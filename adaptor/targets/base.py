@@ -21,6 +21,15 @@ class Survey:
     """The events a second that would reach the loop."""
 
 
+@dataclass(frozen=True, slots=True)
+class Backlog:
+    """What a reader has yet to read. None stands for not known."""
+
+    events: int | None
+    seconds: float | None
+    """It has read all that is older than this."""
+
+
 class Target(ABC):
     """Any call may raise UnavailableError. The runner then goes back to the baseline, and calls again."""
 
@@ -55,6 +64,10 @@ class Target(ABC):
     def poll(self, demand: Demand) -> Events | Failure | Shortage:
         """The next events, perhaps none. Returns within about POLL_SECONDS, so that a run can stop."""
 
+    def at_hand(self) -> Events:
+        """What has been measured since the last poll, and would be lost if the run ended now. It starts nothing."""
+        return Events()
+
     @property
     def cursor(self) -> Cursor:
         """Just after the events that `poll` has returned."""
@@ -64,6 +77,11 @@ class Target(ABC):
     def behind(self) -> str | None:
         """Why the events that it delivers are too old to watch a trial by, if they are."""
         return None
+
+    @property
+    def lag(self) -> dict[str, Backlog]:
+        """By reader, for a target whose events queue up. It asks no server."""
+        return {}
 
     def notes(self) -> list[str]:
         """What the journal should hold since the last call, such as events that are gone for good."""

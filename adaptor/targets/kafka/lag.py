@@ -6,6 +6,7 @@ import math
 import time
 from collections import deque
 
+from adaptor.targets.base import Backlog
 from adaptor.targets.kafka.cluster import Offsets
 
 BEHIND_SECONDS = 5.0
@@ -17,18 +18,28 @@ class Lag:
         self._marks: deque[tuple[float, Offsets]] = deque(maxlen=60)
         self._current_as_of = -math.inf
         self._behind = True
+        self._ends: Offsets = {}
+        self._positions: Offsets = {}
 
     def mark(self, asked: float, ends: Offsets) -> None:
         """At the time `asked`, the topics reached no further than this."""
         self._marks.append((asked, ends))
+        self._ends = ends
 
     def reach(self, positions: Offsets) -> None:
+        self._positions = positions
         while self._marks and all(positions.get(key, 0) >= end for key, end in self._marks[0][1].items()):
             self._current_as_of = self._marks.popleft()[0]
 
     def lose_track(self) -> None:
         self._marks.clear()
-        self._current_as_of = -math.inf
+        self._current_as_of, self._ends = -math.inf, {}
+
+    @property
+    def backlog(self) -> Backlog:
+        unread = sum(max(end - self._positions.get(key, 0), 0) for key, end in self._ends.items())
+        age = time.monotonic() - self._current_as_of
+        return Backlog(unread if self._ends else None, age if math.isfinite(age) else None)
 
     @property
     def behind(self) -> bool:

@@ -12,7 +12,7 @@ from adaptor.directive import Configuration, Directive
 from adaptor.errors import InputError, UnavailableError
 from adaptor.events import FOREIGN, Cursor, Demand, Events, field_of
 from adaptor.protocol import decode_directive, encode_directive
-from adaptor.targets.base import POLL_SECONDS, Survey, Target
+from adaptor.targets.base import POLL_SECONDS, Backlog, Survey, Target
 from adaptor.targets.kafka.changes import UNSETTLED, Changes
 from adaptor.targets.kafka.cluster import Cluster
 from adaptor.targets.kafka.feed import Feed, latest_chunks
@@ -119,6 +119,11 @@ class KafkaTarget(Target):
     @property
     def behind(self) -> str | None:
         return self._feed.behind
+
+    @property
+    def lag(self) -> dict[str, Backlog]:
+        workers = {"workers": self._feed._workers_lag.backlog} if self._settings.workers else {}
+        return {"loop": self._feed._lag.backlog, **workers}
 
     def notes(self) -> list[str]:
         notes, self._feed.notes = self._feed.notes, []

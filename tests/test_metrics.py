@@ -1,0 +1,145 @@
+"""The metrics and the health checks of a running study."""
+
+import socket
+import sqlite3
+import threading
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+import adaptor
+from adaptor import runner
+from adaptor.loop.machine import Loop
+from adaptor.stores import sqlite
+from operator_tools import free_port, get, probe, scrape
+from running import SlowSystem, listed, running
+from systems import COMPLAINTS, System, eventually, in_process, journal
+
+
+@pytest.fixture
+def port():
+    return free_port()
+
+
+def showing(port, key, value=1):
+    return eventually(lambda: (found := scrape(port)).get(key) == value and found)
+
+
+def test_metrics_follow_a_trial(port):
+    guardrails = [*COMPLAINTS, {"metric": "complaint", "limit": 0.5}, {"metric": "y", "statistic": "mean", "limit": 5}]
+    study = listed(0.1, guardrails=guardrails, operations={"metrics": port})
+    with running(study, SlowSystem([0.1], noise=0, complaints=lambda _: 0)):
+        found = showing(port, ("guardrail_baseline_mean", "y mean"), pytest.approx(0.9))
+        assert (found["phase", "search"], found["candidate_share_ratio"], found["open_trials"]) == (1, 0.5, 1)
+        assert sum(value for key, value in found.items() if key[0] == "phase") == 1
+        assert found["guardrail_limit_ratio", "complaint rate"] == 0.12
+        found = showing(port, ("guardrail_candidate_mean", "y mean"), pytest.approx(0.1))
+        assert found["guardrail_candidate_ratio", "complaint rate"] == 0
+        assert (probe(port), get(port, "/")[0]) == (("turning", 200, 200), 404)
+        in_process("pause", "study.toml")
+        assert showing(port, ("phase", "paused"))["candidate_share_ratio"] == 0
+        in_process("resume", "study.toml")
+    # The port is free again.
+    socket.create_server(("127.0.0.1", port)).close()
+
+
+def test_counters_go_on_after_a_restart(port):
+    system = System(complaints=lambda configuration: configuration["x"] == 0)
+    study = listed(0.0, 0.1, guardrails=COMPLAINTS, operations={"metrics": port})
+    result = adaptor.run(study, lambda c: system(c) | ({} if len(system.calls) % 100 else {"y": "no number"}))
+    in_process("rollback", "study.toml")
+    in_process("pause", "study.toml")
+    with running(listed(0.2, operations={"metrics": port}), SlowSystem()):
+        found = showing(port, ("phase", "paused"))
+        in_process("resume", "study.toml")
+    assert (found["events_accepted_total"], found["events_rejected_total"]) == (
+        result.events.accepted,
+        result.events.rejected,
+    )
+    assert result.events.rejected
+    assert (found["promotions_total"], found["rollbacks_total"]) == (1, 1)
+    assert (found["trials_total", "aborted"], found["trials_total", "completed"]) == (1, 2)
+
+
+@pytest.mark.parametrize(("longest", "health"), [(None, ("busy", 200, 200)), (0.1, ("stuck", 503, 503))])
+def test_long_measurement_is_stuck_only_past_longest_work(port, longest, health):
+    seen, system = [], System()
+
+    def measure(configuration):
+        if not seen:
+            eventually(lambda: scrape(port)["turn_age_seconds"] > 0.1)
+            seen.append((probe(port), scrape(port)["phase", "search"]))
+        return system(configuration)
+
+    settings = {"metrics": port, "stuck_after": 0.05} | ({"longest_work": longest} if longest else {})
+    assert adaptor.run(listed(0.1, operations=settings), measure).promoted
+    assert seen == [(health, 1)]
+
+
+def test_long_start_and_plan_are_alive_and_a_hanging_store_is_not(port, monkeypatch):
+    seen = {}
+
+    def delay(owner, name, when=lambda: True):
+        def delayed(*arguments):
+            if name not in seen and when():
+                eventually(lambda: scrape(port)["turn_age_seconds"] > 0.1)
+                seen[name] = probe(port), "events_accepted_total" in scrape(port)
+            return usual(*arguments)
+
+        usual = getattr(owner, name)
+        monkeypatch.setattr(owner, name, delayed)
+
+    delay(runner, "gather_knowledge")
+    delay(Loop, "plan")
+    delay(sqlite.SqliteStore, "append", lambda: "plan" in seen)
+    adaptor.run(listed(0.1, operations={"metrics": port, "stuck_after": 0.05}), System())
+    assert seen == {
+        "gather_knowledge": (("starting", 200, 503), False),
+        "plan": (("busy", 200, 200), True),
+        "append": (("stuck", 503, 503), True),
+    }
+
+
+def test_run_that_waits_for_its_store_is_alive_and_not_ready(port, monkeypatch):
+    monkeypatch.setattr(sqlite, "BUSY_SECONDS", 0.05)
+    monkeypatch.setattr(runner, "RETRY_SECONDS", 0.05)
+    with running(listed(0.1, operations={"metrics": port}), SlowSystem([0.1])):
+        showing(port, "candidate_share_ratio", 0.5)
+        with closing(sqlite3.connect(".adaptor/adaptor.db")) as database:
+            database.execute("BEGIN IMMEDIATE")
+            assert showing(port, ("phase", "held"))["candidate_share_ratio"] == 0
+            assert probe(port) == ("held", 200, 503)
+            assert "locked" in get(port, "/readyz")[1]
+        showing(port, "candidate_share_ratio", 0.5)
+        eventually(lambda: probe(port) == ("turning", 200, 200))
+
+
+def test_port_in_use_stops_the_run_before_it_starts():
+    system, threads = System(), set(threading.enumerate())
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        study = listed(0.1, operations={"metrics": port, "webhook": f"http://127.0.0.1:{port}"})
+        with pytest.raises(adaptor.AdaptorError, match=f"127.0.0.1:{port}: the port is in use"):
+            adaptor.run(study, system)
+        listed(0.1)
+        with pytest.raises(adaptor.AdaptorError, match="the port is in use"):
+            in_process("run", "study.toml", "--metrics", port)
+    assert (system.calls, Path(".adaptor").exists()) == ([], False)
+    assert set(threading.enumerate()) <= threads
+
+
+@pytest.mark.parametrize("address", ["0", "65536", "localhost", ":9464", "::1:9464", "http://localhost:9464"])
+def test_wrong_address_is_bad_input(address):
+    with pytest.raises(adaptor.InputError, match=r"operations\.metrics: should be a port"):
+        listed(0.1, operations={"metrics": address})
+    listed(0.1)
+    with pytest.raises(adaptor.InputError, match="--metrics should be a port"):
+        in_process("run", "study.toml", "--metrics", address)
+
+
+def test_operations_may_change_under_way(port):
+    adaptor.run(listed(0.1, limits={"events": 50}), System())
+    study = listed(0.1, operations={"metrics": port})
+    assert adaptor.run(study, System()).promoted
+    assert ["operations" in entry["definition"] for entry in journal(study, "round_opened")] == [False]
