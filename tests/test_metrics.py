@@ -44,6 +44,16 @@ def test_metrics_follow_a_trial(port):
     socket.create_server(("127.0.0.1", port)).close()
 
 
+def test_watched_baseline_has_a_rate(port):
+    guardrails = [{"metric": "y", "statistic": "mean", "limit": 5}]
+    study = listed(0.1, watch=True, guardrails=guardrails, operations={"metrics": port})
+    with running(study, system := SlowSystem(noise=0)):
+        showing(port, ("phase", "watching"))
+        system.slow = {0.1}
+        found = showing(port, ("guardrail_baseline_mean", "y mean"), pytest.approx(0.1))
+    assert ("guardrail_candidate_mean", "y mean") not in found
+
+
 def test_counters_go_on_after_a_restart(port):
     system = System(complaints=lambda configuration: configuration["x"] == 0)
     study = listed(0.0, 0.1, guardrails=COMPLAINTS, operations={"metrics": port})

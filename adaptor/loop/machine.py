@@ -38,6 +38,7 @@ from adaptor.loop.tally import Tally
 from adaptor.search import Strategies, strategy_for
 from adaptor.search.base import Strategy
 from adaptor.stats.model import Cell
+from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.sections import Limits
 
@@ -192,6 +193,11 @@ class Loop:
     @property
     def tally(self) -> Tally | None:
         return next(iter(self.tallies), None)
+
+    @property
+    def watched_costs(self) -> dict[str, Summary]:
+        """By guardrail, while the baseline is being watched."""
+        return {each.label: each.candidate for each in self._state.vigil.readings} if self._state.vigil else {}
 
     @property
     def progress(self) -> Progress:

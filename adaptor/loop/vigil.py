@@ -15,7 +15,7 @@ from scipy import special
 from adaptor.events import Demand
 from adaptor.loop.checks import Dependence, Stretch, earliest_alarm
 from adaptor.loop.guard import Guard
-from adaptor.loop.journal import Alarmed, Entry, Level, Stamp, Watching
+from adaptor.loop.journal import Alarmed, Entry, Level, Reading, Stamp, Watching
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.losses import Losses
 from adaptor.loop.monitor import TESTED, UNKNOWN, Batch
@@ -91,6 +91,11 @@ class Vigil:
             *(g.events_to_look for g in self._guards),
         ]
         return Demand(total, total, min(total, self._warmup + min(counts)))
+
+    @property
+    def readings(self) -> list[Reading]:
+        """Of this window. The baseline stands in the candidate's place."""
+        return [guard.reading() for guard in self._guards[: len(self._bars)]]
 
     def entries(self, at: Stamp) -> list[Entry]:
         situation = self._tuning.situation

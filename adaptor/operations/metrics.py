@@ -61,7 +61,7 @@ class Metrics(Collector):
                 yield self._family(f"guardrail_limit_{unit}", f"The highest {statistic} allowed.", limits, "guardrail")
                 for place, arm in enumerate(("candidate", "baseline")):
                     costs = {label: now.costs[label][place] for label in limits if label in now.costs}
-                    meaning = f"The {arm}'s {statistic} in the running trial whose candidate costs most."
+                    meaning = f"The {arm}'s {statistic} in the costliest running trial, or while it is watched."
                     yield self._family(f"guardrail_{arm}_{unit}", meaning, costs, "guardrail")
 
     def _family(self, name: str, meaning: str, values: Values, label: str = "") -> Metric:

@@ -64,7 +64,7 @@ def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> Snapshot
     readings.sort(key=lambda reading: (reading.candidate.count > 0, reading.candidate.mean))
     return Snapshot(
         phase=activity_of(knowledge),
-        share=max((split.share for split in (directive.split, *directive.beside) if split), default=0.0),
+        share=max((split.share for split in directive.splits), default=0.0),
         open_trials=sum(len(tuning.open_trials) for tuning in knowledge.tunings),
         awaiting=sum(tuning.awaiting is not None for tuning in knowledge.tunings),
         accepted=loop.position - loop.rejected,
@@ -76,6 +76,7 @@ def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> Snapshot
                 each.baseline.mean if each.baseline.count else None,
             )
             for each in readings
-        },
+        }
+        | {label: (None, cost.mean) for label, cost in loop.watched_costs.items() if cost.count},
         lag=target.lag,
     )

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing
 
 from adaptor.events import Cursor
+from adaptor.targets.base import Backlog
 from adaptor.targets.kafka.cluster import Cluster, Offsets, Partition
 from adaptor.targets.kafka.lag import Lag
 from adaptor.targets.kafka.readers import Chunk, Reader, open_reader
@@ -68,6 +69,10 @@ class Feed:
         if self._settings.workers and self._workers_lag.behind:
             return "the workers are behind, or none is running"
         return None
+
+    @property
+    def lag(self) -> dict[str, Backlog]:
+        return {"loop": self._lag.backlog} | ({"workers": self._workers_lag.backlog} if self._settings.workers else {})
 
     def close(self) -> None:
         reader, self._reader = self._reader, None

@@ -122,8 +122,7 @@ class KafkaTarget(Target):
 
     @property
     def lag(self) -> dict[str, Backlog]:
-        workers = {"workers": self._feed._workers_lag.backlog} if self._settings.workers else {}
-        return {"loop": self._feed._lag.backlog, **workers}
+        return self._feed.lag
 
     def notes(self) -> list[str]:
         notes, self._feed.notes = self._feed.notes, []
