@@ -2,10 +2,31 @@
 
 from __future__ import annotations
 
-from pydantic import Field
+from typing import Literal
 
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator
+
+from adaptor.directive import Configuration
 from adaptor.study.base import Section
 
 
 class IrisOptions(Section):
-    alpha: float = Field(0.5, ge=0, description="iris.")
+    alpha: float = Field(0.5, ge=0, le=1, description="iris: 0 follows the response alone, 1 covers evenly.")
+    initial_points: int | None = Field(None, ge=2, description="iris: the trials that the guess places.")
+    guess: Literal["knowledge", "linear"] | tuple[Configuration, ...] = Field(
+        "knowledge", description="iris: points of the expected response. Without knowledge, the default is linear."
+    )
+    spline: Literal["shape-preserving", "cubic"] = Field(
+        "shape-preserving", description="iris: the surface over one parameter."
+    )
+
+    @field_validator("guess", mode="wrap")
+    @classmethod
+    def _check_guess(cls, value: object, check: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return check(value)
+        except ValidationError:
+            raise ValueError(
+                'should be "knowledge", "linear", or a list of points with the parameters and the metric, '
+                "such as [{ load = 10, latency = 2 }, { load = 90, latency = 40 }]"
+            ) from None

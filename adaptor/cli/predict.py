@@ -1,0 +1,115 @@
+"""`adaptor predict`: the fitted surface's value and uncertainty."""
+
+import os
+import sys
+from contextlib import closing
+from math import log10
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from adaptor.cli.options import AsJson, StudyFile
+from adaptor.cli.traces import DecimalMark, Encoding, HeaderLine, Separator, Sheet, open_trace
+from adaptor.errors import InputError
+
+if TYPE_CHECKING:
+    from adaptor.prediction import Prediction
+    from adaptor.traces.writer import Kind, Row
+
+Settings = Annotated[
+    list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", help="Parameters. The others are the baseline's.")
+]
+File = Annotated[Path | None, typer.Option("--file", metavar="FILE", help="A table with a configuration in each row.")]
+Situation = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Once for each situation variable.")]
+
+
+def predict(
+    study: StudyFile,
+    settings: Settings = None,
+    file: File = None,
+    situation: Situation = None,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+    as_json: AsJson = False,
+    encoding: Encoding = None,
+    separator: Separator = None,
+    decimal: DecimalMark = None,
+    sheet: Sheet = None,
+    header_line: HeaderLine = None,
+) -> None:
+    """Predict the objective for a configuration, or for a file of them, from what the study has measured."""
+    from adaptor import prediction
+    from adaptor.cli.terminal import console, print_json, text
+    from adaptor.questions import Questions
+    from adaptor.sources import begun_study
+    from adaptor.stores import open_store
+    from adaptor.study import load
+
+    if as_csv and as_json:
+        raise InputError("Give either --csv or --json, not both.")
+    loaded = load(study)
+    with closing(open_store(loaded, create=False)) as store:
+        knowledge = begun_study(store, loaded)
+    reader = Questions(knowledge.study, prediction.situations_in(knowledge))
+    questions = [reader.of_arguments(settings or (), situation or ())]
+    notes: list[str] = []
+    if file:
+        trace = open_trace(file, encoding, separator, decimal, sheet, header_line, "", "")
+        questions, notes = reader.of_file(trace, questions[0])
+    if (loaded.parameters, loaded.objective) != (knowledge.study.parameters, knowledge.study.objective):
+        notes.append(f"{study.name} has changed since it ran. These are the parameters and objective of that run.")
+    predictions, metric = prediction.predict(knowledge, questions), knowledge.study.objective.metric
+    for note in notes:
+        console(stderr=True).print(text(note), soft_wrap=True)
+    if as_json:
+        about = {"study": loaded.name, "metric": metric, "confidence": prediction.CONFIDENCE}
+        print_json(about | {"predictions": predictions, "notes": notes})
+    elif as_csv:
+        _print_csv(predictions, metric)
+    else:
+        _print_table(predictions, metric, prediction.CONFIDENCE)
+
+
+def _print_table(predictions: list["Prediction"], metric: str, confidence: float) -> None:
+    from adaptor.cli.terminal import console, table
+
+    noted, first = any(each.note for each in predictions), predictions[0]
+    headings = [*first.situation, *first.configuration, metric, "sd", f"{confidence:.0%} interval", *["note"] * noted]
+    rows = (
+        [*map(each.situation.get, first.situation), *each.configuration.values(), *_figures(each)]
+        + [each.note or ""] * noted
+        for each in predictions
+    )
+    console().print(table(headings, rows))
+
+
+def _figures(prediction: "Prediction") -> list[str]:
+    """With enough digits to tell the interval's ends apart."""
+    size = abs(prediction.value)
+    digits = min(max(2 + int(log10(size / prediction.sd)), 4), 8) if size and prediction.sd else 8
+    value, low, high = (float(f"{each:.{digits}g}") for each in (prediction.value, prediction.low, prediction.high))
+    return [f"{value:.10g}", f"{float(f'{prediction.sd:.2g}'):.10g}", f"{low:.10g} to {high:.10g}"]
+
+
+def _print_csv(predictions: list["Prediction"], metric: str) -> None:
+    from adaptor.traces.writer import write_csv
+
+    rows: list[Row] = [
+        {
+            **each.situation,
+            **each.configuration,
+            metric: each.value,
+            "adaptor.sd": each.sd,
+            "adaptor.low": each.low,
+            "adaptor.high": each.high,
+            "adaptor.note": each.note,
+        }
+        for each in predictions
+    ]
+    columns: dict[str, Kind] = dict.fromkeys(rows[0], "text")
+    try:
+        write_csv(sys.stdout.buffer, columns, [rows])
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes once more as it exits, which must not fail.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
