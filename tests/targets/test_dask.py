@@ -44,12 +44,6 @@ def on_dask(client):
     return {"dask": client.scheduler.address}
 
 
-def from_file(tuned):
-    """Its folder is then this test's, as for a study that was loaded."""
-    tuned._file = Path("study.toml").absolute()
-    return tuned
-
-
 def test_a_closure_runs_on_the_cluster(on_dask):
     offset, ours = 5, os.getpid()
     tuned = sweep(0.1, 0.2, 0.3, sampling={"samples": 20}, parallel=on_dask)
@@ -69,7 +63,7 @@ def test_check_counts_the_threads_and_looks_for_the_program_on_a_worker(on_dask)
 
 
 def test_a_cancelled_job_really_stops(on_dask):
-    tuned = from_file(sweep(0.5, metric="seconds", target=shell(f"{FAMILY}; wait"), parallel=on_dask))
+    tuned = sweep(0.5, metric="seconds", target=shell(f"{FAMILY}; wait"), parallel=on_dask)
     with started(tuned) as target:
         directive, demand = trying(0.1, 0.2)
         target.apply(directive)
@@ -81,7 +75,7 @@ def test_a_cancelled_job_really_stops(on_dask):
 
 def test_the_jobs_of_a_killed_worker_end_and_run_again_and_count_once(client, on_dask):
     script = f"{FAMILY}; until [ -e go ]; do sleep 0.05; done"
-    tuned = from_file(sweep(*(n / 10 for n in range(6)), metric="seconds", target=shell(script), parallel=on_dask))
+    tuned = sweep(*(n / 10 for n in range(6)), metric="seconds", target=shell(script), parallel=on_dask)
     with ThreadPoolExecutor() as threads:
         running = threads.submit(adaptor.run, tuned)
         try:

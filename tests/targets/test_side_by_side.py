@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from collections import Counter
+from decimal import Decimal
 from pathlib import Path
 from types import FunctionType, ModuleType
 
@@ -127,6 +128,12 @@ def test_a_function_is_loaded_by_a_worker_that_cannot_import_its_module(monkeypa
     module.measure.__qualname__ = "measure"
 
     assert adaptor.run(sweep(0.5, parallel=FOUR), module.measure).trials[0].mean == 3
+
+
+def test_an_event_may_hold_what_json_does_not():
+    result = adaptor.run(sweep(0.5, parallel=FOUR), lambda _: {"y": Decimal("1.5"), "seen": {"a"}})
+
+    assert result.trials[0].mean == 1.5
 
 
 def test_one_worker_calls_the_function_in_this_process():

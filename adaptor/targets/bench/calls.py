@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import json
 import pickle
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from adaptor.errors import InputError
-from adaptor.events import LARGEST_EVENT
-from adaptor.targets.base import POLL_SECONDS
 from adaptor.targets.bench.job import Job, Measurement, Work
-from adaptor.targets.function import Measure, encode
+
+if TYPE_CHECKING:
+    from adaptor.targets.function import Measure
+
+JOB_SECONDS = 0.2
+"""A job takes no further call after this long, so that its events are soon stored."""
+_PLAIN = {str, int, float, bool, type(None)}
 
 
 class Calls(Work):
@@ -35,14 +41,23 @@ class Calls(Work):
         raise InputError(f"A worker process cannot load the function: {problems[0]}.")
 
     def measure(self, job: Job) -> Iterator[Measurement]:
-        left, deadline = list(job.to_decision), time.monotonic() + POLL_SECONDS
+        left, deadline = list(job.to_decision), time.monotonic() + JOB_SECONDS
         for number in range(job.most):
             arm = job.arm(number)
-            # One byte over the limit is enough to have it rejected.
-            yield arm.tag, encode(self._measure(dict(arm.configuration)))[: LARGEST_EVENT + 1]
+            yield arm.tag, _body(self._measure(dict(arm.configuration)))
             left[job.is_candidate(arm.tag)] -= 1
             if min(left) <= 0 or time.monotonic() > deadline:
                 return
+
+
+def _body(event: object) -> bytes:
+    """Most events are flat, and then a worker need not spend a third of its start on importing pydantic."""
+    if type(event) is dict and {*map(type, event), *map(type, event.values())} <= _PLAIN:
+        with suppress(ValueError):
+            return json.dumps(event, ensure_ascii=False, separators=(",", ":")).encode(errors="replace")
+    from adaptor.targets.function import encode
+
+    return encode(event)
 
 
 def _packings(measure: Measure) -> list[bytes]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import threading
 import time
 from collections import Counter
@@ -114,5 +115,13 @@ class DaskPool:
     def _disconnect(self) -> None:
         client, self._client = self._client, None
         if client:
+            # Closed while it tries to reconnect, a client logs a traceback.
+            log = logging.getLogger("distributed.client")
+            log.addFilter(_has_no_traceback)
             with suppress(Exception):
                 client.close(timeout=ANSWER_SECONDS)
+            log.removeFilter(_has_no_traceback)
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    return not record.exc_info
