@@ -1,8 +1,8 @@
 """The error reduction of `iris` against equal distances, as the paper defines it.
 
-    ADAPTOR_REFERENCE_DATA=... python benchmarks/iris.py [--alpha 0.5] [--guess]
+    ADAPTOR_REFERENCE_DATA=... python benchmarks/iris.py [--alpha 0.5] [--guess] [--not-a-knot]
 
-It exits with 1 if, on a load curve, iris with its default spline gains less than 1.0 on single-stage with the cubic.
+It exits with 1 if, on a load curve, iris with either spline gains less than 1.0 on single-stage with the cubic.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ import numpy as np
 from iris_systems import System, systems
 
 import adaptor
+import adaptor.search.iris.spline
 from adaptor.directive import Configuration
 from adaptor.search import strategy_for
 from adaptor.search.base import History, Outcome
@@ -116,7 +117,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--alpha", type=float, default=0.5)
     parser.add_argument("--guess", action="store_true", help="only the load systems, with M/M/1 as the guess")
+    parser.add_argument("--not-a-knot", action="store_true", help="the cubic spline's other usual end condition")
     arguments = parser.parse_args()
+    if arguments.not_a_knot:
+        adaptor.search.iris.spline.CUBIC_ENDS = "not-a-knot"
     print("Each cell: against single-stage / against multi-stage. Above one dimension, both sides use kriging.\n")
     print(
         "| dimensions | family | system | ours against cubic | the same surface | both cubic |\n" + "| --- " * 6 + "|"
@@ -127,7 +131,7 @@ def main() -> int:
         cells = [f"{single:.2f} / {multi:.2f}" for single, multi in zip(found[::2], found[1::2], strict=True)]
         cells = cells if system.width == 1 else ["", cells[1], ""]
         print(f"| {system.width} | {system.family} | {system.name} | {' | '.join(cells)} |", flush=True)
-        missed |= system.family == "load" and system.width == 1 and found[0] < TARGET
+        missed |= system.family == "load" and system.width == 1 and min(found[0], found[4]) < TARGET
     return int(missed)
 
 

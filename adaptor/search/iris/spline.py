@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
@@ -12,6 +13,8 @@ from adaptor.search.measured import Measured
 from adaptor.search.space import Space
 from adaptor.stats.running import Floats
 
+CUBIC_ENDS = "natural"
+"""Free ends ring less than not-a-knot ones between knots that are as uneven as these."""
 APART = 5
 """Knots this far apart are left out together, since neither bears on the other's interval."""
 NOISE_IN_A_MISS = 1.5
@@ -23,7 +26,7 @@ class Spline:
     def __init__(self, space: Space, measured: Measured, cubic: bool = False) -> None:
         order = measured.rows[:, 0].argsort()
         self._space, self._knots, values = space, measured.rows[order, 0], measured.values[order]
-        kind = CubicSpline if cubic else PchipInterpolator
+        kind = partial(CubicSpline, bc_type=CUBIC_ENDS) if cubic else PchipInterpolator
         knots, count = self._knots, len(order)
         self._curve = kind(knots, values)
         misses = np.zeros(count)
