@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from adaptor.cli.options import AsJson, TraceFile
+from adaptor.cli.report import check_page, write_page
 from adaptor.errors import InputError
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a 
 HeaderLine = Annotated[int | None, typer.Option(metavar="N", help="The line with the columns' names.")]
 Labels = Annotated[str, typer.Option(metavar="A,B", help="Columns of names, where each spelling is its own level.")]
 Numbers = Annotated[str, typer.Option(metavar="A,B", help="Columns of numbers, where 1.1 and 1.10 are one level.")]
+Plots = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the plots as one HTML file.")]
 
 
 def analyze(
@@ -52,15 +54,24 @@ def analyze(
     header_line: HeaderLine = None,
     labels: Labels = "",
     numbers: Numbers = "",
+    output: Plots = None,
     as_json: AsJson = False,
 ) -> None:
     """Rank the effects in a trace with a factorial ANOVA."""
     from adaptor.cli.show import show_models
     from adaptor.traces import analysis
 
+    if output:
+        check_page(output)
     opened = open_trace(trace, encoding, separator, decimal, sheet, header_line, labels, numbers)
     measured = _objective(objective, goal, log)
-    show_models(*analysis.analyze(opened, measured, _columns(opened, factors), _columns(opened, by)), as_json)
+    models, notes = analysis.analyze(opened, measured, _columns(opened, factors), _columns(opened, by))
+    show_models(models, notes, as_json)
+    if output:
+        from adaptor.web.trace_pages import analysis_page
+
+        write_page(output, analysis_page(opened, measured, models, notes))
+        typer.echo(f"Wrote {output}.", err=True)
 
 
 def compare(
@@ -81,6 +92,7 @@ def compare(
     header_line: HeaderLine = None,
     labels: Labels = "",
     numbers: Numbers = "",
+    output: Plots = None,
     as_json: AsJson = False,
 ) -> None:
     """Test, one-tailed, whether a candidate is better than a baseline."""
@@ -91,9 +103,17 @@ def compare(
         raise InputError("--by and --objective go together. Without them, --baseline and --candidate name columns.")
     if not 0 < alpha < 0.5:
         raise InputError("--alpha must lie between 0 and 0.5.")
+    if output:
+        check_page(output)
     measured = _objective(objective or candidate, goal, log)
     opened = open_trace(trace, encoding, separator, decimal, sheet, header_line, labels, numbers)
-    show_verdict(arms.compare(opened, (baseline, candidate), by, measured, test, alpha, min_effect), as_json)
+    verdict = arms.compare(opened, (baseline, candidate), by, measured, test, alpha, min_effect)
+    show_verdict(verdict, as_json)
+    if output:
+        from adaptor.web.trace_pages import comparison_page
+
+        write_page(output, comparison_page(opened, (baseline, candidate), by, measured, verdict, alpha, min_effect))
+        typer.echo(f"Wrote {output}.", err=True)
 
 
 def open_trace(

@@ -1,0 +1,59 @@
+"""`adaptor report`, and writing a page to a file."""
+
+import os
+from contextlib import closing
+from pathlib import Path
+from secrets import token_hex
+from typing import Annotated
+
+import typer
+
+from adaptor.cli.options import StudyFile
+from adaptor.errors import AdaptorError, InputError
+
+
+def report(
+    study: StudyFile,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The HTML file.")] = Path(
+        "report.html"
+    ),
+) -> None:
+    """Write what happened in a study as one HTML file, which opens with no network."""
+    write_report(study, output)
+    typer.echo(f"Wrote {output}.", err=True)
+
+
+def write_report(file: Path, output: Path) -> None:
+    from adaptor.stores import open_store
+    from adaptor.study import load
+    from adaptor.web.chronicle import chronicle_of
+    from adaptor.web.report import report_of
+
+    study = load(file)
+    check_page(output)
+    with closing(open_store(study, create=False)) as store:
+        chronicle = chronicle_of(store, study.name)
+    if not chronicle.knowledge.entries:
+        typer.echo(f"Note: the study '{study.name}' has not run in this store.", err=True)
+    write_page(output, report_of(chronicle, study))
+
+
+def check_page(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
+    # A slip of the hand must not replace a study, a trace or a store.
+    if path.exists() and not (path.is_file() and path.resolve().suffix.lower() in (".html", ".htm")):
+        raise InputError(f"Cannot write {path}: it exists, and is not an HTML file. Give --output another name.")
+
+
+def write_page(path: Path, html: str) -> None:
+    """Whole, or not at all."""
+    real = Path(os.path.realpath(path))
+    part = real.with_name(f".adaptor-{token_hex(6)}.part")
+    try:
+        part.write_bytes(html.encode(errors="replace"))
+        part.replace(real)
+    except OSError as error:
+        raise AdaptorError(f"Cannot write {path}: {error.strerror or error}.") from None
+    finally:
+        part.unlink(missing_ok=True)

@@ -1,0 +1,160 @@
+"""Which parameters matter: the ranked effects, and the shape of the strongest."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import fmean
+
+from adaptor.directive import Value
+from adaptor.stats.anova import Effect
+from adaptor.stats.cell_table import CellTable
+from adaptor.stats.level_means import level_means
+from adaptor.stats.model import Cell, Model
+from adaptor.stats.summary import Summary
+from adaptor.study.sections import Objective
+from adaptor.web.figures.base import (
+    BLUE,
+    Figure,
+    Json,
+    axis,
+    figure,
+    literal,
+    metric_axis,
+    named_axis,
+    points,
+    spanning,
+    tip,
+)
+from adaptor.web.wording import chance, number, own_scale, spelled
+
+RANKED, MAIN_EFFECTS, INTERACTIONS, LINES = 10, 6, 3, 8
+SIGNIFICANT = 0.05
+Means = dict[str, dict[Value, float]]
+
+
+def name_of(effect: Effect) -> str:
+    return " & ".join(effect.factors)
+
+
+def is_clear(effect: Effect) -> bool:
+    return effect.p is not None and effect.p <= SIGNIFICANT
+
+
+def ranking(model: Model) -> Figure | None:
+    shown = [effect for effect in model.effects if effect.omega_squared is not None][:RANKED]
+    if not shown:
+        return None
+    shares = [100 * max(effect.omega_squared or 0, 0) for effect in shown]
+    bars = {
+        "type": "bar",
+        "orientation": "h",
+        "x": shares,
+        "y": list(range(len(shown))),
+        "marker": {"color": [BLUE if is_clear(effect) else "#b9c1cb" for effect in shown]},
+        "hovertext": [
+            tip(*effect.factors, f"{share:.1f}% of the variation", f"p {chance(effect.p)}")
+            for effect, share in zip(shown, shares, strict=True)
+        ],
+        "hoverinfo": "text",
+    }
+    names = named_axis("", shown, range=[len(shown) - 0.5, -0.5], fixedrange=True, ticklabelstandoff=6)
+    names["ticktext"] = [" &amp;<br>".join(literal(name, 28) for name in _brief(effect.factors)) for effect in shown]
+    caption = "The part of the variation that each explains (omega squared). Grey could be chance; & is an interaction."
+    x = axis("variation explained", ticksuffix="%", rangemode="tozero")
+    return figure("Ranked effects", caption, [bars], x, names, 90 + 34 * len(shown))
+
+
+def shapes(model: Model, cells: Sequence[Cell], objective: Objective, most_levels: int) -> list[Figure]:
+    """A number with more than `most_levels` values is cut into so many ranges."""
+    factors = list(dict.fromkeys(name for effect in model.effects for name in effect.factors))
+    cells = [cell for cell in cells if cell.summary.count]
+    if not (factors and cells):
+        return []
+    levels = {name: _ranges([cell.configuration[name] for cell in cells], most_levels) for name in factors}
+    merged: dict[tuple[Value, ...], Summary] = defaultdict(Summary)
+    for cell in cells:
+        merged[tuple(levels[name][cell.configuration[name]] for name in factors)] += cell.summary
+    means = {name: dict(pairs) for name, pairs in level_means(CellTable.of(factors, merged)).items() if len(pairs) > 1}
+    plotted = [effect for effect in model.effects if set(effect.factors) <= set(means)]
+    mains = [effect for effect in plotted if len(effect.factors) == 1][:MAIN_EFFECTS]
+    pairs = [effect for effect in plotted if len(effect.factors) == 2][:INTERACTIONS]
+    heights = [own_scale(objective, mean) for effect in mains for mean in means[effect.factors[0]].values()]
+    margin = 0.1 * (max(heights, default=0) - min(heights, default=0))
+    shared = spanning(min(heights) - margin, max(heights) + margin) if margin else {}
+    rows = [(dict(zip(factors, key, strict=True)), summary.mean) for key, summary in merged.items()]
+    return [
+        *(_main_effect(effect, means, objective, shared) for effect in mains),
+        *(_interaction(effect, means, rows, objective) for effect in pairs),
+    ]
+
+
+def _brief(factors: Sequence[str]) -> Sequence[str]:
+    return factors if len(factors) <= 2 else [factors[0], f"{len(factors) - 1} more"]
+
+
+def _ranges(values: list[Value], most: int) -> dict[Value, Value]:
+    distinct = set(values)
+    if len(distinct) <= most or any(isinstance(value, str) for value in distinct):
+        return {value: value for value in distinct}
+    ordered = sorted(distinct, key=float)
+    parts = [ordered[len(ordered) * part // most : len(ordered) * (part + 1) // most] for part in range(most)]
+    return {value: span for part in parts for span in [_Range.of(part[0], part[-1])] for value in part}
+
+
+class _Range(float):
+    """Sorts as its lowest value."""
+
+    label: str
+
+    @classmethod
+    def of(cls, low: Value, high: Value) -> _Range:
+        span = cls(low)
+        span.label = _label(low) if low == high else f"{number(float(low))} to {number(float(high))}"
+        return span
+
+
+def _label(level: Value) -> str:
+    if isinstance(level, _Range):
+        return level.label
+    return f"{level:.6g}" if isinstance(level, float) else spelled(level)
+
+
+def _main_effect(effect: Effect, means: Means, objective: Objective, shared: Json) -> Figure:
+    (name,) = effect.factors
+    labels, heights = list(map(_label, means[name])), [own_scale(objective, mean) for mean in means[name].values()]
+    tips = [tip(f"{name} = {label}", number(height)) for label, height in zip(labels, heights, strict=True)]
+    curve = points(list(range(len(labels))), heights, tips, "lines+markers", marker={"size": 8})
+    caption = f"Main effect, p {_p(effect)}."
+    return figure(name, caption, [curve], named_axis(name, labels), metric_axis(objective, **shared), 250)
+
+
+def _interaction(
+    effect: Effect, means: Means, rows: Sequence[tuple[dict[str, Value], float]], objective: Objective
+) -> Figure:
+    across, lined = sorted(effect.factors, key=lambda name: -len(means[name]))
+    centres = {name: fmean(own.values()) for name, own in means.items() if name not in effect.factors}
+    found: dict[tuple[Value, Value], list[float]] = defaultdict(list)
+    for levels, mean in rows:
+        others = sum(means[name][levels[name]] - centre for name, centre in centres.items())
+        found[levels[lined], levels[across]].append(mean - others)
+    curves = []
+    for level in list(means[lined])[:LINES]:
+        seen = [(place, each) for place, each in enumerate(means[across]) if (level, each) in found]
+        heights = [own_scale(objective, fmean(found[level, each])) for _, each in seen]
+        tips = [
+            tip(f"{lined} = {_label(level)}", f"{across} = {_label(each)}", number(height))
+            for (_, each), height in zip(seen, heights, strict=True)
+        ]
+        curves.append(points([place for place, _ in seen], heights, tips, "lines+markers", name=literal(_label(level))))
+    some = f" (the first {LINES})" if len(means[lined]) > LINES else ""
+    caption = f"Interaction, p {_p(effect)}. A line for each {lined}{some}; parallel lines would mean none."
+    x = named_axis(across, list(map(_label, means[across])))
+    return figure(name_of(effect), caption, curves, x, metric_axis(objective), 250)
+
+
+def _p(effect: Effect) -> str:
+    if effect.p is None:
+        return "unknown"
+    shown = chance(effect.p)
+    return f"{'' if shown.startswith('<') else '= '}{shown}{'' if is_clear(effect) else ': it could be chance'}"

@@ -1,0 +1,151 @@
+"""The fitted surface over one or two parameters, and the points that were measured."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from adaptor.directive import Configuration, Value
+from adaptor.loop.knowledge import Knowledge
+from adaptor.prediction import Predictor, predictor_for
+from adaptor.study.parameters import Parameter
+from adaptor.web.chronicle import Search
+from adaptor.web.figures.base import (
+    BLUE,
+    INK,
+    RED,
+    Figure,
+    Json,
+    axis,
+    figure,
+    line,
+    literal,
+    metric_axis,
+    named_axis,
+    points,
+    thinned,
+    tip,
+)
+from adaptor.web.figures.trials import settings_tip
+from adaptor.web.wording import direction, number, own_scale, settings
+
+MAPPING_STRATEGIES = ("iris", "active")
+SIDE, LENGTH = 40, 200
+
+
+def has_surface(knowledge: Knowledge, search: Search) -> bool:
+    """A surface is fitted to all that is known of a situation, so it belongs to no search before a drift."""
+    current = search.round is knowledge.round and not search.tuning.outdated
+    return current and search.study.search.strategy in MAPPING_STRATEGIES
+
+
+def axes_of(search: Search, wanted: Sequence[str] = ()) -> list[str]:
+    """The wanted parameters, or else those that matter most."""
+    model, parameters = search.tuning.model, search.study.parameters
+    ranked = [name for effect in model.effects for name in effect.factors] if model else []
+    names = dict.fromkeys([*wanted, *ranked, *parameters])
+    return [name for name in names if name in parameters and parameters[name].size > 1][:2]
+
+
+def surface(knowledge: Knowledge, search: Search, wanted: Sequence[str] = ()) -> Figure | None:
+    predictor, names = predictor_for(knowledge, search.tuning.situation), axes_of(search, wanted)
+    if predictor is None or not names:
+        return None
+    best = predictor.history.best_measured(search.study.objective.sign) or predictor.history.baseline
+    held = {name: value for name, value in best.items() if name not in names}
+    caption = "Predicted from the points that were measured."
+    if held:
+        caption += f" It is a slice through the best trial, at {settings(held)}; the points have any values of these."
+    return (_curve if len(names) == 1 else _map)(predictor, names, best, caption)
+
+
+class _Scale:
+    def __init__(self, name: str, parameter: Parameter, size: int) -> None:
+        self._parameter = parameter
+        if parameter.type == "choice":
+            self.values: list[Value] = thinned(parameter.levels, size)
+            self.axis = named_axis(name, parameter.levels)
+        else:
+            self.values = list(dict.fromkeys(map(parameter.value_at, np.linspace(0, 1, size).tolist())))
+            self.axis = axis(name, type="log" if parameter.log else "linear", showgrid=False)
+        self.places = list(map(self.place, self.values))
+
+    def place(self, value: Value) -> Value:
+        return self._parameter.levels.index(value) if self._parameter.type == "choice" else value
+
+
+def _curve(predictor: Predictor, names: list[str], best: Configuration, caption: str) -> Figure:
+    (name,), objective = names, predictor.study.objective
+    x = _Scale(name, predictor.study.parameters[name], LENGTH)
+    found = predictor.predict([best | {name: value} for value in x.values])
+    band = {"fill": "tonexty", "fillcolor": "rgba(31,102,179,.15)"}
+    measured = thinned([trial for trial in predictor.history.trials if trial.summary.count])
+    heights = [own_scale(objective, trial.summary.mean) for trial in measured]
+    tips = [tip(number(y), *settings_tip(trial.configuration)) for trial, y in zip(measured, heights, strict=True)]
+    places = [x.place(trial.configuration[name]) for trial in measured]
+    data = [
+        line(x.places, [each.low for each in found], "", BLUE, width=0) | {"showlegend": False},
+        line(x.places, [each.high for each in found], "95% interval", BLUE, width=0) | band,
+        line(x.places, [each.value for each in found], "predicted", BLUE),
+        points(places, heights, tips, name="measured", marker={"color": INK, "size": 6}),
+    ]
+    return figure("Predicted surface", caption, data, x.axis, metric_axis(objective), 380)
+
+
+def _map(predictor: Predictor, names: list[str], best: Configuration, caption: str) -> Figure:
+    objective, trials = predictor.study.objective, thinned(predictor.history.trials)
+    x, y = (_Scale(name, predictor.study.parameters[name], SIDE) for name in names)
+    grid = [best | dict(zip(names, (across, up), strict=True)) for up in y.values for across in x.values]
+    allowed = predictor.study.constraints
+    heights = [
+        float(f"{each.value:.6g}") if all(rule.holds(each.configuration) for rule in allowed) else None
+        for each in predictor.predict(grid)
+    ]
+    shades = {
+        "type": "heatmap",
+        "x": x.places,
+        "y": y.places,
+        "z": [heights[start : start + len(x.values)] for start in range(0, len(heights), len(x.values))],
+        "colorscale": "Viridis",
+        "reversescale": objective.sign > 0,
+        "hoverinfo": "z",
+        "colorbar": {"thickness": 12, "outlinewidth": 0, "title": {"text": literal(objective.metric), "side": "right"}},
+    }
+
+    def marks(configurations: Sequence[Configuration], heads: Sequence[str], name: str, **marker: Any) -> Json:
+        across, up = (
+            [scale.place(each[key]) for each in configurations] for scale, key in zip((x, y), names, strict=True)
+        )
+        tips = [tip(head, *settings_tip(each)) for head, each in zip(heads, configurations, strict=True)]
+        return points(
+            across, up, tips, name=name, marker={"line": {"color": INK, "width": 1}, **marker}, cliponaxis=False
+        )
+
+    good = [trial for trial in trials if trial.status == "completed"]
+    bad = [trial for trial in trials if trial.status != "completed"]
+    scores = [number(own_scale(objective, trial.summary.mean)) for trial in good]
+    size = 7 if len(trials) < 300 else 4
+    data = [
+        shades,
+        marks([each.configuration for each in good], scores, "measured", color="white", size=size),
+        marks(
+            [each.configuration for each in bad],
+            [each.status for each in bad],
+            "aborted or failed",
+            color=RED,
+            symbol="x",
+            size=size + 2,
+        ),
+        marks([best], ["The best trial"], "best", color="white", symbol="star", size=16),
+    ]
+    caption = f"{objective.metric}: {direction(objective)}, and yellow is best. {caption}"
+    return figure(
+        "Predicted surface",
+        caption + (" Blank parts break a constraint." if allowed else ""),
+        data,
+        x.axis,
+        y.axis,
+        460,
+    )

@@ -1,0 +1,136 @@
+"""What each trial measured, and the best so far."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from adaptor.loop.journal import ArmRecord
+from adaptor.loop.tuning import Trial
+from adaptor.study.situations import key_of
+from adaptor.web.chronicle import Chronicle, Search
+from adaptor.web.figures.base import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    RED,
+    Figure,
+    Json,
+    axis,
+    figure,
+    line,
+    literal,
+    metric_axis,
+    points,
+    thinned,
+    tip,
+)
+from adaptor.web.views.trials import stage_of
+from adaptor.web.wording import number, own_scale, spelled
+
+MOST_BOXES, MOST_STAGES, SETTINGS_IN_A_TIP = 60, 8, 8
+
+
+def boxes(places: Sequence[int], quantiles: Sequence[Sequence[float]], name: str, **more: object) -> Json:
+    marks = zip(("lowerfence", "q1", "median", "q3", "upperfence"), zip(*quantiles, strict=True), strict=True)
+    return {"type": "box", "x": places, "name": literal(name, 44), "hoverinfo": "skip", **dict(marks), **more}
+
+
+def by_stage(chronicle: Chronicle, search: Search) -> Figure | None:
+    objective = search.study.objective
+    arms = [
+        (trial, seen.candidate, seen.control) for trial in search.tuning.trials if (seen := chronicle.measured(trial))
+    ]
+    measured = thinned([each for each in arms if each[1].quantiles])
+    if not measured:
+        return None
+    as_boxes = len(measured) <= MOST_BOXES and any(own.plain.count > 1 for _, own, _ in measured)
+    few_stages = len({stage_of(trial.started) for trial, _, _ in measured}) <= MOST_STAGES
+    stages: dict[str, list[tuple[Trial, ArmRecord]]] = defaultdict(list)
+    for trial, own, _ in measured:
+        stages[stage_of(trial.started) if few_stages else trial.started.phase].append((trial, own))
+    data = []
+    for stage, members in stages.items():
+        places = [trial.started.trial for trial, _ in members]
+        if as_boxes:
+            data.append(boxes(places, [own.quantiles for _, own in members], stage, width=0.55, line={"width": 1.5}))
+        else:
+            data.append(_medians(members, name=literal(stage, 44), marker={"size": 5 if len(measured) > 200 else 8}))
+    if as_boxes:
+        data.append(_medians([(trial, own) for trial, own, _ in measured], marker={"opacity": 0, "color": INK}))
+    if controls := [(trial.started.trial, control.quantiles[2]) for trial, _, control in measured if control.quantiles]:
+        marker = {"symbol": "diamond", "size": 7 if as_boxes else 4, "color": INK}
+        beside, medians = zip(*controls, strict=True)
+        data.append(points(beside, medians, name="baseline's median beside it", marker=marker))
+    cut = [(trial, own) for trial, own, _ in measured if trial.ended and trial.ended.status != "completed"]
+    if cut:
+        data.append(_medians(cut, name="aborted or cut short", marker={"symbol": "x", "size": 10, "color": RED}))
+    caption = (
+        "A box spans the middle half of a trial's events, and its whiskers 5% to 95%."
+        if as_boxes
+        else "A point is a trial's median."
+    )
+    if blank := sum(bool(trial.ended) and not own.quantiles for trial, own, _ in arms):
+        caption += f" {blank:,} measured nothing, and are only in the table."
+    y = metric_axis(
+        objective, **({"type": "log", "minorloglabels": "complete"} if objective.transform == "log" else {})
+    )
+    return figure("Each trial, by stage", caption, data, _trial_axis(search), y, 360, showlegend=True)
+
+
+def best_so_far(search: Search) -> Figure | None:
+    tuning, objective = search.tuning, search.study.objective
+    outcomes = list(zip((started.trial for started, _ in tuning.ended), tuning.outcomes(), strict=True))
+    outcomes = sorted((pair for pair in outcomes if pair[1].phase != "confirmation"), key=lambda pair: pair[0])
+    barred = {key_of(each.configuration) for _, each in outcomes if each.harmful or each.status == "aborted"}
+    scores = [
+        (trial, own_scale(objective, each.summary.mean))
+        for trial, each in outcomes
+        if each.status == "completed" and each.summary.count and key_of(each.configuration) not in barred
+    ]
+    if not scores:
+        return None
+    records = scores[:1]
+    for trial, score in scores:
+        if objective.sign * score < objective.sign * records[-1][1]:
+            records.append((trial, score))
+    records, ends = thinned(records), [outcomes[0][0], outcomes[-1][0]]
+    places, heights = map(list, zip(*thinned(scores), strict=True))
+    tips = [tip(f"Trial {trial}: {number(score)}") for trial, score in zip(places, heights, strict=True)]
+    steps = [*records, (ends[1], records[-1][1])]
+    data = [
+        points(places, heights, tips, name="trial", marker={"color": BLUE, "opacity": 0.45, "size": 6}),
+        line([trial for trial, _ in steps], [score for _, score in steps], "best so far", GREEN, shape="hv"),
+    ]
+    if tuning.control.count:
+        level = own_scale(objective, tuning.control.mean)
+        data.append(line([ends[0] - 0.4, ends[1] + 0.4], [level, level], "baseline", GREY, dash="dash"))
+    mean = "geometric mean" if objective.transform == "log" else "mean"
+    caption = (
+        f"The {mean} of each completed trial, corrected for drift where it had a control. Trial {records[-1][0]:,} "
+        f"leads with {number(records[-1][1])}. A leader owes something to luck, so only a confirmation can promote it."
+    )
+    return figure("Best so far", caption, data, _trial_axis(search), metric_axis(objective))
+
+
+def settings_tip(configuration: dict[str, bool | int | float | str]) -> list[str]:
+    return [f"{name} = {spelled(value)}" for name, value in configuration.items()][:SETTINGS_IN_A_TIP]
+
+
+def _medians(members: Sequence[tuple[Trial, ArmRecord]], **more: object) -> Json:
+    tips = [
+        tip(
+            f"Trial {trial.started.trial}: median {number(own.quantiles[2])}, mean {number(own.plain.mean)}",
+            *settings_tip(trial.started.configuration),
+            (trial.ended.reason or "") if trial.ended else "still open",
+        )
+        for trial, own in members
+    ]
+    places, medians = [trial.started.trial for trial, _ in members], [own.quantiles[2] for _, own in members]
+    return points(places, medians, tips, "markers", **{"showlegend": "name" in more, **more})
+
+
+def _trial_axis(search: Search) -> Json:
+    span = search.tuning.trials[-1].started.trial - search.number
+    return axis("trial", showgrid=False, tickformat=",d", **({"dtick": 1} if span < 16 else {}))

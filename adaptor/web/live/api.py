@@ -1,0 +1,119 @@
+"""The JSON API."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Response
+from pydantic import BaseModel, Field
+
+from adaptor.errors import InputError, UnavailableError
+from adaptor.loop.actions import Action
+from adaptor.loop.journal import Entry
+from adaptor.loop.progress import Progress
+from adaptor.result import Result, result_of
+from adaptor.standing import Standing, standing_of
+from adaptor.web.live.desk import carry_out, refusal_of
+from adaptor.web.live.followed import PATIENCE_SECONDS, Library
+from adaptor.web.views.state import Run, run_of
+
+Named = Annotated[str | None, Query(description="A study in the store. By default the one that is served.")]
+
+
+class Problem(BaseModel):
+    detail: str
+
+
+class Studies(BaseModel):
+    served: str
+    studies: list[str]
+
+
+class Status(BaseModel):
+    study: str
+    run: Run = Field(description="A kill takes a few seconds to be noticed.")
+    read_only: str | None = Field(description="Why it takes no action, if it takes none.")
+    events: int
+    rejected: int
+    entries: int = Field(description="The journal's length.")
+    standing: Standing | None = Field(description="What can be steered: open trials, queue, approvals, baselines.")
+    progress: Progress | None = Field(description="What the open trials have measured.")
+
+
+class Outcome(BaseModel):
+    outcome: str
+
+
+def _problems(**meanings: str) -> dict[int | str, dict[str, object]]:
+    return {int(status[1:]): {"model": Problem, "description": meaning} for status, meaning in meanings.items()}
+
+
+def api_of(library: Library) -> APIRouter:
+    api = APIRouter(
+        prefix="/api",
+        generate_unique_id_function=lambda route: route.name,
+        responses=_problems(
+            _401="The token is missing or wrong.",
+            _403="The Host or the Origin is not the dashboard's.",
+            _404="The store has no such study.",
+            _422="The request is malformed.",
+            _503="The store is away.",
+        ),
+    )
+
+    @api.get("/studies")
+    def studies() -> Studies:
+        """The store's studies."""
+        names = library.names(PATIENCE_SECONDS, fresh=True)
+        if library.outage:
+            raise UnavailableError(f"The store is away. {library.outage}")
+        return Studies(served=library.home.name, studies=names)
+
+    @api.get("/status")
+    def status(study: Named = None) -> Status:
+        """Where a study stands now."""
+        followed = library.followed(study)
+        with followed.current() as chronicle:
+            knowledge = chronicle.knowledge
+            return Status(
+                study=followed.name,
+                run=run_of(chronicle),
+                read_only=refusal_of(followed, chronicle),
+                events=chronicle.events,
+                rejected=chronicle.rejected,
+                entries=knowledge.entries,
+                standing=standing_of(knowledge) if knowledge.entries else None,
+                progress=chronicle.progress,
+            )
+
+    @api.get("/result", responses=_problems(_409="The study has not run."))
+    def result(study: Named = None) -> Result:
+        """What `adaptor status --json` prints."""
+        with library.followed(study).current() as chronicle:
+            if not chronicle.knowledge.entries:
+                raise InputError("The study has not run yet.")
+            at = chronicle.knowledge.stamp
+            return result_of(chronicle.knowledge, (chronicle.events - at.position, chronicle.rejected - at.rejected))
+
+    @api.get("/journal", response_model=list[Entry])
+    def journal(
+        study: Named = None,
+        start: Annotated[int, Query(ge=0, le=2**31 - 1, description="The first entry's number.")] = 0,
+        limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
+    ) -> Response:
+        """The journal's entries, oldest first."""
+        documents = library.followed(study).documents(start)[:limit]
+        return Response(f"[{','.join(documents)}]", media_type="application/json")
+
+    @api.post(
+        "/actions",
+        responses=_problems(
+            _409="Refused, with the reason.",
+            _413="The body is too long.",
+            _415="The body is not JSON.",
+            _502="It is stored, but the run has not answered or the system could not be reached.",
+        ),
+    )
+    def act(action: Action, study: Named = None) -> Outcome:
+        """Steers a study. Answers once the action stands in the journal."""
+        return Outcome(outcome=carry_out(library.followed(study), action))
+
+    return api

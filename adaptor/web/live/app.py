@@ -1,0 +1,105 @@
+"""The dashboard's routes."""
+
+import gzip
+import hashlib
+from functools import cache
+from importlib.metadata import version
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, FastAPI, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import HTMLResponse, JSONResponse
+from fastapi.security import HTTPBearer
+
+from adaptor.errors import AdaptorError, InputError, UnavailableError
+from adaptor.web.live.access import Access
+from adaptor.web.live.api import Named, api_of
+from adaptor.web.live.followed import Library, UnknownStudyError
+from adaptor.web.live.guards import Guard
+from adaptor.web.live.page import ORDER, View, parts_of
+from adaptor.web.rendering import PLOTLY, asset, render
+from adaptor.web.wording import clipped
+
+STATIC = dict.fromkeys((PLOTLY, "plots.js", "morph.js", "dashboard.js"), "text/javascript") | {"style.css": "text/css"}
+STATUSES = ((UnknownStudyError, 404), (InputError, 409), (UnavailableError, 503), (AdaptorError, 502))
+
+
+def app_of(library: Library, access: Access) -> FastAPI:
+    # The framework's own pages for the description load their scripts from a CDN.
+    app = FastAPI(
+        title="adaptor",
+        version=version("adaptor"),
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        telemetry={"auto_configure": False},
+    )
+    app.middleware("http")(Guard(access, render("dashboard", name="Dashboard", parts={}, order=ORDER)))
+    app.add_exception_handler(AdaptorError, _explain)
+    app.add_exception_handler(RequestValidationError, _explain)
+    # Only for the description. The guard does the checking.
+    described = [Depends(HTTPBearer(auto_error=False))] if access.token else []
+    app.include_router(api_of(library), dependencies=described)
+    app.include_router(_pages_of(library), include_in_schema=False)
+    return app
+
+
+def _pages_of(library: Library) -> APIRouter:
+    pages = APIRouter()
+
+    @pages.get("/")
+    def page(view: Annotated[View, Query()]) -> Response:
+        name = view.study or library.home.name
+        try:
+            return HTMLResponse(render("dashboard", name=name, parts=parts_of(library, view), order=ORDER))
+        except AdaptorError as error:  # the page then asks by itself, and shows why
+            parts = {"studies": render("studies", others=library.names())}
+            return HTMLResponse(render("dashboard", name=name, parts=parts, order=ORDER), _status_of(error))
+
+    @pages.get("/view")
+    def changed_parts(view: Annotated[View, Query()]) -> Response:
+        parts = [
+            {"id": name, "digest": _digest(f"{name}{html}"), "html": html}
+            for name, html in parts_of(library, view).items()
+        ]
+        return JSONResponse([part for part in parts if part["digest"] not in view.seen])
+
+    @pages.get("/report")
+    def report(study: Named = None) -> Response:
+        saved = {"Content-Disposition": 'attachment; filename="report.html"'}
+        return HTMLResponse(library.followed(study).report(), headers=saved)
+
+    @pages.get("/static/{name}")
+    def static(name: str, request: Request) -> Response:
+        if name not in STATIC:
+            return JSONResponse({"detail": "Not Found"}, 404)
+        tag, packed = _packed(name)
+        headers = {"ETag": tag, "Cache-Control": "no-cache", "Vary": "Accept-Encoding"}
+        if request.headers.get("if-none-match") == tag:
+            return Response(status_code=304, headers=headers)
+        if "gzip" in request.headers.get("accept-encoding", ""):
+            return Response(packed, headers=headers | {"Content-Encoding": "gzip"}, media_type=STATIC[name])
+        return Response(asset(name), headers=headers, media_type=STATIC[name])
+
+    return pages
+
+
+def _digest(text: str) -> str:
+    return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
+
+
+@cache
+def _packed(name: str) -> tuple[str, bytes]:
+    return f'W/"{_digest(asset(name))}"', gzip.compress(asset(name).encode(), 1)
+
+
+def _status_of(error: Exception) -> int:
+    return next((status for kind, status in STATUSES if isinstance(error, kind)), 422)
+
+
+def _explain(_request: Request, error: Exception) -> Response:
+    detail = str(error)
+    if isinstance(error, RequestValidationError):
+        findings = (f"{'.'.join(map(str, each['loc']))}: {each['msg']}" for each in error.errors()[:5])
+        detail = f"{'; '.join(findings)}."
+    return JSONResponse({"detail": clipped(detail.encode(errors="replace").decode(), 2000)}, _status_of(error))

@@ -1,0 +1,83 @@
+"""An operator's action, from the dashboard to the journal."""
+
+from __future__ import annotations
+
+import time
+from contextlib import closing
+
+from adaptor import steering
+from adaptor.errors import AdaptorError, InputError
+from adaptor.loop import actions, journal
+from adaptor.sources import read_entries
+from adaptor.stores import open_store
+from adaptor.stores.base import Store
+from adaptor.web.chronicle import Chronicle
+from adaptor.web.live.followed import Followed
+from adaptor.web.wording import place, settings
+
+ONLY_THROUGH_A_RUN = (
+    "This study is not running, and the dashboard has no file for it, so an action could not reach its system. "
+    "To steer it, serve its own study file."
+)
+
+
+def refusal_of(followed: Followed, chronicle: Chronicle) -> str | None:
+    """Why no action at all can be taken."""
+    if not chronicle.knowledge.entries:
+        return "The study has not run yet."
+    return None if followed.study or chronicle.running else ONLY_THROUGH_A_RUN
+
+
+def carry_out(followed: Followed, action: actions.Action) -> str:
+    """Returns the outcome, once it stands in the journal. A refusal is an InputError."""
+    with followed.current() as chronicle:
+        refusal, known = refusal_of(followed, chronicle), chronicle.knowledge.entries
+    if refusal or not (followed.study or followed.is_alive()):
+        raise InputError(refusal or ONLY_THROUGH_A_RUN)
+    with closing(open_store(followed.home, create=False)) as store:
+        if followed.study:
+            steering.act(followed.study, store, action, known)
+        else:
+            _through_the_run(store, followed.name, action, known)
+    with followed.chronicle(fresh=True) as chronicle:
+        return _outcome(action, chronicle)
+
+
+def _through_the_run(store: Store, name: str, action: actions.Action, known: int) -> None:
+    """Never stands in for the run: the journal would tell of a change that the system has not been given."""
+    number, give_up = store.send(name, action.model_dump_json()), time.monotonic() + steering.PATIENCE_SECONDS
+    while time.monotonic() < give_up:
+        for entry in read_entries(store, name, known):
+            known += 1
+            if isinstance(entry, journal.Acted) and entry.number == number:
+                if entry.refusal:
+                    raise InputError(entry.refusal)
+                return
+        time.sleep(steering.LOOK_SECONDS)
+    raise AdaptorError("The run has not answered. The action is stored, and takes effect as soon as it does.")
+
+
+def _outcome(action: actions.Action, chronicle: Chronicle) -> str:
+    down = "" if chronicle.running else " No run is under way, so start one."
+    match action:
+        case actions.Pause():
+            return "Paused. No trial runs until you resume, not even after a restart."
+        case actions.Resume():
+            return f"Resumed.{down}"
+        case actions.Abort():
+            return f"Aborted trial {action.trial}."
+        case actions.Approve():
+            return f"Promoted the winner of trial {action.trial}."
+        case actions.Reject():
+            return "Rejected. The baseline stays."
+        case actions.RollBack():
+            baseline = chronicle.knowledge.baselines_in(action.situation)[-1]
+            return f"Rolled back{place(action.situation)} to {settings(baseline)}."
+        case actions.Propose():
+            return f"It is in the queue.{down}"
+        case actions.Drop():
+            return f"Dropped job {action.job}."
+        case actions.Move():
+            return f"Moved job {action.job}."
+        case actions.AcceptPlan():
+            return f"The plan is in force.{down}"

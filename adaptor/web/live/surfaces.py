@@ -1,0 +1,55 @@
+"""Surfaces for the dashboard. A fit can take seconds, so it has a thread and a chronicle of its own."""
+
+from __future__ import annotations
+
+import time
+
+from adaptor.stores.base import Store
+from adaptor.study import Study
+from adaptor.web.chronicle import Chronicle, ReplacedError
+from adaptor.web.figures.base import Figure
+from adaptor.web.figures.surface import surface
+from adaptor.web.live.poller import Poller
+
+Wish = tuple[int, tuple[str, ...]]
+"""A search, and the parameters on the axes."""
+
+REST = 10
+"""So many times as long as a fit took pass before the next: the run may need the same cores."""
+FORGOTTEN_SECONDS = 10.0
+
+
+class Surfaces:
+    def __init__(self, home: Study, name: str) -> None:
+        self._chronicle = Chronicle(name)
+        self._poller = Poller(home, self._fit, 1.0)
+        self._wishes: dict[Wish, float] = {}
+        self._drawn: dict[Wish, tuple[int, float, Figure | None]] = {}
+        """With the ended trials that it knows of, and when it may be fitted again."""
+
+    def figure(self, wish: Wish) -> tuple[Figure | None, bool]:
+        """The latest, and whether the first is still being fitted."""
+        new, self._wishes[wish] = wish not in self._wishes, time.monotonic()
+        self._poller.want(fresh=new)
+        drawn = self._drawn.get(wish)
+        return (drawn[2], False) if drawn else (None, True)
+
+    def close(self) -> None:
+        self._poller.close()
+
+    def _fit(self, store: Store) -> None:
+        try:
+            self._chronicle.take(self._chronicle.read(store))
+        except ReplacedError:
+            self._chronicle, self._drawn = Chronicle(self._chronicle.name), {}
+        knowledge = self._chronicle.knowledge
+        ended = sum(len(search.tuning.ended) for search in self._chronicle.searches.values())
+        for wish, wanted in list(self._wishes.items()):
+            began, search = time.monotonic(), self._chronicle.searches.get(wish[0])
+            known, due, _ = self._drawn.get(wish, (-1, began, None))
+            if began - wanted > FORGOTTEN_SECONDS:
+                del self._wishes[wish]
+                self._drawn.pop(wish, None)
+            elif search and known != ended and began >= due:
+                figure = surface(knowledge, search, wish[1])
+                self._drawn[wish] = ended, began + (REST + 1) * (time.monotonic() - began), figure

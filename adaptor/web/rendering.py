@@ -1,0 +1,76 @@
+"""The templates, and the files that a page needs."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from base64 import b64encode
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+from pydantic_core import to_json
+
+from adaptor.errors import InputError
+from adaptor.web import wording
+from adaptor.words import counted
+
+PLOTLY = "plotly.min.js"
+_IN_AN_ATTRIBUTE = {ord(mark): f"\\u{ord(mark):04x}" for mark in "<>&'"}
+
+
+def render(template: str, **context: Any) -> Markup:
+    return Markup(_environment().get_template(f"{template}.html").render(context))
+
+
+@cache
+def asset(name: str) -> str:
+    if name != PLOTLY:
+        return (Path(__file__).parent / "static" / name).read_text(encoding="utf-8")
+    # Found without importing plotly, which is slow.
+    spec = find_spec("plotly")
+    if spec is None or spec.origin is None:
+        raise InputError("Plots need the package plotly. In adaptor's folder, run: pip install .")
+    return (Path(spec.origin).parent / "package_data" / PLOTLY).read_text(encoding="utf-8")
+
+
+def content_policy(scripts: str, styles: str, *more: str) -> str:
+    """Plotly fills an empty style element through the browser's API, and draws a heat map as a data: image."""
+    rules = "default-src 'none'", f"script-src {scripts}", f"style-src {styles} {digest('')}", "img-src data: blob:"
+    return "; ".join([*rules, "base-uri 'none'", "form-action 'none'", *more])
+
+
+def digest(source: str) -> str:
+    return f"'sha256-{b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
+
+
+@cache
+def _map_styles() -> list[str]:
+    """Plotly adds a style sheet for maps, which the policy would refuse, unless it finds an element of this id."""
+    return re.findall(r'getElementById\("([0-9a-f]{64})"\)', asset(PLOTLY))
+
+
+def _attribute(document: object) -> Markup:
+    """JSON for an attribute in single quotes."""
+    return Markup(to_json(document, inf_nan_mode="null").decode().translate(_IN_AN_ATTRIBUTE))
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("adaptor.web"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+        finalize=lambda shown: wording.clipped(shown, 2500) if type(shown) is str else shown,
+    )
+    shown = wording.number, wording.chance, wording.moment, wording.settings, wording.spelled, wording.place
+    environment.filters |= {each.__name__: each for each in (*shown, wording.clipped, counted)}
+    environment.filters |= {"json": _attribute, "commas": "{:,}".format, "percent": "{:.0%}".format}
+    environment.globals |= {"zone": wording.zone, "map_styles": _map_styles}
+    return environment

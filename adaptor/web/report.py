@@ -1,0 +1,83 @@
+"""One HTML file that needs no network, and stays small whatever the study's size."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Iterator
+
+from markupsafe import Markup
+
+from adaptor.study import Study
+from adaptor.web import sections
+from adaptor.web.chronicle import Chronicle, Search
+from adaptor.web.figures.surface import has_surface, surface
+from adaptor.web.rendering import PLOTLY, asset, content_policy, digest, render
+from adaptor.web.sections import Window
+from adaptor.web.views.state import state_of
+
+MOST_BYTES = 9_500_000
+ROWS = (3000, 1000, 300, 100, 30, 10)
+
+
+def standalone(template: str, **context: object) -> str:
+    scripts, style = [asset(PLOTLY), asset("plots.js")], asset("style.css")
+    policy = content_policy(" ".join(map(digest, scripts)), digest(style))
+    inline = {"scripts": list(map(Markup, scripts)), "style": Markup(style), "policy": policy}
+    return str(render(template, written=time.time(), **inline, **context))
+
+
+def report_of(chronicle: Chronicle, study: Study | None) -> str:
+    """`study` is shown while it has not run."""
+    room = room_for_content()
+    if not chronicle.knowledge.entries:
+        parts, searches = [render("empty", study=study, live=False)], []
+    else:
+        parts = [
+            _largest((sections.answer(chronicle, Window(rows)) for rows in ROWS), room // 3),
+            _largest((sections.timeline(chronicle, Window(rows)) for rows in ROWS), room // 6),
+        ]
+        searches = list(fitting(_searches(chronicle, room // 2), room - sum(map(_size, parts))))
+    return standalone("report", chronicle=chronicle, state=state_of(chronicle), parts=parts, searches=searches)
+
+
+def room_for_content() -> int:
+    return MOST_BYTES - sum(_size(asset(name)) for name in (PLOTLY, "plots.js", "style.css"))
+
+
+def fitting(parts: Iterable[Markup], room: int) -> Iterator[Markup]:
+    for part in parts:
+        if (room := room - _size(part)) < 0:
+            return
+        yield part
+
+
+def _searches(chronicle: Chronicle, room: int) -> Iterator[Markup]:
+    """The current one, and then the newest first."""
+    current = chronicle.current
+    for search in sorted(chronicle.searches.values(), key=lambda each: (each is not current, -each.number)):
+        parts = _search(chronicle, search, room)
+        yield render("search", search=search, parts=parts, alone=len(chronicle.searches) == 1, first=search is current)
+
+
+def _search(chronicle: Chronicle, search: Search, room: int) -> list[Markup]:
+    mapped = has_surface(chronicle.knowledge, search)
+    before = sections.effects_of(search)
+    after = [
+        sections.rollout_of(chronicle, search),
+        sections.confirmation_of(search),
+        *([sections.surface_of(search, surface(chronicle.knowledge, search))] if mapped else []),
+    ]
+    room -= sum(map(_size, [before, *after]))
+    return [before, _largest((sections.trials_of(chronicle, search, Window(rows)) for rows in ROWS), room), *after]
+
+
+def _largest(versions: Iterable[Markup], room: int) -> Markup:
+    """The first that fits, or else the last."""
+    for version in versions:
+        if _size(version) <= room:
+            break
+    return version
+
+
+def _size(text: str) -> int:
+    return len(text.encode())

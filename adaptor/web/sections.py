@@ -1,0 +1,132 @@
+"""The parts of a page, as HTML. The report and the dashboard differ only in what they ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from markupsafe import Markup
+
+from adaptor.stats.model import Cell, Model
+from adaptor.study.sections import Objective
+from adaptor.web.chronicle import Chronicle, Search
+from adaptor.web.figures import confirmation, effects, rollout, trials
+from adaptor.web.figures.base import Figure
+from adaptor.web.rendering import render
+from adaptor.web.views.answer import answer_of, certainty
+from adaptor.web.views.trials import row_of
+
+Item = TypeVar("Item")
+LEVELS_OF_A_STUDY = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    """Which rows of a long list to show."""
+
+    size: int
+    page: int = 0
+    everything: bool = True
+    live: bool = False
+    """The reader can ask for others."""
+
+
+@dataclass(frozen=True, slots=True)
+class Shown(Generic[Item]):
+    items: Sequence[Item]
+    start: int
+    total: int
+    window: Window
+
+
+def through(window: Window, items: Sequence[Item]) -> Shown[Item]:
+    start = min(window.page, max(len(items) - 1, 0) // window.size) * window.size
+    return Shown(items[start : start + window.size], start, len(items), window)
+
+
+def answer(chronicle: Chronicle, window: Window) -> Markup:
+    found = answer_of(chronicle)
+    return render("answer", answer=found, shown=through(window, found.situations))
+
+
+def model_view(key: str, model: Model | None, cells: Sequence[Cell], objective: Objective, levels: int) -> Markup:
+    if model is None or not model.effects:
+        return render("effects", model=None, notes=model.notes if model else ())
+    return render(
+        "effects",
+        key=key,
+        model=model,
+        objective=objective,
+        clear=[effects.name_of(effect) for effect in model.effects if effects.is_clear(effect)],
+        ranking=effects.ranking(model),
+        shapes=effects.shapes(model, cells, objective, levels),
+    )
+
+
+def effects_of(search: Search) -> Markup:
+    tuning, study = search.tuning, search.study
+    lenders = [tuning.situation, *(tuning.model.borrowed if tuning.model else ())]
+    known = [cell for cell in search.round.knowledge if cell.situation == tuning.situation]
+    cells = [*known, *tuning.cells()]
+    # Situations differ in level, so their cells cannot share a plot. One stands in only where this one has too few.
+    for lender in lenders[1:]:
+        lent = [cell for cell in search.round.knowledge if cell.situation == lender]
+        cells = lent if len(lent) > len(cells) else cells
+    # With more levels than the cells can pay for, one parameter's plot would show another's effect.
+    levels = min(max(1 + len(cells) // (2 * len(study.parameters)), 2), LEVELS_OF_A_STUDY)
+    return model_view(f"s{search.number}", tuning.model, cells, study.objective, levels)
+
+
+def trials_of(chronicle: Chronicle, search: Search, window: Window) -> Markup:
+    every = search.tuning.trials
+    cut = [trial for trial in every if trial.ended and trial.ended.status != "completed"]
+    listed = every if window.everything and (window.live or len(every) <= window.size or not cut) else cut
+    shown = through(window, listed[::-1])
+    return render(
+        "trials",
+        search=search,
+        boxes=trials.by_stage(chronicle, search),
+        best=trials.best_so_far(search),
+        shown=shown,
+        rows=[row_of(chronicle, search.study, trial) for trial in shown.items],
+        cut=len(cut),
+        only_cut=listed is cut,
+    )
+
+
+def rollout_of(chronicle: Chronicle, search: Search) -> Markup:
+    rails = [rollout.guardrail(chronicle, search, index) for index in range(len(search.study.guardrails))]
+    return render("rollout", search=search, share=rollout.share(chronicle, search), rails=rails)
+
+
+def confirmation_of(search: Search) -> Markup:
+    study, tuning = search.study, search.tuning
+    held = [trial for trial in tuning.trials if trial.started.phase == "confirmation"]
+    verdicts = [
+        (f"{'recheck' if trial.started.recheck else 'trial'} {trial.started.trial}", trial.ended.verdict)
+        for trial in held
+        if trial.ended and trial.ended.verdict
+    ]
+    tested = tuning.confirmation.verdict if tuning.confirmation else None
+    return render(
+        "confirmation",
+        search=search,
+        verdict=tuning.verdict or (tuning.awaiting.verdict if tuning.awaiting else None),
+        under_way=any(not trial.ended for trial in held),
+        rechecked=any(trial.started.recheck for trial in held),
+        tested=tested,
+        certainty=certainty(study.objective, study.promotion.alpha, tested) if tested else "",
+        figure=confirmation.intervals(verdicts, study.objective, study.promotion.alpha, study.min_effect),
+    )
+
+
+def surface_of(search: Search, figure: Figure | None, axes: Sequence[str] = (), fitting: bool = False) -> Markup:
+    """With `axes`, the reader may choose others."""
+    return render("surface", search=search, figure=figure, axes=axes, fitting=fitting)
+
+
+def timeline(chronicle: Chronicle, window: Window) -> Markup:
+    everything = window.everything and (window.live or len(chronicle.lines) <= window.size)
+    lines = [line for line in reversed(chronicle.lines) if everything or line.tone != "routine"]
+    return render("timeline", shown=through(window, lines), everything=everything)

@@ -1,0 +1,53 @@
+// Makes an element's content like fresh HTML, and keeps its nodes: with them stay focus, scroll, typed text and zoom.
+"use strict";
+
+function morph(element, html) {
+  const template = document.createElement("template");
+  template.innerHTML = html;
+  const focused = element.contains(document.activeElement) ? document.activeElement : null;
+  const plots = [...element.querySelectorAll(".js-plotly-plot")];
+  morphChildren(element, template.content);
+  for (const plot of plots) if (!plot.isConnected) Plotly.purge(plot);
+  if (focused && focused !== document.activeElement) {
+    (focused.isConnected ? focused : element).focus({ preventScroll: true });
+  }
+}
+
+// A node with an id only ever stands for that id, so a button never comes to mean another trial.
+function morphChildren(old, fresh) {
+  const wanted = new Set([...fresh.children].map((child) => child.id));
+  const named = new Map();
+  for (const child of [...old.children].filter((child) => child.id)) {
+    if (wanted.has(child.id)) named.set(child.id, child);
+    else child.remove();
+  }
+  let at = old.firstChild;
+  for (const child of [...fresh.childNodes]) {
+    const kept = child.id ? named.get(child.id) : at && !at.id && at.nodeName === child.nodeName && at;
+    while (kept && child.id && at && !at.id) at = removed(at);
+    if (kept && kept === at) at = at.nextSibling;
+    else old.insertBefore(kept || child, at);
+    if (kept) morphNode(kept, child);
+  }
+  while (at) at = removed(at);
+}
+
+function removed(node) {
+  const after = node.nextSibling;
+  node.remove();
+  return after;
+}
+
+function morphNode(old, fresh) {
+  if (old.nodeType !== Node.ELEMENT_NODE) {
+    if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
+  } else if (fresh.classList.contains("plot")) {
+    old.dataset.figure = fresh.dataset.figure;
+  } else {
+    for (const name of old.getAttributeNames()) {
+      if (name !== "open" && !fresh.hasAttribute(name)) old.removeAttribute(name);
+    }
+    for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+    morphChildren(old, fresh);
+  }
+}

@@ -1,0 +1,139 @@
+"""The answer in plain words: what is in force, how much better it is, how sure that is, and what it cost."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+
+from adaptor.directive import Configuration, Situation
+from adaptor.result import Result, result_of
+from adaptor.standing import standing_of
+from adaptor.stats.verdict import Verdict
+from adaptor.study import Study
+from adaptor.study.sections import Objective
+from adaptor.study.situations import key_of
+from adaptor.web.chronicle import Chronicle
+from adaptor.web.wording import amount, number
+from adaptor.words import counted, duration
+
+
+@dataclass(frozen=True, slots=True)
+class InForce:
+    situation: Situation
+    configuration: Configuration
+    original: Configuration
+    best: Configuration | None
+    """The search's, where that is not in force."""
+    promoted: bool
+    headline: str
+    finding: str
+    certainty: str
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    headline: str
+    situations: list[InForce]
+    cost: str
+    notes: list[str]
+
+
+def answer_of(chronicle: Chronicle) -> Answer:
+    knowledge = chronicle.knowledge
+    result, standing = result_of(knowledge), standing_of(knowledge)
+    verdicts = {key_of(each.situation): each for each in (*result.situations, result)}
+    situations = []
+    for baselines in standing.baselines or [None]:
+        situation = baselines.situation if baselines else {}
+        told = verdicts.get(key_of(situation))
+        reason = told.verdict if told else Verdict(False, "There is no verdict yet.")
+        situations.append(_in_force(chronicle, situation, reason, told.best if told else None))
+    promoted = sum(each.promoted for each in situations)
+    if len(situations) == 1:
+        headline = situations[0].headline
+    else:
+        waiting = f", and {len(standing.awaiting)} more could be, once approved" if standing.awaiting else ""
+        headline = (
+            f"A better configuration is in force in {promoted or 'none'} of {len(situations)} situations{waiting}."
+        )
+    replay = ["This is a replay of recorded data: it changed no system."] if knowledge.round.offers else []
+    return Answer(headline, situations, _cost(chronicle, result), [*replay, *result.notes])
+
+
+def certainty(objective: Objective, alpha: float, verdict: Verdict) -> str:
+    parts = []
+    if verdict.interval:
+        low, high = sorted(verdict.interval, key=lambda end: -objective.sign * end)
+        between = f"between {amount(objective, low)} and {amount(objective, high)}"
+        parts.append(f"With {100 - 200 * alpha:g}% confidence, {objective.metric} is {between}.")
+    if verdict.p is not None and verdict.p <= alpha:
+        odds = (
+            "less than once in a million" if verdict.p < 1e-6 else f"about once in {float(f'{1 / verdict.p:.2g}'):,.0f}"
+        )
+        parts.append(f"A candidate that is no better would test this well {odds} tries.")
+    return " ".join(parts)
+
+
+def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: Configuration | None) -> InForce:
+    knowledge = chronicle.knowledge
+    tuning, baselines = knowledge.latest_in(situation), knowledge.baselines_in(situation)
+    study, verdict, finding = knowledge.study, told, told.reason
+    promotions = chronicle.promotions_in(situation)
+    if asked := tuning.awaiting:
+        verdict = asked.verdict
+        headline = f"A better configuration waits for approval: {_gain(study, verdict)}."
+        finding = (
+            "It won a test against the baseline on fresh events. The baseline stays in force until it is approved."
+        )
+    elif promotions and promotions[-1].verdict:
+        study, verdict = promotions[-1].study, promotions[-1].verdict
+        headline = f"A better configuration is in force: {_gain(study, verdict)}."
+        former = (
+            "the original baseline"
+            if len(promotions) == 1
+            else f"the one promoted before it ({len(promotions)} in all)"
+        )
+        finding = f"In a test on fresh events, {_gain(study, verdict)} than under {former}."
+        if verdict.means:
+            finding += f" Its mean went from {number(verdict.means[0])} to {number(verdict.means[1])}."
+    elif any(each.situation == situation for each in knowledge.rollbacks) and not told.better:
+        headline = "A promotion was rolled back: the original baseline is in force."
+    elif tuning.verdict and best and not study.promotion.enabled:
+        headline = "The search has found its best. Promotion is switched off, so the baseline stays."
+    elif tuning.verdict:
+        headline = "The baseline stays: no candidate was promoted."
+    else:
+        headline = "No verdict yet: the original baseline is in force."
+        if chronicle.running and told.reason == "There is no verdict yet.":
+            finding = "The search goes on. Its best replaces the baseline only by beating it in a test on fresh events."
+    sure = certainty(study.objective, study.promotion.alpha, verdict)
+    other = best if best != baselines[-1] else None
+    return InForce(
+        situation, baselines[-1], baselines[0], other, bool(promotions), headline, finding, sure, verdict.warnings
+    )
+
+
+def _gain(study: Study, verdict: Verdict) -> str:
+    return f"{study.objective.metric} is {amount(study.objective, verdict.difference or 0)}"
+
+
+def _cost(chronicle: Chronicle, result: Result) -> str:
+    knowledge = chronicle.knowledge
+    ends = [trial.ended for trial in knowledge.trials if trial.ended]
+    if not ends:
+        return "No trial has ended yet."
+    statuses = Counter(ended.status for ended in ends if ended.status != "completed")
+    cut = f" ({', '.join(f'{count:,} {status}' for status, count in statuses.items())})" if statuses else ""
+    served = sum(ended.candidate.plain.count + ended.candidate.unscored for ended in ends)
+    span = duration(max(ended.at.time for ended in ends) - knowledge.trials[0].started.at.time)
+    spent = f"{counted(len(ends), 'trial')}{cut} put {counted(served, 'event')} on a candidate, over {span}."
+    if result.harm.cost is None:
+        return f"{spent} The baseline was not measured beside them, so their cost against it is not known."
+    earlier = any(search.round is not knowledge.round for search in chronicle.searches.values())
+    which, objective = "Those since the search was last set up" if earlier else "They", knowledge.study.objective
+    if not result.harm.cost:
+        return f"{spent} {which} did no worse than the baseline."
+    lost = f"{'added' if objective.sign > 0 else 'lost'} {number(result.harm.cost)} of {objective.metric}"
+    repaid = f" The gain repays that in {counted(after, 'event')}." if (after := result.harm.repaid_after) else ""
+    return f"{spent} {which} {lost} against the baseline, summed over their events.{repaid}"

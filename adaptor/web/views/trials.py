@@ -1,0 +1,77 @@
+"""A trial, as a row of a table and as the card of one that is open."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from adaptor.directive import Configuration
+from adaptor.loop.journal import Reading, TrialStarted
+from adaptor.loop.progress import OpenTrial
+from adaptor.loop.tuning import Trial
+from adaptor.study import Study
+from adaptor.study.sections import Guardrail
+from adaptor.web.chronicle import Chronicle
+from adaptor.web.wording import amount, sentence
+
+END_OF_STDERR = 2000
+
+
+@dataclass(frozen=True, slots=True)
+class Cost:
+    label: str
+    measured: str
+    limit: str
+    baseline: str
+    over: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    started: TrialStarted
+    stage: str
+    status: str
+    reason: str
+    changes: Configuration
+    """Where it differs from its baseline."""
+    events: int
+    mean: float | None
+    control: float | None
+    against: str
+    costs: list[Cost]
+    stderr: str
+    step: int
+    done: float
+
+
+def stage_of(started: TrialStarted) -> str:
+    if started.recheck or started.by_hand:
+        return "recheck" if started.recheck else "by hand"
+    if started.phase == "search" and started.stage:
+        return f"search: {' & '.join(started.stage) if len(started.stage) <= 3 else 'all parameters'}"
+    return started.phase
+
+
+def row_of(chronicle: Chronicle, study: Study, trial: Trial) -> Row:
+    started, ended, measured = trial.started, trial.ended, chronicle.measured(trial)
+    own, control = (measured.candidate.plain, measured.control.plain) if measured else (None, None)
+    return Row(
+        started=started,
+        stage=stage_of(started),
+        status=ended.status if ended else "open",
+        reason=sentence(ended.reason) if ended and ended.reason else "",
+        changes={name: value for name, value in started.configuration.items() if value != started.baseline[name]},
+        events=own.count if own else 0,
+        mean=own.mean if own and own.count else None,
+        control=control.mean if control and control.count else None,
+        against=amount(study.objective, ended.contrast.difference) if ended and ended.contrast else "",
+        costs=list(map(_cost, study.guardrails, measured.readings if measured else ())),
+        stderr=(ended.stderr or "").rstrip()[-END_OF_STDERR:] if ended else "",
+        step=trial.step,
+        done=measured.done if isinstance(measured, OpenTrial) else 0.0,
+    )
+
+
+def _cost(guardrail: Guardrail, reading: Reading) -> Cost:
+    own, baseline = (guardrail.show(arm.mean) if arm.count else "-" for arm in (reading.candidate, reading.baseline))
+    over = bool(reading.candidate.count) and reading.candidate.mean > guardrail.limit
+    return Cost(guardrail.label, own, guardrail.show(guardrail.limit), baseline, over)
