@@ -1,0 +1,98 @@
+"""Many binary trees in shared arrays, a row a tree, so that one numpy call moves them all."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adaptor.stats.running import Floats
+from adaptor.stats.trees.leaves import Moments
+
+Indices = NDArray[np.intp]
+
+UNSEEN = 1
+"""Nodes come in pairs of siblings. The root is node 0, and its sibling's number marks a point not learnt yet."""
+
+_BY_NODE = ("child", "column", "threshold", "size", "mean", "squares", "score", "used")
+
+
+class Particles:
+    """A leaf is its own child and has an infinite threshold, so a descent can go on until all have arrived."""
+
+    def __init__(self, count: int) -> None:
+        self.all = np.arange(count)
+        self.child = np.zeros((count, 2), dtype=np.int32)
+        """The left one, for values up to the threshold. The right one follows it."""
+        self.column = np.zeros((count, 2), dtype=np.int32)
+        self.threshold = np.full((count, 2), np.inf)
+        self.size, self.mean, self.squares = (np.zeros((count, 2)) for _ in range(3))
+        self.score = np.zeros((count, 2))
+        """The log prior plus the log marginal likelihood of the subtree."""
+        self.used = np.ones((count, 2), dtype=bool)
+        self.leaf_of = np.empty((count, 0), dtype=np.int32)
+
+    def moments(self, trees: Indices, nodes: Indices) -> Moments:
+        at = trees * self.child.shape[1] + nodes
+        return Moments(self.size.take(at), self.mean.take(at), self.squares.take(at))
+
+    def set_moments(self, trees: Indices, nodes: Indices, moments: Moments) -> None:
+        at = trees * self.child.shape[1] + nodes
+        for array, values in zip((self.size, self.mean, self.squares), moments, strict=True):
+            array.put(at, values)
+
+    def expect(self, points: int) -> None:
+        self.leaf_of = np.pad(self.leaf_of, ((0, 0), (0, points)), constant_values=UNSEEN)
+
+    def paths(self, rows: Floats) -> Indices:
+        """Each tree's nodes on the way to its own row, a line a level. A leaf is repeated down to the last line."""
+        starts, cells = self.all * self.child.shape[1], self.all * rows.shape[1]
+        levels = [np.zeros_like(self.all)]
+        while ((nodes := self._below(starts + levels[-1], rows, cells)) != levels[-1]).any():
+            levels.append(nodes)
+        return np.array(levels)
+
+    def leaves(self, rows: Floats) -> Indices:
+        """Of every row in every tree, a line a tree."""
+        starts, cells = self.all[:, None] * self.child.shape[1], np.arange(len(rows)) * rows.shape[1]
+        rows, nodes = np.ascontiguousarray(rows), np.zeros((len(self.all), len(rows)), dtype=np.intp)
+        while ((below := self._below(starts + nodes, rows, cells)) != nodes).any():
+            nodes = below
+        return np.asarray(nodes)
+
+    def overwrite(self, trees: Indices, sources: Indices) -> None:
+        for name in (*_BY_NODE, "leaf_of"):
+            array = getattr(self, name)
+            array[trees] = array[sources]
+
+    def split(self, trees: Indices, leaves: Indices, columns: Indices, thresholds: Floats) -> Indices:
+        """The new left children. Their moments, scores and points are the caller's to fill in."""
+        if self.used[trees].all(axis=1).any():
+            more = 2 * (self.used.shape[1] // 8 + 4)
+            for name in _BY_NODE:
+                setattr(self, name, np.pad(getattr(self, name), ((0, 0), (0, more))))
+        left = self.used[trees].argmin(axis=1)
+        for nodes in (left, left + 1):
+            self.used[trees, nodes] = True
+            self._make_leaves(trees, nodes)
+        self.child[trees, leaves], self.column[trees, leaves], self.threshold[trees, leaves] = left, columns, thresholds
+        return left
+
+    def collapse(self, trees: Indices, nodes: Indices) -> None:
+        """Each node becomes the leaf of all the points below it."""
+        owners, inner = trees, nodes
+        while len(owners):
+            left = self.child[owners, inner].astype(np.intp)
+            owners, below = np.tile(owners, 2), np.concatenate([left, left + 1])
+            self.used[owners, below] = False
+            goes_on = self.child[owners, below] != below
+            owners, inner = owners[goes_on], below[goes_on]
+        self._make_leaves(trees, nodes)
+        former = self.leaf_of[trees]
+        kept = self.used.take(trees[:, None] * self.used.shape[1] + former)
+        self.leaf_of[trees] = np.where(kept, former, nodes[:, None])
+
+    def _make_leaves(self, trees: Indices, nodes: Indices) -> None:
+        self.child[trees, nodes], self.column[trees, nodes], self.threshold[trees, nodes] = nodes, 0, np.inf
+
+    def _below(self, at: Indices, rows: Floats, cells: Indices) -> Indices:
+        return np.asarray(self.child.take(at) + (rows.take(cells + self.column.take(at)) > self.threshold.take(at)))

@@ -1,0 +1,78 @@
+"""The prior over trees, and the splits that a grow move chooses among."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from adaptor.stats.dependence import Mask
+from adaptor.stats.running import Floats
+from adaptor.stats.trees.leaves import Leaves, Moments
+from adaptor.stats.trees.particles import Indices
+
+ALPHA, BETA = 0.95, 1.0
+SMALLEST_LEAF = 1
+
+
+def split_chance(depth: Indices) -> Floats:
+    return np.asarray(ALPHA * (1.0 + depth) ** -BETA)
+
+
+def leaf_score(leaves: Leaves, points: Moments, depth: Indices) -> Floats:
+    return np.asarray(np.log1p(-split_chance(depth)) + leaves.evidence(points))
+
+
+def choose(scores: Floats, random: np.random.Generator) -> Indices:
+    """A column for each row, with a chance in proportion to the exponential of its score."""
+    return np.asarray((scores + random.gumbel(size=scores.shape)).argmax(axis=1))
+
+
+@dataclass(frozen=True, slots=True)
+class Splits:
+    """One for each of several leaves."""
+
+    column: Indices
+    threshold: Floats
+    sides: tuple[Moments, Moments]
+    evidence: Floats
+    """Of the two sides, averaged over the splits that were tried. Minus infinity where none was possible."""
+    goes_right: Mask
+    """For each point."""
+
+
+def draw_splits(leaves: Leaves, owners: Indices, rows: Floats, values: Floats, random: np.random.Generator) -> Splits:
+    """Tries a uniform threshold in every column, and draws one of them by its evidence.
+
+    `owners` numbers each point's leaf, from 0 and in order.
+    """
+    sizes = np.bincount(owners)
+    starts, each = np.cumsum(sizes) - sizes, np.arange(len(sizes))
+    low, high = np.minimum.reduceat(rows, starts), np.maximum.reduceat(rows, starts)
+    thresholds = low + random.random(low.shape) * (high - low)
+    right = rows > thresholds[owners]
+
+    # Sums are taken about each leaf's own mean, where they lose no digits that matter.
+    centre = np.add.reduceat(values, starts) / sizes
+    gaps = values - centre[owners]
+    ones = right.astype(float)
+    count, total = np.add.reduceat(ones, starts), np.add.reduceat(ones * gaps[:, None], starts)
+    squares = np.add.reduceat(ones * (gaps * gaps)[:, None], starts)
+    all_squares = np.add.reduceat(gaps * gaps, starts)[:, None]
+    sides = (
+        _moments(sizes[:, None].astype(float) - count, -total, all_squares - squares, centre),
+        _moments(count, total, squares, centre),
+    )
+
+    possible = np.minimum(sides[0].size, sides[1].size) >= SMALLEST_LEAF
+    scores = np.where(possible, leaves.evidence(sides[0]) + leaves.evidence(sides[1]), -np.inf)
+    evidence = np.logaddexp.reduce(scores, axis=1) - np.log(np.maximum(possible.sum(axis=1), 1))
+    column = choose(scores, random)
+    first, second = (Moments(*(part[each, column] for part in side)) for side in sides)
+    goes_right = right[np.arange(len(owners)), column[owners]]
+    return Splits(column, thresholds[each, column], (first, second), evidence, goes_right)
+
+
+def _moments(count: Floats, total: Floats, squares: Floats, centre: Floats) -> Moments:
+    shift = total / np.maximum(count, 1)
+    return Moments(count, centre[:, None] + shift, np.maximum(squares - total * shift, 0))
