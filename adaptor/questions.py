@@ -1,4 +1,4 @@
-"""The configurations to predict, from the command line or from a file."""
+"""The configurations that a person asks about, from the command line or from a file."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Questions:
 
     def of_arguments(self, settings: Sequence[str], situation: Sequence[str]) -> Question:
         if situation and not self._study.situation:
-            raise InputError("--situation: the study has no [situation] table, so it has only one surface.")
+            raise InputError("--situation: the study has no [situation] table.")
         return (
             self._pairs(situation, self._study.situation, "situation variable"),
             self._pairs(settings, self._study.parameters, "parameter"),
@@ -71,13 +71,12 @@ class Questions:
         for pair in pairs:
             name, equals, text = (part.strip() for part in pair.partition("="))
             if not equals:
-                hint = " For a file of configurations, use --file." if kind == "parameter" else ""
-                raise InputError(f"{pair!r} should be NAME=VALUE, with the name of a {kind}.{hint}")
+                raise InputError(f"{pair!r} should be NAME=VALUE, with the name of a {kind}.")
             if name not in names:
                 fix = f"Write --situation {pair}." if name in self._study.situation else suggest(name, names)
                 raise InputError(f"Unknown {kind} {name!r}. {fix}")
             if name in values:
-                raise InputError(f"{name} is given twice. For several configurations, use --file.")
+                raise InputError(f"{name} is given twice.")
             value = self._value(name, Column(name, Notation("."), "The command line, word"), text, 0)
             if value is None:
                 raise InputError(f"{name} is {text!r}, but should be {self._allowed(name)}.")

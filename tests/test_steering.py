@@ -150,7 +150,7 @@ def test_rollback_names_its_situation():
     study = listed(0.1, situation={"load": {"edges": [10]}})
     for load in (5, 50):
         adaptor.run(study, lambda c, load=load, system=System(): system(c) | {"load": load})  # noqa: B008
-    with pytest.raises(adaptor.InputError, match="unknown situation variable 'lod'"):
+    with pytest.raises(adaptor.InputError, match="Unknown situation variable 'lod'"):
         steer("rollback", "--situation", "lod=5")
     steer("rollback", "--situation", "load=5")
     assert [each["configuration"]["x"] for each in status()["situations"]] == [0.9, 0.1]
@@ -164,10 +164,10 @@ def test_queue_runs_in_the_order_that_a_person_left_it():
         steer("propose", "x=0.1")
         assert "a person" in steer("queue", "--drop", 2, "--move", 3, "--to", 2)
         for arguments, complaint in [
-            (["--add", "x=2"], "not among the values"),
+            (["--add", "x=2"], "should be a number from"),
             (["--add", "x=0.1"], "pending already"),
-            (["--add", "z=1"], "unknown parameter"),
-            (["--add", "x"], "name=value"),
+            (["--add", "z=1"], "Unknown parameter"),
+            (["--add", "x"], "NAME=VALUE"),
             (["--drop", 2], "Job 2 is not in the queue"),
             (["--to", 2], "goes with --move"),
             (["--accept"], "no plan to accept"),

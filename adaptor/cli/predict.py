@@ -47,6 +47,8 @@ def predict(
 
     if as_csv and as_json:
         raise InputError("Give either --csv or --json, not both.")
+    for word in (each for each in settings or () if "=" not in each):
+        raise InputError(f"{word!r} should be NAME=VALUE. For a file of configurations, use --file.")
     loaded = load(study)
     with closing(open_store(loaded, create=False)) as store:
         knowledge = begun_study(store, loaded)

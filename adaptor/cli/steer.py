@@ -70,18 +70,20 @@ def rollback(
         typer.Option("--to", metavar="N", min=0, help="0 is the study's own baseline. By default the one before."),
     ] = None,
     situation: Annotated[
-        str | None, typer.Option("--situation", metavar="NAME=VALUE", help="By default the current one.")
+        list[str] | None, typer.Option("--situation", metavar="NAME=VALUE", help="By default the current one.")
     ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Put an earlier baseline in force."""
-    from adaptor.cli.assignments import situation_in
     from adaptor.cli.desk import desk_of
     from adaptor.loop.actions import RollBack
 
     with desk_of(study, as_json) as desk:
-        known, met = desk.knowledge, [each.situation for each in desk.standing.baselines]
-        where = situation_in(situation, known.study, met) if situation else known.situation
+        known, where = desk.knowledge, desk.knowledge.situation
+        if situation:
+            from adaptor.cli.assignments import situation_in
+
+            where = situation_in(situation, known.study, [each.situation for each in desk.standing.baselines])
         desk.act(RollBack(situation=where, to=max(len(known.baselines_in(where)) - 2, 0) if to is None else to))
         desk.say(
             f"Rolled back{f' in {describe(where)}' if where else ''} to {describe(known.baselines_in(where)[-1])}."
