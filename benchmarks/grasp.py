@@ -54,10 +54,7 @@ class Table:
         random = np.random.default_rng(seed)
 
         def measure(configuration: Row) -> Row:
-            # A combination that the table lacks fails like a failed run, and uses up a job.
-            cost = self.costs.get(tuple(configuration[name] for name in self.names), math.inf)
-            if cost == math.inf:
-                raise RuntimeError("this configuration does not run")
+            cost = self.costs[tuple(configuration[name] for name in self.names)]
             return {"cost": cost * random.lognormal(0, self.noisy * SIGMA)}
 
         with tempfile.TemporaryDirectory() as folder:
