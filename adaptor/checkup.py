@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import time
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
+from datetime import datetime
 
 import numpy as np
 from scipy import special
@@ -64,7 +66,10 @@ def check_study(study: Study) -> Checkup:
     events = _events(study, trials)
     seconds = events / survey.rate if survey.rate else None
     confirmation = " and the confirmation" if study.promotion.enabled else ""
-    findings.append(f"{counted(trials, 'trial')}{confirmation} take up to {_cost(events, survey.rate)}.")
+    if not study.search.only_a_deadline:
+        findings.append(f"{counted(trials, 'trial')}{confirmation} take up to {_cost(events, survey.rate)}.")
+    if study.search.deadline:
+        findings.append(_deadline(study.search.deadline))
     checkup = Checkup(study.name, trials, events, seconds, spread, None, None, findings)
     return _with_power(checkup, study, survey.rate) if study.promotion.enabled else checkup
 
@@ -91,6 +96,13 @@ def _with_power(checkup: Checkup, study: Study, rate: float | None) -> Checkup:
             f"{needed}; the study then takes {_cost(_events(larger, checkup.trials), rate)}."
         )
     return replace(checkup, detectable_effect=detectable, samples_for_min_effect=needed)
+
+
+def _deadline(deadline: float | datetime) -> str:
+    if not isinstance(deadline, datetime):
+        return f"The search ends {duration(deadline)} after its first trial began, at the latest."
+    left = deadline.timestamp() - time.time()
+    return f"The search's deadline is in {duration(left)}." if left > 0 else "The search's deadline has passed."
 
 
 def _state(study: Study, knowledge: Knowledge, running: bool) -> str:

@@ -16,11 +16,12 @@ from adaptor.cli.terminal import console, text
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.machine import Loop
 from adaptor.loop.progress import open_trial
+from adaptor.loop.searching import seconds_left
 from adaptor.loop.tags import CANDIDATE, CONTROL
 from adaptor.loop.tuning import Trial
 from adaptor.result import trial_result
 from adaptor.standing import standing_of, warning_of
-from adaptor.words import describe
+from adaptor.words import counted, describe, duration
 
 REFRESH_SECONDS = 0.1
 
@@ -110,10 +111,14 @@ def _panel(loop: Loop) -> RenderableType:
     elif tally is None:
         waits = "watching the baseline" if knowledge.tuning.watching else "waiting for an event"
         grid.add_row("phase", "planning the next trial" if loop.wants_plan else waits)
-    elif knowledge.run.workers > 1 and not tally.confirmation:
+    elif (knowledge.run.workers > 1 or knowledge.study.search.only_a_deadline) and not tally.confirmation:
         tuning, budget = knowledge.tuning, knowledge.round.budget
-        grid.add_row("phase", f"search, {len(tuning.ended):,} of {budget:,} trials have ended")
-        grid.add_row("progress", ProgressBar(budget, min(len(tuning.ended), budget), width=40))
+        if knowledge.study.search.only_a_deadline:
+            left = duration(seconds_left(knowledge, time.time()))
+            grid.add_row("phase", f"search, {counted(len(tuning.ended), 'trial')} ended, {left} to the deadline")
+        else:
+            grid.add_row("phase", f"search, {len(tuning.ended):,} of {budget:,} trials ended")
+            grid.add_row("progress", ProgressBar(budget, min(len(tuning.ended), budget), width=40))
         grid.add_row("", f"{len(loop.tallies)} running, {len(tuning.queue)} in the queue")
     else:
         started = tally.started

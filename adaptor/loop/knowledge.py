@@ -64,6 +64,8 @@ class Knowledge:
                 if new_cap := self._cap != entry.harm:
                     self._cap, self.capped_since = entry.harm, entry.at.position
                 self.run, self.run_end, self.held = entry, None, None
+                search = self.study.search.model_copy(update={"deadline": entry.deadline})
+                self.study = self.study.model_copy(update={"search": search})
                 self.situation_seen = bool(not self.study.situation or self.tuning.open_trials or self.round.offers)
                 # Under another cap on harm, a search that was cut short may go on.
                 for tuning in self.tunings if not entry.watch or new_cap else ():

@@ -293,7 +293,7 @@ class Loop:
 
     def _strategy(self) -> Strategy:
         offer = self.knowledge.next_offer
-        source = offer or self.knowledge.round
+        source = offer or self.knowledge.run
         if self._built is None or self._built[0] is not source:
             self._built = source, self._strategies(self.knowledge.study, offer.configurations if offer else None)
         return self._built[1]

@@ -138,7 +138,7 @@ def _harm_is_spent(state: State) -> bool:
 
 def _why_no_best(tuning: Tuning) -> str:
     if not tuning.ended:
-        return "The search found nothing to try."
+        return "The search found nothing to try, or its deadline had passed."
     statuses = Counter(ended.status for _, ended in tuning.ended)
     tally = ", ".join(f"{count} {status}" for status, count in statuses.items())
     reasons = [ended.reason for _, ended in tuning.ended if ended.reason]

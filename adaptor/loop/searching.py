@@ -47,7 +47,7 @@ def next_in_search(knowledge: Knowledge, strategy: Strategy, at: Stamp) -> list[
 
 def seconds_left(knowledge: Knowledge, now: float) -> float:
     """Until the search's deadline. What a person proposes after a verdict has none."""
-    deadline, tuning = knowledge.run.deadline, knowledge.tuning
+    deadline, tuning = knowledge.study.search.deadline, knowledge.tuning
     if deadline is None or tuning.by_hand:
         return math.inf
     if isinstance(deadline, datetime):

@@ -119,6 +119,11 @@ class Search(GraspOptions, ActiveOptions, IrisOptions):
             raise ValueError('strategy = "list" needs configurations = [{ name = value }, ...]')
         return self
 
+    @property
+    def only_a_deadline(self) -> bool:
+        """A sweep that has no budget goes on until then."""
+        return self.strategy == "grasp" and self.deadline is not None and self.budget is None
+
 
 class Sampling(Section):
     samples: Annotated[int, Field(ge=1)] | Literal["adaptive"] = Field(5000, description="Candidate events a trial.")

@@ -32,9 +32,7 @@ class Grasp:
         self._nearness = Nearness(self._lattice)
         self._quality = Quality(study, self._lattice)
         self._clustering = Clustering(study, self._nearness)
-        # A deadline belongs to a run. The journal's copy of the study, which spells out every other key, lacks it.
-        may_have_deadline = study.search.deadline is not None or "budget" in study.search.model_fields_set
-        wanted = study.search.budget or (MOST_JOBS if may_have_deadline else DEFAULT_BUDGET)
+        wanted = study.search.budget or (MOST_JOBS if study.search.only_a_deadline else DEFAULT_BUDGET)
         self.budget = min(wanted, self._lattice.size)
 
     def propose(self, history: History) -> list[Proposal]:
@@ -51,8 +49,6 @@ class Grasp:
             rows = self._planned(regions, history.exploitation, len(history.asked), jobs, sampler)
         else:
             rows = sampler.samples(jobs, options.neighbours)
-        if history.room is None and options.budget is None and options.deadline is None:
-            rows = rows[: max(DEFAULT_BUDGET - len(history.asked), 0)]
         return [Proposal(self._lattice.configuration(row)) for row in rows]
 
     def recommend(self, history: History) -> Configuration | None:
