@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pydantic import ValidationError
 
@@ -132,6 +132,7 @@ class Chronicle:
 
     def _apply(self, entry: journal.Entry) -> None:
         knowledge = self.knowledge
+        renewed = isinstance(entry, journal.Forecasted) and knowledge.latest_in(entry.situation).forecast
         knowledge.apply(entry)
         match entry:
             case journal.RoundOpened():
@@ -149,7 +150,7 @@ class Chronicle:
                 self.promotions_in(entry.situation).pop()
         self._follow_share(entry.at.time)
         if line := line_of(entry, knowledge):
-            self.lines.append(line)
+            self.lines.append(replace(line, tone="routine") if renewed else line)
 
     def _follow_share(self, time: float) -> None:
         knowledge = self.knowledge

@@ -19,6 +19,8 @@ from adaptor.web import wording
 from adaptor.words import counted
 
 PLOTLY = "plotly.min.js"
+_SHARP_PIXELS = "'sha256-AR/cKIZjWPcPmBUPDA6oti9XBiTbJvz0Cro2J1VzzS8='"
+"""The style attribute of Plotly's heat maps."""
 _IN_AN_ATTRIBUTE = {ord(mark): f"\\u{ord(mark):04x}" for mark in "<>&'"}
 
 
@@ -39,12 +41,17 @@ def asset(name: str) -> str:
 
 def content_policy(scripts: str, styles: str, *more: str) -> str:
     """Plotly fills an empty style element through the browser's API, and draws a heat map as a data: image."""
-    rules = "default-src 'none'", f"script-src {scripts}", f"style-src {styles} {digest('')}", "img-src data: blob:"
+    styles = f"{styles} 'unsafe-hashes' {digest('')} {_SHARP_PIXELS}"
+    rules = "default-src 'none'", f"script-src {scripts}", f"style-src {styles}", "img-src data: blob:"
     return "; ".join([*rules, "base-uri 'none'", "form-action 'none'", *more])
 
 
 def digest(source: str) -> str:
     return f"'sha256-{b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
+
+
+def fingerprint(text: str) -> str:
+    return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
 
 
 @cache

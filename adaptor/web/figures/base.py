@@ -82,6 +82,11 @@ def line(x: Sequence[Any], y: Sequence[Any], name: str, colour: str, **style: An
     return points(x, y, mode="lines", name=literal(name), line={"color": colour, "width": 2, **style})
 
 
+def unseen(x: Sequence[Any], y: Sequence[Any]) -> Json:
+    """Only makes room on the axes."""
+    return points(x, y, marker={"opacity": 0}, showlegend=False)
+
+
 def clock(time: float) -> str:
     return datetime.fromtimestamp(time).isoformat(" ", "milliseconds")
 

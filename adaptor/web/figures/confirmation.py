@@ -6,8 +6,21 @@ from collections.abc import Sequence
 
 from adaptor.stats.verdict import Verdict
 from adaptor.study.sections import Objective
-from adaptor.web.figures.base import GREEN, GREY, INK, Figure, axis, figure, line, literal, named_axis, points, tip
-from adaptor.web.wording import amount, gain, number
+from adaptor.web.figures.base import (
+    GREEN,
+    GREY,
+    INK,
+    Figure,
+    axis,
+    figure,
+    line,
+    literal,
+    named_axis,
+    points,
+    tip,
+    unseen,
+)
+from adaptor.web.wording import amount, gain
 
 ORANGE = "#b56a00"
 
@@ -21,8 +34,9 @@ def intervals(
     unit = "%" if objective.transform == "log" else ""
     needed, height = gain(objective, -objective.sign * min_effect), [-0.5, len(tested) - 0.5]
     data = [
+        unseen([0], [0]),
         line([0, 0], height, "no gain", INK, width=1),
-        line([needed] * 2, height, f"min_effect ({number(needed + 0.0)}{unit})", ORANGE, dash="dash"),
+        line([needed] * 2, height, f"min_effect ({float(f'{needed:.2g}') + 0.0:g}{unit})", ORANGE, dash="dash"),
     ]
     for place, (_, verdict) in enumerate(tested):
         colour, difference = GREEN if verdict.better else GREY, verdict.difference or 0.0

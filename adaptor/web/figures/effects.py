@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import fmean
 
 from adaptor.directive import Value
@@ -28,7 +28,7 @@ from adaptor.web.figures.base import (
 )
 from adaptor.web.wording import chance, number, own_scale, spelled
 
-RANKED, MAIN_EFFECTS, INTERACTIONS, LINES = 10, 6, 3, 8
+RANKED, MAIN_EFFECTS, INTERACTIONS, LINES, RANGES = 10, 6, 3, 4, 5
 SIGNIFICANT = 0.05
 Means = dict[str, dict[Value, float]]
 
@@ -66,7 +66,7 @@ def ranking(model: Model) -> Figure | None:
 
 
 def shapes(model: Model, cells: Sequence[Cell], objective: Objective, most_levels: int) -> list[Figure]:
-    """A number with more than `most_levels` values is cut into so many ranges."""
+    """A number with more than `most_levels` values is cut into ranges."""
     factors = list(dict.fromkeys(name for effect in model.effects for name in effect.factors))
     cells = [cell for cell in cells if cell.summary.count]
     if not (factors and cells):
@@ -78,7 +78,8 @@ def shapes(model: Model, cells: Sequence[Cell], objective: Objective, most_level
     means = {name: dict(pairs) for name, pairs in level_means(CellTable.of(factors, merged)).items() if len(pairs) > 1}
     plotted = [effect for effect in model.effects if set(effect.factors) <= set(means)]
     mains = [effect for effect in plotted if len(effect.factors) == 1][:MAIN_EFFECTS]
-    pairs = [effect for effect in plotted if len(effect.factors) == 2][:INTERACTIONS]
+    pairs = [effect for effect in plotted if len(effect.factors) == 2]
+    pairs = list(filter(is_clear, pairs))[:INTERACTIONS] or pairs[:1]
     heights = [own_scale(objective, mean) for effect in mains for mean in means[effect.factors[0]].values()]
     margin = 0.1 * (max(heights, default=0) - min(heights, default=0))
     shared = spanning(min(heights) - margin, max(heights) + margin) if margin else {}
@@ -93,30 +94,31 @@ def _brief(factors: Sequence[str]) -> Sequence[str]:
     return factors if len(factors) <= 2 else [factors[0], f"{len(factors) - 1} more"]
 
 
-def _ranges(values: list[Value], most: int) -> dict[Value, Value]:
+def _ranges(values: Iterable[Value], most: int) -> dict[Value, Value]:
     distinct = set(values)
     if len(distinct) <= most or any(isinstance(value, str) for value in distinct):
         return {value: value for value in distinct}
-    ordered = sorted(distinct, key=float)
-    parts = [ordered[len(ordered) * part // most : len(ordered) * (part + 1) // most] for part in range(most)]
+    ordered, count = sorted(distinct, key=float), min(most, RANGES)
+    parts = [ordered[len(ordered) * part // count : len(ordered) * (part + 1) // count] for part in range(count)]
     return {value: span for part in parts for span in [_Range.of(part[0], part[-1])] for value in part}
 
 
 class _Range(float):
     """Sorts as its lowest value."""
 
-    label: str
+    high: float
 
     @classmethod
     def of(cls, low: Value, high: Value) -> _Range:
         span = cls(low)
-        span.label = _label(low) if low == high else f"{number(float(low))} to {number(float(high))}"
+        span.high = high.high if isinstance(high, _Range) else float(high)
         return span
 
 
 def _label(level: Value) -> str:
-    if isinstance(level, _Range):
-        return level.label
+    if isinstance(level, _Range) and level.high > level:
+        ends = (number(float(f"{end:.3g}") if abs(end) < 1000 else end) for end in (level, level.high))
+        return "\N{EN DASH}".join(ends)
     return f"{level:.6g}" if isinstance(level, float) else spelled(level)
 
 
@@ -126,7 +128,7 @@ def _main_effect(effect: Effect, means: Means, objective: Objective, shared: Jso
     tips = [tip(f"{name} = {label}", number(height)) for label, height in zip(labels, heights, strict=True)]
     curve = points(list(range(len(labels))), heights, tips, "lines+markers", marker={"size": 8})
     caption = f"Main effect, p {_p(effect)}."
-    return figure(name, caption, [curve], named_axis(name, labels), metric_axis(objective, **shared), 250)
+    return figure(name, caption, [curve], named_axis(name, labels), metric_axis(objective, **shared), 300)
 
 
 def _interaction(
@@ -134,12 +136,14 @@ def _interaction(
 ) -> Figure:
     across, lined = sorted(effect.factors, key=lambda name: -len(means[name]))
     centres = {name: fmean(own.values()) for name, own in means.items() if name not in effect.factors}
+    lines = _ranges(means[lined], LINES)
+    drawn = list(dict.fromkeys(lines[level] for level in means[lined]))
     found: dict[tuple[Value, Value], list[float]] = defaultdict(list)
     for levels, mean in rows:
         others = sum(means[name][levels[name]] - centre for name, centre in centres.items())
-        found[levels[lined], levels[across]].append(mean - others)
+        found[lines[levels[lined]], levels[across]].append(mean - others)
     curves = []
-    for level in list(means[lined])[:LINES]:
+    for level in drawn[: 2 * LINES]:
         seen = [(place, each) for place, each in enumerate(means[across]) if (level, each) in found]
         heights = [own_scale(objective, fmean(found[level, each])) for _, each in seen]
         tips = [
@@ -147,10 +151,10 @@ def _interaction(
             for (_, each), height in zip(seen, heights, strict=True)
         ]
         curves.append(points([place for place, _ in seen], heights, tips, "lines+markers", name=literal(_label(level))))
-    some = f" (the first {LINES})" if len(means[lined]) > LINES else ""
+    some = f" (the first {2 * LINES})" if len(drawn) > 2 * LINES else ""
     caption = f"Interaction, p {_p(effect)}. A line for each {lined}{some}; parallel lines would mean none."
     x = named_axis(across, list(map(_label, means[across])))
-    return figure(name_of(effect), caption, curves, x, metric_axis(objective), 250)
+    return figure(name_of(effect), caption, curves, x, metric_axis(objective), 300)
 
 
 def _p(effect: Effect) -> str:

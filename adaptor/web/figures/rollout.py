@@ -28,6 +28,7 @@ from adaptor.web.figures.base import (
     spanning,
     thinned,
     tip,
+    unseen,
 )
 from adaptor.web.wording import zone
 
@@ -46,12 +47,12 @@ def share(chronicle: Chronicle, search: Search) -> Figure | None:
     curve |= {"fill": "tozeroy", "fillcolor": "rgba(31,102,179,.12)", "hoverinfo": "x+y"}
     if side_by_side:
         caption, y = "How many trials ran side by side.", axis("trials", rangemode="tozero", tickformat="d")
-        return figure("Trials at once", caption, [curve], _time_axis(chronicle, search), y, 220)
+        return figure("Trials at once", caption, [curve, _span(chronicle, search)], _time_axis(), y, 220)
     caption = "A candidate starts on a small part of the traffic, and gets more only while it does no harm."
     if not search.study.rollout.splits_traffic:
         caption = "The whole system changes at once: at 100% it runs a candidate, and at 0% the baseline."
     y = axis("candidate's share", tickformat=".0%", rangemode="tozero")
-    return figure("Share of the traffic", caption, [curve], _time_axis(chronicle, search), y, 220)
+    return figure("Share of the traffic", caption, [curve, _span(chronicle, search)], _time_axis(), y, 220)
 
 
 def guardrail(chronicle: Chronicle, search: Search, index: int) -> Figure | None:
@@ -99,8 +100,11 @@ def guardrail(chronicle: Chronicle, search: Search, index: int) -> Figure | None
         "Events that depend on each other, or a baseline that is itself over the limit, can raise the boundary. "
         "Looks are spaced evenly within each step."
     )
+    caption += " The boundary is drawn for the spread of the whole trial." if rail.statistic == "mean" else ""
     caption += f" The last {MOST_PATHS} trials are drawn in full." if len(seen) > MOST_PATHS else ""
-    return figure(f"Guardrail: {rail.label}", caption, data, _time_axis(chronicle, search), y, 320)
+    return figure(
+        f"Guardrail: {rail.label}", caption, [*data, _span(chronicle, search, rail.limit)], _time_axis(), y, 320
+    )
 
 
 def boundary(rail: Guardrail, reading: Reading, counts: Integers, level: float) -> Floats:
@@ -138,9 +142,11 @@ def _peaks(changes: list[tuple[float, float]], stretches: int) -> list[tuple[flo
     return list(zip(starts.tolist(), np.maximum.reduceat(levels, places).tolist(), strict=True))
 
 
-def _time_axis(chronicle: Chronicle, search: Search) -> Json:
-    """The same for all of a search's plots."""
+def _span(chronicle: Chronicle, search: Search, height: float = 0.0) -> Json:
+    """Gives all of a search's plots the same stretch of time."""
     first, last = search.tuning.trials[0].started.at.time, max(_end_of(chronicle, t) for t in search.tuning.trials)
-    margin = max((last - first) / 60, 0.002)
-    span = spanning(clock(first - margin), clock(last + margin))
-    return axis(f"time ({zone()})", type="date", showgrid=False, tickangle=0, **span)
+    return unseen([clock(first), clock(last)], [height, height])
+
+
+def _time_axis() -> Json:
+    return axis(f"time ({zone()})", type="date", showgrid=False, tickangle=0)

@@ -45,7 +45,7 @@ def by_stage(chronicle: Chronicle, search: Search) -> Figure | None:
     measured = thinned([each for each in arms if each[1].quantiles])
     if not measured:
         return None
-    as_boxes = len(measured) <= MOST_BOXES and any(own.plain.count > 1 for _, own, _ in measured)
+    as_boxes = len(measured) <= MOST_BOXES and 2 * sum(own.plain.count > 1 for _, own, _ in measured) >= len(measured)
     few_stages = len({stage_of(trial.started) for trial, _, _ in measured}) <= MOST_STAGES
     stages: dict[str, list[tuple[Trial, ArmRecord]]] = defaultdict(list)
     for trial, own, _ in measured:

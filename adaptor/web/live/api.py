@@ -2,8 +2,9 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import BaseModel, Field
+from pydantic_core import PydanticSerializationError
 
 from adaptor.errors import InputError, UnavailableError
 from adaptor.loop.actions import Action
@@ -114,6 +115,10 @@ def api_of(library: Library) -> APIRouter:
     )
     def act(action: Action, study: Named = None) -> Outcome:
         """Steers a study. Answers once the action stands in the journal."""
+        try:
+            action.model_dump_json()
+        except PydanticSerializationError:  # JSON can spell half of a surrogate pair, which no store can hold
+            raise HTTPException(422, "body: a string in it is not valid Unicode.") from None
         return Outcome(outcome=carry_out(library.followed(study), action))
 
     return api

@@ -1,7 +1,6 @@
 """The dashboard's routes."""
 
 import gzip
-import hashlib
 from functools import cache
 from importlib.metadata import version
 from typing import Annotated
@@ -17,7 +16,7 @@ from adaptor.web.live.api import Named, api_of
 from adaptor.web.live.followed import Library, UnknownStudyError
 from adaptor.web.live.guards import Guard
 from adaptor.web.live.page import ORDER, View, parts_of
-from adaptor.web.rendering import PLOTLY, asset, render
+from adaptor.web.rendering import PLOTLY, asset, fingerprint, render
 from adaptor.web.wording import clipped
 
 STATIC = dict.fromkeys((PLOTLY, "plots.js", "morph.js", "dashboard.js"), "text/javascript") | {"style.css": "text/css"}
@@ -59,7 +58,7 @@ def _pages_of(library: Library) -> APIRouter:
     @pages.get("/view")
     def changed_parts(view: Annotated[View, Query()]) -> Response:
         parts = [
-            {"id": name, "digest": _digest(f"{name}{html}"), "html": html}
+            {"id": name, "digest": fingerprint(f"{name}{html}"), "html": html}
             for name, html in parts_of(library, view).items()
         ]
         return JSONResponse([part for part in parts if part["digest"] not in view.seen])
@@ -84,13 +83,9 @@ def _pages_of(library: Library) -> APIRouter:
     return pages
 
 
-def _digest(text: str) -> str:
-    return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
-
-
 @cache
 def _packed(name: str) -> tuple[str, bytes]:
-    return f'W/"{_digest(asset(name))}"', gzip.compress(asset(name).encode(), 1)
+    return f'W/"{fingerprint(asset(name))}"', gzip.compress(asset(name).encode(), 1)
 
 
 def _status_of(error: Exception) -> int:

@@ -10,11 +10,11 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
 from adaptor.standing import standing_of, warning_of
 from adaptor.web import sections
-from adaptor.web.chronicle import Chronicle, Search
+from adaptor.web.chronicle import Chronicle
 from adaptor.web.figures.surface import axes_of, has_surface
 from adaptor.web.live.desk import refusal_of
 from adaptor.web.live.followed import Followed, Library
-from adaptor.web.rendering import render
+from adaptor.web.rendering import fingerprint, render
 from adaptor.web.sections import Window, through
 from adaptor.web.views.answer import certainty
 from adaptor.web.views.state import State, state_of
@@ -41,6 +41,7 @@ class View(BaseModel):
     search: int | None = None
     situations: NonNegativeInt = 0
     open: NonNegativeInt = 0
+    baselines: NonNegativeInt = 0
     jobs: NonNegativeInt = 0
     trials: NonNegativeInt = 0
     lines: NonNegativeInt = 0
@@ -76,17 +77,15 @@ def _of_a_journal(followed: Followed, chronicle: Chronicle, view: View, refusal:
         parts[name] = written[name][1]
 
     moment = chronicle.progress.at if chronicle.progress else None
-    lines = Window(40, view.lines, view.all_lines, live=True)
+    lines = Window(15, view.lines, view.all_lines, live=True)
     part("answer", lambda: sections.answer(chronicle, Window(10, view.situations, live=True)), view.situations)
     part("approval", lambda: _approval(chronicle, not refusal))
     part("now", lambda: _now(chronicle, view, not refusal), moment, view.open)
-    part(
-        "steering", lambda: _steering(chronicle, search if view.search else None, view, refusal), view.jobs, view.search
-    )
+    part("steering", lambda: _steering(chronicle, view, refusal), view.jobs, view.baselines)
     part("timeline", lambda: sections.timeline(chronicle, lines), lines)
     if search:
         moment = moment if search.tuning.open_trials else None
-        rows, listed = Window(25, view.trials, view.all_trials, live=True), reversed(chronicle.searches.values())
+        rows, listed = Window(12, view.trials, view.all_trials, live=True), reversed(chronicle.searches.values())
         chooser = {"searches": list(listed), "current": chronicle.current, "chosen": view.search}
         part("chooser", lambda: render("chooser", **chooser), view.search)
         part("effects", lambda: sections.effects_of(search))
@@ -126,18 +125,21 @@ def _now(chronicle: Chronicle, view: View, may_act: bool) -> Markup:
     return render("now", study=study, shown=shown, rows=rows, place=place, may_act=may_act)
 
 
-def _steering(chronicle: Chronicle, chosen: Search | None, view: View, refusal: str | None) -> Markup:
+def _steering(chronicle: Chronicle, view: View, refusal: str | None) -> Markup:
     knowledge = chronicle.knowledge
-    standing, situation = standing_of(knowledge), chosen.tuning.situation if chosen else knowledge.situation
+    standing = standing_of(knowledge)
+    earlier = [
+        (fingerprint(f"{each.situation}{to}"), each.situation, to, each.configurations[to])
+        for each in standing.baselines
+        for to in reversed(range(len(each.configurations) - 1))
+    ]
     return render(
         "steering",
         study=knowledge.study,
         baseline=knowledge.baseline,
         standing=standing,
         warning=warning_of(standing.forecast) if standing.forecast else "",
-        situation=situation,
-        rollbacks=list(enumerate(knowledge.baselines_in(situation)[:-1]))[::-1],
-        elsewhere=any(each != situation for each in knowledge.promoted_in),
+        rollbacks=through(Window(5, view.baselines, live=True), earlier),
         shown=through(Window(8, view.jobs, live=True), standing.queue),
         refusal=refusal,
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from adaptor.directive import Configuration, Situation
 from adaptor.result import Result, result_of
+from adaptor.search.base import History
 from adaptor.standing import standing_of
 from adaptor.stats.verdict import Verdict
 from adaptor.study import Study
@@ -24,10 +25,13 @@ class InForce:
     original: Configuration
     best: Configuration | None
     """The search's, where that is not in force."""
+    best_is: str
     promoted: bool
     headline: str
     finding: str
     certainty: str
+    brief: str
+    """For a row among many."""
     warnings: tuple[str, ...]
 
 
@@ -43,11 +47,13 @@ def answer_of(chronicle: Chronicle) -> Answer:
     knowledge = chronicle.knowledge
     result, standing = result_of(knowledge), standing_of(knowledge)
     verdicts = {key_of(each.situation): each for each in (*result.situations, result)}
+    earlier = [search.tuning.situation for search in chronicle.searches.values()]
+    met = [each.situation for each in standing.baselines]
+    met += [each for each in earlier if each.keys() == knowledge.study.situation.keys()]
     situations = []
-    for baselines in standing.baselines or [None]:
-        situation = baselines.situation if baselines else {}
+    for situation in {key_of(each): each for each in met or [{}]}.values():
         told = verdicts.get(key_of(situation))
-        reason = told.verdict if told else Verdict(False, "There is no verdict yet.")
+        reason = told.verdict if told else Verdict(False, "The present search has not reached this situation.")
         situations.append(_in_force(chronicle, situation, reason, told.best if told else None))
     promoted = sum(each.promoted for each in situations)
     if len(situations) == 1:
@@ -61,18 +67,22 @@ def answer_of(chronicle: Chronicle) -> Answer:
     return Answer(headline, situations, _cost(chronicle, result), [*replay, *result.notes])
 
 
+def _bounds(objective: Objective, alpha: float, verdict: Verdict) -> str:
+    if not verdict.interval:
+        return ""
+    low, high = (amount(objective, end) for end in sorted(verdict.interval, key=lambda end: -objective.sign * end))
+    low = low.removesuffix(f" {high.split()[-1]}")
+    return f"With {100 - 200 * alpha:g}% confidence, {objective.metric} is between {low} and {high}."
+
+
 def certainty(objective: Objective, alpha: float, verdict: Verdict) -> str:
-    parts = []
-    if verdict.interval:
-        low, high = sorted(verdict.interval, key=lambda end: -objective.sign * end)
-        between = f"between {amount(objective, low)} and {amount(objective, high)}"
-        parts.append(f"With {100 - 200 * alpha:g}% confidence, {objective.metric} is {between}.")
+    parts = [_bounds(objective, alpha, verdict)]
     if verdict.p is not None and verdict.p <= alpha:
         odds = (
             "less than once in a million" if verdict.p < 1e-6 else f"about once in {float(f'{1 / verdict.p:.2g}'):,.0f}"
         )
         parts.append(f"A candidate that is no better would test this well {odds} tries.")
-    return " ".join(parts)
+    return " ".join(parts).strip()
 
 
 def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: Configuration | None) -> InForce:
@@ -107,10 +117,22 @@ def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: C
         headline = "No verdict yet: the original baseline is in force."
         if chronicle.running and told.reason == "There is no verdict yet.":
             finding = "The search goes on. Its best replaces the baseline only by beating it in a test on fresh events."
-    sure = certainty(study.objective, study.promotion.alpha, verdict)
-    other = best if best != baselines[-1] else None
+    objective, alpha = study.objective, study.promotion.alpha
+    if not tuning.search:
+        so_far = History(situation, baselines[-1], tuning.control, (), tuple(tuning.outcomes()))
+        best = so_far.best_measured(knowledge.study.objective.sign)
     return InForce(
-        situation, baselines[-1], baselines[0], other, bool(promotions), headline, finding, sure, verdict.warnings
+        situation=situation,
+        configuration=baselines[-1],
+        original=baselines[0],
+        best=best if best != baselines[-1] else None,
+        best_is="Search's best" if tuning.search else "Best so far, unconfirmed",
+        promoted=bool(promotions),
+        headline=headline,
+        finding=finding,
+        certainty=certainty(objective, alpha, verdict),
+        brief=_bounds(objective, alpha, verdict) if verdict.better else finding,
+        warnings=verdict.warnings,
     )
 
 
