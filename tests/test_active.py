@@ -59,7 +59,7 @@ def midway():
 def test_sampling_leans_toward_good_configurations(goal, sign):
     def good_share(bias):
         tuned = active({"bias": bias}, objective={"metric": "y", "goal": goal})
-        return np.mean([each["x"] < 0.25 for each in explored(tuned, lambda c: sign * c["x"]).asked[30:]])
+        return np.mean([each["x"] < 0.25 for each in explored(tuned, lambda c: sign * (10 + c["x"])).asked[30:]])
 
     assert good_share(8) > 2 * 0.25 > good_share(0)
 

@@ -20,6 +20,8 @@ from adaptor.study import Study
 FEWEST = 8
 """Measured configurations, for a model."""
 MOST_KNOWLEDGE = 2000
+MANY = 1024
+"""From this many points on, half of the repetitions are run, to keep a restart quick."""
 
 
 def known(history: History) -> list[Cell]:
@@ -39,7 +41,7 @@ class Learner:
     """
 
     def __init__(self, leaves: Leaves, repetitions: int, particles: int, seed: int) -> None:
-        self._leaves, self._shape, self._seed = leaves, (repetitions, particles), seed
+        self._leaves, self._repetitions, self._particles, self._seed = leaves, repetitions, particles, seed
         self._forest: Forest | None = None
 
     def of(self, rows: Floats, values: Floats) -> Forest:
@@ -47,7 +49,9 @@ class Learner:
         forest, first = self._forest, settled(len(values))
         self._forest = None
         if forest is None or not _leads_to(forest, rows, values):
-            forest = Forest(self._leaves, rows.shape[1], *self._shape, np.random.default_rng([self._seed, first]))
+            repetitions = self._repetitions if first < MANY else -(-self._repetitions // 2)
+            random = np.random.default_rng([self._seed, first])
+            forest = Forest(self._leaves, rows.shape[1], repetitions, self._particles, random)
             forest.learn(rows[:first], values[:first])
         for at in range(len(forest.values), len(values)):
             forest.learn(rows[at : at + 1], values[at : at + 1])

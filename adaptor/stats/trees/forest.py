@@ -101,10 +101,10 @@ class Forest:
         able = np.flatnonzero((size >= 2 * SMALLEST_LEAF) & (random.random(len(size)) * size < LARGE_LEAF))
         if not len(able):
             return choose(changes, random)
-        members = trees.leaf_of[able] == leaf[able, None].astype(trees.leaf_of.dtype)
-        owners, points = np.divmod(np.flatnonzero(members), members.shape[1])
+        owners, points = trees.members(able, leaf[able])
         columns = random.permutation(self.rows.shape[1])[:MOST_COLUMNS]
-        splits = draw_splits(self.leaves, owners, self.rows[:, columns][points], self.values[points], random)
+        rows = self.rows.take(points, axis=0).take(columns, axis=1)
+        splits = draw_splits(self.leaves, owners, rows, self.values[points], random)
         fork = np.log(split_chance(depth[able])) - trees.score[able, leaf[able]]
         changes[able, GROW] = fork + 2 * np.log1p(-split_chance(depth[able] + 1)) + splits.evidence
         moves = choose(changes, random)

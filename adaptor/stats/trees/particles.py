@@ -29,7 +29,8 @@ class Particles:
         self.score = np.zeros((count, 2))
         """The log prior plus the log marginal likelihood of the subtree."""
         self.used = np.ones((count, 2), dtype=bool)
-        self.leaf_of = np.empty((count, 0), dtype=np.int32)
+        self.leaf_of: NDArray[np.signedinteger] = np.empty((count, 0), dtype=np.int16)
+        """Of each point. Every update reads all of it, so its type is as narrow as the nodes allow."""
 
     def moments(self, trees: Indices, nodes: Indices) -> Moments:
         at = trees * self.child.shape[1] + nodes
@@ -54,10 +55,18 @@ class Particles:
     def leaves(self, rows: Floats) -> Indices:
         """Of every row in every tree, a line a tree."""
         starts, cells = self.all[:, None] * self.child.shape[1], np.arange(len(rows)) * rows.shape[1]
-        rows, nodes = np.ascontiguousarray(rows), np.zeros((len(self.all), len(rows)), dtype=np.intp)
+        nodes: Indices = np.zeros((len(self.all), len(rows)), dtype=np.intp)
+        rows = np.ascontiguousarray(rows)
         while ((below := self._below(starts + nodes, rows, cells)) != nodes).any():
             nodes = below
-        return np.asarray(nodes)
+        return nodes
+
+    def members(self, trees: Indices, leaves: Indices) -> tuple[Indices, Indices]:
+        """The points in these leaves: for each its tree's place in `trees`, which are in order, and its number."""
+        wanted = np.full(len(self.all), -1, dtype=self.leaf_of.dtype)
+        wanted[trees] = leaves
+        owners, points = np.divmod(np.flatnonzero(self.leaf_of == wanted[:, None]), self.leaf_of.shape[1])
+        return (np.cumsum(wanted >= 0) - 1)[owners], points
 
     def overwrite(self, trees: Indices, sources: Indices) -> None:
         for name in (*_BY_NODE, "leaf_of"):
@@ -70,7 +79,9 @@ class Particles:
             more = 2 * (self.used.shape[1] // 8 + 4)
             for name in _BY_NODE:
                 setattr(self, name, np.pad(getattr(self, name), ((0, 0), (0, more))))
-        left = self.used[trees].argmin(axis=1)
+            if self.used.shape[1] > np.iinfo(self.leaf_of.dtype).max:
+                self.leaf_of = self.leaf_of.astype(np.int32)
+        left: Indices = self.used[trees].argmin(axis=1)
         for nodes in (left, left + 1):
             self.used[trees, nodes] = True
             self._make_leaves(trees, nodes)

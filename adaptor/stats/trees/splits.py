@@ -50,7 +50,7 @@ def draw_splits(leaves: Leaves, owners: Indices, rows: Floats, values: Floats, r
     starts, each = np.cumsum(sizes) - sizes, np.arange(len(sizes))
     low, high = np.minimum.reduceat(rows, starts), np.maximum.reduceat(rows, starts)
     thresholds = low + random.random(low.shape) * (high - low)
-    right = rows > thresholds[owners]
+    right = rows > thresholds.repeat(sizes, axis=0)
 
     # Sums are taken about each leaf's own mean, where they lose no digits that matter.
     centre = np.add.reduceat(values, starts) / sizes
