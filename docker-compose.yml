@@ -1,5 +1,6 @@
 # adaptor tunes CrowdNav over Kafka, and keeps the journal and the events in Elasticsearch:
 #     docker compose up --build --attach adaptor
+# The dashboard is at http://127.0.0.1:8000, and asks for the token below.
 # Neither server asks for a password, so their ports are published on loopback only.
 
 x-our-image: &our-image
@@ -80,6 +81,22 @@ services:
       kafka: { condition: service_healthy }
       elasticsearch: { condition: service_healthy }
       crowdnav: { condition: service_healthy }
+
+  dashboard:
+    <<: *our-image
+    command: adaptor serve study.toml --host 0.0.0.0 --port 8000
+    environment:
+      KAFKA_SERVERS: kafka:9092 # for a rollback while the run is down
+      ELASTICSEARCH_URL: http://elasticsearch:9200
+      # This default is no secret. Set ADAPTOR_TOKEN before you publish the port beyond loopback.
+      ADAPTOR_TOKEN: ${ADAPTOR_TOKEN:-throwaway-dashboard-token}
+    ports:
+      - "127.0.0.1:8000:8000"
+    depends_on:
+      elasticsearch: { condition: service_healthy }
+    healthcheck:
+      <<: *patience
+      test: [CMD, bash, -c, ": </dev/tcp/127.0.0.1/8000"]
 
 volumes:
   kafka:

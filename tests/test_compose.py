@@ -11,6 +11,7 @@ import uuid
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+import httpx
 import pytest
 import yaml
 from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
@@ -19,6 +20,7 @@ import adaptor
 from adaptor.client import Client
 from adaptor.stores import open_store
 from servers import ROOT, Kafka, free_ports, need_tools, server_folder
+from systems import eventually
 
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 
@@ -33,7 +35,8 @@ class Native:
         return re.sub("|".join(map(re.escape, self._replacements)), lambda found: self._replacements[found[0]], text)
 
     def variables(self, name):
-        return {key: self.translate(value) for key, value in SERVICES[name].get("environment", {}).items()}
+        settings = SERVICES[name].get("environment", {}).items()
+        return {key: self.translate(re.sub(r"\$\{\w+:-(.*)\}", r"\1", value)) for key, value in settings}
 
     def mount(self, name):
         (volume,) = SERVICES[name]["volumes"]
@@ -74,6 +77,7 @@ def native(kafka_servers, elasticsearch_url):
         {name: f"{name}-{unique}" for name in ("crowdnav-compose", "crowd-nav-trips", "crowd-nav-commands")}
         | {"kafka:9092": kafka_servers, "127.0.0.1/9092": kafka_servers.replace(":", "/")}
         | {"http://elasticsearch:9200": elasticsearch_url, "http://127.0.0.1:9200": elasticsearch_url}
+        | {"0.0.0.0": "127.0.0.1", "8000": str(free_ports(1))}
     )
 
 
@@ -89,8 +93,14 @@ def test_adaptor_tunes_crowdnav_over_kafka_into_elasticsearch(native, kafka_serv
     native.mount("crowdnav")
     mounted = set(Path().iterdir())
     assert not native.is_healthy("crowdnav")
-    with native.up("crowdnav") as crowdnav, native.up("adaptor") as run:
+    assert not native.is_healthy("dashboard")
+    with native.up("crowdnav") as crowdnav, native.up("dashboard"), native.up("adaptor") as run:
         assert run.wait(600) == 0
+        eventually(lambda: native.is_healthy("dashboard"))
+        token = {"Authorization": f"Bearer {native.variables('dashboard')['ADAPTOR_TOKEN']}"}
+        with httpx.Client(base_url=native.translate("http://127.0.0.1:8000"), trust_env=False, timeout=60) as web:
+            assert web.get("/api/result").status_code == 401
+            shown = web.get("/api/result", headers=token).json()
         crowdnav.terminate()
         assert crowdnav.wait(60) == 0
     assert set(Path().iterdir()) == mounted, "in the containers this folder is read-only"
@@ -100,6 +110,7 @@ def test_adaptor_tunes_crowdnav_over_kafka_into_elasticsearch(native, kafka_serv
     status = [Path(sys.executable).with_name("adaptor"), "status", "study.toml", "--json"]
     result = json.loads(subprocess.run(status, capture_output=True, check=True).stdout)
     assert result["promoted"]
+    assert shown == result
     assert result["configuration"]["exploration_percentage"] < 0.3
 
     study = adaptor.load("study.toml")

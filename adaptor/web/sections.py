@@ -121,9 +121,9 @@ def confirmation_of(search: Search) -> Markup:
     )
 
 
-def surface_of(search: Search, figure: Figure | None, axes: Sequence[str] = (), fitting: bool = False) -> Markup:
+def surface_of(search: Search, figure: Figure | None, axes: Sequence[str] = (), delay: str = "") -> Markup:
     """With `axes`, the reader may choose others."""
-    return render("surface", search=search, figure=figure, axes=axes, fitting=fitting)
+    return render("surface", search=search, figure=figure, axes=axes, delay=delay)
 
 
 def timeline(chronicle: Chronicle, window: Window) -> Markup:

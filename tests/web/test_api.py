@@ -1,11 +1,16 @@
 """The dashboard's API and its guards, over a real socket."""
 
 import json
+import os
 import shutil
+import signal
 import socket
+import subprocess
+import sys
 import uuid
 from pathlib import Path
 
+import httpx
 import pytest
 
 import adaptor
@@ -130,6 +135,24 @@ def test_serve_refuses(options, complaint, monkeypatch):
     # On a port that is taken, so that a broken guard still opens nothing.
     with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(adaptor.InputError, match=complaint):
         in_process("serve", "study.toml", "--port", taken.getsockname()[1], *options)
+
+
+def test_serve_takes_its_token_from_the_environment_and_ends_at_ctrl_c():
+    listed(0.1)
+    arguments = [sys.executable, "-m", "adaptor", "serve", "study.toml", "--port", "0"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(arguments, env=os.environ | {"ADAPTOR_TOKEN": TOKEN}, **pipes) as server:
+        try:
+            address = server.stdout.readline().split()[-1]
+            assert address.startswith("http://127.0.0.1:")
+            with httpx.Client(base_url=address, trust_env=False, timeout=60) as web:
+                assert web.get("/").status_code == 401
+                assert "has not run yet" in web.get("/", headers={"Authorization": f"Bearer {TOKEN}"}).text
+            server.send_signal(signal.SIGINT)
+            assert server.communicate(timeout=60)[0].count("\n") <= 1, "it logs nothing"
+            assert server.returncode == 0
+        finally:
+            server.kill()
 
 
 def test_another_study_is_steered_only_through_its_run():

@@ -72,7 +72,7 @@ def test_operator_watches_aborts_approves_and_rolls_back(page):
             system.slow.add(0.9)
             for key in ("Enter", "Tab", "Enter"):
                 page.keyboard.press(key)
-            expect(page.locator("#trial-1")).to_contain_text("An operator aborted it")
+            expect(page.locator("#trial-1")).to_contain_text("an operator aborted it")
             system.slow.clear()
             eventually(lambda: journal(study, "approval_asked"))
             system.slow |= {0.1, 0.9}

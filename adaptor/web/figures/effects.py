@@ -59,7 +59,7 @@ def ranking(model: Model) -> Figure | None:
         "hoverinfo": "text",
     }
     names = named_axis("", shown, range=[len(shown) - 0.5, -0.5], fixedrange=True, ticklabelstandoff=6)
-    names["ticktext"] = [" &amp;<br>".join(literal(name, 28) for name in _brief(effect.factors)) for effect in shown]
+    names["ticktext"] = list(map(_tick, shown))
     caption = "The part of the variation that each explains (omega squared). Grey could be chance; & is an interaction."
     x = axis("variation explained", ticksuffix="%", rangemode="tozero")
     return figure("Ranked effects", caption, [bars], x, names, 90 + 34 * len(shown))
@@ -90,8 +90,12 @@ def shapes(model: Model, cells: Sequence[Cell], objective: Objective, most_level
     ]
 
 
-def _brief(factors: Sequence[str]) -> Sequence[str]:
-    return factors if len(factors) <= 2 else [factors[0], f"{len(factors) - 1} more"]
+def _tick(effect: Effect) -> str:
+    if len(name_of(effect)) <= 22:
+        return literal(name_of(effect))
+    first, *others = effect.factors
+    lines = effect.factors if len(others) < 2 else [first, f"{len(others)} more"]
+    return " &amp;<br>".join(literal(name, 28) for name in lines)
 
 
 def _ranges(values: Iterable[Value], most: int) -> dict[Value, Value]:

@@ -94,8 +94,8 @@ def _of_a_journal(followed: Followed, chronicle: Chronicle, view: View, refusal:
         part("confirmation", lambda: sections.confirmation_of(search))
         if has_surface(chronicle.knowledge, search):
             axes = tuple(axes_of(search, [view.across, view.up]))
-            figure, fitting = followed.surfaces.figure((search.number, axes))
-            parts["surface"] = sections.surface_of(search, figure, axes, fitting)
+            figure, delay = followed.surfaces.figure((search.number, axes))
+            parts["surface"] = sections.surface_of(search, figure, axes, delay)
     return parts
 
 
@@ -122,7 +122,8 @@ def _now(chronicle: Chronicle, view: View, may_act: bool) -> Markup:
         else ""
     )
     place += " A trial of another situation waits until that returns." if waiting else ""
-    return render("now", study=study, shown=shown, rows=rows, place=place, may_act=may_act)
+    several = knowledge.run.workers > 1
+    return render("now", study=study, shown=shown, rows=rows, place=place, may_act=may_act, side_by_side=several)
 
 
 def _steering(chronicle: Chronicle, view: View, refusal: str | None) -> Markup:

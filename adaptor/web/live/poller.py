@@ -31,13 +31,13 @@ class Poller:
         """When the last round began, and the last that has ended."""
         self._closed = False
         self._store: Store | None = None
-        self._failure: str | None = None
+        self.failure: str | None = None
 
     @property
     def outage(self) -> str | None:
         """Why what it has read may be out of date."""
         silent = self._began > self._done and time.monotonic() - self._began > STALE_SECONDS
-        return self._failure or ("It is slow to answer." if silent else None)
+        return self.failure or ("It is slow to answer." if silent else None)
 
     def want(self, patience: float = 0.0, fresh: bool = False) -> None:
         """Keeps it going. Waits a while for a round if it had been idle, or for one that begins now if `fresh`."""
@@ -78,15 +78,15 @@ class Poller:
         try:
             self._store = self._store or open_store(self._home, create=False)
             self._work(self._store)
-            self._failure = None
+            self.failure = None
         except (AdaptorError, OSError) as error:
-            self._failure = str(error)
+            self.failure = str(error)
         except Exception as error:  # a thread that died would leave a page that looks alive
-            if self._failure is None:
+            if self.failure is None:
                 logger.exception("The dashboard failed to read the store.")
-            self._failure = f"The dashboard failed to read it ({type(error).__name__}); see its log."
+            self.failure = f"The dashboard failed to read it ({type(error).__name__}); see its log."
         # A file may be made, or replaced, at any time, and an open one would not show it.
-        if self._failure or self._home.store.type == "sqlite":
+        if self.failure or self._home.store.type == "sqlite":
             self._let_go()
 
     def _let_go(self) -> None:

@@ -27,12 +27,12 @@ class Surfaces:
         self._drawn: dict[Wish, tuple[int, float, Figure | None]] = {}
         """With the ended trials that it knows of, and when it may be fitted again."""
 
-    def figure(self, wish: Wish) -> tuple[Figure | None, bool]:
-        """The latest, and whether the first is still being fitted."""
+    def figure(self, wish: Wish) -> tuple[Figure | None, str]:
+        """The latest, or else why there is none yet."""
         new, self._wishes[wish] = wish not in self._wishes, time.monotonic()
         self._poller.want(fresh=new)
         drawn = self._drawn.get(wish)
-        return (drawn[2], False) if drawn else (None, True)
+        return (drawn[2], "") if drawn else (None, self._poller.failure or "The surface is being fitted.")
 
     def close(self) -> None:
         self._poller.close()

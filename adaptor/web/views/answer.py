@@ -116,7 +116,7 @@ def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: C
     else:
         headline = "No verdict yet: the original baseline is in force."
         if chronicle.running and told.reason == "There is no verdict yet.":
-            finding = "The search goes on. Its best replaces the baseline only by beating it in a test on fresh events."
+            finding = "The search's best replaces the baseline only by beating it in a test on fresh events."
     objective, alpha = study.objective, study.promotion.alpha
     if not tuning.search:
         so_far = History(situation, baselines[-1], tuning.control, (), tuple(tuning.outcomes()))

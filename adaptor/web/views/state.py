@@ -40,7 +40,8 @@ def state_of(chronicle: Chronicle) -> State:
         return State("Not started", "plain")
     activity, end = activity_of(knowledge), knowledge.run_end
     if chronicle.killed:
-        trial = " Its trial may still be in force: pausing withdraws it." if knowledge.tuning.open_trials else ""
+        exposed = knowledge.tuning.open_trials and not (knowledge.paused or knowledge.held)
+        trial = " Its trial may still be in force: pausing withdraws it." if exposed else ""
         alert = f"The run was killed, or has lost its store. Nothing is watching the system.{trial}"
         return State("Run killed", "bad", f"{alert} Run the study again to resume.")
     if knowledge.paused:

@@ -11,7 +11,7 @@ from adaptor.loop.tuning import Trial
 from adaptor.study import Study
 from adaptor.study.sections import Guardrail
 from adaptor.web.chronicle import Chronicle
-from adaptor.web.wording import amount, sentence
+from adaptor.web.wording import amount
 
 END_OF_STDERR = 2000
 
@@ -58,7 +58,7 @@ def row_of(chronicle: Chronicle, study: Study, trial: Trial) -> Row:
         started=started,
         stage=stage_of(started),
         status=ended.status if ended else "open",
-        reason=sentence(ended.reason) if ended and ended.reason else "",
+        reason=(ended.reason or "") if ended else "",
         changes={name: value for name, value in started.configuration.items() if value != started.baseline[name]},
         events=own.count if own else 0,
         mean=own.mean if own and own.count else None,
