@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 from markupsafe import Markup
@@ -18,7 +19,6 @@ from adaptor.web.views.answer import answer_of, certainty
 from adaptor.web.views.trials import row_of
 
 Item = TypeVar("Item")
-LEVELS_OF_A_STUDY = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +50,9 @@ def answer(chronicle: Chronicle, window: Window) -> Markup:
     return render("answer", answer=found, shown=through(window, found.situations))
 
 
-def model_view(key: str, model: Model | None, cells: Sequence[Cell], objective: Objective, levels: int) -> Markup:
+def model_view(
+    key: str, model: Model | None, cells: Sequence[Cell], objective: Objective, grouping: effects.Grouping
+) -> Markup:
     if model is None or not model.effects:
         return render("effects", model=None, notes=model.notes if model else ())
     return render(
@@ -60,7 +62,7 @@ def model_view(key: str, model: Model | None, cells: Sequence[Cell], objective: 
         objective=objective,
         clear=[effects.name_of(effect) for effect in model.effects if effects.is_clear(effect)],
         ranking=effects.ranking(model),
-        shapes=effects.shapes(model, cells, objective, levels),
+        shapes=effects.shapes(model, cells, objective, grouping),
     )
 
 
@@ -68,14 +70,13 @@ def effects_of(search: Search) -> Markup:
     tuning, study = search.tuning, search.study
     lenders = [tuning.situation, *(tuning.model.borrowed if tuning.model else ())]
     known = [cell for cell in search.round.knowledge if cell.situation == tuning.situation]
-    cells = [*known, *tuning.cells()]
+    tried = (each for each in tuning.outcomes() if each.phase != "confirmation" and each.summary.count)
+    cells = [*known, *(Cell(tuning.situation, each.configuration, each.summary) for each in tried)]
     # Situations differ in level, so their cells cannot share a plot. One stands in only where this one has too few.
     for lender in lenders[1:]:
         lent = [cell for cell in search.round.knowledge if cell.situation == lender]
         cells = lent if len(lent) > len(cells) else cells
-    # With more levels than the cells can pay for, one parameter's plot would show another's effect.
-    levels = min(max(1 + len(cells) // (2 * len(study.parameters)), 2), LEVELS_OF_A_STUDY)
-    return model_view(f"s{search.number}", tuning.model, cells, study.objective, levels)
+    return model_view(f"s{search.number}", tuning.model, cells, study.objective, partial(effects.as_modelled, study))
 
 
 def trials_of(chronicle: Chronicle, search: Search, window: Window) -> Markup:

@@ -18,19 +18,18 @@ from adaptor.traces.merging import merge, read_levels
 from adaptor.traces.reader import Trace
 from adaptor.web.figures.base import BLUE, GREY, figure, metric_axis, named_axis
 from adaptor.web.figures.confirmation import intervals
+from adaptor.web.figures.effects import as_measured
 from adaptor.web.figures.trials import boxes
 from adaptor.web.rendering import render
 from adaptor.web.report import fitting, room_for_content, standalone
 from adaptor.web.sections import model_view
 from adaptor.web.views.answer import certainty
 
-LEVELS_OF_A_TRACE = 30
-
 
 def analysis_page(trace: Trace, objective: Objective, models: Sequence[Model], notes: Sequence[str]) -> str:
     cells = _cells(trace, objective, models)
     views = (
-        model_view(f"m{place}", model, cells[key_of(model.situation)], objective, LEVELS_OF_A_TRACE)
+        model_view(f"m{place}", model, cells[key_of(model.situation)], objective, as_measured)
         for place, model in enumerate(models)
     )
     parts = (

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from statistics import fmean
 
 from adaptor.directive import Value
+from adaptor.search import modelling
 from adaptor.stats.anova import Effect
 from adaptor.stats.cell_table import CellTable
 from adaptor.stats.level_means import level_means
 from adaptor.stats.model import Cell, Model
 from adaptor.stats.summary import Summary
+from adaptor.study import Study
 from adaptor.study.sections import Objective
 from adaptor.web.figures.base import (
     BLUE,
@@ -29,7 +31,10 @@ from adaptor.web.figures.base import (
 from adaptor.web.wording import chance, number, own_scale, spelled
 
 RANKED, MAIN_EFFECTS, INTERACTIONS, LINES, RANGES = 10, 6, 3, 4, 5
+MOST_LEVELS = 30
 SIGNIFICANT = 0.05
+Grouping = Callable[[str, list[Value]], dict[Value, Value]]
+"""For a factor's name and values, the level of each."""
 Means = dict[str, dict[Value, float]]
 
 
@@ -65,13 +70,12 @@ def ranking(model: Model) -> Figure | None:
     return figure("Ranked effects", caption, [bars], x, names, 90 + 34 * len(shown))
 
 
-def shapes(model: Model, cells: Sequence[Cell], objective: Objective, most_levels: int) -> list[Figure]:
-    """A number with more than `most_levels` values is cut into ranges."""
+def shapes(model: Model, cells: Sequence[Cell], objective: Objective, grouping: Grouping) -> list[Figure]:
     factors = list(dict.fromkeys(name for effect in model.effects for name in effect.factors))
     cells = [cell for cell in cells if cell.summary.count]
     if not (factors and cells):
         return []
-    levels = {name: _ranges([cell.configuration[name] for cell in cells], most_levels) for name in factors}
+    levels = {name: grouping(name, [cell.configuration[name] for cell in cells]) for name in factors}
     merged: dict[tuple[Value, ...], Summary] = defaultdict(Summary)
     for cell in cells:
         merged[tuple(levels[name][cell.configuration[name]] for name in factors)] += cell.summary
@@ -88,6 +92,23 @@ def shapes(model: Model, cells: Sequence[Cell], objective: Objective, most_level
         *(_main_effect(effect, means, objective, shared) for effect in mains),
         *(_interaction(effect, means, rows, objective) for effect in pairs),
     ]
+
+
+def as_measured(_name: str, values: list[Value]) -> dict[Value, Value]:
+    return _ranges(values, MOST_LEVELS)
+
+
+def as_modelled(study: Study, name: str, values: list[Value]) -> dict[Value, Value]:
+    """The model's own ranges. With others, a plot could contradict the ranking."""
+    affordable = 1 + len(values) // (2 * len(study.parameters))
+    members: dict[Value, list[Value]] = defaultdict(list)
+    for value, level in modelling._levels(study.parameters[name], values, affordable).items():
+        members[level].append(value)
+    return {
+        value: _Range.of(min(part, key=float), max(part, key=float)) if len(part) > 1 else value
+        for part in members.values()
+        for value in part
+    }
 
 
 def _tick(effect: Effect) -> str:

@@ -76,7 +76,9 @@ def by_stage(chronicle: Chronicle, search: Search) -> Figure | None:
     y = metric_axis(
         objective, **({"type": "log", "minorloglabels": "complete"} if objective.transform == "log" else {})
     )
-    return figure("Each trial, by stage", caption, data, _trial_axis(search), y, 360, showlegend=True)
+    return figure(
+        "Each trial, by stage", caption, data, _trial_axis(search), y, 330 + 15 * len(stages), showlegend=True
+    )
 
 
 def best_so_far(search: Search) -> Figure | None:
