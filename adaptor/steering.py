@@ -23,23 +23,24 @@ SECONDS_BETWEEN_CLAIMS = 1.0
 CUT_OFF = "it was cut off"
 
 
-def act(study: Study, store: Store, action: Action, known_entries: int = 0) -> None:
+def act(store: Store, name: str, action: Action, known_entries: int, study: Study | None) -> None:
     """Returns once the action stands in the journal. A refusal is an InputError.
 
-    `known_entries` is a length that the journal had before.
+    `known_entries` is a length that the journal had before. Without the `study`, only a run can carry the action out:
+    the journal must not tell of a change that the system cannot be given.
     """
-    number, began = store.send(study.name, action.model_dump_json()), time.monotonic()
+    number, began = store.send(name, action.model_dump_json()), time.monotonic()
     next_claim = began
     while time.monotonic() - began < PATIENCE_SECONDS:
-        entries = list(read_entries(store, study.name, known_entries))
+        entries = list(read_entries(store, name, known_entries))
         known_entries += len(entries)
         for entry in entries:
             if isinstance(entry, journal.Acted) and entry.number == number:
                 if entry.refusal:
                     raise InputError(entry.refusal)
                 return
-        if time.monotonic() >= next_claim:
-            if not store.is_claimed(study.name):
+        if study and time.monotonic() >= next_claim:
+            if not store.is_claimed(name):
                 with suppress(ClaimHeldError):
                     _stand_in(study, store, isinstance(action, Pause | Abort | RollBack | Approve))
             next_claim = time.monotonic() + SECONDS_BETWEEN_CLAIMS

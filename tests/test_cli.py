@@ -29,6 +29,8 @@ def test_demo_tunes_the_simulation():
     done = command("demo", "--json")
     result = command_json("status", ".adaptor/demo-1/study.toml")
 
+    assert ".adaptor/demo-1/report.html" in done.stderr
+    assert "A better configuration is in force" in Path(".adaptor/demo-1/report.html").read_text(encoding="utf-8")
     assert "poorly tuned baseline" in done.stderr
     assert adaptor.Result.model_validate_json(done.stdout) == adaptor.Result.model_validate(result)
     assert len(result["configuration"]) == 7

@@ -26,7 +26,7 @@ class Desk:
         return standing_of(self.knowledge)
 
     def act(self, action: Action) -> None:
-        act(self._study, self._store, action, self.knowledge.entries)
+        act(self._store, self._study.name, action, self.knowledge.entries, self._study)
         for entry in read_entries(self._store, self._study.name, self.knowledge.entries):
             self.knowledge.apply(entry)
 

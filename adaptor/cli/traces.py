@@ -65,12 +65,12 @@ def analyze(
         check_page(output)
     opened = open_trace(trace, encoding, separator, decimal, sheet, header_line, labels, numbers)
     measured = _objective(objective, goal, log)
-    models, notes = analysis.analyze(opened, measured, _columns(opened, factors), _columns(opened, by))
-    show_models(models, notes, as_json)
+    found = analysis.analyze(opened, measured, _columns(opened, factors), _columns(opened, by))
+    show_models(found.models, found.notes, as_json)
     if output:
         from adaptor.web.trace_pages import analysis_page
 
-        write_page(output, analysis_page(opened, measured, models, notes))
+        write_page(output, analysis_page(trace.name, measured, found))
         typer.echo(f"Wrote {output}.", err=True)
 
 
@@ -107,12 +107,14 @@ def compare(
         check_page(output)
     measured = _objective(objective or candidate, goal, log)
     opened = open_trace(trace, encoding, separator, decimal, sheet, header_line, labels, numbers)
-    verdict = arms.compare(opened, (baseline, candidate), by, measured, test, alpha, min_effect)
+    verdict, values = arms.compare(opened, (baseline, candidate), by, measured, test, alpha, min_effect)
     show_verdict(verdict, as_json)
     if output:
         from adaptor.web.trace_pages import comparison_page
 
-        write_page(output, comparison_page(opened, (baseline, candidate), by, measured, verdict, alpha, min_effect))
+        named = measured if by else measured.model_copy(update={"metric": "the value"})
+        page = comparison_page(trace.name, (baseline, candidate), values, named, verdict, alpha, min_effect)
+        write_page(output, page)
         typer.echo(f"Wrote {output}.", err=True)
 
 

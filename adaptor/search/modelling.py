@@ -11,7 +11,6 @@ from statistics import median_low
 from adaptor.directive import Situation, Value
 from adaptor.stats.model import Cell, Model, fit_model
 from adaptor.study import Study
-from adaptor.study.parameters import Parameter
 from adaptor.study.situations import distance
 
 MOST_LEVELS = 12
@@ -25,12 +24,7 @@ Stage = tuple[str, ...]
 def model_of(study: Study, situation: Situation, cells: Sequence[Cell]) -> Model | None:
     if not cells:
         return None
-    # Leave as many degrees of freedom to the error as to the main effects.
-    affordable = 1 + len(cells) // (2 * len(study.parameters))
-    levels = {
-        name: _levels(parameter, [cell.configuration[name] for cell in cells], affordable)
-        for name, parameter in study.parameters.items()
-    }
+    levels = {name: levels_of(study, name, [cell.configuration[name] for cell in cells]) for name in study.parameters}
     grouped = [
         replace(cell, configuration={name: levels[name][value] for name, value in cell.configuration.items()})
         for cell in cells
@@ -50,8 +44,10 @@ def ranked_subspaces(model: Model) -> list[Stage]:
     return stages
 
 
-def _levels(parameter: Parameter, values: list[Value], affordable: int) -> dict[Value, Value]:
+def levels_of(study: Study, name: str, values: list[Value]) -> dict[Value, Value]:
     """Each value's level: itself, or where a number has too many, the middle value of its range."""
+    # Leave as many degrees of freedom to the error as to the main effects.
+    parameter, affordable = study.parameters[name], 1 + len(values) // (2 * len(study.parameters))
     if not parameter.ordered or len(set(values)) <= min(max(affordable, 2), MOST_LEVELS):
         return {value: value for value in values}
     count = min(max(affordable, 2), MOST_RANGES)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from adaptor.errors import InputError
 from adaptor.stats.cell_table import MAX_LEVELS
@@ -16,10 +17,16 @@ from adaptor.traces.reader import Trace
 from adaptor.traces.situations import fit_models
 
 
-def analyze(
-    trace: Trace, objective: Objective, factors: Sequence[str], by: Sequence[str]
-) -> tuple[list[Model], list[str]]:
-    """A model for each situation, and notes on what was left out. Columns keep the names that the user gave."""
+@dataclass(frozen=True, slots=True)
+class Analysis:
+    models: list[Model]
+    """One for each situation."""
+    cells: list[Cell]
+    notes: list[str]
+
+
+def analyze(trace: Trace, objective: Objective, factors: Sequence[str], by: Sequence[str]) -> Analysis:
+    """Columns keep the names that the user gave."""
     named = [trace.require(name) for name in (objective.metric, *factors, *by)]
     for name in named:
         if named.count(name) > 1:
@@ -44,4 +51,4 @@ def analyze(
         for key, summary in merged.items()
     ]
     notes += trace.remarks(names) + left_out_notes(trace, groups.left_out)
-    return fit_models(cells, by, factors, objective.sign), notes
+    return Analysis(fit_models(cells, by, factors, objective.sign), cells, notes)

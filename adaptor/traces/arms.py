@@ -11,7 +11,7 @@ from adaptor.errors import InputError
 from adaptor.stats.comparison import mann_whitney, t_test
 from adaptor.stats.dependence import NO_USER
 from adaptor.stats.recorded import recorded_t_test, take_turns
-from adaptor.stats.running import Integers
+from adaptor.stats.running import Floats, Integers
 from adaptor.stats.summary import Summary
 from adaptor.stats.verdict import Verdict, judge, with_plain_means
 from adaptor.study.sections import USER_FIELDS, Objective
@@ -34,8 +34,11 @@ def compare(
     test: str,
     alpha: float,
     min_effect: float,
-) -> Verdict:
-    """`arms` are the baseline and the candidate: values of the column `by`, or without it, columns."""
+) -> tuple[Verdict, tuple[Floats, Floats]]:
+    """`arms` are the baseline and the candidate: values of the column `by`, or without it, columns.
+
+    With the verdict come each arm's values, on the tested scale.
+    """
     log, sign = objective.transform == "log", objective.sign
     samples: list[tuple[Groups, Sequence[Key]]]
     if by is None:
@@ -66,7 +69,7 @@ def compare(
     verdict = judge(comparison, sign, alpha, min_effect, log)
     if log:
         verdict = with_plain_means(verdict, float(np.exp(old).mean()), float(np.exp(new).mean()))
-    return replace(verdict, warnings=tuple(dict.fromkeys([*notes, *verdict.warnings])))
+    return replace(verdict, warnings=tuple(dict.fromkeys([*notes, *verdict.warnings]))), (old, new)
 
 
 def _users(trace: Trace, lines: Integers) -> Integers:

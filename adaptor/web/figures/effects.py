@@ -100,9 +100,8 @@ def as_measured(_name: str, values: list[Value]) -> dict[Value, Value]:
 
 def as_modelled(study: Study, name: str, values: list[Value]) -> dict[Value, Value]:
     """The model's own ranges. With others, a plot could contradict the ranking."""
-    affordable = 1 + len(values) // (2 * len(study.parameters))
     members: dict[Value, list[Value]] = defaultdict(list)
-    for value, level in modelling._levels(study.parameters[name], values, affordable).items():
+    for value, level in modelling.levels_of(study, name, values).items():
         members[level].append(value)
     return {
         value: _Range.of(min(part, key=float), max(part, key=float)) if len(part) > 1 else value

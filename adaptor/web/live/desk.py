@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import time
 from contextlib import closing
 
 from adaptor import steering
-from adaptor.errors import AdaptorError, InputError
-from adaptor.loop import actions, journal
-from adaptor.sources import read_entries
+from adaptor.errors import InputError
+from adaptor.loop import actions
 from adaptor.stores import open_store
-from adaptor.stores.base import Store
 from adaptor.web.chronicle import Chronicle
 from adaptor.web.live.followed import Followed
 from adaptor.web.wording import place, settings
@@ -35,26 +32,9 @@ def carry_out(followed: Followed, action: actions.Action) -> str:
     if refusal or not (followed.study or followed.is_alive()):
         raise InputError(refusal or ONLY_THROUGH_A_RUN)
     with closing(open_store(followed.home, create=False)) as store:
-        if followed.study:
-            steering.act(followed.study, store, action, known)
-        else:
-            _through_the_run(store, followed.name, action, known)
+        steering.act(store, followed.name, action, known, followed.study)
     with followed.chronicle(fresh=True) as chronicle:
         return _outcome(action, chronicle)
-
-
-def _through_the_run(store: Store, name: str, action: actions.Action, known: int) -> None:
-    """Never stands in for the run: the journal would tell of a change that the system has not been given."""
-    number, give_up = store.send(name, action.model_dump_json()), time.monotonic() + steering.PATIENCE_SECONDS
-    while time.monotonic() < give_up:
-        for entry in read_entries(store, name, known):
-            known += 1
-            if isinstance(entry, journal.Acted) and entry.number == number:
-                if entry.refusal:
-                    raise InputError(entry.refusal)
-                return
-        time.sleep(steering.LOOK_SECONDS)
-    raise AdaptorError("The run has not answered. The action is stored, and takes effect as soon as it does.")
 
 
 def _outcome(action: actions.Action, chronicle: Chronicle) -> str:
