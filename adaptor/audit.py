@@ -104,7 +104,7 @@ class _Replay:
     def recommend(self, history: History) -> Configuration | None:
         entry = self._entries[self.checked]
         best = entry.best if isinstance(entry, journal.SearchEnded) else None
-        return best if best in [configuration for configuration, _ in history.eligible()] else None
+        return best if best in [history.baseline, *(each for each, _ in history.eligible())] else None
 
     def forecast(self, history: History) -> Forecast | None:
         entry = self._entries[self.checked]

@@ -16,7 +16,7 @@ from scipy import special
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.monitor import TESTED, Monitor
 from adaptor.loop.rounds import needs_round
-from adaptor.loop.schedule import confirmation_steps, expected_events, search_steps
+from adaptor.loop.schedule import confirmation_steps, expected_events, search_steps, sees_baseline_first
 from adaptor.search import strategy_for
 from adaptor.sources import gather_knowledge, read_journal, target_of
 from adaptor.stats.dependence import residuals, user_effect
@@ -70,6 +70,7 @@ def check_study(study: Study) -> Checkup:
         findings.append(f"{counted(trials, 'trial')}{confirmation} take up to {_cost(events, survey.rate)}.")
     if study.search.deadline:
         findings.append(_deadline(study.search.deadline))
+    findings += study.cautions
     checkup = Checkup(study.name, trials, events, seconds, spread, None, None, findings)
     return _with_power(checkup, study, survey.rate) if study.promotion.enabled else checkup
 
@@ -134,7 +135,9 @@ def _pooled(summaries: Iterable[Summary]) -> float | None:
 
 def _events(study: Study, trials: int) -> int:
     confirmation = expected_events(confirmation_steps(study, 0)) if study.promotion.enabled else 0
-    return trials * expected_events(search_steps(study, measure_baseline=False)) + confirmation
+    first = expected_events(search_steps(study, sees_baseline_first(study, study.limits.harm)))
+    later = expected_events(search_steps(study, measure_baseline=False))
+    return first + (trials - 1) * later + confirmation
 
 
 def _cost(events: int, rate: float | None) -> str:

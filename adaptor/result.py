@@ -148,13 +148,18 @@ def _situation(knowledge: Knowledge, situation: Situation, unfinished: str) -> S
     if asked := tunings[-1].awaiting:
         unfinished = f"{asked.verdict.reason} It waits for approval."
         told = tunings[-1]
+    # The last search, and what people have proposed since, have one best between them.
+    searches = tunings[max((place for place, each in enumerate(tunings) if not each.by_hand), default=0) :]
+    found, sign = told, knowledge.study.objective.sign
+    if told.by_hand and not told.promoted:
+        found = min(searches, key=lambda each: sign * best.mean if (best := each.best_summary).count else math.inf)
     return SituationResult(
         situation=situation,
         configuration=knowledge.baselines_in(situation)[-1],
-        best=told.search.best if told.search else None,
+        best=found.search.best if found.search else None,
         promoted=told.promoted,
         verdict=told.verdict or Verdict(False, unfinished),
-        model=told.model,
+        model=searches[0].model if told.by_hand else told.model,
     )
 
 
@@ -182,7 +187,13 @@ def _why_unfinished(knowledge: Knowledge) -> str:
 
 
 def _over_limit(knowledge: Knowledge, tuning: Tuning) -> list[str]:
-    notes = []
+    notes, best = [], tuning.search and tuning.search.best
+    of_best = [
+        reading for started, ended in tuning.ended if started.configuration == best for reading in ended.readings
+    ]
+    broken = [] if tuning.confirmation else [each.label for each in of_best if each.candidate.mean > each.limit]
+    for label in dict.fromkeys(broken):
+        notes.append(f"The search's best measured over the limit of its {label}, though it was not aborted for that.")
     for index, guardrail in enumerate(knowledge.study.guardrails):
         readings = [ended.readings[index].baseline for _, ended in tuning.ended]
         over = [reading for reading in readings if reading.count > 1 and reading.mean > guardrail.limit]

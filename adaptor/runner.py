@@ -89,6 +89,8 @@ class Runner:
         if needs_round(loop.knowledge, study, again or changes_source(loop.knowledge, offers)):
             loop.open_round(study, *gather_knowledge(study, self._store), offers, time.time())
             cursor = {} if offers else cursor
+            for caution in study.cautions:
+                logger.warning("%s", caution)
         self._target.start(loop.knowledge.identity, loop.position, cursor)
         if not again and (found := self._target.other_owner()):
             raise InputError(

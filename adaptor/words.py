@@ -25,6 +25,10 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def last_line(text: str) -> str:
+    return text.strip().rpartition("\n")[2].strip()[:300]
+
+
 def duration(seconds: float) -> str:
     for unit, size in (("day", 86_400), ("hour", 3600), ("minute", 60)):
         if seconds >= 2 * size:

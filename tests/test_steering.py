@@ -204,3 +204,20 @@ def test_unreadable_action_is_refused_and_the_run_goes_on():
         store.send("test", '{"action": "dance"}')
     assert adaptor.run(study, System()).promoted
     assert [entry["refusal"] for entry in journal(study, "acted")] == ["This adaptor cannot read it."]
+
+
+@pytest.mark.parametrize(("x", "best"), [(0.7, 0.5), (0.1, 0.1), (0.0, 0.5)])
+def test_proposal_after_a_sweep_competes_with_its_best(x, best):
+    study, system = listed(0.5, 0.6, promotion={"enabled": False}), System(lambda c: c["x"] or 1 / 0)
+    adaptor.run(study, system)
+    steer("propose", f"x={x}")
+    assert adaptor.run(study, system).best == {"x": best}
+    assert len(adaptor.run(study, system).trials) == 3
+
+
+def test_jobs_from_before_the_first_run_go_first_and_those_that_miss_the_deadline_are_named():
+    study = listed(search={"strategy": "grid", "deadline": 0.5})
+    assert "2 jobs" in steer("queue", "--add", "x=0.11", "--add", "x=0.22")
+    result = adaptor.run(study, SlowSystem([0.11]))
+    assert [trial.configuration for trial in result.trials] == [{"x": 0.11}]
+    assert "The deadline came before these jobs of a person: x = 0.22." in result.notes

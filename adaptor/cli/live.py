@@ -34,7 +34,8 @@ class LiveView:
         self._open: list[Trial] = []
         self._reported: set[str] | None = None
         self._held: str | None = None
-        self._warned: tuple[bool, ...] = ()
+        self._warning: str | None = None
+        """As first printed. Its figures change with every batch."""
         self._drawn = 0.0
         self._loop: Loop | None = None
 
@@ -73,11 +74,15 @@ class LiveView:
         if self._reported is None:
             self._reported = set(lines)
         standing = standing_of(knowledge)
-        if standing.forecast:
-            applied = standing.exploitation is not None
-            advice = "It is in force." if applied else "Accept it with: adaptor queue STUDY --accept"
-            lines += [] if self._warned == (applied,) else [f"Warning: {warning_of(standing.forecast)} {advice}"]
-            self._warned = (applied,)
+        if not standing.forecast:
+            self._warning = None
+        elif standing.exploitation is None:
+            advice = "Accept it with: adaptor queue STUDY --accept"
+            self._warning = self._warning or f"Warning: {warning_of(standing.forecast)} {advice}"
+            lines.append(self._warning)
+        else:
+            level = f"{standing.exploitation:g}"
+            lines.append(f"The promising jobs will not all fit. A plan is in force, at exploitation {level}.")
         lines += ["Paused by an operator. Go on with: adaptor resume STUDY"] if standing.paused else []
         lines += [
             f"Trial {each.trial} won: {describe(each.configuration)}. {each.verdict.reason}\n"

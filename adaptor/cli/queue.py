@@ -1,12 +1,14 @@
 """`adaptor queue`: the jobs that wait, and a sweep's plan for its deadline."""
 
+from contextlib import closing
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from adaptor.cli.options import AsJson, StudyFile
 from adaptor.errors import InputError
-from adaptor.words import describe
+from adaptor.words import counted, describe
 
 if TYPE_CHECKING:
     from adaptor.standing import Standing
@@ -38,7 +40,12 @@ def queue(
     ):
         if given and not needed:
             raise InputError(message)
+    if add and not (drop or move or accept or as_json) and _seeded(study, add):
+        return
     with desk_of(study, as_json) as desk:
+        waiting = [job.number for job in desk.standing.queue]
+        for job in (each for each in (*(drop or ()), move) if each is not None and each not in waiting):
+            raise InputError(f"Job {job} is not in the queue; it may have started. Nothing was changed.")
         added = [configuration_in([text], desk.knowledge.study) for text in add or ()]
         for job in drop or ():
             desk.act(actions.Drop(job=job))
@@ -50,6 +57,25 @@ def queue(
             desk.act(actions.AcceptPlan(exploitation=exploitation))
         if not as_json:
             _show(desk.standing)
+
+
+def _seeded(file: Path, jobs: list[str]) -> bool:
+    """Before a study's first run, jobs wait in the store for it."""
+    from adaptor.cli.assignments import configuration_in
+    from adaptor.loop.actions import Propose
+    from adaptor.stores import open_store
+    from adaptor.study import load
+
+    study = load(file)
+    with closing(open_store(study, create=False)) as store:
+        if study.situation or store.journal(study.name):
+            return False
+    proposals = [Propose(configuration=configuration_in([job], study), place=None) for job in jobs]
+    with closing(open_store(study)) as store:
+        for proposal in proposals:
+            store.send(study.name, proposal.model_dump_json())
+    typer.echo(f"The study has not run yet. Its first run begins with the {counted(len(jobs), 'job')} that you added.")
+    return True
 
 
 def _show(standing: "Standing") -> None:

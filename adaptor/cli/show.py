@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 
 from adaptor.cli.terminal import console, number, print_json, table, text
-from adaptor.words import OPEN, counted, describe
+from adaptor.words import OPEN, counted, describe, last_line
 
 if TYPE_CHECKING:
     from adaptor.audit import Audit
@@ -63,6 +63,7 @@ def trial_line(trial: TrialResult) -> str:
     unscored = f"{trial.unscored:,} more could not be scored" if trial.unscored and trial.samples else ""
     stop = [f"enough by the rule's branch '{trial.stop.branch}'", *trial.stop.warnings] if trial.stop else []
     outcome = "; ".join(part for part in (measured, unscored, trial.reason, *stop) if part)
+    outcome += f" ({last_line(trial.stderr)})" if trial.stderr and last_line(trial.stderr) not in outcome else ""
     state = "is open" if trial.reason == OPEN else f"{trial.status}: {outcome}"
     return (
         f"Trial {trial.number} ({trial.phase}{stage}{', proposed by a person' if trial.by_hand else ''}){where} {state}"

@@ -102,8 +102,7 @@ class Knowledge:
             case journal.TrialEnded():
                 self._owners[entry.trial - 1].end(self.trials[entry.trial - 1], entry)
             case journal.SearchEnded():
-                tuning = self.tuning_in(entry.situation)
-                tuning.search, tuning.queue = entry, []
+                self._end_search(entry)
             case journal.ApprovalAsked():
                 self.tuning_in(entry.situation).awaiting = entry
             case journal.Concluded():
@@ -234,6 +233,12 @@ class Knowledge:
         for step in range(len(entry.steps)):
             for arm, configuration in enumerate((entry.baseline, entry.configuration)):
                 self.sources[trial_tag(entry.trial, step, arm)] = Source(ARMS[arm], configuration, entry.trial, step)
+
+    def _end_search(self, entry: journal.SearchEnded) -> None:
+        tuning = self.tuning_in(entry.situation)
+        if missed := [describe(job.configuration) for job in tuning.queue if job.by_hand]:
+            self.notes.append(f"The deadline came before these jobs of a person: {'; '.join(missed)}.")
+        tuning.search, tuning.queue = entry, []
 
     def _reopen(self, entry: journal.Reopened) -> None:
         earlier = self.tuning_in(entry.situation)

@@ -41,6 +41,7 @@ from adaptor.stats.model import Cell
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.sections import Limits
+from adaptor.words import last_line
 
 FAILURES_OF_A_BASELINE = 3
 MOST_SITUATIONS = 1000
@@ -134,21 +135,11 @@ class Loop:
         self._record(journal.Noted(at=self._stamp, note=note))
 
     def fail(self, failure: Failure, now: float) -> None:
-        self._now, self._failures = now, self._failures + 1
-        source = self.knowledge.sources.get(failure.tag)
-        if source and source.trial:
-            own = source.arm == "candidate"
-            reason = failure.reason if own else f"the baseline failed: {failure.reason}"
-            self._failures = 0
-            self.end_trial(source.trial, Ending("failed", reason, own, failure.stderr))
-        elif self.directive.split:
-            self._failures = 0
-        elif self._failures >= FAILURES_OF_A_BASELINE:
-            self._failures = 0
-            if self.knowledge.run.watch and self.knowledge.former_baseline:
-                self.raise_alarm(f"it keeps failing: {failure.reason}")
-            else:
-                self.stop(f"the baseline keeps failing: {failure.reason}", now)
+        self._now, tally = now, self._state.tally_of(failure.tag)
+        if tally and self.knowledge.sources[failure.tag].arm == "candidate":
+            self.end_trial(tally.started.trial, Ending("failed", failure.reason, True, failure.stderr))
+        elif tally or not self.directive.split:
+            self._fail_baseline(failure, tally)
 
     def run_short(self, shortage: Shortage, now: float) -> None:
         self._now = now
@@ -266,6 +257,23 @@ class Loop:
         if not self._allowance:
             self.stop(f"it reached limits.events = {self._limits.events}", self._now)
         return len(batch)
+
+    def _fail_baseline(self, failure: Failure, tally: Tally | None) -> None:
+        """It is tried again while it runs alone, and where one failure would cost a whole confirmation."""
+        self._failures += 1
+        lasting = self._failures >= FAILURES_OF_A_BASELINE
+        ending = Ending("failed", f"the baseline failed: {failure.reason}", False, failure.stderr)
+        if tally and (lasting if tally.confirmation else tally.started.steps[tally.step].share > 0):
+            self._failures = 0
+            self.end_trial(tally.started.trial, ending)
+        elif lasting and self.knowledge.run.watch and self.knowledge.former_baseline:
+            for each in self._state.open_tallies:
+                self.end_trial(each.started.trial, ending)
+            self.raise_alarm(f"it keeps failing: {failure.reason}")
+        elif lasting:
+            said = f" ({last_line(failure.stderr)})" if failure.stderr else ""
+            self.stop(f"the baseline keeps failing: {failure.reason}{said}", self._now)
+        self._failures %= FAILURES_OF_A_BASELINE
 
     def _listen(self, limit: float) -> None:
         tally = self.tally

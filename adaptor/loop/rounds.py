@@ -22,7 +22,7 @@ def needs_round(knowledge: Knowledge, study: Study, again: bool) -> bool:
         # A search in which nothing could be measured says more about the set-up than about the system.
         tuning = knowledge.tuning
         broken = bool(tuning.ended) and all(ended.status in ("failed", "inconclusive") for _, ended in tuning.ended)
-        return again or (tuning.verdict is not None and broken)
+        return again or (tuning.verdict is not None and broken and not tuning.by_hand)
     listed = "".join(f"\n  {change}" for change in changes)
     if _meaning(stored) != _meaning(study):
         raise InputError(

@@ -35,10 +35,13 @@ def trial_of(knowledge: Knowledge, wanted: Proposal | Job, at: Stamp, recheck: b
 
 
 def must_see_baseline(knowledge: Knowledge) -> bool:
+    unseen = knowledge.tuning.control.count < knowledge.study.sampling.of_the_baseline
+    return unseen and sees_baseline_first(knowledge.study, knowledge.run.harm)
+
+
+def sees_baseline_first(study: Study, harm: float | None) -> bool:
     """With too little control beside it, a guardrail or a cap on harm must first see the baseline."""
-    study = knowledge.study
-    unseen = not study.rollout.control_keeps_pace and knowledge.tuning.control.count < study.sampling.of_the_baseline
-    return unseen and bool(study.guardrails or knowledge.run.harm is not None)
+    return not study.rollout.control_keeps_pace and bool(study.guardrails or harm)
 
 
 def search_steps(study: Study, measure_baseline: bool) -> list[Step]:

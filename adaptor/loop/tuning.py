@@ -73,6 +73,13 @@ class Tuning:
         return next((ended for started, ended in reversed(self.ended) if started.phase == "confirmation"), None)
 
     @property
+    def best_summary(self) -> Summary:
+        """What the search measured of its best, as a candidate or as the control."""
+        best = self.search and self.search.best
+        own = [each.summary for each in self.outcomes() if each.configuration == best and each.phase != "confirmation"]
+        return sum(own, self.control if best and not own else Summary())
+
+    @property
     def replaced(self) -> Summary | None:
         """The baseline that its promotion replaced, as the confirmation measured it."""
         return self.confirmation.control.tested if self.promoted and self.confirmation else None

@@ -95,10 +95,13 @@ class History:
                 pooled[key_of(trial.configuration)] += trial.summary
         return [({name: dict(key)[name] for name in self.baseline}, pooled[key]) for key in pooled]
 
-    def best_measured(self, sign: int) -> Configuration | None:
-        """Within the guardrails, if any was."""
+    def best_measured(self, sign: int, or_baseline: bool = False) -> Configuration | None:
+        """Within the guardrails, if any was. A sweep lets the baseline compete, which it may know only as a control."""
         over = {key_of(trial.configuration) for trial in self.trials if trial.over_limit}
-        ranked = [((key_of(each) in over, sign * summary.mean), each) for each, summary in self.eligible()]
+        measured = self.eligible()
+        if or_baseline and measured and self.control.count:
+            measured.append((self.baseline, self.control))
+        ranked = [((key_of(each) in over, sign * summary.mean), each) for each, summary in measured]
         return min(ranked, key=lambda pair: pair[0])[1] if ranked else None
 
 
@@ -123,7 +126,7 @@ class Strategy(Protocol):
         """The next trial, or a batch for the queue. With none it waits for what is pending, or else the search ends."""
 
     def recommend(self, history: History) -> Configuration | None:
-        """One of `history.eligible()`, or None if there is none."""
+        """One of `history.eligible()` or the baseline, or None if there is none."""
 
 
 class Surface(Protocol):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -133,6 +134,18 @@ class Study(Section):
     @property
     def confirmation_samples(self) -> int:
         return self.promotion.samples or (5000 if self.sampling.is_adaptive else max(self.sampling.most, 30))
+
+    @property
+    def cautions(self) -> list[str]:
+        """What is valid, but bound to disappoint."""
+        rates = [each for each in self.guardrails if each.statistic == "rate" and each.limit and self.promotion.enabled]
+        fewest = {each.label: math.ceil(math.log(each.alpha) / math.log1p(-each.limit)) for each in rates}
+        return [
+            f"A confirmation of {self.confirmation_samples:,} events cannot show that the {label} is within its limit, "
+            f"and a promotion needs that. Set promotion.samples to well over {events:,}."
+            for label, events in fewest.items()
+            if events > self.confirmation_samples
+        ]
 
     def complete(self, values: Mapping[str, object]) -> Configuration:
         """A whole configuration from some values and the baseline's, or an error that names a wrong one."""

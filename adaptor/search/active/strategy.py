@@ -45,7 +45,7 @@ class Active:
         return [Proposal(configuration) for configuration in batch]
 
     def recommend(self, history: History) -> Configuration | None:
-        return history.best_measured(self._study.objective.sign)
+        return history.best_measured(self._study.objective.sign, or_baseline=True)
 
     def surface(self, history: History) -> TreeSurface | None:
         return self._models.surface(history)

@@ -52,7 +52,7 @@ class Grasp:
         return [Proposal(self._lattice.configuration(row)) for row in rows]
 
     def recommend(self, history: History) -> Configuration | None:
-        return history.best_measured(self._study.objective.sign)
+        return history.best_measured(self._study.objective.sign, or_baseline=True)
 
     def forecast(self, history: History) -> Forecast | None:
         """None until enough has run for the clusters to last, and once there is no room left to plan."""

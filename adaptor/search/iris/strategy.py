@@ -58,7 +58,7 @@ class Iris:
         return [Proposal(found)] if found else []
 
     def recommend(self, history: History) -> Configuration | None:
-        return history.best_measured(self._study.objective.sign)
+        return history.best_measured(self._study.objective.sign, or_baseline=True)
 
     def surface(self, history: History) -> Surface | None:
         measured = measured_in(self._space, history)
