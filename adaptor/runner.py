@@ -18,7 +18,7 @@ from adaptor.loop.rounds import changes_source, needs_round
 from adaptor.operations.hooks import Hooks, operating
 from adaptor.result import Result, result_of
 from adaptor.signals import held_signals
-from adaptor.sources import gather_knowledge, read_entries, restored_state, target_of
+from adaptor.sources import gather_knowledge, read_entries, restored_loop, target_of
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.study import Study
@@ -77,14 +77,13 @@ class Runner:
         self._inbox = Inbox(store, study.name)
         self._shown = (0, 0.0)
         """The position and the time of the last stored progress."""
-        self.loop = Loop(restored_state(store, study.name))
+        entries = list(read_entries(store, study.name))
+        hooks.recall(entries)
+        self.loop = restored_loop(store, study.name, entries)
 
     def prepare(self, again: bool) -> None:
-        """Brings the loop and the target to where the last run left off."""
+        """Opens a round if one is due, and brings the target to where the last run left off."""
         study, loop = self._study, self.loop
-        self._hooks.recall(read_entries(self._store, study.name))
-        for page in self._store.events(study.name, loop.position):
-            loop.observe(page.events, time.time())
         offers, cursor = self._target.offers, self._store.cursor(study.name)
         if needs_round(loop.knowledge, study, again or changes_source(loop.knowledge, offers)):
             loop.open_round(study, *gather_knowledge(study, self._store), offers, time.time())

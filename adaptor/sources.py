@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from pydantic import ValidationError
 
 from adaptor.errors import AdaptorError, InputError
+from adaptor.events import Events
 from adaptor.loop.journal import Entry, parse_entry
 from adaptor.loop.knowledge import Knowledge
+from adaptor.loop.machine import Loop
 from adaptor.loop.state import State
 from adaptor.stats.model import Cell
 from adaptor.stores.base import Store
@@ -42,10 +45,16 @@ def read_journal(store: Store, name: str) -> Knowledge:
     return Knowledge(read_entries(store, name))
 
 
-def restored_state(store: Store, name: str) -> State:
-    return State.restored(
-        list(read_entries(store, name)), lambda start: (page.events for page in store.events(name, start))
-    )
+def restored_loop(store: Store, name: str, entries: Sequence[Entry]) -> Loop:
+    """Where the last run left off, with the events that it stored after its last entry."""
+
+    def stored(start: int) -> Iterator[Events]:
+        return (page.events for page in store.events(name, start))
+
+    loop = Loop(State.restored(entries, stored))
+    for events in stored(loop.position):
+        loop.observe(events, time.time())
+    return loop
 
 
 def begun_study(store: Store, study: Study) -> Knowledge:

@@ -12,7 +12,7 @@ from adaptor.loop import journal
 from adaptor.loop.actions import Abort, Action, Approve, Pause, RollBack
 from adaptor.loop.machine import Loop
 from adaptor.operations.webhook import webhook_of
-from adaptor.sources import read_entries, restored_state
+from adaptor.sources import read_entries, restored_loop
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.study import Study
 from adaptor.targets import open_target
@@ -55,9 +55,7 @@ def act(store: Store, name: str, action: Action, known_entries: int, study: Stud
 def _stand_in(study: Study, store: Store, directs: bool) -> None:
     """Does what the loop would: journals the actions, and then gives the system its baseline."""
     with webhook_of(study) as webhook, store.claim(study.name):
-        loop = Loop(restored_state(store, study.name))
-        for page in store.events(study.name, loop.position):
-            loop.observe(page.events, time.time())
+        loop = restored_loop(store, study.name, list(read_entries(store, study.name)))
         before, cut_off = loop.baseline_directive, loop.running
         loop.stop(CUT_OFF, time.time())
         Inbox(store, study.name).deliver(loop)

@@ -16,11 +16,10 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
-from itertools import compress
 
-from adaptor.directive import Arm, Directive, Offer, Split
+from adaptor.directive import Arm, Directive, Offer
 from adaptor.errors import InputError
-from adaptor.events import FOREIGN, Demand, Events, Failure, Shortage
+from adaptor.events import Demand, Events, Failure, Shortage
 from adaptor.loop import endings, journal
 from adaptor.loop.actions import Action
 from adaptor.loop.checks import Ending
@@ -33,7 +32,6 @@ from adaptor.loop.searching import seconds_left
 from adaptor.loop.silence import Silence
 from adaptor.loop.state import State
 from adaptor.loop.steering import consequences
-from adaptor.loop.tags import ARMS, CANDIDATE, CONTROL, trial_tag
 from adaptor.loop.tally import Tally
 from adaptor.search import Strategies, strategy_for
 from adaptor.search.base import Strategy
@@ -56,12 +54,9 @@ class Loop:
         self._limits = Limits()
         self._unsent: list[journal.Entry] = []
         self._follower, self._silence = Follower(), Silence()
-        self._awaits_event = False
         self._nothing_to_plan = False
         self._built: tuple[object, Strategy] | None = None
         self._failures = 0
-        self._hint: str | None = None
-        """What was wrong with the last unusable event."""
 
     # Inputs
 
@@ -197,7 +192,9 @@ class Loop:
     @property
     def wants_plan(self) -> bool:
         known, tallies = self.knowledge, self._state.open_tallies
-        if known.held or self._awaits_event or self._nothing_to_plan or not (self.running and known.situation_seen):
+        if known.held or self._silence.unbroken or self._nothing_to_plan:
+            return False
+        if not (self.running and known.situation_seen):
             return False
         return not self._state.vigil and len(tallies) < known.run.workers and len(tallies) == len(self._searching)
 
@@ -208,7 +205,7 @@ class Loop:
 
     @property
     def directive(self) -> Directive:
-        splits = list(map(_split, self.tallies)) if self._may_try else []
+        splits = [tally.split for tally in self.tallies] if self._may_try else []
         return replace(self.baseline_directive, split=next(iter(splits), None), beside=tuple(splits[1:]))
 
     @property
@@ -218,9 +215,8 @@ class Loop:
             total = min(total, self._follower.events_to_change(self._situation))
         if vigil := self._state.vigil:
             return vigil.demand(total)
-        first, *beside = [tally.demand(total) for tally in self.tallies if self._may_try] or [
-            Demand(total, total, total)
-        ]
+        demands = [tally.demand(total) for tally in self.tallies] if self._may_try else []
+        first, *beside = demands or [Demand(total, total, total)]
         return replace(first, beside=tuple(beside)) if beside else first
 
     # Transitions
@@ -234,26 +230,17 @@ class Loop:
         taken, counter = self._state.count(batch)
         batch = batch[:taken]
         self.position += len(batch)
-        if rejected := len(batch) - int(batch.valid.sum()):
-            self.rejected += rejected
-            self._hint = next(reason for reason in reversed(batch.rejections) if reason)
-        if batch.tags[-1].startswith(FOREIGN):
-            self._hint = f"it has the tag '{batch.tags[-1][1:]}', so check the study and topic that its client follows"
-        if self._awaits_event:
-            self._awaits_event = all(tag.startswith(FOREIGN) for tag in compress(batch.tags, batch.valid))
+        self.rejected += len(batch) - int(batch.valid.sum())
+        self._silence.hear(batch)
         entered = self._follower.follow(batch, situation) if follows else None
-        if counter:
-            self._record(
-                *(
-                    endings.after_events(counter, self._stamp)
-                    if isinstance(counter, Tally)
-                    else counter.entries(self._stamp)
-                )
-            )
+        if isinstance(counter, Tally):
+            self._record(*endings.after_events(counter, self._stamp))
+        elif counter:
+            self._record(*counter.entries(self._stamp))
         if entered is not None:
             self._record(journal.SituationEntered(at=self._stamp, situation=self._state.monitor.situations[entered]))
         elif situation is None and not self._limits.silence and self._taken >= patience(self.knowledge.study):
-            self.stop(f"no event named its situation: {self._hint}", self._now)
+            self.stop(f"no event named its situation: {self._silence.hint}", self._now)
         if not self._allowance:
             self.stop(f"it reached limits.events = {self._limits.events}", self._now)
         return len(batch)
@@ -277,25 +264,20 @@ class Loop:
 
     def _listen(self, limit: float) -> None:
         tally = self.tally
-        missing = {str(ARMS[arm]): tally.missing(tally.step, arm) for arm in (CANDIDATE, CONTROL)} if tally else {}
-        waited_for = {arm: count for arm, count in missing.items() if count} or {"system": 0}
-        silent, seconds = self._silence.longest(waited_for, self._now)
-        hint = f" (the last unusable one: {self._hint})" if self._hint else ""
-        reason = f"no usable event came from the {silent} for {limit:g} s{hint}"
-        if seconds >= limit and tally:
-            harmful = silent == "candidate" and tally.count(CONTROL) > 0
-            self.end_trial(tally.started.trial, Ending("inconclusive", reason, harmful))
-            # No further candidate goes to a system that cannot be heard.
-            self._awaits_event = True
-        elif seconds >= limit and not self.knowledge.run.watch:
-            self.stop(reason, self._now)
+        ending = self._silence.ending(tally, limit, self._now)
+        if ending and tally:
+            self.end_trial(tally.started.trial, ending)
+            self._silence.unbroken = True
+        elif ending and not self.knowledge.run.watch:
+            self.stop(str(ending.reason), self._now)
 
     def _record(self, *entries: journal.Entry) -> None:
         for entry in entries:
             self._state.apply(entry)
             self._unsent.append(entry)
             # Beginning afresh at each entry, these have no state that a resumed run would lack.
-            self._follower, self._silence, self._nothing_to_plan = Follower(), Silence(), False
+            self._follower, self._nothing_to_plan = Follower(), False
+            self._silence.restart()
             if isinstance(entry, journal.Alarmed):
                 self._record(*after_alarm(self.knowledge, entry))
 
@@ -338,10 +320,3 @@ class Loop:
     @property
     def _stamp(self) -> journal.Stamp:
         return journal.Stamp(position=self.position, rejected=self.rejected, time=self._now)
-
-
-def _split(tally: Tally) -> Split:
-    started, step = tally.started, tally.step
-    control = Arm(started.baseline, trial_tag(started.trial, step, CONTROL))
-    candidate = Arm(started.configuration, trial_tag(started.trial, step, CANDIDATE))
-    return Split(started.trial, control, candidate, started.steps[step].share)

@@ -31,9 +31,7 @@ class State:
     @classmethod
     def restored(cls, entries: Sequence[journal.Entry], stored: Stored) -> State:
         """As it was at the last entry. Only the events of what is still open there are read again."""
-        state, final, reader = cls(), Knowledge(entries), _Reader(stored)
-        still_open = {id(trial.started) for tuning in final.tunings for trial in tuning.open_trials}
-        still_open |= {id(tuning.watching) for tuning in final.tunings}
+        state, reader, still_open = cls(), _Reader(stored), _still_open(entries)
         for entry in entries:
             if state.counters:
                 state._count_again(reader, entry.at.position)
@@ -112,6 +110,20 @@ class State:
             batch, position = self.monitor.read(events), position + len(events)
             while len(batch):
                 batch = batch[self.count(batch)[0] :]
+
+
+def _still_open(entries: Sequence[journal.Entry]) -> set[int]:
+    """The identities of the trials' starts that have no end, and of each situation's last mark of watching."""
+    latest: dict[int | Key, journal.Entry] = {}
+    for entry in entries:
+        match entry:
+            case journal.TrialStarted():
+                latest[entry.trial] = entry
+            case journal.TrialEnded():
+                latest.pop(entry.trial, None)
+            case journal.Watching():
+                latest[key_of(entry.situation)] = entry
+    return set(map(id, latest.values()))
 
 
 class _Reader:

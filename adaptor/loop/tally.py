@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from adaptor.directive import Arm, Split
 from adaptor.events import Demand
 from adaptor.loop.checks import Check, Stretch, earliest_alarm
 from adaptor.loop.confirmation import Confirmation
@@ -100,6 +101,13 @@ class Tally:
 
     def missing_in_all(self, arm: int) -> int:
         return sum(self.missing(step, arm) for step in range(self.step, len(self.started.steps)))
+
+    @property
+    def split(self) -> Split:
+        started, step = self.started, self.step
+        control = Arm(started.baseline, trial_tag(started.trial, step, CONTROL))
+        candidate = Arm(started.configuration, trial_tag(started.trial, step, CANDIDATE))
+        return Split(started.trial, control, candidate, started.steps[step].share)
 
     def demand(self, total: int) -> Demand:
         wanted = []
