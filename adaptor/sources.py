@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from adaptor.errors import AdaptorError, InputError
 from adaptor.events import Events
-from adaptor.loop.journal import Entry, parse_entry
+from adaptor.loop.journal import Entry, RoundOpened, parse_entry
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.machine import Loop
 from adaptor.loop.state import State
@@ -34,8 +34,10 @@ def read_entries(store: Store, name: str, start: int = 0) -> Iterator[Entry]:
     for number, document in enumerate(store.journal(name, start), start):
         try:
             entry = parse_entry(document)
+            if isinstance(entry, RoundOpened):
+                Study.model_validate(entry.definition)
         except ValidationError:
-            raise AdaptorError(f"Entry {number} in the journal of '{name}' is damaged.") from None
+            raise AdaptorError(f"Entry {number} in the journal of '{name}' is damaged, or from a newer adaptor.") from None
         if number == 0 and entry.kind != "round_opened":
             raise AdaptorError(f"The journal of '{name}' has lost its first entry.")
         yield entry

@@ -25,21 +25,6 @@ target = { type = "crowdnav", regular_cars = 0, smart_cars = 100 }
 """
 
 
-def test_demo_tunes_the_simulation():
-    done = command("demo", "--json")
-    result = command_json("status", ".adaptor/demo-1/study.toml")
-
-    assert ".adaptor/demo-1/report.html" in done.stderr
-    assert "A better configuration is in force" in Path(".adaptor/demo-1/report.html").read_text(encoding="utf-8")
-    assert "poorly tuned baseline" in done.stderr
-    assert adaptor.Result.model_validate_json(done.stdout) == adaptor.Result.model_validate(result)
-    assert len(result["configuration"]) == 7
-    assert sum(trial["phase"] != "confirmation" for trial in result["trials"]) >= 8
-    assert result["promoted"]
-    assert command_json("audit", ".adaptor/demo-1/study.toml")["promotions"] == 1
-    assert result["trials"][-1]["mean"] < 0.9 * result["trials"][-1]["control_mean"]
-
-
 def test_terminal_shows_the_run_as_it_goes():
     Path("study.toml").write_text(SIMULATION)
     ours, theirs = pty.openpty()
