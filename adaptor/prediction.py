@@ -71,11 +71,14 @@ class Predictor:
             if trial.harmful
         }
         tried = list(summaries_of(self.history) | harms)
-        nearest = KDTree(space.positions([dict(key) for key in tried])).query(space.positions(configurations))[1]
+        near: list[str | None] = [None] * len(configurations)
+        if harms:
+            tree = KDTree(space.positions([dict(key) for key in tried]))
+            near = [harms.get(tried[at]) for at in tree.query(space.positions(configurations))[1].tolist()]
         return [
             next((f'breaks the constraint "{each.text}"' for each in constraints if not each.holds(wanted)), None)
-            or harms.get(tried[at])
-            for wanted, at in zip(configurations, nearest.tolist(), strict=True)
+            or harm
+            for wanted, harm in zip(configurations, near, strict=True)
         ]
 
 

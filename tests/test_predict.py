@@ -181,3 +181,13 @@ def test_a_flat_response_has_a_flat_surface(names):
     history = history_of(tuned, [dict.fromkeys(names, x) for x in (0, 0.5, 1)], [Summary(1, 4.0)] * 3)
 
     assert np.ravel(surface_of(tuned, None, history).predict([tuned.baseline])).tolist() == [4, 0]
+
+
+def test_active_predicts_from_its_knowledge_before_any_trial_has_ended():
+    Path("known.csv").write_text("x,y\n" + "".join(f"{x / 40},{1 + x}\n" for x in range(41)))
+    text = 'search.strategy = "active"\nknowledge.traces = ["known.csv"]\nsampling.warmup = 5\nlimits.events = 1\n'
+    ran(text, lambda x: 1 + 40 * x)
+    (given,) = predictions("x=0.5")
+
+    assert given["value"] == pytest.approx(21, rel=0.25)
+    assert given["note"] is None
