@@ -49,11 +49,11 @@ def compare(
         samples = [(found[0], [(field,) for field in fields]) for fields in _split(trace, by, found[0], arms)]
     notes = trace.remarks([]) + [note for groups in found for note in left_out_notes(trace, groups.left_out)]
     old, new = (np.concatenate([part for key in keys for part in groups.values[key]]) for groups, keys in samples)
-    lines = np.concatenate([part for groups, keys in samples for key in keys for part in groups.lines[key]])
-    order = np.argsort(lines, kind="stable") if by else np.arange(len(lines))
+    places = np.concatenate([part for groups, keys in samples for key in keys for part in groups.places[key]])
+    order = np.argsort(places, kind="stable") if by else np.arange(len(places))
     candidate = order >= len(old)
     if test == "auto":
-        users = _users(trace, lines[order]) if by else np.zeros_like(lines)
+        users = _users(trace, by, places[order]) if by else np.zeros_like(places)
         comparison = recorded_t_test(np.concatenate([old, new])[order], candidate, users, sign, alpha)
     elif test == "mannwhitney":
         comparison = mann_whitney(old, new, sign, alpha)
@@ -72,14 +72,15 @@ def compare(
     return replace(verdict, warnings=tuple(dict.fromkeys([*notes, *verdict.warnings]))), (old, new)
 
 
-def _users(trace: Trace, lines: Integers) -> Integers:
-    """For each of these lines, a number for the user that it names."""
+def _users(trace: Trace, by: str, places: Integers) -> Integers:
+    """For each of these rows, a number for the user that it names."""
     column = next(filter(None, map(trace.find, USER_FIELDS)), None)
     if column is None:
-        return np.zeros_like(lines)
+        return np.zeros_like(places)
     numbers: dict[object, int] = {None: NO_USER}
-    named = {line: numbers.setdefault(user, len(numbers)) for line, (user,) in trace.rows([column], as_text=[column])}
-    return np.array([named[line] for line in lines.tolist()])
+    # Which rows a trace gives depends on whether `by` is the column of rejections.
+    rows = trace.rows([column, by], as_text=[column, by])
+    return np.array([numbers.setdefault(user, len(numbers)) for _, (user, _) in rows])[places]
 
 
 def _measured(trace: Trace, by: Sequence[str], metric: str, log: bool) -> Groups:

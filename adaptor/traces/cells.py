@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from adaptor.errors import InputError
 from adaptor.stats.cell_table import MAX_MAGNITUDE
+from adaptor.stats.running import Floats, Integers
 from adaptor.stats.summary import Summary
 from adaptor.traces.limits import MOST_CELLS
 from adaptor.traces.reader import Trace
 from adaptor.traces.table import Chunk, Fields
-from adaptor.traces.totals import Floats, Key, Totals, combinations
+from adaptor.traces.totals import Key, Totals, combinations
 from adaptor.words import counted
 
 
@@ -30,8 +31,8 @@ class Groups:
     """For each column, where each of its fields first occurs."""
     summaries: dict[Key, Summary] = field(default_factory=dict)
     values: dict[Key, list[Floats]] = field(default_factory=dict)
-    lines: dict[Key, list[NDArray[np.int64]]] = field(default_factory=dict)
-    """These two only where the values were asked for."""
+    places: dict[Key, list[Integers]] = field(default_factory=dict)
+    """Each value's row, counted from 0: in JSON, rows may share a line. Both only where the values were asked for."""
     left_out: Counter[str] = field(default_factory=Counter)
     """Rows, by reason."""
 
@@ -48,8 +49,10 @@ def group(
 ) -> Groups:
     """`coarsen` replaces a column's fields, given with their lines, before they are told apart."""
     groups, totals, measured = Groups([{} for _ in by]), Totals(), trace.column(metric)
+    done = 0
     with _read_ahead(trace.chunks([metric, *by])) as chunks:
         for whole in chunks:
+            start, done = done, done + len(whole)
             values = measured.measurements(whole.columns[0], whole.lines)
             usable = _usable(values, metric, log, groups.left_out)
             chunk = Chunk(whole.lines, whole.columns[1:]).where(usable)
@@ -71,9 +74,10 @@ def group(
             _check_size(trace, dict(zip(by, map(len, groups.first_lines), strict=True)), most_levels or {}, len(totals))
             if keep_values:
                 order, cuts = np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells))[:-1]
+                places = start + np.flatnonzero(usable)
                 for key, own in zip(keys, np.split(order, cuts), strict=True):
                     groups.values.setdefault(key, []).append(values[own])
-                    groups.lines.setdefault(key, []).append(chunk.lines[own])
+                    groups.places.setdefault(key, []).append(places[own])
     groups.summaries = totals.summaries()
     groups.left_out = trace.left_out + groups.left_out
     return groups
@@ -118,7 +122,7 @@ def _check_size(trace: Trace, spellings: Mapping[str, int], most_levels: Mapping
         )
 
 
-def _replaced(fields: Fields, lines: NDArray[np.int64], replace: Callable[[str, int], str]) -> Fields:
+def _replaced(fields: Fields, lines: Integers, replace: Callable[[str, int], str]) -> Fields:
     codes, rows = combinations([fields], len(fields))
     return pa.array(map(replace, fields.take(rows).to_pylist(), lines[rows].tolist()), pa.string()).take(codes)
 

@@ -1,3 +1,4 @@
+import json
 from itertools import permutations
 from pathlib import Path
 
@@ -52,3 +53,14 @@ def test_runs_recorded_one_after_the_other(reference_data):
 
     assert sum(stats.ttest_ind(b, a, equal_var=False, alternative="less").pvalue <= 0.05 for a, b in pairs) == 24
     assert sum(p_of(a, b) <= 0.05 for a, b in pairs) == 17
+
+
+def test_json_on_one_line_keeps_the_order_and_the_users_of_its_rows(cli):
+    noise = np.random.default_rng(0)
+    users = [("a", "u1", 0), ("b", "u4", 0), ("a", "u2", 1), ("b", "u5", -1), ("a", "u3", -0.5), ("b", "u6", 0.4)]
+    rows = [(arm, user, noise.normal(level, 0.1)) for _ in range(100) for arm, user, level in users]
+    Path("t.json").write_text(json.dumps([{"arm": arm, "user_id": user, "y": y} for arm, user, y in rows]))
+    verdict = cli("compare", "t.json", "--by", "arm", "--objective", "y", "--baseline", "a", "--candidate", "b")
+
+    assert not verdict["better"]
+    assert verdict == compare(cli, rows, "arm,user_id,y")
