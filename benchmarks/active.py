@@ -19,15 +19,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from bootstrap import resampled_means, with_interval
+from histories import history_of
 from search_problems import rows_of
 from sklearn.ensemble import RandomForestRegressor
 
 import adaptor
 from adaptor.search import strategy_for
 from adaptor.search.active.pool import features
-from adaptor.search.base import History, Outcome
+from adaptor.search.base import History
 from adaptor.search.space import Space
-from adaptor.stats.summary import Summary
 from adaptor.study.situations import key_of
 
 TABLES = ("storm-rs", "storm-wc3", "x264", "hsmgp", "gpu-convolution")
@@ -50,6 +51,9 @@ class Table:
     def part(self, rows: np.ndarray) -> Table:
         return Table([self.configurations[at] for at in rows], self.values[rows])
 
+    def history(self, study: adaptor.Study) -> History:
+        return history_of(study, self.configurations, map(math.log, self.values))
+
     def study(self, baseline: dict, seed: int, search: dict) -> dict:
         parameters = {
             name: {"type": "choice", "values": sorted({each[name] for each in self.configurations}), "baseline": value}
@@ -66,20 +70,10 @@ class Table:
         }
 
 
-def history_of(study: adaptor.Study, tried: Table) -> History:
-    trials = [
-        Outcome(each, "search", (), "failed", Summary(), None, True)
-        if math.isnan(value)
-        else Outcome(each, "search", (), "completed", Summary(1, math.log(value)), None, False)
-        for each, value in zip(tried.configurations, tried.values, strict=True)
-    ]
-    return History({}, study.baseline, Summary(), (), tuple(trials), asked=tuple(tried.configurations))
-
-
 def sample_directly(study: adaptor.Study, pool: Table) -> Table:
     strategy, rows = strategy_for(study, pool.configurations), np.empty(0, dtype=int)
     places = {key_of(each): at for at, each in enumerate(pool.configurations)}
-    while batch := strategy.propose(history_of(study, pool.part(rows))):
+    while batch := strategy.propose(pool.part(rows).history(study)):
         rows = np.append(rows, [places[key_of(each.configuration)] for each in batch])
     return pool.part(rows)
 
@@ -102,7 +96,7 @@ def scores(study: adaptor.Study, tried: Table, test: Table, good: np.ndarray, un
     """Both models are fitted to the logarithm."""
     assert len(tried.values) == TRIALS
     space, worked = Space(study.parameters), ~np.isnan(tried.values)
-    trees, deviation = strategy_for(study, None).surface(history_of(study, tried)).predict(test.configurations)
+    trees, deviation = strategy_for(study, None).surface(tried.history(study)).predict(test.configurations)
     forest = RandomForestRegressor(random_state=study.seed)
     forest.fit(features(space, tried.configurations)[worked], np.log(tried.values[worked]))
     best, found = good & unseen, {"failed": float((~worked).sum())}
@@ -132,9 +126,8 @@ def compare(table: Table, seed: int, noise: float, search: dict, run: bool) -> t
 
 def ratio(pairs: np.ndarray) -> str:
     """Of the mean errors, with a 95% bootstrap interval over the seeds."""
-    draws = pairs[np.random.default_rng(0).integers(len(pairs), size=(5000, len(pairs)))].mean(axis=1)
-    low, high = np.quantile(draws[:, 0] / draws[:, 1], [0.025, 0.975])
-    return f"{pairs[:, 0].mean() / pairs[:, 1].mean():.2f} ({low:.2f} to {high:.2f})"
+    (draws,) = resampled_means([pairs])
+    return with_interval(pairs[:, 0].mean() / pairs[:, 1].mean(), draws[:, 0] / draws[:, 1])
 
 
 def main() -> None:

@@ -12,12 +12,11 @@ import time
 from collections.abc import Callable
 
 import numpy as np
+from histories import history_of
 from sklearn.ensemble import RandomForestRegressor
 
 import adaptor
 from adaptor.search import strategy_for
-from adaptor.search.base import History, Outcome
-from adaptor.stats.summary import Summary
 
 TRIALS, BATCH = 2500, 50
 # The number of parameters, the weight of the signal against noise of 0.05, and the share of the space that fails.
@@ -52,15 +51,11 @@ def measure(width: int, signal: float, failing: float) -> tuple[float, float, fl
     rows = random.random((TRIALS + BATCH, width))
     shape = np.sin(3 * rows[:, 0] * rows[:, 1]) + 2 * (rows[:, 2] - 0.5) ** 2 + rows[:, 3] + rows[:, 4] / 2
     values = signal * shape + random.normal(0, 0.05, len(rows))
-    trials = [
-        Outcome(each, "search", (), "failed", Summary(), None, True)
-        if each["x5"] < failing
-        else Outcome(each, "search", (), "completed", Summary(1, value), None, False)
-        for each, value in zip((dict(zip(names, row, strict=True)) for row in rows.tolist()), values, strict=True)
-    ]
+    configurations = [dict(zip(names, row, strict=True)) for row in rows.tolist()]
+    measured = np.where(rows[:, 5] < failing, np.nan, values)
     strategy = strategy_for(study, None)
     cold, warm = (
-        seconds(strategy.propose, History({}, study.baseline, Summary(), (), tuple(trials[:count])))
+        seconds(strategy.propose, history_of(study, configurations[:count], measured[:count]))
         for count in (TRIALS, TRIALS + BATCH)
     )
     return cold, warm, seconds(baseline, rows, values)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from bootstrap import resampled_means, with_interval
 from search_problems import SAMPLES, SIGMA, TABLES, Row, Value, rows_of
 
 import adaptor
@@ -102,10 +103,8 @@ class Table:
 
 def ratio(regrets: list[np.ndarray], baselines: list[float]) -> str:
     """Of the mean regrets over these tables, with a 95% bootstrap interval over each table's seeds."""
-    random = np.random.default_rng(0)
-    draws = sum(random.choice(each, (5000, len(each))).mean(axis=1) for each in regrets) / sum(baselines)
-    low, high = np.quantile(draws, [0.025, 0.975])
-    return f"{sum(each.mean() for each in regrets) / sum(baselines):.2f} ({low:.2f} to {high:.2f})"
+    total = sum(baselines)
+    return with_interval(sum(each.mean() for each in regrets) / total, sum(resampled_means(regrets)) / total)
 
 
 def main() -> None:

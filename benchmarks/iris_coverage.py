@@ -11,13 +11,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from histories import history_of
 from iris import configurations, outcome, searched, study_of
 from iris_systems import System, systems
 
 import adaptor
-from adaptor.search.base import History, Outcome
 from adaptor.search.surfaces import surface_of
-from adaptor.stats.summary import Summary
 from adaptor.traces.reader import Trace
 
 BUDGETS = {1: (8, 12, 20), 2: (16, 24, 48), 3: (36, 72)}
@@ -55,8 +54,7 @@ def on_a_table(path: Path) -> list[str]:
         for seed in range(SEEDS):
             order = np.random.default_rng(seed).permutation(len(table))
             tried, checked = order[:count], order[count : count + 500]
-            trials = [Outcome(table[at], "search", (), "completed", Summary(1, truth[at]), None, False) for at in tried]
-            surface = surface_of(study, None, History({}, study.baseline, Summary(), (), tuple(trials)))
+            surface = surface_of(study, None, history_of(study, [table[at] for at in tried], truth[tried]))
             value, sd = surface.predict([table[at] for at in checked])
             errors += list(np.abs(value - truth[checked]) / sd)
         cells.append(f"{np.mean(np.array(errors) <= 1.96):.0%}, {np.median(errors):.2f}")

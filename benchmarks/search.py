@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import argparse
 import csv
-import json
 import tempfile
 import time
 from collections import defaultdict
@@ -19,7 +18,8 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from search_problems import MODES, RESULTS, SAMPLES, SEEDS, TABLES, Problem, load, record
+from bootstrap import resampled_means, with_interval
+from search_problems import MODES, RESULTS, SAMPLES, SEEDS, TABLES, Problem, load, record, runs_in
 
 import adaptor
 from adaptor.search import strategy_for
@@ -73,18 +73,10 @@ def run(problem: Problem, strategy: str, results: Path) -> None:
     record(problem, strategy, result.best or problem.baseline, tried, float(np.mean(seconds)), results)
 
 
-def runs_in(results: Path) -> dict[tuple[str, str, str, int], dict]:
-    lines = [json.loads(line) for path in sorted(results.glob("*.jsonl")) for line in path.read_text().splitlines()]
-    return {(line["tuner"], line["mode"], line["table"], line["seed"]): line for line in lines}
-
-
-def with_interval(by_table: dict[str, list[dict]], score: str, digits: int) -> str:
+def mean_score(by_table: dict[str, list[dict]], score: str, digits: int) -> str:
     """The mean of the tables' means, and a 95% bootstrap interval over each table's seeds."""
-    random = np.random.default_rng(0)
     scores = [np.array([run[score] for run in runs]) for runs in by_table.values()]
-    draws = np.mean([random.choice(each, (5000, len(each))).mean(axis=1) for each in scores], axis=0)
-    low, high = np.quantile(draws, [0.025, 0.975])
-    return f"{np.mean([each.mean() for each in scores]):.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
+    return with_interval(np.mean([each.mean() for each in scores]), np.mean(resampled_means(scores), axis=0), digits)
 
 
 def print_tables(results: Path) -> None:
@@ -95,7 +87,7 @@ def print_tables(results: Path) -> None:
                 tuners[tuner][table].append(line)
         print(f"\n| {mode} | runs | regret | harm | seconds a proposal |\n" + "| --- " * 5 + "|")
         for tuner, by_table in tuners.items():
-            scores = [with_interval(by_table, *each) for each in (("regret", 3), ("harm", 1), ("seconds", 3))]
+            scores = [mean_score(by_table, *each) for each in (("regret", 3), ("harm", 1), ("seconds", 3))]
             print(f"| {tuner} | {sum(map(len, by_table.values()))} | {' | '.join(scores)} |")
         print(f"\n| {mode}: regret, harm | {' | '.join(TABLES)} |\n" + "| --- " * (len(TABLES) + 1) + "|")
         for tuner, by_table in tuners.items():

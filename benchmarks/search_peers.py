@@ -9,7 +9,6 @@ Runs that are already recorded are skipped. Delete a tuner's file to run it afre
 from __future__ import annotations
 
 import argparse
-import json
 import os
 from collections.abc import Callable
 from functools import partial
@@ -22,7 +21,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import numpy as np
 from search_peers_libraries import Ax, Optuna, ScikitOptimize
 from search_peers_tuners import BestElsewhere, Random, Trial, Tuner
-from search_problems import MODES, RESULTS, SEEDS, TABLES, Problem, load, record
+from search_problems import MODES, RESULTS, SEEDS, TABLES, Problem, load, record, runs_in
 
 # The quickest first.
 TUNERS: dict[str, Callable[[Problem], Tuner]] = {
@@ -48,12 +47,6 @@ def run(name: str, problem: Problem) -> None:
     record(problem, name, tuner.recommend(), tried, seconds / problem.budget)
 
 
-def recorded(name: str) -> set[tuple[str, str, int]]:
-    path = RESULTS / f"{name}.jsonl"
-    lines = path.read_text().splitlines() if path.exists() else []
-    return {(line["table"], line["mode"], line["seed"]) for line in map(json.loads, lines)}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("tuners", nargs="*", metavar="TUNER", help=f"any of {', '.join(TUNERS)}; all by default")
@@ -62,10 +55,10 @@ def main() -> None:
     if unknown := [name for name in arguments.tuners if name not in TUNERS]:
         parser.error(f"no tuner is called {unknown[0]}: choose from {', '.join(TUNERS)}")
     for name in arguments.tuners or TUNERS:
-        done = recorded(name)
+        done = runs_in(RESULTS)
         # Seed by seed, so that a run that is cut off still covers every table.
         for seed, table, mode in product(range(arguments.seeds), TABLES, MODES):
-            if (table, mode, seed) not in done and (name, mode) != ("best-elsewhere", "cold"):
+            if (name, mode, table, seed) not in done and (name, mode) != ("best-elsewhere", "cold"):
                 run(name, load(table, mode, seed))
                 print(f"{name}: {table}, {mode}, seed {seed}", flush=True)
 

@@ -13,7 +13,7 @@ import csv
 import json
 import math
 import os
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
@@ -58,7 +58,6 @@ class Problem:
     costs: dict[tuple[Value, ...], float]
     """The true values, for scoring only."""
     _noise: dict[tuple[Value, ...], np.random.Generator] = field(default_factory=dict)
-    events: Counter[tuple[Value, ...]] = field(default_factory=Counter)
 
     def cost(self, configuration: Mapping[str, Value]) -> float:
         return self.costs[self._key(configuration)]
@@ -69,7 +68,6 @@ class Problem:
         if key not in self._noise:
             places = [values.index(value) for values, value in zip(self.parameters.values(), key, strict=True)]
             self._noise[key] = np.random.default_rng([self.seed, MODES.index(self.mode), *places])
-        self.events[key] += 1
         return {self.metric: self.costs[key] * self._noise[key].lognormal(0, SIGMA), **self.situation}
 
     def trial(self, configuration: Mapping[str, Value]) -> list[float]:
@@ -88,10 +86,9 @@ class Problem:
         return tuple(configuration[name] for name in self.parameters)
 
 
-def load(table: str, mode: str, seed: int, situation: Value | None = None, metric: str | None = None) -> Problem:
-    """A fresh problem for one run. Another `situation` or `metric` makes one to develop on."""
-    column, usual_situation, usual_metric = TABLES[table]
-    situation, metric = usual_situation if situation is None else situation, metric or usual_metric
+def load(table: str, mode: str, seed: int) -> Problem:
+    """A fresh problem for one run."""
+    column, situation, metric = TABLES[table]
     rows = [row for row in rows_of(f"tables/{table}.csv") if table != "hsmgp" or row["pre"] != 0]
     names = [name for name in rows[0] if name != column and name not in _METRICS]
     parameters = {name: sorted({row[name] for row in rows}) for name in names}
@@ -119,6 +116,11 @@ def record(
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / f"{tuner}.jsonl").open("a") as file:
         file.write(json.dumps(line | scores) + "\n")
+
+
+def runs_in(results: Path) -> dict[tuple[str, str, str, int], dict]:
+    lines = [json.loads(line) for path in sorted(results.glob("*.jsonl")) for line in path.read_text().splitlines()]
+    return {(line["tuner"], line["mode"], line["table"], line["seed"]): line for line in lines}
 
 
 @cache
