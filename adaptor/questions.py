@@ -57,7 +57,7 @@ class Questions:
         columns = {name: trace.column(name) for name in names}
         read: dict[tuple[str, str], Value] = {}
         for chunk in trace.chunks(names):
-            for line, *fields in zip(chunk.lines.tolist(), *(each.to_pylist() for each in chunk.columns), strict=True):
+            for line, *fields in chunk.rows():
                 cells = [(name, field) for name, field in zip(names, fields, strict=True) if field.strip()]
                 for name, field in (cell for cell in cells if cell not in read):
                     value = self._value(name, columns[name], text_of(field), line)

@@ -11,8 +11,9 @@ from adaptor.directive import Source
 from adaptor.events import field_of
 from adaptor.export.snapshot import Snapshot
 from adaptor.stores.base import Page
+from adaptor.traces.bookkeeping import ARM, BOOKKEEPING, REJECTION, SITUATION
 from adaptor.traces.writer import Kind, Row
-from adaptor.traces.writer_fields import OWN, Fields, Kinds, json_text
+from adaptor.traces.writer_fields import Fields, Kinds, json_text
 
 # `adaptor init --from` finds the parameters between these two groups, and the objective just after them.
 _BEFORE_PARAMETERS: dict[str, Kind] = {
@@ -23,10 +24,10 @@ _BEFORE_PARAMETERS: dict[str, Kind] = {
     "adaptor.trial": "int",
     "adaptor.step": "int",
     "adaptor.phase": "text",
-    "adaptor.arm": "text",
+    ARM: "text",
 }
-_AFTER_PARAMETERS: dict[str, Kind] = {"adaptor.situation": "text"}
-_LAST: dict[str, Kind] = {"adaptor.rejection": "text", "adaptor.raw": "text"}
+_AFTER_PARAMETERS: dict[str, Kind] = {SITUATION: "text"}
+_LAST: dict[str, Kind] = {REJECTION: "text", "adaptor.raw": "text"}
 _BINARY = "adaptor.raw_base64"
 
 
@@ -41,7 +42,7 @@ class Table:
         # A parameter of an earlier round gives way to a field that the study now measures.
         reserved = set(measured) - study.parameters.keys()
         self._parameters = {
-            name: f"adaptor.parameter.{name}" if name.startswith(OWN) or name in reserved else name
+            name: f"adaptor.parameter.{name}" if name.startswith(BOOKKEEPING) or name in reserved else name
             for name in dict.fromkeys(name for each in configurations for name in each)
         }
         self._meanings = {tag: self._meaning(source) for tag, source in sources.items()}
@@ -74,7 +75,7 @@ class Table:
             "adaptor.trial": source.trial,
             "adaptor.step": source.step,
             "adaptor.phase": phase,
-            "adaptor.arm": source.arm,
+            ARM: source.arm,
         }
         return row | {self._parameters[name]: value for name, value in source.configuration.items()}
 
@@ -88,9 +89,9 @@ class Table:
                 "adaptor.origin": origins[index] or None,
                 "adaptor.tag": events.tags[index] or None,
                 **self._meanings.get(events.tags[index], {}),
-                "adaptor.situation": situation,
+                SITUATION: situation,
                 **self._fields.row(decoded.records[index]),
-                "adaptor.rejection": page.rejections[index],
+                REJECTION: page.rejections[index],
             }
             yield row | _raw(events.bodies[index]) if decoded.faults[index] else row
 

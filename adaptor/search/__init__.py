@@ -1,4 +1,4 @@
-"""Search strategies, one to a file."""
+"""The search strategies, each a module or a package, and the parts that they share."""
 
 from __future__ import annotations
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Protocol, runtime_checkable
 
@@ -13,7 +13,7 @@ from adaptor.directive import Configuration, Situation
 from adaptor.stats.model import Cell, Model
 from adaptor.stats.running import Floats
 from adaptor.stats.summary import Summary
-from adaptor.study.situations import Key, key_of
+from adaptor.study.situations import Key, SituationVariable, distance, key_of
 
 Phase = Literal["screening", "search", "confirmation"]
 Status = Literal["completed", "aborted", "failed", "inconclusive"]
@@ -79,9 +79,20 @@ class History:
         measured = [trial for trial in self.trials[:trials] if trial.summary.count]
         return [*self.knowledge, *(Cell(self.situation, t.configuration, t.summary, t.harmful) for t in measured)]
 
+    def known_here(self) -> list[Cell]:
+        return [cell for cell in self.knowledge if cell.situation == self.situation]
+
+    def known_by_situation(self, variables: Mapping[str, SituationVariable]) -> list[list[Cell]]:
+        """The nearest first. A situation with one cell has nothing to compare, and is left out."""
+        by_situation: dict[Key, list[Cell]] = defaultdict(list)
+        for cell in self.knowledge:
+            by_situation[key_of(cell.situation)].append(cell)
+        groups = [cells for cells in by_situation.values() if len(cells) > 1]
+        return sorted(groups, key=lambda cells: distance(variables, self.situation, cells[0].situation))
+
     def spent(self) -> set[Key]:
         """The configurations not to propose: those of this search, and those known to do harm here."""
-        harmful = [cell.configuration for cell in self.knowledge if cell.harmful and cell.situation == self.situation]
+        harmful = [cell.configuration for cell in self.known_here() if cell.harmful]
         control = [self.baseline] if self.control.count else []
         tried = (trial.configuration for trial in self.trials)
         return set(map(key_of, [*tried, *self.pending, *self.dropped, *harmful, *control]))

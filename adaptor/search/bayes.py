@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache
 from statistics import fmean
-
-from threadpoolctl import ThreadpoolController
 
 from adaptor.directive import Configuration
 from adaptor.search.base import DEFAULT_BUDGET, History, Outcome, Proposal
@@ -15,6 +12,7 @@ from adaptor.search.points import points_of
 from adaptor.search.screening import next_step
 from adaptor.search.space import Space
 from adaptor.search.transfer import has_a_lesson
+from adaptor.stats.threads import one_thread
 from adaptor.study import Study
 
 FEWEST_FOR_A_GUESS = 2
@@ -32,18 +30,18 @@ class Bayes:
             return []
         if not self._space.names:
             return [] if history.trials else [Proposal(history.baseline)]
-        with _threads().limit(limits=1):
+        with one_thread():
             proposal = self._propose(_with_guesses(history, measured) if history.pending else history)
         return [proposal] if proposal and proposal.configuration not in (*history.pending, *history.dropped) else []
 
     def recommend(self, history: History) -> Configuration | None:
         if len(history.eligible()) < 2:
             return history.best_measured(self._study.objective.sign)
-        with _threads().limit(limits=1):
+        with one_thread():
             return Outlook(self._study, self._space, history).best
 
     def _propose(self, history: History) -> Proposal | None:
-        informed = has_a_lesson(points_of(self._study, self._space, history)[1]) if history.knowledge else False
+        informed = history.knowledge and has_a_lesson(points_of(self._study, self._space, history)[1])
         if not informed and (step := next_step(self._study, self._space, history, self.budget)):
             return Proposal(step)
         outlook = Outlook(self._study, self._space, history)
@@ -59,9 +57,3 @@ def _with_guesses(history: History, measured: list[Outcome]) -> History:
         Outcome(each, "search", (), "completed", summary, measured[-1].variance, False) for each in history.pending
     )
     return replace(history, trials=(*history.trials, *guesses), pending=())
-
-
-@cache
-def _threads() -> ThreadpoolController:
-    """On matrices this small, more threads only take cores from the system under test."""
-    return ThreadpoolController()

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial import KDTree
-from threadpoolctl import ThreadpoolController
 
 from adaptor.directive import Configuration
 from adaptor.search.measured import Measured
 from adaptor.search.process import JITTER, Kernel, fit
 from adaptor.search.space import Space
 from adaptor.stats.running import Floats
+from adaptor.stats.threads import one_thread
 
 LEVEL = 10.0
 """The variance of the level, in units of the values' own: so wide that the values alone decide it."""
@@ -52,7 +51,7 @@ class Kriging:
         order = np.random.default_rng(0).permutation(count)
         some = order[:FITTED]
         level = np.full((len(some), len(some)), LEVEL)
-        with _threads().limit(limits=1):
+        with one_thread():
             found = fit(Kernel.expected(space.ordered), self._rows[some], self._values[some], self._noise[some], level)
         self._kernel, self._roughness = found.kernel, found.roughness
         self._stretch = np.sqrt(found.kernel.relevance)
@@ -63,7 +62,7 @@ class Kriging:
         rows = self._space.positions(configurations)
         mean, variance = np.empty((2, len(rows)))
         homes = KDTree(self._centres).query(rows * self._stretch)[1]
-        with _threads().limit(limits=1):
+        with one_thread():
             for home in np.unique(homes).tolist():
                 places = np.flatnonzero(homes == home)
                 for these in np.array_split(places, 1 + len(places) // BATCH):
@@ -96,8 +95,3 @@ class Kriging:
             surprises = np.square(weights) / np.square(whitener).sum(axis=0)
             self._patches[home] = _Patch(rows, whitener, weights, surprises, KDTree(rows * self._stretch))
         return self._patches[home]
-
-
-@cache
-def _threads() -> ThreadpoolController:
-    return ThreadpoolController()

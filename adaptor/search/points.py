@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,7 +13,7 @@ from adaptor.stats.model import Cell
 from adaptor.stats.running import Floats, Integers
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
-from adaptor.study.situations import Key, distance, key_of
+from adaptor.study.situations import distance
 
 MOST_KNOWLEDGE = 200
 MOST_SITUATIONS = 12
@@ -115,11 +114,7 @@ def _filled(noise: Floats, summaries: Sequence[Summary]) -> Floats:
 
 def _nearest(study: Study, history: History) -> list[list[Cell]]:
     """The knowledge by situation. Of too much: the nearest situations, their best cells, and a sample of the rest."""
-    by_situation: dict[Key, list[Cell]] = defaultdict(list)
-    for cell in history.knowledge:
-        by_situation[key_of(cell.situation)].append(cell)
-    groups = [group for group in by_situation.values() if len(group) > 1]
-    groups.sort(key=lambda group: distance(study.situation, history.situation, group[0].situation))
+    groups = history.known_by_situation(study.situation)
     random, room = np.random.default_rng(study.seed), MOST_KNOWLEDGE
     kept: list[list[Cell]] = []
     for group in groups[:MOST_SITUATIONS]:

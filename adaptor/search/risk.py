@@ -22,7 +22,7 @@ class Risk:
     """A Gaussian process for each guardrail's excess over its limit, and one for failure."""
 
     def __init__(self, study: Study, space: Space, history: History) -> None:
-        cells = [cell for cell in history.knowledge if cell.situation == history.situation and cell.costs]
+        cells = [cell for cell in history.known_here() if cell.costs]
         costs = [(cell.configuration, cell.costs) for cell in cells[-MOST_KNOWLEDGE:]]
         costs += [(trial.configuration, trial.costs) for trial in history.trials]
         self._guardrails: list[Surrogate] = []

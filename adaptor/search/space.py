@@ -49,6 +49,10 @@ class Space:
     def allows(self, configuration: Configuration) -> bool:
         return all(constraint.holds(configuration) for constraint in self.constraints)
 
+    def offers(self, configuration: Configuration) -> bool:
+        """Whether it can be tried: a replay must also hold it."""
+        return self.allows(configuration) if self.held is None else configuration in self.held
+
     def positions(self, configurations: Sequence[Configuration]) -> Floats:
         rows = np.empty((len(configurations), len(self.names)))
         for column, (name, axis) in enumerate(zip(self.names, self.axes, strict=True)):

@@ -5,17 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from scipy import special
-from threadpoolctl import ThreadpoolController
 
 from adaptor.stats.anova_notes import design_notes
 from adaptor.stats.cell_table import CellTable, Level, Term
 from adaptor.stats.level_means import level_means
 from adaptor.stats.summary import Summary
 from adaptor.stats.terms import Selection
+from adaptor.stats.threads import one_thread
 from adaptor.stats.type_two import TypeTwo
 
 __all__ = ["Anova", "Effect", "Level", "anova"]
@@ -52,14 +51,8 @@ def anova(factors: Sequence[str], cells: Mapping[tuple[Level, ...], Summary]) ->
     filled = {key: cell for key, cell in cells.items() if cell.count}
     if not filled:
         return Anova((), {}, 0, 0.0, 0, ("There are no events to analyze.",))
-    # On a busy machine, BLAS threads wait for one another and take up to 30 times as long as one thread.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_thread():
         return _analyze(CellTable.of(factors, filled))
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def _analyze(table: CellTable) -> Anova:
@@ -113,14 +106,15 @@ def _ranked(effects: Sequence[Effect], residual_df: int) -> tuple[Effect, ...]:
     all_tested = all(effect.F is not None for effect in effects)
 
     def weakness(effect: Effect) -> tuple[float, float]:
-        log_p = _log_p(effect.F, effect.df, residual_df) if all_tested and effect.F else 0.0
+        significance = log_p(effect.F, effect.df, residual_df) if all_tested and effect.F else 0.0
         # Rounded so that equal effects keep their order, lowest first, on any machine.
-        return float(f"{log_p:.10g}"), -float(f"{effect.sum_of_squares / effect.df:.10g}")
+        return float(f"{significance:.10g}"), -float(f"{effect.sum_of_squares / effect.df:.10g}")
 
     return tuple(sorted(effects, key=weakness))
 
 
-def _log_p(ratio: float, df: int, residual_df: int) -> float:
+def log_p(ratio: float, df: int, residual_df: int) -> float:
+    """Of the F test. It still orders effects whose p underflows to zero."""
     p = special.fdtrc(df, residual_df, ratio)
     if p > 1e-290:
         return math.log(p)

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adaptor.errors import InputError
+from adaptor.stats.running import Floats
 from adaptor.stats.summary import Summary
 
 Level = bool | int | float | str
 Term = tuple[int, ...]
 """A main effect or an interaction, as ascending factor positions. The empty term is the mean."""
-Floats = NDArray[np.float64]
 
 MAX_LEVELS = 1_000
 MAX_COLUMNS = 1_024

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptor.stats.cell_table import CellTable, Floats, Level
+from adaptor.stats.cell_table import CellTable, Level
+from adaptor.stats.running import Floats
 
 
 def level_means(table: CellTable) -> dict[str, tuple[tuple[Level, float], ...]]:

@@ -50,7 +50,7 @@ def fit_model(
 ) -> Model:
     """`distance` is below 1 between situations that are similar."""
     used = [cell for cell in cells if cell.situation == situation]
-    varied = [name for name in factors if len({cell.configuration[name] for cell in cells}) > 1]
+    varied = varied_in(cells, factors)
     others = sorted(
         ((distance(situation, cell.situation), cell) for cell in cells if cell.situation != situation),
         key=lambda pair: pair[0],
@@ -78,6 +78,10 @@ def fit_model(
     }
     complete = _is_enough(used, varied)
     return Model(situation, result.effects, defaults, complete, result.count, tuple(lenders), tuple(notes))
+
+
+def varied_in(cells: Sequence[Cell], factors: Sequence[str]) -> list[str]:
+    return [name for name in factors if len({cell.configuration[name] for cell in cells}) > 1]
 
 
 def _is_enough(cells: Sequence[Cell], varied: Sequence[str]) -> bool:

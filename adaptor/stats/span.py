@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from adaptor.stats.cell_table import CellTable, Floats, Term
+from adaptor.stats.cell_table import CellTable, Term
+from adaptor.stats.running import Floats
 
 _RANK_TOLERANCE = 1e-9
 COEFFICIENT_TOLERANCE = 1e-7

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from adaptor.stats.cell_table import Floats, Term
+from adaptor.stats.cell_table import Term
+from adaptor.stats.running import Floats
 from adaptor.stats.span import COEFFICIENT_TOLERANCE, Span
 
 

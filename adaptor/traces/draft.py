@@ -103,14 +103,10 @@ def draft(
 
 def _remarks(roles: Roles, held: Holdings) -> list[str]:
     events = held.usual_events
-    remarks = [
-        f"The trace has {counted(len(held.configurations), 'configuration')}, most with {events:,} or more events."
-    ]
+    usual = f"{events:,} or more events."
     if events < 3:
-        remarks = [
-            f"The trace has {counted(len(held.configurations), 'configuration')}, most with only "
-            f"{counted(events, 'row')}. A run finds the best, but has too few events to confirm it."
-        ]
+        usual = f"only {counted(events, 'row')}. A run finds the best, but has too few events to confirm it."
+    remarks = [f"The trace has {counted(len(held.configurations), 'configuration')}, most with {usual}"]
     if held.failed:
         remarks.append(f"{roles.objective.name} has no value in {counted(held.failed, 'row')}.")
     if held.incomplete:

@@ -9,7 +9,9 @@ from functools import cached_property
 from itertools import islice
 
 from adaptor.directive import Value
-from adaptor.traces.reader import BOOKKEEPING, Trace, level
+from adaptor.traces.bookkeeping import BOOKKEEPING
+from adaptor.traces.levels import level
+from adaptor.traces.reader import Trace
 
 SURVEYED_ROWS = 200_000
 _MOST_COUNTED = 5000
@@ -38,7 +40,7 @@ class Column:
         self.values: Counter[Value] = Counter()
         self.rows = self.present = self.changes = self._texts = 0
         self.counts_up = True
-        """`counts_up`: each value is the one before, plus 1."""
+        """Each value is the one before, plus 1."""
         self._last: Value | None = None
 
     def add(self, value: Value | None) -> None:

@@ -9,9 +9,10 @@ from statistics import median_low
 from adaptor.directive import Value
 from adaptor.errors import InputError
 from adaptor.study.situations import SituationVariable
+from adaptor.traces.bookkeeping import ARM
 from adaptor.traces.draft_roles import Roles
-from adaptor.traces.levels import check_kinds, check_spellings, levels_of
-from adaptor.traces.reader import Trace, level
+from adaptor.traces.levels import check_kinds, check_spellings, level, levels_of
+from adaptor.traces.reader import Trace
 
 MOST_CONFIGURATIONS = 1_000_000
 MOST_SAMPLES = 5000
@@ -37,7 +38,7 @@ class Holdings:
         metric, parameters = roles.objective.name, [column.name for column in roles.parameters]
         variables = [SituationVariable(edges=tuple(edges)) for edges in roles.situation.values()]
         names = [*parameters, *roles.situation]
-        arm = ["adaptor.arm"] if "adaptor.arm" in trace.columns else []
+        arm = [ARM] if ARM in trace.columns else []
         worded = _worded(trace, [name for name in names if not roles.situation.get(name)])
         # A replay reads the same columns as text.
         for line, (value, *cells) in trace.rows(
@@ -119,7 +120,7 @@ def _worded(trace: Trace, names: list[str]) -> dict[str, set[str]]:
         column = trace.column(name)
         levels = levels_of(column, found)
         # An export's levels are a study's own values, not slips of the hand.
-        if "adaptor.arm" not in trace.columns:
+        if ARM not in trace.columns:
             check_kinds(column, levels, found)
             if name not in trace.numbers:
                 check_spellings(column, levels, found)

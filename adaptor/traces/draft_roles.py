@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from itertools import accumulate, islice
 
 from adaptor.errors import InputError
+from adaptor.traces.bookkeeping import ARM, SITUATION
 from adaptor.traces.draft_columns import SURVEYED_ROWS, Column, survey
 from adaptor.traces.reader import Trace
 
@@ -123,7 +124,7 @@ def _is_random_flag(column: Column, levelled: list[Column], before_objective: se
 
 
 def _edges(column: Column) -> Edges:
-    """None for a few values. Many numbers are cut into thirds."""
+    """A few values need no edges. Many numbers are cut into thirds."""
     if len(column.values) <= MOST_SITUATIONS:
         return []
     if not column.is_numeric:
@@ -139,11 +140,11 @@ def _edges(column: Column) -> Edges:
 def _of_export(trace: Trace) -> tuple[list[str], str | None, dict[str, Edges]]:
     """The parameters, objective and situation variables that the columns of `adaptor export` give away."""
     names = trace.columns
-    if "adaptor.arm" not in names or "adaptor.situation" not in names:
+    if ARM not in names or SITUATION not in names:
         return [], None, {}
-    first, last = names.index("adaptor.arm") + 1, names.index("adaptor.situation")
+    first, last = names.index(ARM) + 1, names.index(SITUATION)
     variables: dict[str, set[float]] = {}
-    for text in {row[0] for _, row in islice(trace.rows(["adaptor.situation"]), SURVEYED_ROWS)}:
+    for text in {row[0] for _, row in islice(trace.rows([SITUATION]), SURVEYED_ROWS)}:
         with suppress(ValueError, AttributeError):
             for name, level in json.loads(str(text)).items():
                 edges = variables.setdefault(name, set())

@@ -8,7 +8,8 @@ from itertools import pairwise
 
 from adaptor.errors import InputError
 from adaptor.stats.cell_table import MAX_LEVELS
-from adaptor.traces.reader import BOOKKEEPING, Trace
+from adaptor.traces.bookkeeping import BOOKKEEPING
+from adaptor.traces.reader import Trace
 from adaptor.traces.spellings import MISSING, folded
 
 _FEWEST_TO_JUDGE = 12

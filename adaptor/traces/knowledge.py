@@ -12,11 +12,13 @@ from adaptor.stats.model import Cell
 from adaptor.study import Study
 from adaptor.study.parameters import ChoiceParameter, Parameter
 from adaptor.study.situations import SituationVariable
+from adaptor.study.trace_options import TraceOptions
 from adaptor.traces.cells import group, left_out_notes
 from adaptor.traces.column import Column
 from adaptor.traces.escaping import text_of
+from adaptor.traces.levels import level
 from adaptor.traces.merging import Levels, merge, read_levels
-from adaptor.traces.reader import Trace, TraceOptions, level
+from adaptor.traces.reader import Trace
 from adaptor.traces.spellings import ALL_TRUTHS, composed, folded
 
 
@@ -61,8 +63,9 @@ def _read(trace: Trace, study: Study) -> tuple[list[Cell], list[str]]:
     if not parameters:
         raise InputError(f"{trace.path.name} has no column named as a parameter ({', '.join(study.parameters)}).")
     names = [*parameters, *variables]
-    ranged = {name: _range_of(study.situation[name], trace.column(name)) for name in variables}
-    ranged = {name: coarsen for name, coarsen in ranged.items() if study.situation[name].edges}
+    ranged = {
+        name: _range_of(study.situation[name], trace.column(name)) for name in variables if study.situation[name].edges
+    }
     groups = group(trace, names, study.objective.metric, study.objective.transform == "log", coarsen=ranged)
     notes = trace.remarks([])
     levels: list[Levels] = []

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from adaptor.directive import Value
 from adaptor.errors import InputError
 from adaptor.study.trace_options import TraceOptions
+from adaptor.traces.bookkeeping import REJECTION
 from adaptor.traces.column import Column
 from adaptor.traces.escaping import text_of
 from adaptor.traces.formats import open_table
@@ -24,10 +25,7 @@ from adaptor.traces.spellings import TOTALS, folded
 from adaptor.traces.table import Chunk, Fields
 from adaptor.words import counted, suggest
 
-__all__ = ["BOOKKEEPING", "REJECTION", "Trace", "TraceOptions", "level"]
-
-BOOKKEEPING = "adaptor."
-REJECTION = "adaptor.rejection"
+__all__ = ["Trace", "TraceOptions", "level"]
 
 
 class Trace:
@@ -65,7 +63,7 @@ class Trace:
         texts = self.labels | {self.require(name) for name in as_text}
         readers = [_text if self.require(name) in texts else self._reader(name) for name in names]
         for chunk in self.chunks(names):
-            for line, *fields in zip(chunk.lines.tolist(), *(each.to_pylist() for each in chunk.columns), strict=True):
+            for line, *fields in chunk.rows():
                 yield line, [read(field, line) for read, field in zip(readers, fields, strict=True)]
 
     def chunks(self, names: Sequence[str]) -> Generator[Chunk]:
@@ -111,7 +109,8 @@ class Trace:
             if first and any(field.strip() for fields in first.columns for field in fields.unique().to_pylist()):
                 notes.append(f"{self.path.name} has values in a column with no name, which is not read.")
         if self._table.separator == "," and not self.options.decimal:
-            commas = [name for name in names if name not in self.labels and self.column(name).notation.decimal == ","]
+            numeric = [name for name in names if self.require(name) not in self.labels]
+            commas = [name for name in numeric if self.column(name).notation.decimal == ","]
             notes += [f"{name} is read with a decimal comma. For names, pass --labels '{name}'." for name in commas]
         return notes
 

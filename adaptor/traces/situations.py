@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from adaptor.directive import Value
-from adaptor.stats.model import Cell, Model, fit_model
+from adaptor.stats.model import Cell, Model, fit_model, varied_in
 from adaptor.study.situations import SituationVariable, distance
 
 NEIGHBOURS = 10
@@ -23,22 +23,19 @@ def fit_models(cells: Sequence[Cell], by: Sequence[str], factors: Sequence[str],
     if len(own) <= 3 * NEIGHBOURS:
         return [fit_model(each[0].situation, cells, factors, sign, between) for each in own.values()]
 
-    varied = _varied(cells, factors)
+    varied = varied_in(cells, factors)
     ordered = sorted(own, key=lambda key: [(isinstance(level, str), level) for level in key])
     fullest = sorted(ordered, key=lambda key: -len(own[key]))[:NEIGHBOURS]
     models = {}
     for place, key in enumerate(ordered):
         situation = own[key][0].situation
-        model = fit_model(situation, own[key], factors, sign, between) if _varied(own[key], factors) == varied else None
+        varies_all = varied_in(own[key], factors) == varied
+        model = fit_model(situation, own[key], factors, sign, between) if varies_all else None
         if model is None or not model.complete:
             near = dict.fromkeys([*ordered[max(place - NEIGHBOURS, 0) : place + NEIGHBOURS + 1], *fullest])
             pool = [cell for each in near for cell in own[each]]
             model = fit_model(situation, pool, factors, sign, between)
             notes = tuple(note.replace("from all other situations", "from other situations") for note in model.notes)
-            model = replace(model, notes=notes, complete=model.complete and _varied(pool, factors) == varied)
+            model = replace(model, notes=notes, complete=model.complete and varied_in(pool, factors) == varied)
         models[key] = model
     return [models[key] for key in own]
-
-
-def _varied(cells: Sequence[Cell], factors: Sequence[str]) -> list[str]:
-    return [name for name in factors if len({cell.configuration[name] for cell in cells}) > 1]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeAlias
@@ -27,6 +27,10 @@ class Chunk:
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        """Each is its line, and then its fields."""
+        return zip(self.lines.tolist(), *(column.to_pylist() for column in self.columns), strict=True)
 
     def where(self, kept: NDArray[np.bool_]) -> Chunk:
         if kept.all():
@@ -72,7 +76,7 @@ def _array(fields: Sequence[str]) -> Fields:
 
 
 def field_for(value: object, decimal: str | None) -> str:
-    """A value of JSON, Parquet or a workbook, spelled so that it is read back as itself."""
+    """A value of JSON or of a workbook, spelled so that it is read back as itself."""
     if isinstance(value, str):
         return protect(value)
     if isinstance(value, bool):

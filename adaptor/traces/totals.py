@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from adaptor.stats.running import Floats
 from adaptor.stats.summary import Summary
 from adaptor.traces.table import Fields
 
-Floats = NDArray[np.float64]
 Key = tuple[str, ...]
 
 _FILLERS = np.array([2**64 - 256**length for length in range(9)], dtype=np.uint64)

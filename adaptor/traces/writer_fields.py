@@ -9,6 +9,7 @@ from typing import Any
 from pydantic_core import to_json
 
 from adaptor.directive import Value
+from adaptor.traces.bookkeeping import BOOKKEEPING
 from adaptor.traces.writer import Kind, Row
 
 MOST_FIELDS = 500
@@ -16,7 +17,6 @@ LONGEST_NAME = 200
 # Records whose keys are ids bring new names without end.
 _MOST_NAMES_COUNTED = 50_000
 
-OWN = "adaptor."
 RENAMED = "adaptor.event."
 OTHER = "adaptor.other"
 
@@ -70,7 +70,7 @@ class Fields:
     def settle(self) -> dict[str, Kind]:
         kept = {*self._first, *(name for name, _ in self._counts.most_common(MOST_FIELDS))}
         self._column_of = {
-            name: RENAMED + name if name in self._taken or name.startswith(OWN) else name
+            name: RENAMED + name if name in self._taken or name.startswith(BOOKKEEPING) else name
             for name in self._counts
             if name in kept
         }

@@ -9,7 +9,7 @@ from scipy import special
 from statsmodels.formula.api import ols
 from statsmodels.stats.anova import anova_lm
 
-from adaptor.stats.anova import _log_p, anova
+from adaptor.stats.anova import anova, log_p
 from adaptor.stats.designs import fractional_factorial, full_factorial, plackett_burman
 from adaptor.stats.summary import Summary
 
@@ -136,4 +136,4 @@ def test_log_p_is_continuous_where_its_formula_changes(df, residual_df):
     ratios = np.geomspace(1, 1e90, 200_000)
     p = special.fdtrc(df, residual_df, ratios)
     first = np.argmax(p < 1e-290)
-    assert _log_p(ratios[first], df, residual_df) == pytest.approx(np.log(p[first]), abs=0.01)
+    assert log_p(ratios[first], df, residual_df) == pytest.approx(np.log(p[first]), abs=0.01)

@@ -163,3 +163,11 @@ def test_wrong_input_is_explained(analyze, content, options, message):
 
 def test_wrong_trace_exits_with_2():
     assert "Cannot read absent.csv" in command("analyze", "absent.csv", "--objective", "y", status=2).stderr
+
+
+def test_labels_silence_the_note_on_a_decimal_comma_in_any_letter_case(cli):
+    Path("t.csv").write_text('cores,y\n"0,1",1\n"0,1",2\n"2,3",5\n"2,3",7\n')
+    arguments = "analyze", "t.csv", "--objective", "y", "--factors", "Cores"
+
+    assert "decimal comma" in str(cli(*arguments))
+    assert "decimal comma" not in str(cli(*arguments, "--labels", "Cores"))

@@ -12,12 +12,6 @@ CAUTION = 6
 """A configuration counts by this power of the chance that its trial goes well."""
 
 
-def ranks(losses: Floats) -> Floats:
-    """From 0 for the best to 1 for the worst. Equal losses share a rank."""
-    ordered = np.sort(losses)
-    return (ordered.searchsorted(losses, "left") + ordered.searchsorted(losses, "right")) / (2 * len(losses))
-
-
 def weighted_sample(log_weights: Floats, count: int, random: np.random.Generator) -> Indices:
     """Without replacement."""
     return np.argsort(-(log_weights + random.gumbel(size=len(log_weights))), kind="stable")[:count]

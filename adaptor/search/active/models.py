@@ -24,10 +24,6 @@ MANY = 1024
 """From this many points on, half of the repetitions are run, to keep a restart quick."""
 
 
-def known(history: History) -> list[Cell]:
-    return [cell for cell in history.knowledge if cell.situation == history.situation]
-
-
 def settled(count: int) -> int:
     """How many of the points are learnt together: the count, cut to its three leading bits."""
     spare = max(count.bit_length() - 3, 0)
@@ -111,7 +107,7 @@ class Models:
         return 1 - forest.predict(rows)[0]
 
     def _cells(self, history: History) -> list[Cell]:
-        cells = known(history)
+        cells = history.known_here()
         if len(cells) > MOST_KNOWLEDGE:
             order = np.random.default_rng(self._study.seed).permutation(len(cells))
             cells = [cells[at] for at in order[:MOST_KNOWLEDGE]]

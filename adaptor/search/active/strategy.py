@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import softmax
 
 from adaptor.directive import Configuration
-from adaptor.search.active.batches import CAUTION, impute, most_informative, ranks, weighted_sample
-from adaptor.search.active.models import FEWEST, Models, TreeSurface, known
+from adaptor.search.active.batches import CAUTION, impute, most_informative, weighted_sample
+from adaptor.search.active.models import FEWEST, Models, TreeSurface
 from adaptor.search.active.pool import Pool, features
 from adaptor.search.base import History, Proposal
 from adaptor.search.space import Space
+from adaptor.stats.ranks import midranks
 from adaptor.study import Study
 from adaptor.study.situations import key_of
 
@@ -37,7 +38,7 @@ class Active:
         random, spent = history.random(self._study.seed), history.spent()
         size = POOL * max(self._subsample, SUBSAMPLE)
         # What the knowledge holds is measured again only when nothing else is left.
-        pool = self._pool.draw(size, spent | {key_of(cell.configuration) for cell in known(history)}, random)
+        pool = self._pool.draw(size, spent | {key_of(cell.configuration) for cell in history.known_here()}, random)
         pool = pool or self._pool.draw(size, spent, random)
         batch = self._choose(history, pool, count, random) if pool else []
         if (best := self._best_known(history)) and key_of(best) not in spent and best not in batch:
@@ -65,7 +66,7 @@ class Active:
         forest = surface.forest
         mean, variance = forest.predict(rows)
         hopes = self._study.objective.sign * mean - OPTIMISM * np.sqrt(variance)
-        appeal = caution - self._study.search.bias * ranks(hopes)
+        appeal = caution - self._study.search.bias * (midranks(hopes) / len(hopes))
         subsample = weighted_sample(appeal, self._subsample, random)
         impute(forest, features(self._space, history.pending))
         # A row cannot be drawn twice, so in a small pool the weights supply the bias that drawing could not.
@@ -76,9 +77,8 @@ class Active:
 
     def _best_known(self, history: History) -> Configuration | None:
         """Only a trial can be promoted, so the knowledge's best gets one."""
-        cells = [cell for cell in known(history) if cell.summary.count and not cell.harmful]
+        cells = [cell for cell in history.known_here() if cell.summary.count and not cell.harmful]
         if not cells or history.asked or not self._study.promotion.enabled:
             return None
         best = min(cells, key=lambda cell: self._study.objective.sign * cell.summary.mean).configuration
-        possible = self._space.allows(best) if self._space.held is None else best in self._space.held
-        return best if possible and best != history.baseline else None
+        return best if self._space.offers(best) and best != history.baseline else None

@@ -5,7 +5,6 @@ A sweep's results are no balanced design, so the effects are fitted together, by
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,9 +13,9 @@ from scipy import linalg
 from adaptor.search.base import History, Outcome
 from adaptor.search.grasp.lattice import Lattice
 from adaptor.stats.model import Cell
+from adaptor.stats.ranks import midranks
 from adaptor.stats.running import Floats, Integers
 from adaptor.study import Study
-from adaptor.study.situations import Key, distance, key_of
 
 MOST_KNOTS = 21
 SMOOTHNESS = 0.35
@@ -72,11 +71,7 @@ class Quality:
 
     def _knowledge(self, history: History) -> list[Sequence[Cell]]:
         """The nearest situations' cells, or a sample of them."""
-        by_situation: dict[Key, list[Cell]] = defaultdict(list)
-        for cell in history.knowledge:
-            by_situation[key_of(cell.situation)].append(cell)
-        groups = [cells for cells in by_situation.values() if len(cells) > 1]
-        groups.sort(key=lambda cells: distance(self._study.situation, history.situation, cells[0].situation))
+        groups = history.known_by_situation(self._study.situation)
         random = np.random.default_rng(self._study.seed)
         return [[cells[at] for at in random.permutation(len(cells))[:MOST_CELLS]] for cells in groups[:MOST_SITUATIONS]]
 
@@ -90,9 +85,7 @@ def loss_of(trial: Outcome, sign: int) -> float | None:
 
 def _scores(losses: Floats) -> Floats:
     """By the logarithm of the rank, so that the differences among the good count most, and one disaster little."""
-    ordered = np.sort(losses)
-    ranks = (np.searchsorted(ordered, losses, "left") + np.searchsorted(ordered, losses, "right")) / 2
-    return np.asarray(-np.log(ranks / len(losses)))
+    return np.asarray(-np.log(midranks(losses) / len(losses)))
 
 
 def _basis(size: int, ordered: bool) -> Floats:

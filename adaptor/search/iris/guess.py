@@ -15,10 +15,9 @@ from adaptor.directive import Configuration
 from adaptor.errors import InputError
 from adaptor.search.base import History
 from adaptor.search.space import Space
-from adaptor.stats.model import Cell
 from adaptor.stats.running import Floats
 from adaptor.study import Study
-from adaptor.study.situations import Key, distance, key_of
+from adaptor.study.situations import key_of
 
 MOST_POINTS = 1500
 
@@ -63,15 +62,9 @@ def from_study(study: Study, space: Space) -> Guess | None:
 
 def from_knowledge(study: Study, space: Space, history: History) -> Guess | None:
     """That of the nearest situation whose knowledge has a shape."""
-    groups: dict[Key, list[Cell]] = defaultdict(list)
-    for cell in history.knowledge:
-        groups[key_of(cell.situation)].append(cell)
-    ordered = sorted(
-        groups.values(), key=lambda cells: distance(study.situation, history.situation, cells[0].situation)
-    )
     guesses = (
         _guess(space, [cell.configuration for cell in cells], [cell.summary.mean for cell in cells])
-        for cells in ordered
+        for cells in history.known_by_situation(study.situation)
     )
     return next(filter(None, guesses), None)
 

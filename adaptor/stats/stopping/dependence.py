@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.typing import NDArray
+
+from adaptor.stats.ranks import midranks
+from adaptor.stats.running import Floats
 
 RESAMPLES = 200
 FEWEST_BLOCKS = 4
@@ -13,22 +15,21 @@ QUANTILES = np.linspace(0.05, 0.95, 19)
 REPEATS = 0.5  # A correlation this high, after it was negative, marks a period.
 
 
-def autocorrelations(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def autocorrelations(values: Floats) -> Floats:
     """At lags from 0 to half the length. Ranks stand in for the values, since one spike would hide any pattern."""
-    _, level, ties = np.unique(values, return_inverse=True, return_counts=True)
-    ranks = (np.cumsum(ties) - ties / 2)[level]
+    ranks = midranks(values)
     spectrum = np.fft.rfft(ranks - ranks.mean(), 2 * len(values))
     covariances = np.fft.irfft(np.abs(spectrum) ** 2)[: len(values) // 2 + 1]
     return np.asarray(covariances / covariances[0], dtype=np.float64)
 
 
-def correlation_time(correlations: NDArray[np.float64]) -> float:
+def correlation_time(correlations: Floats) -> float:
     """How many values are worth one independent value: Geyer's initial positive sequence, and at least 1."""
     pairs = correlations[: len(correlations) // 2 * 2].reshape(-1, 2).sum(axis=1)
     return max(1.0, 2 * float(pairs[np.logical_and.accumulate(pairs > 0)].sum()) - 1)
 
 
-def bootstrap_distance(values: NDArray[np.float64], correlations: NDArray[np.float64]) -> float:
+def bootstrap_distance(values: Floats, correlations: Floats) -> float:
     """The distance between distribution functions that 95% of circular block resamples stay within."""
     length = _block_length(correlations)
     blocks = len(values) // length
@@ -43,7 +44,7 @@ def bootstrap_distance(values: NDArray[np.float64], correlations: NDArray[np.flo
     return float(np.quantile(distances, 0.95))
 
 
-def _block_length(correlations: NDArray[np.float64]) -> int:
+def _block_length(correlations: Floats) -> int:
     """A whole period where there is one; else long enough for two blocks to be nearly independent."""
     later = np.where(np.logical_or.accumulate(correlations < 0), correlations, 0)
     if later.max() > REPEATS:

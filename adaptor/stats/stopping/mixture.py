@@ -9,9 +9,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from adaptor.stats.running import Floats
 
 ROUNDS = 25
 MOST_POINTS = 200  # A longer sample is fitted through this many of its quantiles.

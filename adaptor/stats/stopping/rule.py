@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
+from adaptor.stats.running import Floats
 from adaptor.stats.stopping import dependence, mixture, shapes
 from adaptor.stats.stopping.thresholds import Thresholds
 
@@ -30,7 +30,7 @@ def next_look(count: int, thresholds: Thresholds) -> int:
     return min(look, thresholds.cap)
 
 
-def should_stop(values: NDArray[np.float64], thresholds: Thresholds) -> Stop | None:
+def should_stop(values: Floats, thresholds: Thresholds) -> Stop | None:
     """The first branch that both fits a trial's values, given in time order, and has enough of them."""
     count = len(values)
     if count < min(thresholds.first_look, thresholds.cap):
@@ -53,13 +53,13 @@ def should_stop(values: NDArray[np.float64], thresholds: Thresholds) -> Stop | N
     return _at_cap(count, effective, thresholds)
 
 
-def _constant(values: NDArray[np.float64]) -> Stop:
+def _constant(values: Floats) -> Stop:
     if np.ptp(values) > 0:
         return Stop("constant")
     return Stop("constant", (f"All {len(values)} values are equal. If the metric counts rare events, none was seen.",))
 
 
-def _monotonic(values: NDArray[np.float64]) -> Stop | None:
+def _monotonic(values: Floats) -> Stop | None:
     steps = np.diff(values)
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
     # A few steps among ties, as in 0, 0, 0, 1, are no trend.
@@ -69,9 +69,7 @@ def _monotonic(values: NDArray[np.float64]) -> Stop | None:
     return Stop("monotonic", (warning,))
 
 
-def _autocorrelated(
-    values: NDArray[np.float64], correlations: NDArray[np.float64], thresholds: Thresholds
-) -> Stop | None:
+def _autocorrelated(values: Floats, correlations: Floats, thresholds: Thresholds) -> Stop | None:
     if (
         correlations[1:].max() > thresholds.autocorrelation
         and dependence.bootstrap_distance(values, correlations) <= thresholds.bootstrap_distance
@@ -80,7 +78,7 @@ def _autocorrelated(
     return None
 
 
-def _by_shape(values: NDArray[np.float64], thresholds: Thresholds) -> Stop | None:
+def _by_shape(values: Floats, thresholds: Thresholds) -> Stop | None:
     if shapes.gaussian_p(values) > thresholds.gaussian_p and shapes.relative_error(values) <= thresholds.gaussian_error:
         return Stop("gaussian")
     if (

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.typing import NDArray
+
+from adaptor.stats.running import Floats
 
 SHAPIRO_LIMIT = 5000  # Its p-value is not accurate beyond this many values.
 POSTERIOR_DRAWS = 2000
 
 
-def gaussian_p(values: NDArray[np.float64]) -> float:
+def gaussian_p(values: Floats) -> float:
     from scipy.stats import shapiro
 
     tested = values[:: math.ceil(len(values) / SHAPIRO_LIMIT)]
@@ -19,11 +20,11 @@ def gaussian_p(values: NDArray[np.float64]) -> float:
     return float(shapiro((tested - tested.min()) / span).pvalue) if span > 0 else 0.0
 
 
-def lognormal_p(values: NDArray[np.float64]) -> float:
+def lognormal_p(values: Floats) -> float:
     return gaussian_p(np.log(values)) if values.min() > 0 else 0.0
 
 
-def uniform_p(values: NDArray[np.float64]) -> float:
+def uniform_p(values: Floats) -> float:
     from scipy.stats import ks_1samp
 
     # Given the two ends, the values between them are uniform on that range.
@@ -31,13 +32,13 @@ def uniform_p(values: NDArray[np.float64]) -> float:
     return float(ks_1samp(inner, lambda share: share, method="asymp").pvalue)
 
 
-def relative_error(values: NDArray[np.float64]) -> float:
+def relative_error(values: Floats) -> float:
     """The standard error as a share of the mean, or of the deviation where the mean is too near 0 to be a scale."""
     deviation = float(values.std(ddof=1))
     return deviation / math.sqrt(len(values)) / max(abs(float(values.mean())), deviation)
 
 
-def hdi_width(values: NDArray[np.float64], mass: float) -> float:
+def hdi_width(values: Floats, mass: float) -> float:
     """The highest-density interval of a log-normal's mean under the prior 1/variance, as a share of the estimate."""
     count, noise = len(values), np.random.default_rng(0)
     variances = np.log(values).var() * count / noise.chisquare(count - 1, POSTERIOR_DRAWS)
