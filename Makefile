@@ -4,13 +4,14 @@ BIN := $(VENV)/bin
 PEERS := .venv-peers
 SERVICES := $(PYTHON) -m scripts.services
 
-.PHONY: demo test check install peers services services-stop
+.PHONY: demo test check docs install peers services services-stop
 
 demo: install
 	@$(BIN)/adaptor demo
 
 # Three workers on two cores, since many tests wait for a server.
 test: install
+	@$(BIN)/python -m compileall -q adaptor exemplars
 	$(SERVICES) run $(BIN)/pytest -n 3 --dist worksteal $(TESTS)
 
 services:
@@ -24,6 +25,9 @@ check: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/python -m scripts.reference
 
 install: $(VENV)/installed
 	@scripts/system-libraries $(BIN)/python

@@ -32,9 +32,11 @@ _OUTSIDE = object()
 
 
 class ReplaySettings(TraceOptions):
-    path: Name | None = Field(None, description="A trace.")
-    study: Name | None = Field(None, description="Another study in the same store.")
-    where: dict[Name, Value] = Field(default_factory=dict, description="Replays only the rows with these values.")
+    path: Name | None = Field(None, description="A [trace](traces.md) with a row an event, or a row a configuration.")
+    study: Name | None = Field(None, description="Instead of `path`: another study in the same store.")
+    where: dict[Name, Value] = Field(
+        default_factory=dict, description='Replays only the rows with these values, as in `{ region = "eu" }`.'
+    )
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:

@@ -44,7 +44,7 @@ def receiver(tls=None):
     with ThreadingHTTPServer(("127.0.0.1", 0), Call) as server:
         server.calls, server.rule, server.over = [], Call.answer, threading.Event()
         server.url = f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}/hook/{SECRET}?key={SECRET}"
-        server.events = lambda: [call.message["event"] for call in server.calls]
+        server.kinds = lambda: [call.message["kind"] for call in server.calls]
         if tls:
             context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
             context.load_cert_chain(f"{tls}.pem", f"{tls}.key")

@@ -44,23 +44,24 @@ def test_command_logs_its_journal_and_prints_what_it_always_does():
     Path("trace.csv").write_text("\n".join(["x,y", *rows]))
     tables = {"target": {"type": "replay", "path": "trace.csv"}, "rollout": {"steps": [1.0]}}
     study = listed(0.1, **tables)
-    done = command("run", "study.toml", "--log", "json")
+    done = command("run", "study.toml", "--log-format", "json")
     lines = records(done.stderr)
-    assert [line["event"] for line in lines] == [entry["kind"] for entry in journal(study)]
+    assert [line["kind"] for line in lines] == [entry["kind"] for entry in journal(study)]
+    assert set(lines[0]) == {"time", "level", "logger", "message", "study", "kind", "entry", "position", "details"}
     assert "Promoted x = 0.1." in [line["message"] for line in lines]
     listed(0.1, store={"path": "other.db"}, **tables)
     assert done.stdout == in_process("run", "study.toml")
 
 
 def test_errors_are_json_too():
-    (error,) = records(command("run", "none.toml", "--log=json", status=2).stderr)
+    (error,) = records(command("run", "none.toml", "--log-format=json", status=2).stderr)
     assert (error["level"], "none.toml" in error["message"]) == ("error", True)
-    usage = records(command("run", "--log", "json", "--agian", status=2).stderr)
+    usage = records(command("run", "--log-format", "json", "--agian", status=2).stderr)
     assert "--agian" in usage[-1]["message"]
 
 
 def test_whatever_reaches_standard_error_becomes_json():
-    listed(0.1, operations={"log": "json"})
+    listed(0.1, operations={"log_format": "json"})
     done = subprocess.run([sys.executable, "-c", NOISY_RUN, "run", "study.toml"], capture_output=True, text=True)
     lines = records(done.stderr)
     assert (done.returncode, done.stdout) == (1, "")
@@ -73,7 +74,7 @@ def test_whatever_reaches_standard_error_becomes_json():
 def test_run_from_python_logs_and_leaves_logging_as_it_was(capsys):
     logger = logging.getLogger("adaptor")
     before = list(logger.handlers), logger.level, logger.propagate
-    study = listed(0.1, operations={"log": "json"})
+    study = listed(0.1, operations={"log_format": "json"})
     adaptor.run(study, System())
     assert [line["entry"] for line in records(capsys.readouterr().err)] == list(range(len(journal(study))))
     assert (logger.handlers, logger.level, logger.propagate) == before

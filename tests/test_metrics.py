@@ -31,14 +31,14 @@ def test_metrics_follow_a_trial(port):
     study = listed(0.1, guardrails=guardrails, operations={"metrics": port})
     with running(study, SlowSystem([0.1], noise=0, complaints=lambda _: 0)):
         found = showing(port, ("guardrail_baseline_mean", "y mean"), pytest.approx(0.9))
-        assert (found["phase", "search"], found["candidate_share_ratio"], found["open_trials"]) == (1, 0.5, 1)
-        assert sum(value for key, value in found.items() if key[0] == "phase") == 1
+        assert (found["activity", "search"], found["candidate_share_ratio"], found["open_trials"]) == (1, 0.5, 1)
+        assert sum(value for key, value in found.items() if key[0] == "activity") == 1
         assert found["guardrail_limit_ratio", "complaint rate"] == 0.12
         found = showing(port, ("guardrail_candidate_mean", "y mean"), pytest.approx(0.1))
         assert found["guardrail_candidate_ratio", "complaint rate"] == 0
         assert (probe(port), get(port, "/")[0]) == (("turning", 200, 200), 404)
         in_process("pause", "study.toml")
-        assert showing(port, ("phase", "paused"))["candidate_share_ratio"] == 0
+        assert showing(port, ("activity", "paused"))["candidate_share_ratio"] == 0
         in_process("resume", "study.toml")
     # The port is free again.
     socket.create_server(("127.0.0.1", port)).close()
@@ -48,7 +48,7 @@ def test_watched_baseline_has_a_rate(port):
     guardrails = [{"metric": "y", "statistic": "mean", "limit": 5}]
     study = listed(0.1, watch=True, guardrails=guardrails, operations={"metrics": port})
     with running(study, system := SlowSystem(noise=0)):
-        showing(port, ("phase", "watching"))
+        showing(port, ("activity", "watching"))
         system.slow = {0.1}
         found = showing(port, ("guardrail_baseline_mean", "y mean"), pytest.approx(0.1))
     assert ("guardrail_candidate_mean", "y mean") not in found
@@ -61,7 +61,7 @@ def test_counters_go_on_after_a_restart(port):
     in_process("rollback", "study.toml")
     in_process("pause", "study.toml")
     with running(listed(0.2, operations={"metrics": port}), SlowSystem()):
-        found = showing(port, ("phase", "paused"))
+        found = showing(port, ("activity", "paused"))
         in_process("resume", "study.toml")
     assert (found["events_accepted_total"], found["events_rejected_total"]) == (
         result.events.accepted,
@@ -79,7 +79,7 @@ def test_long_measurement_is_stuck_only_past_longest_work(port, longest, health)
     def measure(configuration):
         if not seen:
             eventually(lambda: scrape(port)["turn_age_seconds"] > 0.1)
-            seen.append((probe(port), scrape(port)["phase", "search"]))
+            seen.append((probe(port), scrape(port)["activity", "search"]))
         return system(configuration)
 
     settings = {"metrics": port, "stuck_after": 0.05} | ({"longest_work": longest} if longest else {})
@@ -118,7 +118,7 @@ def test_run_that_waits_for_its_store_is_alive_and_not_ready(port, monkeypatch):
         showing(port, "candidate_share_ratio", 0.5)
         with closing(sqlite3.connect(".adaptor/adaptor.db")) as database:
             database.execute("BEGIN IMMEDIATE")
-            assert showing(port, ("phase", "held"))["candidate_share_ratio"] == 0
+            assert showing(port, ("activity", "held"))["candidate_share_ratio"] == 0
             assert probe(port) == ("held", 200, 503)
             assert "locked" in get(port, "/readyz")[1]
         showing(port, "candidate_share_ratio", 0.5)

@@ -15,6 +15,15 @@ from running import SlowSystem, listed, running
 from stores.proxy import certificate
 from systems import COMPLAINTS, System, eventually, in_process, journal
 
+# Released: receivers rely on each.
+COMMON = {"id", "kind", "study", "situation", "time", "entry", "text", "events", "configuration"}
+FIELDS = {
+    "abort": COMMON | {"trial", "phase", "reason", "candidate", "control", "guardrails"},
+    "promotion": COMMON | {"verdict"},
+    "approval": COMMON | {"verdict", "trial"},
+    "rollback": COMMON | {"undone", "reason", "by_hand"},
+}
+
 
 @pytest.fixture
 def hook(monkeypatch, caplog):
@@ -40,7 +49,8 @@ def test_abort_and_promotion_are_announced_once_and_after_they_are_stored(hook):
     hook.rule = lambda call: (stored.append(journal(study)[call.message["entry"]]["kind"]), call.answer())
     result = adaptor.run(study, harmful_below(0.1))
     adaptor.run(study, System())
-    assert (hook.events(), stored) == (["abort", "promotion"], ["trial_ended", "promoted"])
+    assert (hook.kinds(), stored) == (["abort", "promotion"], ["trial_ended", "promoted"])
+    assert [set(call.message) for call in hook.calls] == [FIELDS[kind] for kind in hook.kinds()]
     abort, promotion = (call.message for call in hook.calls)
     assert (abort["study"], abort["configuration"], abort["reason"]) == ("test", {"x": 0.0}, result.trials[0].reason)
     assert abort["guardrails"][0]["candidate"]["mean"] > abort["guardrails"][0]["limit"] == 0.12
@@ -55,18 +65,19 @@ def test_abort_and_promotion_are_announced_once_and_after_they_are_stored(hook):
 def test_approval_and_rollback_are_announced_with_the_loop_down(hook):
     study = hooked(hook.url, 0.1, promotion={"approval": True})
     with running(study, harmful_below(0, SlowSystem)):
-        eventually(hook.events)
+        eventually(hook.kinds)
     in_process("approve", "study.toml")
     in_process("rollback", "study.toml")
-    assert hook.events() == ["approval", "promotion", "rollback"]
+    assert hook.kinds() == ["approval", "promotion", "rollback"]
+    assert [set(call.message) for call in hook.calls] == [FIELDS[kind] for kind in hook.kinds()]
     rollback = hook.calls[2].message
     assert (rollback["undone"], rollback["configuration"], rollback["by_hand"]) == ({"x": 0.1}, {"x": 0.9}, True)
 
 
-def test_only_the_chosen_events_are_sent(hook):
+def test_only_the_chosen_kinds_are_sent(hook):
     url = hook.url.replace("//", "//me:p%40ss@")
-    adaptor.run(hooked(url, 0.0, 0.1, settings={"events": ["promotion"]}), harmful_below(0.1))
-    assert (hook.events(), hook.calls[0].headers["authorization"]) == (["promotion"], "Basic bWU6cEBzcw==")
+    adaptor.run(hooked(url, 0.0, 0.1, settings={"on": ["promotion"]}), harmful_below(0.1))
+    assert (hook.kinds(), hook.calls[0].headers["authorization"]) == (["promotion"], "Basic bWU6cEBzcw==")
 
 
 def test_users_text_is_no_markup_in_a_chat(hook):
@@ -128,7 +139,7 @@ def test_full_queue_drops_aborts_and_keeps_the_promotion(hook, caplog, monkeypat
     study = hooked(hook.url, 0.01, 0.02, 0.03, 0.04, 0.05, 0.1, settings={"timeout": 60})
     hook.rule = lambda call: (eventually(lambda: journal(study, "run_ended")), call.answer())
     adaptor.run(study, harmful_below(0.1))
-    assert sorted(hook.events()) == ["abort", "abort", "promotion"]
+    assert sorted(hook.kinds()) == ["abort", "abort", "promotion"]
     assert "dropped from its queue: 3" in caplog.text
 
 
@@ -138,7 +149,7 @@ def test_https_needs_a_trusted_certificate(caplog):
         assert (hook.calls, "certificate is not trusted" in caplog.text) == ([], True)
         hooked(hook.url, 0.1, settings={"ca_file": "hook.pem"})
         in_process("rollback", "study.toml")
-        assert hook.events() == ["rollback"]
+        assert hook.kinds() == ["rollback"]
         with pytest.raises(adaptor.InputError, match="ca_file: no certificate"):
             adaptor.run(hooked(hook.url, 0.1, settings={"ca_file": "none.pem"}), System())
 
@@ -150,7 +161,8 @@ def test_https_needs_a_trusted_certificate(caplog):
         ({"url": f"http://127.0.0.1:{SECRET}/"}, "starts with https://"),
         ({"headers": {"Key": f"{SECRET}\nHost: a"}}, "one line of ASCII"),
         ({"headers": {f"Key: {SECRET}": ""}}, "header's name"),
-        ({"events": ["promotions"]}, "Did you mean 'promotion'"),
+        ({"headers": {"Content-Length": "1"}}, "adaptor sets Content-Length itself"),
+        ({"on": ["promotions"]}, "Did you mean 'promotion'"),
     ],
 )
 def test_mistake_is_named_without_the_secret(settings, words):

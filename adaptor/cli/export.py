@@ -25,7 +25,7 @@ OutputOption = Annotated[
 
 
 def export(study: StudyFile, output: OutputOption = None) -> None:
-    """Print a study's raw events as a CSV trace, or write them to a file."""
+    """Print a study's raw events as a CSV trace. --output writes them to a file."""
     from adaptor.export.snapshot import Snapshot
     from adaptor.export.table import Table
     from adaptor.stores import open_store

@@ -1,6 +1,5 @@
 """`adaptor init`: a commented study to start from."""
 
-import csv
 from enum import StrEnum
 from importlib.resources import files
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Annotated
 import typer
 
 from adaptor.cli import traces
+from adaptor.cli.options import names_in
 from adaptor.errors import InputError
 
 
@@ -39,7 +39,7 @@ def init(
     labels: traces.Labels = "",
     numbers: traces.Numbers = "",
 ) -> None:
-    """Write a commented study file to start from: a template, or a replay of a trace."""
+    """Write a commented study file. It is a template, or a replay of a trace."""
     reading = encoding, separator, decimal, sheet, header_line, labels, numbers
     if trace is None:
         if any((objective, goal, parameters, situation, *reading)):
@@ -52,17 +52,11 @@ def init(
     from adaptor.traces.draft import draft
 
     opened = traces.open_trace(trace, *reading)
-    drafted = draft(opened, study, objective, goal and goal.value, _names(parameters), _names(situation))
+    drafted = draft(opened, study, objective, goal and goal.value, names_in(parameters), names_in(situation))
     _create(study, drafted.text)
     typer.echo("\n".join(drafted.guesses))
     typer.echo("Where a guess is wrong, edit the file, or use --objective, --goal, --parameters and --situation.")
     typer.echo(f"Wrote {study}. Run it with: adaptor run {study}")
-
-
-def _names(listed: str) -> list[str]:
-    """A name with a comma in it goes in double quotes."""
-    names = next(csv.reader([" ".join(listed.splitlines())], skipinitialspace=True), [])
-    return [name.strip() for name in names if name.strip()]
 
 
 def _template(template: Template) -> str:

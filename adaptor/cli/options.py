@@ -1,5 +1,6 @@
 """Arguments that several commands share."""
 
+import csv
 from pathlib import Path
 from typing import Annotated
 
@@ -8,3 +9,9 @@ import typer
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study's TOML file.")]
 TraceFile = Annotated[Path, typer.Argument(metavar="TRACE", help="A CSV, TSV, JSON, Parquet or xlsx file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document; all else goes to standard error.")]
+
+
+def names_in(listed: str) -> list[str]:
+    """The names of an `A,B` option. One with a comma in it goes in double quotes."""
+    names = next(csv.reader([" ".join(listed.splitlines())], skipinitialspace=True), [])
+    return [name.strip() for name in names if name.strip()]

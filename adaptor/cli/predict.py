@@ -37,8 +37,9 @@ def predict(
     sheet: Sheet = None,
     header_line: HeaderLine = None,
 ) -> None:
-    """Predict the objective for a configuration, or for a file of them, from what the study has measured."""
+    """Predict the objective from what a study has measured. It takes a configuration, or a file of them."""
     from adaptor import prediction
+    from adaptor.cli.documents import Predictions
     from adaptor.cli.terminal import console, print_json, text
     from adaptor.questions import Questions
     from adaptor.sources import begun_study
@@ -64,8 +65,7 @@ def predict(
     for note in notes:
         console(stderr=True).print(text(note), soft_wrap=True)
     if as_json:
-        about = {"study": loaded.name, "metric": metric, "confidence": prediction.CONFIDENCE}
-        print_json(about | {"predictions": predictions, "notes": notes})
+        print_json(Predictions(loaded.name, metric, prediction.CONFIDENCE, predictions, notes))
     elif as_csv:
         _print_csv(predictions, metric)
     else:

@@ -27,7 +27,7 @@ def queue(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show a study's running and waiting jobs; add, drop or reorder them while it runs."""
+    """Show or change a study's queue of jobs. Add, drop or reorder them while it runs."""
     from adaptor.cli.assignments import configuration_in
     from adaptor.cli.desk import desk_of
     from adaptor.loop import actions

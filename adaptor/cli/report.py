@@ -18,7 +18,7 @@ def report(
         "report.html"
     ),
 ) -> None:
-    """Write what happened in a study as one HTML file, which opens with no network."""
+    """Write what happened in a study as one HTML file. It opens with no network."""
     write_report(study, output)
     typer.echo(f"Wrote {output}.", err=True)
 

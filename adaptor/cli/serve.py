@@ -24,7 +24,7 @@ def serve(
         list[str] | None, typer.Option(metavar="NAME", help="A further name by which it is reached, such as a proxy's.")
     ] = None,
 ) -> None:
-    """Show a study live in the browser, and steer it from there or through a JSON API."""
+    """Serve the dashboard. It shows a study live, and steers it from the browser or through a JSON API."""
     if not (find_spec("fastapi") and find_spec("uvicorn")):
         raise MissingExtraError("The dashboard", "web")
     from adaptor.stores import open_store

@@ -54,7 +54,7 @@ def approve(study: StudyFile, trial: TrialOption = None, as_json: AsJson = False
 
 
 def reject(study: StudyFile, trial: TrialOption = None, as_json: AsJson = False) -> None:
-    """Keep the baseline instead of the candidate that waits for approval."""
+    """Turn down the candidate that waits for approval. The baseline stays."""
     from adaptor.cli.desk import desk_of
     from adaptor.loop.actions import Reject
 

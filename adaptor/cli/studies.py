@@ -43,7 +43,7 @@ def run(
         str | None,
         typer.Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics and health checks, on loopback by default."),
     ] = None,
-    log: Annotated[
+    log_format: Annotated[
         str | None, typer.Option(metavar="text|json", help="With json, standard error holds one JSON object a line.")
     ] = None,
 ) -> None:
@@ -54,8 +54,8 @@ def run(
     from adaptor.runner import run_watched
     from adaptor.study import load
 
-    loaded = with_flags(load(study), metrics, log)
-    if loaded.operations.log == "json":
+    loaded = with_flags(load(study), metrics, log_format)
+    if loaded.operations.log_format == "json":
         take_stderr()
         result = run_watched(loaded, None, again, lambda _: None)
     else:
@@ -83,7 +83,7 @@ def status(study: StudyFile, as_json: AsJson = False) -> None:
 
 
 def check(study: StudyFile, as_json: AsJson = False) -> None:
-    """Validate a study, reach its target and its store, and estimate the events needed. Changes nothing."""
+    """Check a study, changing nothing. It reaches the target and the store, and estimates the events needed."""
     from adaptor.checkup import check_study
     from adaptor.cli.terminal import console, print_json, text
     from adaptor.study import load
@@ -96,7 +96,7 @@ def check(study: StudyFile, as_json: AsJson = False) -> None:
 
 
 def worker(study: StudyFile) -> None:
-    """Store every event as one member of a consumer group, and pass a fraction on to the loop."""
+    """Be one member of the ingest group. It stores every event, and passes a fraction on to the loop."""
     from adaptor.study import load
     from adaptor.worker import work
 

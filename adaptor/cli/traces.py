@@ -1,13 +1,12 @@
 """The commands that work on a trace alone."""
 
-import csv
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from adaptor.cli.options import AsJson, TraceFile
+from adaptor.cli.options import AsJson, TraceFile, names_in
 from adaptor.cli.report import check_page, write_page
 from adaptor.errors import InputError
 
@@ -133,7 +132,7 @@ def open_trace(
     from adaptor.traces.reader import Trace, TraceOptions
 
     stated = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
-    columns = {"labels": _names(labels), "numbers": _names(numbers)}
+    columns = {"labels": names_in(labels), "numbers": names_in(numbers)}
     try:
         return Trace(path, TraceOptions.model_validate({**stated, **columns, "header_line": header_line}))
     except ValidationError as error:
@@ -151,10 +150,4 @@ def _objective(metric: str, goal: Goal, log: bool) -> "Objective":
 
 
 def _columns(trace: "Trace", listed: str) -> list[str]:
-    return [listed] if listed and trace.find(listed) and "," in listed else _names(listed)
-
-
-def _names(listed: str) -> list[str]:
-    """A name with a comma in it goes in double quotes."""
-    names = next(csv.reader([" ".join(listed.splitlines())], skipinitialspace=True), [])
-    return [name.strip() for name in names if name.strip()]
+    return [listed] if listed and trace.find(listed) and "," in listed else names_in(listed)

@@ -23,7 +23,7 @@ def log_entries(entries: Sequence[journal.Entry], knowledge: Knowledge) -> None:
     if not logger.isEnabledFor(logging.INFO):
         return
     for number, entry in enumerate(entries, knowledge.entries - len(entries)):
-        fields = {"study": knowledge.study.name, "event": entry.kind, "entry": number, "position": entry.at.position}
+        fields = {"study": knowledge.study.name, "kind": entry.kind, "entry": number, "position": entry.at.position}
         fields["details"] = entry.model_dump(mode="json", exclude=_LEFT_OUT)
         logger.log(logging.WARNING if _is_trouble(entry) else logging.INFO, _words(entry), extra={"adaptor": fields})
 

@@ -26,7 +26,7 @@ def operating(study: Study) -> Iterator[Hooks]:
 
         trust(study.resolve(settings.webhook.ca_file))
     with ExitStack() as stack:
-        if settings.log == "json":
+        if settings.log_format == "json":
             stack.enter_context(own_records())
         pulse, snapshots, webhook = Pulse(settings), None, stack.enter_context(webhook_of(study))
         if settings.metrics:

@@ -14,6 +14,7 @@ from datetime import UTC, datetime
 from itertools import pairwise
 from typing import TextIO
 
+FLAG = "--log-format"
 STDERR = 2
 LONGEST_LINE = 16 * 1024
 PIPE_BYTES = 1024 * 1024
@@ -53,8 +54,8 @@ class _Handler(logging.StreamHandler[TextIO]):
 
 def is_asked_for(arguments: Sequence[str]) -> bool:
     """Read before the command line is parsed, since a mistake in that must be told in JSON too."""
-    words = [word for each in arguments for word in (each.split("=", 1) if each.startswith("--log=") else [each])]
-    return words[:1] == ["run"] and [value for flag, value in pairwise(words) if flag == "--log"][-1:] == ["json"]
+    words = [word for each in arguments for word in (each.split("=", 1) if each.startswith(f"{FLAG}=") else [each])]
+    return words[:1] == ["run"] and [value for flag, value in pairwise(words) if flag == FLAG][-1:] == ["json"]
 
 
 def has_stderr() -> bool:

@@ -53,22 +53,22 @@ def _news(entry: journal.Entry, verdict: Verdict | None, knowledge: Knowledge) -
             return _abort(knowledge.trials[entry.trial - 1].started, entry)
         case journal.Promoted():
             words = f"promoted {quoted(describe(entry.configuration))}. {quoted(verdict.reason) if verdict else ''}"
-            return words.strip(), {"event": "promotion", **_fields(entry), "verdict": verdict}
+            return words.strip(), {"kind": "promotion", **_fields(entry), "verdict": verdict}
         case journal.RolledBack():
             undone, former = quoted(describe(entry.undone)), quoted(describe(entry.configuration))
             words = f"rolled back from {undone} to {former}: {quoted(entry.reason)}"
-            return words, {"event": "rollback", **_fields(entry)}
+            return words, {"kind": "rollback", **_fields(entry)}
         case journal.ApprovalAsked():
             won = f"{quoted(describe(entry.configuration))} won trial {entry.trial}"
             words = f"{won}, and waits for adaptor approve or adaptor reject. {quoted(entry.verdict.reason)}"
-            return words, {"event": "approval", **_fields(entry)}
+            return words, {"kind": "approval", **_fields(entry)}
     return None
 
 
 def _abort(started: journal.TrialStarted, ended: journal.TrialEnded) -> tuple[str, Message]:
     words = f"trial {ended.trial} of {quoted(describe(started.configuration))} was aborted"
     return f"{words}: {quoted(ended.reason or '')}", {
-        "event": "abort",
+        "kind": "abort",
         "situation": started.situation,
         "configuration": started.configuration,
         "trial": ended.trial,

@@ -36,9 +36,9 @@ class Metrics(Collector):
 
     def _of_the_loop(self, now: Snapshot) -> Iterator[Metric]:
         family = self._family
-        phases = {phase: phase == now.phase for phase in get_args(Activity)}
+        activities = {activity: activity == now.activity for activity in get_args(Activity)}
         ended = {status: now.totals.get(status, 0) for status in get_args(Status)}
-        yield family("phase", "1 for what the study is doing.", phases, "phase")
+        yield family("activity", "1 for what the study is doing.", activities, "activity")
         yield family("candidate_share_ratio", "The largest share that a candidate has.", now.share)
         yield family("open_trials", "Trials that have begun and not ended.", now.open_trials)
         yield family("pending_approvals", "Winners that wait for a person.", now.awaiting)

@@ -20,7 +20,7 @@ BURST = 20
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
-    phase: Activity
+    activity: Activity
     share: float
     open_trials: int
     awaiting: int
@@ -54,7 +54,7 @@ class Snapshots:
 
     def hold(self) -> None:
         """While the store is away, the loop knows more than is stored, so the figures stay as they were."""
-        self.latest = self.latest and replace(self.latest, phase="held", share=0.0, lag={})
+        self.latest = self.latest and replace(self.latest, activity="held", share=0.0, lag={})
         self._taken = -math.inf
 
 
@@ -63,7 +63,7 @@ def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> Snapshot
     readings = [guard.reading() for tally in loop.tallies for guard in tally.guards]
     readings.sort(key=lambda reading: (reading.candidate.count > 0, reading.candidate.mean))
     return Snapshot(
-        phase=activity_of(knowledge),
+        activity=activity_of(knowledge),
         share=max((split.share for split in directive.splits), default=0.0),
         open_trials=sum(len(tuning.open_trials) for tuning in knowledge.tunings),
         awaiting=sum(tuning.awaiting is not None for tuning in knowledge.tunings),

@@ -36,7 +36,7 @@ class Webhook:
     def __init__(self, study: Study, settings: WebhookSettings) -> None:
         from adaptor.operations.endpoint import THREAD, Endpoint
 
-        self._events = settings.events
+        self._kinds = settings.on
         self._endpoint = Endpoint(settings, study.resolve(settings.ca_file) if settings.ca_file else None)
         self._waiting: list[Message] = []
         self._sending: Message | None = None
@@ -50,7 +50,7 @@ class Webhook:
     def announce(self, entries: Sequence[Entry], knowledge: Knowledge) -> None:
         """`entries` have just been stored."""
         for message in messages_of(entries, knowledge):
-            if message["event"] in self._events:
+            if message["kind"] in self._kinds:
                 with self._changed:
                     self._waiting.append(message)
                     if len(self._waiting) > MOST_WAITING:
@@ -122,8 +122,8 @@ class Webhook:
 
 def _is_weighty(message: Message) -> bool:
     """A sweep can abort thousands of trials, and they must not crowd out a change of the baseline."""
-    return bool(message["event"] != "abort")
+    return bool(message["kind"] != "abort")
 
 
 def _name(message: Message) -> str:
-    return f"the {message['event']} at entry {message['entry']}"
+    return f"the {message['kind']} at entry {message['entry']}"

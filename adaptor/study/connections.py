@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import unquote, urlsplit
 
-from pydantic import BeforeValidator, ConfigDict, SecretStr, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, SecretStr, field_validator, model_validator
 
 from adaptor.study.base import Section
 from adaptor.study.sections import Name
+from adaptor.study.urls import ServerUrl, check_ca_file
 from adaptor.words import suggest
 
 
@@ -19,7 +20,7 @@ class TargetTable(Section):
 
     model_config = ConfigDict(extra="allow")
 
-    type: Name
+    type: Name = Field(description="A target of adaptor's, or one that another package adds.")
 
     def __repr_args__(self) -> list[tuple[str, str]]:
         # The other keys may hold secrets.
@@ -27,31 +28,26 @@ class TargetTable(Section):
 
 
 class SqliteSettings(Section):
-    type: Literal["sqlite"] = "sqlite"
-    path: Name | None = None
+    type: Literal["sqlite"] = Field("sqlite", description="[One file](stores.md#sqlite) on a local disk.")
+    path: Name | None = Field(None, description="The file. By default `.adaptor/adaptor.db` in the working folder.")
 
 
 class ElasticsearchSettings(Section):
-    type: Literal["elasticsearch"]
-    url: SecretStr
-    """Secret because it may hold a password. Messages show `address`."""
-    prefix: str = "adaptor"
-    api_key: SecretStr | None = None
-    username: Name | None = None
-    password: SecretStr | None = None
-    ca_file: Name | None = None
+    type: Literal["elasticsearch"] = Field(
+        description="[Indices on a server](stores.md#elasticsearch), which several machines can share."
+    )
+    url: ServerUrl = Field(description="One node or a load balancer. It may have a path, and `user:password@`.")
+    prefix: str = Field("adaptor", description="The start of every index name.")
+    api_key: SecretStr | None = Field(None, description="The encoded key, or `id:api_key`.")
+    username: Name | None = Field(None, description="With `password`, instead of an API key.")
+    password: SecretStr | None = Field(None, description="The password of `username`.")
+    ca_file: Name | None = Field(None, description="A PEM file of the authorities to trust. By default the system's.")
 
     @field_validator("url")
     @classmethod
-    def _check_url(cls, url: SecretStr) -> SecretStr:
-        try:
-            parts = urlsplit(url.get_secret_value())
-            valid = parts.scheme in ("http", "https") and parts.port != 0 and (parts.hostname or "").encode("idna")
-        except ValueError:
-            valid = False
-        # A password with a slash in it would otherwise pass for a path, and be shown.
-        if not valid or "@" in parts.path or re.search(r"[\s?#]", url.get_secret_value()):
-            raise ValueError('should be an address such as "https://localhost:9200", with any password in `password`')
+    def _check_no_query(cls, url: SecretStr) -> SecretStr:
+        if "?" in url.get_secret_value():
+            raise ValueError('should be a URL with no "?", such as "https://localhost:9200"')
         return url
 
     @field_validator("prefix")
@@ -75,8 +71,7 @@ class ElasticsearchSettings(Section):
             raise ValueError("username and password go together; add the other")
         if sum(way is not None for way in (self.api_key, self.username, parts.username)) > 1:
             raise ValueError("keep one way to sign in: api_key, or username and password, or a user in the url")
-        if self.ca_file and parts.scheme != "https":
-            raise ValueError("ca_file needs a url that starts with https://")
+        check_ca_file(self.ca_file, self.url)
         return self
 
     @property

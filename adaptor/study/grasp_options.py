@@ -12,26 +12,44 @@ GOOD_SHARE = 0.2
 
 
 class GraspOptions(Section):
-    beta: float = Field(0.9, ge=0, le=1, description="grasp: 0 takes any value of a parameter, 1 only its best.")
-    neighbours: int = Field(3, ge=0, le=1000, description="grasp: jobs queued around each constructed one.")
+    beta: float = Field(0.9, ge=0, le=1, description="grasp: Greed: 0 takes any value of a parameter, 1 only its best.")
+    neighbours: int = Field(
+        3, ge=0, le=1000, description="grasp: Jobs queued around each constructed one. Raise it for a longer queue."
+    )
     first_jobs: int | None = Field(
-        None, ge=0, le=1000, description="grasp: random jobs at the start. By default 10, or a third of the budget."
+        None,
+        ge=0,
+        le=1000,
+        description="grasp: Random jobs at the start. By default 10 and at most a third of the budget, less one for "
+        "each cell of knowledge.",
     )
     levels: int | None = Field(
-        None, ge=2, le=1000, description="grasp: values of a float or a wide integer. By default at least 21."
+        None,
+        ge=2,
+        le=1000,
+        description="grasp: Evenly spaced values of a float, or of an integer with over 64. By default 21, and more "
+        "where the budget needs them. If set, it holds for every integer.",
     )
-    good_share: float = Field(GOOD_SHARE, gt=0, lt=1, description="grasp: this part of the results counts as good.")
-    good_value: float | None = Field(None, description="grasp: or else a result that is at least as good as this.")
-    radius: float = Field(1.5, ge=1, le=10, description="grasp: how far a cluster reaches, in steps of a parameter.")
+    good_share: float = Field(GOOD_SHARE, gt=0, lt=1, description="grasp: The part of the results that counts as good.")
+    good_value: float | None = Field(
+        None,
+        description="grasp: Instead of `good_share`: a result is good if it is at least as good as this, in the "
+        "metric's own unit.",
+    )
+    radius: float = Field(
+        1.5, ge=1, le=10, description="grasp: A cluster's reach, in [steps](grasp.md#how-jobs-are-chosen)."
+    )
     warn_after: float = Field(
-        0.7, ge=0, lt=1, description="grasp: the part of the budget or the time that passes before any warning."
+        0.7, ge=0, lt=1, description="grasp: The part of the budget or the time that passes before any warning."
     )
-    exploitation: float = Field(0.5, ge=0, le=1, description="grasp: the part of a plan's jobs inside the clusters.")
+    exploitation: float = Field(
+        0.5, ge=0, le=1, description="grasp: The part of a plan's jobs that goes to the clusters."
+    )
     spread: Literal["quality", "even", "best"] = Field(
-        "quality", description="grasp: how a plan shares its jobs among the clusters."
+        "quality", description="grasp: How the clusters share that part: by quality, evenly, or the best first."
     )
     plan: Literal["ask", "auto"] = Field(
-        "ask", description="grasp: whether a plan for jobs that will not fit waits for a person, or applies itself."
+        "ask", description="grasp: Whether a plan for jobs that will not fit waits for a person, or applies itself."
     )
 
     @model_validator(mode="after")

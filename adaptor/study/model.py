@@ -41,23 +41,42 @@ _OF_A_RUN["search"] = {"deadline"}
 
 
 class Study(Section):
-    name: Name
-    seed: int = Field(0, ge=0)
-    watch: bool = Field(False, description="Keep adapting until stopped.")
-    parameters: dict[Name, Parameter] = Field(min_length=1)
-    objective: Objective
-    guardrails: tuple[Guardrail, ...] = ()
-    situation: dict[Name, SituationVariable] = Field(default_factory=dict)
-    knowledge: Knowledge = Knowledge()
-    search: Search = Search()
-    sampling: Sampling = Sampling()
-    rollout: Rollout = Rollout()
-    promotion: Promotion = Promotion()
-    limits: Limits = Limits()
-    target: TargetTable | None = None
-    parallel: Parallel = Parallel()
-    store: StoreSettings = SqliteSettings()
-    operations: Operations = Operations()
+    name: Name = Field(description="Identifies the study in its store, and to the system's clients.")
+    seed: int = Field(0, ge=0, description="Repeats the search and the draw of the arms.")
+    watch: bool = Field(False, description="true [keeps adapting](loop.md#watching) until the run is stopped.")
+    parameters: dict[Name, Parameter] = Field(min_length=1, description="The settings to tune, each under its name.")
+    objective: Objective = Field(description="What to improve.")
+    guardrails: tuple[Guardrail, ...] = Field(
+        (), description="Limits on cost metrics. A trial that breaks one is aborted."
+    )
+    situation: dict[Name, SituationVariable] = Field(
+        default_factory=dict,
+        description="Fields of the events that describe conditions which can be observed but not set. Each situation "
+        "has its own model, search and baseline.",
+    )
+    knowledge: Knowledge = Field(
+        Knowledge(), description="What is known already. It is read when a search begins, and kept in the journal."
+    )
+    search: Search = Field(Search(), description="How candidates are chosen.")
+    sampling: Sampling = Field(Sampling(), description="How many events a trial takes.")
+    rollout: Rollout = Field(Rollout(), description="How much of the traffic a candidate gets.")
+    promotion: Promotion = Field(
+        Promotion(),
+        description="The confirmation on fresh events that decides whether the search's best becomes the baseline.",
+    )
+    limits: Limits = Field(Limits(), description="When a run, a search or a trial ends early.")
+    target: TargetTable | None = Field(
+        None, description="How adaptor reaches the system. It is required unless a function is passed."
+    )
+    parallel: Parallel = Field(
+        Parallel(),
+        description="How many [trials run side by side](test-beds.md#trials-side-by-side), for a command, a function "
+        "or CrowdNav.",
+    )
+    store: StoreSettings = Field(
+        SqliteSettings(), description="[Where the journal and the events are kept](stores.md). By default SQLite."
+    )
+    operations: Operations = Field(Operations(), description="The [metrics, log and webhook](operations.md) of a run.")
 
     _file: Path | None = PrivateAttr(None)
 

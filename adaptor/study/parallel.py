@@ -17,8 +17,14 @@ _ONE_AT_A_TIME = {
 
 
 class Parallel(Section):
-    workers: int | None = Field(None, ge=1, description="Trials at a time. By default 1, or a cluster's threads.")
-    dask: str | None = Field(None, description="The address of a Dask scheduler.")
+    workers: int | None = Field(
+        None, ge=1, description="Trials at a time. By default 1, or all the threads of a Dask cluster."
+    )
+    dask: str | None = Field(
+        None,
+        description='The address of a [Dask](test-beds.md#dask) scheduler, such as `"tcp://scheduler:8786"`. It needs '
+        "the extra `dask`. Without it, trials run on this machine.",
+    )
 
     @field_validator("dask")
     @classmethod

@@ -14,10 +14,10 @@ SIGNIFICANT_DIGITS = 6
 
 
 class _Range(Section):
-    low: float
-    high: float
-    baseline: float
-    log: bool = Field(False, description="Search on a log scale.")
+    low: float = Field(description="The lowest value.")
+    high: float = Field(description="The highest value.")
+    baseline: float = Field(description="The value that the system has now.")
+    log: bool = Field(False, description="Search on a log scale. `low` must then be above 0.")
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:
@@ -52,7 +52,7 @@ class _Range(Section):
 
 
 class FloatParameter(_Range):
-    type: Literal["float"]
+    type: Literal["float"] = Field(description="Any number in a range.")
 
     @property
     def size(self) -> float:
@@ -74,10 +74,10 @@ class FloatParameter(_Range):
 
 
 class IntParameter(_Range):
-    type: Literal["int"]
-    low: int
-    high: int
-    baseline: int
+    type: Literal["int"] = Field(description="A whole number in a range.")
+    low: int = Field(description="The lowest value.")
+    high: int = Field(description="The highest value.")
+    baseline: int = Field(description="The value that the system has now.")
 
     @property
     def size(self) -> float:
@@ -92,9 +92,11 @@ class IntParameter(_Range):
 
 
 class ChoiceParameter(Section):
-    type: Literal["choice"]
-    values: tuple[Value, ...] = Field(min_length=1, description="Numbers are ordered, names are not.")
-    baseline: Value
+    type: Literal["choice"] = Field(description="One of some values.")
+    values: tuple[Value, ...] = Field(
+        min_length=1, description="The values. A choice of numbers is ordered, and a choice of names is not."
+    )
+    baseline: Value = Field(description="The value that the system has now.")
 
     @model_validator(mode="after")
     def _check_values(self) -> Self:

@@ -27,9 +27,11 @@ SWEEPS: dict[str, type[Section]] = {"iris": IrisOptions, "active": ActiveOptions
 
 
 class Objective(Section):
-    metric: Name
-    goal: Goal = "minimize"
-    transform: Literal["none", "log"] = "none"
+    metric: Name = Field(description="A field of the events; `a.b` reaches into a nested object.")
+    goal: Goal = Field("minimize", description="Whether lower or higher is better.")
+    transform: Literal["none", "log"] = Field(
+        "none", description='`"log"` tests the logarithm, which suits skewed metrics such as latency.'
+    )
 
     @property
     def sign(self) -> int:
@@ -38,19 +40,25 @@ class Objective(Section):
 
 
 class Guardrail(Section):
-    metric: Name
-    limit: float = Field(description="The highest rate, or mean, that a candidate may have.")
-    statistic: Literal["rate", "mean"] = "rate"
-    above: float | None = Field(None, description="Counts the events whose metric is above this.")
-    equals: Value | None = Field(None, description="Counts the events whose metric equals this.")
+    metric: Name = Field(
+        description="A field of the events. For a rate it is true, false, 0 or 1, unless `above` or `equals` is set."
+    )
+    limit: float = Field(description="The highest rate or mean that a candidate may have. Write 12% as 0.12.")
+    statistic: Literal["rate", "mean"] = Field("rate", description='`"mean"` limits the mean of a continuous field.')
+    above: float | None = Field(None, description="Counts the events whose metric is above this, as in `above = 500`.")
+    equals: Value | None = Field(
+        None, description='Counts the events whose metric equals this, as in `equals = "error"`.'
+    )
     alpha: Alpha = Field(0.05, description="The chance that a trial exactly at the limit is aborted.")
     tolerance: float = Field(
         0.25,
         ge=0,
-        description="Over a baseline that is past the limit: the relative excess to rule out for a promotion.",
+        description="Where the baseline is over the limit: the relative excess over it that a "
+        "[promotion](loop.md#promotion) must rule out.",
     )
     rule: Literal["calibrated", "published"] = Field(
-        "calibrated", description="'published' spends alpha at every look, and so aborts far more often."
+        "calibrated",
+        description='`"published"` spends `alpha` at every look, and so [aborts far more often](loop.md#guardrails).',
     )
 
     @model_validator(mode="after")
@@ -79,22 +87,47 @@ class Guardrail(Section):
 
 
 class Knowledge(Section):
-    traces: tuple[TraceSource, ...] = Field((), description="Files with a row an event.")
-    studies: tuple[Name, ...] = Field((), description="Other studies in the same store.")
+    traces: tuple[TraceSource, ...] = Field(
+        (),
+        description="[Files](traces.md#traces-as-knowledge) with a row an event: each a path, or a table with `path` "
+        "and its options.",
+    )
+    studies: tuple[Name, ...] = Field(
+        (), description="Other studies in the same store, with the same metric and transform."
+    )
 
 
 class Search(GraspOptions, ActiveOptions, IrisOptions):
-    strategy: Literal["staged", "bayes", "paper", "factorial", "grid", "list", "iris", "active", "grasp"] = "staged"
-    budget: int | None = Field(None, ge=1, description="Trials before the confirmation, screening included.")
-    deadline: float | datetime | None = Field(
-        None, description="When the search ends: seconds after its first trial began, or a date and time."
+    strategy: Literal["staged", "bayes", "paper", "factorial", "grid", "list", "iris", "active", "grasp"] = Field(
+        "staged", description="The [strategy](search.md#strategies) that proposes candidates."
     )
-    constraints: tuple[str, ...] = Field((), description='Linear, between parameters, as in "2 * a - b <= 10".')
-    configurations: tuple[Configuration, ...] = Field((), description="list: the configurations to try.")
-    points: int | None = Field(None, ge=2, description="grid: values of each number.")
-    design: Literal["auto", "full", "fractional", "plackett-burman"] = Field("auto", description="factorial.")
-    effects: int = Field(3, ge=1, description="factorial: stop once this many effects are significant.")
-    significance: Alpha = Field(0.0005, description="factorial: the level at which an effect counts.")
+    budget: int | None = Field(
+        None,
+        ge=1,
+        description="Trials before the confirmation, screening included. By default 12; the whole list or grid; four "
+        "rounds of a `factorial` design; 12 for each parameter under `iris`; 200 under `active`. `grasp` "
+        "ends at the budget or the deadline, and with neither it runs 50 jobs and never warns. These "
+        "three end sooner once the space is used up.",
+    )
+    deadline: float | datetime | None = Field(
+        None,
+        description="When the search ends with its best so far: seconds after its first trial began, or a date and "
+        "time. A trial that it cuts short cannot win.",
+    )
+    constraints: tuple[str, ...] = Field(
+        (), description='[Linear constraints](search.md#constraints) between parameters, such as `["pre + post >= 1"]`.'
+    )
+    configurations: tuple[Configuration, ...] = Field(
+        (), description="list: The configurations to try. A value that is left out is the baseline's."
+    )
+    points: int | None = Field(
+        None, ge=2, description="grid: Values of each number. By default 5, or the most that fit the budget."
+    )
+    design: Literal["auto", "full", "fractional", "plackett-burman"] = Field(
+        "auto", description='factorial: The design. `"auto"` takes the first of the others that fits the budget.'
+    )
+    effects: int = Field(3, ge=1, description="factorial: Stop once this many effects are significant.")
+    significance: Alpha = Field(0.0005, description="factorial: The highest p of a significant effect.")
 
     @field_validator("deadline", mode="wrap")
     @classmethod
@@ -126,10 +159,21 @@ class Search(GraspOptions, ActiveOptions, IrisOptions):
 
 
 class Sampling(Section):
-    samples: Annotated[int, Field(ge=1)] | Literal["adaptive"] = Field(5000, description="Candidate events a trial.")
-    warmup: int = Field(0, ge=0, description="Events dropped after each change.")
-    user: Name | None = Field(None, description="The field that names an event's user. By default user, or user_id.")
-    adaptive: Adaptive = Adaptive()
+    samples: Annotated[int, Field(ge=1)] | Literal["adaptive"] = Field(
+        5000,
+        description='Candidate events a trial, or [`"adaptive"`](adaptive-samples.md). For a command the default is 5.',
+    )
+    warmup: int = Field(0, ge=0, description="Events dropped after each change. Guardrails do not see them either.")
+    user: Name | None = Field(
+        None,
+        description="The field that names an event's user, whose events then count as dependent. By default `user`, "
+        "else `user_id`.",
+    )
+    adaptive: Adaptive = Field(
+        Adaptive(),
+        description="The thresholds of the [stopping rule](adaptive-samples.md#branches). It needs `samples = "
+        '"adaptive"`.',
+    )
 
     @field_validator("samples", mode="wrap")
     @classmethod
@@ -161,9 +205,12 @@ class Sampling(Section):
 
 class Rollout(Section):
     steps: tuple[Annotated[float, Field(gt=0, le=1)], ...] = Field(
-        (0.1, 0.2, 0.5), min_length=1, description="The candidate's share of the traffic."
+        (0.1, 0.2, 0.5),
+        min_length=1,
+        description="The candidate's growing share. `[1.0]` changes the whole system at once, and is the default for "
+        "a replay, a command, HTTP, the plain protocol, and `iris`, `active` and `grasp` off Kafka.",
     )
-    stop_worse: bool = Field(True, description="Stop a candidate that is clearly worse than its control.")
+    stop_worse: bool = Field(True, description="Abort a candidate that is clearly worse than its control.")
 
     @model_validator(mode="after")
     def _check_steps(self) -> Self:
@@ -182,25 +229,42 @@ class Rollout(Section):
 
 
 class Promotion(Section):
-    enabled: bool = True
-    alpha: Alpha = 0.05
+    enabled: bool = Field(True, description="false ends the study with the search's best, unconfirmed.")
+    alpha: Alpha = Field(0.05, description="The level of the one-tailed test.")
     min_effect: float | None = Field(
-        None, ge=0, description="On the tested scale. By default 0.01 under the log transform, else 0."
+        None,
+        ge=0,
+        description="The gain to exceed, on the tested scale. By default 0.01 under the log transform (about 1%), "
+        "else 0.",
     )
     samples: int | None = Field(
-        None, ge=2, description="Fresh events an arm. By default a trial's, at least 30; 5000 if adaptive."
+        None,
+        ge=2,
+        description="Fresh events an arm. By default `sampling.samples`, and at least 30; 5000 where that is adaptive.",
     )
     test: Literal["auto", "welch", "pooled", "mannwhitney"] = Field(
-        "auto", description="Only auto allows for events that depend on each other."
+        "auto", description='`"auto"` allows for dependence; the others take events to be independent.'
     )
     blocks: int = Field(30, ge=2, description="Turns that each arm takes where the whole system changes at once.")
-    approval: bool = Field(False, description="A candidate that has won waits for a person's approval.")
+    approval: bool = Field(False, description="true makes a winner [wait for a person](steering.md#approval).")
 
 
 class Limits(Section):
-    events: int | None = Field(None, ge=1, description="The run ends after this many events.")
-    seconds: float | None = Field(None, gt=0, description="The run ends after this long.")
-    harm: float | None = Field(None, gt=0, description="The most that all trials may cost beyond the baseline.")
+    events: int | None = Field(
+        None, ge=1, description="A run ends cleanly after this many events of its own. The next run carries on."
+    )
+    seconds: float | None = Field(
+        None, gt=0, description="A run ends cleanly this long after its start. The next run carries on."
+    )
+    harm: float | None = Field(
+        None,
+        gt=0,
+        description="[Caps the cost](loop.md#rollout) of all trials of a search beyond the baseline's, across runs.",
+    )
     silence: float | None = Field(
-        None, gt=0, description="Seconds without an event that end a trial. By default 300 on Kafka."
+        None,
+        gt=0,
+        description="Seconds without a usable event from an arm that end a trial as inconclusive. The next trial "
+        "waits for an event, and if none comes in as long again, the run ends. By default 300 on Kafka, "
+        "and 300 or more over HTTP.",
     )

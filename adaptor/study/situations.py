@@ -19,7 +19,7 @@ Key = tuple[tuple[str, Value], ...]
 
 class SituationVariable(Section):
     edges: tuple[float, ...] = Field(
-        (), description="Cuts a number into ranges. Without edges, each value is a situation."
+        (), description="Rising numbers that cut the field into ranges. Without edges, each value is a situation."
     )
 
     @model_validator(mode="after")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, SerializerFunctionWrapHandler, field_validator, model_serializer, model_validator
 
@@ -10,13 +10,23 @@ from adaptor.study.base import Section
 
 
 class TraceOptions(Section):
-    encoding: str | None = Field(None, description="Such as cp1252. By default the byte-order mark's, else UTF-8.")
-    separator: str | None = Field(None, description="One character, or 'tab'.")
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
-    sheet: str | None = Field(None, description="The sheet of a workbook.")
-    header_line: int | None = Field(None, ge=1, description="The line, or row, with the columns' names.")
-    labels: tuple[str, ...] = Field((), description="Columns of names, where each spelling is a level of its own.")
-    numbers: tuple[str, ...] = Field((), description="Columns of numbers, where 1.1 and 1.10 are one level.")
+    encoding: str | None = Field(
+        None, description="The text's encoding, such as `\"cp1252\"`. By default the byte-order mark's, else UTF-8."
+    )
+    separator: str | None = Field(
+        None, description='What parts the fields: one character, or `"tab"`. By default it is found from the file.'
+    )
+    decimal: Literal[".", ","] | None = Field(
+        None, description="The decimal mark. By default it is found from the file."
+    )
+    sheet: str | None = Field(None, description="The sheet of a workbook that has several tables.")
+    header_line: int | None = Field(
+        None, ge=1, description="The line, or row, with the columns' names. By default it is found from the file."
+    )
+    labels: tuple[str, ...] = Field(
+        (), description="Columns of names, where each spelling is a level of its own: `1.1` and `1.10`, `eu` and `EU`."
+    )
+    numbers: tuple[str, ...] = Field((), description="Columns of numbers, where `0.5` and `0.50` are one level.")
 
     @field_validator("encoding")
     @classmethod
@@ -46,7 +56,7 @@ class TraceOptions(Section):
 class TraceSource(TraceOptions):
     """A trace in a study file: its path alone, or a table with `path` and its options."""
 
-    path: Annotated[str, Field(min_length=1)]
+    path: str = Field(min_length=1, description="The [trace](traces.md#formats).")
 
     @model_validator(mode="before")
     @classmethod

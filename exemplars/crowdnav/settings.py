@@ -18,10 +18,10 @@ from adaptor.words import suggest
 class RushHour(Section):
     """The last `lasts` ticks of `every` are a rush hour, with these cars on top of the usual ones."""
 
-    every: int = Field(ge=2)
-    lasts: int = Field(ge=1)
-    regular_cars: int = Field(0, ge=0)
-    smart_cars: int = Field(0, ge=0)
+    every: int = Field(ge=2, description="Ticks from one rush hour to the next.")
+    lasts: int = Field(ge=1, description="The last so many ticks of `every` are the rush hour.")
+    regular_cars: int = Field(0, ge=0, description="Regular cars on top of the usual ones.")
+    smart_cars: int = Field(0, ge=0, description="Smart cars on top of the usual ones.")
 
     @model_validator(mode="after")
     def _check_length(self) -> Self:
@@ -33,11 +33,19 @@ class RushHour(Section):
 class Settings(Section):
     """The keys of a study's [target] table."""
 
-    regular_cars: int = Field(300, ge=0, description="Cars that SUMO routes. They do not report.")
-    smart_cars: int = Field(300, ge=1, description="Cars that use the router and report their trips.")
-    map: Path | None = Field(None, description="A SUMO network. By default, a generated town.")
-    mesoscopic: bool = Field(False, description="SUMO's queue model: faster, with other overheads.")
-    rush_hour: RushHour | None = None
+    regular_cars: int = Field(300, ge=0, description="Cars that SUMO routes. They add traffic and report nothing.")
+    smart_cars: int = Field(300, ge=1, description="Cars that use the tunable router and report each trip.")
+    map: Path | None = Field(
+        None, description="A SUMO network, `.net.xml` or `.net.xml.gz`. By default a generated town of 430 junctions."
+    )
+    mesoscopic: bool = Field(
+        False,
+        description="SUMO's queue model. It is [faster](crowdnav.md#speed), but its overheads are far lower and do "
+        "not compare with the default mode's; the result's notes say so.",
+    )
+    rush_hour: RushHour | None = Field(
+        None, description="More cars at regular times, as in `{ every = 8000, lasts = 3000, smart_cars = 120 }`."
+    )
 
 
 class RouterParameters(Section):

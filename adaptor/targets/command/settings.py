@@ -18,10 +18,22 @@ MOST_PROGRAMS = 100
 
 
 class CommandSettings(Section):
-    run: tuple[str, ...] = Field(min_length=1, repr=False, description="The program and its arguments.")
-    environment: dict[str, str] = Field(default_factory=dict, repr=False, description="On top of adaptor's own.")
+    run: tuple[str, ...] = Field(
+        min_length=1,
+        repr=False,
+        description="The program and its arguments, with `{name}` for a parameter's value. No shell reads them: each "
+        "item stays one argument, whatever is in it.",
+    )
+    environment: dict[str, str] = Field(
+        default_factory=dict, repr=False, description="Variables on top of adaptor's own. `{name}` works here too."
+    )
     timeout: float = Field(3600, gt=0, description="Seconds that one run may take.")
-    output: Literal["time", "json"] = "time"
+    output: Literal["time", "json"] = Field(
+        "time",
+        description='`"time"`: the event is `{"seconds": wall time}`, and standard output is discarded. `"json"`: the '
+        "event is the last JSON object in the last 256 KB of standard output, with `seconds` added "
+        "unless it has one.",
+    )
 
     @field_validator("run", mode="before")
     @classmethod

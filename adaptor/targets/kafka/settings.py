@@ -25,12 +25,13 @@ def _topic(name: str) -> str:
 
 
 Topic = Annotated[str, AfterValidator(_topic)]
+_Names = Annotated[list[Name], Field(min_length=1)]
 
 
 class Workers(Section):
-    topic: Topic = Field(description="Where the workers put their sample, for the loop to read.")
+    topic: Topic = Field(description="Where the workers put their sample, for the loop to read. adaptor creates it.")
     fraction: float = Field(gt=0, le=1, description="The part of all events that the loop reads.")
-    group: Name | None = Field(None, description="The consumer group. By default, adaptor- and the topic.")
+    group: Name | None = Field(None, description="The consumer group. By default `adaptor-` and the topic.")
 
     @property
     def group_id(self) -> str:
@@ -38,25 +39,45 @@ class Workers(Section):
 
 
 class KafkaSettings(Section):
-    servers: tuple[str, ...] = Field(min_length=1, description="host:port, or several.")
-    topics: tuple[Topic, ...] = Field(min_length=1, description="Where the system's events are.")
-    commands: Topic = Field(description="Where adaptor publishes its directives.")
-    protocol: Literal["tagged", "plain"] = "tagged"
-    tag: Name = Field(TAG_FIELD, description="tagged: the field of an event that holds its tag.")
-    expiry: float = Field(30, ge=3, description="tagged: seconds until clients drop a trial that is not renewed.")
-    settle: float = Field(1, ge=0, description="plain: seconds that the system takes to act on a command.")
-    client: Literal["auto", "kafka-python", "confluent"] = "auto"
-    workers: Workers | None = None
-    tls: bool = False
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
-    key_password: SecretStr | None = None
-    sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
-    username: Name | None = None
-    password: SecretStr | None = None
+    servers: tuple[str, ...] = Field(min_length=1, description="`host:port`; several go in a list, or between commas.")
+    topics: tuple[Topic, ...] = Field(
+        min_length=1,
+        description="Where the events are, each a JSON object, under any compression codec. Several go in a list, or "
+        "between commas.",
+    )
+    commands: Topic = Field(
+        description="The topic where adaptor publishes its directives. It creates it, compacted under `tagged`."
+    )
+    protocol: Literal["tagged", "plain"] = Field(
+        "tagged", description='The [protocol](protocol.md). `"plain"` is for a system that cannot be changed.'
+    )
+    tag: Name = Field(TAG_FIELD, description="tagged: The field, or dotted path, that holds an event's tag.")
+    expiry: float = Field(30, ge=3, description="tagged: Seconds until clients drop a trial that is not renewed.")
+    settle: float = Field(
+        1, ge=0, description="plain: Seconds from a command until the system's events all stem from it."
+    )
+    client: Literal["auto", "kafka-python", "confluent"] = Field(
+        "auto",
+        description='The library that reads. `"auto"` is `"confluent"` where the extra `fast` is installed, else '
+        '`"kafka-python"`.',
+    )
+    workers: Workers | None = Field(
+        None,
+        description="Lets [`adaptor worker`](kafka.md#workers) processes store the events, and pass a fraction on to "
+        "the loop.",
+    )
+    tls: bool = Field(False, description="Connect over TLS. `ca_file` and `cert_file` each turn it on too.")
+    ca_file: Path | None = Field(None, description="A PEM file of the authorities to trust. By default the system's.")
+    cert_file: Path | None = Field(None, description="A client certificate.")
+    key_file: Path | None = Field(None, description="The key of that certificate. By default it is in `cert_file`.")
+    key_password: SecretStr | None = Field(None, description="The password of that key.")
+    sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = Field(
+        None, description="The mechanism of signing in. It needs `username` and `password`."
+    )
+    username: Name | None = Field(None, description="The user for `sasl`.")
+    password: SecretStr | None = Field(None, description='The password for `sasl`. Write `"${NAME}"`.')
 
-    @field_validator("servers", "topics", mode="before")
+    @field_validator("servers", "topics", mode="before", json_schema_input_type=Name | _Names)
     @classmethod
     def _split(cls, value: object) -> object:
         return [part.strip() for part in value.split(",")] if isinstance(value, str) else value

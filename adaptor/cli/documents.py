@@ -1,0 +1,14 @@
+"""The `--json` documents that only the command line knows."""
+
+from dataclasses import dataclass
+
+from adaptor.prediction import Prediction
+
+
+@dataclass(frozen=True, slots=True)
+class Predictions:
+    study: str
+    metric: str
+    confidence: float
+    predictions: list[Prediction]
+    notes: list[str]
