@@ -5,6 +5,17 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
+from kafka import KafkaProducer
+from kafka.errors import KafkaError
+
+
+class Producer(KafkaProducer):  # type: ignore[misc]
+    """`close` flushes first. If that raised, the producer would live on, and send later what was given up."""
+
+    def flush(self, timeout: float | None = None) -> None:
+        with suppress(KafkaError):
+            super().flush(timeout)
+
 
 def connect(kind: Any, **options: Any) -> Any:
     """A constructor that fails leaves a thread and its sockets behind, which a long outage would pile up."""

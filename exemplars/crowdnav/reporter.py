@@ -7,9 +7,10 @@ import json
 import logging
 from typing import Any
 
-from kafka import KafkaAdminClient, KafkaProducer
+from kafka import KafkaAdminClient
 from kafka.errors import KafkaError, TopicAlreadyExistsError
 
+from adaptor.client.connecting import Producer
 from adaptor.errors import AdaptorError
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,7 @@ class Reporter:
                 if topic not in admin.list_topics():
                     with contextlib.suppress(TopicAlreadyExistsError):
                         admin.create_topics({topic: {}}, wait_for_metadata=True)
-            self._producer = KafkaProducer(**options, linger_ms=20, max_block_ms=_PATIENCE_SECONDS * 1000)
+            self._producer = Producer(**options, linger_ms=20, max_block_ms=_PATIENCE_SECONDS * 1000)
         except (KafkaError, ValueError) as error:
             raise AdaptorError(f"CrowdNav cannot open the topic '{topic}' at {servers}: {error}") from None
         self._topic = topic
@@ -50,10 +51,8 @@ class Reporter:
             delivery.add_callback(self._succeed).add_errback(self._fail)
 
     def close(self) -> None:
-        with contextlib.suppress(KafkaError):
-            self._producer.flush(_PATIENCE_SECONDS)
-        with contextlib.suppress(KafkaError):
-            self._producer.close(0)
+        self._producer.flush(_PATIENCE_SECONDS)
+        self._producer.close(0)
 
     def _succeed(self, _: object) -> None:
         self.acknowledged += 1

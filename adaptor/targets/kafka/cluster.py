@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from kafka import IsolationLevel, KafkaAdminClient, KafkaProducer, OffsetAndMetadata, OffsetSpec, TopicPartition, errors
+from kafka import IsolationLevel, KafkaAdminClient, OffsetAndMetadata, OffsetSpec, TopicPartition, errors
 from kafka.admin import ConfigResource
 
-from adaptor.client.connecting import connect
-from adaptor.errors import InputError, UnavailableError
-from adaptor.targets.kafka.failures import Answer, bounded, explained
+from adaptor.client.connecting import Producer, connect
+from adaptor.errors import AdaptorError, InputError, UnavailableError
+from adaptor.targets.kafka.failures import Answer, bounded, close_quietly, explained
 from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
 from adaptor.words import suggest
 
@@ -41,9 +41,7 @@ class Cluster:
             name, error = topic["name"], errors.for_code(topic["error_code"])
             if error is errors.UnknownTopicOrPartitionError:
                 raise MissingTopicError(name)
-            if error is not errors.NoError:
-                with explained(self._settings):
-                    raise error(name)
+            self._raise_if(error, name)
             label = f"{name}@{str(topic['topic_id'])[:6]}" if topic.get("topic_id") else name
             numbers = sorted(partition["partition_index"] for partition in topic["partitions"])
             partitions += [Partition(name, number, f"{label}:{number}") for number in numbers]
@@ -110,32 +108,51 @@ class Cluster:
         if not self.committed(group, partitions):
             ends = self.ends(partitions)
             offsets = {TopicPartition(*each[:2]): OffsetAndMetadata(ends[each.key]) for each in partitions}
-            self._ask(lambda admin: admin.alter_group_offsets(group, offsets))
+            # The failures are returned, not raised. After one, the group would read the topic's whole past.
+            for error in self._ask(lambda admin: admin.alter_group_offsets(group, offsets)).values():
+                if error not in (errors.UnknownMemberIdError, errors.RebalanceInProgressError):
+                    self._raise_if(error, group)
 
     def publish(self, topic: str, messages: Iterable[Mapping[str, Any]]) -> None:
         """Returns once every replica in sync has them all."""
-        with explained(self._settings):
-            if self._producer is None:
-                milliseconds = TIMEOUT_SECONDS * 1000
-                self._producer = connect(
-                    KafkaProducer,
-                    **self._settings.for_kafka_python(),
-                    allow_auto_create_topics=False,
-                    max_block_ms=milliseconds,
-                    request_timeout_ms=milliseconds - 1000,
-                    delivery_timeout_ms=milliseconds,
-                    batch_size=256 * 1024,
-                )
-            for sent in [self._producer.send(topic, **message) for message in messages]:
-                sent.get(TIMEOUT_SECONDS + 1)
+        try:
+            with explained(self._settings):
+                self._producer = self._producer or self._open_producer()
+                for sent in [self._producer.send(topic, **message) for message in messages]:
+                    sent.get(TIMEOUT_SECONDS + 1)
+        except AdaptorError:
+            # After one refusal a producer fails every message, the baseline's too.
+            self._close_producer()
+            raise
 
     def close(self) -> None:
-        admin, producer, self._admin, self._producer = self._admin, self._producer, None, None
-        # With no time to flush, a directive that was given up is dropped, and cannot arrive after a later one.
-        for closing in (producer and (lambda: producer.close(timeout=0)), admin and admin.close):
-            if closing:
-                with suppress(errors.KafkaError, OSError):
-                    bounded(closing, 1)
+        self._close_producer()
+        admin, self._admin = self._admin, None
+        if admin:
+            close_quietly(admin.close, 1)
+
+    def _open_producer(self) -> Any:
+        milliseconds = TIMEOUT_SECONDS * 1000
+        return connect(
+            Producer,
+            **self._settings.for_kafka_python(),
+            allow_auto_create_topics=False,
+            max_block_ms=milliseconds,
+            request_timeout_ms=milliseconds - 1000,
+            delivery_timeout_ms=milliseconds,
+            batch_size=256 * 1024,
+        )
+
+    def _close_producer(self) -> None:
+        """With no time to flush, a directive that was given up is dropped, and is not sent after a later one."""
+        producer, self._producer = self._producer, None
+        if producer:
+            close_quietly(lambda: producer.close(timeout=0), 1)
+
+    def _raise_if(self, error: Any, subject: str) -> None:
+        if error is not errors.NoError:
+            with explained(self._settings):
+                raise error(subject)
 
     def _offsets(self, partitions: Iterable[Partition], which: int) -> Offsets:
         keys = {TopicPartition(*each[:2]): each.key for each in partitions}

@@ -7,7 +7,7 @@ import ssl
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from traceback import walk_tb
 from typing import TypeVar
 
@@ -17,6 +17,21 @@ from adaptor.errors import AdaptorError, InputError, UnavailableError
 from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
 
 Answer = TypeVar("Answer")
+
+# No waiting cures these. The library's own `retriable` will not do: it leaves out much that a new connection cures.
+_BAD_MESSAGE = (
+    errors.MessageSizeTooLargeError,
+    errors.RecordListTooLargeError,
+    errors.InvalidRecordError,
+    errors.InvalidTimestampError,
+)
+_BAD_REQUEST = (
+    errors.InvalidTopicError,
+    errors.InvalidConfigurationError,
+    errors.PolicyViolationError,
+    errors.UnsupportedVersionError,
+    errors.UnsupportedCodecError,
+)
 
 
 def bounded(call: Callable[[], Answer], seconds: float = TIMEOUT_SECONDS + 1) -> Answer:
@@ -31,6 +46,11 @@ def bounded(call: Callable[[], Answer], seconds: float = TIMEOUT_SECONDS + 1) ->
 
     threading.Thread(target=work, daemon=True).start()
     return answer.result(seconds)
+
+
+def close_quietly(close: Callable[[], object], seconds: float) -> None:
+    with suppress(errors.KafkaError, OSError):
+        bounded(close, seconds)
 
 
 class _Causes(logging.Handler):
@@ -71,8 +91,10 @@ def _in_words(settings: KafkaSettings, error: Exception, causes: list[Exception]
             return InputError(f"The certificate of {kafka} is not trusted: {cause}. Check target.ca_file.")
         if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError | ssl.SSLSyscallError):
             return InputError(f"TLS to {kafka} failed: {cause}. Check target.tls and the certificate files.")
-    if isinstance(error, errors.MessageSizeTooLargeError | errors.InvalidRecordError):
+    if isinstance(error, _BAD_MESSAGE):
         return AdaptorError(f"{kafka} refused a message: {error}")
+    if isinstance(error, _BAD_REQUEST):
+        return AdaptorError(f"{kafka} refused a request: {error}")
     telling = [each for each in (error, *causes) if not isinstance(each, errors.KafkaTimeoutError | TimeoutError)]
     reason = str(telling[-1]).removeprefix("KafkaConnectionError: ").rstrip(".") if telling else "it timed out"
     return UnavailableError(f"{kafka} does not answer: {reason}.")

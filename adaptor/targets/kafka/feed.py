@@ -6,12 +6,13 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 
+from adaptor.errors import UnavailableError
 from adaptor.events import Cursor
 from adaptor.targets.base import Backlog
 from adaptor.targets.kafka.cluster import Cluster, Offsets, Partition
 from adaptor.targets.kafka.lag import Lag
 from adaptor.targets.kafka.readers import Chunk, Reader, open_reader
-from adaptor.targets.kafka.settings import KafkaSettings
+from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
 from adaptor.words import counted
 
 PROBE_SECONDS = 1.0
@@ -49,6 +50,7 @@ class Feed:
         self._probed = time.monotonic()
         partitions = self._cluster.partitions(self._topics)
         ends = self._cluster.ends(partitions)
+        self._go_back_to(ends, partitions)
         if self._reader is None or partitions != self._partitions:
             self._reopen(partitions, ends)
         self._note_losses(self._cluster.beginnings(partitions))
@@ -90,6 +92,19 @@ class Feed:
         self._partitions = partitions
         self._reader = open_reader(self._settings, {each: self.cursor[each.key] for each in partitions})
 
+    def _go_back_to(self, ends: Offsets, partitions: list[Partition]) -> None:
+        """A partition that has lost its tail gives offsets out again, and their events would pass for repeats."""
+        shrunk = [each for each in partitions if self.cursor.get(each.key, 0) > ends[each.key]]
+        # Unless the ends are those of a topic that was made anew just now.
+        if shrunk and self._cluster.partitions(self._topics) == partitions:
+            self.close()
+            for topic, number, key in shrunk:
+                self.notes.append(
+                    f"Partition {number} of {topic} went back from offset {self.cursor[key]} to {ends[key]}. "
+                    "Events that it took just before may be missing."
+                )
+                self.cursor[key] = ends[key]
+
     def _note_losses(self, beginnings: Offsets) -> None:
         for partition in self._partitions:
             key, where = partition.key, f"partition {partition.number} of {partition.topic}"
@@ -123,3 +138,17 @@ def latest_chunks(
             wanted -= sum(len(chunk.offsets) for chunk in found)
             chunks += found
     return chunks
+
+
+def all_bodies(settings: KafkaSettings, cluster: Cluster, topic: str) -> Iterator[bytes]:
+    """Up to the topic's present end, or an error. Compaction leaves gaps, so the offsets do not say how many."""
+    partitions = cluster.partitions([topic])
+    beginnings, ends = cluster.beginnings(partitions), cluster.ends(partitions)
+    with closing(open_reader(settings, {each: beginnings[each.key] for each in partitions})) as reader:
+        heard = time.monotonic()
+        while any(reader.positions().get(key, 0) < end for key, end in ends.items()):
+            if time.monotonic() - heard > TIMEOUT_SECONDS:
+                raise UnavailableError(f"Kafka at {settings.address} does not deliver the messages of {topic}.")
+            for chunk in reader.read(1000, 0.2):
+                yield from chunk.bodies
+                heard = time.monotonic()

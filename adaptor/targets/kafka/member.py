@@ -10,7 +10,7 @@ from kafka import KafkaConsumer, errors
 from adaptor.client.connecting import connect
 from adaptor.events import LARGEST_EVENT, Events
 from adaptor.targets.kafka.cluster import Cluster
-from adaptor.targets.kafka.failures import bounded, explained
+from adaptor.targets.kafka.failures import close_quietly, explained
 from adaptor.targets.kafka.feed import ORIGIN_HEADER
 from adaptor.targets.kafka.readers import Chunk, chunk_of, consumer_options
 from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings, Workers
@@ -87,8 +87,7 @@ class Member:
     def close(self) -> None:
         self._cluster.close()
         if consumer := self._consumer:
-            with suppress(errors.KafkaError, OSError):
-                bounded(lambda: consumer.close(autocommit=False, timeout_ms=2000), 3)
+            close_quietly(lambda: consumer.close(autocommit=False, timeout_ms=2000), 3)
 
 
 def is_sampled(origin: bytes, fraction: float) -> bool:

@@ -9,17 +9,16 @@ from __future__ import annotations
 import logging
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, Protocol
 
-from kafka import KafkaConsumer, TopicPartition, errors
+from kafka import KafkaConsumer, TopicPartition
 
 from adaptor.client.connecting import connect
 from adaptor.errors import AdaptorError
 from adaptor.targets.kafka.cluster import Offsets, Partition
-from adaptor.targets.kafka.failures import bounded, explained
+from adaptor.targets.kafka.failures import close_quietly, explained
 from adaptor.targets.kafka.settings import KafkaSettings
 
 FETCH_WAIT_MS = 50
@@ -97,8 +96,7 @@ class PythonReader:
         return {key: offset for key, offset in found.items() if offset is not None}
 
     def close(self) -> None:
-        with suppress(errors.KafkaError, OSError):
-            bounded(lambda: self._consumer.close(autocommit=False, timeout_ms=500), 1)
+        close_quietly(lambda: self._consumer.close(autocommit=False, timeout_ms=500), 1)
 
 
 class ConfluentReader:
@@ -152,8 +150,7 @@ class ConfluentReader:
         return self._positions
 
     def close(self) -> None:
-        with suppress(OSError):
-            bounded(self._consumer.close, 2)
+        close_quietly(self._consumer.close, 2)
 
     def _chunk(self, key: str, messages: list[Any]) -> Chunk:
         offsets, bodies = list(map(self._message.offset, messages)), [each.value() or b"" for each in messages]

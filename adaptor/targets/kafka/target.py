@@ -15,7 +15,7 @@ from adaptor.protocol import decode_directive, encode_directive
 from adaptor.targets.base import POLL_SECONDS, Backlog, Survey, Target
 from adaptor.targets.kafka.changes import UNSETTLED, Changes
 from adaptor.targets.kafka.cluster import Cluster
-from adaptor.targets.kafka.feed import Feed, latest_chunks
+from adaptor.targets.kafka.feed import Feed, all_bodies, latest_chunks
 from adaptor.targets.kafka.readers import Chunk
 from adaptor.targets.kafka.settings import KafkaSettings
 from adaptor.words import counted, describe
@@ -79,10 +79,9 @@ class KafkaTarget(Target):
         if not self._tagged:
             return None
         latest = None
-        for chunk in latest_chunks(settings, self._cluster, self._cluster.partitions([settings.commands]), 5):
-            for body in chunk.bodies:
-                with suppress(InputError):
-                    latest = message if (message := decode_directive(body)).study == self._study else latest
+        for body in all_bodies(settings, self._cluster, settings.commands):
+            with suppress(InputError):
+                latest = message if (message := decode_directive(body)).study == self._study else latest
         if latest is None or latest.baseline.tag.startswith(self._prefix):
             return None
         return f"The topic {settings.commands} gives its clients {describe(latest.baseline.configuration)}"
