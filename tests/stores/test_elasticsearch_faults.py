@@ -8,6 +8,7 @@ import pytest
 
 from adaptor.errors import AdaptorError, ClaimLostError, UnavailableError
 from adaptor.events import Events
+from adaptor.stores.elastic.layout import key_of
 from adaptor.stores.elastic.lease import LEASE_SECONDS
 from stores.batches import checkpoint, contents, events, joined, patiently
 from stores.proxy import Request, fault, proxy
@@ -156,3 +157,45 @@ def test_claim_and_events_outlast_a_hang_and_a_restart(own_elasticsearch, connec
             with pytest.raises(AdaptorError, match="Another adaptor"), other.claim("s"):
                 pass
     assert joined(other.events("s")) == events(range(15))
+
+
+def test_replica_that_is_behind_is_no_takeover(store, direct, link):
+    given, stale = checkpoint(events(range(3))), []
+
+    def remember_head(request):
+        answer = request.forward()
+        stale.append(answer)
+        return answer
+
+    with store.claim("s"):
+        link.rule = lambda request: remember_head(request) if "_mget" in request.path else request.forward()
+        store.cursor("s")
+        link.rule = lose_answer_to_commit
+        with pytest.raises(UnavailableError):
+            store.append("s", given)
+        link.rule = lambda request: stale[0] if "studies/_mget" in request.path else request.forward()
+        with pytest.raises(UnavailableError, match="not yet copied"):
+            store.append("s", given)
+        link.rule = Request.forward
+        store.append("s", given)
+    assert direct.count("s") == (3, 0)
+
+
+def test_study_that_was_resumed_very_often_can_be_read_and_resumed(store, direct, link, client, prefix):
+    runs, index = 250, f"{prefix}-events-s-{key_of('s')}"
+    with direct.claim("s"):
+        pass
+    # What so many runs of one event each would leave, and two events that were never committed.
+    places = [*((place + 1, place) for place in range(runs)), (1, 150), (7, runs + 5)]
+    documents = [{"epoch": e, "position": p, "raw": str(p), "tag": "t", "time": 0.0} for e, p in places]
+    client.bulk(index=index, operations=[line for document in documents for line in ({"index": {}}, document)])
+    starts = [{"epoch": place + 1, "events": place, "entries": 0} for place in range(runs)]
+    client.update(index=f"{prefix}-studies", id=key_of("s"), doc={"events": runs, "epoch": runs, "starts": starts})
+
+    # The real limit grows with the server's heap, and takes thousands of runs to reach.
+    link.rule = lambda r: fault(400, "too_many_clauses") if r.body.count(b'"term"') > 200 else r.forward()
+    with store.claim("s"):
+        assert store.count("s", 10) == (runs - 10, 0)
+        assert joined(store.events("s")).bodies == [b"%d" % place for place in range(runs)]
+    client.indices.refresh(index=index)
+    assert client.count(index=index)["count"] == runs

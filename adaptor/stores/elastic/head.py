@@ -16,6 +16,8 @@ from adaptor.stores.elastic.server import NO_INDEX, READ_SECONDS, WRITE_SECONDS,
 
 Series = Literal["events", "entries"]
 PLACE = {"events": "position", "entries": "number"}
+EPOCHS_A_QUERY = 100
+"""A server may refuse a query of over 1,024 clauses, and each epoch takes several."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +47,13 @@ class Head:
         for each, end in zip(self.starts, ends, strict=True):
             if places := range(max(each[series], start), end if stop is None else min(end, stop)):
                 yield each["epoch"], places
+
+    def windows(self, series: Series, start: int = 0) -> Iterator[range]:
+        """The committed places from `start` on, in pieces that one query can ask for."""
+        spans = [places for _, places in self.spans(series, start)]
+        for first in range(0, len(spans), EPOCHS_A_QUERY):
+            some = spans[first : first + EPOCHS_A_QUERY]
+            yield range(some[0].start, some[-1].stop)
 
     def committed(self, series: Series, start: int = 0, stop: int | None = None) -> dict[str, Any]:
         """A query for the documents that count."""

@@ -35,16 +35,15 @@ class Reader:
         return entries
 
     def events(self, head: Head, start: int) -> Iterator[Page]:
-        for first in range(start, head.events, PAGE):
-            search = {"size": PAGE, "sort": "position", "_source": STORED}
-            yield page_of(self._search(head, first, min(first + PAGE, head.events), search)["hits"]["hits"])
+        search = {"size": PAGE, "sort": "position", "_source": STORED}
+        for window in head.windows("events", start):
+            for first in window[::PAGE]:
+                yield page_of(self._search(head, first, min(first + PAGE, window.stop), search)["hits"]["hits"])
 
     def count(self, head: Head, start: int) -> tuple[int, int]:
-        if start >= head.events:
-            return 0, 0
         search = {"size": 0, "aggs": {"rejected": {"filter": {"term": {"rejected": True}}}}}
-        answer = self._search(head, start, head.events, search)
-        return head.events - start, answer["aggregations"]["rejected"]["doc_count"]
+        answers = (self._search(head, window.start, window.stop, search) for window in head.windows("events", start))
+        return max(head.events - start, 0), sum(each["aggregations"]["rejected"]["doc_count"] for each in answers)
 
     def archived(self, study: str) -> Iterator[Page]:
         index, request = self._indices.name("archive", study), self._server.request

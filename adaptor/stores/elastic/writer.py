@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, pairwise
 
-from adaptor.errors import AdaptorError, ClaimLostError
+from adaptor.errors import AdaptorError, ClaimLostError, UnavailableError
 from adaptor.stores.base import Checkpoint
 from adaptor.stores.elastic.bulk import REQUEST_DOCUMENTS, Bulk, Write
 from adaptor.stores.elastic.documents import entry_documents, entry_id, event_ids, place, raw_documents
 from adaptor.stores.elastic.fields import Fields
-from adaptor.stores.elastic.head import Head, Heads, Series, version_of
+from adaptor.stores.elastic.head import PLACE, Head, Heads, Series, version_of
 from adaptor.stores.elastic.layout import Indices, key_of
 from adaptor.stores.elastic.server import WRITE_SECONDS, Server
 
@@ -93,6 +93,8 @@ class Writer:
         )
         # Only this run's earlier attempt, or a run that took over, can have changed the head.
         committed = self._heads.replace(head) or self._heads.read(head.study, WRITE_SECONDS)
+        if committed.version == head.version:  # a replica answered, and lacks the write that stood in the way
+            raise UnavailableError(f"Elasticsearch at {self._server.address} has not yet copied a write everywhere.")
         if committed != replace(head, version=committed.version):
             raise self._lost()
         self._head = committed
@@ -105,14 +107,21 @@ class Writer:
             ("entries", self._journal, [earlier, {"term": {"key": key_of(head.study)}}]),
         ]
         for series, index, filters in places:
-            query = {"bool": {"filter": filters, "must_not": head.committed(series)}}
-            search = {"query": query, "size": _SWEPT_AT_ONCE, "_source": False, "seq_no_primary_term": True}
-            while True:
-                self._server.refresh(index)
-                hits = self._server.request("POST", f"/{index}/_search", search)["hits"]["hits"]
-                self._bulk.write(index, (Write("delete", {"_id": hit["_id"]} | version_of(hit)) for hit in hits))
-                if len(hits) < _SWEPT_AT_ONCE:
-                    break
+            self._server.refresh(index)
+            bounds = [0, *(window.stop for window in head.windows(series)), None]
+            for start, stop in pairwise(bounds):
+                within = {"range": {PLACE[series]: {"gte": start, "lt": stop}}}
+                committed = head.committed(series, start or 0, stop)
+                self._delete(index, {"bool": {"filter": [*filters, within], "must_not": committed}})
+
+    def _delete(self, index: str, query: object) -> None:
+        search = {"query": query, "size": _SWEPT_AT_ONCE, "_source": False, "seq_no_primary_term": True}
+        while True:
+            hits = self._server.request("POST", f"/{index}/_search", search)["hits"]["hits"]
+            self._bulk.write(index, (Write("delete", {"_id": hit["_id"]} | version_of(hit)) for hit in hits))
+            if len(hits) < _SWEPT_AT_ONCE:
+                return
+            self._server.refresh(index)
 
     def _lost(self) -> ClaimLostError:
         return ClaimLostError(
