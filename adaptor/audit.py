@@ -125,6 +125,8 @@ class _Replay:
                 loop.hold(entry.reason, now)
             case journal.Released():
                 loop.hold(None, now)
+            case journal.Undelivered() | journal.Delivered():
+                loop.sent(getattr(entry, "reason", None), now)
             case journal.Acted():
                 loop.act(entry.action, now)
             case journal.Noted():

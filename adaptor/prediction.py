@@ -49,10 +49,11 @@ class Predictor:
     study: Study
     history: History
     surface: Surface
+    in_force: Configuration
 
     def predict(self, configurations: Sequence[Configuration]) -> list[Prediction]:
         """What a configuration leaves out is taken from the baseline in force."""
-        whole = [self.study.complete(self.history.baseline | each) for each in configurations]
+        whole = [self.study.complete(self.in_force | each) for each in configurations]
         if not whole:
             return []
         value, sd = self.surface.predict(whole)
@@ -92,7 +93,9 @@ def predictor_for(knowledge: Knowledge, situation: Situation) -> Predictor | Non
     history = _history_in(knowledge, situation)
     held = next((offer.configurations for offer in knowledge.round.offers if offer.situation == situation), None)
     surface = surface_of(knowledge.study, held, history)
-    return None if surface is None else Predictor(knowledge.study, history, surface)
+    return (
+        None if surface is None else Predictor(knowledge.study, history, surface, knowledge.baselines_in(situation)[-1])
+    )
 
 
 def predict(knowledge: Knowledge, questions: Sequence[Question]) -> list[Prediction]:
@@ -126,13 +129,16 @@ def _history_in(knowledge: Knowledge, situation: Situation) -> History:
     there = copy(knowledge)
     there.situation = situation
     history = there.history()
-    tunings = [each for each in knowledge.tunings if each.situation == situation and not each.outdated]
-    if len(tunings) < 2:
+    tunings = [each for each in knowledge.tunings if each.situation == situation and each.trials and not each.outdated]
+    if not tunings:
         return history
     own = {(key_of(cell.configuration), cell.summary) for tuning in tunings for cell in tuning.cells()}
-    controlled = [tuning for tuning in tunings if tuning.trials and tuning.trials[0].started.baseline == there.baseline]
+    # The control is of the baseline at that time, which a promotion has since replaced.
+    baseline = tunings[0].trials[0].started.baseline
+    controlled = [tuning for tuning in tunings if tuning.trials[0].started.baseline == baseline]
     return replace(
         history,
+        baseline=baseline,
         knowledge=tuple(cell for cell in history.knowledge if (key_of(cell.configuration), cell.summary) not in own),
         trials=tuple(outcome for tuning in tunings for outcome in tuning.outcomes()),
         control=sum((tuning.control for tuning in controlled), Summary()),

@@ -15,7 +15,7 @@ from adaptor.stats.model import Model
 from adaptor.stats.stopping import Stop
 from adaptor.stats.verdict import Verdict
 from adaptor.study.situations import key_of
-from adaptor.words import OPEN
+from adaptor.words import OPEN, RESEND
 
 
 class _Frozen(BaseModel):
@@ -105,6 +105,7 @@ def result_of(knowledge: Knowledge, later: tuple[int, int] = (0, 0)) -> Result:
         events=EventCounts(accepted=knowledge.stamp.position + later[0] - rejected, rejected=rejected),
         notes=[
             *knowledge.notes,
+            *([f"The system may lack its baseline: {knowledge.undelivered} {RESEND}"] if knowledge.undelivered else []),
             *([f"The last run ended: {end.reason}."] if concluded and end and end.reason != FINISHED else []),
             *(note for tuning in tunings for note in _over_limit(knowledge, tuning)),
         ],

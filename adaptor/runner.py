@@ -25,7 +25,7 @@ from adaptor.study import Study
 from adaptor.targets import open_function
 from adaptor.targets.base import POLL_SECONDS, Target
 from adaptor.targets.function import Measure
-from adaptor.words import describe
+from adaptor.words import RESEND, describe
 
 Watcher = Callable[[Loop], None]
 
@@ -148,7 +148,7 @@ class Runner:
     def _exchange(self) -> tuple[Events | Failure | Shortage | None, str | None]:
         """Sends the directive and returns what comes back, or why nothing could. None stands for the loop's turn."""
         try:
-            self._send(self.loop.directive)
+            self._deliver()
             self._watcher(self.loop)
             if self.loop.wants_plan:
                 return None, None
@@ -209,6 +209,15 @@ class Runner:
                 self._hooks.wait_for_store(outage)
                 time.sleep(RETRY_SECONDS)
 
+    def _deliver(self) -> None:
+        """Sends the loop's directive, and tells the loop whether it arrived."""
+        try:
+            self._send(self.loop.directive)
+        except UnavailableError as error:
+            self.loop.sent(str(error), time.time())
+            raise
+        self.loop.sent(None, time.time())
+
     def _send(self, directive: Directive) -> None:
         if directive != self._sent:
             self._sent = None
@@ -224,16 +233,17 @@ class Runner:
     def _leave(self) -> None:
         """A run has not ended well until the system has its baseline."""
         give_up = time.monotonic() + LAST_DIRECTIVE_SECONDS
-        while self._sent != self.loop.directive:
-            self._hooks.turn(self.loop, self._target)
+        while True:
             try:
-                self._send(self.loop.directive)
+                self._deliver()
+                break
             except UnavailableError as error:
                 if self._signals or time.monotonic() > give_up:
-                    raise AdaptorError(
-                        f"The baseline could not be put in force: {error} Run the study again."
-                    ) from None
+                    raise AdaptorError(f"The baseline could not be put in force: {error} {RESEND}") from None
                 time.sleep(RETRY_SECONDS)
+            finally:
+                with suppress(UnavailableError):
+                    self._commit()
         self._watcher(self.loop)
 
     def _record_failure(self, error: BaseException) -> None:

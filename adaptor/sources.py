@@ -37,7 +37,9 @@ def read_entries(store: Store, name: str, start: int = 0) -> Iterator[Entry]:
             if isinstance(entry, RoundOpened):
                 Study.model_validate(entry.definition)
         except ValidationError:
-            raise AdaptorError(f"Entry {number} in the journal of '{name}' is damaged, or from a newer adaptor.") from None
+            raise AdaptorError(
+                f"Entry {number} in the journal of '{name}' is damaged, or from a newer adaptor."
+            ) from None
         if number == 0 and entry.kind != "round_opened":
             raise AdaptorError(f"The journal of '{name}' has lost its first entry.")
         yield entry

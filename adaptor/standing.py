@@ -35,6 +35,8 @@ class Standing(Record):
     situation: Situation
     paused: bool
     held: str | None
+    undelivered: str | None
+    """Why the system may lack the last directive."""
     trials: tuple[Running, ...]
     """The open ones, of every situation."""
     queue: tuple[Job, ...]
@@ -56,6 +58,7 @@ def standing_of(knowledge: Knowledge) -> Standing:
         situation=knowledge.situation,
         paused=knowledge.paused,
         held=knowledge.held if knowledge.run_end is None else None,
+        undelivered=knowledge.undelivered,
         trials=tuple(
             Running(
                 trial=trial.started.trial,

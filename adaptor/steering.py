@@ -9,13 +9,14 @@ from adaptor.errors import AdaptorError, ClaimHeldError, InputError
 from adaptor.events import Events
 from adaptor.inbox import Inbox
 from adaptor.loop import journal
-from adaptor.loop.actions import Abort, Action, Approve, Pause, RollBack
+from adaptor.loop.actions import Abort, Action, Approve, Pause, Resend, RollBack
 from adaptor.loop.machine import Loop
 from adaptor.operations.webhook import webhook_of
 from adaptor.sources import read_entries, restored_loop
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.study import Study
 from adaptor.targets import open_target
+from adaptor.words import RESEND
 
 PATIENCE_SECONDS = 30.0
 LOOK_SECONDS = 0.05
@@ -42,7 +43,7 @@ def act(store: Store, name: str, action: Action, known_entries: int, study: Stud
         if study and time.monotonic() >= next_claim:
             if not store.is_claimed(name):
                 with suppress(ClaimHeldError):
-                    _stand_in(study, store, isinstance(action, Pause | Abort | RollBack | Approve))
+                    _stand_in(study, store, isinstance(action, Pause | Resend | Abort | RollBack | Approve))
             next_claim = time.monotonic() + SECONDS_BETWEEN_CLAIMS
         else:
             time.sleep(LOOK_SECONDS)
@@ -59,28 +60,36 @@ def _stand_in(study: Study, store: Store, directs: bool) -> None:
         before, cut_off = loop.baseline_directive, loop.running
         loop.stop(CUT_OFF, time.time())
         Inbox(store, study.name).deliver(loop)
-        drained = loop.drain()
-        entries = [entry.model_dump_json() for entry in drained]
-        first = loop.knowledge.entries - len(entries)
-        store.append(study.name, Checkpoint(time.time(), loop.position, Events(), (), first, entries))
+        entries = _commit(store, study.name, loop)
         if webhook:
-            webhook.announce(drained, loop.knowledge)
+            webhook.announce(entries, loop.knowledge)
         if directs or cut_off or loop.baseline_directive != before:
-            _direct(study, store, loop)
+            failure = _direct(study, store, loop)
+            loop.sent(failure, time.time())
+            _commit(store, study.name, loop)
+            if failure:
+                lacks = "but the system could not be given its baseline"
+                raise AdaptorError(f"The action stands in the journal, {lacks}: {failure} {RESEND}")
 
 
-def _direct(study: Study, store: Store, loop: Loop) -> None:
+def _commit(store: Store, name: str, loop: Loop) -> list[journal.Entry]:
+    if entries := loop.drain():
+        first, documents = loop.knowledge.entries - len(entries), [entry.model_dump_json() for entry in entries]
+        store.append(name, Checkpoint(time.time(), loop.position, Events(), (), first, documents))
+    return entries
+
+
+def _direct(study: Study, store: Store, loop: Loop) -> str | None:
+    """Returns why it could not."""
     if study.target is None or loop.knowledge.round.offers:
-        return
+        return None
     try:
         with closing(open_target(study)) as target:
             if target.keeps_directive:
                 target.start(loop.knowledge.identity, loop.position, store.cursor(study.name))
                 if found := target.other_owner():
-                    raise AdaptorError(f"{found}, from a study '{study.name}' in another store.")
+                    return f"{found}, from a study '{study.name}' in another store."
                 target.apply(loop.baseline_directive)
     except AdaptorError as error:
-        raise AdaptorError(
-            f"The action stands in the journal, but the system could not be given its baseline: {error} "
-            "Repeat the action, or run the study, once it can be reached."
-        ) from None
+        return str(error)
+    return None

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 
 OPEN = "it has not ended yet"
+RESEND = "Once it can be reached, use adaptor resend, or run the study."
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -50,7 +50,7 @@ TABLES = {
     "gain": in_both(", log", 100, promoted, promotion, gain=0.1)
     | in_both(", plain", 100, promoted, promotion, gain=0.1, transform="none"),
     "rate-aborts": false_aborts("rate", 160)
-    | {"whole, published": column(60, aborted, abort, steps=WHOLE, rule="published")},
+    | {"whole, published": column(60, aborted, abort, steps=WHOLE, rule="paper")},
     "mean-aborts": false_aborts("mean", 80),
     "breaches": in_both(", 26%", 50, cases.events_to_abort, abort, delay, excess=0.14)
     | {

@@ -21,7 +21,7 @@ def test_costly_trial_is_aborted_at_a_look_and_the_search_moves_on():
     assert result.configuration == {"x": 0.5}
 
 
-@pytest.mark.parametrize(("rule", "low", "high"), [("calibrated", 0.01, 0.08), ("published", 0.15, 0.35)])
+@pytest.mark.parametrize(("rule", "low", "high"), [("calibrated", 0.01, 0.08), ("paper", 0.15, 0.35)])
 def test_false_aborts_of_trials_exactly_at_the_limit(rule, low, high):
     system = System(complaints=lambda c: 0.0 if c["x"] == 0.9 else 0.12)
     tuned = listing(

@@ -113,6 +113,7 @@ class AnyOrder(RuleBasedStateMachine):
             trial, job = len(known.trials) - choose([0, 0, 1]), known.jobs - choose([0, 1])
             possible = [
                 *(actions.Pause(), actions.Resume(), actions.Resume(), actions.Resume(), actions.AcceptPlan()),
+                actions.Resend(),
                 *(kind(trial=trial) for kind in (actions.Abort, actions.Approve, actions.Approve, actions.Reject)),
                 *(actions.RollBack(situation={"busy": busy}, to=0) for busy in (False, True)),
                 *(actions.Propose(configuration={"x": x}) for x in (0.05, 0.3)),

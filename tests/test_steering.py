@@ -7,6 +7,8 @@ from contextlib import closing
 import pytest
 
 import adaptor
+from adaptor.loop.actions import RollBack
+from adaptor.steering import act
 from adaptor.stores import open_store
 from running import SlowSystem, listed, running
 from systems import COMPLAINTS, System, audit, command, eventually, in_process, journal
@@ -127,8 +129,9 @@ def test_watching_never_promotes_again_what_an_operator_rolled_back():
         eventually(lambda: journal(study, "watching"))
         steer("rollback")
         eventually(lambda: system.xs()[-50:] == [0.9] * 50)
-        system.mean = lambda configuration: configuration["x"] - 1
+        system.mean, calls = (lambda configuration: configuration["x"] - 1), len(system.calls)
         eventually(lambda: len(journal(study, "promoted")) == 2)
+    assert 0.1 not in system.xs()[calls:]
     assert status()["configuration"] == {"x": 0.5}
     assert audit(study).ok
 
@@ -221,3 +224,24 @@ def test_jobs_from_before_the_first_run_go_first_and_those_that_miss_the_deadlin
     result = adaptor.run(study, SlowSystem([0.11]))
     assert [trial.configuration for trial in result.trials] == [{"x": 0.11}]
     assert "The deadline came before these jobs of a person: x = 0.22." in result.notes
+
+
+def test_rollback_during_a_proposal_starts_no_search():
+    adaptor.run(study := listed(0.5), System())
+    steer("propose", "x=0.1")
+    with running(study, system := SlowSystem([0.1])) as run:
+        eventually(lambda: 0.1 in system.xs())
+        steer("rollback")
+        result = run.result()
+    assert (len(result.trials), result.configuration) == (3, {"x": 0.9})
+    with pytest.raises(adaptor.InputError, match="has rolled it back"):
+        steer("propose", "x=0.5")
+    assert audit(study).ok
+
+
+def test_rollback_from_a_stale_view_is_refused():
+    for x in (0.6, 0.4):
+        adaptor.run(study := listed(x), System())
+    with closing(open_store(study)) as store, pytest.raises(adaptor.InputError, match="changed meanwhile"):
+        act(store, "test", RollBack(to=0, seen=({"x": 0.9}, {"x": 0.6})), 0, study)
+    assert status()["configuration"] == {"x": 0.4}

@@ -1,8 +1,13 @@
 """What all the strategies for test beds have in common."""
 
+from contextlib import closing
+
 import pytest
 
 import adaptor
+from adaptor.prediction import predict
+from adaptor.sources import read_journal
+from adaptor.stores import open_store
 from systems import System, audit, study
 
 STEPS = {"x": {"type": "int", "low": 0, "high": 4, "baseline": 2}}
@@ -50,3 +55,11 @@ def test_confirmation_too_small_for_a_guardrail_is_told_at_the_start(caplog):
     tuned = sweep(guardrails=[{"metric": "complaint", "limit": 0.05}], promotion={})
     assert not adaptor.run(tuned, System(complaints=lambda _: 0)).promoted
     assert "promotion.samples to well over 59" in caplog.text
+
+
+def test_surface_keeps_the_control_with_the_baseline_that_a_promotion_replaced():
+    tuned = sweep("iris", promotion={"samples": 30})
+    assert adaptor.run(tuned, System(lambda c: 10 * c["x"], noise=0.01)).configuration == {"x": 0}
+    with closing(open_store(tuned)) as store:
+        predictions = predict(read_journal(store, "test"), [({}, {}), ({}, {"x": 2})])
+    assert [each.value for each in predictions] == pytest.approx([0, 20], abs=0.1)

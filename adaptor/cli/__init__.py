@@ -29,6 +29,7 @@ for command in (
     serve.serve,
     steer.pause,
     steer.resume,
+    steer.resend,
     steer.abort,
     steer.approve,
     steer.reject,

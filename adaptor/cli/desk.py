@@ -44,5 +44,7 @@ def desk_of(file: Path, as_json: bool) -> Iterator[Desk]:
     with closing(open_store(study, create=False)) as store:
         desk = Desk(study, store, as_json)
         yield desk
+        if reason := desk.knowledge.undelivered:
+            desk.say(f"Warning: the system cannot be reached, and may still have an earlier configuration. {reason}")
         if as_json:
             print_json(desk.standing)

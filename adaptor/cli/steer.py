@@ -31,6 +31,19 @@ def resume(study: StudyFile, as_json: AsJson = False) -> None:
         desk.say(f"Resumed.{desk.once_it_runs}")
 
 
+def resend(study: StudyFile, as_json: AsJson = False) -> None:
+    """Give the system its baseline, after a kill or an outage."""
+    from adaptor.cli.desk import desk_of
+    from adaptor.loop.actions import Resend
+
+    with desk_of(study, as_json) as desk:
+        desk.act(Resend())
+        ended = desk.knowledge.run_end
+        desk.say(
+            f"The system has {describe(desk.knowledge.baseline)}." if ended else "The run is up, and sees to that."
+        )
+
+
 def abort(study: StudyFile, trial: TrialOption = None, as_json: AsJson = False) -> None:
     """End the open trial. The search goes on with the next."""
     from adaptor.cli.desk import desk_of
@@ -84,7 +97,13 @@ def rollback(
             from adaptor.cli.assignments import situation_in
 
             where = situation_in(situation, known.study, [each.situation for each in desk.standing.baselines])
-        desk.act(RollBack(situation=where, to=max(len(known.baselines_in(where)) - 2, 0) if to is None else to))
+        if known.undelivered and to is None:
+            raise InputError(
+                "The last change has not reached the system. To send it, use adaptor resend. To go further back, "
+                "name a baseline with --to."
+            )
+        seen = tuple(known.baselines_in(where))
+        desk.act(RollBack(situation=where, to=max(len(seen) - 2, 0) if to is None else to, seen=seen))
         desk.say(
             f"Rolled back{f' in {describe(where)}' if where else ''} to {describe(known.baselines_in(where)[-1])}."
         )

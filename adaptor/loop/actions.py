@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+from pydantic import BaseModel, ConfigDict, Field, StrictInt, TypeAdapter
 
 from adaptor.directive import Configuration, Situation
 
@@ -28,11 +28,17 @@ class Resume(_Action):
     action: Literal["resume"] = "resume"
 
 
+class Resend(_Action):
+    """Gives the system its baseline while no run is up: after a kill, or when it could not be reached."""
+
+    action: Literal["resend"] = "resend"
+
+
 class Abort(_Action):
     """Ends an open trial. Its configuration cannot win."""
 
     action: Literal["abort"] = "abort"
-    trial: int
+    trial: StrictInt
 
 
 class RollBack(_Action):
@@ -40,21 +46,24 @@ class RollBack(_Action):
 
     action: Literal["rollback"] = "rollback"
     situation: Situation = {}
-    to: int = Field(ge=0, description="0 is the study's own baseline, 1 the first promotion, and so on.")
+    to: StrictInt = Field(ge=0, description="0 is the study's own baseline, 1 the first promotion, and so on.")
+    seen: tuple[Configuration, ...] | None = Field(
+        None, description="The situation's baselines as you saw them. If they have changed since, it is refused."
+    )
 
 
 class Approve(_Action):
     """Promotes the candidate that waits for approval."""
 
     action: Literal["approve"] = "approve"
-    trial: int = Field(description="Its confirmation.")
+    trial: StrictInt = Field(description="Its confirmation.")
 
 
 class Reject(_Action):
     """Keeps the baseline instead of the candidate that waits for approval."""
 
     action: Literal["reject"] = "reject"
-    trial: int = Field(description="Its confirmation.")
+    trial: StrictInt = Field(description="Its confirmation.")
 
 
 class Propose(_Action):
@@ -62,22 +71,22 @@ class Propose(_Action):
 
     action: Literal["propose"] = "propose"
     configuration: Configuration = Field(description="A parameter that is left out keeps the baseline's value.")
-    place: int | None = Field(1, ge=1, description="1 runs next; null runs last.")
+    place: StrictInt | None = Field(1, ge=1, description="1 runs next; null runs last.")
 
 
 class Drop(_Action):
     """Takes a job out of the queue. The search does not propose it again."""
 
     action: Literal["drop"] = "drop"
-    job: int
+    job: StrictInt
 
 
 class Move(_Action):
     """Gives a job another place in the queue."""
 
     action: Literal["move"] = "move"
-    job: int
-    place: int = Field(ge=1, description="1 runs next.")
+    job: StrictInt
+    place: StrictInt = Field(ge=1, description="1 runs next.")
 
 
 class AcceptPlan(_Action):
@@ -88,7 +97,7 @@ class AcceptPlan(_Action):
 
 
 Action = Annotated[
-    Pause | Resume | Abort | RollBack | Approve | Reject | Propose | Drop | Move | AcceptPlan,
+    Pause | Resume | Resend | Abort | RollBack | Approve | Reject | Propose | Drop | Move | AcceptPlan,
     Field(discriminator="action"),
 ]
 

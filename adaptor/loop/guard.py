@@ -31,7 +31,7 @@ MARKS = sorted({LOOK_EVERY * round(1.12**power) for power in range(160)})
 
 
 def look_level(guardrail: Guardrail, events: int) -> float:
-    if guardrail.rule == "published":
+    if guardrail.rule == "paper":
         return guardrail.alpha
     if guardrail.statistic == "rate":
         return rate_level(guardrail.limit, events, PLANNED_LOOKS * guardrail.alpha)
@@ -47,7 +47,7 @@ class Guard:
         self._level = level
         self._planned = planned
         self._candidate, self._control, self._baseline = Running(), Running(), Running(earlier_baseline)
-        self._path: list[tuple[int, float]] = []
+        self._path: list[tuple[int, float, float]] = []
 
     def for_a_step(self, planned: int) -> Guard:
         """A second guard that starts afresh, so that harm at a larger share does not drown in a good start."""
@@ -77,8 +77,8 @@ class Guard:
         for look in np.flatnonzero(self._rings(seen, baseline, levels)).tolist():
             one, place = np.array([look]), int(places[look])
             factor = self._dependence.at_look(int(seen.count[look]), costs, stretch, readable, place)
-            published = self._guardrail.rule == "published"
-            if published or self._rings(seen[one].thinned(factor), baseline[one].thinned(factor), levels[one])[0]:
+            as_published = self._guardrail.rule == "paper"
+            if as_published or self._rings(seen[one].thinned(factor), baseline[one].thinned(factor), levels[one])[0]:
                 return place
         return None
 
@@ -86,7 +86,8 @@ class Guard:
         costs, readable = self._costs(stretch)
         own, count = costs[stretch.candidate & readable], self._candidate.count
         if marks := MARKS[len(self._path) : bisect_right(MARKS, count + len(own))]:
-            self._path += zip(marks, self._candidate.ahead(own, np.array(marks) - count).mean.tolist(), strict=True)
+            seen = self._candidate.ahead(own, np.array(marks) - count)
+            self._path += zip(marks, seen.mean.tolist(), seen.squares.tolist(), strict=True)
         self._candidate.add(own)
         self._control.add(costs[stretch.control & readable])
         self._baseline.add(costs[stretch.control & readable])
@@ -158,7 +159,7 @@ class Guard:
     def _over_limit(self, candidate: Summaries) -> Floats:
         if self._guardrail.statistic == "mean":
             return tests.mean_over_limit(candidate, self._guardrail.limit)
-        if self._guardrail.rule == "published":
+        if self._guardrail.rule == "paper":
             return tests.projected_rate_over_limit(candidate, self._guardrail.limit)
         return tests.rate_over_limit(candidate, self._guardrail.limit)
 

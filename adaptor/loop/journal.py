@@ -47,8 +47,8 @@ class Reading(Record):
     """The control, with the baseline's earlier events where the whole system changes at once."""
     dependence: float = 1.0
     """How many events in a row were worth one independent event."""
-    path: tuple[tuple[int, float], ...] = ()
-    """At some of the looks, the candidate's events and its cost so far."""
+    path: tuple[tuple[int, float, float], ...] = ()
+    """The candidate's summary at some of the looks: its count, mean and squares."""
 
 
 class Level(Record):
@@ -124,6 +124,17 @@ class Held(_Entry):
 
 class Released(_Entry):
     kind: Literal["released"] = "released"
+
+
+class Undelivered(_Entry):
+    """A directive did not reach the system, which may still have an earlier one."""
+
+    kind: Literal["undelivered"] = "undelivered"
+    reason: str
+
+
+class Delivered(_Entry):
+    kind: Literal["delivered"] = "delivered"
 
 
 class Acted(_Entry):
@@ -310,6 +321,8 @@ Entry = (
     | RunEnded
     | Held
     | Released
+    | Undelivered
+    | Delivered
     | Acted
     | Paused
     | Resumed

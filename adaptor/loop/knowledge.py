@@ -38,6 +38,8 @@ class Knowledge:
         """Differs between studies, even between two of one name in different stores."""
         self.run_end: journal.RunEnded | None = None
         self.held: str | None = None
+        self.undelivered: str | None = None
+        """Why the system may lack the last directive."""
         self.paused = False
         self.actions = 0
         """How many of the operators' actions have reached the loop."""
@@ -76,6 +78,10 @@ class Knowledge:
                 self.held = entry.reason
             case journal.Released():
                 self.held = None
+            case journal.Undelivered():
+                self.undelivered = entry.reason
+            case journal.Delivered():
+                self.undelivered = None
             case journal.Acted():
                 self.actions = entry.number + 1
             case journal.Paused() | journal.Resumed():
@@ -107,7 +113,7 @@ class Knowledge:
                 self.tuning_in(entry.situation).awaiting = entry
             case journal.Concluded():
                 tuning = self.tuning_in(entry.situation)
-                tuning.verdict, tuning.awaiting, tuning.watching = entry.verdict, None, None
+                tuning.verdict, tuning.awaiting, tuning.watching, tuning.queue = entry.verdict, None, None, []
             case journal.Promoted():
                 self._promoted.setdefault(key_of(entry.situation), []).append(entry.configuration)
                 self._add_baseline(entry.configuration)
@@ -191,14 +197,18 @@ class Knowledge:
     def cells(self, but: Tuning | None = None) -> list[Cell]:
         return [cell for tuning in (*self._past, *self.tunings) if tuning is not but for cell in tuning.cells()]
 
+    @property
+    def vetoed(self) -> list[Configuration]:
+        """What an operator has rolled back in this situation and round."""
+        return [each.undone for each in self.rollbacks if each.by_hand and each.situation == self.situation]
+
     def history(self) -> History:
         tuning = self.tuning
         earlier = [cell for cell in self.cells(but=tuning) if self.study.allows(cell.configuration)]
         knowledge = (*self.round.knowledge, *earlier)
         # Once may have been the system's doing. Twice, it does harm that a trial cannot show.
-        rollbacks = [each for each in self.rollbacks if each.situation == self.situation]
-        undone = [each.undone for each in rollbacks]
-        barred = [each.undone for each in rollbacks if each.by_hand or undone.count(each.undone) > 1]
+        undone = [each.undone for each in self.rollbacks if each.situation == self.situation]
+        barred = [each for each in undone if undone.count(each) > 1]
         trials = [replace(each, harmful=True) if each.configuration in barred else each for each in tuning.outcomes()]
         running = (trial.started.configuration for trial in tuning.open_trials)
         return History(
@@ -209,7 +219,7 @@ class Knowledge:
             tuple(trials),
             pending=(*running, *(job.configuration for job in tuning.queue)),
             asked=(*tuning.proposed, *(job.configuration for job in tuning.queue if not job.by_hand)),
-            dropped=tuple(tuning.dropped),
+            dropped=(*tuning.dropped, *self.vetoed),
             exploitation=tuning.exploitation,
         )
 

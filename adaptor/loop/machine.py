@@ -31,7 +31,7 @@ from adaptor.loop.progress import Progress, open_trial
 from adaptor.loop.searching import seconds_left
 from adaptor.loop.silence import Silence
 from adaptor.loop.state import State
-from adaptor.loop.steering import consequences
+from adaptor.loop.steering import VETOED, consequences
 from adaptor.loop.tally import Tally
 from adaptor.search import Strategies, strategy_for
 from adaptor.search.base import Strategy
@@ -86,6 +86,10 @@ class Loop:
         if self.wants_plan:
             self._nothing_to_plan = True
             self._record(*next_entries(self._state, self._strategy, self._stamp))
+            # A list or a grid comes to it again. It ends before it is sent.
+            for tally in self._searching:
+                if tally.started.configuration in self.knowledge.vetoed:
+                    self.end_trial(tally.started.trial, VETOED)
 
     def act(self, action: Action | None, now: float) -> None:
         """The operators' next action, or None for one that cannot be read. It works between runs too."""
@@ -125,6 +129,14 @@ class Loop:
             self._record(journal.Held(at=self._stamp, reason=reason))
         elif self.knowledge.held and not reason:
             self._record(journal.Released(at=self._stamp))
+
+    def sent(self, failure: str | None, now: float) -> None:
+        """Whether the last directive reached the system: why not, or None if it did."""
+        self._now = now
+        if failure and not self.knowledge.undelivered:
+            self._record(journal.Undelivered(at=self._stamp, reason=failure))
+        elif self.knowledge.undelivered and not failure:
+            self._record(journal.Delivered(at=self._stamp))
 
     def note(self, note: str) -> None:
         self._record(journal.Noted(at=self._stamp, note=note))

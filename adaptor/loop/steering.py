@@ -13,9 +13,11 @@ from adaptor.loop.journal import Entry, Job, Stamp
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.planner import promotion
 from adaptor.loop.state import State
+from adaptor.stats.verdict import Verdict
 from adaptor.words import describe
 
 ABORTED = Ending("aborted", "an operator aborted it", harmful=True)
+VETOED = Ending("aborted", "an operator had rolled it back, so it was not tried again", harmful=True)
 ROLLED_BACK = "an operator asked for it"
 
 
@@ -29,6 +31,8 @@ def consequences(state: State, action: actions.Action, at: Stamp) -> list[Entry]
         case actions.Resume():
             _require(knowledge.paused, "The study is not paused.")
             return [journal.Resumed(at=at)]
+        case actions.Resend():
+            return []
         case actions.Abort():
             _require(action.trial in state.tallies, f"Trial {action.trial} is not open.")
             return [endings.ended(state.tallies[action.trial], ABORTED, at)]
@@ -52,6 +56,7 @@ def _roll_back(state: State, action: actions.RollBack, at: Stamp) -> list[Entry]
     situation = action.situation
     tuning, baselines = state.knowledge.latest_in(situation), state.knowledge.baselines_in(situation)
     where = f" in {describe(situation)}" if situation else ""
+    _require(action.seen in (None, tuple(baselines)), f"The baselines{where} have changed meanwhile. Look again.")
     _require(len(baselines) > 1, f"No promotion is in force{where}, so there is nothing to roll back.")
     _require(action.to < len(baselines) - 1, f"Baseline {len(baselines) - 1} is in force{where}; name an earlier one.")
     outdated = Ending("inconclusive", "its baseline was rolled back")
@@ -63,7 +68,10 @@ def _roll_back(state: State, action: actions.RollBack, at: Stamp) -> list[Entry]
         for undone, former in pairwise(reversed(baselines[action.to :]))
     ]
     # Whatever is undecided was measured against the baseline that has just gone.
-    if tuning.alarm or (tuning.trials and not tuning.verdict):
+    if tuning.by_hand and not tuning.verdict:
+        verdict = Verdict(False, "A person's proposal was given up, since its baseline was rolled back.")
+        entries.append(journal.Concluded(at=at, situation=situation, verdict=verdict))
+    elif tuning.alarm or (tuning.trials and not tuning.verdict):
         entries.append(journal.Reopened(at=at, situation=situation))
     return entries
 
@@ -85,6 +93,7 @@ def _propose(knowledge: Knowledge, action: actions.Propose, at: Stamp) -> list[E
     _require(not knowledge.study.situation or knowledge.situation != {}, "The system's situation is not known yet.")
     busy = tuning.alarm or tuning.open_trials if tuning.verdict else tuning.search
     _require(not busy, "A confirmation is under way, or waits for approval. Propose it after the verdict.")
+    _require(configuration not in knowledge.vetoed, "An operator has rolled it back. Only --again lets it be tried.")
     pending = [job.configuration for job in tuning.queue] + [t.started.configuration for t in tuning.open_trials]
     _require(configuration not in pending, f"It is pending already: {describe(configuration)}.")
     jobs = list(tuning.queue)

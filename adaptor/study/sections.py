@@ -56,9 +56,9 @@ class Guardrail(Section):
         description="Where the baseline is over the limit: the relative excess over it that a "
         "[promotion](loop.md#promotion) must rule out.",
     )
-    rule: Literal["calibrated", "published"] = Field(
+    rule: Literal["calibrated", "paper"] = Field(
         "calibrated",
-        description='`"published"` spends `alpha` at every look, and so [aborts far more often](loop.md#guardrails).',
+        description='`"paper"` spends `alpha` at every look, and so [aborts far more often](loop.md#guardrails).',
     )
 
     @model_validator(mode="after")

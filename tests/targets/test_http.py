@@ -4,6 +4,7 @@ import threading
 import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
@@ -13,7 +14,7 @@ from adaptor import runner
 from adaptor.checkup import check_study
 from adaptor.targets.http import endpoints, troubles
 from beds import sweep
-from systems import audit, stored
+from systems import audit, in_process, stored, write_study
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -227,3 +228,24 @@ def test_check_changes_nothing_and_names_a_url_that_does_not_answer(server):
 def test_a_wrong_study_is_refused(server, tables, message):
     with pytest.raises(adaptor.InputError, match=message):
         adaptor.run(server.study(0.1, **tables))
+
+
+def test_rollback_that_cannot_reach_the_system_says_so_until_it_is_sent_again(server):
+    for x in (0.5, 0.1):
+        study = server.study(x, promotion={"samples": 8, "blocks": 8}, keys={"retries": 0})
+        assert adaptor.run(study := write_study(study.model_dump(mode="json", exclude_none=True))).promoted
+    server.configure = lambda request, sent: (503, {})
+    with pytest.raises(adaptor.AdaptorError, match=r"could not be given its baseline.*adaptor resend"):
+        in_process("rollback", "study.toml")
+    assert "may lack its baseline" in in_process("status", "study.toml")
+    in_process("report", "study.toml")
+    assert "could not be reached" in Path("report.html").read_text(encoding="utf-8")
+
+    server.configure = lambda request, sent: (200, {})
+    with pytest.raises(adaptor.InputError, match="use adaptor resend"):
+        in_process("rollback", "study.toml")
+    assert server.x == 0.1
+    assert "The system has x = 0.5" in in_process("resend", "study.toml")
+    assert server.x == 0.5
+    assert "may lack" not in in_process("status", "study.toml")
+    assert audit(study).ok

@@ -41,7 +41,7 @@ def test_api_steers_a_run():
             assert "paused already" in act(web, 409, **PAUSE)["detail"]
             act(web, action="propose", configuration={"x": 0.1})
             status = web.get("/api/status").json()
-            assert (status["run"], status["standing"]["paused"], status["events"]) == (
+            assert (status["run"], status["standing"]["paused"], status["events"]["accepted"]) == (
                 "running",
                 True,
                 len(system.calls),

@@ -62,12 +62,13 @@ def test_rate_reaches_the_drawn_boundary_just_where_the_trial_was_aborted():
     assert np.flatnonzero(costs >= bounds - 1e-9).tolist() == [len(costs) - 1]
 
 
-def test_boundary_of_a_mean_is_the_t_tests_at_the_last_look():
+def test_boundary_of_a_mean_is_the_t_tests_at_each_look():
     system = System(lambda c: 1.05 if c["x"] == 0 else 0.9)
     study, costs, bounds = aborted_by({"metric": "y", "limit": 1, "statistic": "mean"}, system)
     values = np.array([event["y"] for x, event in zip(system.xs(), system.events, strict=True) if x == 0])
-    at_the_boundary = stats.ttest_1samp(values - values.mean() + bounds[-1], 1, alternative="greater")
-    assert at_the_boundary.pvalue == pytest.approx(journal(study, "trial_started")[0]["levels"][0])
+    for seen, bound in ((values[:10], bounds[0]), (values, bounds[-1])):
+        at_the_boundary = stats.ttest_1samp(seen - seen.mean() + bound, 1, alternative="greater")
+        assert at_the_boundary.pvalue == pytest.approx(journal(study, "trial_started")[0]["levels"][0])
     assert costs[-1] == pytest.approx(values.mean())
     assert costs[-1] > bounds[-1]
 

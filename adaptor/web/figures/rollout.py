@@ -7,7 +7,6 @@ from itertools import accumulate
 import numpy as np
 from scipy import special
 
-from adaptor.loop.journal import Reading
 from adaptor.loop.tuning import Trial
 from adaptor.stats import guardrails as tests
 from adaptor.stats.running import Floats, Integers, Summaries
@@ -65,11 +64,12 @@ def guardrail(chronicle: Chronicle, search: Search, index: int) -> Figure | None
     costs: list[float | None] = []
     bounds: list[float | None] = []
     for trial, reading in seen[-MOST_PATHS:]:
-        path = dict(reading.path) | {reading.candidate.count: reading.candidate.mean}
-        counts = np.array(list(path))
-        times += [*map(clock, _times_of(chronicle, trial, counts)), None]
-        costs += [*path.values(), None]
-        bounds += [*boundary(rail, reading, counts, trial.started.levels[index]).tolist(), None]
+        last = reading.candidate
+        path = [*(each for each in reading.path if each[0] < last.count), (last.count, last.mean, last.squares)]
+        looks = Summaries(*map(np.array, zip(*path, strict=True)))
+        times += [*map(clock, _times_of(chronicle, trial, looks.count)), None]
+        costs += [*looks.mean.tolist(), None]
+        bounds += [*boundary(rail, looks, trial.started.levels[index]).tolist(), None]
     ends = [clock(_end_of(chronicle, trial)) for trial, _ in seen]
     span = [clock(seen[0][0].started.at.time), max(ends)]
     finals = [reading.candidate.mean for _, reading in seen]
@@ -100,19 +100,19 @@ def guardrail(chronicle: Chronicle, search: Search, index: int) -> Figure | None
         "Events that depend on each other, or a baseline that is itself over the limit, can raise the boundary. "
         "Looks are spaced evenly within each step."
     )
-    caption += " The boundary is drawn for the spread of the whole trial." if rail.statistic == "mean" else ""
     caption += f" The last {MOST_PATHS} trials are drawn in full." if len(seen) > MOST_PATHS else ""
     return figure(
         f"Guardrail: {rail.label}", caption, [*data, _span(chronicle, search, rail.limit)], _time_axis(), y, 320
     )
 
 
-def boundary(rail: Guardrail, reading: Reading, counts: Integers, level: float) -> Floats:
+def boundary(rail: Guardrail, looks: Summaries, level: float) -> Floats:
     """The lowest cost that aborts a trial after so many independent events; NaN where none does."""
+    counts = looks.count
     if rail.statistic == "mean":
-        spread = np.sqrt((reading.candidate.variance or 0.0) / counts)
+        spread = np.sqrt(looks.squares / np.maximum(counts - 1, 1) / counts)
         return np.asarray(rail.limit - special.stdtrit(counts - 1, level) * spread)
-    test = tests.projected_rate_over_limit if rail.rule == "published" else tests.rate_over_limit
+    test = tests.projected_rate_over_limit if rail.rule == "paper" else tests.rate_over_limit
     passes, rings = np.zeros_like(counts), counts + 1
     while (unsettled := rings - passes > 1).any():
         hits = (passes + rings) // 2

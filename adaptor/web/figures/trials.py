@@ -28,6 +28,7 @@ from adaptor.web.figures.base import (
 )
 from adaptor.web.views.trials import stage_of
 from adaptor.web.wording import number, own_scale, spelled
+from adaptor.words import counted
 
 MOST_BOXES, MOST_STAGES, SETTINGS_IN_A_TIP = 60, 8, 8
 
@@ -72,7 +73,7 @@ def by_stage(chronicle: Chronicle, search: Search) -> Figure | None:
         else "A point is a trial's median."
     )
     if blank := sum(bool(trial.ended) and not own.quantiles for trial, own, _ in arms):
-        caption += f" {blank:,} measured nothing, and are only in the table."
+        caption += f" The table also has {counted(blank, 'trial')} that measured nothing."
     y = metric_axis(
         objective, **({"type": "log", "minorloglabels": "complete"} if objective.transform == "log" else {})
     )
@@ -111,7 +112,8 @@ def best_so_far(search: Search) -> Figure | None:
     mean = "geometric mean" if objective.transform == "log" else "mean"
     caption = (
         f"The {mean} of each completed trial, corrected for drift where it had a control. Trial {records[-1][0]:,} "
-        f"leads with {number(records[-1][1])}. A leader owes something to luck, so only a confirmation can promote it."
+        f"leads with {number(records[-1][1])}. A leader owes something to luck, so the search may choose another, "
+        "and only a confirmation can promote one."
     )
     return figure("Best so far", caption, data, _trial_axis(search), metric_axis(objective))
 

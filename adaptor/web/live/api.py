@@ -9,9 +9,9 @@ from pydantic_core import PydanticSerializationError
 from adaptor.errors import InputError, UnavailableError
 from adaptor.loop.actions import Action
 from adaptor.loop.journal import Entry
-from adaptor.loop.progress import Progress
-from adaptor.result import Result, result_of
+from adaptor.result import EventCounts, Result, result_of
 from adaptor.standing import Standing, standing_of
+from adaptor.web.chronicle import Chronicle
 from adaptor.web.live.desk import carry_out, refusal_of
 from adaptor.web.live.followed import PATIENCE_SECONDS, Library
 from adaptor.web.views.state import Run, run_of
@@ -28,15 +28,24 @@ class Studies(BaseModel):
     studies: list[str]
 
 
+class SoFar(BaseModel):
+    trial: int
+    done: float = Field(description="From 0 to 1, of the events that it plans for.")
+    samples: int
+    mean: float | None
+    control_samples: int
+    control_mean: float | None
+    guardrails: dict[str, float]
+
+
 class Status(BaseModel):
     study: str
     run: Run = Field(description="A kill takes a few seconds to be noticed.")
     read_only: str | None = Field(description="Why it takes no action, if it takes none.")
-    events: int
-    rejected: int
+    events: EventCounts
     entries: int = Field(description="The journal's length.")
     standing: Standing | None = Field(description="What can be steered: open trials, queue, approvals, baselines.")
-    progress: Progress | None = Field(description="What the open trials have measured.")
+    progress: list[SoFar] = Field(description="What the open trials have measured.")
 
 
 class Outcome(BaseModel):
@@ -45,6 +54,23 @@ class Outcome(BaseModel):
 
 def _problems(**meanings: str) -> dict[int | str, dict[str, object]]:
     return {int(status[1:]): {"model": Problem, "description": meaning} for status, meaning in meanings.items()}
+
+
+def _so_far(chronicle: Chronicle) -> list[SoFar]:
+    still_open = {trial.started.trial for tuning in chronicle.knowledge.tunings for trial in tuning.open_trials}
+    return [
+        SoFar(
+            trial=each.trial,
+            done=each.done,
+            samples=each.candidate.plain.count,
+            mean=each.candidate.plain.mean if each.candidate.plain.count else None,
+            control_samples=each.control.plain.count,
+            control_mean=each.control.plain.mean if each.control.plain.count else None,
+            guardrails={cost.label: cost.candidate.mean for cost in each.readings if cost.candidate.count},
+        )
+        for each in (chronicle.progress.trials if chronicle.progress else ())
+        if each.trial in still_open
+    ]
 
 
 def api_of(library: Library) -> APIRouter:
@@ -78,11 +104,10 @@ def api_of(library: Library) -> APIRouter:
                 study=followed.name,
                 run=run_of(chronicle),
                 read_only=refusal_of(followed, chronicle),
-                events=chronicle.events,
-                rejected=chronicle.rejected,
+                events=EventCounts(accepted=chronicle.events - chronicle.rejected, rejected=chronicle.rejected),
                 entries=knowledge.entries,
                 standing=standing_of(knowledge) if knowledge.entries else None,
-                progress=chronicle.progress,
+                progress=_so_far(chronicle),
             )
 
     @api.get("/result", responses=_problems(_409="The study has not run."))

@@ -34,6 +34,8 @@ def carry_out(followed: Followed, action: actions.Action) -> str:
     with closing(open_store(followed.home, create=False)) as store:
         steering.act(store, followed.name, action, known, followed.study)
     with followed.chronicle(fresh=True) as chronicle:
+        if chronicle.knowledge.undelivered:
+            return "It stands in the journal, but the system cannot be reached, so it may not have changed."
         return _outcome(action, chronicle)
 
 
@@ -44,6 +46,8 @@ def _outcome(action: actions.Action, chronicle: Chronicle) -> str:
             return "Paused. No trial runs until you resume, not even after a restart."
         case actions.Resume():
             return f"Resumed.{down}"
+        case actions.Resend():
+            return "The run is up, and sees to that." if chronicle.running else "The system has its baseline."
         case actions.Abort():
             return f"Aborted trial {action.trial}."
         case actions.Approve():

@@ -19,6 +19,7 @@ from adaptor.web.sections import Window, through
 from adaptor.web.views.answer import certainty
 from adaptor.web.views.state import State, state_of
 from adaptor.web.views.trials import row_of
+from adaptor.words import counted
 
 ORDER = (
     *("answer", "approval", "now", "steering", "chooser"),
@@ -116,11 +117,8 @@ def _now(chronicle: Chronicle, view: View, may_act: bool) -> Markup:
         for trial in shown.items
     ]
     searching = here.open_trials and not here.search and not here.by_hand
-    place = (
-        f"The search has begun {len(here.proposed):,} of at most {knowledge.round.budget:,} trials."
-        if searching
-        else ""
-    )
+    most = "" if study.search.only_a_deadline else f", of at most {knowledge.round.budget:,}"
+    place = f"The search has begun {counted(len(here.proposed), 'trial')}{most}." if searching else ""
     place += " A trial of another situation waits until that returns." if waiting else ""
     several = knowledge.run.workers > 1
     return render("now", study=study, shown=shown, rows=rows, place=place, may_act=may_act, side_by_side=several)
@@ -130,7 +128,7 @@ def _steering(chronicle: Chronicle, view: View, refusal: str | None) -> Markup:
     knowledge = chronicle.knowledge
     standing = standing_of(knowledge)
     earlier = [
-        (fingerprint(f"{each.situation}{to}"), each.situation, to, each.configurations[to])
+        (fingerprint(f"{each.situation}{to}"), each.situation, to, each.configurations)
         for each in standing.baselines
         for to in reversed(range(len(each.configurations) - 1))
     ]
@@ -143,4 +141,5 @@ def _steering(chronicle: Chronicle, view: View, refusal: str | None) -> Markup:
         rollbacks=through(Window(5, view.baselines, live=True), earlier),
         shown=through(Window(8, view.jobs, live=True), standing.queue),
         refusal=refusal,
+        may_resend=not (refusal or chronicle.running) and (chronicle.killed or knowledge.undelivered),
     )

@@ -48,6 +48,14 @@ const drawPlots = (() => {
   addEventListener("pointerdown", (event) => (pressed = Boolean(event.target.closest?.(".plot"))), true);
   for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (pressed = false), true);
   for (const type of ["scroll", "toggle", "load"]) addEventListener(type, drawAll, { capture: true, passive: true });
+  // Plotly resizes a plot, but keeps the room that its legend took at the old width.
+  let width = innerWidth;
+  addEventListener("resize", () => {
+    if (width === innerWidth || !window.Plotly) return;
+    width = innerWidth;
+    for (const plot of document.querySelectorAll(".plot")) if (drawn.delete(plot)) Plotly.purge(plot);
+    drawAll();
+  });
   document.getElementById("plotly")?.addEventListener("load", drawAll);
   drawAll();
   return drawAll;

@@ -14,7 +14,7 @@ from adaptor.study import Study
 from adaptor.study.sections import Objective
 from adaptor.study.situations import key_of
 from adaptor.web.chronicle import Chronicle
-from adaptor.web.wording import amount, number
+from adaptor.web.wording import amount, number, settings
 from adaptor.words import counted, duration
 
 
@@ -70,7 +70,7 @@ def answer_of(chronicle: Chronicle) -> Answer:
 def _bounds(objective: Objective, alpha: float, verdict: Verdict) -> str:
     if not verdict.interval:
         return ""
-    low, high = (amount(objective, end) for end in sorted(verdict.interval, key=lambda end: -objective.sign * end))
+    low, high = (amount(objective, end) for end in sorted(verdict.interval, key=abs))
     low = low.removesuffix(f" {high.split()[-1]}")
     return f"With {100 - 200 * alpha:g}% confidence, {objective.metric} is between {low} and {high}."
 
@@ -98,7 +98,8 @@ def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: C
         )
     elif promotions and promotions[-1].verdict:
         study, verdict = promotions[-1].study, promotions[-1].verdict
-        headline = f"A better configuration is in force: {_gain(study, verdict)}."
+        again = " again" if len(promotions) > 1 else ""
+        headline = f"A better configuration is in force: {_gain(study, verdict)}{again}."
         former = (
             "the original baseline"
             if len(promotions) == 1
@@ -107,14 +108,16 @@ def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: C
         finding = f"In a test on fresh events, {_gain(study, verdict)} than under {former}."
         if verdict.means:
             finding += f" Its mean went from {number(verdict.means[0])} to {number(verdict.means[1])}."
-    elif any(each.situation == situation for each in knowledge.rollbacks) and not told.better:
+    elif (undone := [each for each in knowledge.rollbacks if each.situation == situation]) and not told.better:
         headline = "A promotion was rolled back: the original baseline is in force."
+        # Its verdict's figures would read as a claim about what is in force.
+        verdict, finding = Verdict(False, ""), f"{settings(undone[-1].undone)} was undone: {undone[-1].reason}."
     elif tuning.verdict and best and not study.promotion.enabled:
         headline = "The search has found its best. Promotion is switched off, so the baseline stays."
     elif tuning.verdict:
         headline = "The baseline stays: no candidate was promoted."
     else:
-        headline = "No verdict yet: the original baseline is in force."
+        headline = f"No verdict yet: {_on_trial(chronicle, situation) or 'the original baseline is in force'}."
         if chronicle.running and told.reason == "There is no verdict yet.":
             finding = "The search's best replaces the baseline only by beating it in a test on fresh events."
     objective, alpha = study.objective, study.promotion.alpha
@@ -136,6 +139,16 @@ def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: C
     )
 
 
+def _on_trial(chronicle: Chronicle, situation: Situation) -> str | None:
+    knowledge = chronicle.knowledge
+    trials = knowledge.latest_in(situation).open_trials
+    if not (trials and chronicle.running and situation == knowledge.situation) or knowledge.paused or knowledge.held:
+        return None
+    if len(trials) > 1:
+        return f"{len(trials):,} trials are running"
+    return f"trial {trials[0].started.trial} has {trials[0].started.steps[trials[0].step].share:.0%} of the traffic"
+
+
 def _gain(study: Study, verdict: Verdict) -> str:
     return f"{study.objective.metric} is {amount(study.objective, verdict.difference or 0)}"
 
@@ -150,12 +163,15 @@ def _cost(chronicle: Chronicle, result: Result) -> str:
     served = sum(ended.candidate.plain.count + ended.candidate.unscored for ended in ends)
     span = duration(max(ended.at.time for ended in ends) - knowledge.trials[0].started.at.time)
     spent = f"{counted(len(ends), 'trial')}{cut} put {counted(served, 'event')} on a candidate, over {span}."
+    if not any(ended.candidate.plain.count for ended in ends):
+        return f"{spent} None of them measured anything."
     if result.harm.cost is None:
         return f"{spent} The baseline was not measured beside them, so their cost against it is not known."
     earlier = any(search.round is not knowledge.round for search in chronicle.searches.values())
     which, objective = "Those since the search was last set up" if earlier else "They", knowledge.study.objective
     if not result.harm.cost:
-        return f"{spent} {which} did no worse than the baseline."
-    lost = f"{'added' if objective.sign > 0 else 'lost'} {number(result.harm.cost)} of {objective.metric}"
+        apart = " Failures and broken guardrails are not in that sum." if statuses else ""
+        return f"{spent} {which} did no worse than the baseline in {objective.metric}.{apart}"
     repaid = f" The gain repays that in {counted(after, 'event')}." if (after := result.harm.repaid_after) else ""
-    return f"{spent} {which} {lost} against the baseline, summed over their events.{repaid}"
+    worse = f"did worse than the baseline by {number(result.harm.cost)} in {objective.metric}"
+    return f"{spent} {which} {worse}, summed over their events.{repaid}"

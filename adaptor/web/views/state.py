@@ -7,7 +7,6 @@ from typing import Literal
 
 from adaptor.standing import activity_of
 from adaptor.web.chronicle import Chronicle
-from adaptor.web.wording import sentence
 
 Run = Literal["never", "running", "ended", "killed"]
 
@@ -39,9 +38,13 @@ def state_of(chronicle: Chronicle) -> State:
     if not knowledge.entries:
         return State("Not started", "plain")
     activity, end = activity_of(knowledge), knowledge.run_end
+    if knowledge.undelivered:
+        retries = "The run keeps trying." if chronicle.running else "Once it can be reached, send the baseline again."
+        alert = "The system could not be reached, and may still have an earlier baseline or a candidate."
+        return State("System unreached", "bad", f"{alert} {knowledge.undelivered} {retries}")
     if chronicle.killed:
         exposed = knowledge.tuning.open_trials and not (knowledge.paused or knowledge.held)
-        trial = " Its trial may still be in force: pausing withdraws it." if exposed else ""
+        trial = " Its trial may still be in force: sending the baseline withdraws it." if exposed else ""
         alert = f"The run was killed, or has lost its store. Nothing is watching the system.{trial}"
         return State("Run killed", "bad", f"{alert} Run the study again to resume.")
     if knowledge.paused:
@@ -51,10 +54,10 @@ def state_of(chronicle: Chronicle) -> State:
     if end and activity == "finished" and not knowledge.run.watch:
         return State("Finished", "plain")
     if end:
-        alert = f"The run is down, and nothing is watching the system. {sentence(end.reason)}"
+        alert = f"The run is down, and nothing is watching the system. Why: {end.reason.rstrip('.')}."
         return State("Run down", "warn", f"{alert} Run the study again to resume.")
     if knowledge.held:
-        return State("On hold", "bad", f"On hold: no trial runs until this is over. {sentence(knowledge.held)}")
+        return State("On hold", "bad", f"On hold. No trial runs until this is over: {knowledge.held.rstrip('.')}.")
     if activity == "planning" and not knowledge.situation_seen:
         return State("Waiting for an event", "good")
     return State(_DOING[activity], "warn" if activity == "approval" else "good")

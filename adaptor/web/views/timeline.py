@@ -45,6 +45,8 @@ def wish(action: actions.Action | None) -> str:
             return f"drop job {action.job}"
         case actions.Move():
             return f"move job {action.job} to place {action.place}"
+        case actions.Resend():
+            return "send the baseline again"
         case actions.AcceptPlan():
             return "accept the plan"
     return action.action if action else "do something unknown"
@@ -53,7 +55,7 @@ def wish(action: actions.Action | None) -> str:
 def _of_the_run(entry: journal.Entry) -> tuple[str, Tone] | None:
     match entry:
         case journal.RoundOpened():
-            return f"The search was set up, with a budget of {counted(entry.budget, 'trial')} a situation.", "plain"
+            return f"The search was set up, for at most {counted(entry.budget, 'trial')} a situation.", "plain"
         case journal.RunStarted():
             return "A run started.", "plain"
         case journal.RunEnded():
@@ -62,6 +64,10 @@ def _of_the_run(entry: journal.Entry) -> tuple[str, Tone] | None:
             return f"On hold: {entry.reason}", "bad"
         case journal.Released():
             return "No longer on hold.", "plain"
+        case journal.Undelivered():
+            return f"The system could not be reached: {entry.reason}", "bad"
+        case journal.Delivered():
+            return "The system was reached again.", "plain"
         case journal.Acted():
             refusal = f" Refused: {entry.refusal}" if entry.refusal else ""
             return f"An operator asked to {wish(entry.action)}.{refusal}", "person"
