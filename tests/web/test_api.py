@@ -54,7 +54,7 @@ def test_api_steers_a_run():
         assert web.get("/api/result").json() == json.loads(in_process("status", "study.toml", "--json"))
         assert web.get("/api/journal", params={"start": 2, "limit": 3}).json() == journal(study)[2:5]
         described = web.get("/openapi.json").json()["paths"]["/api/actions"]["post"]["requestBody"]
-        assert len(described["content"]["application/json"]["schema"]["oneOf"]) == 10
+        assert len(described["content"]["application/json"]["schema"]["oneOf"]) == 11
         assert "A better" not in Read(web.get("/report").text).text
     assert audit(study).ok
 
