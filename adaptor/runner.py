@@ -253,4 +253,6 @@ class Runner:
             with suppress(AdaptorError):
                 cause = f"it failed: {error}" if isinstance(error, Exception) else "it was interrupted"
                 self.loop.stop(cause, time.time())
+                unreached = None if self._sent == self._fallback else "The run failed, and could not send it."
+                self.loop.sent(unreached, time.time())
                 self._commit()
