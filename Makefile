@@ -12,7 +12,7 @@ demo: install
 # Three workers on two cores, since many tests wait for a server.
 test: install
 	@$(BIN)/python -m compileall -q adaptor exemplars
-	$(SERVICES) run $(BIN)/pytest -n 3 --dist worksteal $(TESTS)
+	$(SERVICES) run $(BIN)/pytest -n 3 --dist worksteal --durations 15 $(TESTS)
 
 services:
 	@$(SERVICES) start

@@ -1,5 +1,8 @@
 """The errors that adaptor explains to its user, with no traceback."""
 
+import shlex
+import sys
+
 
 class AdaptorError(Exception):
     """A failure at run time. The command line exits with status 1."""
@@ -25,4 +28,6 @@ class MissingExtraError(InputError):
     """A feature needs packages that are not installed."""
 
     def __init__(self, feature: str, extra: str) -> None:
-        super().__init__(f"{feature} needs the extra '{extra}'. In adaptor's folder, run: pip install \".[{extra}]\"")
+        # With this very Python, pip finds adaptor installed, and only adds the extra's packages.
+        command = f'{shlex.quote(sys.executable)} -m pip install "adaptor[{extra}]"'
+        super().__init__(f"{feature} needs the extra '{extra}'. Add it with: {command}")

@@ -68,7 +68,7 @@ def test_the_readme_tunes_its_cache_and_rolls_it_back(capsys):
     result = runpy.run_path("tune.py")["result"]
 
     assert result.promoted
-    assert 5 < result.configuration["ttl"] <= 300  # beyond that, over 5% of the answers are stale
+    assert 5 < result.configuration["ttl"] <= 150  # beyond that, over 5% of the answers are stale
     assert result.verdict.reason in capsys.readouterr().out
     run_commands("README.md")
     assert "cache" in Path("report.html").read_text("utf-8")

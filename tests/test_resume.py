@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import adaptor
-from systems import COMPLAINTS, System, X, listing, stored, study
+from systems import COMPLAINTS, System, X, audit, listing, stored, study
 
 SLOW_RUN = """
 import random, time, adaptor, systems
@@ -37,6 +37,13 @@ def running(monkeypatch):
             time.sleep(0.05)
         yield process
         process.kill()
+
+
+def test_study_that_measured_nothing_may_change_in_any_way():
+    adaptor.run(listing(0.1, rollout={"steps": [1.0]}), lambda _: 1 / 0)
+    other = study(parameters={"z": X}, search={"strategy": "list", "configurations": [{"z": 0.1}]})
+    assert adaptor.run(other, System(lambda c: c["z"])).configuration == {"z": 0.1}
+    assert audit(other).ok
 
 
 def test_killed_run_resumes_where_it_was(running):

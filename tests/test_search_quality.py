@@ -89,6 +89,21 @@ def test_guardrail_readings_keep_the_search_within_the_limit():
     assert 1.05 < result.best["a"] + result.best["b"] < 1.21
 
 
+def test_winner_stays_far_enough_from_a_limit_for_its_confirmation():
+    def promoted(seed):
+        system = System(lambda c: -c["x"], complaints=lambda c: 0.2 * c["x"], seed=seed)
+        tables = {
+            "sampling": {"samples": 400},
+            "rollout": {"steps": [1.0]},
+            "promotion": {"samples": 400, "blocks": 10},
+        }
+        parameters, search = {"x": X | {"baseline": 0.0}}, {"budget": 6}
+        tuned = study(name=f"s{seed}", seed=seed, parameters=parameters, guardrails=COMPLAINTS, search=search, **tables)
+        return adaptor.run(tuned, system).configuration["x"]
+
+    assert sum(0.2 < promoted(seed) < 0.6 for seed in range(8)) >= 7
+
+
 def test_rate_guardrail_with_a_limit_of_zero():
     tuned = study(guardrails=[COMPLAINTS[0] | {"limit": 0}], **QUICK)
 

@@ -63,7 +63,7 @@ class LiveView:
 
     def _report(self, knowledge: Knowledge) -> None:
         """Prints what has happened since the last call; at the first, only what waits for a person."""
-        lines = [trial_line(trial_result(trial)) for trial in self._unreported(knowledge)]
+        lines = [f"{trial_line(trial_result(trial))}\n    {_changes(trial)}" for trial in self._unreported(knowledge)]
         for tuning in knowledge.tunings if knowledge.run.watch else ():
             where = f" in {describe(tuning.situation)}" if tuning.situation else ""
             lines += [f"Verdict{where}: {tuning.verdict.reason}"] if tuning.verdict else []
@@ -98,6 +98,11 @@ class LiveView:
         trials, self._trials = [*self._open, *knowledge.trials[self._trials :]], len(knowledge.trials)
         self._open = [trial for trial in trials if not trial.ended]
         return [trial for trial in trials if trial.ended]
+
+
+def _changes(trial: Trial) -> str:
+    tried, baseline = trial.started.configuration, trial.started.baseline
+    return describe({name: value for name, value in tried.items() if value != baseline[name]}) or "the baseline"
 
 
 def _panel(loop: Loop) -> RenderableType:

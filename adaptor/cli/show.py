@@ -48,10 +48,8 @@ def show_result(result: Result, as_json: bool, in_detail: bool) -> None:
             if result.harm.repaid_after
             else ""
         )
-        out.print(
-            f"The trials cost {number(result.harm.cost)} more than the baseline, summed over their events.{repaid}",
-            soft_wrap=True,
-        )
+        cost = f"The trials cost {number(result.harm.cost, ',.6g')} more of the objective than the baseline"
+        out.print(f"{cost}, summed over their events.{repaid}", soft_wrap=True)
     return None
 
 
@@ -119,7 +117,14 @@ def _situation(out: Console, result: SituationResult, in_detail: bool) -> None:
 def _model(out: Console, model: Model, most: int, in_detail: bool) -> None:
     shown = model.effects[:most]
     rows = [
-        (" x ".join(e.factors), e.df, number(e.F), number(e.p, ".2g"), number(e.omega_squared, ".3f")) for e in shown
+        (
+            " x ".join(e.factors),
+            e.df,
+            number(e.F),
+            "< 1e-300" if e.p == 0 else number(e.p, ".2g"),
+            number(e.omega_squared, ".3f"),
+        )
+        for e in shown
     ]
     out.print(table(["effect", "df", "F", "p", "omega squared"], rows))
     if len(model.effects) > most:
@@ -139,7 +144,8 @@ def _verdict(out: Console, verdict: Verdict, headline: str) -> None:
     out.print(text(headline, "bold green" if verdict.better else "bold"), text(verdict.reason), soft_wrap=True)
     if verdict.interval:
         out.print(
-            f"Difference {number(verdict.difference)} (interval {' to '.join(map(number, verdict.interval))}), "
+            f"Difference on the tested scale {number(verdict.difference)} "
+            f"(interval {' to '.join(map(number, verdict.interval))}), "
             f"Cohen's d {number(verdict.cohens_d, '.2f')}, power {number(verdict.power, '.0%')}, test {verdict.test}.",
             soft_wrap=True,
         )

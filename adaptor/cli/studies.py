@@ -27,7 +27,7 @@ def demo(as_json: AsJson = False) -> None:
     study.write_text(f'{text}\n[store]\npath = "adaptor.db"\n', encoding="utf-8")
     typer.echo(
         "Tuning the seven parameters of CrowdNav's router in a live SUMO simulation.\n"
-        "The demo starts from a poorly tuned baseline, so there is a gain to find.\n",
+        "The demo starts from a poorly tuned baseline, so there is a gain to find. It takes a minute or two.\n",
         err=as_json,
     )
     run(study, as_json)

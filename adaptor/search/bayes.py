@@ -38,7 +38,10 @@ class Bayes:
         if len(history.eligible()) < 2:
             return history.best_measured(self._study.objective.sign)
         with one_thread():
-            return Outlook(self._study, self._space, history).best
+            outlook = Outlook(self._study, self._space, history)
+            return (
+                outlook.best_to_confirm() if self._study.guardrails and self._study.promotion.enabled else outlook.best
+            )
 
     def _propose(self, history: History) -> Proposal | None:
         informed = history.knowledge and has_a_lesson(points_of(self._study, self._space, history)[1])

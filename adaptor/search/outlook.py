@@ -114,6 +114,14 @@ class Outlook:
         held_is_vaguer = self.held == self.best and belief.variance[0] > belief.variance[rival]
         return self.held if held_is_vaguer else rivals[rival - 1]
 
+    def best_to_confirm(self) -> Configuration | None:
+        """The gain to expect of a confirmation: a slightly worse candidate may be far surer to pass its guardrails."""
+        eligible = [configuration for configuration, _ in self._history.eligible()]
+        rows = self._space.positions([self._history.baseline, *eligible])
+        loss = self._surrogate.belief(rows).mean
+        expected = (loss[0] - loss[1:]) * np.exp(self._risk.log_shown_within(rows[1:]))
+        return eligible[int(expected.argmax())] if expected.max(initial=0) > 0 else self.best
+
     def _is_alike(self, row: Floats) -> bool:
         """To a trial, but for the last digits. The radius shrinks in a long search, which would fill the space."""
         radius = min(ALIKE, 0.2 / max(len(self._tried), 1))

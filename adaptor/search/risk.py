@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtri
 
 from adaptor.directive import Configuration
 from adaptor.search.base import History
@@ -26,6 +26,8 @@ class Risk:
         costs = [(cell.configuration, cell.costs) for cell in cells[-MOST_KNOWLEDGE:]]
         costs += [(trial.configuration, trial.costs) for trial in history.trials]
         self._guardrails: list[Surrogate] = []
+        self._proofs: list[tuple[float, float]] = []
+        """For each guardrail: the variance of a confirmation's reading, and how far under the limit that must lie."""
         for guardrail in study.guardrails:
             label = guardrail.label
             read = [(each, own[label]) for each, own in costs if own.get(label, Summary()).count]
@@ -35,6 +37,9 @@ class Risk:
                 points = _excess(guardrail, space, read, control)
                 # What is far from all that was measured may as well be over the limit as under it.
                 self._guardrails.append(Surrogate(space.ordered, points, usual=0.0))
+                noise = float(np.median(points.noise * [each.count for _, each in read])) / study.confirmation_samples
+                lenient = guardrail.limit == 0 or (control.count > 0 and control.mean > guardrail.limit)
+                self._proofs.append((noise, 0.0 if lenient else -float(ndtri(guardrail.alpha)) * math.sqrt(noise)))
         self._all = list(self._guardrails)
         if any(trial.failed for trial in history.trials):
             rows = space.positions([history.baseline, *(trial.configuration for trial in history.trials)])
@@ -46,6 +51,14 @@ class Risk:
 
     def log_within_guardrails(self, rows: Floats) -> Floats:
         return _log_below_zero(self._guardrails, rows)
+
+    def log_shown_within(self, rows: Floats) -> Floats:
+        """That a confirmation shows each guardrail to hold. At the limit it does not, though the cost be within it."""
+        chance = np.zeros(len(rows))
+        for surrogate, (noise, margin) in zip(self._guardrails, self._proofs, strict=True):
+            belief = surrogate.belief(rows)
+            chance += log_ndtr(-(belief.mean + margin) / np.sqrt(belief.variance + noise))
+        return chance
 
 
 def _log_below_zero(surrogates: list[Surrogate], rows: Floats) -> Floats:

@@ -116,6 +116,10 @@ def _remarks(roles: Roles, held: Holdings) -> list[str]:
         names = [name for name, each in unused.items() if each == reason]
         more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
         remarks.append(f"Not used ({reason}): {', '.join(names[:10])}{more}.")
+    if others := [name for name, reason in unused.items() if reason == "another metric"][:10]:
+        remarks.append(
+            f"Nothing guards {', '.join(others)}: a winner may be worse in that, unless you add a guardrail."
+        )
     return remarks
 
 

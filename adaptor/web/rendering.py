@@ -35,7 +35,7 @@ def asset(name: str) -> str:
     # Found without importing plotly, which is slow.
     spec = find_spec("plotly")
     if spec is None or spec.origin is None:
-        raise InputError("Plots need the package plotly. In adaptor's folder, run: pip install .")
+        raise InputError("Plots need the package plotly. Install it with pip.")
     return (Path(spec.origin).parent / "package_data" / PLOTLY).read_text(encoding="utf-8")
 
 

@@ -63,6 +63,8 @@ def answer_of(chronicle: Chronicle) -> Answer:
         headline = (
             f"A better configuration is in force in {promoted or 'none'} of {len(situations)} situations{waiting}."
         )
+    if knowledge.round.offers:
+        headline = headline.replace("A better configuration is in force", "A better configuration would be promoted", 1)
     replay = ["This is a replay of recorded data: it changed no system."] if knowledge.round.offers else []
     return Answer(headline, situations, _cost(chronicle, result), [*replay, *result.notes])
 
