@@ -9,10 +9,10 @@ SERVICES := $(PYTHON) -m scripts.services
 demo: install
 	@$(BIN)/adaptor demo
 
-# Three workers on two cores, since many tests wait for a server.
+# Three workers on two cores, since many tests wait for a server. Idle BLAS threads would only take from them.
 test: install
 	@$(BIN)/python -m compileall -q adaptor exemplars
-	$(SERVICES) run $(BIN)/pytest -n 3 --dist worksteal --durations 15 $(TESTS)
+	OPENBLAS_NUM_THREADS=1 $(SERVICES) run $(BIN)/pytest -n 3 --dist worksteal --durations 15 $(TESTS)
 
 services:
 	@$(SERVICES) start

@@ -46,8 +46,10 @@ class Site(ExitStack):
         }
         return write_study(defaults | tables)
 
-    def spawn(self, command="run"):
-        arguments = [sys.executable, "-m", "adaptor", command, "study.toml"]
+    def spawn(self, command="run", first=None):
+        """`first` is code that runs before the command."""
+        program = ["-c", f"{first}; from adaptor.cli import main; main()"] if first else ["-m", "adaptor"]
+        arguments = [sys.executable, *program, command, "study.toml"]
         log = self.enter_context(Path("processes.log").open("a"))  # noqa: SIM115
         process = self.enter_context(subprocess.Popen(arguments, stdout=log, stderr=log))
         self.callback(process.kill)

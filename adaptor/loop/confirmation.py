@@ -114,6 +114,8 @@ class Confirmation:
 
 def _spoilt(control: ArmRecord, candidate: ArmRecord) -> str | None:
     """A candidate whose bad events cannot be scored would look good on those that are left."""
+    if not candidate.unscored:
+        return None
     theirs, ours = (
         Summary(total, arm.unscored / total)
         for arm in (control, candidate)

@@ -23,7 +23,7 @@ def needs_round(knowledge: Knowledge, study: Study, again: bool) -> bool:
         tuning = knowledge.tuning
         broken = bool(tuning.ended) and all(ended.status in ("failed", "inconclusive") for _, ended in tuning.ended)
         return again or (tuning.verdict is not None and broken and not tuning.by_hand)
-    if not knowledge.stamp.position:  # nothing was measured, as when a template is first tried
+    if knowledge.run_end and not knowledge.stamp.position:  # nothing was measured, as when a template is first tried
         return True
     listed = "".join(f"\n  {change}" for change in changes)
     if _meaning(stored) != _meaning(study):

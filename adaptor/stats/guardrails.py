@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from adaptor.stats.running import Floats, Integers, Summaries
 from adaptor.stats.summary import Summary
@@ -37,6 +37,8 @@ def projected_rate_over_limit(candidate: Summaries, limit: float) -> Floats:
 
 def rate_over_baseline(candidate: Summaries, baseline: Summaries) -> Floats:
     """Fisher's exact test."""
+    from scipy import stats  # It would be two fifths of every command's start, and few runs come here.
+
     hits = _hits(candidate)
     everyone = candidate.count + baseline.count
     return np.asarray(stats.hypergeom.sf(hits - 1, everyone, hits + _hits(baseline), candidate.count))

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from adaptor.stats.guardrails import LOOK_EVERY, binomial_tail
-from adaptor.stats.running import Integers
+from adaptor.stats.running import Floats, Integers
 
 # Past this many looks the counts are as good as normal, and exact sums would take seconds.
 EXACT_LOOKS = 2000
@@ -52,7 +52,7 @@ def alarm_hits(counts: Integers, limit: float, level: float) -> Integers:
 def crossing_chance(counts: Integers, boundary: Integers, rate: float) -> float:
     """The exact chance that the hits reach the boundary at some look."""
     gaps = np.diff(counts, prepend=0).tolist()
-    growth = {gap: stats.binom.pmf(np.arange(gap + 1), gap, rate) for gap in set(gaps)}
+    growth = {gap: _binomial(gap, rate) for gap in set(gaps)}
     alive, fewest, crossed = np.ones(1), 0, 0.0
     for gap, hits in zip(gaps, boundary.tolist(), strict=True):
         alive = np.convolve(alive, growth[gap])
@@ -71,8 +71,19 @@ def _later_crossings(level: float, first: int, last: int) -> float:
     logs = np.linspace(math.log(z / math.sqrt(last)), math.log(z / math.sqrt(first)), 200)
     half = np.exp(logs) / 2
     below = special.ndtr(half)
-    overshoot = (below - 0.5) / half / (half * below + stats.norm.pdf(half))
-    return z * float(stats.norm.pdf(z)) * float(np.trapezoid(overshoot, logs))
+    overshoot = (below - 0.5) / half / (half * below + _density(half))
+    return z * float(_density(z)) * float(np.trapezoid(overshoot, logs))
+
+
+def _density(z: float | Floats) -> Floats:
+    return np.asarray(np.exp(-np.square(z) / 2) / math.sqrt(2 * math.pi))
+
+
+def _binomial(events: int, rate: float) -> Floats:
+    """The chance of each number of hits."""
+    hits, misses = np.arange(events + 1), np.arange(events, -1, -1)
+    ways = special.gammaln(events + 1) - special.gammaln(hits + 1) - special.gammaln(misses + 1)
+    return np.asarray(np.exp(ways + special.xlogy(hits, rate) + special.xlog1py(misses, -rate)))
 
 
 def _highest_level(false_alarms: Callable[[float], float], alpha: float) -> float:

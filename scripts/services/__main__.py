@@ -76,8 +76,10 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> int:
     options = parse_arguments()
     servers = [
-        Kafka(options.folder / "kafka", options.kafka_port),
-        Elasticsearch(options.folder / "elasticsearch", options.elasticsearch_port),
+        Kafka(options.folder / "kafka", options.kafka_port, short_lived=options.action == "run"),
+        Elasticsearch(
+            options.folder / "elasticsearch", options.elasticsearch_port, short_lived=options.action == "run"
+        ),
     ]
     for number in ENDING_SIGNALS:
         signal.signal(number, interrupt)

@@ -36,7 +36,7 @@ def test_lag_falls_as_a_resumed_run_catches_up(site):
         try:
             eventually(lambda: seen or run.done())
             first, health = seen[0]
-            assert (first["lag_events", "loop"], first["phase", "held"], health) == (BACKLOG, 1, ("held", 200, 503))
+            assert (first["lag_events", "loop"], first["activity", "held"], health) == (BACKLOG, 1, ("held", 200, 503))
             last = eventually(lambda: (found := scrape(port))["events_rejected_total"] == BACKLOG and found)
             assert (last["lag_events", "loop"], ("lag_seconds", "loop") in last) == (0, True)
             eventually(lambda: probe(port) == ("turning", 200, 200))

@@ -17,6 +17,7 @@ from live_system import Service, Site, stored_events
 from systems import audit, eventually, journal
 
 ENDLESS = {"sampling": {"samples": 10**6}}
+SHORT_CLAIM = "from adaptor.stores.elastic import lease; lease.LEASE_SECONDS = 1.5"
 
 
 def begin(study):
@@ -45,8 +46,12 @@ def test_twenty_kills_lose_nothing_and_the_share_never_jumps(site, kind, request
     begin(study)
     service, chance = Service(site), random.Random(0)
     for kills in range(20):
-        process = site.spawn()
+        # The store's own tests wait out a killed run's claim in full.
+        process = site.spawn(first=SHORT_CLAIM if kind == "elasticsearch" else None)
         eventually(lambda runs=kills + 2: len(journal(study, "run_started")) == runs, seconds=60)
+        if kills % 5 == 4:  # on a slow machine, every kill would otherwise come while it catches up
+            begun = len(journal(study, "trial_started"))
+            eventually(lambda begun=begun: len(journal(study, "trial_started")) > begun)
         time.sleep(chance.uniform(0, 2))
         process.kill()
         process.wait()
