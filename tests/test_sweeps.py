@@ -63,3 +63,8 @@ def test_surface_keeps_the_control_with_the_baseline_that_a_promotion_replaced()
     with closing(open_store(tuned)) as store:
         predictions = predict(read_journal(store, "test"), [({}, {}), ({}, {"x": 2})])
     assert [each.value for each in predictions] == pytest.approx([0, 20], abs=0.1)
+
+
+def test_sweep_changes_the_whole_system_unless_its_rollout_has_steps():
+    assert sweep(rollout={"stop_worse": False}).rollout.steps == (1.0,)
+    assert sweep(rollout={"steps": [0.5]}).rollout.steps == (0.5,)

@@ -85,14 +85,14 @@ class Study(Section):
     def _defaults_by_target(cls, data: Any) -> Any:
         if not isinstance(data, Mapping):
             return data
-        target, search, sampling = (_table(data, key) for key in ("target", "search", "sampling"))
+        target, search = _table(data, "target"), _table(data, "search")
         kind = target.get("type")
         # Some targets cannot split traffic, and a test bed has none to protect. Kafka's is live, whatever the search.
         sweeps = str(search.get("strategy")) in SWEEPS and kind != "kafka"
         if sweeps or target.get("protocol") == "plain" or kind in ("replay", "command", "http"):
-            data = {"rollout": {"steps": [1.0]}, **data}
-        if kind == "command" and (sampling or "sampling" not in data):
-            data = {**data, "sampling": {"samples": RUNS_OF_A_COMMAND, **sampling}}
+            data = _with_default(data, "rollout", steps=[1.0])
+        if kind == "command":
+            data = _with_default(data, "sampling", samples=RUNS_OF_A_COMMAND)
         return data
 
     @model_validator(mode="after")
@@ -199,3 +199,8 @@ class Study(Section):
 
 def _table(data: Mapping[str, Any], key: str) -> Mapping[str, Any]:
     return data[key] if isinstance(data.get(key), Mapping) else {}
+
+
+def _with_default(data: Mapping[str, Any], key: str, **defaults: Any) -> Mapping[str, Any]:
+    table = data.get(key, {})
+    return {**data, key: {**defaults, **table}} if isinstance(table, Mapping) else data

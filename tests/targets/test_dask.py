@@ -17,7 +17,7 @@ from adaptor.checkup import check_study
 from adaptor.errors import UnavailableError
 from adaptor.targets.bench import cluster as dask_pool
 from beds import BASELINE, FAMILY, alive, eventually, noted, poll_until, shell, started, sweep, trying
-from systems import audit, stored
+from systems import audit, stored, study
 
 
 def local_cluster(workers, **options):
@@ -51,6 +51,26 @@ def test_a_closure_runs_on_the_cluster(on_dask):
 
     assert [trial.mean for trial in result.trials] == pytest.approx([5.1, 5.2, 5.3])
     assert result.events.accepted == 60
+
+
+def test_crowdnav_runs_on_the_cluster(on_dask):
+    ticks = "re_route_every_ticks"
+    tuned = study(
+        parameters={ticks: {"type": "int", "low": 10, "high": 70, "baseline": 60}},
+        objective={"metric": "overhead"},
+        search={"strategy": "grid", "points": 2},
+        sampling={"samples": 10},
+        rollout={"steps": [1.0]},
+        promotion={"enabled": False},
+        target={"type": "crowdnav", "regular_cars": 0, "smart_cars": 20},
+        parallel=on_dask,
+    )
+    trials = adaptor.run(tuned).trials
+
+    assert [(trial.status, trial.samples >= 10, 1 <= trial.mean < 5) for trial in trials] == [
+        ("completed", True, True)
+    ] * 2
+    assert audit(tuned).ok
 
 
 def test_check_counts_the_threads_and_looks_for_the_program_on_a_worker(on_dask):

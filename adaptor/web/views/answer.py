@@ -65,6 +65,8 @@ def answer_of(chronicle: Chronicle) -> Answer:
         )
     if knowledge.round.offers:
         headline = headline.replace("A better configuration is in force", "A better configuration would be promoted", 1)
+    elif knowledge.undelivered:
+        headline = headline.replace(" is in force", " should be in force", 1)
     replay = ["This is a replay of recorded data: it changed no system."] if knowledge.round.offers else []
     return Answer(headline, situations, _cost(chronicle, result), [*replay, *result.notes])
 
