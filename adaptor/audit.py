@@ -104,7 +104,8 @@ class _Replay:
     def recommend(self, history: History) -> Configuration | None:
         entry = self._entries[self.checked]
         best = entry.best if isinstance(entry, journal.SearchEnded) else None
-        return best if best in [history.baseline, *(each for each, _ in history.eligible())] else None
+        measured = [each for each, _ in history.eligible()] + ([history.baseline] if history.control.count else [])
+        return best if best in measured else None
 
     def forecast(self, history: History) -> Forecast | None:
         entry = self._entries[self.checked]
