@@ -1,11 +1,12 @@
 """Studies of commands, and a look at the processes that they start."""
 
-import time
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import psutil
 
+import systems
 from adaptor.directive import Arm, Directive, Split
 from adaptor.events import Demand
 from adaptor.targets import open_function, open_target
@@ -26,12 +27,7 @@ def sweep(*xs, metric="y", **tables):
     return listing(*xs, **once | {"objective": {"metric": metric}} | tables)
 
 
-def eventually(condition, seconds=30):
-    give_up = time.monotonic() + seconds
-    while not (outcome := condition()):
-        assert time.monotonic() < give_up, "it never came about"
-        time.sleep(0.02)
-    return outcome
+eventually = partial(systems.eventually, seconds=30)
 
 
 def noted(name="pids"):

@@ -210,14 +210,13 @@ class Knowledge:
         undone = [each.undone for each in self.rollbacks if each.situation == self.situation]
         barred = [each for each in undone if undone.count(each) > 1]
         trials = [replace(each, harmful=True) if each.configuration in barred else each for each in tuning.outcomes()]
-        running = (trial.started.configuration for trial in tuning.open_trials)
         return History(
             self.situation,
             self.baseline,
             tuning.control,
             knowledge,
             tuple(trials),
-            pending=(*running, *(job.configuration for job in tuning.queue)),
+            pending=tuple(tuning.pending),
             asked=(*tuning.proposed, *(job.configuration for job in tuning.queue if not job.by_hand)),
             dropped=(*tuning.dropped, *self.vetoed),
             exploitation=tuning.exploitation,

@@ -94,8 +94,7 @@ def _propose(knowledge: Knowledge, action: actions.Propose, at: Stamp) -> list[E
     busy = tuning.alarm or tuning.open_trials if tuning.verdict else tuning.search
     _require(not busy, "A confirmation is under way, or waits for approval. Propose it after the verdict.")
     _require(configuration not in knowledge.vetoed, "An operator has rolled it back. Only --again lets it be tried.")
-    pending = [job.configuration for job in tuning.queue] + [t.started.configuration for t in tuning.open_trials]
-    _require(configuration not in pending, f"It is pending already: {describe(configuration)}.")
+    _require(configuration not in tuning.pending, f"It is pending already: {describe(configuration)}.")
     jobs = list(tuning.queue)
     job = Job(number=knowledge.jobs + 1, configuration=configuration, by_hand=True)
     jobs.insert(min((action.place or len(jobs) + 1) - 1, len(jobs)), job)

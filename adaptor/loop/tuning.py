@@ -69,6 +69,11 @@ class Tuning:
                 self._costs[guardrail] = self.baseline_cost(guardrail) + reading.control
 
     @property
+    def pending(self) -> list[Configuration]:
+        """Running, or waiting in the queue."""
+        return [trial.started.configuration for trial in self.open_trials] + [job.configuration for job in self.queue]
+
+    @property
     def confirmation(self) -> TrialEnded | None:
         return next((ended for started, ended in reversed(self.ended) if started.phase == "confirmation"), None)
 

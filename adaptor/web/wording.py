@@ -50,10 +50,6 @@ def place(situation: Mapping[str, Value]) -> str:
     return f" in {settings(situation)}" if situation else ""
 
 
-def sentence(text: str) -> str:
-    return f"{text[:1].upper()}{text[1:].rstrip('.')}."
-
-
 def own_scale(objective: Objective, tested: float) -> float:
     return math.exp(min(tested, 700)) if objective.transform == "log" else tested
 

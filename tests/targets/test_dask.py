@@ -90,7 +90,7 @@ def test_a_cancelled_job_really_stops(on_dask):
         poll_until(target, demand, lambda: len(noted()) == 6)
 
         target.apply(BASELINE)
-        eventually(lambda: not alive(noted()), 10)
+        eventually(lambda: not alive(noted()), seconds=10)
 
 
 def test_the_jobs_of_a_killed_worker_end_and_run_again_and_count_once(client, on_dask):
@@ -102,7 +102,7 @@ def test_the_jobs_of_a_killed_worker_end_and_run_again_and_count_once(client, on
             eventually(lambda: len(noted()) == 12)
             first = noted()
             os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
-            eventually(lambda: len(alive(first)) == 6, 10)
+            eventually(lambda: len(alive(first)) == 6, seconds=10)
         finally:
             Path("go").touch()
         result = running.result(60)

@@ -67,10 +67,10 @@ def test_nothing_outlives_adaptor(number):
     """)
     with subprocess.Popen([sys.executable, "-m", "adaptor", "run", "study.toml"], start_new_session=True) as run:
         try:
-            eventually(lambda: len(noted()) == 8, 60)
+            eventually(lambda: len(noted()) == 8, seconds=60)
             family = [child.pid for child in psutil.Process(run.pid).children(recursive=True)]
         finally:
             os.killpg(run.pid, number)
 
     assert set(noted()) < set(family)
-    eventually(lambda: not alive(family), 10)
+    eventually(lambda: not alive(family), seconds=10)
