@@ -91,6 +91,26 @@ def test_operator_watches_aborts_approves_and_rolls_back(page):
     assert audit(study).ok
 
 
+def test_answer_belongs_to_the_question_on_screen(page):
+    """A dialog's close event comes late: on a busy machine, after the next question has opened."""
+    study, system = listed(0.05), SlowSystem([0.05, 0.9])
+    with served(study) as web, running(study, system):
+        page.goto(str(web.base_url))
+        abort = page.get_by_role("button", name="Abort trial 1")
+        abort.click()
+        page.keyboard.press("Escape")
+        abort.click()
+        abort.evaluate("""abort => new Promise((closed) => {
+            document.getElementById("ask").addEventListener("close", () => setTimeout(closed, 100));
+            document.getElementById("no").click();
+            abort.click();
+        })""")
+        assert journal(study, "acted") == []
+        page.locator("#yes").click()
+        expect(page.locator("#trial-1")).to_contain_text("an operator aborted it")
+    assert len(journal(study, "acted")) == 1
+
+
 def test_updates_keep_focus_typed_text_scroll_and_zoom(page):
     study, system = listed(0.5, 0.2, sampling={"samples": 1000}), SlowSystem([0.2])
     with served(study) as web, running(study, system):

@@ -10,6 +10,7 @@
   let asked = 0;
   let heard = new Date();
   let fading;
+  let inQuestion;
 
   // The token is in no cookie, so no other page's request can carry it.
   function request(path, options = {}) {
@@ -72,17 +73,22 @@
     if (kind === "done") fading = setTimeout(() => (byId("outcome").hidden = true), 10000);
   }
 
-  function confirmed(question, button) {
-    const dialog = byId("ask");
+  function act(body, question, button) {
+    if (!question) return send(body);
+    inQuestion = body;
     byId("question").textContent = question;
     Object.assign(byId("yes"), { textContent: button.textContent, className: button.className });
-    dialog.returnValue = "";
-    dialog.showModal();
-    return new Promise((answer) => dialog.addEventListener("close", () => answer(dialog.returnValue === "yes"), { once: true }));
+    byId("ask").showModal();
   }
 
-  async function act(body, question, button) {
-    if (question && !(await confirmed(question, button))) return;
+  // Called by the click itself: the dialog's close event can come after the next question has opened.
+  function answer(yes) {
+    if (!byId("ask").open) return;
+    byId("ask").close();
+    if (yes) send(inQuestion);
+  }
+
+  async function send(body) {
     tell("Sent. Waiting for the run to take it…", "waiting");
     try {
       const study = view.has("study") ? `?${new URLSearchParams({ study: view.get("study") })}` : "";
@@ -120,7 +126,7 @@
   addEventListener("click", (event) => {
     const control = event.target.closest("button, a[data-download]");
     if (!control || control.ariaDisabled === "true") return;
-    if (control.id === "yes" || control.id === "no") byId("ask").close(control.id);
+    if (control.id === "yes" || control.id === "no") answer(control.id === "yes");
     if (control.id === "dismiss") byId("outcome").hidden = true;
     if (control.dataset.view) choose(JSON.parse(control.dataset.view));
     if (control.dataset.action) act(control.dataset.action, control.dataset.ask, control);
