@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from signal import Signals
 
+from adaptor.deliberation import Deliberation, PlanSetAsideError
 from adaptor.directive import Configuration, Directive
 from adaptor.errors import AdaptorError, ClaimLostError, InputError, UnavailableError
 from adaptor.events import Events, Failure, Shortage
@@ -79,7 +80,8 @@ class Runner:
         """The position and the time of the last stored progress."""
         entries = list(read_entries(store, study.name))
         hooks.recall(entries)
-        self.loop = restored_loop(store, study.name, entries)
+        self._deliberation = Deliberation(lambda: self._inbox.has_news(self.loop))
+        self.loop: Loop = restored_loop(store, study.name, entries, self._deliberation.strategy_for)
 
     def prepare(self, again: bool) -> None:
         """Opens a round if one is due, and brings the target to where the last run left off."""
@@ -109,6 +111,7 @@ class Runner:
                 while self.loop.running:
                     self._step()
                 self._leave()
+                self._deliberation.finish()
             except ClaimLostError:
                 self._exposed = None
                 raise
@@ -127,7 +130,8 @@ class Runner:
         delivery, outage = (target.at_hand(), None) if self._signals else self._exchange()
         self._in_step = False
         if delivery is None:
-            loop.plan(time.time())
+            with suppress(PlanSetAsideError):
+                loop.plan(time.time())
         events = delivery if isinstance(delivery, Events) else target.at_hand()
         rejections = loop.observe(events, time.time()) if len(events) else []
         if isinstance(delivery, Failure):

@@ -14,6 +14,7 @@ from adaptor.loop.journal import Entry, RoundOpened, parse_entry
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.machine import Loop
 from adaptor.loop.state import State
+from adaptor.search import Strategies, strategy_for
 from adaptor.stats.model import Cell
 from adaptor.stores.base import Store
 from adaptor.study import Study
@@ -49,13 +50,13 @@ def read_journal(store: Store, name: str) -> Knowledge:
     return Knowledge(read_entries(store, name))
 
 
-def restored_loop(store: Store, name: str, entries: Sequence[Entry]) -> Loop:
+def restored_loop(store: Store, name: str, entries: Sequence[Entry], strategies: Strategies = strategy_for) -> Loop:
     """Where the last run left off, with the events that it stored after its last entry."""
 
     def stored(start: int) -> Iterator[Events]:
         return (page.events for page in store.events(name, start))
 
-    loop = Loop(State.restored(entries, stored))
+    loop = Loop(State.restored(entries, stored), strategies)
     for events in stored(loop.position):
         loop.observe(events, time.time())
     return loop

@@ -84,8 +84,9 @@ class Loop:
         """One move. It may take long, so it is an input of its own: the baseline is back in force before it begins."""
         self._now = now
         if self.wants_plan:
-            self._nothing_to_plan = True
-            self._record(*next_entries(self._state, self._strategy, self._stamp))
+            entries = next_entries(self._state, self._strategy, self._stamp)
+            self._nothing_to_plan = not entries
+            self._record(*entries)
             # A list or a grid comes to it again. It ends before it is sent.
             for tally in self._searching:
                 if tally.started.configuration in self.knowledge.vetoed:
