@@ -21,6 +21,9 @@ from adaptor.words import counted
 PLOTLY = "plotly.min.js"
 _SHARP_PIXELS = "'sha256-AR/cKIZjWPcPmBUPDA6oti9XBiTbJvz0Cro2J1VzzS8='"
 """The style attribute of Plotly's heat maps."""
+_KINDS_OF_PLOT = ["bar", "box", "heatmap"]
+"""Besides scatter, which Plotly always has."""
+_EVERY_KIND = re.compile(r"\.register\(\[((?:[\w$]+\(\),){30,}[\w$]+\(\))\]\)")
 _IN_AN_ATTRIBUTE = {ord(mark): f"\\u{ord(mark):04x}" for mark in "<>&'"}
 
 
@@ -36,7 +39,20 @@ def asset(name: str) -> str:
     spec = find_spec("plotly")
     if spec is None or spec.origin is None:
         raise InputError("Plots need the package plotly. Install it with pip.")
-    return (Path(spec.origin).parent / "package_data" / PLOTLY).read_text(encoding="utf-8")
+    bundle = (Path(spec.origin).parent / "package_data" / PLOTLY).read_text(encoding="utf-8")
+    return _EVERY_KIND.sub(_until_ours_are_loaded, bundle, count=1)
+
+
+def _until_ours_are_loaded(found: re.Match[str]) -> str:
+    """Plotly spends most of its start on maps and 3D. A bundle that is built otherwise stays as it is."""
+    enough = f"{_KINDS_OF_PLOT}.every(name => loaded.some(each => each.name === name))"
+    loaders = found[1].replace("()", "")
+    return f".register([{loaders}].reduce((loaded, load) => {enough} ? loaded : [...loaded, load()], []))"
+
+
+def compile_templates() -> None:
+    for name in _environment().list_templates():
+        _environment().get_template(name)
 
 
 def content_policy(scripts: str, styles: str, *more: str) -> str:

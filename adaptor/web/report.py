@@ -16,11 +16,12 @@ from adaptor.web.sections import Window
 from adaptor.web.views.state import state_of
 
 MOST_BYTES = 9_500_000
+SCRIPTS = PLOTLY, "press.js", "plots.js"
 ROWS = (3000, 1000, 300, 100, 30, 10)
 
 
 def standalone(template: str, **context: object) -> str:
-    scripts, style = [asset(PLOTLY), asset("plots.js")], asset("style.css")
+    scripts, style = list(map(asset, SCRIPTS)), asset("style.css")
     policy = content_policy(" ".join(map(digest, scripts)), digest(style))
     inline = {"scripts": list(map(Markup, scripts)), "style": Markup(style), "policy": policy}
     return str(render(template, written=time.time(), **inline, **context))
@@ -41,7 +42,7 @@ def report_of(chronicle: Chronicle, study: Study | None) -> str:
 
 
 def room_for_content() -> int:
-    return MOST_BYTES - sum(_size(asset(name)) for name in (PLOTLY, "plots.js", "style.css"))
+    return MOST_BYTES - sum(_size(asset(name)) for name in (*SCRIPTS, "style.css"))
 
 
 def fitting(parts: Iterable[Markup], room: int) -> Iterator[Markup]:

@@ -2,20 +2,26 @@
 
 import json
 import os
-import shutil
 import signal
 import socket
 import subprocess
 import sys
+import threading
+import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing
 from pathlib import Path
 
 import httpx
 import pytest
 
 import adaptor
-from dashboards import Read, served
-from running import SlowSystem, listed, running
+from adaptor import steering
+from adaptor.web.chronicle import Chronicle
+from adaptor.web.live import followed
+from dashboards import LONG_TRIALS, PATIENCE, Read, SteadySystem, act, listed, put_store_aside, served
+from running import running
 from stores.proxy import Request, fault, proxy
 from systems import System, audit, eventually, in_process, journal, stored
 
@@ -23,14 +29,9 @@ TOKEN = "a-token-for-this-test"
 PAUSE = {"action": "pause"}
 
 
-def act(web, status=200, study=None, **action):
-    response = web.post("/api/actions", json=action, params={"study": study} if study else {})
-    assert response.status_code == status, response.text
-    return response.json()
-
-
 def test_api_steers_a_run():
-    study, system = listed(0.8, promotion={"approval": True}), SlowSystem([0.8])
+    tables = LONG_TRIALS | {"promotion": {"approval": True, "samples": 200}}
+    study, system = listed(0.8, **tables), SteadySystem([0.8])
     with served(study) as web:
         assert web.get("/api/status").json()["run"] == "never"
         assert "not run yet" in act(web, 409, **PAUSE)["detail"]
@@ -145,9 +146,10 @@ def test_serve_takes_its_token_from_the_environment_and_ends_at_ctrl_c():
         try:
             address = server.stdout.readline().split()[-1]
             assert address.startswith("http://127.0.0.1:")
-            with httpx.Client(base_url=address, trust_env=False, timeout=60) as web:
+            with httpx.Client(base_url=address, trust_env=False, timeout=60, headers={"Connection": "close"}) as web:
                 assert web.get("/").status_code == 401
-                assert "has not run yet" in web.get("/", headers={"Authorization": f"Bearer {TOKEN}"}).text
+                web.headers["Authorization"] = f"Bearer {TOKEN}"
+                eventually(lambda: "has not run yet" in web.get("/").raise_for_status().text)
             server.send_signal(signal.SIGINT)
             assert server.communicate(timeout=60)[0].count("\n") <= 1, "it logs nothing"
             assert server.returncode == 0
@@ -162,23 +164,72 @@ def test_another_study_is_steered_only_through_its_run():
         assert web.get("/api/studies").json() == {"served": "test", "studies": [name, "test"]}
         assert "could not reach its system" in act(web, 409, name, action="rollback", to=0)["detail"]
         assert stored("SELECT * FROM actions") == []
-        with running(listed(0.1, name=name), system := SlowSystem([0.1])):
+        with running(listed(0.1, name=name, **LONG_TRIALS), system := SteadySystem([0.1])):
             eventually(lambda: 0.1 in system.xs())
             assert "x = 0.9" in act(web, 200, name, action="rollback", to=0)["outcome"]
     assert audit(other).ok
 
 
-def test_killed_run_and_replaced_store_are_noticed():
+def test_killed_run_and_replaced_store_are_noticed(monkeypatch):
+    is_cut_off = followed.is_cut_off
+    monkeypatch.setattr(followed, "is_cut_off", lambda *it: time.sleep(0.1) or is_cut_off(*it))  # as on Elasticsearch
     adaptor.run(study := listed(0.1, limits={"events": 50}), System())
     stored("DELETE FROM journal WHERE entry LIKE '%run_ended%'")
     with served(study) as web:
-        eventually(lambda: web.get("/api/status").json()["run"] == "killed")
+        assert web.get("/api/status").json()["run"] == "killed", "a program may ask only once"
         assert "The run was killed" in Read(web.get("/").text).text
         act(web, **PAUSE)
         assert web.get("/api/status").json()["run"] == "ended"
-        shutil.rmtree(".adaptor")
+        put_store_aside(web)
         result = adaptor.run(listed(0.2), System())
         assert adaptor.Result.model_validate(web.get("/api/result").json()) == result
+
+
+def test_program_is_not_given_an_old_answer_while_the_store_is_slow(monkeypatch):
+    adaptor.run(study := listed(0.1), System())
+    read, answers = Chronicle.read, threading.Event()
+    with served(study) as web, monkeypatch.context() as patched:
+        web.get("/api/status").raise_for_status()
+        patched.setattr(Chronicle, "read", lambda *arguments: answers.wait(PATIENCE) and read(*arguments))
+        patched.setattr(followed, "PATIENCE_SECONDS", 0.01)
+        response = web.get("/api/status")
+        answers.set()
+    assert (response.status_code, "slow to answer" in response.text) == (503, True)
+
+
+def test_rollback_names_its_baseline_though_the_store_then_goes_away(monkeypatch):
+    adaptor.run(study := listed(0.1), System())
+    carry_out = steering.act
+
+    def away(*_):
+        raise OSError("away")
+
+    def then_away(*arguments):
+        monkeypatch.setattr(Chronicle, "read", away)
+        carry_out(*arguments)
+
+    monkeypatch.setattr(steering, "act", then_away)
+    with served(study) as web:
+        assert act(web, action="rollback", to=0)["outcome"] == "Rolled back to x = 0.9."
+
+
+def test_run_counts_as_alive_while_its_journal_is_being_taken_in(monkeypatch):
+    study, take, asked = listed(0.1, **LONG_TRIALS), Chronicle.take, []
+    with running(study, SteadySystem([0.1])), closing(followed.Followed(study, "test")) as it:
+        with it.chronicle():
+            pass
+        eventually(it.is_alive)
+
+        def take_and_ask(*arguments):
+            if not asked:
+                asked.append(pool.submit(it.is_alive))
+                wait(asked, timeout=0.1)  # only a wrong answer can come so soon
+            take(*arguments)
+
+        with ThreadPoolExecutor(1) as pool:
+            monkeypatch.setattr(Chronicle, "take", take_and_ask)
+            eventually(lambda: it.is_alive() and asked)
+            assert asked[0].result()
 
 
 def test_page_keeps_what_it_knows_while_elasticsearch_is_away(elasticsearch_url):

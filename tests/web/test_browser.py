@@ -1,59 +1,31 @@
 """The dashboard and the report in a real Chromium."""
 
-import re
-import shutil
 from pathlib import Path
 
-import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import adaptor
-from dashboards import served
-from running import SlowSystem, listed, running
+from dashboards import LONG_TRIALS, SteadySystem, confirm, listed, refreshed, served, told
+from running import running
 from systems import COMPLAINTS, System, X, audit, eventually, in_process, journal
 
-expect.set_options(timeout=60_000)
 MARKUP = "<b>b</b>&lt;%{x}'\"</script><img src=x>"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    """Of the module, since Playwright holds the thread's event loop while it is up."""
-    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("there is no chromium on the PATH; on Debian: apt-get install chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
-
-
-@pytest.fixture
-def page(browser):
-    """It fails a test in which a script breaks, the content policy is breached, or another host is asked."""
-    faults = []
-    with browser.new_context() as context:
-        page = context.new_page()
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", lambda said: "Content Security Policy" in said.text and faults.append(said.text))
-        page.on(
-            "request", lambda it: re.match(r"(http://127\.0\.0\.1:|file:|data:|blob:)", it.url) or faults.append(it)
-        )
-        yield page
-    assert faults == []
-
-
-def confirm(page, button, outcome):
-    page.get_by_role("button", name=button).first.click()
-    page.locator("#yes").click()
-    expect(page.get_by_role("status")).to_contain_text(outcome)
 
 
 def drawn(page):
     expect(page.locator(".plot").first).to_be_visible()
     expect(page.locator(".plot:visible:not(:has(.main-svg))")).to_have_count(0)
+    # Plotly takes a kind of plot that it has not loaded for a scatter plot.
+    kinds = page.locator(".js-plotly-plot").evaluate_all(
+        "plots => plots.flatMap((plot) => plot._fullData.map((trace) => [plot.data[trace.index].type, trace.type]))"
+    )
+    assert all(wanted == got for wanted, got in kinds)
+    return {got for _, got in kinds}
 
 
 def test_operator_watches_aborts_approves_and_rolls_back(page):
-    study = listed(0.05, 0.1, watch=True, guardrails=COMPLAINTS, promotion={"approval": True}, limits={"seconds": 240})
-    system = SlowSystem([0.05], complaints=lambda _: 0.01)
+    tables = LONG_TRIALS | {"promotion": {"approval": True, "samples": 200}}
+    study, system = listed(0.05, 0.1, watch=True, guardrails=COMPLAINTS, **tables), SteadySystem([0.05])
     headline = page.locator("#answer h2")
     with served(study) as web:
         page.goto(str(web.base_url))
@@ -93,18 +65,17 @@ def test_operator_watches_aborts_approves_and_rolls_back(page):
 
 def test_answer_belongs_to_the_question_on_screen(page):
     """A dialog's close event comes late: on a busy machine, after the next question has opened."""
-    study, system = listed(0.05), SlowSystem([0.05, 0.9])
+    study, system = listed(0.05, **LONG_TRIALS), SteadySystem([0.05, 0.9])
     with served(study) as web, running(study, system):
         page.goto(str(web.base_url))
         abort = page.get_by_role("button", name="Abort trial 1")
+        page.evaluate("closes = 0; document.getElementById('ask').addEventListener('close', () => closes++)")
         abort.click()
         page.keyboard.press("Escape")
         abort.click()
-        abort.evaluate("""abort => new Promise((closed) => {
-            document.getElementById("ask").addEventListener("close", () => setTimeout(closed, 100));
-            document.getElementById("no").click();
-            abort.click();
-        })""")
+        abort.evaluate("abort => { document.getElementById('no').click(); abort.click(); }")
+        eventually(lambda: page.evaluate("closes") == 2)
+        assert page.evaluate("window.told") is None
         assert journal(study, "acted") == []
         page.locator("#yes").click()
         expect(page.locator("#trial-1")).to_contain_text("an operator aborted it")
@@ -112,28 +83,40 @@ def test_answer_belongs_to_the_question_on_screen(page):
 
 
 def test_updates_keep_focus_typed_text_scroll_and_zoom(page):
-    study, system = listed(0.5, 0.2, sampling={"samples": 1000}), SlowSystem([0.2])
+    study, system = listed(0.5, 0.2, **LONG_TRIALS), SteadySystem([0.2])
     with served(study) as web, running(study, system):
         eventually(lambda: 0.2 in system.xs())
         page.goto(str(web.base_url))
+        # From here on, updates change figures and move nothing.
+        expect(page.locator("#open-2")).to_contain_text("baseline 0.")
         page.get_by_text("Propose a configuration").click()
         plot = page.locator("#s1-boxes-plot")
-        plot.scroll_into_view_if_needed()
         drawn(page)
-        box, zoom = plot.bounding_box(), "plot => plot.layout.yaxis.autorange || plot.layout.yaxis.range"
-        page.mouse.move(box["x"] + 300, box["y"] + 100)
+
+        def redrawn():
+            shown = plot.evaluate("plot => JSON.stringify(plot.data)")
+            eventually(lambda: plot.evaluate("plot => JSON.stringify(plot.data)") != shown)
+
+        # The browser's menu swallows the release of a right click.
+        plot.hover()
+        page.mouse.down(button="right")
+        redrawn()
+        page.mouse.up(button="right")
+
+        plot.hover(position={"x": 300, "y": 100})
         page.mouse.down()
+        box, zoom = plot.bounding_box(), "plot => plot.layout.yaxis.autorange || plot.layout.yaxis.range"
+        page.mouse.move(box["x"] + 500, box["y"] + 160, steps=3)
+        refreshed(page)
         page.mouse.move(box["x"] + 700, box["y"] + 220, steps=3)
         page.mouse.up()
+        eventually(lambda: plot.evaluate(zoom) is not True)
         field = page.locator("#propose input")
         field.evaluate("field => field.focus({preventScroll: true})")
         page.keyboard.type("0.3")
         plot.scroll_into_view_if_needed()
         before = plot.evaluate(zoom), plot.bounding_box()
-        assert before[0] is not True
-
-        shown = plot.evaluate("plot => JSON.stringify(plot.data)")
-        eventually(lambda: plot.evaluate("plot => JSON.stringify(plot.data)") != shown)
+        redrawn()
         assert (plot.evaluate(zoom), plot.bounding_box()) == before
         expect(field).to_be_focused()
         expect(field).to_have_value("0.3")
@@ -168,6 +151,7 @@ def test_sweep_is_steered_on_a_narrow_screen_behind_a_token(page):
         page.get_by_role("button", name="Run next").click()
         expect(jobs).to_contain_text(["id = 0.11", "id = 0.22"])
         confirm(page, "Drop job", "Dropped")
+        expect(jobs).to_have_count(1)
         expect(jobs).to_contain_text(["id = 0.22"])
         with page.expect_download() as download:
             page.get_by_role("link", name="Save report").click()
@@ -199,7 +183,8 @@ def test_users_text_stays_text(page):
         for address in (Path("report.html").absolute().as_uri(), str(web.base_url)):
             page.goto(address)
             expect(page.locator("#s1-surface-plot")).to_be_visible()
-            drawn(page)
+            assert drawn(page) == {"scatter", "bar", "box", "heatmap"}
+            assert "scattermap" not in page.evaluate("Object.keys(Plotly.PlotSchema.get().traces)"), "slow to load"
             expect(page.locator("h1")).to_have_text(MARKUP)
             expect(page.locator("#s1-table")).to_contain_text(f"ValueError: {MARKUP}")
             expect(page.locator("#s1-surface .xtitle, #s1-surface .ytitle").filter(has_text=name)).to_have_count(1)
@@ -211,4 +196,4 @@ def test_users_text_stays_text(page):
         page.get_by_role("button", name="Roll back").click()
         expect(page.locator("#question")).to_contain_text(f"where = {MARKUP}")
         page.locator("#yes").click()
-        expect(page.get_by_role("status")).to_contain_text(f"Rolled back in where = {MARKUP} to {name} = {MARKUP}")
+        assert f"Rolled back in where = {MARKUP} to {name} = {MARKUP}" in told(page)

@@ -14,8 +14,7 @@ import adaptor
 from adaptor.events import Events
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint
-from dashboards import Read
-from running import listed
+from dashboards import Read, listed
 from systems import COMPLAINTS, System, X, in_process, journal, stored
 
 
@@ -121,7 +120,8 @@ def test_report_of_a_study_that_has_not_run_and_of_a_killed_one():
     adaptor.run(study, System())
     assert "The run is down" in report().text
     stored("DELETE FROM journal WHERE entry LIKE '%run_ended%'")
-    assert "The run was killed" in report().text
+    assert "The run was killed" in (text := report().text)
+    assert "No verdict yet: trial 1 may still have 50% of the traffic" in text
 
 
 @pytest.mark.parametrize(("output", "complaint"), [("study.toml", "not an HTML file"), ("no/out.html", "no folder")])

@@ -17,6 +17,8 @@ from adaptor.web.live.followed import PATIENCE_SECONDS, Library
 from adaptor.web.views.state import Run, run_of
 
 Named = Annotated[str | None, Query(description="A study in the store. By default the one that is served.")]
+Premise = Annotated[str | None, Query(include_in_schema=False)]
+"""From the page: what it showed when the operator acted."""
 
 
 class Problem(BaseModel):
@@ -98,7 +100,7 @@ def api_of(library: Library) -> APIRouter:
     def status(study: Named = None) -> Status:
         """Where a study stands now."""
         followed = library.followed(study)
-        with followed.current() as chronicle:
+        with followed.current(with_pulse=True) as chronicle:
             knowledge = chronicle.knowledge
             return Status(
                 study=followed.name,
@@ -138,12 +140,12 @@ def api_of(library: Library) -> APIRouter:
             _502="It is stored, but the run has not answered or the system could not be reached.",
         ),
     )
-    def act(action: Action, study: Named = None) -> Outcome:
+    def act(action: Action, study: Named = None, premise: Premise = None) -> Outcome:
         """Steers a study. Answers once the action stands in the journal."""
         try:
             action.model_dump_json()
         except PydanticSerializationError:  # JSON can spell half of a surrogate pair, which no store can hold
             raise HTTPException(422, "body: a string in it is not valid Unicode.") from None
-        return Outcome(outcome=carry_out(library.followed(study), action))
+        return Outcome(outcome=carry_out(library.followed(study), action, premise))
 
     return api

@@ -16,10 +16,11 @@ from adaptor.web.live.api import Named, api_of
 from adaptor.web.live.followed import Library, UnknownStudyError
 from adaptor.web.live.guards import Guard
 from adaptor.web.live.page import ORDER, View, parts_of
-from adaptor.web.rendering import PLOTLY, asset, fingerprint, render
+from adaptor.web.rendering import PLOTLY, asset, compile_templates, fingerprint, render
 from adaptor.web.wording import clipped
 
-STATIC = dict.fromkeys((PLOTLY, "plots.js", "morph.js", "dashboard.js"), "text/javascript") | {"style.css": "text/css"}
+SCRIPTS = PLOTLY, "press.js", "plots.js", "morph.js", "notices.js", "dashboard.js"
+STATIC = dict.fromkeys(SCRIPTS, "text/javascript") | {"style.css": "text/css"}
 STATUSES = ((UnknownStudyError, 404), (InputError, 409), (UnavailableError, 503), (AdaptorError, 502))
 
 
@@ -41,6 +42,12 @@ def app_of(library: Library, access: Access) -> FastAPI:
     app.include_router(api_of(library), dependencies=described)
     app.include_router(_pages_of(library), include_in_schema=False)
     return app
+
+
+def warm_up() -> None:
+    """Does what the first visit would otherwise wait for."""
+    _packed(PLOTLY)
+    compile_templates()
 
 
 def _pages_of(library: Library) -> APIRouter:

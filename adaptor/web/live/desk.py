@@ -10,6 +10,7 @@ from adaptor.loop import actions
 from adaptor.stores import open_store
 from adaptor.web.chronicle import Chronicle
 from adaptor.web.live.followed import Followed
+from adaptor.web.rendering import fingerprint
 from adaptor.web.wording import place, settings
 
 ONLY_THROUGH_A_RUN = (
@@ -25,10 +26,28 @@ def refusal_of(followed: Followed, chronicle: Chronicle) -> str | None:
     return None if followed.study or chronicle.running else ONLY_THROUGH_A_RUN
 
 
-def carry_out(followed: Followed, action: actions.Action) -> str:
+def premise_of(chronicle: Chronicle) -> str:
+    """What an action takes for granted and does not name: the study, the situation and its baseline."""
+    knowledge = chronicle.knowledge
+    if not knowledge.entries:
+        return ""
+    return f"{knowledge.identity}.{fingerprint(f'{knowledge.situation}{knowledge.baseline}')}"
+
+
+def _outdated(premise: str, chronicle: Chronicle, action: actions.Action) -> str | None:
+    if premise.partition(".")[0] != chronicle.knowledge.identity:
+        return "It was meant for another study than the one that is here now. Look again."
+    if isinstance(action, actions.Propose | actions.AcceptPlan) and premise != premise_of(chronicle):
+        return "The situation or its baseline has changed meanwhile. Look again."
+    return None
+
+
+def carry_out(followed: Followed, action: actions.Action, premise: str | None = None) -> str:
     """Returns the outcome, once it stands in the journal. A refusal is an InputError."""
     with followed.current() as chronicle:
         refusal, known = refusal_of(followed, chronicle), chronicle.knowledge.entries
+        if premise and not refusal:
+            refusal = _outdated(premise, chronicle, action)
     if refusal or not (followed.study or followed.is_alive()):
         raise InputError(refusal or ONLY_THROUGH_A_RUN)
     with closing(open_store(followed.home, create=False)) as store:
@@ -55,7 +74,8 @@ def _outcome(action: actions.Action, chronicle: Chronicle) -> str:
         case actions.Reject():
             return "Rejected. The baseline stays."
         case actions.RollBack():
-            baseline = chronicle.knowledge.baselines_in(action.situation)[-1]
+            # By its place, since the store may have gone away before the rollback could be read back.
+            baseline = chronicle.knowledge.baselines_in(action.situation)[: action.to + 1][-1]
             return f"Rolled back{place(action.situation)} to {settings(baseline)}."
         case actions.Propose():
             return f"It is in the queue.{down}"

@@ -11,13 +11,15 @@ from adaptor.stores import open_store
 from adaptor.stores.base import Store
 from adaptor.study import Study
 from adaptor.web.chronicle import Chronicle, ReplacedError, chronicle_of, is_cut_off
-from adaptor.web.live.poller import Poller
+from adaptor.web.live.poller import SLOW, Poller
 from adaptor.web.live.surfaces import Surfaces
 from adaptor.web.report import report_of
 from adaptor.words import suggest
 
 JOURNAL_SECONDS, PULSE_SECONDS, NAMES_SECONDS = 0.25, 1.0, 5.0
 PATIENCE_SECONDS = 5.0
+GLANCE_SECONDS = 0.2
+"""How long a page waits to learn whether the run is alive. Elasticsearch takes longer to tell."""
 
 
 class UnknownStudyError(InputError):
@@ -44,17 +46,19 @@ class Followed:
     def chronicle(self, fresh: bool = False) -> Iterator[Chronicle]:
         """It holds still meanwhile. While the store is away, it is the last that was read."""
         self._journal.want(PATIENCE_SECONDS, fresh)
-        self._pulse.want()
+        self._pulse.want(GLANCE_SECONDS)
         with self._lock:
             yield self._chronicle
 
     @contextmanager
-    def current(self) -> Iterator[Chronicle]:
+    def current(self, with_pulse: bool = False) -> Iterator[Chronicle]:
         """For programs, which would not notice that an answer is out of date."""
-        with self.chronicle(fresh=True) as chronicle:
-            if self.outage:
-                raise UnavailableError(f"The store is away. {self.outage}")
-            yield chronicle
+        answered = self._journal.want(PATIENCE_SECONDS, fresh=True)
+        if outage := self._journal.failure or (None if answered else SLOW):
+            raise UnavailableError(f"The store is away. {outage}")
+        self._pulse.want(PATIENCE_SECONDS if with_pulse else 0)
+        with self._lock:
+            yield self._chronicle
 
     def documents(self, start: int) -> list[str]:
         with closing(open_store(self.home, create=False)) as store:
@@ -68,7 +72,8 @@ class Followed:
     def is_alive(self) -> bool:
         """Whether a run has been seen to hold the study, and has not ended since."""
         self._pulse.want(PATIENCE_SECONDS, fresh=not self._seen_alive)
-        return self._seen_alive and self._chronicle.running
+        with self._lock:
+            return self._seen_alive and self._chronicle.running
 
     def close(self) -> None:
         for each in (self._journal, self._pulse, self.surfaces):

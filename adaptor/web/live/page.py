@@ -12,7 +12,7 @@ from adaptor.standing import standing_of, warning_of
 from adaptor.web import sections
 from adaptor.web.chronicle import Chronicle
 from adaptor.web.figures.surface import axes_of, has_surface
-from adaptor.web.live.desk import refusal_of
+from adaptor.web.live.desk import premise_of, refusal_of
 from adaptor.web.live.followed import Followed, Library
 from adaptor.web.rendering import fingerprint, render
 from adaptor.web.sections import Window, through
@@ -58,7 +58,8 @@ def parts_of(library: Library, view: View) -> dict[str, Markup]:
         outage = followed.outage
         state = State("Store away", "bad") if outage else state_of(chronicle)
         refusal = "No action can be sent while the store is away." if outage else refusal_of(followed, chronicle)
-        parts["top"] = render("top", chronicle=chronicle, state=state, may_act=not refusal)
+        premise = premise_of(chronicle)
+        parts["top"] = render("top", chronicle=chronicle, state=state, may_act=not refusal, premise=premise)
         parts["alerts"] = render("alerts", state=state, outage=outage)
         if chronicle.knowledge.entries:
             parts |= _of_a_journal(followed, chronicle, view, refusal)

@@ -16,6 +16,7 @@ from adaptor.study import Study
 IDLE_SECONDS = 30.0
 """With nobody looking for so long, it leaves the store alone."""
 STALE_SECONDS = 5.0
+SLOW = "It is slow to answer."
 
 logger = logging.getLogger("adaptor")
 
@@ -37,14 +38,17 @@ class Poller:
     def outage(self) -> str | None:
         """Why what it has read may be out of date."""
         silent = self._began > self._done and time.monotonic() - self._began > STALE_SECONDS
-        return self.failure or ("It is slow to answer." if silent else None)
+        return self.failure or (SLOW if silent else None)
 
-    def want(self, patience: float = 0.0, fresh: bool = False) -> None:
-        """Keeps it going. Waits a while for a round if it had been idle, or for one that begins now if `fresh`."""
+    def want(self, patience: float = 0.0, fresh: bool = False) -> bool:
+        """Keeps it going. Waits a while for a round if it had been idle, or for one that begins now if `fresh`.
+
+        Returns whether that round has ended.
+        """
         with self._changed:
             self._wanted = now = time.monotonic()
             if self._closed:
-                return
+                return False
             if fresh or self._thread is None:
                 self._urged = now
                 self._changed.notify_all()
@@ -52,7 +56,7 @@ class Poller:
                 self._thread = Thread(target=self._run, daemon=True)
                 self._thread.start()
             urged = self._urged
-            self._changed.wait_for(lambda: self._done >= urged, max(urged + patience - now, 0))
+            return self._changed.wait_for(lambda: self._done >= urged, max(urged + patience - now, 0))
 
     def close(self) -> None:
         with self._changed:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import socket
 from contextlib import closing
+from threading import Thread
 
 import uvicorn
 
 from adaptor.errors import InputError
 from adaptor.study import Study
 from adaptor.web.live.access import Access
-from adaptor.web.live.app import app_of
+from adaptor.web.live.app import app_of, warm_up
 from adaptor.web.live.followed import Library
 
 
@@ -41,6 +42,7 @@ class Dashboard:
 
     def serve(self) -> None:
         """Until `stop`, or in the main thread, a signal."""
+        Thread(target=warm_up, daemon=True).start()
         with self._socket, closing(self._library):
             self._server.run([self._socket])
 

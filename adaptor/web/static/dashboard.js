@@ -9,7 +9,6 @@
   const digests = new Map();
   let asked = 0;
   let heard = new Date();
-  let fading;
   let inQuestion;
 
   // The token is in no cookie, so no other page's request can carry it.
@@ -23,38 +22,47 @@
     return detail ?? `The dashboard answered with status ${response.status}.`;
   }
 
-  function warn(text) {
+  function warn(trouble) {
+    const text = trouble && `${trouble} This page is from ${heard.toLocaleTimeString()}; the run may go on.`;
     byId("lost").hidden = !text;
     if (byId("lost").textContent !== text) byId("lost").textContent = text;
   }
 
-  async function refresh() {
-    const turn = ++asked;
+  async function news() {
     try {
       const query = `${view}&seen=${[...digests.values()].join(".")}`;
       const response = await request(`view?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
-      const parts = response.ok ? await response.json() : [];
-      if (turn !== asked) return;
-      const locked = response.status === 401;
-      if (locked && byId("sign-in").hidden) setTimeout(() => byId("token").focus());
-      byId("sign-in").hidden = !locked;
-      byId("wrong-token").hidden = !(locked && sessionStorage.getItem("token"));
-      for (const { id, digest, html } of parts) {
-        morph(byId(id), html);
-        digests.set(id, digest);
-      }
-      heard = new Date();
-      warn(response.ok || locked ? "" : await complaint(response));
-      drawPlots();
+      if (response.ok) return { parts: await response.json() };
+      return response.status === 401 ? { locked: true } : { trouble: await complaint(response) };
     } catch (error) {
-      if (turn !== asked) return;
-      warn(`The dashboard's server does not answer. This page is from ${heard.toLocaleTimeString()}; the run may go on.`);
+      return { trouble: "The dashboard's server does not answer." };
     }
   }
 
+  async function refresh() {
+    const turn = ++asked;
+    const { parts, locked = false, trouble = "" } = await news();
+    if (turn !== asked || isPressed()) return;
+    if (trouble) return warn(trouble);
+    if (locked && byId("sign-in").hidden) setTimeout(() => byId("token").focus());
+    byId("sign-in").hidden = !locked;
+    byId("wrong-token").hidden = !(locked && sessionStorage.getItem("token"));
+    warn(locked && byId("state") ? "The dashboard asks for its token." : "");
+    if (locked) return;
+    for (const { id, digest, html } of parts) {
+      morph(byId(id), html);
+      digests.set(id, digest);
+    }
+    heard = new Date();
+    drawPlots();
+  }
+
   async function follow() {
-    if (!document.hidden) await refresh();
-    setTimeout(follow, REFRESH_MS);
+    try {
+      if (!document.hidden) await refresh();
+    } finally {
+      setTimeout(follow, REFRESH_MS);
+    }
   }
 
   function choose(choices) {
@@ -63,19 +71,15 @@
       else view.set(key, value);
     }
     history.replaceState(null, "", `?${view}`);
+    digests.clear(); // a choice that changes nothing must still be put back in its list
     refresh();
   }
 
-  function tell(text, kind) {
-    clearTimeout(fading);
-    Object.assign(byId("outcome"), { hidden: false, className: kind });
-    byId("outcome-text").textContent = text;
-    if (kind === "done") fading = setTimeout(() => (byId("outcome").hidden = true), 10000);
-  }
-
   function act(body, question, button) {
-    if (!question) return send(body);
-    inQuestion = body;
+    // The page goes on changing behind a question, so the action takes along what it was meant for.
+    const meant = { body, premise: byId("state").dataset.premise };
+    if (!question) return send(meant);
+    inQuestion = meant;
     byId("question").textContent = question;
     Object.assign(byId("yes"), { textContent: button.textContent, className: button.className });
     byId("ask").showModal();
@@ -88,12 +92,12 @@
     if (yes) send(inQuestion);
   }
 
-  async function send(body) {
-    tell("Sent. Waiting for the run to take it…", "waiting");
+  async function send({ body, premise }) {
+    const tell = announce("Sent. Waiting for the run to take it…");
     try {
-      const study = view.has("study") ? `?${new URLSearchParams({ study: view.get("study") })}` : "";
+      const query = new URLSearchParams({ premise, ...(view.has("study") && { study: view.get("study") }) });
       const options = { method: "POST", headers: { "Content-Type": "application/json" }, body };
-      const response = await request(`api/actions${study}`, options);
+      const response = await request(`api/actions?${query}`, options);
       if (response.ok) tell((await response.json()).outcome, "done");
       else tell(`${response.status < 500 ? "Refused: " : ""}${await complaint(response)}`, "refused");
     } catch (error) {
@@ -109,25 +113,31 @@
     const values = filled("[data-parameter]").map((field) => [JSON.parse(field.dataset.parameter), valueOf(field)]);
     if (action.configuration) action.configuration = Object.fromEntries(values);
     for (const field of filled("[data-field]")) action[field.dataset.field] = valueOf(field);
+    if ("exploitation" in action) values.push(["exploitation", action.exploitation]);
     const question = [form.dataset.ask, ...values.map(([name, value]) => `${name} = ${value}`)].join("\n");
     act(JSON.stringify(action), question, button);
   }
 
   async function download(link) {
-    tell("Preparing the file…", "waiting");
-    const response = await request(link.href).catch(() => null);
-    if (!response?.ok) return tell(response ? await complaint(response) : "The server did not answer.", "refused");
-    const href = URL.createObjectURL(await response.blob());
-    Object.assign(document.createElement("a"), { href, download: link.dataset.download }).click();
-    setTimeout(() => URL.revokeObjectURL(href), 60000);
-    tell(`Your browser has ${link.dataset.download}.`, "done");
+    const tell = announce("Preparing the file…");
+    try {
+      const response = await request(link.href);
+      if (!response.ok) return tell(await complaint(response), "refused");
+      const href = URL.createObjectURL(await response.blob());
+      Object.assign(document.createElement("a"), { href, download: link.dataset.download }).click();
+      setTimeout(() => URL.revokeObjectURL(href), 60000);
+      tell(`Your browser has ${link.dataset.download}.`, "done");
+    } catch (error) {
+      tell("The server did not answer.", "refused");
+    }
   }
 
   addEventListener("click", (event) => {
     const control = event.target.closest("button, a[data-download]");
     if (!control || control.ariaDisabled === "true") return;
+    // A double click's second half meets whatever the first has put there: a question's yes, or another job.
+    if (event.detail > 1 && !control.dataset.view) return event.preventDefault();
     if (control.id === "yes" || control.id === "no") answer(control.id === "yes");
-    if (control.id === "dismiss") byId("outcome").hidden = true;
     if (control.dataset.view) choose(JSON.parse(control.dataset.view));
     if (control.dataset.action) act(control.dataset.action, control.dataset.ask, control);
     if (control.dataset.download) {
@@ -135,6 +145,9 @@
       download(control);
     }
   });
+
+  // Enter clicks again for as long as it is held.
+  addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault());
 
   addEventListener("change", ({ target }) => {
     const key = target.dataset.choice;
@@ -150,5 +163,6 @@
     refresh();
   });
 
+  document.addEventListener("visibilitychange", () => document.hidden || refresh());
   addEventListener("DOMContentLoaded", follow);
 })();

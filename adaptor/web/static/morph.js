@@ -43,11 +43,15 @@ function morphNode(old, fresh) {
     if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
   } else if (fresh.classList.contains("plot")) {
     old.dataset.figure = fresh.dataset.figure;
+    old.ariaLabel = fresh.ariaLabel;
   } else {
     for (const name of old.getAttributeNames()) {
       if (name !== "open" && !fresh.hasAttribute(name)) old.removeAttribute(name);
     }
     for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
+    // Once a reader has used a list, it no longer follows its options' attributes.
+    const chosen = fresh.dataset.choice && fresh.value;
     morphChildren(old, fresh);
+    if (chosen && old.value !== chosen) old.value = chosen;
   }
 }

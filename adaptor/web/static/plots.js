@@ -11,7 +11,6 @@ const drawPlots = (() => {
   // On a touch screen, a finger that meets a plot should scroll the page.
   const dragmode = matchMedia("(pointer: coarse)").matches ? false : "zoom";
   let busy = false;
-  let pressed = false;
 
   function isNear(plot) {
     const { top, bottom } = plot.getBoundingClientRect();
@@ -38,16 +37,14 @@ const drawPlots = (() => {
     if (busy || !window.Plotly) return;
     busy = true;
     try {
-      for (let plot; !pressed && (plot = next()); await new Promise(setTimeout)) await draw(plot);
+      for (let plot; !isPressed() && (plot = next()); await new Promise(setTimeout)) await draw(plot);
     } finally {
       busy = false;
     }
   }
 
-  // A redraw would cut a drag short.
-  addEventListener("pointerdown", (event) => (pressed = Boolean(event.target.closest?.(".plot"))), true);
-  for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (pressed = false), true);
   for (const type of ["scroll", "toggle", "load"]) addEventListener(type, drawAll, { capture: true, passive: true });
+  addEventListener("pointerup", () => setTimeout(drawAll), true);
   // Plotly resizes a plot, but keeps the room that its legend took at the old width.
   let width = innerWidth;
   addEventListener("resize", () => {

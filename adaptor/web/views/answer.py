@@ -146,11 +146,12 @@ def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: C
 def _on_trial(chronicle: Chronicle, situation: Situation) -> str | None:
     knowledge = chronicle.knowledge
     trials = knowledge.latest_in(situation).open_trials
-    if not (trials and chronicle.running and situation == knowledge.situation) or knowledge.paused or knowledge.held:
+    if not (trials and situation == knowledge.situation) or knowledge.run_end or knowledge.paused or knowledge.held:
         return None
     if len(trials) > 1:
-        return f"{len(trials):,} trials are running"
-    return f"trial {trials[0].started.trial} has {trials[0].started.steps[trials[0].step].share:.0%} of the traffic"
+        return f"{len(trials):,} trials {'may still be' if chronicle.killed else 'are'} running"
+    started, has = trials[0].started, "may still have" if chronicle.killed else "has"
+    return f"trial {started.trial} {has} {started.steps[trials[0].step].share:.0%} of the traffic"
 
 
 def _gain(study: Study, verdict: Verdict) -> str:
