@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import logging
+import threading
 from typing import Any
 
 from kafka import KafkaAdminClient
@@ -32,11 +33,21 @@ class Reporter:
                 if topic not in admin.list_topics():
                     with contextlib.suppress(TopicAlreadyExistsError):
                         admin.create_topics({topic: {}}, wait_for_metadata=True)
-            self._producer = Producer(**options, linger_ms=20, max_block_ms=_PATIENCE_SECONDS * 1000)
+            # After one refusal an idempotent producer fails every trip, also those that it holds already.
+            # The price: a batch whose acknowledgement is lost goes out twice.
+            self._producer = Producer(
+                **options,
+                enable_idempotence=False,
+                max_in_flight_requests_per_connection=1,
+                linger_ms=20,
+                max_block_ms=_PATIENCE_SECONDS * 1000,
+            )
         except (KafkaError, ValueError) as error:
             raise AdaptorError(f"CrowdNav cannot open the topic '{topic}' at {servers}: {error}") from None
         self._topic = topic
         self._failing = False
+        self._settled = threading.Condition()
+        self._lost = 0
         self.sent = 0
         self.acknowledged = 0
 
@@ -51,14 +62,21 @@ class Reporter:
             delivery.add_callback(self._succeed).add_errback(self._fail)
 
     def close(self) -> None:
-        self._producer.flush(_PATIENCE_SECONDS)
+        # Not `flush`, which returns early when a refused batch is split and sent again.
+        with self._settled:
+            self._settled.wait_for(lambda: self.acknowledged + self._lost >= self.sent, _PATIENCE_SECONDS)
         self._producer.close(0)
 
     def _succeed(self, _: object) -> None:
-        self.acknowledged += 1
         self._failing = False
+        with self._settled:
+            self.acknowledged += 1
+            self._settled.notify()
 
     def _fail(self, error: Exception) -> None:
         if not self._failing:
             self._failing = True
             log.warning("Trips do not reach '%s': %s", self._topic, error)
+        with self._settled:
+            self._lost += 1
+            self._settled.notify()
