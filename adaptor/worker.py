@@ -22,11 +22,13 @@ def work(study: Study, say: Callable[[str], None]) -> None:
             'A worker needs a Kafka target with a table [target.workers], such as topic = "sample" and fraction = 0.1.'
         )
     stored = passed = 0
-    has_joined = False
+    member, has_joined = Member(settings, settings.workers, say), False
     with closing(open_store(study)) as store, held_signals() as signals:
         while not signals:
             try:
-                with closing(Member(settings, settings.workers)) as member:
+                with closing(member):
+                    if not has_joined:
+                        member.begin(lambda: any(len(page.events) for page in store.archived(study.name)))
                     member.join()
                     has_joined = True
                     say(f"Working in the group {settings.workers.group_id}.")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from kafka import IsolationLevel, KafkaAdminClient, OffsetAndMetadata, OffsetSpec, TopicPartition, errors
 from kafka.admin import ConfigResource
+from kafka.protocol.consumer import OffsetForLeaderEpochRequest
 
 from adaptor.client.connecting import Producer, connect
 from adaptor.errors import AdaptorError, InputError, UnavailableError
@@ -18,6 +19,7 @@ from adaptor.words import suggest
 
 Offsets = dict[str, int]
 """By the partition's key."""
+NO_EPOCH = -1
 
 
 class Partition(NamedTuple):
@@ -25,6 +27,16 @@ class Partition(NamedTuple):
     number: int
     key: str
     """With a piece of the topic's id: a topic that was deleted and made again has new events at old offsets."""
+    leader: int = -1
+    epoch: int = NO_EPOCH
+    """The leader's. It rises with every election."""
+
+
+class Commit(NamedTuple):
+    offset: int
+    epoch: int
+    key: str
+    """Of the partition that a worker read. Empty if no worker made the commit."""
 
 
 class Cluster:
@@ -43,9 +55,17 @@ class Cluster:
                 raise MissingTopicError(name)
             self._raise_if(error, name)
             label = f"{name}@{str(topic['topic_id'])[:6]}" if topic.get("topic_id") else name
-            numbers = sorted(partition["partition_index"] for partition in topic["partitions"])
-            partitions += [Partition(name, number, f"{label}:{number}") for number in numbers]
+            for each in sorted(topic["partitions"], key=lambda each: each["partition_index"]):
+                number, epoch = each["partition_index"], _epoch(each.get("leader_epoch"))
+                partitions.append(Partition(name, number, f"{label}:{number}", each["leader_id"], epoch))
         return partitions
+
+    def confirm(self, partitions: Sequence[Partition]) -> None:
+        """Raises unless they are all still there."""
+        keys = {each.key for each in self.partitions(sorted({each.topic for each in partitions}))}
+        for each in partitions:
+            if each.key not in keys:
+                raise MissingTopicError(each.topic)
 
     def require(self, topics: Sequence[str]) -> list[Partition]:
         try:
@@ -87,7 +107,14 @@ class Cluster:
     def beginnings(self, partitions: Iterable[Partition]) -> Offsets:
         return self._offsets(partitions, OffsetSpec.EARLIEST)
 
+    def epoch_ends(self, epochs: Mapping[Partition, int]) -> Offsets:
+        """Where each partition's present log passes from that epoch to a later one. -1 if it cannot say."""
+        return {each.key: self._epoch_end(each, epoch) for each, epoch in epochs.items()}
+
     def committed(self, group: str, partitions: Iterable[Partition]) -> Offsets:
+        return {key: commit.offset for key, commit in self.commits(group, partitions).items()}
+
+    def commits(self, group: str, partitions: Iterable[Partition]) -> dict[str, Commit]:
         def ask(admin: Any) -> Any:
             # A cluster elects a coordinator only when it is first asked for one.
             for _ in range(8):
@@ -101,13 +128,20 @@ class Cluster:
             return admin.list_group_offsets(group)
 
         found = self._ask(ask)[group]
-        return {each.key: found[each[:2]].offset for each in partitions if each[:2] in found}
+        return {
+            each.key: Commit(at.offset, _epoch(at.leader_epoch), at.metadata if "@" in (at.metadata or "") else "")
+            for each in partitions
+            if (at := found.get(each[:2])) and at.offset >= 0
+        }
 
     def begin_group(self, group: str, partitions: Sequence[Partition]) -> None:
         """A new group starts at the present. Kafka refuses this once it has members, which is as it should be."""
         if not self.committed(group, partitions):
             ends = self.ends(partitions)
-            offsets = {TopicPartition(*each[:2]): OffsetAndMetadata(ends[each.key]) for each in partitions}
+            offsets = {
+                TopicPartition(*each[:2]): OffsetAndMetadata(ends[each.key], each.key, each.epoch)
+                for each in partitions
+            }
             # The failures are returned, not raised. After one, the group would read the topic's whole past.
             for error in self._ask(lambda admin: admin.alter_group_offsets(group, offsets)).values():
                 if error not in (errors.UnknownMemberIdError, errors.RebalanceInProgressError):
@@ -160,6 +194,23 @@ class Cluster:
         found = self._ask(lambda admin: admin.list_partition_offsets(asked, IsolationLevel.READ_UNCOMMITTED))
         return {key: found[place].offset for place, key in keys.items()}
 
+    def _epoch_end(self, partition: Partition, epoch: int) -> int:
+        topic = OffsetForLeaderEpochRequest.OffsetForLeaderTopic
+        asked = topic.OffsetForLeaderPartition(
+            partition=partition.number, current_leader_epoch=partition.epoch, leader_epoch=epoch
+        )
+        request = OffsetForLeaderEpochRequest(replica_id=-1, topics=[topic(topic=partition.topic, partitions=[asked])])
+
+        # The admin client has no method for this request.
+        async def send(admin: Any) -> Any:
+            return await admin._manager.send(request, node_id=partition.leader)
+
+        if partition.leader < 0:
+            self._raise_if(errors.LeaderNotAvailableError, partition.topic)
+        answer = self._ask(lambda admin: admin._manager.run(send, admin)).topics[0].partitions[0]
+        self._raise_if(errors.for_code(answer.error_code), partition.topic)
+        return int(answer.end_offset)
+
     def _ask(self, question: Callable[[Any], Answer]) -> Answer:
         with explained(self._settings):
             if self._admin is None:
@@ -167,6 +218,10 @@ class Cluster:
                 self._admin = connect(KafkaAdminClient, **options, request_timeout_ms=TIMEOUT_SECONDS * 1000)
             admin = self._admin
             return bounded(lambda: question(admin))
+
+
+def _epoch(given: int | None) -> int:
+    return NO_EPOCH if given is None else given
 
 
 class MissingTopicError(UnavailableError):

@@ -32,6 +32,11 @@ _BAD_REQUEST = (
     errors.UnsupportedVersionError,
     errors.UnsupportedCodecError,
 )
+_DISPLACED = (errors.OffsetOutOfRangeError, errors.LogTruncationError, errors.NoOffsetForPartitionError)
+
+
+class DisplacedError(UnavailableError):
+    """A partition does not have the offset that was to be read next."""
 
 
 def bounded(call: Callable[[], Answer], seconds: float = TIMEOUT_SECONDS + 1) -> Answer:
@@ -74,6 +79,21 @@ def explained(settings: KafkaSettings) -> Iterator[None]:
         raise _in_words(settings, error, causes.seen) from None
     finally:
         logger.removeHandler(causes)
+
+
+@contextmanager
+def reading(settings: KafkaSettings) -> Iterator[None]:
+    """Like `explained`, around a consumer's poll."""
+    with explained(settings):
+        try:
+            yield
+        except _DISPLACED as error:
+            raise DisplacedError(f"Kafka at {settings.address} no longer has what was to be read: {error}") from None
+        except errors.KafkaError:
+            raise
+        except Exception as error:
+            # Each codec has errors of its own, and kafka-python lets them through.
+            raise errors.CorruptRecordError(f"A batch cannot be decoded: {error!r}") from None
 
 
 def _in_words(settings: KafkaSettings, error: Exception, causes: list[Exception]) -> AdaptorError:

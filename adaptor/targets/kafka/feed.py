@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Iterator
 from contextlib import closing
@@ -9,21 +10,26 @@ from contextlib import closing
 from adaptor.errors import UnavailableError
 from adaptor.events import Cursor
 from adaptor.targets.base import Backlog
-from adaptor.targets.kafka.cluster import Cluster, Offsets, Partition
-from adaptor.targets.kafka.lag import Lag
+from adaptor.targets.kafka.cluster import NO_EPOCH, Cluster, Offsets, Partition
+from adaptor.targets.kafka.failures import DisplacedError
+from adaptor.targets.kafka.lag import Lag, Stalls
+from adaptor.targets.kafka.marks import Mark, checked, epoch_key, made_anew
 from adaptor.targets.kafka.readers import Chunk, Reader, open_reader
+from adaptor.targets.kafka.sample import unwrapped
 from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
-from adaptor.words import counted
 
 PROBE_SECONDS = 1.0
-ORIGIN_HEADER = "adaptor-origin"
+
+logger = logging.getLogger("adaptor")
 
 
 class Feed:
     def __init__(self, settings: KafkaSettings, cluster: Cluster, cursor: Cursor) -> None:
         self._settings, self._cluster = settings, cluster
         self._topics = (settings.workers.topic,) if settings.workers else settings.topics
-        self._partitions: list[Partition] = []
+        self._keys: list[str] = []
+        self._positions: Offsets = {}
+        self._stalls, self._failing = Stalls(), False
         self._reader: Reader | None = None
         self._probed = 0.0
         self._lag, self._workers_lag = Lag(), Lag()
@@ -34,26 +40,51 @@ class Feed:
         """With workers, the chunks speak of the system's own topics, not of the one that passed them on."""
         if self._reader is None or time.monotonic() - self._probed > PROBE_SECONDS:
             self.probe()
-        assert self._reader is not None
-        chunks = self._reader.read(most, seconds)
-        positions = self._reader.positions()
+        reader = self._reader
+        assert reader is not None
+        try:
+            chunks, positions = reader.read(most, seconds), reader.positions()
+        except DisplacedError:
+            self.close()
+            self.probe()
+            return []
+        except UnavailableError as error:
+            if not self._failing:
+                self._failing = True
+                self._warn(f"Reading the events failed. {error}")
+            raise
+        if any(chunk.epoch > self._mark(chunk.key).epoch for chunk in chunks):
+            # A new leader wrote these, and perhaps others at offsets that were read already.
+            self.probe()
+            if self._reader is not reader:
+                return []
         # Nothing below can fail, so the cursor never passes an event that was not delivered.
+        self._positions = positions
         self._lag.reach(positions)
-        # A reader whose topic is made anew starts over under the old name, until the next probe sees the new one.
+        self._failing = self._failing and bool(self._lag.backlog.events)
         chunks = [fresh for chunk in chunks if (fresh := chunk.from_offset(self.cursor[chunk.key])).offsets]
         for chunk in chunks:
-            self.cursor[chunk.key] = chunk.offsets[-1] + 1
-        return [each for chunk in chunks for each in self._unwrapped(chunk)] if self._settings.workers else chunks
+            self._move(chunk.key, Mark(chunk.offsets[-1] + 1, chunk.epoch))
+        if self._settings.workers:
+            return [each for chunk in chunks for each in unwrapped(chunk, self.cursor, self.notes)]
+        return chunks
 
     def probe(self) -> None:
         """A consumer hears nothing when its broker is gone, so this is also how an outage is noticed."""
         self._probed = time.monotonic()
         partitions = self._cluster.partitions(self._topics)
-        ends = self._cluster.ends(partitions)
-        self._go_back_to(ends, partitions)
-        if self._reader is None or partitions != self._partitions:
-            self._reopen(partitions, ends)
-        self._note_losses(self._cluster.beginnings(partitions))
+        ends, keys = self._cluster.ends(partitions), [each.key for each in partitions]
+        self._take_up(partitions, ends)
+        marks, losses = checked(self._cluster, partitions, {key: self._mark(key) for key in keys}, ends)
+        self.notes += losses
+        for key, mark in marks.items():
+            self._move(key, mark)
+        if self._reader is None or losses or keys != self._keys:
+            self.close()
+            self._keys = keys
+            self._reader = open_reader(self._settings, {each: self.cursor[each.key] for each in partitions})
+        else:
+            self._note_stalls(partitions, ends)
         self._lag.mark(self._probed, ends)
         self._lag.reach(self.cursor)
         if workers := self._settings.workers:
@@ -82,46 +113,37 @@ class Feed:
         if reader:
             reader.close()
 
-    def _reopen(self, partitions: list[Partition], ends: Offsets) -> None:
-        self.close()
-        known = {key.rpartition(":")[0].partition("@")[0] for key in self.cursor}
-        beginnings = self._cluster.beginnings(partitions)
-        for partition in partitions:
-            # A topic's past is none of the study's business, but all of a partition that is added later is.
-            self.cursor.setdefault(partition.key, (beginnings if partition.topic in known else ends)[partition.key])
-        self._partitions = partitions
-        self._reader = open_reader(self._settings, {each: self.cursor[each.key] for each in partitions})
+    def _take_up(self, partitions: list[Partition], ends: Offsets) -> None:
+        """Gives the partitions that are new a place to start."""
+        if new := [each for each in partitions if each.key not in self.cursor]:
+            labels = {key.rpartition(":")[0] for key in self.cursor}
+            known = {label.partition("@")[0] for label in labels}
+            beginnings = self._cluster.beginnings(new)
+            renewed = {each.topic for each in new if each.key.rpartition(":")[0] not in labels} & known
+            self.notes += map(made_anew, sorted(renewed))
+            for each in new:
+                # A topic's past is none of the study's business, but all of a partition that is added later is.
+                self.cursor[each.key] = (beginnings if each.topic in known else ends)[each.key]
 
-    def _go_back_to(self, ends: Offsets, partitions: list[Partition]) -> None:
-        """A partition that has lost its tail gives offsets out again, and their events would pass for repeats."""
-        shrunk = [each for each in partitions if self.cursor.get(each.key, 0) > ends[each.key]]
-        # Unless the ends are those of a topic that was made anew just now.
-        if shrunk and self._cluster.partitions(self._topics) == partitions:
-            self.close()
-            for topic, number, key in shrunk:
-                self.notes.append(
-                    f"Partition {number} of {topic} went back from offset {self.cursor[key]} to {ends[key]}. "
-                    "Events that it took just before may be missing."
+    def _mark(self, key: str) -> Mark:
+        return Mark(self.cursor[key], self.cursor.get(epoch_key(key), NO_EPOCH))
+
+    def _move(self, key: str, mark: Mark) -> None:
+        self.cursor[key], self.cursor[epoch_key(key)] = mark
+
+    def _note_stalls(self, partitions: list[Partition], ends: Offsets) -> None:
+        stalled = self._stalls.new(self._positions, ends)
+        for each in partitions:
+            if each.key in stalled:
+                self._warn(
+                    f"Reading stood still at offset {stalled[each.key]} in partition {each.number} of {each.topic}. "
+                    "An open transaction does that, and so does a batch that cannot be decoded."
                 )
-                self.cursor[key] = ends[key]
 
-    def _note_losses(self, beginnings: Offsets) -> None:
-        for partition in self._partitions:
-            key, where = partition.key, f"partition {partition.number} of {partition.topic}"
-            if (gone := beginnings[key] - self.cursor[key]) > 0:
-                self.notes.append(f"Kafka deleted up to {counted(gone, 'event')} in {where} before they were read.")
-                self.cursor[key] = beginnings[key]
-
-    def _unwrapped(self, chunk: Chunk) -> Iterator[Chunk]:
-        """A worker that dies passes some events on twice, but each partition's always in order."""
-        for offset, body, stamp, headers in zip(chunk.offsets, chunk.bodies, chunk.times, chunk.headers, strict=True):
-            origin = (dict(headers).get(ORIGIN_HEADER) or b"").decode(errors="replace")
-            key, _, place = origin.rpartition(":")
-            if not (key and place.isascii() and place.isdigit()):
-                yield Chunk(chunk.key, [offset], [body], [stamp])
-            elif int(place) >= self.cursor.get(key, 0):
-                self.cursor[key] = int(place) + 1
-                yield Chunk(key, [int(place)], [body], [stamp])
+    def _warn(self, note: str) -> None:
+        """A run that is on hold already records no second reason, and a bad batch stays bad."""
+        self.notes.append(note)
+        logger.warning("%s", note)
 
 
 def latest_chunks(

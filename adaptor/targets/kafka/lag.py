@@ -11,6 +11,7 @@ from adaptor.targets.kafka.cluster import Offsets
 
 BEHIND_SECONDS = 5.0
 CAUGHT_UP_SECONDS = 2.0
+STALLED_PROBES = 30
 
 
 class Lag:
@@ -46,3 +47,16 @@ class Lag:
         age = time.monotonic() - self._current_as_of
         self._behind = age > (CAUGHT_UP_SECONDS if self._behind else BEHIND_SECONDS)
         return self._behind
+
+
+class Stalls:
+    """librdkafka hangs on some broken batches without an error. It counts probes, since a model fit is no stall."""
+
+    def __init__(self) -> None:
+        self._waits: dict[tuple[str, int], int] = {}
+
+    def new(self, positions: Offsets, ends: Offsets) -> Offsets:
+        """Where reading has stood still before the end for long. Each place is given once."""
+        places = [(key, at) for key, at in positions.items() if at < ends.get(key, 0)]
+        self._waits = {place: self._waits.get(place, 0) + 1 for place in places}
+        return dict(place for place, probes in self._waits.items() if probes == STALLED_PROBES)

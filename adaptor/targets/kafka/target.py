@@ -36,6 +36,7 @@ class KafkaTarget(Target):
         self._feed = Feed(settings, self._cluster, {})
         self._changes = Changes()
         self._prefix = ""
+        self._cautions: list[str] = []
         self._directive: Directive | None = None
         self._published = 0.0
         self._usual_thresholds = gc.get_threshold()
@@ -69,7 +70,7 @@ class KafkaTarget(Target):
         with _first_contact():
             self._cluster.require(settings.topics)
             self._ensure_commands()
-            self._feed.notes += self._warnings()
+            self._cautions = self._warnings()
             if settings.workers:
                 self._cluster.ensure(settings.workers.topic, {})
             self._feed.probe()
@@ -107,13 +108,14 @@ class KafkaTarget(Target):
             if due and self._tagged and self._directive and self._directive.split:
                 self._publish(self._directive)
             chunks = self._feed.read(BATCH, POLL_SECONDS)
-        events = events_of(chunks)
+        events = events_of(chunks, with_epochs=self._settings.workers is not None)
         events.tags = self._own_tags(events) if self._tagged else self._tags_by_place(chunks)
         return events
 
     @property
     def cursor(self) -> Cursor:
-        return dict(self._feed.cursor)
+        # The stored one stays until a loss is in the journal, or a run that ends before would hide it for good.
+        return {} if self._feed.notes else dict(self._feed.cursor)
 
     @property
     def behind(self) -> str | None:
@@ -124,7 +126,7 @@ class KafkaTarget(Target):
         return self._feed.lag
 
     def notes(self) -> list[str]:
-        notes, self._feed.notes = self._feed.notes, []
+        notes, self._cautions, self._feed.notes = self._cautions + self._feed.notes, [], []
         return notes
 
     def close(self) -> None:
@@ -186,12 +188,13 @@ def _first_contact() -> Iterator[None]:
         raise UnavailableError(f"{error} Check target.servers, and whether it needs TLS or SASL.") from None
 
 
-def events_of(chunks: list[Chunk]) -> Events:
+def events_of(chunks: list[Chunk], with_epochs: bool = False) -> Events:
+    """The archive keeps an origin once, and only the epoch tells apart two events that were given one offset."""
     events = Events()
     for chunk in chunks:
-        key = chunk.key
+        key, epoch = chunk.key, f"/{chunk.epoch}" if with_epochs and chunk.epoch > 0 else ""
         events.bodies += chunk.bodies
-        events.origins += [f"{key}:{offset}" for offset in chunk.offsets]
+        events.origins += [f"{key}:{offset}{epoch}" for offset in chunk.offsets]
     return events
 
 
