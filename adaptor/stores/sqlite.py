@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from functools import cache
 from itertools import chain, count, repeat
 from pathlib import Path
+from time import monotonic, sleep
 
 from filelock import FileLock, Timeout
 
@@ -69,7 +70,7 @@ class SqliteStore:
                     self._database.close()
                     self._database = _connect(":memory:")
                 self._database.execute("PRAGMA page_size = 16384")
-                self._database.execute("PRAGMA journal_mode = WAL")
+                _switch_to_wal(self._database)
                 self._database.executescript(_SCHEMA)
         except BaseException:
             self._database.close()
@@ -233,6 +234,19 @@ def _insertion(rows: int) -> str:
         f"(?1, ?2 + {row}, ?3, nullif(?{at}, ''), ?{at + rows}, nullif(?{at + 2 * rows}, ''), ?{at + 3 * rows})"
         for row, at in enumerate(range(4, 4 + rows))
     )
+
+
+def _switch_to_wal(database: sqlite3.Connection) -> None:
+    """Where two processes make the file at once, SQLite refuses one of them this step without waiting."""
+    give_up = monotonic() + BUSY_SECONDS
+    while True:
+        try:
+            database.execute("PRAGMA journal_mode = WAL")
+            return
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or monotonic() > give_up:
+                raise
+        sleep(0.01)
 
 
 def _connect(path: Path | str) -> sqlite3.Connection:
