@@ -1,16 +1,14 @@
 """Studies of commands, and a look at the processes that they start."""
 
 from contextlib import closing, contextmanager, suppress
-from functools import partial
 from pathlib import Path
 
 import psutil
 
-import systems
 from adaptor.directive import Arm, Directive, Split
 from adaptor.events import Demand
 from adaptor.targets import open_function, open_target
-from systems import listing
+from systems import eventually, listing
 
 FAMILY = "sleep 300 & echo $! >> pids; timeout 300 sleep 300 & echo $! >> pids; echo $$ >> pids"
 """Shell code that leaves a child in its process group and one outside, and notes all three processes."""
@@ -25,9 +23,6 @@ def shell(script, **keys):
 def sweep(*xs, metric="y", **tables):
     once = {"sampling": {"samples": 1}, "promotion": {"enabled": False}, "rollout": {"steps": [1.0]}}
     return listing(*xs, **once | {"objective": {"metric": metric}} | tables)
-
-
-eventually = partial(systems.eventually, seconds=30)
 
 
 def noted(name="pids"):

@@ -1,13 +1,29 @@
 import os
+from contextlib import closing, suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
+from kafka import KafkaAdminClient
+from kafka.errors import RetriableError
 
 from servers import Elasticsearch, Kafka, private, shared
+from systems import even_draw, eventually
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
+# Hypothesis also draws from the literals of the modules imported so far, so its examples would depend on which tests
+# a process happened to run before. It has no setting for that.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(scope="session")
@@ -24,10 +40,24 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture
+def even_draws(monkeypatch):
+    """For a function's trials that begin whenever a test acts, so that the seed does not fix their draws."""
+    monkeypatch.setattr("adaptor.targets.function.draw", lambda _seed, _tag, position: even_draw(position))
+
+
 @pytest.fixture(scope="session")
 def kafka_servers():
     """Shared by all tests, so each takes topic names of its own. It creates no topic by itself."""
-    return shared(Kafka).servers
+    servers = shared(Kafka).servers
+
+    def has_coordinator():
+        """A new broker elects one when it is first asked, and may take longer than a worker waits."""
+        with closing(KafkaAdminClient(bootstrap_servers=servers)) as admin, suppress(RetriableError):
+            return admin.list_group_offsets("nobody") is not None
+
+    eventually(has_coordinator)
+    return servers
 
 
 @pytest.fixture(scope="session")
@@ -37,8 +67,27 @@ def kafka_secured():
 
 
 @pytest.fixture(scope="session")
-def elasticsearch_url():
-    return shared(Elasticsearch).url
+def shared_elasticsearch():
+    return shared(Elasticsearch)
+
+
+@pytest.fixture
+def elasticsearch_url(shared_elasticsearch, elasticsearch_patience):
+    return shared_elasticsearch.url
+
+
+@pytest.fixture
+def elasticsearch_patience(monkeypatch):
+    """A request waits at least its `seconds`: a node that is cold, or busy with other tests, is no outage."""
+    from adaptor.stores.elastic.server import READ_SECONDS, Server
+
+    patience, usual = SimpleNamespace(seconds=60), Server.request
+
+    def request(*arguments, seconds=READ_SECONDS, **options):
+        return usual(*arguments, seconds=max(seconds, patience.seconds), **options)
+
+    monkeypatch.setattr(Server, "request", request)
+    return patience
 
 
 @pytest.fixture

@@ -7,13 +7,16 @@ import sys
 import threading
 import uuid
 from contextlib import ExitStack, closing
+from itertools import count
 from pathlib import Path
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
+import adaptor
 from adaptor.client import Client
+from adaptor.protocol import draw
 from adaptor.stores import open_store
-from systems import write_study
+from systems import even_draw, eventually, write_study
 
 
 class Site(ExitStack):
@@ -24,8 +27,9 @@ class Site(ExitStack):
         self.servers, self.name = servers, f"test-{uuid.uuid4().hex[:8]}"
         self.topics = [f"{self.name}-events{index}" for index in range(len(partitions))]
         self.commands = f"{self.name}-commands"
+        self.sizes = dict(zip(self.topics, partitions, strict=True))
         with self.admin() as admin:
-            sizes = {topic: {"num_partitions": count} for topic, count in zip(self.topics, partitions, strict=True)}
+            sizes = {topic: {"num_partitions": size} for topic, size in self.sizes.items()}
             admin.create_topics(sizes, wait_for_metadata=True)
         self.producer = self.enter_context(KafkaProducer(bootstrap_servers=servers, reconnect_backoff_max_ms=500))
 
@@ -70,7 +74,10 @@ class Site(ExitStack):
 
 
 class Service:
-    """Serves a few hundred requests a second. `y` is `x` plus noise, and an `x` of 0 draws complaints."""
+    """Serves a few hundred requests a second. `y` is `x` plus noise, and an `x` of 0 draws complaints.
+
+    `choose` gives a request's `x` and further fields, of which `at` becomes the record's timestamp.
+    """
 
     def __init__(self, site, choose=None, late=0):
         self.site, self.sent, self.served = site, [], []
@@ -86,11 +93,21 @@ class Service:
         self._thread.join()
         self.site.producer.flush(60)
 
+    def wait_for_events(self):
+        eventually(lambda: len(self.sent) > 10)
+        self.site.producer.flush(60)
+
     def on_trial(self):
         return any(self.client.choose(user).configuration["x"] != 0.9 for user in range(200))
 
     def _ask_client(self, number):
-        assignment = self.client.choose(f"user {number}")
+        """Each run has a salt of its own, and users taken as they come fail 1 sample-ratio check in 1,500 by chance.
+
+        So it takes the first user whose draw is in the tenth that is due.
+        """
+        salt, tenth = self.client.choose().tag.rsplit(".", 2)[0], int(10 * even_draw(number))
+        users = (b"user %d-%d" % (number, other) for other in count())
+        assignment = self.client.choose(next(user for user in users if int(10 * draw(salt, user)) == tenth))
         return assignment.configuration["x"], assignment.tagged({})
 
     def _serve(self):
@@ -102,8 +119,19 @@ class Service:
                 self.served.append(x)
                 under_way.append(fields | {"n": number, "x": x, "timing": {"y": noise.gauss(x, 0.05)}, "bad": x == 0})
                 if len(under_way) > self._late:
-                    self.sent.append(json.dumps(under_way.pop(0)).encode())
-                    self.site.producer.send(self.site.topics[number % len(self.site.topics)], self.sent[-1])
+                    self._send(under_way.pop(0))
+
+    def _send(self, event):
+        """To the partitions in turn, so that the draws are even in each, however far one is read ahead."""
+        turn, index = divmod(event["n"], len(self.site.topics))
+        topic, body = self.site.topics[index], json.dumps(event).encode()
+        self.sent.append(body)
+        self.site.producer.send(topic, body, partition=turn % self.site.sizes[topic], timestamp_ms=event.get("at"))
+
+
+def begin(study):
+    """Fixes where the study starts to read, before the service sends anything."""
+    adaptor.run(study.model_copy(update={"limits": study.limits.model_copy(update={"seconds": 0.01})}))
 
 
 def stored_events(study):

@@ -1,7 +1,6 @@
 """What an operator has around a run: a webhook's receiver, a scraper and a probe."""
 
 import json
-import socket
 import ssl
 import threading
 from contextlib import closing, contextmanager, suppress
@@ -10,10 +9,16 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from servers import free_ports
+
 SECRET = "s3cr3t-t0k3n"
 
 
 class Call(BaseHTTPRequestHandler):
+    def setup(self):
+        self.server.connections.append(self)
+        super().setup()
+
     def do_POST(self):
         self.message = json.loads(self.rfile.read(int(self.headers["content-length"])))
         self.server.calls.append(self)
@@ -42,7 +47,7 @@ class Call(BaseHTTPRequestHandler):
 def receiver(tls=None):
     """Its `rule` answers each call."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Call) as server:
-        server.calls, server.rule, server.over = [], Call.answer, threading.Event()
+        server.connections, server.calls, server.rule, server.over = [], [], Call.answer, threading.Event()
         server.url = f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}/hook/{SECRET}?key={SECRET}"
         server.kinds = lambda: [call.message["kind"] for call in server.calls]
         if tls:
@@ -58,8 +63,7 @@ def receiver(tls=None):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    return free_ports(1)
 
 
 def get(port, path):

@@ -1,8 +1,10 @@
 """The machinery behind the server fixtures in conftest.py."""
 
+import atexit
+import socket
 import sys
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -10,9 +12,22 @@ import pytest
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.append(str(ROOT))
 
-from scripts.services import Elasticsearch, Kafka, free_ports, missing_tools, shared_folder  # noqa: E402
+from scripts.services import Elasticsearch, Kafka, machine, missing_tools, shared_folder  # noqa: E402
 
 __all__ = ["ROOT", "Elasticsearch", "Kafka", "free_ports", "need_tools", "private", "server_folder", "shared"]
+
+
+def free_ports(count):
+    """The first of `count` that no other test process is given, even while nothing listens on them."""
+    # The UDP port of that number is the reservation, which the system drops with this process.
+    reservation = socket.socket(type=socket.SOCK_DGRAM)
+    atexit.register(reservation.close)
+    for _ in range(100):
+        first = machine.free_ports(count)
+        with suppress(OSError):
+            reservation.bind((machine.HOST, first))
+            return first
+    raise AssertionError("no port could be reserved")
 
 
 def need_tools():

@@ -51,7 +51,9 @@ class Topic:
         return self
 
     def send(self, *values, key="shop", partition=0):
-        with closing(KafkaProducer(bootstrap_servers=self.servers, enable_idempotence=False)) as producer:
+        # One request at a time keeps the order when a new topic refuses the first.
+        options = {"enable_idempotence": False, "max_in_flight_requests_per_connection": 1}
+        with closing(KafkaProducer(bootstrap_servers=self.servers, **options)) as producer:
             deliveries = [producer.send(self.name, value, key.encode(), partition=partition) for value in values]
             deliveries[-1].get(60)
 
@@ -172,6 +174,7 @@ def test_it_follows_its_key_to_a_new_partition(topic):
         assert client.wait(60)
         with topic.admin() as admin:
             admin.create_partitions({topic.name: 2})
+            until(lambda: len(admin.describe_topics([topic.name])[0]["partitions"]) == 2)
         topic.send(directive(x=2), partition=1)
         until(lambda: client.choose().tag == "b2")
     topic.send(directive(x=3), partition=0)
@@ -232,14 +235,19 @@ def test_tls_and_sasl_options_reach_kafka_and_a_password_reaches_no_log(topic, k
     assert "mistyped" not in caplog.text
 
 
-def test_a_trial_expires_while_the_broker_is_away_and_does_not_come_back_with_it(own_kafka):
+def test_a_trial_expires_while_the_broker_is_away_and_does_not_come_back_with_it(own_kafka, monkeypatch):
+    clock = SimpleNamespace(time=time.time, monotonic=lambda: 0)
+    monkeypatch.setattr("adaptor.client.time", clock)
     topic = Topic(own_kafka.servers).create()
     with topic.client() as client:
         # adaptor's clock is an hour ahead, so only the ttl can end this trial.
         topic.send(directive(share=1, ttl=5, clock_ahead=3600))
         until(lambda: client.choose().tag == "candidate")
         own_kafka.stop()
-        until(lambda: not client.connected and client.choose().tag == "b1")
+        until(lambda: not client.connected)
+        assert client.choose().tag == "candidate"
+        clock.monotonic = lambda: 5
+        assert client.choose().tag == "b1"
         own_kafka.start()
         until(lambda: client.connected)
         assert client.choose().tag == "b1"

@@ -11,7 +11,7 @@ import pytest
 import adaptor
 from adaptor import runner
 from adaptor.loop.machine import Loop
-from adaptor.stores import sqlite
+from adaptor.stores import open_store, sqlite
 from operator_tools import free_port, get, probe, scrape
 from running import SlowSystem, listed, running
 from systems import COMPLAINTS, System, eventually, in_process, journal
@@ -112,11 +112,14 @@ def test_long_start_and_plan_are_alive_and_a_hanging_store_is_not(port, monkeypa
 
 
 def test_run_that_waits_for_its_store_is_alive_and_not_ready(port, monkeypatch):
-    monkeypatch.setattr(sqlite, "BUSY_SECONDS", 0.05)
+    study = listed(0.1, operations={"metrics": port})
     monkeypatch.setattr(runner, "RETRY_SECONDS", 0.05)
-    with running(listed(0.1, operations={"metrics": port}), SlowSystem([0.1])):
+    # Making the file, and closing its last connection, would lock it for longer than the run now waits.
+    kept_open = open_store(study)
+    monkeypatch.setattr(sqlite, "BUSY_SECONDS", 0.05)
+    with closing(kept_open), running(study, SlowSystem([0.1])):
         showing(port, "candidate_share_ratio", 0.5)
-        with closing(sqlite3.connect(".adaptor/adaptor.db")) as database:
+        with closing(sqlite3.connect(".adaptor/adaptor.db", timeout=60)) as database:
             database.execute("BEGIN IMMEDIATE")
             assert showing(port, ("activity", "held"))["candidate_share_ratio"] == 0
             assert probe(port) == ("held", 200, 503)

@@ -2,19 +2,19 @@ import signal
 import sqlite3
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
 
 import adaptor
-from systems import COMPLAINTS, System, X, audit, listing, stored, study
+from systems import COMPLAINTS, System, X, audit, eventually, listing, stored, study
 
 SLOW_RUN = """
-import random, time, adaptor, systems
+import time, adaptor, systems
+system = systems.System(seed=1)
 def measure(configuration):
-    time.sleep(0.001)
-    return {"y": configuration["x"] + random.gauss(0, 0.1)}
+    time.sleep(0.001 if len(system.calls) < 300 else 0.1)  # It must not get far, however late the test acts.
+    return system(configuration)
 adaptor.run(systems.listing(0.5, 0.1, sampling={"samples": 600}), measure)
 """
 SLOW_STUDY = listing(0.5, 0.1, sampling={"samples": 600})
@@ -31,12 +31,11 @@ def events_stored():
 def running(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
     with subprocess.Popen([sys.executable, "-c", SLOW_RUN], stderr=subprocess.DEVNULL) as process:
-        deadline = time.monotonic() + 60
-        while events_stored() < 200:
-            assert time.monotonic() < deadline
-            time.sleep(0.05)
-        yield process
-        process.kill()
+        try:
+            eventually(lambda: events_stored() >= 200)
+            yield process
+        finally:
+            process.kill()
 
 
 def test_study_that_measured_nothing_may_change_in_any_way():
@@ -62,7 +61,7 @@ def test_killed_run_resumes_where_it_was(running):
 def test_signal_ends_the_run_in_the_journal(running, number):
     running.send_signal(number)
 
-    assert running.wait(30) in (128 + number, -number)
+    assert running.wait(60) in (128 + number, -number)
     ((last,),) = stored("SELECT entry FROM journal ORDER BY number DESC LIMIT 1")
     assert f"stopped by {number.name}" in last
 

@@ -13,8 +13,11 @@ import pytest
 from kafka import KafkaAdminClient
 
 from servers import ROOT, Elasticsearch, Kafka, free_ports, need_tools, server_folder
+from systems import eventually
 
 SERVICES = [sys.executable, "-m", "scripts.services"]
+# With a handler, as a shell has one, a signal that comes just before the sleep can be lost.
+SLEEPER = "import signal, time; signal.signal(2, signal.SIG_DFL); print('begun', flush=True); time.sleep(600)"
 
 
 class Services:
@@ -92,8 +95,8 @@ def test_a_private_node_is_silent_while_paused_and_keeps_its_data_when_killed(ow
 def test_an_interrupted_run_ends_only_the_server_that_it_started(services):
     need_tools()
     services.elasticsearch.launch()
-    pid = services.elasticsearch.pid
-    command = [*services.command, "run", "sh", "-c", "echo begun; exec sleep 600"]
+    pid = eventually(lambda: services.elasticsearch.pid)  # Its command line reads empty during exec.
+    command = [*services.command, "run", sys.executable, "-c", SLEEPER]
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, process_group=0) as run:
         try:
             assert run.stdout.readline() == "begun\n"

@@ -3,15 +3,19 @@
 import json
 import time
 from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 
 import adaptor
 from adaptor.loop.actions import RollBack
+from adaptor.runner import run_watched
 from adaptor.steering import act
 from adaptor.stores import open_store
-from running import SlowSystem, listed, running
+from running import Ended, SlowSystem, listed, running
 from systems import COMPLAINTS, System, audit, command, eventually, in_process, journal
+
+pytestmark = pytest.mark.usefixtures("even_draws")
 
 APPROVAL = {"promotion": {"approval": True}}
 
@@ -48,10 +52,9 @@ def test_pause_makes_no_call_until_resumed():
 
 
 def test_pause_outlasts_a_restart():
-    study, system = listed(0.1, limits={"events": 20, "seconds": 0.5}), System()
-    adaptor.run(study, system)
+    adaptor.run(listed(0.1, limits={"events": 20}), system := System())
     steer("pause")
-    result = adaptor.run(study, system)
+    result = adaptor.run(listed(0.1, limits={"seconds": 0.5}), system)
     assert len(system.calls) == 20
     assert "paused" in result.verdict.reason
     assert "adaptor run" in steer("resume")
@@ -87,7 +90,13 @@ def test_winner_waits_for_a_person(decision, x):
 
 
 def test_approval_needs_no_run():
-    study = listed(0.1, limits={"seconds": 1}, **APPROVAL)
+    def until_it_asks(loop):
+        if loop.knowledge.tuning.awaiting:
+            raise Ended
+
+    with pytest.raises(Ended):
+        run_watched(listed(0.1, **APPROVAL), System(), False, until_it_asks)
+    study = listed(0.1, limits={"seconds": 0.3}, **APPROVAL)
     assert not adaptor.run(study, System()).promoted
     assert "Promoted x = 0.1" in command("approve", "study.toml").stdout
     assert "No trial is waiting" in command("approve", "study.toml", status=2).stderr
@@ -194,9 +203,15 @@ def test_proposal_after_a_verdict_must_win_a_confirmation(x, in_force):
     assert audit(study).ok
 
 
-def test_deadline_ends_a_search_with_the_best_so_far():
-    search = {"strategy": "list", "configurations": [{"x": x} for x in (0.5, 0.2, 0.1)], "deadline": 1.5}
-    result = adaptor.run(study := listed(search=search), SlowSystem([0.2]))
+def test_deadline_ends_a_search_with_the_best_so_far(monkeypatch):
+    def clock():
+        """The deadline passes during the second trial."""
+        return time.time() + 3600 * (0.2 in system.xs())
+
+    system = System()
+    monkeypatch.setattr("adaptor.runner.time", SimpleNamespace(time=clock, monotonic=time.monotonic, sleep=time.sleep))
+    search = {"strategy": "list", "configurations": [{"x": x} for x in (0.5, 0.2, 0.1)], "deadline": 3600}
+    result = adaptor.run(study := listed(search=search, limits={}), system)
     assert [trial.reason for trial in result.trials] == [None, "the search's deadline passed", None]
     assert result.configuration == {"x": 0.5}
     assert audit(study).ok

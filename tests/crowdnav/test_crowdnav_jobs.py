@@ -5,8 +5,8 @@ import pytest
 import adaptor
 from adaptor.directive import Arm, Directive, Split
 from adaptor.events import Demand
-from beds import eventually, started
-from systems import audit, study
+from beds import started
+from systems import audit, eventually, study
 
 TICKS = "re_route_every_ticks"
 

@@ -13,6 +13,7 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from adaptor.directive import Arm, Directive, Split
 from adaptor.protocol import encode_directive
 from servers import free_ports
+from systems import eventually
 
 CROWDNAV = [sys.executable, "-m", "crowdnav"]
 
@@ -32,7 +33,7 @@ class World:
     def start(self, *options):
         topics = ["--servers", self._servers, "--trips", self.trips, "--commands", self.commands]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        process = subprocess.Popen([*CROWDNAV, *topics, "--seconds", "120", *map(str, options)], **pipes)
+        process = subprocess.Popen([*CROWDNAV, *topics, "--seconds", "600", *map(str, options)], **pipes)
         self._stack.enter_context(process)
         self._stack.callback(process.kill)
         return process
@@ -144,6 +145,11 @@ def test_trips_outlast_an_outage_or_are_reported_lost(own_kafka, small):
         assert "did not acknowledge" in hasty.stderr.read()
         assert hasty.wait(60) == 1
         own_kafka.start()
+        # It waits only seconds for its last trips, and a broker that has just started may need longer.
+        with KafkaConsumer(bootstrap_servers=own_kafka.servers) as consumer:
+            trips = [TopicPartition(world.trips, 0)]
+            before = consumer.end_offsets(trips)
+            eventually(lambda: consumer.end_offsets(trips) != before)
         patient.terminate()
         log = patient.communicate(timeout=60)[1]
         assert patient.returncode == 0, log

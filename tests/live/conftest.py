@@ -1,5 +1,6 @@
 import pytest
 
+from adaptor.targets.kafka import cluster, failures, feed, settings
 from live_system import Site
 
 
@@ -7,6 +8,14 @@ from live_system import Site
 def site(kafka_servers):
     with Site(kafka_servers) as made:
         yield made
+
+
+@pytest.fixture
+def kafka_patience(monkeypatch):
+    """A run ends if its first contact times out, as it may with a broker that is cold, or busy with other tests."""
+    for module in (cluster, feed, settings):
+        monkeypatch.setattr(module, "TIMEOUT_SECONDS", 30)
+    monkeypatch.setattr(failures.bounded, "__defaults__", (31,))
 
 
 @pytest.fixture(params=["kafka-python", "confluent"])

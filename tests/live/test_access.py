@@ -6,9 +6,10 @@ from kafka import KafkaProducer, TopicPartition
 
 import adaptor
 from adaptor.checkup import check_study
+from adaptor.targets.kafka.feed import latest_chunks
 from live_system import Service, stored_events
 from servers import free_ports
-from systems import command
+from systems import command, eventually, in_process
 
 BRIEF = {"limits": {"silence": 0.3}}
 
@@ -24,6 +25,7 @@ def secured(kafka, kind):
 
 
 @pytest.mark.parametrize("kind", ["tls", "sasl", "both"])
+@pytest.mark.usefixtures("kafka_patience")
 def test_tls_and_sasl(site, client, kafka_secured, kind):
     Service(site)
     study = site.study(target=secured(kafka_secured, kind) | client, rollout={"steps": [0.5]})
@@ -56,17 +58,26 @@ def test_wrong_address_is_named(site, name):
     assert f"Kafka at {address} does not answer" in command(name, "study.toml", status=1).stderr
 
 
-def test_check_changes_nothing(site):
-    Service(site, choose=lambda _: (0.9, {}))
+@pytest.mark.usefixtures("kafka_patience")
+def test_check_changes_nothing(site, monkeypatch):
+    service = Service(site, choose=lambda _: (0.9, {}))
     site.study()
 
-    said = command("check", "study.toml").stdout
+    def while_events_come(settings, cluster, partitions, _seconds):
+        before = cluster.ends(partitions)
+        eventually(lambda: cluster.ends(partitions) != before)
+        return latest_chunks(settings, cluster, partitions, 60)
+
+    monkeypatch.setattr("adaptor.targets.kafka.target.latest_chunks", while_events_come)
+    service.wait_for_events()
+    said = in_process("check", "study.toml")
     assert all(words in said for words in ("3 partitions", "would be rejected: it has no tag", " events, or "))
     assert not Path(".adaptor").exists()
     with site.admin() as admin:
         assert site.commands not in admin.list_topics()
 
 
+@pytest.mark.usefixtures("kafka_patience")
 def test_every_codec_and_only_committed_transactions(site, client):
     study = site.study(target=client, **BRIEF)
     adaptor.run(study)
@@ -86,6 +97,7 @@ def test_every_codec_and_only_committed_transactions(site, client):
     assert "no usable event" in result.verdict.reason
 
 
+@pytest.mark.usefixtures("kafka_patience")
 def test_new_partition_is_read_from_its_start_and_deleted_events_are_reported(site, client):
     study = site.study(target=client, **BRIEF)
     site.producer.send(site.topics[1], b"before the study").get(30)
@@ -95,6 +107,7 @@ def test_new_partition_is_read_from_its_start_and_deleted_events_are_reported(si
     with site.admin() as admin:
         admin.delete_records({TopicPartition(site.topics[1], 0): 3})
         admin.create_partitions({site.topics[1]: 2})
+        eventually(lambda: len(admin.describe_topics(site.topics[1:])[0]["partitions"]) == 2)
         admin.wait_for_topics(site.topics)
     with KafkaProducer(bootstrap_servers=site.servers) as producer:
         producer.send(site.topics[1], b"new partition", partition=1).get(30)

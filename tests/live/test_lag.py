@@ -2,12 +2,16 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 
+import pytest
+
 from adaptor.events import Demand
 from adaptor.runner import run_watched
 from adaptor.targets import open_target
 from operator_tools import free_port, probe, scrape
 from running import Ended
 from systems import eventually
+
+pytestmark = pytest.mark.usefixtures("kafka_patience")
 
 BACKLOG = 9000
 

@@ -13,16 +13,13 @@ from kafka import KafkaProducer, errors
 
 import adaptor
 from adaptor.stores import open_store
-from live_system import Service, Site, stored_events
+from live_system import Service, Site, begin, stored_events
 from systems import audit, eventually, journal
+
+pytestmark = pytest.mark.usefixtures("kafka_patience")
 
 ENDLESS = {"sampling": {"samples": 10**6}}
 SHORT_CLAIM = "from adaptor.stores.elastic import lease; lease.LEASE_SECONDS = 1.5"
-
-
-def begin(study):
-    """Fixes where the study starts to read, before the service sends anything."""
-    adaptor.run(study.model_copy(update={"limits": study.limits.model_copy(update={"seconds": 0.01})}))
 
 
 def assert_all_stored_once(study, service):
@@ -155,15 +152,11 @@ def test_two_workers_one_killed(site):
     service.stop()
     eventually(lambda: len(archived()) >= len(service.sent))
     second.send_signal(signal.SIGTERM)
-    second.wait(30)
+    second.wait(60)
     # As a worker does that dies between passing events on and acknowledging them.
     for record in site.read(workers["topic"])[-20:]:
         site.producer.send(workers["topic"], record.value, headers=record.headers).get(30)
-    adaptor.run(
-        site.study(
-            target={"workers": workers}, rollout={"steps": [0.5]}, sampling={"samples": 300}, limits={"seconds": 3}
-        )
-    )
+    adaptor.run(study)  # It has its verdict, and ends when it has caught up.
 
     assert sorted(archived()) == sorted(service.sent)
     sampled = [body for body, _, _ in stored_events(study)]

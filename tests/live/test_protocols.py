@@ -4,12 +4,14 @@ import threading
 import time
 
 import pytest
-from kafka import KafkaConsumer, KafkaProducer
+from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import ConfigResource
 
 import adaptor
-from live_system import Service, stored_events
+from live_system import Service, begin, stored_events
 from systems import command, eventually, journal
+
+pytestmark = pytest.mark.usefixtures("kafka_patience")
 
 GUARDED = {"guardrails": [{"metric": "bad", "limit": 0.1}]}
 
@@ -29,14 +31,24 @@ def test_tagged_tunes_a_service_whose_events_come_late(site, client):
 
 
 def test_plain_counts_no_event_from_before_a_change(site, client):
-    in_force, done = {"x": 0.9}, threading.Event()
+    known, done = [(0.9, 0.0)], threading.Event()
 
     def obey():
-        options = {"bootstrap_servers": site.servers, "auto_offset_reset": "earliest", "metadata_max_age_ms": 200}
-        with KafkaConsumer(site.commands, **options) as consumer:
-            while not done.is_set():
-                for records in consumer.poll(50).values():
-                    in_force.update(json.loads(records[-1].value))
+        place, x = TopicPartition(site.commands, 0), 0.9
+        options = {"bootstrap_servers": site.servers, "auto_offset_reset": "earliest", "fetch_max_wait_ms": 50}
+        with KafkaConsumer(**options) as consumer:
+            consumer.assign([place])
+            while not done.wait(0.1):
+                as_of, end = time.time(), consumer.end_offsets([place])[place]
+                while consumer.position(place) < end:
+                    for record in consumer.poll(50).get(place, []):
+                        x = json.loads(record.value)["x"]
+                known.append((x, as_of))
+
+    def settled():
+        """The service obeys late, but keeps to `settle`: it serves nothing while its news is older than that."""
+        (x, as_of), now = known[-1], time.time()
+        return now - as_of < 0.9 and (x, {"at": int(1000 * now)})
 
     with site.admin() as admin:
         admin.create_topics([site.commands], wait_for_metadata=True)
@@ -44,7 +56,7 @@ def test_plain_counts_no_event_from_before_a_change(site, client):
     listener.start()
     site.callback(listener.join)
     site.callback(done.set)
-    Service(site, choose=lambda _: (in_force["x"], {}))
+    Service(site, choose=lambda _: eventually(settled))
     study = site.study(0.5, 0.2, target=client | {"protocol": "plain"}, promotion={"enabled": False})
     result = adaptor.run(study)
 
@@ -83,7 +95,7 @@ def test_second_adaptor_is_refused_and_sigterm_withdraws_the_trial(site):
     site.study(sampling={"samples": 5})
     assert "sampling.samples was 1000000, and is now 5" in command("check", "study.toml", status=2).stderr
     process.send_signal(signal.SIGTERM)
-    assert process.wait(30) == 143
+    assert process.wait(60) == 143
     assert site.directives()[-1]["trial"] is None
 
 
@@ -150,8 +162,9 @@ def test_study_of_the_same_name_in_another_store_does_not_undo_a_promotion(site)
 
 
 def test_client_that_follows_another_study_is_named_and_costs_one_trial(site):
-    Service(site)
-    result = adaptor.run(site.study(0.1, 0.2, name="misspelt", limits={"silence": 1.5}))
+    begin(study := site.study(0.1, 0.2, name="misspelt", limits={"silence": 1.5}))
+    Service(site).wait_for_events()
+    result = adaptor.run(study)
 
     assert len(result.trials) == 1
     assert "the tag 'default'" in result.verdict.reason

@@ -1,8 +1,12 @@
 import signal
 
+import pytest
+
 import adaptor
 from live_system import Service
 from systems import audit, eventually, in_process, journal
+
+pytestmark = pytest.mark.usefixtures("kafka_patience")
 
 
 def served(service):

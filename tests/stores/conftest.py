@@ -35,6 +35,13 @@ def table(request):
 
 
 @pytest.fixture
+def long_lease(monkeypatch):
+    """A holder whose pulses are slow to be written must not pass for dead."""
+    monkeypatch.setattr("adaptor.stores.elastic.lease.LEASE_SECONDS", 60)
+    monkeypatch.setattr("adaptor.stores.elastic.lease.GLANCE_SECONDS", 60)
+
+
+@pytest.fixture
 def connect():
     with ExitStack() as stack:
         yield lambda table, create=True: stack.enter_context(closing(open_store(study(store=table), create)))

@@ -16,7 +16,7 @@ from adaptor.errors import AdaptorError
 from adaptor.events import Events
 from adaptor.stores import open_store
 from stores.batches import TIME, checkpoint, contents, events, joined, patiently, raw
-from systems import System, listing, study
+from systems import System, eventually, listing, study
 
 ODD_BODIES = [
     b'{"y": 1}',
@@ -152,6 +152,7 @@ def test_store_that_does_not_exist_reads_as_empty(table, connect, request):
         assert not request.getfixturevalue("client").indices.get(index=f"{table['prefix']}*")
 
 
+@pytest.mark.usefixtures("long_lease")
 def test_living_claim_is_refused_and_a_released_one_is_free(table, connect):
     one, other = connect(table), connect(table)
     with one.claim("s"):
@@ -176,7 +177,7 @@ def test_killed_writers_leave_whole_checkpoints(table, connect, monkeypatch):
                 time.sleep(draw.uniform(0, 0.2))
             finally:
                 writer.kill()
-    assert not store.is_claimed("s")
+    eventually(lambda: not store.is_claimed("s"))  # The last pulse may still be on its way.
     stored, journal, cursor = contents(store)
 
     assert len(stored) == int(journal[-1]) == sum(cursor.values()) >= acknowledged

@@ -53,7 +53,8 @@ def refuse_bulk(request):
     return 200, {"errors": True, "items": [{line.split(b'"')[1].decode(): rejected} for line in lines]}
 
 
-def test_partly_rejected_bulk_is_completed(store, link):
+def test_partly_rejected_bulk_is_completed(store, link, monkeypatch):
+    monkeypatch.setattr("adaptor.stores.elastic.bulk.WRITE_SECONDS", 60)
     sizes = []
 
     def accept_forty(request):
@@ -122,6 +123,7 @@ def test_what_an_ousted_run_could_not_clear_away_is_not_read(store, direct, link
             assert contents(direct) == (events([7, 3, 8]), ["new"], {})
 
 
+@pytest.mark.usefixtures("long_lease")
 def test_one_of_several_simultaneous_runs_gets_the_claim(connect, elastic):
     stores, start, end = [connect(elastic) for _ in range(3)], Barrier(3), Barrier(3, timeout=60)
 
@@ -139,19 +141,21 @@ def test_one_of_several_simultaneous_runs_gets_the_claim(connect, elastic):
         assert sorted(threads.map(try_claim, stores)) == ["Another adaptor", "Another adaptor", "held"]
 
 
-def test_claim_and_events_outlast_a_hang_and_a_restart(own_elasticsearch, connect):
+def test_claim_and_events_outlast_a_hang_and_a_restart(own_elasticsearch, elasticsearch_patience, connect):
     server, table = own_elasticsearch, {"type": "elasticsearch", "url": own_elasticsearch.url}
     store, other = patiently(connect, table), connect(table)
     with store.claim("s"):
         patiently(store.append, "s", checkpoint(events(range(5))))
         for first, fail, mend in [(5, server.pause, server.resume), (10, server.stop, server.start)]:
             given = checkpoint(events(range(first, first + 5)), first)
+            patience, elasticsearch_patience.seconds = elasticsearch_patience.seconds, 0
             fail()
             try:
                 with pytest.raises(UnavailableError, match="does not answer"):
                     store.append("s", given)
                 time.sleep(LEASE_SECONDS if first == 5 else 0)
             finally:
+                elasticsearch_patience.seconds = patience
                 mend()
             patiently(store.append, "s", given)
             with pytest.raises(AdaptorError, match="Another adaptor"), other.claim("s"):

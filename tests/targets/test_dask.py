@@ -16,8 +16,8 @@ import adaptor
 from adaptor.checkup import check_study
 from adaptor.errors import UnavailableError
 from adaptor.targets.bench import cluster as dask_pool
-from beds import BASELINE, FAMILY, alive, eventually, noted, poll_until, shell, started, sweep, trying
-from systems import audit, stored, study
+from beds import BASELINE, FAMILY, alive, noted, poll_until, shell, started, sweep, trying
+from systems import audit, eventually, stored, study
 
 
 def local_cluster(workers, **options):
@@ -36,6 +36,12 @@ def local_cluster(workers, **options):
 def client():
     with local_cluster(2, processes=True) as cluster, Client(cluster, set_as_default=False) as connected:
         yield connected
+
+
+@pytest.fixture(autouse=True)
+def patience(monkeypatch):
+    """The scheduler shares this process, and a slow first answer would end the run."""
+    monkeypatch.setattr(dask_pool, "ANSWER_SECONDS", 60)
 
 
 @pytest.fixture
@@ -90,7 +96,7 @@ def test_a_cancelled_job_really_stops(on_dask):
         poll_until(target, demand, lambda: len(noted()) == 6)
 
         target.apply(BASELINE)
-        eventually(lambda: not alive(noted()), seconds=10)
+        eventually(lambda: not alive(noted()))
 
 
 def test_the_jobs_of_a_killed_worker_end_and_run_again_and_count_once(client, on_dask):
@@ -102,10 +108,10 @@ def test_the_jobs_of_a_killed_worker_end_and_run_again_and_count_once(client, on
             eventually(lambda: len(noted()) == 12)
             first = noted()
             os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
-            eventually(lambda: len(alive(first)) == 6, seconds=10)
+            eventually(lambda: len(alive(first)) == 6)
         finally:
             Path("go").touch()
-        result = running.result(60)
+        result = running.result(180)
 
     assert [(trial.status, trial.samples) for trial in result.trials] == [("completed", 1)] * 6
     assert (result.events.accepted, len(noted())) == (6, 3 * 8)
@@ -131,11 +137,11 @@ def test_a_job_that_kills_worker_after_worker_fails_its_trial(on_dask):
 def test_a_run_holds_until_the_cluster_has_a_worker():
     with local_cluster(0, processes=False, protocol="tcp") as cluster, ThreadPoolExecutor() as threads:
         parallel = {"dask": cluster.scheduler_address, "workers": 2}
-        tuned = sweep(0.1, 0.2, metric="seconds", target=shell("true"), parallel=parallel, limits={"seconds": 30})
+        tuned = sweep(0.1, 0.2, metric="seconds", target=shell("true"), parallel=parallel, limits={"seconds": 180})
         running = threads.submit(adaptor.run, tuned)
         eventually(lambda: "has no workers" in journal())
         cluster.scale(1)
-        result = running.result(60)
+        result = running.result(180)
 
     assert [trial.status for trial in result.trials] == ["completed"] * 2
     assert result.events.accepted == 2

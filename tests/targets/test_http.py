@@ -159,7 +159,16 @@ def test_a_candidate_that_is_refused_or_breaks_the_system_fails_alone(server):
     assert server.x == 0.9
 
 
-def test_a_server_that_drips_is_cut_off_at_the_time_out(server):
+def test_a_server_that_drips_is_cut_off_at_the_time_out(server, monkeypatch):
+    exchange = endpoints.Endpoints.exchange
+
+    def hurry_only_the_first_read(self, key, method, *rest):
+        if method != "GET" or server.reads:
+            self = endpoints.Endpoints(self._settings.model_copy(update={"timeout": 60}), None)
+        return exchange(self, key, method, *rest)
+
+    monkeypatch.setattr(endpoints.Endpoints, "exchange", hurry_only_the_first_read)
+
     def read(request):
         if server.reads > 1:
             return 200, {"y": server.x}

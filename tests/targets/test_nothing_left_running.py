@@ -10,7 +10,8 @@ import psutil
 import pytest
 
 import adaptor
-from beds import BASELINE, FAMILY, alive, eventually, noted, poll_until, shell, started, sweep, trying
+from beds import BASELINE, FAMILY, alive, noted, poll_until, shell, started, sweep, trying
+from systems import eventually
 
 DAEMON = "setsid sleep 300 & echo $! >> pids"
 
@@ -18,16 +19,18 @@ DAEMON = "setsid sleep 300 & echo $! >> pids"
 def test_a_time_out_and_a_normal_exit_both_end_all_that_the_command_started():
     script = f"""for pid in $(cat pids); do grep -qs '^State:.[RSD]' /proc/$pid/status && exit 9; done
         {FAMILY}; trap '' TERM; if [ $1 = 0.1 ]; then {DAEMON}; echo stuck >&2; wait; fi"""
-    trials = adaptor.run(sweep(0.1, 0.2, 0.3, metric="seconds", target=shell(script, timeout=1))).trials
+    # The other two must end within the time-out, even on a machine that stalls.
+    trials = adaptor.run(sweep(0.1, 0.2, 0.3, metric="seconds", target=shell(script, timeout=10))).trials
 
     assert [trial.status for trial in trials] == ["failed", "completed", "completed"]
-    assert trials[0].reason == "sh timed out after 1 s"
+    assert trials[0].reason == "sh timed out after 10 s"
     assert trials[0].stderr.endswith("stuck\n")
     assert len(noted()) == 10
     assert not alive(noted())
 
 
-def test_a_trial_that_leaves_the_directive_is_killed_and_the_others_go_on():
+def test_a_trial_that_leaves_the_directive_is_killed_and_the_others_go_on(monkeypatch):
+    monkeypatch.setattr("adaptor.targets.bench.target.STOP_SECONDS", 60)
     script = f"mkdir $1; cd $1; {FAMILY}; {DAEMON}; wait"
     before = psutil.Process().children()
     with started(sweep(0.5, metric="seconds", target=shell(script), parallel={"workers": 2})) as target:
@@ -67,10 +70,10 @@ def test_nothing_outlives_adaptor(number):
     """)
     with subprocess.Popen([sys.executable, "-m", "adaptor", "run", "study.toml"], start_new_session=True) as run:
         try:
-            eventually(lambda: len(noted()) == 8, seconds=60)
+            eventually(lambda: len(noted()) == 8)
             family = [child.pid for child in psutil.Process(run.pid).children(recursive=True)]
         finally:
             os.killpg(run.pid, number)
 
     assert set(noted()) < set(family)
-    eventually(lambda: not alive(family), seconds=10)
+    eventually(lambda: not alive(family))

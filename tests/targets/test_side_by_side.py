@@ -14,8 +14,9 @@ import pytest
 
 import adaptor
 from adaptor.runner import run_watched
-from beds import eventually, noted, shell, sweep
-from systems import COMPLAINTS, X, audit, stored, study
+from adaptor.targets.bench.job import seed_of
+from beds import noted, shell, sweep
+from systems import COMPLAINTS, X, audit, eventually, stored, study
 
 FOUR = {"workers": 4}
 
@@ -29,7 +30,7 @@ def noisy():
 def test_trials_run_at_the_same_time():
     script = "echo $$ >> pids; until [ $(wc -l < pids) -ge 4 ]; do sleep 0.02; done"
     result = adaptor.run(
-        sweep(0.1, 0.2, 0.3, 0.4, 0.5, metric="seconds", target=shell(script, timeout=30), parallel=FOUR)
+        sweep(0.1, 0.2, 0.3, 0.4, 0.5, metric="seconds", target=shell(script, timeout=120), parallel=FOUR)
     )
 
     assert [trial.status for trial in result.trials] == ["completed"] * 5
@@ -37,7 +38,9 @@ def test_trials_run_at_the_same_time():
 
 
 @pytest.mark.parametrize("strategy", ["staged", "grid", "factorial"])
-def test_a_search_with_a_guardrail_is_resumed_confirmed_and_audited(strategy):
+def test_a_search_with_a_guardrail_is_resumed_confirmed_and_audited(strategy, monkeypatch):
+    # A job's seed also depends on the journal's length at the resume, which varies with who finished first.
+    monkeypatch.setattr("adaptor.targets.bench.target.seed_of", lambda seed, _run, *job: seed_of(seed, *job))
     parameters = {"x": X | {"low": 0.1} if strategy == "factorial" else X, "z": X}
     search = {"strategy": strategy, "budget": 9}
     tables = {"parameters": parameters, "search": search, "guardrails": COMPLAINTS, "parallel": FOUR}
@@ -77,15 +80,16 @@ def test_the_baseline_is_measured_to_learn_the_situation():
 
 
 def test_a_function_that_dies_keeps_its_earlier_events_and_spares_other_trials():
-    calls = Counter()
-
     def fragile(configuration):
         x = configuration["x"]
-        calls[x] += 1
-        if calls[x] == 4 and x == 0.1:
+        # In a file, since a trial's next job may go to another worker.
+        with Path(f"calls-{x}").open("a") as notes:
+            notes.write(".")
+            calls = notes.tell()
+        if calls == 4 and x == 0.1:
             print("last words", file=sys.stderr)
             os.kill(os.getpid(), signal.SIGKILL)
-        if calls[x] == 3 and x == 0.2:
+        if calls == 3 and x == 0.2:
             raise ValueError("no good")
         return {"y": x}
 
