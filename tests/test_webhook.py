@@ -7,9 +7,11 @@ import threading
 from pathlib import Path
 
 import pytest
+from urllib3.connection import HTTPConnection
 
 import adaptor
 from adaptor.operations import webhook
+from adaptor.runner import run_watched
 from operator_tools import SECRET, Call, receiver
 from running import SlowSystem, listed, running
 from stores.proxy import certificate
@@ -25,10 +27,14 @@ FIELDS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def patience(monkeypatch):
+    monkeypatch.setattr(webhook, "FLUSH_SECONDS", 60)
+
+
 @pytest.fixture
 def hook(monkeypatch, caplog):
     monkeypatch.setattr(webhook, "PAUSES", (0.01, 0.02, 0.03))
-    monkeypatch.setattr(webhook, "FLUSH_SECONDS", 30)
     caplog.set_level(logging.DEBUG)
     with receiver() as server:
         yield server
@@ -37,17 +43,29 @@ def hook(monkeypatch, caplog):
 
 
 def hooked(url, *values, settings=None, **tables):
-    return listed(*values, guardrails=COMPLAINTS, operations={"webhook": {"url": url, **(settings or {})}}, **tables)
+    settings = {"url": url, "timeout": 60} | (settings or {})
+    return listed(*values, guardrails=COMPLAINTS, operations={"webhook": settings}, **tables)
 
 
 def harmful_below(x, kind=System):
     return kind(complaints=lambda configuration: 0.9 if configuration["x"] < x else 0.0)
 
 
+def waiting_for_a_call(hook, first):
+    """Its second trial waits until the first one's abort has left the queue, where later messages may overtake it."""
+    system = harmful_below(0.1)
+
+    def measure(configuration):
+        eventually(lambda: configuration["x"] in (first, 0.9) or hook.calls)
+        return system(configuration)
+
+    return measure
+
+
 def test_abort_and_promotion_are_announced_once_and_after_they_are_stored(hook):
     study, stored = hooked(hook.url, 0.0, 0.1, settings={"headers": {"Authorization": f"Bearer {SECRET}"}}), []
     hook.rule = lambda call: (stored.append(journal(study)[call.message["entry"]]["kind"]), call.answer())
-    result = adaptor.run(study, harmful_below(0.1))
+    result = adaptor.run(study, waiting_for_a_call(hook, 0.0))
     adaptor.run(study, System())
     assert (hook.kinds(), stored) == (["abort", "promotion"], ["trial_ended", "promoted"])
     assert [set(call.message) for call in hook.calls] == [FIELDS[kind] for kind in hook.kinds()]
@@ -111,10 +129,11 @@ def test_passing_failure_is_retried_under_the_same_id(hook):
     ids=["hangs", "drips", "hangs up", "echoes", "malformed", "redirects"],
 )
 def test_failure_is_logged_and_changes_no_result(hook, caplog, rule, attempts, words):
-    hook.rule = rule
-    result = adaptor.run(hooked(hook.url, 0.1, settings={"timeout": 0.2}), harmful_below(0))
+    hook.rule, timeout = rule, 0.2 if "0.2 s" in words else 60
+    result = adaptor.run(hooked(hook.url, 0.1, settings={"timeout": timeout}), harmful_below(0))
     assert result == adaptor.run(listed(0.1, guardrails=COMPLAINTS, store={"path": "other.db"}), harmful_below(0))
-    eventually(lambda: len(hook.calls) == attempts)
+    # Not its calls: an attempt may time out before it has sent anything.
+    eventually(lambda: len(hook.connections) == attempts)
     assert re.search(f"did not accept the promotion at entry .*{words}", caplog.text)
 
 
@@ -129,16 +148,34 @@ def test_refused_connection_is_logged(hook, caplog):
 def test_run_ends_while_its_first_call_still_hangs(hook, caplog, monkeypatch):
     monkeypatch.setattr(webhook, "FLUSH_SECONDS", 0.2)
     hook.rule = Call.hang
-    assert adaptor.run(hooked(hook.url, 0.0, 0.1, settings={"timeout": 60}), harmful_below(0.1)).promoted
+    assert adaptor.run(hooked(hook.url, 0.0, 0.1), waiting_for_a_call(hook, 0.0)).promoted
     assert re.search(r"had not accepted the abort at entry \d+, the promotion", caplog.text)
     eventually(lambda: "adaptor-webhook" not in [thread.name for thread in threading.enumerate()], 20)
 
 
+def test_call_that_is_still_connecting_when_the_run_ends_is_not_made(hook, caplog, monkeypatch):
+    connect, connecting, left = HTTPConnection.connect, [], threading.Event()
+
+    def slowly(connection):
+        connecting.append(threading.current_thread())
+        left.wait(60)
+        connect(connection)
+
+    monkeypatch.setattr(HTTPConnection, "connect", slowly)
+    monkeypatch.setattr(webhook, "FLUSH_SECONDS", 0)
+    run_watched(
+        hooked(hook.url, 0.1), harmful_below(0), False, lambda loop: eventually(lambda: loop.running or connecting)
+    )
+    left.set()
+    eventually(lambda: not connecting[0].is_alive())
+    assert (hook.calls, "had not accepted the promotion" in caplog.text) == ([], True)
+
+
 def test_full_queue_drops_aborts_and_keeps_the_promotion(hook, caplog, monkeypatch):
     monkeypatch.setattr(webhook, "MOST_WAITING", 2)
-    study = hooked(hook.url, 0.01, 0.02, 0.03, 0.04, 0.05, 0.1, settings={"timeout": 60})
+    study = hooked(hook.url, 0.01, 0.02, 0.03, 0.04, 0.05, 0.1)
     hook.rule = lambda call: (eventually(lambda: journal(study, "run_ended")), call.answer())
-    adaptor.run(study, harmful_below(0.1))
+    adaptor.run(study, waiting_for_a_call(hook, 0.01))
     assert sorted(hook.kinds()) == ["abort", "abort", "promotion"]
     assert "dropped from its queue: 3" in caplog.text
 

@@ -51,6 +51,7 @@ class Endpoint:
             self._headers.update(make_headers(basic_auth=login))
         self._headers.update({name: value.get_secret_value().strip() for name, value in settings.headers.items()})
         self._socket: socket.socket | None = None
+        self._closed = False
 
     def post(self, body: bytes) -> Refusal | None:
         deadline = time.monotonic() + self._timeout
@@ -69,8 +70,12 @@ class Endpoint:
         wait = float(retry_after) if retry_after.isascii() and retry_after.isdigit() else 0.0
         return Refusal(f"it answered {status}{redirect}", status in (408, 429) or status >= 500, wait)
 
-    def cut(self) -> None:
-        """Ends the attempt that is under way, from another thread."""
+    def close(self) -> None:
+        """Ends the attempt that is under way, from another thread. One that is still connecting sends nothing."""
+        self._closed = True
+        self._cut()
+
+    def _cut(self) -> None:
         if connected := self._socket:
             with suppress(OSError):
                 socket.socket.shutdown(connected, socket.SHUT_RDWR)
@@ -80,7 +85,9 @@ class Endpoint:
         with closing(self._connection()) as connection:
             connection.connect()
             self._socket = connection.sock
-            timer = threading.Timer(deadline - time.monotonic(), self.cut)
+            if self._closed:
+                raise ConnectionAbortedError
+            timer = threading.Timer(deadline - time.monotonic(), self._cut)
             timer.start()
             try:
                 connection.request("POST", path, body, self._headers, preload_content=False)

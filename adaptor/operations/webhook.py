@@ -70,7 +70,7 @@ class Webhook:
                 self._closed = True
                 lost = [each for each in (self._sending, *self._waiting) if each]
                 self._changed.notify()
-            self._endpoint.cut()
+            self._endpoint.close()
             self._report_drops()
             if lost:
                 names = ", ".join(map(_name, lost[:5])) + (f" and {len(lost) - 5} more" if lost[5:] else "")
