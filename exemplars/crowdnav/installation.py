@@ -1,4 +1,4 @@
-"""Finding SUMO's packages, which are an extra and so are imported only when needed."""
+"""Finding SUMO's packages and numba, which are an extra and so are imported only when needed."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ SYSTEM_PACKAGES = "libgl1 libx11-6 libxext6 libxrender1 libatomic1"
 
 
 def require(package: str) -> ModuleType:
-    """Imports libsumo, sumolib or sumo, or explains what to install."""
+    """Imports libsumo, sumolib, sumo or numba, or explains what to install."""
     try:
         # Beside any pyarrow but its own version, libsumo prints advice about output formats we never use.
         with contextlib.redirect_stdout(io.StringIO()):

@@ -27,6 +27,7 @@ class Simulations(Work):
 
     def prepare(self) -> None:
         require("libsumo")
+        require("numba")
         if self._settings.map is None:
             require("sumo")
         else:

@@ -2,123 +2,117 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from heapq import heapify, heappop, heappush
 from math import inf
 
 import numpy as np
-from numpy.typing import NDArray
 
 from adaptor.errors import AdaptorError
+from crowdnav.compiler import Numbers, Times, compiled
 from crowdnav.network import Network
 
-_NO_STREET = -1
-
-Moves = list[tuple[tuple[int, int], ...]]
-"""For each street, the streets that may follow it, each with the place that it leads to."""
+_NONE = -1
 
 
 class PathFinder:
     def __init__(self, network: Network) -> None:
         self._network = network
-        # Lists are several times faster than arrays to index one item at a time.
-        self._ends: list[int] = network.ends.tolist()
-        self._streets = list(range(len(network.names)))
-        self._to_streets: Moves = [tuple((street, street) for street in turns) for turns in network.turns]
-        # A search over junctions has no use for a U-turn, nor for a dead end other than its destination.
-        self._to_junctions: Moves = [
-            tuple((street, self._ends[street]) for street in turns if self._ends[street] != start)
-            for turns, start in zip(network.turns, network.starts.tolist(), strict=True)
-        ]
-        self._unvisited = [-inf if dead_end else inf for dead_end in _dead_ends(network)]
+        self._search = compiled(_search)
+        self._streets = np.arange(len(network.names), dtype=np.uint32)
+        self._starts, self._ends = network.starts.astype(np.uint32), network.ends.astype(np.uint32)
+        # A fork is where a car picks its next street: first come the ends of the streets, then the junctions.
+        forks = [*network.turns, *network.exits]
+        self._options = np.array([street for options in forks for street in options], dtype=np.uint32)
+        self._bounds = np.cumsum([0, *map(len, forks)], dtype=np.uint32)
 
-    def from_junction(self, origin: int, destination: int, costs: NDArray[np.float64]) -> list[int]:
-        return self._cheapest(origin, self._network.exits[origin], destination, costs)
+    def from_junction(self, origin: int, destination: int, costs: Times) -> list[int]:
+        return self._cheapest(origin, len(self._streets) + origin, destination, costs)
 
-    def from_street(self, street: int, destination: int, costs: NDArray[np.float64]) -> list[int]:
+    def from_street(self, street: int, destination: int, costs: Times) -> list[int]:
         """The path for a car that is on `street`. It begins with that street."""
-        origin = self._ends[street]
+        origin = self._ends.item(street)
         if origin == destination:
             return [street]
-        return [street, *self._cheapest(origin, self._network.turns[street], destination, costs)]
+        return [street, *self._cheapest(origin, street, destination, costs)]
 
-    def _cheapest(
-        self, origin: int, first_streets: Sequence[int], destination: int, costs: NDArray[np.float64]
-    ) -> list[int]:
-        steered = self._steer(costs, destination)
-        unvisited = self._unvisited.copy()
-        unvisited[destination], unvisited[origin] = inf, -inf
-        path = self._dijkstra(first_streets, destination, steered, self._ends, self._to_junctions, unvisited)
-        if not path:
-            # Banned turns can force a car through one junction twice, which a search over streets allows.
-            unvisited = [inf] * len(self._streets)
-            path = self._dijkstra(first_streets, destination, steered, self._streets, self._to_streets, unvisited)
+    def _cheapest(self, origin: int, fork: int, destination: int, costs: Times) -> list[int]:
+        times = (costs, self._network.free_flow, self._network.free_flow_to(destination))
+        task = (fork, destination, *times, self._options, self._bounds, self._starts, self._ends)
+        # Banned turns can force a car through one junction twice, which only a search over streets allows.
+        path = self._search(*task, self._ends, origin) or self._search(*task, self._streets, _NONE)
         if not path:
             raise AdaptorError("CrowdNav found no route: its parameters are too large to compute costs with.")
         return path
 
-    def _steer(self, costs: NDArray[np.float64], destination: int) -> Sequence[float]:
-        """Costs under which Dijkstra is A*: it finds the same path, and looks at fewer junctions.
 
-        No street costs less than `rate` times its free-flow time, so that bounds the cost still to come.
-        An explorer's negative costs give no bound, and stay as they are.
-        """
-        network = self._network
-        rates = costs / network.free_flow
-        rate = rates.item(rates.argmin())
-        if rate > 0:
-            remaining = rate * network.free_flow_to(destination)
-            costs = costs + remaining.take(network.ends)
-            costs -= remaining.take(network.starts)
-        # A view is nearly as quick to index as a list, and converts only the few costs that are read.
-        return costs.data
+def _search(
+    fork: int,
+    destination: int,
+    costs: Times,
+    free_flow: Times,
+    to_go: Times,
+    options: Numbers,
+    bounds: Numbers,
+    starts: Numbers,
+    ends: Numbers,
+    places: Numbers,
+    barred: int,
+) -> list[int]:
+    """A* from a fork to a junction. The path is empty if there is none.
 
-    def _dijkstra(
-        self,
-        first_streets: Sequence[int],
-        destination: int,
-        costs: Sequence[float],
-        places: list[int],
-        moves: Moves,
-        best: list[float],
-    ) -> list[int]:
-        """Street s leads to `places[s]`, and `best` holds the lowest cost known for each place.
+    Fork f offers the streets `options[bounds[f] : bounds[f + 1]]`. Street s leads to `places[s]`, and a path visits
+    no place twice and never the `barred` one. `to_go` is each junction's free-flow time to the destination.
+    """
+    # No street costs less than `rate` times its free-flow time, so that bounds the cost still to come.
+    # An explorer's negative costs give no bound, and the search is then Dijkstra's.
+    rate = inf
+    for street in range(len(costs)):
+        rate = min(rate, costs[street] / free_flow[street])
+    rate = max(rate, 0.0)
 
-        A settled place is marked -inf, so not even negative costs reopen it. The original does the
-        same, and this is where an explorer's detours come from.
-        """
-        ends = self._ends
-        queue = [(costs[street], street, _NO_STREET) for street in first_streets]
-        heapify(queue)
-        previous = [_NO_STREET] * len(ends)
-        while queue:
-            total, street, before = heappop(queue)
-            place = places[street]
-            if total > best[place]:
-                continue
-            best[place] = -inf
-            previous[street] = before
-            if ends[street] == destination:
-                return _trace_back(street, previous)
-            for following, place in moves[street]:
-                if (cost := total + costs[following]) < best[place]:
-                    best[place] = cost
-                    heappush(queue, (cost, following, street))
-        return []
+    def steered(street: int) -> float:
+        cost: float = costs[street] + rate * to_go[ends[street]] - rate * to_go[starts[street]]
+        return cost
 
+    # The lowest cost known for each place. A settled place is marked -inf, so not even negative costs reopen it.
+    # The original does the same, and this is where an explorer's detours come from.
+    best = np.full(len(ends), inf)
+    if barred != _NONE:
+        best[barred] = -inf
+    previous = np.empty(len(ends), np.int32)
 
-def _dead_ends(network: Network) -> list[bool]:
-    """For each junction, whether it has only one neighbour."""
-    neighbours: list[set[int]] = [set() for _ in range(network.junctions)]
-    for start, end in zip(network.starts.tolist(), network.ends.tolist(), strict=True):
-        neighbours[start].add(end)
-        neighbours[end].add(start)
-    return [len(each) == 1 for each in neighbours]
+    # The queue: streets, the cost up to the end of each, and the street before. It stays so short that
+    # a scan beats a heap. Each fork is reached once, so it cannot outgrow the options.
+    totals = np.empty(len(options))
+    streets, befores = np.empty(len(options), np.int32), np.empty(len(options), np.int32)
+    size = 0
+    for first in options[bounds[fork] : bounds[fork + 1]]:
+        totals[size], streets[size], befores[size] = steered(first), first, _NONE
+        size += 1
 
-
-def _trace_back(street: int, previous: list[int]) -> list[int]:
     path = []
-    while street != _NO_STREET:
-        path.append(street)
-        street = previous[street]
-    return path[::-1]
+    while size:
+        at, total = 0, totals[0]
+        for entry in range(1, size):
+            if totals[entry] < total or (totals[entry] == total and streets[entry] < streets[at]):
+                at, total = entry, totals[entry]
+        street, before = streets[at], befores[at]
+        size -= 1
+        totals[at], streets[at], befores[at] = totals[size], streets[size], befores[size]
+        if not total <= best[places[street]]:  # Costs that have overflowed to NaN end here too.
+            continue
+        best[places[street]] = -inf
+        previous[street] = before
+        if ends[street] == destination:
+            while street != _NONE:
+                path.append(street)
+                street = previous[street]
+            break
+        for option in range(bounds[street], bounds[street + 1]):
+            following = options[option]
+            cost = total + steered(following)
+            if cost < best[places[following]]:
+                best[places[following]] = cost
+                totals[size], streets[size], befores[size] = cost, following, street
+                size += 1
+    path.reverse()
+    return path

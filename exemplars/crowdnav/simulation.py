@@ -10,6 +10,7 @@ import numpy as np
 
 from adaptor.errors import AdaptorError, InputError
 from crowdnav.fleets import Assign, Journey, RegularFleet, SmartFleet
+from crowdnav.installation import require
 from crowdnav.network import read_network
 from crowdnav.settings import Settings
 from crowdnav.town import generate_town
@@ -23,6 +24,7 @@ SILENT_TICKS = 200
 class Simulation:
     def __init__(self, settings: Settings, assign: Assign, seed: int = 0) -> None:
         """`assign` is given a smart car's id as it starts a trip, and returns the arm for that trip."""
+        require("numba")  # The fleets need it, and must not fail once SUMO is open.
         # Separate streams, so that a change to one part leaves the draws of the others alone.
         for_sumo, for_regular, for_smart, self._moods = np.random.default_rng(seed).spawn(4)
         with tempfile.TemporaryDirectory() as folder:

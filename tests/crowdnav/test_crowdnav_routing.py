@@ -1,3 +1,5 @@
+import importlib.util
+import sys
 from itertools import pairwise
 
 import numpy as np
@@ -5,7 +7,8 @@ import pytest
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from adaptor.errors import InputError
+from adaptor.errors import AdaptorError, InputError
+from crowdnav.compiler import compiled
 from crowdnav.network import read_network
 from crowdnav.paths import PathFinder
 from crowdnav.router import Router
@@ -79,6 +82,30 @@ def test_a_car_that_may_not_turn_round_drives_round_the_block(build_map):
     street = network.numbers["ab"]
     path = PathFinder(network).from_street(street, network.starts[street], network.free_flow)
     assert [network.names[street] for street in path] == ["ab", "bc", "cd", "db", "ba"]
+
+
+@pytest.mark.parametrize("cost", [np.inf, np.nan])
+def test_costs_that_have_overflowed_are_explained(town, cost):
+    with pytest.raises(AdaptorError, match="too large"):
+        PathFinder(town).from_junction(0, 100, np.full(len(town.names), cost))
+
+
+def test_a_damaged_cache_of_compiled_code_is_passed_over(tmp_path, monkeypatch):
+    file = tmp_path / "halves.py"
+    file.write_text("def half(number: 'float'):\n    return number / 2\n")
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+
+    def load():
+        spec = importlib.util.spec_from_file_location("halves", file)
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, "halves", module)
+        spec.loader.exec_module(module)
+        return compiled(module.half)
+
+    assert load()(3) == 1.5
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(b"")
+    assert load()(3) == 1.5
 
 
 def test_a_junction_with_no_way_back_is_left_out(village):

@@ -1,11 +1,12 @@
 import gzip
+import sys
 from collections import defaultdict
 from statistics import fmean
 
 import pytest
 
 from adaptor.directive import Arm
-from adaptor.errors import AdaptorError, InputError
+from adaptor.errors import AdaptorError, InputError, MissingExtraError
 from crowdnav.installation import require
 from crowdnav.settings import RouterParameters, Settings
 from crowdnav.simulation import SILENT_TICKS, Simulation
@@ -126,6 +127,13 @@ def test_a_process_holds_one_simulation_at_a_time(village):
         with pytest.raises(AdaptorError, match="closed"):
             first.step()
         assert drive(second, 300)
+
+
+def test_without_numba_the_extra_is_named_and_sumo_stays_closed(village, monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    with pytest.raises(MissingExtraError, match="extra 'crowdnav'"):
+        simulate(village)
+    assert not require("libsumo").isLoaded()
 
 
 def test_a_map_may_be_compressed_and_have_any_name(village, tmp_path):
