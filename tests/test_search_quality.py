@@ -68,6 +68,35 @@ def test_one_event_a_trial():
     assert bowl(adaptor.run(tuned, System(lambda c: 5 + bowl(c), noise=0.03)).best) < 0.15
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_measured_spike_is_not_smoothed_away(seed):
+    costs = [2.0, 1.9, 0.9, 1.7, 1.6, 1.5, 1.4, 1.3, 1.2, 1.1, 1.0]
+    parameters = {"x": {"type": "int", "low": 0, "high": 10, "baseline": 2}}
+    tuned = study(seed=seed, parameters=parameters, search={"budget": 11}, **QUICK)
+
+    assert adaptor.run(tuned, System(lambda c: costs[c["x"]], noise=0.02, seed=seed)).best == {"x": 2}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_search_on_a_plateau_tries_another_name_though_one_was_awful(seed):
+    def cost(c):
+        return {"usual": 1, "awful": 40, "better": 0.5}[c["kind"]] * (1 + 12 * max(c["a"] - 0.5, 0))
+
+    kind = {"type": "choice", "values": ["usual", "awful", "better"], "baseline": "usual"}
+    tuned = study(seed=seed, parameters={"kind": kind, "a": X, "b": X, "c": X}, search={"budget": 20}, **QUICK)
+
+    assert adaptor.run(tuned, System(cost, noise=0.05, seed=seed)).best["kind"] == "better"
+
+
+def test_effects_that_reverse_between_known_corners_lead_into_the_valley():
+    def valley(c):
+        return 1 + 4 * (c["a"] + c["b"] - 1) ** 2 + (c["a"] - c["b"] - 0.1) ** 2 + c["c"]
+
+    tuned = study(parameters=dict.fromkeys("abc", X), knowledge=knowing(there=valley), search={"budget": 3}, **QUICK)
+
+    assert valley(adaptor.run(tuned, System(valley, noise=0.02)).best) < 1.1
+
+
 def test_cold_search_does_less_harm_than_a_random_grid():
     def harm(strategy):
         tuned = study(name=strategy, parameters=THREE, search={"strategy": strategy, "budget": 16}, **QUICK)

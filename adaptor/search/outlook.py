@@ -15,6 +15,7 @@ from adaptor.search.base import History
 from adaptor.search.points import points_of
 from adaptor.search.risk import Risk
 from adaptor.search.space import Space
+from adaptor.search.stall import Stall
 from adaptor.search.surrogate import Surrogate
 from adaptor.search.transfer import has_a_lesson
 from adaptor.stats.running import Floats
@@ -65,6 +66,7 @@ class Outlook:
         self._baseline = space.positions([history.baseline])[0]
         points, known = points_of(study, space, history)
         at_baseline, self._relative = points.at(self._baseline), points.relative
+        self._stall = Stall.of(points, sum(bool(trial.summary.count) for trial in history.trials), at_baseline)
         failed = [trial.configuration for trial in history.trials if trial.failed and not trial.summary.count]
         points = points if has_a_lesson(known) else points.tempered(self._baseline)
         points = points.with_failures(space.positions(failed), self._baseline)
@@ -155,7 +157,7 @@ class Outlook:
         # A noisy trial reveals only a part of what is unknown.
         revealed = deviation**2 / np.sqrt(deviation**2 + surrogate.noise)
         normal = _Normal(behind / surrogate.scale, revealed / surrogate.scale)
-        improvement = gaussian_ei(belief.covariance, normal, y_opt=0.0, xi=0.0)
+        improvement = gaussian_ei(belief.covariance, normal, y_opt=0.0, xi=self._stall.least_gain)
         promise = np.log(np.maximum(improvement, HOPELESS)) - self._log_price(*belief.against(1))
         return np.asarray(promise[2:] + SAFETY * self._risk.log_safe(rows))
 
@@ -166,4 +168,4 @@ class Outlook:
         # The mean excess over 1 of a log-normal ratio.
         above = np.exp(np.minimum(mean + spread**2 / 2 + log_ndtr(mean / spread + spread), 100))
         harm = np.maximum(above - ndtr(mean / spread), 0)
-        return np.asarray(np.log1p(HARM_WEIGHT * harm) - log_ndtr(-excess / doubt))
+        return np.asarray(np.log1p(HARM_WEIGHT * self._stall.caution * harm) - log_ndtr(-excess / doubt))

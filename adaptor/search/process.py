@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
 
 from adaptor.stats.running import Floats
 
@@ -68,14 +69,24 @@ class Fit:
 
 
 def fit(
-    expected: Kernel, rows: Floats, values: Floats, noise: Floats, fixed: Floats, alike: Floats | None = None
+    expected: Kernel,
+    rows: Floats,
+    values: Floats,
+    noise: Floats,
+    fixed: Floats,
+    alike: Floats | None = None,
+    lasting: float = 0.0,
 ) -> Fit:
-    """`fixed` is covariance that has nothing to fit. `alike` tells how much of their own part two rows share."""
+    """`fixed` is covariance that has nothing to fit. `alike` tells how much of their own part two rows share.
+
+    `lasting` is the part of the roughness that two measurements of one position share.
+    """
     count, width = rows.shape
     gaps = np.array([_gaps(each, each, ordered) for each, ordered in zip(rows.T, expected.ordered, strict=True)])
     gaps = gaps.reshape(width, count * count)
     mains, diagonal = _matern(gaps / MAIN_LENGTH**2), np.diag_indices(count)
     sharing = 0.0 if alike is None else alike.ravel()
+    bumps = lasting * coincide(rows, rows) + (1 - lasting) * np.eye(count)
     # A handful of trials cannot settle these alone, so each has a log-normal prior.
     rough = ROUGHNESS * expected.variance
     prior = np.log([*expected.relevance, expected.joint, expected.main, 0.2, rough, 1.0])
@@ -89,8 +100,8 @@ def fit(
         shares, root = relevance / relevance.sum(), np.sqrt(5 * relevance @ gaps)
         decay = np.exp(-root)
         together, apart, factor = joint * (1 + root + root**2 / 3) * decay, main * shares @ mains, 1 + own * sharing
-        covariance = ((together + apart) * factor).reshape(count, count) + fixed
-        covariance[diagonal] += roughness + trust * noise + JITTER * covariance[diagonal]
+        covariance = ((together + apart) * factor).reshape(count, count) + fixed + roughness * bumps
+        covariance[diagonal] += trust * noise + JITTER * covariance[diagonal]
         lower = np.linalg.cholesky(covariance)
         whitener = lapack.dtrtri(lower, lower=1)[0]
         inverse = whitener.T @ whitener
@@ -100,16 +111,21 @@ def fit(
             kernel = Kernel(expected.ordered, relevance, joint, main)
             best[:] = [Fit(kernel, own, roughness, whitener, weights, -total)]
         slope = (inverse - np.outer(weights, weights)) / 2
-        scaled, on_diagonal = slope.ravel() * factor, slope[diagonal]
+        scaled = slope.ravel() * factor
         of_relevance = relevance * (gaps @ (scaled * (1 + root) * decay)) * (-5 / 6 * joint)
         of_relevance += shares * (main * (mains @ scaled) - scaled @ apart)
         of_own = own * (slope.ravel() * sharing) @ (together + apart)
-        rest = [scaled @ together, scaled @ apart, of_own, roughness * on_diagonal.sum(), trust * on_diagonal @ noise]
+        of_roughness, of_trust = roughness * np.vdot(slope, bumps), trust * slope[diagonal] @ noise
+        rest = [scaled @ together, scaled @ apart, of_own, of_roughness, of_trust]
         return total, np.concatenate([of_relevance, rest]) * spread + standard
 
     options = {"maxiter": MOST_ITERATIONS, "ftol": 1e-4}
     minimize(cost, np.zeros(len(prior)), jac=True, method="L-BFGS-B", bounds=[(-5, 5)] * len(prior), options=options)
     return best[0]
+
+
+def coincide(first: Floats, second: Floats) -> Floats:
+    return np.asarray(cdist(first, second, "sqeuclidean") < 1e-18, dtype=float)
 
 
 def _gaps(first: Floats, second: Floats, ordered: bool) -> Floats:

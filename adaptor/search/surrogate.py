@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from adaptor.search.points import Known, Points
-from adaptor.search.process import Fit, Kernel, fit
+from adaptor.search.process import Fit, Kernel, coincide, fit
 from adaptor.search.transfer import LEVEL, Lesson, Transfer, has_a_lesson
 from adaptor.stats.running import Floats
 
@@ -19,6 +19,8 @@ COLD_LEVEL = 0.3
 OWN = 0.1
 """The variance to expect of what is new in this situation, if it follows the knowledge."""
 SLOPE_VARIANCE = 0.1
+LASTING = 0.9
+"""The part of the roughness that belongs to the configuration. As noise, a measured spike would be smoothed away."""
 SETBACK = 0.5
 """In units of the knowledge's spread. A greater one takes away the trust in it."""
 
@@ -59,12 +61,13 @@ class Surrogate:
         known: Known | None = None,
         usual: float | None = None,
         setback: float = 0.0,
+        lasting: float = LASTING,
     ) -> None:
         """Without knowledge, `usual` is the loss to expect far from all points; by default their mean.
 
         `setback` is how much worse than the baseline the knowledge's first choice has proved.
         """
-        self._ordered, self._points = ordered, points
+        self._ordered, self._points, self._lasting = ordered, points, lasting
         self._transfer = Transfer(known, ordered) if known and has_a_lesson(known) else None
         self._seen = self._lesson(points.rows)
         spread = 0.0
@@ -79,17 +82,19 @@ class Surrogate:
         ]
         self.likeness, self._level, self._own = max(fits, key=lambda each: each[2].evidence + math.log(each[0].chance))
         typical = float(np.median(points.noise)) if len(points.noise) else 0.0
-        self.noise = typical + self._own.roughness * self.scale**2
+        self.noise = typical + (1 - lasting) * self._own.roughness * self.scale**2
         """The variance to expect of the next trial's result."""
 
     def belief(self, rows: Floats, anchors: int = 0) -> Belief:
         lesson, own, seen = self._lesson(rows), self._own, len(self._points.rows)
         parts = zip(_parts(self._seen), _parts(lesson), strict=True)
         others = Lesson(*(np.concatenate([first, second[:anchors]]) for first, second in parts))
+        bump = self._lasting * own.roughness
         prior = own.kernel(rows, others.rows) + self._fixed(self.likeness, lesson, others)
+        prior += bump * coincide(rows, others.rows)
         explained = prior[:, :seen] @ own.whitener.T
         mean = self._level + self.likeness.slope * lesson.mean + prior[:, :seen] @ own.weights
-        variance = own.kernel.variance + self._fixed_variance(lesson) - np.square(explained).sum(axis=1)
+        variance = own.kernel.variance + bump + self._fixed_variance(lesson) - np.square(explained).sum(axis=1)
         covariance = prior[:, seen:] - explained @ explained[:anchors].T
         return Belief(self.scale * mean, self.scale**2 * np.maximum(variance, 1e-12), self.scale**2 * covariance)
 
@@ -107,7 +112,8 @@ class Surrogate:
             return 0.0, Fit(expected, 0.0, 0.0, np.zeros((0, 0)), values, 0.0)
         level = float(values.mean()) if self._transfer or usual is None else usual / self.scale
         fixed = self._fixed(likeness, self._seen, self._seen)
-        return level, fit(expected, self._points.rows, values - level, self._points.noise / self.scale**2, fixed)
+        noise = self._points.noise / self.scale**2
+        return level, fit(expected, self._points.rows, values - level, noise, fixed, lasting=self._lasting)
 
     def _lesson(self, rows: Floats) -> Lesson:
         nothing = np.zeros((len(rows), 0))

@@ -18,6 +18,9 @@ MOST_ALIKE = 0.7
 SAG = 0.3
 SAG_SPREAD = 0.3
 """Between the ends of a range the loss more often sags than bulges. Both are relative to a parameter's effect."""
+REVERSAL = 2.0
+"""An effect that is up at some corners and down at others has a valley between its ends, and so sags more."""
+MOST_CORNERS = 64
 
 _last_fit: dict[bytes, Fit] = {}
 
@@ -57,6 +60,7 @@ class Transfer:
             _last_fit.clear()
             _last_fit[key] = found
         self.fit = found
+        self._depths = self._depths_of_sag()
         self._sag_weights = found.whitener.T @ (found.whitener @ self._sag(points.rows))
 
     def at(self, rows: Floats) -> Lesson:
@@ -71,8 +75,20 @@ class Transfer:
         return Lesson(rows, means[:, 0] - SAG * sag, departures, here @ self.fit.whitener.T)
 
     def _sag(self, rows: Floats) -> Floats:
+        return np.asarray(4 * rows * (1 - rows) @ self._depths)
+
+    def _depths_of_sag(self) -> Floats:
         kernel = self.fit.kernel
-        return np.asarray(4 * rows * (1 - rows) @ (np.sqrt(kernel.relevance / kernel.relevance.sum()) * kernel.ordered))
+        depths = np.sqrt(kernel.relevance / kernel.relevance.sum()) * kernel.ordered
+        weights = (1 + self.fit.own * self._alike[0, self._situation]) * self.fit.weights
+        known = np.unique(self._rows, axis=0)
+        known = known[:: -(-len(known) // MOST_CORNERS)]
+        for column in np.flatnonzero(kernel.ordered):
+            low, high = known.copy(), known.copy()
+            low[:, column], high[:, column] = 0, 1
+            effects = (kernel(high, self._rows) - kernel(low, self._rows)) @ weights
+            depths[column] += REVERSAL * (np.abs(effects).mean() - abs(effects.mean()))
+        return np.asarray(depths)
 
     def covariance(self, first: Lesson, second: Lesson) -> Floats:
         return (1 + self.fit.own) * self.fit.kernel(first.rows, second.rows) - first.explained @ second.explained.T
