@@ -71,7 +71,7 @@ class Outlook:
         points = points if has_a_lesson(known) else points.tempered(self._baseline)
         points = points.with_failures(space.positions(failed), self._baseline)
         setback = float(points.loss[0] - at_baseline.mean()) if len(at_baseline) else 0.0
-        self._surrogate = Surrogate(space.ordered, points, known, points.usual(self._baseline), setback)
+        self._surrogate = Surrogate(space, points, known, points.usual(self._baseline), setback)
         self._tried = space.positions([trial.configuration for trial in history.trials])
         self._risk = Risk(study, space, history)
         self.best = self._best()

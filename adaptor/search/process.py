@@ -16,6 +16,9 @@ LENGTH = 0.5
 """The length scale to expect, over the root of the number of parameters."""
 MAIN_LENGTH = 0.6
 """That of a main effect."""
+FINE_LENGTH = 0.12
+"""That of its fine part, by which a value can be good though its neighbours are not."""
+FINE_SHARE = 0.5
 APART = 0.5
 """The squared distance between two names, or the two values of a switch. A number's ends are 1 apart."""
 RELEVANCE_SPREAD = 1.5
@@ -34,11 +37,13 @@ class Kernel:
     """Each parameter's inverse squared length scale. It also sets the size of its main effect."""
     joint: float
     main: float
+    fine: tuple[int, ...] = ()
+    """The columns whose main effects have a fine part."""
 
     @classmethod
-    def expected(cls, ordered: tuple[bool, ...], variance: float = 1.0) -> Kernel:
+    def expected(cls, ordered: tuple[bool, ...], variance: float = 1.0, fine: tuple[int, ...] = ()) -> Kernel:
         relevance = np.ones(len(ordered)) / (LENGTH**2 * max(len(ordered), 1))
-        return cls(ordered, relevance, variance * (1 - MAIN_SHARE), variance * MAIN_SHARE)
+        return cls(ordered, relevance, variance * (1 - MAIN_SHARE), variance * MAIN_SHARE, fine)
 
     @property
     def variance(self) -> float:
@@ -50,8 +55,12 @@ class Kernel:
             values, places = np.unique(first[:, column], return_inverse=True)
             gaps = _gaps(values, second[:, column], ordered)
             distance += (relevance * gaps)[places]
-            main += (relevance / self.relevance.sum() * _matern(gaps / MAIN_LENGTH**2))[places]
+            main += (relevance / self.relevance.sum() * self.of_main(column, gaps))[places]
         return self.joint * _matern(distance) + self.main * main
+
+    def of_main(self, column: int, gaps: Floats) -> Floats:
+        smooth = _matern(gaps / MAIN_LENGTH**2)
+        return smooth + FINE_SHARE * (_matern(gaps / FINE_LENGTH**2) - smooth) if column in self.fine else smooth
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +93,8 @@ def fit(
     count, width = rows.shape
     gaps = np.array([_gaps(each, each, ordered) for each, ordered in zip(rows.T, expected.ordered, strict=True)])
     gaps = gaps.reshape(width, count * count)
-    mains, diagonal = _matern(gaps / MAIN_LENGTH**2), np.diag_indices(count)
+    mains = np.array([expected.of_main(*each) for each in enumerate(gaps)]).reshape(gaps.shape)
+    diagonal = np.diag_indices(count)
     sharing = 0.0 if alike is None else alike.ravel()
     bumps = lasting * coincide(rows, rows) + (1 - lasting) * np.eye(count)
     # A handful of trials cannot settle these alone, so each has a log-normal prior.
@@ -108,7 +118,7 @@ def fit(
         weights = inverse @ values
         total = float(values @ weights + standard @ standard) / 2 + float(np.log(lower[diagonal]).sum())
         if not best or -total > best[0].evidence:
-            kernel = Kernel(expected.ordered, relevance, joint, main)
+            kernel = Kernel(expected.ordered, relevance, joint, main, expected.fine)
             best[:] = [Fit(kernel, own, roughness, whitener, weights, -total)]
         slope = (inverse - np.outer(weights, weights)) / 2
         scaled = slope.ravel() * factor

@@ -21,7 +21,7 @@ from adaptor.study.sections import Guardrail
 class Risk:
     """A Gaussian process for each guardrail's excess over its limit, and one for failure.
 
-    No roughness is taken to last in them: harm at one configuration must count against its neighbours.
+    They are smooth: harm at one configuration must count against its neighbours.
     """
 
     def __init__(self, study: Study, space: Space, history: History) -> None:
@@ -39,7 +39,7 @@ class Risk:
             if read:
                 points = _excess(guardrail, space, read, control)
                 # What is far from all that was measured may as well be over the limit as under it.
-                self._guardrails.append(Surrogate(space.ordered, points, usual=0.0, lasting=0.0))
+                self._guardrails.append(Surrogate(space, points, usual=0.0, smooth=True))
                 noise = float(np.median(points.noise * [each.count for _, each in read])) / study.confirmation_samples
                 lenient = guardrail.limit == 0 or (control.count > 0 and control.mean > guardrail.limit)
                 self._proofs.append((noise, 0.0 if lenient else -float(ndtri(guardrail.alpha)) * math.sqrt(noise)))
@@ -48,7 +48,7 @@ class Risk:
             rows = space.positions([history.baseline, *(trial.configuration for trial in history.trials)])
             failed = np.array([False, *(trial.failed for trial in history.trials)])
             points = Points(rows, 2.0 * failed - 1, np.full(len(rows), 0.01))
-            self._all.append(Surrogate(space.ordered, points, lasting=0.0))
+            self._all.append(Surrogate(space, points, smooth=True))
 
     def log_safe(self, rows: Floats) -> Floats:
         return _log_below_zero(self._all, rows)

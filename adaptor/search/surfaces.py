@@ -36,7 +36,7 @@ def surface_of(study: Study, held: Sequence[Configuration] | None, history: Hist
         if has_a_lesson(known):
             logged = points.relative and study.objective.transform != "log"
             side = float(np.sign(measured.values[0])) if logged else 0.0
-            return _Informed(space, Surrogate(space.ordered, points, known), study.objective.sign, side)
+            return _Informed(space, Surrogate(space, points, known), study.objective.sign, side)
     return Kriging(space, measured)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from adaptor.search.points import Known, Points
 from adaptor.search.process import Fit, Kernel, coincide, fit
+from adaptor.search.space import Space
 from adaptor.search.transfer import LEVEL, Lesson, Transfer, has_a_lesson
 from adaptor.stats.running import Floats
 
@@ -21,6 +22,8 @@ OWN = 0.1
 SLOPE_VARIANCE = 0.1
 LASTING = 0.9
 """The part of the roughness that belongs to the configuration. As noise, a measured spike would be smoothed away."""
+FEW_VALUES = 32
+"""Of a parameter with no more, each value may have its quirks, as sizes do that fit the hardware."""
 SETBACK = 0.5
 """In units of the knowledge's spread. A greater one takes away the trust in it."""
 
@@ -56,19 +59,21 @@ class Belief:
 class Surrogate:
     def __init__(
         self,
-        ordered: tuple[bool, ...],
+        space: Space,
         points: Points,
         known: Known | None = None,
         usual: float | None = None,
         setback: float = 0.0,
-        lasting: float = LASTING,
+        smooth: bool = False,
     ) -> None:
         """Without knowledge, `usual` is the loss to expect far from all points; by default their mean.
 
         `setback` is how much worse than the baseline the knowledge's first choice has proved.
         """
-        self._ordered, self._points, self._lasting = ordered, points, lasting
-        self._transfer = Transfer(known, ordered) if known and has_a_lesson(known) else None
+        self._ordered, self._points = space.ordered, points
+        self._lasting = 0.0 if smooth else LASTING
+        self._fine = () if smooth else tuple(at for at, axis in enumerate(space.axes) if axis.size <= FEW_VALUES)
+        self._transfer = Transfer(known, space.ordered) if known and has_a_lesson(known) else None
         self._seen = self._lesson(points.rows)
         spread = 0.0
         if len(points.loss):
@@ -82,7 +87,7 @@ class Surrogate:
         ]
         self.likeness, self._level, self._own = max(fits, key=lambda each: each[2].evidence + math.log(each[0].chance))
         typical = float(np.median(points.noise)) if len(points.noise) else 0.0
-        self.noise = typical + (1 - lasting) * self._own.roughness * self.scale**2
+        self.noise = typical + (1 - self._lasting) * self._own.roughness * self.scale**2
         """The variance to expect of the next trial's result."""
 
     def belief(self, rows: Floats, anchors: int = 0) -> Belief:
@@ -99,10 +104,10 @@ class Surrogate:
         return Belief(self.scale * mean, self.scale**2 * np.maximum(variance, 1e-12), self.scale**2 * covariance)
 
     def _fit(self, likeness: Likeness, spread: float, usual: float | None) -> tuple[float, Fit]:
-        expected = Kernel.expected(self._ordered)
+        expected = Kernel.expected(self._ordered, fine=self._fine)
         if self._transfer:
             size = OWN if likeness.slope else (0.5 + spread**2) / 1.5
-            expected = Kernel.expected(self._ordered, size)
+            expected = Kernel.expected(self._ordered, size, self._fine)
             if likeness.slope:
                 expected = replace(
                     expected, relevance=np.sqrt(expected.relevance * self._transfer.fit.kernel.relevance)
