@@ -8,11 +8,11 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple, cast
 
+from adaptor.background import in_background
 from adaptor.directive import Configuration
 from adaptor.search import strategy_for
 from adaptor.search.base import History, Strategy
 from adaptor.study import Study
-from adaptor.targets.background import in_background
 
 LOOK_SECONDS = 0.05
 _QUESTIONS = ("propose", "recommend", "forecast")

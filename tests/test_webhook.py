@@ -187,7 +187,7 @@ def test_https_needs_a_trusted_certificate(caplog):
         hooked(hook.url, 0.1, settings={"ca_file": "hook.pem"})
         in_process("rollback", "study.toml")
         assert hook.kinds() == ["rollback"]
-        with pytest.raises(adaptor.InputError, match="ca_file: no certificate"):
+        with pytest.raises(adaptor.InputError, match=r"Cannot read .*\. Check operations\.webhook\.ca_file"):
             adaptor.run(hooked(hook.url, 0.1, settings={"ca_file": "none.pem"}), System())
 
 

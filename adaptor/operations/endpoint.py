@@ -18,6 +18,7 @@ from urllib3.connection import HTTPConnection, HTTPSConnection
 
 from adaptor.errors import InputError
 from adaptor.study.operations import WebhookSettings
+from adaptor.tls import trusting
 
 THREAD = "adaptor-webhook"
 
@@ -34,10 +35,7 @@ class Refusal:
 
 
 def trust(ca_file: Path | None) -> ssl.SSLContext:
-    try:
-        return ssl.create_default_context(cafile=ca_file)
-    except OSError:
-        raise InputError(f"operations.webhook.ca_file: no certificate can be read from {ca_file}") from None
+    return trusting(ca_file, "operations.webhook.ca_file")
 
 
 class Endpoint:

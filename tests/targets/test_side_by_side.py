@@ -105,7 +105,7 @@ def test_a_result_that_has_arrived_is_stored_when_the_run_is_stopped():
     def interrupt(loop):
         if loop.wants_plan and loop.position:
             Path("go").touch()
-            eventually(lambda: not [each for each in threading.enumerate() if each.name == "adaptor-target"])
+            eventually(lambda: not [each for each in threading.enumerate() if each.name == "adaptor-background"])
             signal.raise_signal(signal.SIGINT)
 
     script = "[ $1 = 0.1 ] || until [ -e go ]; do sleep 0.02; done; echo $$ >> pids"

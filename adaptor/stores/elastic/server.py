@@ -15,6 +15,7 @@ from elasticsearch.exceptions import SerializationError
 
 from adaptor.errors import AdaptorError, InputError, UnavailableError
 from adaptor.study.connections import ElasticsearchSettings
+from adaptor.tls import trusting
 
 NO_INDEX = ("index_not_found_exception",)
 READ_SECONDS = 10.0
@@ -39,7 +40,9 @@ class Server:
         self._key = settings.api_key.get_secret_value().strip() if settings.api_key else None
         if self._key and ":" in self._key:
             self._key = b64encode(self._key.encode()).decode()
-        options: dict[str, Any] = {"ssl_context": _trusting(ca_file)} if self.address.startswith("https") else {}
+        options: dict[str, Any] = (
+            {"ssl_context": trusting(ca_file, "store.ca_file")} if self.address.startswith("https") else {}
+        )
         try:
             self._client = Elasticsearch(
                 self.address, api_key=self._key, basic_auth=self._login, max_retries=0, **options
@@ -141,14 +144,6 @@ class Server:
 
 def is_passing(status: int) -> bool:
     return status in (408, 429) or status >= 500
-
-
-def _trusting(ca_file: Path | None) -> ssl.SSLContext:
-    try:
-        return ssl.create_default_context(cafile=ca_file)
-    except OSError as error:
-        cause = "it holds no certificate in PEM form" if isinstance(error, ssl.SSLError) else error.strerror
-        raise InputError(f"Cannot read {ca_file}: {cause}. Check store.ca_file.") from None
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:

@@ -11,11 +11,11 @@ from collections import Counter, deque
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 
+from adaptor.background import in_background
 from adaptor.directive import Arm, Configuration, Directive
 from adaptor.errors import InputError, MissingExtraError, UnavailableError
 from adaptor.events import Cursor, Demand, Events, Failure
 from adaptor.study import Study
-from adaptor.targets.background import in_background
 from adaptor.targets.base import POLL_SECONDS, Survey, Target
 from adaptor.targets.bench.job import Job, Report, Work, seed_of
 from adaptor.targets.bench.pool import LocalPool, Pool

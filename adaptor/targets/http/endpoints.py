@@ -17,9 +17,10 @@ from pathlib import Path
 from typing import Literal
 from urllib.parse import SplitResult, unquote, urlsplit
 
-from adaptor.errors import AdaptorError, InputError, UnavailableError
+from adaptor.errors import AdaptorError, UnavailableError
 from adaptor.targets.http.settings import HttpSettings
 from adaptor.targets.secrets import READ_OF_STDERR, Secrets
+from adaptor.tls import trusting
 
 Key = Literal["configuration_url", "events_url"]
 KEYS: tuple[Key, Key] = ("configuration_url", "events_url")
@@ -50,10 +51,7 @@ class Endpoints:
         logins = [("password", _login(url)) for url in self._urls.values() if url.username]
         self.secrets = Secrets([*settings.secrets, *logins])
         secure = any(url.scheme == "https" for url in self._urls.values())
-        try:
-            self._tls = ssl.create_default_context(cafile=ca_file) if secure else None
-        except OSError:
-            raise InputError(f"target.ca_file: cannot read a certificate from {ca_file}.") from None
+        self._tls = trusting(ca_file, "target.ca_file") if secure else None
 
     def name(self, key: Key) -> str:
         """Without the path and the query, which may hold secrets."""

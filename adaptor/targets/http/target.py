@@ -8,11 +8,11 @@ from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from functools import partial
 
+from adaptor.background import in_background
 from adaptor.directive import Arm, Configuration, Directive
 from adaptor.errors import AdaptorError, UnavailableError
 from adaptor.events import Cursor, Demand, Events, Failure
 from adaptor.protocol import TAG_FIELD
-from adaptor.targets.background import in_background
 from adaptor.targets.base import POLL_SECONDS, Survey, Target
 from adaptor.targets.http.credit import Credit
 from adaptor.targets.http.endpoints import KEYS, Answer, Endpoints

@@ -1,4 +1,4 @@
-"""A call that takes longer than a poll may."""
+"""A call that takes longer than the runner may wait."""
 
 from __future__ import annotations
 
@@ -21,5 +21,5 @@ def in_background(call: Callable[[*Arguments], Outcome], *arguments: *Arguments)
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, name="adaptor-target", daemon=True).start()
+    threading.Thread(target=run, name="adaptor-background", daemon=True).start()
     return future

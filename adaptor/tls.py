@@ -1,0 +1,17 @@
+"""Whom to trust over HTTPS."""
+
+from __future__ import annotations
+
+import ssl
+from pathlib import Path
+
+from adaptor.errors import InputError
+
+
+def trusting(ca_file: Path | None, key: str) -> ssl.SSLContext:
+    """Without a file, the system's authorities. `key` is where the study names the file."""
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        cause = "it holds no certificate in PEM form" if isinstance(error, ssl.SSLError) else error.strerror
+        raise InputError(f"Cannot read {ca_file}: {cause}. Check {key}.") from None
