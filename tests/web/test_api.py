@@ -25,6 +25,7 @@ from running import running
 from stores.proxy import Request, fault, proxy
 from systems import System, audit, eventually, in_process, journal, stored
 
+pytestmark = pytest.mark.usefixtures("even_draws")
 TOKEN = "a-token-for-this-test"
 PAUSE = {"action": "pause"}
 

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pytest
 from playwright.sync_api import expect
 
 import adaptor
@@ -9,6 +10,7 @@ from dashboards import LONG_TRIALS, SteadySystem, confirm, listed, refreshed, se
 from running import running
 from systems import COMPLAINTS, System, X, audit, eventually, in_process, journal
 
+pytestmark = pytest.mark.usefixtures("even_draws")
 MARKUP = "<b>b</b>&lt;%{x}'\"</script><img src=x>"
 
 
