@@ -1,6 +1,6 @@
 """How good a configuration each tuner finds, at what harm, and how long it thinks.
 
-    ADAPTOR_REFERENCE_DATA=... python benchmarks/search.py [--strategies staged bayes paper] [--fresh]
+    ADAPTOR_REFERENCE_DATA=... python benchmarks/search.py [--strategies staged bayes paper] [--fresh] [--suite NAME]
 
 It runs adaptor's strategies on the problems that the results folder does not hold yet, and prints the tables of all
 tuners found there. With an empty `--strategies` it only prints.
@@ -19,7 +19,7 @@ from unittest.mock import patch
 
 import numpy as np
 from bootstrap import resampled_means, with_interval
-from search_problems import MODES, RESULTS, SAMPLES, SEEDS, TABLES, Problem, load, record, runs_in
+from search_problems import MODES, RESULTS, SAMPLES, SEEDS, SUITES, Problem, load, record, runs_in
 
 import adaptor
 from adaptor.search import strategy_for
@@ -79,19 +79,19 @@ def mean_score(by_table: dict[str, list[dict]], score: str, digits: int) -> str:
     return with_interval(np.mean([each.mean() for each in scores]), np.mean(resampled_means(scores), axis=0), digits)
 
 
-def print_tables(results: Path) -> None:
+def print_tables(results: Path, tables: tuple[str, ...]) -> None:
     for mode in MODES:
         tuners: dict[str, dict[str, list[dict]]] = defaultdict(lambda: defaultdict(list))
         for (tuner, its_mode, table, _), line in runs_in(results).items():
-            if its_mode == mode:
+            if its_mode == mode and table in tables:
                 tuners[tuner][table].append(line)
         print(f"\n| {mode} | runs | regret | harm | seconds a proposal |\n" + "| --- " * 5 + "|")
         for tuner, by_table in tuners.items():
             scores = [mean_score(by_table, *each) for each in (("regret", 3), ("harm", 1), ("seconds", 3))]
             print(f"| {tuner} | {sum(map(len, by_table.values()))} | {' | '.join(scores)} |")
-        print(f"\n| {mode}: regret, harm | {' | '.join(TABLES)} |\n" + "| --- " * (len(TABLES) + 1) + "|")
+        print(f"\n| {mode}: regret, harm | {' | '.join(tables)} |\n" + "| --- " * (len(tables) + 1) + "|")
         for tuner, by_table in tuners.items():
-            print(f"| {tuner} | {' | '.join(_means(by_table.get(table)) for table in TABLES)} |")
+            print(f"| {tuner} | {' | '.join(_means(by_table.get(table)) for table in tables)} |")
 
 
 def _means(runs: list[dict] | None) -> str:
@@ -105,14 +105,16 @@ def main() -> None:
     parser.add_argument("--strategies", nargs="*", choices=STRATEGIES, default=STRATEGIES)
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--fresh", action="store_true", help="drop these strategies' earlier results")
+    parser.add_argument("--suite", choices=SUITES, default="public", help="run search_tables.py first for the others")
     options = parser.parse_args()
+    tables = SUITES[options.suite]
     for strategy in options.strategies if options.fresh else ():
         (options.results / f"{strategy}.jsonl").unlink(missing_ok=True)
     done = runs_in(options.results)
-    for strategy, seed, mode, table in product(options.strategies, SEEDS, MODES, TABLES):
+    for strategy, seed, mode, table in product(options.strategies, SEEDS, MODES, tables):
         if (strategy, mode, table, seed) not in done:
             run(load(table, mode, seed), strategy, options.results)
-    print_tables(options.results)
+    print_tables(options.results, tables)
 
 
 if __name__ == "__main__":

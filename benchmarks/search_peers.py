@@ -1,7 +1,7 @@
 """Runs other tuners on the search benchmark's problems, and adds a line a run to .adaptor/benchmarks/search/.
 
     make peers
-    ADAPTOR_REFERENCE_DATA=FOLDER .venv-peers/bin/python benchmarks/search_peers.py [TUNER ...] [--seeds N]
+    ADAPTOR_REFERENCE_DATA=FOLDER .venv-peers/bin/python benchmarks/search_peers.py [TUNER ...] [--suite NAME]
 
 Runs that are already recorded are skipped. Delete a tuner's file to run it afresh.
 """
@@ -21,7 +21,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import numpy as np
 from search_peers_libraries import Ax, Optuna, ScikitOptimize
 from search_peers_tuners import BestElsewhere, Random, Trial, Tuner
-from search_problems import MODES, RESULTS, SEEDS, TABLES, Problem, load, record, runs_in
+from search_problems import MODES, RESULTS, SEEDS, SUITES, Problem, load, record, runs_in
 
 # The quickest first.
 TUNERS: dict[str, Callable[[Problem], Tuner]] = {
@@ -51,13 +51,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("tuners", nargs="*", metavar="TUNER", help=f"any of {', '.join(TUNERS)}; all by default")
     parser.add_argument("--seeds", type=int, default=len(SEEDS), help="how many seeds to run (default: %(default)s)")
+    parser.add_argument("--suite", choices=SUITES, default="public", help="run search_tables.py first for the others")
     arguments = parser.parse_args()
+    tables = SUITES[arguments.suite]
     if unknown := [name for name in arguments.tuners if name not in TUNERS]:
         parser.error(f"no tuner is called {unknown[0]}: choose from {', '.join(TUNERS)}")
     for name in arguments.tuners or TUNERS:
         done = runs_in(RESULTS)
         # Seed by seed, so that a run that is cut off still covers every table.
-        for seed, table, mode in product(range(arguments.seeds), TABLES, MODES):
+        for seed, table, mode in product(range(arguments.seeds), tables, MODES):
             if (name, mode, table, seed) not in done and (name, mode) != ("best-elsewhere", "cold"):
                 run(name, load(table, mode, seed))
                 print(f"{name}: {table}, {mode}, seed {seed}", flush=True)

@@ -80,10 +80,15 @@ class Ax(Tuner):
         super().__init__(problem)
         set_ax_logger_levels(logging.ERROR)
         self.client = Client(random_seed=problem.seed)
+        kinds = {
+            name: float if float in map(type, values) else type(values[0]) for name, values in self.features.items()
+        }
         self.client.configure_experiment(
             [
-                ChoiceParameterConfig(name, values, type(values[0]).__name__, is_ordered=not isinstance(values[0], str))
-                for name, values in self.features.items()
+                ChoiceParameterConfig(
+                    name, list(map(kind, self.features[name])), kind.__name__, is_ordered=kind is not str
+                )
+                for name, kind in kinds.items()
             ]
         )
         self.client.configure_optimization(objective="-cost")
@@ -92,7 +97,8 @@ class Ax(Tuner):
             initialization_random_seed=problem.seed, initialize_with_center=not self.known
         )
         for trial in self.known:
-            self._complete(self.client.attach_trial(trial.configuration), trial)
+            typed = {name: kinds[name](value) for name, value in trial.configuration.items()}
+            self._complete(self.client.attach_trial(typed), trial)
 
     def propose(self) -> Row:
         fixed = self.problem.situation if self.known else None

@@ -31,6 +31,15 @@ TABLES = {
     "x264": ("ref", 5, "seconds"),
     "hsmgp": ("cores", 2, "milliseconds"),
 }
+# search_tables.py measures these. Choose no setting by the held-out ones.
+RUGGED = {"sqlite": ("row_bytes", 400), "xz": ("step", 10), "sgd": ("examples", 400), "ode": ("damping", 4)}
+HELD_OUT = {
+    "deflate": ("images", 100),
+    "network": ("examples", 400),
+    "lowpass": ("noise", 4),
+    "evolution": ("width", 5),
+}
+SUITES = {"public": tuple(TABLES), "rugged": tuple(RUGGED), "held-out": tuple(HELD_OUT)}
 BUDGETS = {"cold": 20, "warm": 5}
 MODES = tuple(BUDGETS)
 SEEDS = range(10)
@@ -38,7 +47,8 @@ SAMPLES = 50
 SIGMA = 0.2
 MOST_KNOWLEDGE = 64
 RESULTS = Path(".adaptor/benchmarks/search")
-_METRICS = {"throughput", "latency", "seconds", "milliseconds"}
+MEASURED = Path(".adaptor/benchmarks/tables")
+_METRICS = {"throughput", "latency", "seconds", "milliseconds", "cost"}
 
 
 @dataclass
@@ -88,8 +98,9 @@ class Problem:
 
 def load(table: str, mode: str, seed: int) -> Problem:
     """A fresh problem for one run."""
-    column, situation, metric = TABLES[table]
-    rows = [row for row in rows_of(f"tables/{table}.csv") if table != "hsmgp" or row["pre"] != 0]
+    column, situation, metric = TABLES.get(table) or (*(RUGGED | HELD_OUT)[table], "cost")
+    rows = rows_of(f"tables/{table}.csv") if table in TABLES else _read(MEASURED / f"{table}.csv")
+    rows = [row for row in rows if table != "hsmgp" or row["pre"] != 0]
     names = [name for name in rows[0] if name != column and name not in _METRICS]
     parameters = {name: sorted({row[name] for row in rows}) for name in names}
     here = sorted((row for row in rows if row[column] == situation), key=lambda row: row[metric])
@@ -123,12 +134,16 @@ def runs_in(results: Path) -> dict[tuple[str, str, str, int], dict]:
     return {(line["tuner"], line["mode"], line["table"], line["seed"]): line for line in lines}
 
 
-@cache
 def rows_of(name: str) -> list[Row]:
     folder = os.environ.get("ADAPTOR_REFERENCE_DATA")
     if not folder:
         raise SystemExit("Skipped: ADAPTOR_REFERENCE_DATA does not name the folder of reference measurements.")
-    with (Path(folder) / name).open(newline="") as file:
+    return _read(Path(folder) / name)
+
+
+@cache
+def _read(path: Path) -> list[Row]:
+    with path.open(newline="") as file:
         return [{column: _value(text) for column, text in row.items()} for row in csv.DictReader(file)]
 
 
