@@ -43,7 +43,8 @@ def work_until(study, condition, first=lambda: None):
 
     def say(line):
         said.append(line)
-        if line.startswith("Working"):
+        # It says so again whenever it has had to join anew.
+        if line.startswith("Working") and sum(each.startswith("Working") for each in said) == 1:
             first()
 
     with (

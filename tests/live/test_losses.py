@@ -44,7 +44,9 @@ def test_workers_report_deleted_events_and_a_forgotten_group(site):
     assert loop.notes == said
 
     with site.admin() as admin:
-        admin.delete_groups([settings_of(study).workers.group_id])
+        group = settings_of(study).workers.group_id
+        # Kafka refuses until the last member has left.
+        eventually(lambda: admin.delete_groups([group]) is not None and not admin.list_group_offsets(group)[group])
     said = work_until(study, lambda: b"last" in archived(study), first=lambda: send(site, b"last"))
     assert "Events that came since they last ran are missing" in said[0]
     assert loop.read_until(b"last") == [b"last"]
