@@ -41,14 +41,14 @@ class Transfer:
     """A part that all situations share, plus a smaller part for each, which near situations have partly in common."""
 
     def __init__(self, known: Known, ordered: tuple[bool, ...]) -> None:
-        points, self._situation = known.points, known.situation
+        points = known.points
         loss = points.loss.copy()
         for place in np.unique(known.situation):
             loss[known.situation == place] -= loss[known.situation == place].mean()
         self.scale = float(np.sqrt(loss.var() + points.noise.mean() / 10))
         self._rows = points.rows
-        self._alike = MOST_ALIKE * np.exp(-2 * known.distances) + (1 - MOST_ALIKE) * np.eye(len(known.distances))
-        alike = self._alike[np.ix_(known.situation, known.situation)]
+        between = MOST_ALIKE * np.exp(-2 * known.distances) + (1 - MOST_ALIKE) * np.eye(len(known.distances))
+        alike = between[np.ix_(known.situation, known.situation)]
         # Every proposal of a search has the same knowledge, and this fit is most of a proposal's work.
         key = b"".join(np.asarray(part).tobytes() for part in (ordered, points.rows, loss, points.noise, alike))
         found = _last_fit.get(key)
@@ -60,12 +60,13 @@ class Transfer:
             _last_fit.clear()
             _last_fit[key] = found
         self.fit = found
+        self._factors = 1 + found.own * between[:, known.situation]
+        """How much each point counts in each situation, the present one first."""
         self._depths = self._depths_of_sag()
         self._sag_weights = found.whitener.T @ (found.whitener @ self._sag(points.rows))
 
     def at(self, rows: Floats) -> Lesson:
-        shared = self.fit.kernel(rows, self._rows)
-        factors = 1 + self.fit.own * self._alike[:, self._situation]
+        shared, factors = self.fit.kernel(rows, self._rows), self._factors
         means = shared @ (factors * self.fit.weights).T
         here = shared * factors[0]
         # A factorial design sees only the ends. Where the knowledge does cover the middle, nothing is left of this.
@@ -80,7 +81,7 @@ class Transfer:
     def _depths_of_sag(self) -> Floats:
         kernel = self.fit.kernel
         depths = np.sqrt(kernel.relevance / kernel.relevance.sum()) * kernel.ordered
-        weights = (1 + self.fit.own * self._alike[0, self._situation]) * self.fit.weights
+        weights = self._factors[0] * self.fit.weights
         known = np.unique(self._rows, axis=0)
         known = known[:: -(-len(known) // MOST_CORNERS)]
         for column in np.flatnonzero(kernel.ordered):
