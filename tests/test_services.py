@@ -1,12 +1,15 @@
 """The servers that the other tests stand on, and the commands that start and end them."""
 
+import hashlib
 import http.client
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
+import zipfile
 from contextlib import closing
 
 import pytest
@@ -120,6 +123,26 @@ def test_a_taken_port_is_named_and_no_server_is_left_behind(services):
     assert done.returncode == 1
     assert done.stderr.endswith(f"another program uses 127.0.0.1:{services.elasticsearch.port}\n")
     assert not services.kafka.folder.exists()
+
+
+@pytest.mark.parametrize("pinned", [True, False])
+def test_elasticsearch_is_unpacked_only_if_it_has_the_pinned_digest(tmp_path, monkeypatch, pinned):
+    """The real mirror cannot be made to serve another file, so Maven is a fake here."""
+    from scripts.services import ServiceError, downloads
+
+    name = f"elasticsearch-{downloads.ELASTICSEARCH_VERSION}"
+    with zipfile.ZipFile(served := tmp_path / "served.zip", "w") as archive:
+        archive.writestr(f"{name}/bin/elasticsearch", "")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(downloads, "run_tool", lambda *_, folder: shutil.copy(served, folder / f"{name}.zip"))
+
+    if pinned:
+        monkeypatch.setattr(downloads, "ELASTICSEARCH_SHA256", hashlib.sha256(served.read_bytes()).hexdigest())
+        assert (downloads.elasticsearch_home() / "bin" / "elasticsearch").exists()
+    else:
+        with pytest.raises(ServiceError, match=f"the project pins {downloads.ELASTICSEARCH_SHA256}"):
+            downloads.elasticsearch_home()
+        assert not list(tmp_path.rglob("elasticsearch"))
 
 
 def test_missing_tools_are_named(services, tmp_path):

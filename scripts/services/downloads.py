@@ -1,5 +1,6 @@
 """Fetches the servers once, through Maven, so that the user's mirror and proxy settings apply."""
 
+import hashlib
 import os
 import sys
 import tempfile
@@ -7,12 +8,13 @@ import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
-from .machine import locked, run_tool
+from .machine import ServiceError, locked, run_tool
 
 KAFKA_VERSION = "4.1.1"
 ELASTICSEARCH_VERSION = "8.19.3"
+ELASTICSEARCH_SHA256 = "c4b08b70523700efde9f3e4c9287229f085c2c0db1efca5c6a7d65abbdb9f2e1"
 
-MAVEN = ("mvn", "--quiet", "--batch-mode", "--strict-checksums")
+MAVEN = ("mvn", "--quiet", "--batch-mode")
 PLUGIN = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1"
 
 # The broker's artifact brings no logging back end, and without one a failed start says nothing.
@@ -33,7 +35,7 @@ def kafka_jars() -> Path:
     def fetch(work: Path, name: str) -> None:
         (work / "pom.xml").write_text(KAFKA_POM)
         goal = (f"{PLUGIN}:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={name}")
-        run_tool("fetch Kafka with Maven", *MAVEN, *goal, folder=work)
+        run_tool("fetch Kafka with Maven", *MAVEN, "--strict-checksums", *goal, folder=work)
 
     return _cached(f"kafka-{KAFKA_VERSION}", fetch)
 
@@ -42,7 +44,10 @@ def elasticsearch_home() -> Path:
     def fetch(work: Path, name: str) -> None:
         artifact = f"org.elasticsearch.distribution.integ-test-zip:elasticsearch:{ELASTICSEARCH_VERSION}:zip"
         goal = (f"{PLUGIN}:copy", f"-Dartifact={artifact}", f"-DoutputDirectory={work}")
-        run_tool("fetch Elasticsearch with Maven", *MAVEN, *goal, folder=work)
+        # A mirror may have no checksum file for the zip, so only the plugin is checked against the mirror's.
+        run_tool("fetch Maven's dependency plugin", *MAVEN, "--strict-checksums", f"{PLUGIN}:help", folder=work)
+        run_tool("fetch Elasticsearch with Maven", *MAVEN, "--lax-checksums", *goal, folder=work)
+        verify_sha256(work / f"{name}.zip", ELASTICSEARCH_SHA256)
         with zipfile.ZipFile(work / f"{name}.zip") as archive:
             archive.extractall(work)
         # zipfile drops the modes, and another user may have to run these files.
@@ -50,6 +55,16 @@ def elasticsearch_home() -> Path:
             path.chmod(0o755 if path.is_dir() or path.parent.name == "bin" else 0o644)
 
     return _cached(f"elasticsearch-{ELASTICSEARCH_VERSION}", fetch)
+
+
+def verify_sha256(path: Path, expected: str) -> None:
+    with path.open("rb") as file:
+        found = hashlib.file_digest(file, "sha256").hexdigest()
+    if found != expected:
+        raise ServiceError(
+            f"{path.name} has the SHA-256 {found}, but the project pins {expected}. It was not unpacked. "
+            "Delete it from your local Maven repository, check your mirror, and try again."
+        )
 
 
 def _cached(name: str, fetch: Callable[[Path, str], None]) -> Path:
