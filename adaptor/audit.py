@@ -2,31 +2,31 @@
 
 What came from outside the events is taken from the journal: which configurations the search proposed, when runs
 began and ended, what operators asked for, and that a trial failed or fell silent. None of these can win a confirmation.
+
+Where a run applied another version of the decision rules, the audit follows the journal's decisions. It still checks
+every measurement against the events, and notes each decision that today's rules would make differently.
 """
 
 from __future__ import annotations
 
-import math
 import sys
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
+from adaptor.audit_comparison import ScoredCosts, differences, measured_differences
 from adaptor.directive import Configuration
 from adaptor.events import Shortage
-from adaptor.loop import journal
+from adaptor.loop import endings, journal
 from adaptor.loop.checks import Ending
-from adaptor.loop.journal import FINISHED, HARM_LIMIT
 from adaptor.loop.machine import Loop
 from adaptor.loop.state import State
+from adaptor.reasons import Reason
 from adaptor.search.base import Forecast, History, Proposal
 from adaptor.sources import read_entries
 from adaptor.stores.base import Page, Store
 from adaptor.study import Study
 from adaptor.study.sections import Limits
-
-_NOT_DERIVED = ("time", "budget")
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +40,8 @@ class Audit:
     aborts: int
     verdicts: int
     promotions: int
+    notes: list[str]
+    """The decisions of earlier rules that today's would make differently. They are no mismatch."""
 
 
 class _MismatchError(Exception):
@@ -61,7 +63,7 @@ def audit(store: Store, name: str) -> Audit:
     kinds = Counter(entry.kind for entry in entries[: replay.checked])
     aborts = sum(getattr(entry, "status", None) == "aborted" for entry in entries[: replay.checked])
     counts = kinds["trial_ended"], aborts, kinds["concluded"], kinds["promoted"]
-    return Audit(name, mismatch is None, mismatch, replay.loop.position, *counts)
+    return Audit(name, mismatch is None, mismatch, replay.loop.position, *counts, list(replay.notes.values()))
 
 
 class _Replay:
@@ -73,27 +75,69 @@ class _Replay:
         self._entries, self._pages = entries, pages
         self._page: Page | None = None
         self._used = 0
-        self._derived: deque[journal.Entry] = deque()
+        self._state, self._rules = State(), journal.RULES
+        self._costs: dict[int, ScoredCosts] = {}
         self.checked = 0
-        self.loop = Loop(State(), lambda *_: self)
+        self.notes: dict[object, str] = {}
+        """By trial or situation: what follows the first difference there is only its consequence."""
+        self.loop = Loop(self._state, lambda *_: self, self._review)
 
     def run(self, events: int) -> None:
-        for stored in self._entries:
+        while (place := self.checked) < len(self._entries):
+            stored = self._entries[place]
             self._feed(stored.at.position)
-            if not self._derived:
+            if self.checked == place:
                 self._repeat_input(stored)
-                self._collect()
-            if not self._derived:
-                raise _MismatchError(f"The journal has {_in_words(stored)}, which the events do not bear out.")
-            derived = self._derived.popleft()
-            if (derived.kind, derived.at.position) != (stored.kind, stored.at.position):
-                raise _MismatchError(f"The journal has {_in_words(stored)}, but the events give {_in_words(derived)}.")
-            for key, theirs, ours in _differences(stored.model_dump(), derived.model_dump(), ""):
-                raise _MismatchError(f"In {_in_words(stored)}, {key} is {theirs!r}, but the events give {ours!r}.")
-            self.checked += 1
+            if self.checked == place:
+                self._adopt(stored)
         self._feed(events)
-        if self._derived:
-            raise _MismatchError(f"The events give {_in_words(self._derived[0])}, which the journal lacks.")
+
+    def _review(self, derived: journal.Entry) -> journal.Entry | None:
+        """Checks an entry that the loop has derived against the journal's next, and returns that one to apply."""
+        if isinstance(derived, journal.ModelFitted):
+            return None
+        stored = self._entries[self.checked] if self.checked < len(self._entries) else None
+        if stored is None or (derived.kind, derived.at.position) != (stored.kind, stored.at.position):
+            if self._rules != journal.RULES:
+                self._note(derived, f"Today's rules give {_in_words(derived)}, which the journal does not have.")
+                return None
+            if stored is None:
+                raise _MismatchError(f"The events give {_in_words(derived)}, which the journal lacks.")
+            raise _MismatchError(f"The journal has {_in_words(stored)}, but the events give {_in_words(derived)}.")
+        self._compare(stored, derived)
+        self._rules = stored.rules if isinstance(stored, journal.RunStarted) else self._rules
+        self.checked += 1
+        return stored
+
+    def _compare(self, stored: journal.Entry, derived: journal.Entry) -> None:
+        found = differences(stored, derived)
+        if self._rules != journal.RULES:
+            found = measured_differences(stored, derived, self._costs.get(getattr(stored, "trial", 0)))
+        for key, theirs, ours in found:
+            raise _MismatchError(f"In {_in_words(stored)}, {key} is {theirs!r}, but the events give {ours!r}.")
+        if isinstance(stored, journal.TrialEnded) and isinstance(derived, journal.TrialEnded):
+            if stored.status != derived.status:
+                self._note(stored, f"The journal has {_in_words(stored)}. Today's rules end it as {derived.status}.")
+            elif stored.verdict and derived.verdict and stored.verdict.better != derived.verdict.better:
+                said = f"The candidate of trial {stored.trial} {'won' if stored.verdict.better else 'lost'}."
+                self._note(stored, f"{said} Today's rules decide otherwise: {derived.verdict.reason}")
+
+    def _adopt(self, stored: journal.Entry) -> None:
+        """An entry that today's rules do not give. No promotion is taken on trust: it must follow from a verdict."""
+        mismatch = _MismatchError(f"The journal has {_in_words(stored)}, which the events do not bear out.")
+        if self._rules == journal.RULES or isinstance(stored, journal.Promoted | journal.ApprovalAsked):
+            raise mismatch
+        try:
+            if isinstance(stored, journal.TrialEnded):
+                at = self.loop.progress.at
+                self._compare(stored, endings.ended(self._state.tallies[stored.trial], _ending_of(stored), at))
+            self.loop.adopt(stored)
+        except LookupError:
+            raise mismatch from None
+        self._note(stored, f"The journal has {_in_words(stored)}, which today's rules do not give.")
+
+    def _note(self, entry: journal.Entry, note: str) -> None:
+        self.notes.setdefault(getattr(entry, "trial", None) or (entry.kind, str(getattr(entry, "situation", ""))), note)
 
     def propose(self, history: History) -> list[Proposal]:
         entry = self._entries[self.checked]
@@ -120,8 +164,8 @@ class _Replay:
                 loop.start(
                     Limits(silence=sys.maxsize, harm=entry.harm), entry.watch, now, entry.workers, entry.deadline
                 )
-            case journal.RunEnded() if not entry.reason.startswith((FINISHED, HARM_LIMIT)):
-                loop.stop(entry.reason, now)
+            case journal.RunEnded() if entry.code not in (Reason.COMPLETED, Reason.HARM_LIMIT):
+                loop.stop(entry.reason, now, entry.code)
             case journal.Held():
                 loop.hold(entry.reason, now)
             case journal.Released():
@@ -135,13 +179,14 @@ class _Replay:
             case journal.RanShort():
                 loop.run_short(Shortage(entry.control, entry.candidate), now)
             case journal.TrialEnded() if entry.status in ("failed", "inconclusive"):
-                loop.end_trial(entry.trial, Ending(entry.status, entry.reason, entry.harmful, entry.stderr))
+                loop.end_trial(entry.trial, _ending_of(entry))
             case journal.Alarmed(cause="failure"):
                 loop.raise_alarm(entry.reason)
             case _:
                 loop.plan(now)
 
     def _feed(self, position: int) -> None:
+        self._count_costs_as_stored()
         while self.loop.position < position:
             if self._page is None or self._used == len(self._page.events):
                 self._page, self._used = next(self._pages, None), 0
@@ -150,32 +195,25 @@ class _Replay:
                     f"The journal counts {position:,} events, and the store has {self.loop.position:,}."
                 )
             first, part = self.loop.position, slice(self._used, self._used + position - self.loop.position)
-            reasons = self.loop.observe(self._page.events[part], 0.0)
+            events = self._page.events[part]
+            reasons = self._state.monitor.read(events).rejections
             for place, (theirs, ours) in enumerate(zip(self._page.rejections[part], reasons, strict=True), first):
                 if (theirs is None) != (ours is None):
                     said = [f"rejected ({reason})" if reason else "accepted" for reason in (theirs, ours)]
                     raise _MismatchError(f"Event {place:,} is stored as {said[0]}, but reads as {said[1]}.")
             self._used += len(reasons)
-            self._collect()
+            self.loop.observe(events, 0.0)
+            self.loop.drain()
 
-    def _collect(self) -> None:
-        self._derived += [entry for entry in self.loop.drain() if not isinstance(entry, journal.ModelFitted)]
+    def _count_costs_as_stored(self) -> None:
+        for number, tally in self._state.tallies.items():
+            if self._rules == 1 and number not in self._costs:
+                self._costs[number] = ScoredCosts(len(tally.guards))
+                tally.observers.append(self._costs[number].add)
 
 
-def _differences(stored: Any, derived: Any, key: str) -> Iterator[tuple[str, Any, Any]]:
-    if isinstance(stored, dict) and isinstance(derived, dict):
-        for name in stored | derived:
-            if name not in _NOT_DERIVED or key not in ("", "at"):
-                yield from _differences(stored.get(name), derived.get(name), f"{key}.{name}".lstrip("."))
-    elif isinstance(stored, tuple | list) and isinstance(derived, tuple | list) and len(stored) == len(derived):
-        for index, pair in enumerate(zip(stored, derived, strict=True)):
-            yield from _differences(*pair, f"{key}[{index}]")
-    elif isinstance(stored, float) and isinstance(derived, float):
-        # Another machine's logarithm may round the other way.
-        if not math.isclose(stored, derived, rel_tol=1e-9, abs_tol=1e-300):
-            yield key, stored, derived
-    elif stored != derived:
-        yield key, stored, derived
+def _ending_of(entry: journal.TrialEnded) -> Ending:
+    return Ending(entry.status, entry.code, entry.reason, entry.harmful, entry.stderr)
 
 
 def _in_words(entry: journal.Entry) -> str:

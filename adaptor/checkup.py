@@ -11,23 +11,31 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
-from scipy import special
 
+from adaptor.events import Events
+from adaptor.idle_guardrails import IdleGuardrails
+from adaptor.loop.data_quality import mixed_situations, zeros_advice
 from adaptor.loop.knowledge import Knowledge
-from adaptor.loop.monitor import TESTED, Monitor
+from adaptor.loop.mixing import SituationMix
+from adaptor.loop.monitor import PLAIN, TESTED, UNKNOWN, Batch, Monitor
 from adaptor.loop.rounds import needs_round
 from adaptor.loop.schedule import confirmation_steps, expected_events, search_steps, sees_baseline_first
 from adaptor.search import strategy_for
 from adaptor.sources import gather_knowledge, read_journal, target_of
 from adaptor.stats.dependence import residuals, user_effect
+from adaptor.stats.repeats import REMEDY, count_repeats
 from adaptor.stats.summary import Summary
 from adaptor.stores import open_store
+from adaptor.stores.base import Store
 from adaptor.study import Study
 from adaptor.targets.base import Survey
 from adaptor.words import counted, duration
 
 POWER = 0.8
 FEWEST_FOR_A_SPREAD = 10
+STORED_SAMPLE = 5000
+TWO_SITUATIONS = 0.05
+"""The share of a sample that shows a second situation."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,10 +64,12 @@ def check_study(study: Study) -> Checkup:
         knowledge = read_journal(store, study.name)
         state = _state(study, knowledge, knowledge.entries > 0 and store.is_claimed(study.name))
         cells, notes = gather_knowledge(study, store)
+        sample = survey.varied or survey.events or _latest_stored(store, study.name)
     findings = [f"The study '{study.name}' is valid.", *survey.findings, f"The store answers, and the study {state}."]
     if cells:
         findings += [f"Its knowledge holds {counted(len(cells), 'measured configuration')}.", *notes]
-    spread = _spread_of_sample(study, survey, findings) or _pooled(
+    findings += _faults_in(study, sample)
+    spread = _spread_of(Monitor(study).read(survey.events)) or _pooled(
         each.summary for each in (*knowledge.cells(), *cells)
     )
     trials = strategy_for(study, held).budget
@@ -76,8 +86,10 @@ def check_study(study: Study) -> Checkup:
 
 
 def _with_power(checkup: Checkup, study: Study, rate: float | None) -> Checkup:
+    from statsmodels.stats.power import normal_sample_size_one_tail
+
     # A gain of one spread takes this many events an arm, and a gain of a tenth of it a hundred times as many.
-    unit = 2 * float(special.ndtri(1 - study.promotion.alpha) + special.ndtri(POWER)) ** 2
+    unit = float(normal_sample_size_one_tail(1.0, POWER, study.promotion.alpha, std_null=math.sqrt(2)))
     spread, samples = checkup.spread, study.confirmation_samples
     finds = f"With {samples:,} events an arm, the confirmation finds a gain of"
     if spread is None:
@@ -115,10 +127,45 @@ def _state(study: Study, knowledge: Knowledge, running: bool) -> str:
     return "has its verdict" if knowledge.tuning.verdict else "will resume"
 
 
-def _spread_of_sample(study: Study, survey: Survey, findings: list[str]) -> float | None:
-    batch = Monitor(study).read(survey.events)
-    for reason, count in Counter(filter(None, batch.rejections)).most_common(3):
-        findings.append(f"Of {counted(len(batch), 'event')} at hand, {count:,} would be rejected: {reason}.")
+def _latest_stored(store: Store, name: str) -> Events:
+    """For a target that cannot be sampled without changing it."""
+    pages = list(store.events(name, max(store.count(name)[0] - STORED_SAMPLE, 0)))
+    bodies, tags = ([each for page in pages for each in getattr(page.events, key)] for key in ("bodies", "tags"))
+    return Events(bodies, tags)
+
+
+def _faults_in(study: Study, events: Events) -> list[str]:
+    monitor, guardrails, metric = Monitor(study), IdleGuardrails(study), study.objective.metric
+    batch = monitor.read(events)
+    guardrails.add(events)
+    rejections = Counter(filter(None, batch.rejections)).most_common(3)
+    warnings = list(guardrails.warnings().values())
+    if study.objective.transform == "log" and (zeros := int((batch.values[PLAIN] <= 0).sum())):
+        warnings.append(f"{metric} is 0 or less in {counted(zeros, 'event')}. {zeros_advice(metric)}")
+    # Within one tag, since an exact metric also changes only when the configuration does.
+    usual = Counter(batch.tags).most_common(1)[0][0] if len(batch) else ""
+    values = batch.values[PLAIN, batch.valid & np.array([tag == usual for tag in batch.tags], dtype=np.bool_)]
+    if repeats := count_repeats(values):
+        warnings.append(f"{repeats / len(values):.0%} of the values of {metric} repeat the reading before. {REMEDY}")
+    if len(known := batch.situations[batch.situations != UNKNOWN]):
+        mix = SituationMix(int(np.bincount(known).argmax()), monitor.situations)
+        mix.add(batch, np.ones(len(batch), dtype=np.bool_))
+        if mix.varying:
+            warnings.append(f"{mixed_situations(mix.varying)}.")
+        elif study.target and study.target.type == "kafka" and mix.share_outside >= TWO_SITUATIONS:
+            # The sample has one partition after the other, which hides that their events came at the same time.
+            advice = mixed_situations(mix.differing)
+            warnings.append(f"The latest events are of several situations. Unless it has just changed, {advice}.")
+    return [
+        *(
+            f"Of {counted(len(batch), 'event')} at hand, {count:,} would be rejected: {why}."
+            for why, count in rejections
+        ),
+        *(f"Warning: {warning}" for warning in warnings),
+    ]
+
+
+def _spread_of(batch: Batch) -> float | None:
     values = batch.values[TESTED, batch.valid]
     if len(values) < FEWEST_FOR_A_SPREAD:
         return None

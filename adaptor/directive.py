@@ -27,6 +27,8 @@ class Split:
     candidate: Arm
     share: float
     """The candidate's part."""
+    confirms: bool = False
+    """Whether the trial is a confirmation, whose test decides on a promotion."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import closing
+from itertools import count
 from typing import Any, Self
 
 from pydantic import Field, model_validator
@@ -17,7 +18,7 @@ from adaptor.loop.dropped import Dropped
 from adaptor.sources import stored_study
 from adaptor.stores import open_store
 from adaptor.study import Study
-from adaptor.study.sections import USER_FIELDS, Name
+from adaptor.study.sections import Name
 from adaptor.study.trace_options import TraceOptions
 from adaptor.targets.replay import ReplayTarget, Row
 from adaptor.traces.cells import left_out_notes
@@ -25,9 +26,12 @@ from adaptor.traces.escaping import text_of
 from adaptor.traces.knowledge import in_study_terms, parameter_value
 from adaptor.traces.merging import read_levels
 from adaptor.traces.reader import Trace, level
+from adaptor.traces.row_labels import label_rows
 from adaptor.words import counted, suggest
 
 Fields = Mapping[str, Any]
+Recorded = tuple[Fields, bytes, float]
+"""A row's fields, its event, and a number that sorts it by time."""
 _OUTSIDE = object()
 
 
@@ -57,11 +61,11 @@ def open_replay(study: Study) -> ReplayTarget:
 
 
 def _rows(
-    study: Study, settings: ReplaySettings, recorded: Iterator[tuple[Fields, bytes]], source: str, notes: list[str]
+    study: Study, settings: ReplaySettings, recorded: Iterator[Recorded], source: str, notes: list[str]
 ) -> Iterator[Row]:
     """Once all are read, `notes` says which were left out."""
     left_out: Counter[str] = Counter()
-    for fields, body in recorded:
+    for fields, body, time in recorded:
         if any(_level(fields[name]) != _level(value) for name, value in settings.where.items()):
             continue
         configuration = {name: each.admit(fields[name]) for name, each in study.parameters.items()}
@@ -71,31 +75,35 @@ def _rows(
             cause = "missing" if fields[unusable[0]] is None else "outside the study's values"
             left_out[f"{unusable[0]} is {cause}"] += 1
         else:
-            yield _known(situation), _known(configuration), body
+            yield _known(situation), _known(configuration), body, time
     notes += [f"{source}: left out {counted(rows, 'row')} where {reason}." for reason, rows in left_out.items()]
 
 
-def _of_trace(study: Study, settings: ReplaySettings, notes: list[str]) -> Iterator[tuple[Fields, bytes]]:
+def _of_trace(study: Study, settings: ReplaySettings, notes: list[str]) -> Iterator[Recorded]:
     path = study.resolve(str(settings.path))
     trace = Trace(path, settings)
-    # Without its user, a user's repeated events would pass for independent ones.
-    users = [study.sampling.user] if study.sampling.user else [name for name in USER_FIELDS if trace.find(name)]
     metrics = [study.objective.metric, *(each.metric for each in study.guardrails)]
+    labels = label_rows(trace, [*metrics, *study.situation, *study.parameters], metrics, study.sampling.user)
+    # Without its user, a user's repeated events would pass for independent ones.
+    users = [name for name in [study.sampling.user or labels.user_column] if name]
     measured = list(dict.fromkeys([*metrics, *study.situation, *users]))
     names = list(dict.fromkeys([*measured, *study.parameters, *settings.where]))
     named = [name for name, variable in study.situation.items() if not variable.edges]
     known: dict[str, dict[Any, Any]] = {name: _levels_by_text(Trace(path, settings), name, notes) for name in named}
     known |= {name: {} for name in study.parameters}
     texts = [*known, *users, *(name for name, value in settings.where.items() if isinstance(value, str))]
-    for line, values in trace.rows(names, as_text=texts):
+    rows = zip(trace.rows(names, as_text=texts), labels.times.tolist(), labels.copies.tolist(), strict=True)
+    for (line, values), time, is_copy in rows:
+        if is_copy:
+            continue
         fields: dict[str, Any] = dict(zip(names, values, strict=True))
         for name, read in known.items():
             if (text := fields[name]) is not None and text not in read and name in study.parameters:
                 value = parameter_value(study.parameters[name], trace.column(name), text, line)
                 read[text] = _OUTSIDE if value is None else value
             fields[name] = read.get(text)
-        yield fields, to_json({name: fields[name] for name in measured}, inf_nan_mode="constants")
-    notes += map(in_study_terms, trace.remarks([]) + left_out_notes(trace, trace.left_out))
+        yield fields, to_json({name: fields[name] for name in measured}, inf_nan_mode="constants"), time
+    notes += map(in_study_terms, trace.remarks([]) + left_out_notes(trace, trace.left_out) + labels.notes)
 
 
 def _levels_by_text(trace: Trace, name: str, notes: list[str]) -> dict[str, Value | None]:
@@ -107,7 +115,7 @@ def _levels_by_text(trace: Trace, name: str, notes: list[str]) -> dict[str, Valu
     return {text_of(field): value for field, value in read_levels(trace, name, first_lines, notes).items()}
 
 
-def _of_study(study: Study, settings: ReplaySettings) -> Iterator[tuple[Fields, bytes]]:
+def _of_study(study: Study, settings: ReplaySettings) -> Iterator[Recorded]:
     if settings.study == study.name:
         raise InputError("target.study: a study cannot replay itself. Give the replay another name.")
     with closing(open_store(study, create=False)) as store:
@@ -116,7 +124,7 @@ def _of_study(study: Study, settings: ReplaySettings) -> Iterator[tuple[Fields, 
             fix = suggest(name, other.study.parameters)
             raise InputError(f"target.study: '{settings.study}' has no parameter '{name}'. {fix}")
         names = [*study.situation, *settings.where]
-        dropped = Dropped(other)
+        dropped, places = Dropped(other), count()
         for page in store.events(other.study.name):
             events = page.events
             columns = [field_of(events.decoded.records, name) for name in names]
@@ -127,7 +135,7 @@ def _of_study(study: Study, settings: ReplaySettings) -> Iterator[tuple[Fields, 
                     continue
                 source = other.sources.get(tag)
                 configuration = source.configuration if source else dict.fromkeys(study.parameters)
-                yield dict(zip(names, values, strict=True)) | dict(configuration), body
+                yield dict(zip(names, values, strict=True)) | dict(configuration), body, next(places)
 
 
 def _level(value: Any) -> Any:

@@ -7,15 +7,16 @@ import math
 from pydantic import BaseModel, ConfigDict
 
 from adaptor.directive import Configuration, Situation
-from adaptor.loop.journal import FINISHED, HARM_LIMIT
+from adaptor.loop.data_quality import repeated_readings, zeros_advice
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.tuning import Trial, Tuning
+from adaptor.reasons import Reason
 from adaptor.search.base import Phase, Status
 from adaptor.stats.model import Model
 from adaptor.stats.stopping import Stop
 from adaptor.stats.verdict import Verdict
 from adaptor.study.situations import key_of
-from adaptor.words import OPEN, RESEND
+from adaptor.words import RESEND, counted
 
 
 class _Frozen(BaseModel):
@@ -30,6 +31,8 @@ class TrialResult(_Frozen):
     stage: list[str]
     status: Status
     reason: str | None = None
+    code: Reason = Reason.PENDING
+    """`reason` for programs."""
     samples: int = 0
     mean: float | None = None
     """On the metric's own scale."""
@@ -82,6 +85,8 @@ class Result(SituationResult):
     harm: Harm
     rollbacks: int
     notes: list[str]
+    failure: str | None = None
+    """Why the last run could not go on, if the baseline itself failed. `adaptor run` then exits with status 1."""
 
 
 def result_of(knowledge: Knowledge, later: tuple[int, int] = (0, 0)) -> Result:
@@ -100,14 +105,18 @@ def result_of(knowledge: Knowledge, later: tuple[int, int] = (0, 0)) -> Result:
             _situation(knowledge, each, unfinished)
             for each in {key_of(t.situation): t.situation for t in tunings}.values()
         ],
+        failure=f"The run stopped, since {end.reason.rstrip('.')}."
+        if end and end.code is Reason.BASELINE_FAILED
+        else None,
         harm=_harm(knowledge),
         rollbacks=len(knowledge.rollbacks),
         events=EventCounts(accepted=knowledge.stamp.position + later[0] - rejected, rejected=rejected),
         notes=[
             *knowledge.notes,
             *([f"The system may lack its baseline: {knowledge.undelivered} {RESEND}"] if knowledge.undelivered else []),
-            *([f"The last run ended: {end.reason}."] if concluded and end and end.reason != FINISHED else []),
+            *([f"The last run ended: {end.reason}."] if concluded and end and end.code is not Reason.COMPLETED else []),
             *(note for tuning in tunings for note in _over_limit(knowledge, tuning)),
+            *_data_quality(knowledge),
         ],
     )
 
@@ -121,7 +130,7 @@ def trial_result(trial: Trial) -> TrialResult:
         phase=started.phase,
         stage=list(started.stage),
         status="inconclusive",
-        reason=OPEN,
+        reason="it has not ended yet",
         by_hand=started.by_hand,
     )
     if ended is None:
@@ -130,6 +139,7 @@ def trial_result(trial: Trial) -> TrialResult:
     measured = {
         "status": ended.status,
         "reason": ended.reason,
+        "code": ended.code,
         "samples": candidate.count,
         "mean": candidate.mean if candidate.count else None,
         "stop": ended.stop,
@@ -183,8 +193,18 @@ def _why_unfinished(knowledge: Knowledge) -> str:
         return f"There is no verdict yet.{waits}"
     if knowledge.tuning.verdict:
         return "There is no verdict yet: the system left this situation."
-    advice = "Raise it to go on." if knowledge.run_end.reason.startswith(HARM_LIMIT) else "Run it again to resume."
+    remedies = {Reason.HARM_LIMIT: "Raise it to go on.", Reason.BASELINE_FAILED: "Fix that, and run it again."}
+    advice = remedies.get(knowledge.run_end.code, "Run it again to resume.")
     return f"The run ended before a verdict: {knowledge.run_end.reason.rstrip('.')}. {advice}"
+
+
+def _data_quality(knowledge: Knowledge) -> list[str]:
+    study, tunings = knowledge.study, knowledge.tunings
+    notes = [note for tuning in tunings if (note := repeated_readings(study, tuning))][-1:]
+    if zeros := sum(tuning.zeros for tuning in tunings):
+        metric = study.objective.metric
+        notes.append(f"{metric} was 0 or less in {counted(zeros, 'event')} of the trials. {zeros_advice(metric)}")
+    return notes
 
 
 def _over_limit(knowledge: Knowledge, tuning: Tuning) -> list[str]:

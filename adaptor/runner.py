@@ -13,6 +13,7 @@ from adaptor.deliberation import Deliberation, PlanSetAsideError
 from adaptor.directive import Configuration, Directive
 from adaptor.errors import AdaptorError, ClaimLostError, InputError, UnavailableError
 from adaptor.events import Events, Failure, Shortage
+from adaptor.idle_guardrails import IdleGuardrails
 from adaptor.inbox import Inbox
 from adaptor.loop.machine import Loop
 from adaptor.loop.rounds import changes_source, needs_round
@@ -26,7 +27,7 @@ from adaptor.study import Study
 from adaptor.targets import open_function
 from adaptor.targets.base import POLL_SECONDS, Target
 from adaptor.targets.function import Measure
-from adaptor.words import RESEND, describe
+from adaptor.words import AGAIN, RESEND, describe
 
 Watcher = Callable[[Loop], None]
 
@@ -42,6 +43,9 @@ def run(study: Study, system: Measure | None = None, *, again: bool = False) -> 
 
     `system` serves one request under a configuration and returns its event; without it, the study's target
     is used. `again` starts a new search from the baseline in force, with the earlier trials as knowledge.
+
+    Raises InputError for a mistake in the study or the function. If the baseline cannot run, the run stops and logs
+    an error, and the result's `failure` has the cause.
     """
     return run_watched(study, system, again, lambda _: None)
 
@@ -56,16 +60,34 @@ def run_watched(study: Study, system: Measure | None, again: bool, watcher: Watc
         target = stack.enter_context(closing(open_function(study, system) if system else target_of(study)))
         store = stack.enter_context(closing(open_store(study)))
         stack.enter_context(store.claim(study.name))
-        runner = Runner(study, target, store, watcher, hooks)
+        runner = Runner(study, target, store, watcher, hooks, calls_function=system is not None)
         runner.prepare(again)
+        knowledge = runner.loop.knowledge
+        had_verdict, trials = [each for each in knowledge.tunings if each.verdict], len(knowledge.trials)
         runner.drive()
-        return result_of(runner.loop.knowledge, runner.loop.since_last_entry)
+        result = result_of(knowledge, runner.loop.since_last_entry)
+        if system and result.failure:
+            advice = f" The function must return a dictionary such as {{{study.objective.metric!r}: 1.5}}."
+            logger.error("%s%s", result.failure, advice if runner.loop.rejected else "")
+        if len(knowledge.trials) == trials and knowledge.tuning in had_verdict and not study.watch:
+            logger.warning(
+                "The study '%s' already has its verdict, so nothing was tried. This is the stored result. "
+                "For a new search, use %s.",
+                study.name,
+                AGAIN,
+            )
+        return result
 
 
 class Runner:
-    def __init__(self, study: Study, target: Target, store: Store, watcher: Watcher, hooks: Hooks) -> None:
+    def __init__(
+        self, study: Study, target: Target, store: Store, watcher: Watcher, hooks: Hooks, calls_function: bool
+    ) -> None:
         self._study, self._target, self._store, self._watcher = study, target, store, watcher
-        self._hooks = hooks
+        self._hooks, self._calls_function = hooks, calls_function
+        self._tracebacks: set[str] = set()
+        self._idle_guardrails = IdleGuardrails(study)
+        self._warned: set[str] = set()
         self._signals: list[Signals] = []
         self._sent: Directive | None = None
         self._exposed: Configuration | None = None
@@ -92,11 +114,15 @@ class Runner:
             cursor = {} if offers else cursor
             for caution in study.cautions:
                 logger.warning("%s", caution)
+        ends = (ended for tuning in loop.knowledge.tunings for _, ended in tuning.ended)
+        readings = (each for ended in ends for each in ended.readings if each.candidate.mean or each.control.mean)
+        rates = {each.label for each in study.guardrails if each.statistic == "rate"}
+        self._idle_guardrails = IdleGuardrails(study, fired=rates & {each.label for each in readings})
         self._target.start(loop.knowledge.identity, loop.position, cursor)
         if not again and (found := self._target.other_owner()):
             raise InputError(
                 f"{found}, from a study '{study.name}' in another store. Run it with that store (the default one is "
-                "in the working folder), or stop that run and take over with --again."
+                f"in the working folder), or stop that run and take over with {AGAIN}."
             )
         limits = study.limits.model_copy(update={"silence": study.limits.silence or self._target.silence})
         self._deadline = time.time() + (limits.seconds or math.inf)
@@ -135,6 +161,7 @@ class Runner:
         events = delivery if isinstance(delivery, Events) else target.at_hand()
         rejections = loop.observe(events, time.time()) if len(events) else []
         if isinstance(delivery, Failure):
+            self._log_traceback(delivery)
             loop.fail(delivery, time.time())
         elif isinstance(delivery, Shortage):
             loop.run_short(delivery, time.time())
@@ -147,7 +174,29 @@ class Runner:
         if loop.running:
             loop.hold(outage or self._inbox.outage or target.behind, time.time())
             loop.tick(time.time())
+        self._idle_guardrails.add(events)
+        if delivery is None or not loop.running:
+            self._warn_of_idle_guardrails()
         self._commit(events, rejections)
+
+    def _log_traceback(self, failure: Failure) -> None:
+        """Once for each place in the function that raises, since a sweep may get there thousands of times."""
+        if self._calls_function and failure.stderr:
+            frames = failure.stderr.strip().rpartition("\n")[0]
+            if frames not in self._tracebacks:
+                self._tracebacks.add(frames)
+                source = self.loop.knowledge.sources.get(failure.tag)
+                under = f" under {describe(source.configuration)}" if source else ""
+                logger.error("The function failed%s:\n%s", under, failure.stderr.rstrip())
+
+    def _warn_of_idle_guardrails(self) -> None:
+        """A misspelling is named between two trials. What is only suspect waits until the search has seen all."""
+        tuning = self.loop.knowledge.tuning
+        for label, warning in self._idle_guardrails.warnings(certain=not (tuning.verdict or tuning.awaiting)).items():
+            if label not in self._warned and self.loop.position > self.loop.knowledge.run.at.position + 1:
+                self._warned.add(label)
+                self.loop.note_once(warning)
+                logger.warning("%s", warning)
 
     def _exchange(self) -> tuple[Events | Failure | Shortage | None, str | None]:
         """Sends the directive and returns what comes back, or why nothing could. None stands for the loop's turn."""

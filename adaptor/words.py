@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 
-OPEN = "it has not ended yet"
+AGAIN = "--again (in Python, again=True)"
 RESEND = "Once it can be reached, use adaptor resend, or run the study."
 
 

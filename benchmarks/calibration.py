@@ -9,9 +9,10 @@ from pathlib import Path
 from zlib import crc32
 
 import calibration_cases as cases
+import calibration_compare
 from calibration_cases import SPLIT, WHOLE, abort, aborted, evidence, promoted, promotion, watch
 from calibration_rig import Rate, agrees_with_a_real_run, delay
-from calibration_streams import LIMIT, SYNTHETIC, recorded
+from calibration_streams import LIMIT, SYNTHETIC, UNEVEN, recorded
 
 ROLLOUTS = {"split": SPLIT, "whole": WHOLE}
 
@@ -46,6 +47,12 @@ TABLES = {
     | {
         "split, pooled": column(100, promoted, promotion, steps=SPLIT, test="pooled"),
         "before and after": (1000, cases.better_before_and_after, Rate.of),
+    },
+    "uneven": {
+        "split, 50 to 1, 100 events": column(200, promoted, promotion, steps=(0.02,), samples=100),
+        "split, 5 events": column(300, promoted, promotion, steps=SPLIT, samples=5),
+        "whole, 5 events": column(300, promoted, promotion, steps=WHOLE, samples=5),
+        "split, 900 events": column(200, promoted, promotion, steps=SPLIT),
     },
     "gain": in_both(", log", 100, promoted, promotion, gain=0.1)
     | in_both(", plain", 100, promoted, promotion, gain=0.1, transform="none"),
@@ -95,14 +102,22 @@ def print_table(table, streams, scale):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--table", action="append", choices=TABLES, help="may be repeated; by default all")
+    parser.add_argument(
+        "--table", action="append", choices=[*TABLES, "compare"], help="may be repeated; by default all"
+    )
     parser.add_argument("--stream", action="append", choices=["CrowdNav", "timings", *SYNTHETIC], help="likewise")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of runs")
     options = parser.parse_args()
     if not (folder := os.environ.get("ADAPTOR_REFERENCE_DATA")):
         print("Skipping the recorded streams: ADAPTOR_REFERENCE_DATA is not set.")
     streams = (recorded(Path(folder)) if folder else {}) | SYNTHETIC
-    for table in options.table or TABLES:
+    for table in options.table or [*TABLES, "compare"]:
+        if table == "compare":
+            calibration_compare.print_table(max(round(500 * options.scale), 1))
+            continue
+        if table == "uneven":
+            print_table(table, UNEVEN, options.scale)
+            continue
         wanted = ["CrowdNav"] if table == "gain" else options.stream or streams
         if chosen := {name: stream for name, stream in streams.items() if name in wanted}:
             print_table(table, chosen, options.scale)

@@ -20,7 +20,11 @@ STEADY = 5000
 
 
 def promotion(stream, seed, steps, candidates=1, gain=0.0, transform=None, **options):
-    sample = stream(np.random.default_rng(seed), 4000 + 400 * candidates, steps == SPLIT)
+    sample = stream(
+        np.random.default_rng(seed),
+        4000 + 400 * candidates + round(200 / steps[-1]) * (steps[-1] < 0.1),
+        steps != WHOLE,
+    )
     tables = {
         "objective": {"metric": "y", "transform": transform or sample.transform},
         "sampling": {"samples": 30},

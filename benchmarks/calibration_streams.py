@@ -77,6 +77,26 @@ SYNTHETIC = {
 }
 
 
+def rare_errors(noise, length, split):
+    return Sample((errors := noise.random(length)) < 0.005, 0.005, errors)
+
+
+def three_values(noise, length, split):
+    return Sample(noise.choice([4, 5, 6], length, p=[0.2, 0.7, 0.1]), 4.9, noise.random(length))
+
+
+def gauge(noise, length, split):
+    """Each arm has a gauge of its own, which is refreshed every 50 events."""
+    first = noise.integers(50)
+    return _normal(noise.normal(size=(2, length // 50 + 2)).repeat(50, axis=1)[:, first : first + length])
+
+
+UNEVEN = {
+    each.__name__.replace("_", " "): each for each in (rare_errors, heavy_tails, three_values, repeated_users, gauge)
+}
+"""Streams that are hard for a t-test where an arm is small."""
+
+
 def recorded(folder):
     """Each begins at a random place, and goes on through the consecutive runs, warm-ups and restarts included."""
     trips = np.loadtxt(folder / "crowdnav/same-configuration.csv", delimiter=",", skiprows=1).T.ravel()

@@ -11,6 +11,7 @@ sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 
 import calibration_cases as cases
 from calibration_cases import SPLIT, WHOLE, abort, aborted, evidence, promoted, promotion, watch
+from calibration_compare import RECORDINGS, called_better
 from calibration_rig import agrees_with_a_real_run
 from calibration_streams import LIMIT, autocorrelation, drift, heavy_tails, independent, recorded, repeated_users
 
@@ -46,6 +47,11 @@ def test_false_promotions_on_synthetic_streams(steps):
 @both_rollouts
 def test_false_promotions_on_real_streams_after_a_search_over_twenty(steps, real):
     assert_within_alpha(outcomes(promoted, promotion, list(real.values()), 30, steps=steps, candidates=20))
+
+
+@pytest.mark.parametrize("recording", RECORDINGS)
+def test_compare_holds_its_level_at_fifty_to_one(recording):
+    assert_within_alpha([called_better(RECORDINGS[recording], (5000, 100), seed) for seed in range(100)])
 
 
 def test_repeated_users_fool_the_pooled_test_only():

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import adaptor
+from adaptor.stores.base import FORMAT
 from systems import COMPLAINTS, System, X, audit, eventually, listing, stored, study
 
 SLOW_RUN = """
@@ -120,7 +121,7 @@ def test_other_parameters_under_the_same_name_are_refused():
 
 @pytest.mark.parametrize(
     ("damage", "message"),
-    [("PRAGMA user_version = 2", "Upgrade adaptor"), ("PRAGMA application_id = 7", "another program")],
+    [(f"PRAGMA user_version = {FORMAT + 1}", "Upgrade adaptor"), ("PRAGMA application_id = 7", "another program")],
 )
 def test_store_that_is_not_ours_is_refused_untouched(damage, message):
     adaptor.run(listing(0.1), System())

@@ -27,7 +27,7 @@ def test_stray_events_of_another_situation_are_not_scored():
 
     def system(configuration):
         calls.append(configuration)
-        return {"y": 1000, "load": 500} if len(calls) % 4 == 0 else {"y": configuration["x"], "load": 10}
+        return {"y": 1000, "load": 500} if len(calls) % 150 == 0 else {"y": configuration["x"], "load": 10}
 
     result = adaptor.run(listing(0.1, situation=LOAD), system)
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 
 from adaptor.cli.terminal import console, number, print_json, table, text
-from adaptor.words import OPEN, counted, describe, last_line
+from adaptor.reasons import Reason
+from adaptor.words import counted, describe, last_line
 
 if TYPE_CHECKING:
     from adaptor.audit import Audit
@@ -62,7 +63,7 @@ def trial_line(trial: TrialResult) -> str:
     stop = [f"enough by the rule's branch '{trial.stop.branch}'", *trial.stop.warnings] if trial.stop else []
     outcome = "; ".join(part for part in (measured, unscored, trial.reason, *stop) if part)
     outcome += f" ({last_line(trial.stderr)})" if trial.stderr and last_line(trial.stderr) not in outcome else ""
-    state = "is open" if trial.reason == OPEN else f"{trial.status}: {outcome}"
+    state = "is open" if trial.code is Reason.PENDING else f"{trial.status}: {outcome}"
     return (
         f"Trial {trial.number} ({trial.phase}{stage}{', proposed by a person' if trial.by_hand else ''}){where} {state}"
     )
@@ -98,6 +99,8 @@ def show_audit(audit: Audit, as_json: bool) -> None:
         console().print(f"The journal agrees with its {counted(audit.events, 'event')}: {checked}.", soft_wrap=True)
     else:
         console().print(text(f"Mismatch: {audit.mismatch}\nBefore it, these agreed: {checked}."), soft_wrap=True)
+    for note in () if as_json else audit.notes:
+        console().print(text(f"Note: {note}"), soft_wrap=True)
 
 
 def _situation(out: Console, result: SituationResult, in_detail: bool) -> None:

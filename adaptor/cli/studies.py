@@ -11,7 +11,7 @@ import typer
 
 from adaptor.cli.options import AsJson, StudyFile
 from adaptor.cli.report import write_report
-from adaptor.errors import MissingExtraError
+from adaptor.errors import AdaptorError, MissingExtraError
 from adaptor.operations.json_log import take_stderr
 
 
@@ -62,6 +62,8 @@ def run(
         with LiveView() as view:
             result = run_watched(loaded, None, again, view.update)
     show_result(result, as_json, in_detail=False)
+    if result.failure:
+        raise AdaptorError(result.failure)
 
 
 def status(study: StudyFile, as_json: AsJson = False) -> None:

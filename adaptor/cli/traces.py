@@ -84,6 +84,13 @@ def compare(
     test: Annotated[Test, typer.Option(help="auto allows for dependent rows.")] = Test.auto,
     alpha: Annotated[float, typer.Option(help="The significance level.")] = 0.05,
     min_effect: Annotated[float, typer.Option(min=0, help="The gain to exceed, on the tested scale.")] = 0.0,
+    user: Annotated[
+        str | None,
+        typer.Option(metavar="COL", help="The column of each row's user. By default one named like user_id."),
+    ] = None,
+    time: Annotated[
+        str | None, typer.Option(metavar="COL", help="The column of each row's time. By default one named like that.")
+    ] = None,
     encoding: Encoding = None,
     separator: Separator = None,
     decimal: DecimalMark = None,
@@ -96,7 +103,8 @@ def compare(
 ) -> None:
     """Test, one-tailed, whether a candidate is better than a baseline."""
     from adaptor.cli.show import show_verdict
-    from adaptor.traces import arms
+    from adaptor.traces import comparison
+    from adaptor.traces.arms import read_arms
 
     if (by is None) != (objective is None):
         raise InputError("--by and --objective go together. Without them, --baseline and --candidate name columns.")
@@ -106,12 +114,14 @@ def compare(
         check_page(output)
     measured = _objective(objective or candidate, goal, log)
     opened = open_trace(trace, encoding, separator, decimal, sheet, header_line, labels, numbers)
-    verdict, values = arms.compare(opened, (baseline, candidate), by, measured, test, alpha, min_effect)
+    arms = read_arms(opened, (baseline, candidate), by, measured, user, time)
+    verdict = comparison.compare(arms, measured, test, alpha, min_effect, in_columns=by is None)
     show_verdict(verdict, as_json)
     if output:
         from adaptor.web.trace_pages import comparison_page
 
         named = measured if by else measured.model_copy(update={"metric": "the value"})
+        values = arms.values[~arms.candidate], arms.values[arms.candidate]
         page = comparison_page(trace.name, (baseline, candidate), values, named, verdict, alpha, min_effect)
         write_page(output, page)
         typer.echo(f"Wrote {output}.", err=True)

@@ -9,9 +9,11 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from adaptor.loop.monitor import Batch
+from adaptor.reasons import Reason
 from adaptor.search.base import Status
 from adaptor.stats.dependence import Mask, residuals, shown_dependence, skewness, user_effect, without_a_rise
 from adaptor.stats.guardrails import LOOK_EVERY
+from adaptor.stats.repeats import count_repeats
 from adaptor.stats.running import Floats, Integers
 
 MEMORY = 20_000
@@ -32,20 +34,34 @@ class Stretch:
     batch: Batch
     control: Mask
     candidate: Mask
-    """Of this trial and its situation, past the warm-up; rejected or not."""
+    """Every event with this trial's tags, whether or not it can be scored."""
+    warm: Mask
+    """Past the warm-up."""
+    here: Mask
+    """Of the trial's situation."""
     current: Mask
     """Of the step that is under way."""
 
     def __getitem__(self, part: slice) -> Stretch:
-        return Stretch(self.batch[part], self.control[part], self.candidate[part], self.current[part])
+        masks = self.control, self.candidate, self.warm, self.here, self.current
+        return Stretch(self.batch[part], *(mask[part] for mask in masks))
+
+    @property
+    def scored(self) -> Mask:
+        """The events of either arm that count for the objective."""
+        return (self.control | self.candidate) & self.warm & self.here & self.batch.valid
 
 
 @dataclass(frozen=True, slots=True)
 class Ending:
     status: Status
+    code: Reason
     reason: str | None
     harmful: bool = False
     stderr: str | None = None
+
+
+COMPLETED = Ending("completed", Reason.COMPLETED, None)
 
 
 class Check(Protocol):
@@ -103,7 +119,10 @@ class Dependence:
 
     def factor(self) -> float:
         """For weighing evidence. Unlike at a look, a large one excuses no harm, so it is taken in full."""
-        return self._factor(*self._latest(), excuses=False)
+        values, candidate, users = self._latest()
+        own = values[candidate]
+        events_a_reading = len(own) / max(len(own) - count_repeats(own), 1)
+        return max(self._factor(values, candidate, users, excuses=False), events_a_reading)
 
     def skewness(self) -> float:
         """The larger of the two arms': the control may have shown a tail that the candidate has yet to."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptor.loop.checks import Ending, Stretch
+from adaptor.loop.checks import COMPLETED, Ending, Stretch
 from adaptor.loop.monitor import PLAIN
 from adaptor.stats.running import Floats
 from adaptor.stats.stopping import Stop, Thresholds, next_look, should_stop
@@ -23,7 +23,7 @@ class Enough:
         return self._next_look(len(self._values)) - len(self._values)
 
     def first_alarm(self, stretch: Stretch) -> int | None:
-        places = np.flatnonzero(stretch.candidate & stretch.batch.valid)
+        places = np.flatnonzero(stretch.candidate & stretch.scored)
         if not self.may_stop or len(places) < self.events_to_look:
             return None
         values = np.concatenate([self._values, stretch.batch.values[PLAIN, places]])
@@ -35,12 +35,10 @@ class Enough:
         return None
 
     def add(self, stretch: Stretch) -> None:
-        self._values = np.concatenate(
-            [self._values, stretch.batch.values[PLAIN, stretch.candidate & stretch.batch.valid]]
-        )
+        self._values = np.concatenate([self._values, stretch.batch.values[PLAIN, stretch.candidate & stretch.scored]])
 
     def ending(self) -> Ending:
-        return Ending("completed", None)
+        return COMPLETED
 
     def _next_look(self, count: int) -> int:
         return next_look(count, self._thresholds) if count < self._thresholds.cap else count + 1

@@ -1,6 +1,7 @@
 """Analyze: one guardrail, watched over one trial.
 
-It counts every event whose cost can be read, rejected ones too: a request that fails often has no objective.
+It counts every event whose cost can be read, also one that is rejected or of another situation: a request that fails
+often has no objective, and whoever receives the candidate must be protected.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ import numpy as np
 from adaptor.loop.checks import Dependence, Ending, Stretch, looks_among
 from adaptor.loop.journal import Reading
 from adaptor.loop.monitor import FIRST_COST
+from adaptor.reasons import Reason
 from adaptor.stats import guardrails as tests
 from adaptor.stats.dependence import Mask
 from adaptor.stats.guardrails import LOOK_EVERY
@@ -94,7 +96,7 @@ class Guard:
         self._dependence.add(costs, stretch, readable)
 
     def ending(self) -> Ending:
-        return Ending("aborted", self.breach(), harmful=True)
+        return Ending("aborted", Reason.GUARDRAIL, self.breach(), harmful=True)
 
     def objection(self) -> str | None:
         """Why the candidate may not be promoted. That takes evidence that it holds, not just the lack of an alarm."""
@@ -148,7 +150,7 @@ class Guard:
 
     def _costs(self, stretch: Stretch) -> tuple[Floats, Mask]:
         costs = stretch.batch.values[self._row]
-        return costs, (stretch.control | stretch.candidate) & ~np.isnan(costs)
+        return costs, (stretch.control | stretch.candidate) & stretch.warm & ~np.isnan(costs)
 
     def _rings(self, candidate: Summaries, baseline: Summaries, levels: Floats) -> Mask:
         rings: Mask = self._over_limit(candidate) <= levels

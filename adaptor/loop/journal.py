@@ -9,17 +9,18 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 from adaptor.directive import Configuration, Offer, Situation
 from adaptor.loop.actions import Action
+from adaptor.loop.format_1 import with_codes
+from adaptor.reasons import Reason
 from adaptor.search.base import Forecast, Phase, Status
+from adaptor.stats.attrition import Attrition
 from adaptor.stats.comparison import Contrast
 from adaptor.stats.model import Cell, Model
 from adaptor.stats.stopping import Stop
 from adaptor.stats.summary import Summary
 from adaptor.stats.verdict import Verdict
 
-# Reasons that the loop reads back.
-FINISHED = "finished"
-HARM_LIMIT = "the experiments reached limits.harm"
-DEADLINE = "the search's deadline passed"
+RULES = 2
+"""The version of the decision rules. Raise it when the same events could lead to another entry than before."""
 
 
 class Record(BaseModel):
@@ -68,6 +69,16 @@ class ArmRecord(Record):
     """Events that were rejected, or came from another situation."""
     quantiles: tuple[float, ...] = ()
     """At 5, 25, 50, 75 and 95%, on the metric's own scale. Of many events, they come from an even sample."""
+    exposed: Summary = Summary()
+    """The plain objective of every event that has one: also of the warm-up, and of other situations."""
+    zeros: int = 0
+    """Events that the log transform could not score."""
+    repeats: int = 0
+    """Scored events that only repeated the reading before them."""
+
+    @property
+    def attrition(self) -> Attrition:
+        return Attrition(self.unscored, self.unscored + self.plain.count)
 
 
 class Job(Record):
@@ -108,11 +119,14 @@ class RunStarted(_Entry):
     harm: float | None
     workers: int = 1
     deadline: float | datetime | None = None
+    rules: int = 1
+    """The version of the decision rules that this run applies."""
 
 
 class RunEnded(_Entry):
     kind: Literal["run_ended"] = "run_ended"
     reason: str
+    code: Reason = Reason.STOPPED
 
 
 class Held(_Entry):
@@ -246,6 +260,11 @@ class TrialEnded(_Entry):
     verdict: Verdict | None
     """A confirmation's."""
     stderr: str | None = None
+    code: Reason = Reason.COMPLETED
+    harm: float | None = None
+    """What the candidate cost beyond its own control, step by step. None if the trial had no control."""
+    varying: tuple[str, ...] = ()
+    """Situation variables that varied from request to request."""
 
 
 class SearchEnded(_Entry):
@@ -350,4 +369,4 @@ _ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="k
 
 
 def parse_entry(document: str) -> Entry:
-    return _ENTRY.validate_json(document)
+    return with_codes(_ENTRY.validate_json(document))

@@ -10,6 +10,7 @@ from adaptor.directive import Configuration, Offer, Situation, Source
 from adaptor.loop import journal
 from adaptor.loop.tags import ARMS, baseline_tag, trial_tag
 from adaptor.loop.tuning import Trial, Tuning
+from adaptor.reasons import Reason
 from adaptor.search.base import History
 from adaptor.stats.model import Cell
 from adaptor.stats.summary import Summary
@@ -269,7 +270,9 @@ class Knowledge:
             ):
                 tuning.promoted = False
                 reason = f"It was promoted, and later rolled back: {entry.reason}."
-                tuning.verdict = tuning.verdict and replace(tuning.verdict, better=False, reason=reason)
+                tuning.verdict = tuning.verdict and replace(
+                    tuning.verdict, better=False, reason=reason, code=Reason.ROLLED_BACK
+                )
         where = f" in {describe(entry.situation)}" if entry.situation else ""
         self.notes.append(f"Rolled back {describe(undone)}{where} at event {entry.at.position:,}: {entry.reason}.")
 

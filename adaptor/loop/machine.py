@@ -13,7 +13,7 @@ stores them, and only then sends `directive`.
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import datetime
 
@@ -22,7 +22,9 @@ from adaptor.errors import InputError
 from adaptor.events import Demand, Events, Failure, Shortage
 from adaptor.loop import endings, journal
 from adaptor.loop.actions import Action
+from adaptor.loop.baseline import MAX_FAILURES, BaselineCheck
 from adaptor.loop.checks import Ending
+from adaptor.loop.data_quality import mixed_situations
 from adaptor.loop.follower import Follower
 from adaptor.loop.losses import patience
 from adaptor.loop.monitor import Batch
@@ -33,6 +35,7 @@ from adaptor.loop.silence import Silence
 from adaptor.loop.state import State
 from adaptor.loop.steering import VETOED, consequences
 from adaptor.loop.tally import Tally
+from adaptor.reasons import Reason
 from adaptor.search import Strategies, strategy_for
 from adaptor.search.base import Strategy
 from adaptor.stats.model import Cell
@@ -41,13 +44,16 @@ from adaptor.study import Study
 from adaptor.study.sections import Limits
 from adaptor.words import last_line
 
-FAILURES_OF_A_BASELINE = 3
 MOST_SITUATIONS = 1000
+
+Review = Callable[[journal.Entry], journal.Entry | None]
+"""For an audit: it sees each derived entry, and returns the one to apply instead, if any."""
 
 
 class Loop:
-    def __init__(self, state: State, strategies: Strategies = strategy_for) -> None:
+    def __init__(self, state: State, strategies: Strategies = strategy_for, review: Review | None = None) -> None:
         """Give `observe` any stored events from `position` on, before all else."""
+        self._review = review
         self._state, self._strategies, self.knowledge = state, strategies, state.knowledge
         stamp = state.knowledge.stamp
         self.position, self.rejected, self._now = stamp.position, stamp.rejected, stamp.time
@@ -57,6 +63,7 @@ class Loop:
         self._nothing_to_plan = False
         self._built: tuple[object, Strategy] | None = None
         self._failures = 0
+        self._baseline_check = BaselineCheck()
 
     # Inputs
 
@@ -65,7 +72,7 @@ class Loop:
     ) -> None:
         self._now = now
         for number in [trial.started.trial for trial in self.knowledge.trials if not trial.ended]:
-            self.end_trial(number, Ending("inconclusive", "a new search began"))
+            self.end_trial(number, Ending("inconclusive", Reason.SUPERSEDED, "a new search began"))
         budget = self._strategies(study, offers[0].configurations if offers else None).budget
         known = {"knowledge": tuple(knowledge), "notes": tuple(notes), "offers": tuple(offers)}
         self._record(journal.RoundOpened(at=self._stamp, definition=study.definition(), budget=budget, **known))
@@ -73,11 +80,13 @@ class Loop:
     def start(
         self, limits: Limits, watch: bool, now: float, workers: int = 1, deadline: float | datetime | None = None
     ) -> None:
-        self._now, self._limits = now, limits
+        self._now, self._limits, self._baseline_check = now, limits, BaselineCheck()
         # Trials side by side would each spend what the cap leaves.
         workers = 1 if limits.harm else workers
         self._record(
-            journal.RunStarted(at=self._stamp, watch=watch, harm=limits.harm, workers=workers, deadline=deadline)
+            journal.RunStarted(
+                at=self._stamp, watch=watch, harm=limits.harm, workers=workers, deadline=deadline, rules=journal.RULES
+            )
         )
 
     def plan(self, now: float) -> None:
@@ -113,13 +122,20 @@ class Loop:
 
     def tick(self, now: float) -> None:
         self._now = now
+        if (vigil := self._state.vigil) and vigil.varying:
+            self.note_once(f"{mixed_situations(vigil.varying)}.")
         if self._limits.seconds and now - self.knowledge.run.at.time >= self._limits.seconds:
             self.stop(f"it reached limits.seconds = {self._limits.seconds:g}", now)
         elif len(self._state.monitor.situations) > MOST_SITUATIONS:
             self.stop(f"it met over {MOST_SITUATIONS:,} situations. Cut a number into ranges with edges = [...]", now)
+        elif self.running and self._baseline_check.rejected >= patience(self.knowledge.study):
+            rejected, self._baseline_check.rejected = self._baseline_check.rejected, 0
+            self._give_up_on_baseline(f"{rejected:,} events in a row could not be scored: {self._silence.hint}")
         elif self.running and seconds_left(self.knowledge, now) <= 0 and self._searching:
             for tally in self._searching:
-                self.end_trial(tally.started.trial, Ending("inconclusive", journal.DEADLINE))
+                self.end_trial(
+                    tally.started.trial, Ending("inconclusive", Reason.DEADLINE, "the search's deadline passed")
+                )
         elif self._limits.silence and self._may_try and not (self.wants_plan or self._rests):
             self._listen(self._limits.silence)
 
@@ -142,10 +158,16 @@ class Loop:
     def note(self, note: str) -> None:
         self._record(journal.Noted(at=self._stamp, note=note))
 
+    def note_once(self, note: str) -> None:
+        if note not in self.knowledge.notes:
+            self.note(note)
+
     def fail(self, failure: Failure, now: float) -> None:
         self._now, tally = now, self._state.tally_of(failure.tag)
         if tally and self.knowledge.sources[failure.tag].arm == "candidate":
-            self.end_trial(tally.started.trial, Ending("failed", failure.reason, True, failure.stderr))
+            is_baseline = tally.started.configuration == tally.started.baseline
+            code = Reason.BASELINE_FAILED if is_baseline else Reason.CANDIDATE_FAILED
+            self.end_trial(tally.started.trial, Ending("failed", code, failure.reason, True, failure.stderr))
         elif tally or not self.directive.split:
             self._fail_baseline(failure, tally)
 
@@ -163,11 +185,15 @@ class Loop:
         situation = self.knowledge.situation
         self._record(journal.Alarmed(at=self._stamp, situation=situation, cause="failure", reason=reason))
 
-    def stop(self, reason: str, now: float) -> None:
+    def stop(self, reason: str, now: float, code: Reason = Reason.STOPPED) -> None:
         """Ends the run. An open trial leaves the system, and carries on in the next run."""
         self._now = now
         if self.running:
-            self._record(journal.RunEnded(at=self._stamp, reason=reason))
+            self._record(journal.RunEnded(at=self._stamp, reason=reason, code=code))
+
+    def adopt(self, entry: journal.Entry) -> None:
+        """Applies an entry that another version of the rules decided."""
+        self._record(entry)
 
     # Outputs
 
@@ -205,7 +231,7 @@ class Loop:
     @property
     def wants_plan(self) -> bool:
         known, tallies = self.knowledge, self._state.open_tallies
-        if known.held or self._silence.unbroken or self._nothing_to_plan:
+        if known.held or self._silence.unbroken or self._nothing_to_plan or self._baseline_check.pending:
             return False
         if not (self.running and known.situation_seen):
             return False
@@ -224,6 +250,8 @@ class Loop:
     @property
     def demand(self) -> Demand:
         total = 0 if self._rests else self._allowance
+        if self._baseline_check.pending and not self.tallies:
+            total = min(total, 1)
         if self.knowledge.study.situation:
             total = min(total, self._follower.events_to_change(self._situation))
         if vigil := self._state.vigil:
@@ -245,6 +273,7 @@ class Loop:
         self.position += len(batch)
         self.rejected += len(batch) - int(batch.valid.sum())
         self._silence.hear(batch)
+        self._baseline_check.observe(batch, self.knowledge.sources)
         entered = self._follower.follow(batch, situation) if follows else None
         if isinstance(counter, Tally):
             self._record(*endings.after_events(counter, self._stamp))
@@ -261,19 +290,26 @@ class Loop:
     def _fail_baseline(self, failure: Failure, tally: Tally | None) -> None:
         """It is tried again while it runs alone, and where one failure would cost a whole confirmation."""
         self._failures += 1
-        lasting = self._failures >= FAILURES_OF_A_BASELINE
-        ending = Ending("failed", f"the baseline failed: {failure.reason}", False, failure.stderr)
+        lasting = self._failures >= MAX_FAILURES
+        ending = Ending(
+            "failed", Reason.BASELINE_FAILED, f"the baseline failed: {failure.reason}", False, failure.stderr
+        )
         if tally and (lasting if tally.confirmation else tally.started.steps[tally.step].share > 0):
             self._failures = 0
             self.end_trial(tally.started.trial, ending)
-        elif lasting and self.knowledge.run.watch and self.knowledge.former_baseline:
+        elif lasting:
+            self._failures, last = 0, last_line(failure.stderr or "")
+            self._give_up_on_baseline(failure.reason + ("" if last in failure.reason else f" ({last})"), failure.stderr)
+
+    def _give_up_on_baseline(self, cause: str, stderr: str | None = None) -> None:
+        """A watched promotion is rolled back. Any other baseline leaves nothing to fall back on, so the run stops."""
+        if self.knowledge.run.watch and self.knowledge.former_baseline:
+            ending = Ending("failed", Reason.BASELINE_FAILED, f"the baseline failed: {cause}", False, stderr)
             for each in self._state.open_tallies:
                 self.end_trial(each.started.trial, ending)
-            self.raise_alarm(f"it keeps failing: {failure.reason}")
-        elif lasting:
-            said = f" ({last_line(failure.stderr)})" if failure.stderr else ""
-            self.stop(f"the baseline keeps failing: {failure.reason}{said}", self._now)
-        self._failures %= FAILURES_OF_A_BASELINE
+            self.raise_alarm(f"it keeps failing: {cause}")
+        else:
+            self.stop(f"the baseline keeps failing: {cause}", self._now, Reason.BASELINE_FAILED)
 
     def _listen(self, limit: float) -> None:
         tally = self.tally
@@ -285,12 +321,17 @@ class Loop:
             self.stop(str(ending.reason), self._now)
 
     def _record(self, *entries: journal.Entry) -> None:
-        for entry in entries:
+        for derived in entries:
+            if (entry := self._review(derived) if self._review else derived) is None:
+                continue
             self._state.apply(entry)
             self._unsent.append(entry)
             # Beginning afresh at each entry, these have no state that a resumed run would lack.
             self._follower, self._nothing_to_plan = Follower(), False
             self._silence.restart()
+            # A recording cannot be asked to run the baseline.
+            if isinstance(entry, journal.TrialEnded) and not self.knowledge.round.offers:
+                self._baseline_check.trial_ended(entry)
             if isinstance(entry, journal.Alarmed):
                 self._record(*after_alarm(self.knowledge, entry))
 

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from adaptor.directive import Situation, Value
 from adaptor.events import Events, field_of
+from adaptor.field_names import event_id_fields, user_fields
 from adaptor.stats.dependence import NO_USER
 from adaptor.stats.running import Floats, Integers
 from adaptor.study import Study
-from adaptor.study.sections import USER_FIELDS, Guardrail
+from adaptor.study.sections import Guardrail
 from adaptor.study.situations import Key, key_of
 
 TESTED, PLAIN, FIRST_COST = 0, 1, 2
@@ -45,6 +46,11 @@ class Batch:
     def __getitem__(self, part: slice) -> Batch:
         whose = self.situations[part], self.neighbours[part], self.users[part]
         return Batch(self.tags[part], self.values[:, part], *whose, self.valid[part], self.rejections[part])
+
+    @property
+    def measured(self) -> NDArray[np.bool_]:
+        """The events whose objective is a usable number, whatever else is wrong with them."""
+        return np.asarray(np.abs(self.values[PLAIN]) <= LARGEST_VALUE)
 
 
 class Monitor:
@@ -102,11 +108,12 @@ class Monitor:
 
 
 def _users(records: list[dict[str, Any]], field: str | None) -> Integers:
-    if field:
-        names = field_of(records, field)
-    else:
-        first, second = USER_FIELDS
-        names = [record[first] if first in record else record.get(second) for record in records]
+    """An event that names no user is grouped by its own id, so that it counts once however often it is delivered."""
+    keys = set[str]().union(*records)
+    names = field_of(records, field) if field else [None] * len(records)
+    for key in (*([] if field else user_fields(keys)), *event_id_fields(keys)):
+        if None in names:
+            names = [record.get(key) if name is None else name for name, record in zip(names, records, strict=True)]
     if names.count(None) == len(names):
         return np.full(len(names), NO_USER)
     return np.array([NO_USER if name is None else 1 + crc32(ascii(name).encode()) for name in names], dtype=np.int64)
@@ -139,7 +146,7 @@ def _costs(records: list[dict[str, Any]], guardrail: Guardrail, rejections: list
         fields = field_of(records, metric, absent=...)
         missing = np.array([field is ... for field in fields], dtype=np.bool_)
         _reject(missing, f"{metric} is missing", rejections)
-        spellings = _spellings(guardrail.equals)
+        spellings = spellings_of(guardrail.equals)
         return np.where(missing, np.nan, [field in spellings for field in fields])
     numbers = _numbers(records, metric, rejections)
     if guardrail.above is not None:
@@ -152,7 +159,7 @@ def _costs(records: list[dict[str, Any]], guardrail: Guardrail, rejections: list
     return np.where(other, np.nan, numbers)
 
 
-def _spellings(value: Value) -> tuple[object, ...]:
+def spellings_of(value: Value) -> tuple[object, ...]:
     """A guardrail on the status 500 must not sleep through the status "500"."""
     if not isinstance(value, str):
         return value, json.dumps(value)

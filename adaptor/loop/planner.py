@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable
 
+from adaptor.loop.data_quality import reason_to_stop
 from adaptor.loop.journal import (
-    FINISHED,
-    HARM_LIMIT,
     Alarmed,
     ApprovalAsked,
     Concluded,
@@ -26,11 +25,11 @@ from adaptor.loop.schedule import trial_of
 from adaptor.loop.searching import next_in_search
 from adaptor.loop.state import State
 from adaptor.loop.tuning import Tuning
+from adaptor.loop.worse import HARM_LIMIT
+from adaptor.reasons import Reason
 from adaptor.search.base import Proposal, Strategy
 from adaptor.stats.verdict import Verdict
 from adaptor.words import counted
-
-_NO_MORE_TRIALS = f"No more trials: {HARM_LIMIT}."
 
 
 def next_entries(state: State, strategy: Callable[[], Strategy], at: Stamp) -> list[Entry]:
@@ -48,7 +47,7 @@ def next_entries(state: State, strategy: Callable[[], Strategy], at: Stamp) -> l
         return _recheck(knowledge, tuning.alarm.at, tuning.alarm.reason, at) or [reopened]
     if tuning.awaiting:
         return _watch_meanwhile(knowledge, at)
-    if tuning.verdict and tuning.verdict.reason == _NO_MORE_TRIALS and not spent:
+    if tuning.verdict and tuning.verdict.code is Reason.HARM_LIMIT and not spent:
         return [reopened]
     if tuning.verdict and knowledge.run.watch:
         # Nothing watched the promotion while the search after a drift ran, and its own level is no longer known.
@@ -57,7 +56,9 @@ def next_entries(state: State, strategy: Callable[[], Strategy], at: Stamp) -> l
         recheck = _recheck(knowledge, None, "the system has drifted", at) if doubted else []
         return recheck or [Watching(at=at, situation=tuning.situation)]
     if tuning.verdict:
-        return [RunEnded(at=at, reason=FINISHED)]
+        return [RunEnded(at=at, reason="finished", code=Reason.COMPLETED)]
+    if verdict := reason_to_stop(knowledge.study, tuning):
+        return [Concluded(at=at, situation=tuning.situation, verdict=verdict)]
     if tuning.search and (verdict := _verdict(knowledge, tuning.search)):
         won, best = tuning.confirmation if verdict.better else None, tuning.search.best
         if won is None or best is None:
@@ -66,9 +67,9 @@ def next_entries(state: State, strategy: Callable[[], Strategy], at: Stamp) -> l
         return [asked] if knowledge.study.promotion.approval else promotion(asked, at)
     if spent:
         if knowledge.run.watch:
-            verdict = Verdict(False, _NO_MORE_TRIALS)
+            verdict = Verdict(False, f"No more trials: {HARM_LIMIT}.", code=Reason.HARM_LIMIT)
             return [Concluded(at=at, situation=tuning.situation, verdict=verdict)]
-        return [RunEnded(at=at, reason=f"{HARM_LIMIT} = {knowledge.run.harm:g}")]
+        return [RunEnded(at=at, reason=f"{HARM_LIMIT} = {knowledge.run.harm:g}", code=Reason.HARM_LIMIT)]
     if tuning.search and tuning.search.best:
         return [trial_of(knowledge, Proposal(tuning.search.best, "confirmation"), at)]
     return next_in_search(knowledge, strategy(), at)
@@ -116,14 +117,21 @@ def _roll_back(knowledge: Knowledge, reason: str, at: Stamp) -> list[Entry]:
 def _verdict(knowledge: Knowledge, search: SearchEnded) -> Verdict | None:
     """None while it takes a confirmation."""
     confirmation = knowledge.tuning.confirmation
-    if confirmation and confirmation.reason != HARM_LIMIT:
+    # A confirmation that the baseline's failure ended is repeated by the next run, since the search was sound.
+    repeated = (
+        confirmation and confirmation.code is Reason.BASELINE_FAILED and confirmation.at.time < knowledge.run.at.time
+    )
+    if confirmation and confirmation.code is not Reason.HARM_LIMIT and not repeated:
         unfinished = f"The confirmation ended as {confirmation.status}: {confirmation.reason}."
-        return confirmation.verdict or Verdict(False, unfinished)
+        return confirmation.verdict or Verdict(False, unfinished, code=Reason.CONFIRMATION_INCOMPLETE)
     if search.best is None:
-        return Verdict(False, _why_no_best(knowledge.tuning))
+        return Verdict(False, _why_no_best(knowledge.tuning), code=Reason.NO_CANDIDATE)
     if not knowledge.study.promotion.enabled:
-        return Verdict(False, "Promotion is switched off, so the search's best was not confirmed.")
-    return Verdict(False, "The search's best is the baseline itself.") if search.best == knowledge.baseline else None
+        reason = "Promotion is switched off, so the search's best was not confirmed."
+        return Verdict(False, reason, code=Reason.PROMOTION_DISABLED)
+    if search.best == knowledge.baseline:
+        return Verdict(False, "The search's best is the baseline itself.", code=Reason.BASELINE_IS_BEST)
+    return None
 
 
 def _harm_is_spent(state: State) -> bool:
@@ -132,7 +140,7 @@ def _harm_is_spent(state: State) -> bool:
         return False
     # A trial is stopped just short of the cap. What it leaves would be overrun by the next one's first events.
     ends = (trial.ended for tuning in knowledge.tunings for trial in tuning.trials if trial.ended)
-    hit = any(ended.reason == HARM_LIMIT and ended.at.position > knowledge.capped_since for ended in ends)
+    hit = any(ended.code is Reason.HARM_LIMIT and ended.at.position > knowledge.capped_since for ended in ends)
     return hit or state.harm >= cap
 
 

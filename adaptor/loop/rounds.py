@@ -9,8 +9,9 @@ from typing import Any
 from adaptor.directive import Offer
 from adaptor.errors import InputError
 from adaptor.loop.knowledge import Knowledge
+from adaptor.reasons import Reason
 from adaptor.study import Study
-from adaptor.words import describe
+from adaptor.words import AGAIN, describe
 
 
 def needs_round(knowledge: Knowledge, study: Study, again: bool) -> bool:
@@ -19,10 +20,7 @@ def needs_round(knowledge: Knowledge, study: Study, again: bool) -> bool:
     stored = knowledge.study
     changes = _changes(stored.definition(), study.definition(), "")
     if not changes:
-        # A search in which nothing could be measured says more about the set-up than about the system.
-        tuning = knowledge.tuning
-        broken = bool(tuning.ended) and all(ended.status in ("failed", "inconclusive") for _, ended in tuning.ended)
-        return again or (tuning.verdict is not None and broken and not tuning.by_hand)
+        return again or _set_up_was_at_fault(knowledge)
     if knowledge.run_end and not knowledge.stamp.position:  # nothing was measured, as when a template is first tried
         return True
     listed = "".join(f"\n  {change}" for change in changes)
@@ -33,10 +31,10 @@ def needs_round(knowledge: Knowledge, study: Study, again: bool) -> bool:
         )
     if knowledge.round.offers:
         return True
-    if knowledge.under_way and not again:
+    if knowledge.under_way and not (again or _set_up_was_at_fault(knowledge)):
         raise InputError(
             f"The study '{study.name}' changed while its search was under way:{listed}\n"
-            "Undo the change to resume, or start a new search with --again."
+            f"Undo the change to resume, or start a new search with {AGAIN}."
         )
     for promoted in knowledge.promotions:
         if study.baseline == stored.baseline and not study.allows(promoted):
@@ -53,6 +51,16 @@ def changes_source(knowledge: Knowledge, offers: Sequence[Offer]) -> bool:
         was = "a replay" if knowledge.round.offers else "run on a system"
         raise InputError(f"The stored study '{knowledge.study.name}' was {was}. Give this one a new name.")
     return bool(knowledge.entries) and knowledge.round.offers != tuple(offers)
+
+
+def _set_up_was_at_fault(knowledge: Knowledge) -> bool:
+    """A search in which nothing could be measured says more about the set-up than about the system."""
+    tuning, end = knowledge.tuning, knowledge.run_end
+    if tuning.verdict and tuning.verdict.code is Reason.MIXED_SITUATIONS:
+        return not knowledge.run.watch
+    over = tuning.verdict is not None or (end is not None and end.code is Reason.BASELINE_FAILED)
+    broken = bool(tuning.ended) and all(ended.status in ("failed", "inconclusive") for _, ended in tuning.ended)
+    return over and broken and not tuning.by_hand
 
 
 def _meaning(study: Study) -> tuple[object, ...]:

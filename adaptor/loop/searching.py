@@ -7,6 +7,7 @@ from dataclasses import replace
 from datetime import datetime
 from statistics import median
 
+from adaptor.loop.data_quality import repeated_readings
 from adaptor.loop.journal import Entry, Forecasted, Job, ModelFitted, PlanAccepted, Queued, SearchEnded, Stamp
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.schedule import must_see_baseline, trial_of
@@ -85,4 +86,6 @@ def _forecast(knowledge: Knowledge, strategy: Forecaster, at: Stamp) -> list[Ent
 
 
 def _news(knowledge: Knowledge, model: Model | None, at: Stamp) -> list[Entry]:
+    if model and repeated_readings(knowledge.study, knowledge.tuning):
+        model = model.without_tests("The effects are not tested, since the events may be repeated readings.")
     return [ModelFitted(at=at, model=model)] if model and model != knowledge.tuning.model else []

@@ -9,6 +9,7 @@ from adaptor.loop.checks import Ending
 from adaptor.loop.monitor import Batch
 from adaptor.loop.tags import ARMS, CANDIDATE, CONTROL
 from adaptor.loop.tally import Tally
+from adaptor.reasons import Reason
 
 
 class Silence:
@@ -43,4 +44,5 @@ class Silence:
             return None
         hint = f" (the last unusable one: {self.hint})" if self.hint else ""
         harmful = tally is not None and silent == "candidate" and tally.count(CONTROL) > 0
-        return Ending("inconclusive", f"no usable event came from the {silent} for {limit:g} s{hint}", harmful)
+        reason = f"no usable event came from the {silent} for {limit:g} s{hint}"
+        return Ending("inconclusive", Reason.NO_DATA, reason, harmful)

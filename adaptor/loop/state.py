@@ -17,6 +17,8 @@ from adaptor.study.situations import Key, key_of
 
 Stored = Callable[[int], Iterable[Events]]
 """The stored events from a position on."""
+LATE_EVENTS = 50_000
+"""For about this many events after its situation has ended, a waiting trial still counts its own that arrive late."""
 
 
 class State:
@@ -27,16 +29,19 @@ class State:
         self.tallies: dict[int, Tally] = {}
         """By trial. Only those of the current situation take events; the others wait."""
         self._vigils: dict[Key, Vigil] = {}
+        self._left_at: dict[int, int] = {}
+        """The trials that may still get late events, each with the position at which its situation ended."""
 
     @classmethod
     def restored(cls, entries: Sequence[journal.Entry], stored: Stored) -> State:
         """As it was at the last entry. Only the events of what is still open there are read again."""
         state, reader, still_open = cls(), _Reader(stored), _still_open(entries)
         for entry in entries:
-            if state.counters:
+            if state.counters or state._left_at:
                 state._count_again(reader, entry.at.position)
             if isinstance(entry, journal.TrialStarted | journal.Watching) and id(entry) not in still_open:
                 state.knowledge.apply(entry)
+                state._stop_waiting_for_late_events(entry)
             else:
                 state.apply(entry)
         return state
@@ -62,12 +67,20 @@ class State:
 
     def count(self, batch: Batch) -> tuple[int, Tally | Vigil | None]:
         """Counts events up to the next that calls for a decision. Returns how many, and who counted them."""
-        counters = self.counters
-        if len(counters) < 2:
-            return (counters[0].take(batch), counters[0]) if counters else (len(batch), None)
-        owner = self.tally_of(batch.tags[0])
-        run = sum(1 for _ in takewhile(lambda tag: self.tally_of(tag) is owner, batch.tags))
-        return (owner.take(batch[:run]), owner) if owner in counters and owner else (run, None)
+        counters, waiting = self.counters, [self.tallies[trial] for trial in self._left_at]
+        only = counters[0] if len(counters) == 1 else None
+        if len(counters) < 2 and not (waiting and any(self.tally_of(tag) in waiting for tag in set(batch.tags))):
+            return (only.take(batch), only) if only else (len(batch), None)
+
+        def owner_of(tag: str) -> Tally | Vigil | None:
+            tally = self.tally_of(tag)
+            return tally if tally in waiting or tally in counters else only
+
+        owner = owner_of(batch.tags[0])
+        run = batch[: sum(1 for _ in takewhile(lambda tag: owner_of(tag) is owner, batch.tags))]
+        if isinstance(owner, Tally) and owner in waiting:
+            return owner.take_late(run), owner
+        return (owner.take(run), owner) if owner else (len(run), None)
 
     def tally_of(self, tag: str) -> Tally | None:
         source = self.knowledge.sources.get(tag)
@@ -76,29 +89,38 @@ class State:
     def apply(self, entry: journal.Entry) -> None:
         knowledge = self.knowledge
         if isinstance(entry, journal.SituationEntered):
-            for losses in (losses for tally in self.open_tallies for losses in tally.losses):
-                losses.forgive()
+            for tally in self.open_tallies:
+                tally.situation_changed()
+                self._left_at[tally.started.trial] = entry.at.position
         knowledge.apply(entry)
         match entry:
             case journal.RoundOpened():
                 self.monitor, self.tallies, self._vigils = Monitor(knowledge.study), {}, {}
             case journal.TrialStarted():
-                code = self.monitor.code_of(entry.situation)
-                self.tallies[entry.trial] = Tally(knowledge.study, entry, code, knowledge.tuning)
+                self.tallies[entry.trial] = Tally(knowledge.study, entry, self.monitor, knowledge.tuning)
             case journal.Watching():
-                code = self.monitor.code_of(entry.situation)
-                self._vigils[key_of(entry.situation)] = Vigil(knowledge.study, entry, code, knowledge)
+                self._vigils[key_of(entry.situation)] = Vigil(knowledge.study, entry, self.monitor, knowledge)
             case journal.StepStarted() if entry.trial in self.tallies:
                 self.tallies[entry.trial].begin_step(entry.step)
             case journal.TrialEnded():
                 self.tallies.pop(entry.trial, None)
         self._vigils = {key: each for key, each in self._vigils.items() if knowledge.latest_in(dict(key)).watching}
+        self._stop_waiting_for_late_events(entry)
         resumes = isinstance(entry, journal.RunStarted | journal.Released | journal.Resumed | journal.SituationEntered)
         for counter in self.counters if resumes else ():
             counter.warm_up_again()
         for tally in self.open_tallies if resumes or isinstance(entry, journal.TrialStarted) else ():
             cap = knowledge.run.harm
             tally.harm.allowance = math.inf if cap is None else cap - self.harm + tally.harm.so_far
+
+    def _stop_waiting_for_late_events(self, entry: journal.Entry) -> None:
+        """Without an end to it, a restart would have to read every event since the trial began to wait."""
+        self._left_at = {
+            trial: position
+            for trial, position in self._left_at.items()
+            if trial in self.tallies and self.tallies[trial] not in self.open_tallies
+            if entry.at.position - position < LATE_EVENTS
+        }
 
     def _count_again(self, reader: _Reader, stop: int) -> None:
         position = self.knowledge.stamp.position

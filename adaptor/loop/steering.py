@@ -13,11 +13,12 @@ from adaptor.loop.journal import Entry, Job, Stamp
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.planner import promotion
 from adaptor.loop.state import State
+from adaptor.reasons import Reason
 from adaptor.stats.verdict import Verdict
 from adaptor.words import describe
 
-ABORTED = Ending("aborted", "an operator aborted it", harmful=True)
-VETOED = Ending("aborted", "an operator had rolled it back, so it was not tried again", harmful=True)
+ABORTED = Ending("aborted", Reason.OPERATOR, "an operator aborted it", harmful=True)
+VETOED = Ending("aborted", Reason.OPERATOR, "an operator had rolled it back, so it was not tried again", harmful=True)
 ROLLED_BACK = "an operator asked for it"
 
 
@@ -59,7 +60,7 @@ def _roll_back(state: State, action: actions.RollBack, at: Stamp) -> list[Entry]
     _require(action.seen in (None, tuple(baselines)), f"The baselines{where} have changed meanwhile. Look again.")
     _require(len(baselines) > 1, f"No promotion is in force{where}, so there is nothing to roll back.")
     _require(action.to < len(baselines) - 1, f"Baseline {len(baselines) - 1} is in force{where}; name an earlier one.")
-    outdated = Ending("inconclusive", "its baseline was rolled back")
+    outdated = Ending("inconclusive", Reason.SUPERSEDED, "its baseline was rolled back")
     entries: list[Entry] = [endings.ended(state.tallies[t.started.trial], outdated, at) for t in tuning.open_trials]
     entries += [
         journal.RolledBack(
@@ -69,7 +70,9 @@ def _roll_back(state: State, action: actions.RollBack, at: Stamp) -> list[Entry]
     ]
     # Whatever is undecided was measured against the baseline that has just gone.
     if tuning.by_hand and not tuning.verdict:
-        verdict = Verdict(False, "A person's proposal was given up, since its baseline was rolled back.")
+        verdict = Verdict(
+            False, "A person's proposal was given up, since its baseline was rolled back.", code=Reason.SUPERSEDED
+        )
         entries.append(journal.Concluded(at=at, situation=situation, verdict=verdict))
     elif tuning.alarm or (tuning.trials and not tuning.verdict):
         entries.append(journal.Reopened(at=at, situation=situation))
@@ -84,7 +87,7 @@ def _decide(knowledge: Knowledge, action: actions.Approve | actions.Reject, at: 
     if isinstance(action, actions.Approve):
         return promotion(tuning.awaiting, at)
     won = tuning.awaiting.verdict
-    verdict = replace(won, better=False, reason=f"{won.reason} But an operator rejected it.")
+    verdict = replace(won, better=False, reason=f"{won.reason} But an operator rejected it.", code=Reason.OPERATOR)
     return [journal.Concluded(at=at, situation=tuning.situation, verdict=verdict)]
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from adaptor.directive import Arm, Split
@@ -12,11 +14,14 @@ from adaptor.loop.enough import Enough
 from adaptor.loop.guard import Guard
 from adaptor.loop.journal import ArmRecord, TrialStarted
 from adaptor.loop.losses import Losses
-from adaptor.loop.monitor import PLAIN, TESTED, UNKNOWN, Batch
+from adaptor.loop.mixing import SituationMix
+from adaptor.loop.monitor import PLAIN, TESTED, UNKNOWN, Batch, Monitor
 from adaptor.loop.tags import CANDIDATE, CONTROL, trial_tag
 from adaptor.loop.tuning import Tuning
+from adaptor.loop.warm_up import WarmUpGuard
 from adaptor.loop.worse import ClearlyWorse, HarmCap
 from adaptor.stats.dependence import Mask
+from adaptor.stats.repeats import RecentValues
 from adaptor.stats.running import Integers, Running
 from adaptor.stats.sketch import Sketch
 from adaptor.stats.summary import Summary
@@ -26,15 +31,19 @@ _NO_SLOT = -1
 
 
 class Tally:
-    def __init__(self, study: Study, started: TrialStarted, situation: int, tuning: Tuning) -> None:
-        self.started, self._study, self._situation = started, study, situation
+    def __init__(self, study: Study, started: TrialStarted, monitor: Monitor, tuning: Tuning) -> None:
+        self.started, self._study, self._situation = started, study, monitor.code_of(started.situation)
         # A slot is one arm in one step.
         slots = [(step, arm) for step in range(len(started.steps)) for arm in (CONTROL, CANDIDATE)]
         self._slots = {trial_tag(started.trial, *slot): index for index, slot in enumerate(slots)}
         self._warmup = [started.steps[step].warmup for step, _ in slots]
         self._tested = [Running() for _ in slots]
         self._plain = (Running(), Running())
+        self._exposed = (Running(), Running())
+        self._zeros = [0, 0]
         self._sketches = (Sketch(), Sketch())
+        self._recent = (RecentValues(), RecentValues())
+        self._mixes = [SituationMix(self._situation, monitor.situations) for _ in (CONTROL, CANDIDATE)]
         self.losses = (Losses(study), Losses(study))
         alone = not study.rollout.control_keeps_pace
         self.guards = [
@@ -48,18 +57,30 @@ class Tally:
             )
             for index, level in enumerate(started.levels)
         ]
+        planned = sum(step.candidate + step.warmup for step in started.steps if step.candidate)
+        self._warm_up_guards = [
+            WarmUpGuard(study, index, planned, tuning.baseline_cost(index))
+            for index, guardrail in enumerate(study.guardrails)
+            if study.sampling.warmup and guardrail.statistic == "rate"
+        ]
         self.harm = HarmCap(study.objective.sign, tuning.plain_control if alone else Summary())
         confirms = started.phase == "confirmation"
+        self.searched = [tuning.measured(each) for each in (started.baseline, started.configuration) if confirms]
+        """For a confirmation: what the search measured of the baseline and of the candidate."""
         self.confirmation = Confirmation(study, started.steps) if confirms else None
         self.enough = (
             Enough(study.sampling.adaptive.thresholds) if study.sampling.is_adaptive and not confirms else None
         )
         self.alarm: Check | None = None
+        self.observers: list[Callable[[Stretch], None]] = []
+        """Each is shown the events as they are counted."""
         self.begin_step(0)
 
     def begin_step(self, step: int) -> None:
         self.step, quota = step, self.started.steps[step]
-        self._checks: list[Check] = [*self.guards, self.harm]
+        self._checks: list[Check] = [*self.guards, self.harm, *self._warm_up_guards]
+        if step and all(0 < each.share < 1 for each in self.started.steps[step - 1 : step + 1]):
+            self.harm.begin_period()
         if step and not self.confirmation and quota.candidate and self.count(CANDIDATE):
             self._checks += [guard.for_a_step(quota.candidate) for guard in self.guards]
         if self._study.rollout.stop_worse and 0 < quota.share < 1:
@@ -70,27 +91,38 @@ class Tally:
 
     def warm_up_again(self) -> None:
         """The system has had the baseline meanwhile, so coming back is a change."""
+        self.alarm = None  # It can be set only by events that an earlier version of the rules let pass.
         self._warmup[2 * self.step : 2 * self.step + 2] = [self._study.sampling.warmup] * 2
+
+    def situation_changed(self) -> None:
+        """The events that it took to notice the change are not the fault of either arm."""
+        for losses, mix in zip(self.losses, self._mixes, strict=True):
+            losses.forgive()
+            mix.situation_changed()
+        if self.confirmation:
+            self.confirmation.forget_other_situations()
+
+    def take_late(self, batch: Batch) -> int:
+        """Like `take`, for events that arrive after the system left the trial's situation. None is scored."""
+        slots = self._slots_of(batch)
+        arms, never = (slots % 2 == CONTROL, slots % 2 == CANDIDATE), np.zeros(len(batch), dtype=np.bool_)
+        return len(self._check(Stretch(batch, *arms, ~self._warming(slots), never, never)).batch)
 
     def take(self, batch: Batch) -> int:
         """Counts events up to the first that calls for a decision, and returns how many that was."""
-        slots = np.array([self._slots.get(tag, _NO_SLOT) for tag in batch.tags], dtype=np.int64)
+        slots = self._slots_of(batch)
         warming = self._warming(slots)
-        arms = [(slots != _NO_SLOT) & ~warming & (slots % 2 == arm) for arm in (CONTROL, CANDIDATE)]
+        arms = [(slots != _NO_SLOT) & (slots % 2 == arm) for arm in (CONTROL, CANDIDATE)]
         here = (batch.situations == self._situation) | (batch.situations == UNKNOWN)
         stop = self._end_of_step(slots, batch.valid & here & ~warming)
-        stop = min(
-            stop, *(losses.until_too_many(batch, own, here) for losses, own in zip(self.losses, arms, strict=True))
-        )
-        stretch = Stretch(batch, arms[CONTROL] & here, arms[CANDIDATE] & here, slots // 2 == self.step)[:stop]
-        if alarm := earliest_alarm(self._checks, stretch):
-            stop, self.alarm = alarm
-            stretch = stretch[:stop]
+        for losses, own in zip(self.losses, arms, strict=True):
+            stop = min(stop, losses.until_too_many(batch, own & ~warming, here))
+        stretch = Stretch(batch, arms[CONTROL], arms[CANDIDATE], ~warming, here, slots // 2 == self.step)
+        stretch = self._check(stretch[:stop])
+        stop = len(stretch.batch)
         for slot in slots[:stop][warming[:stop]].tolist():
             self._warmup[slot] -= 1
-        for losses, own in zip(self.losses, arms, strict=True):
-            losses.add(stretch.batch, own[:stop], here[:stop])
-        self._add(stretch, slots[:stop])
+        self._score(stretch, slots[:stop])
         return stop
 
     def missing(self, step: int, arm: int) -> int:
@@ -107,14 +139,18 @@ class Tally:
         started, step = self.started, self.step
         control = Arm(started.baseline, trial_tag(started.trial, step, CONTROL))
         candidate = Arm(started.configuration, trial_tag(started.trial, step, CANDIDATE))
-        return Split(started.trial, control, candidate, started.steps[step].share)
+        return Split(started.trial, control, candidate, started.steps[step].share, self.confirmation is not None)
 
     def demand(self, total: int) -> Demand:
         wanted = []
-        checks = [check for check in self._checks if check is not self.harm or self.harm.allowance < np.inf]
-        for arm, looking in ((CONTROL, []), (CANDIDATE, checks)):
+        capped: list[Check] = [self.harm] if self.harm.allowance < np.inf else []
+        checks = [check for check in self._checks if check is not self.harm and check not in self._warm_up_guards]
+        for arm, looking in ((CONTROL, []), (CANDIDATE, [*checks, *capped])):
             counts = [self.losses[arm].events_to_too_many, *(check.events_to_look for check in looking)]
             wanted.append(min(self._warmup[2 * self.step + arm] + min(counts), self.missing(self.step, arm) or total))
+        if self._warmup[2 * self.step + CANDIDATE]:
+            capped += self._warm_up_guards
+            wanted[CANDIDATE] = min([wanted[CANDIDATE], *(check.events_to_look for check in capped)])
         missing = self.missing(self.step, CONTROL), self.missing(self.step, CANDIDATE)
         return Demand(candidate=wanted[CANDIDATE], control=wanted[CONTROL], total=total, missing=missing)
 
@@ -124,7 +160,20 @@ class Tally:
     def record(self, arm: int) -> ArmRecord:
         tested = sum((running.summary for running in self._tested[arm::2]), Summary())
         plain, quantiles = self._plain[arm].summary, self._sketches[arm].quantiles
-        return ArmRecord(tested=tested, plain=plain, unscored=self.losses[arm].count, quantiles=quantiles)
+        return ArmRecord(
+            tested=tested,
+            plain=plain,
+            unscored=self.losses[arm].count,
+            quantiles=quantiles,
+            exposed=self._exposed[arm].summary,
+            zeros=self._zeros[arm],
+            repeats=self._recent[arm].repeats,
+        )
+
+    @property
+    def varying(self) -> tuple[str, ...]:
+        """The control tells, if there is one: a candidate may itself push its events into another situation."""
+        return self._mixes[CONTROL if self._exposed[CONTROL].count else CANDIDATE].varying
 
     def by_step(self) -> list[tuple[Summary, Summary]]:
         summaries = [running.summary for running in self._tested]
@@ -146,17 +195,34 @@ class Tally:
                 end = max(end, int(own[needed - 1]) + 1 if needed <= len(own) else len(slots))
         return end or len(slots)
 
-    def _add(self, stretch: Stretch, slots: Integers) -> None:
-        batch = stretch.batch
+    def _slots_of(self, batch: Batch) -> Integers:
+        return np.array([self._slots.get(tag, _NO_SLOT) for tag in batch.tags], dtype=np.int64)
+
+    def _check(self, stretch: Stretch) -> Stretch:
+        """Gives the checks the events up to the first alarm, and returns those."""
+        if alarm := earliest_alarm(self._checks, stretch):
+            stop, self.alarm = alarm
+            stretch = stretch[:stop]
+        for add in (*(check.add for check in self._checks), *self.observers):
+            add(stretch)
+        batch, measured = stretch.batch, stretch.batch.measured
         for arm, own in enumerate((stretch.control, stretch.candidate)):
-            places = np.flatnonzero(own & batch.valid)
+            self._exposed[arm].add(batch.values[PLAIN, own & measured])
+            if self._study.situation:
+                self._mixes[arm].add(batch, own)
+        return stretch
+
+    def _score(self, stretch: Stretch, slots: Integers) -> None:
+        batch, scored = stretch.batch, stretch.scored
+        for arm, own in enumerate((stretch.control & stretch.warm, stretch.candidate & stretch.warm)):
+            self.losses[arm].add(batch, own, stretch.here)
+            if self._study.objective.transform == "log":
+                self._zeros[arm] += int((batch.values[PLAIN, own & stretch.here] <= 0).sum())
+            places = np.flatnonzero(own & scored)
             tested, own_slots = batch.values[TESTED, places], slots[places]
-            plain = batch.values[PLAIN, places]
-            self._plain[arm].add(plain)
-            self._sketches[arm].add(plain)
+            for series in (self._plain[arm], self._sketches[arm], self._recent[arm]):
+                series.add(batch.values[PLAIN, places])
             for slot in set(own_slots.tolist()):
                 self._tested[slot].add(tested[own_slots == slot])
-        for check in self._checks:
-            check.add(stretch)
         if self.confirmation:
             self.confirmation.add(stretch, slots)

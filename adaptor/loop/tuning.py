@@ -5,9 +5,20 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 from adaptor.directive import Configuration, Situation
-from adaptor.loop.journal import Alarmed, ApprovalAsked, Job, Reading, SearchEnded, TrialEnded, TrialStarted, Watching
+from adaptor.loop.journal import (
+    Alarmed,
+    ApprovalAsked,
+    ArmRecord,
+    Job,
+    Reading,
+    SearchEnded,
+    TrialEnded,
+    TrialStarted,
+    Watching,
+)
 from adaptor.search.base import Forecast, Outcome
 from adaptor.stats.model import Cell, Model
+from adaptor.stats.running import Summaries
 from adaptor.stats.summary import Summary
 from adaptor.stats.verdict import Verdict
 
@@ -47,6 +58,8 @@ class Tuning:
     """The strategy's own trials."""
     control: Summary = field(default_factory=Summary)
     plain_control: Summary = field(default_factory=Summary)
+    """Of all the control's events that have an objective. Harm is measured against it."""
+    zeros: int = 0
     _costs: dict[int, Summary] = field(default_factory=dict)
     _outcomes: list[Outcome] = field(default_factory=list)
 
@@ -64,7 +77,8 @@ class Tuning:
         if not trial.started.recheck:
             self.ended.append((trial.started, ended))
             self.control += ended.control.tested
-            self.plain_control += ended.control.plain
+            self.plain_control += _exposed(ended.control)
+            self.zeros += ended.control.zeros + ended.candidate.zeros
             for guardrail, reading in enumerate(ended.readings):
                 self._costs[guardrail] = self.baseline_cost(guardrail) + reading.control
 
@@ -89,6 +103,12 @@ class Tuning:
         """The baseline that its promotion replaced, as the confirmation measured it."""
         return self.confirmation.control.tested if self.promoted and self.confirmation else None
 
+    def measured(self, configuration: Configuration) -> Summary:
+        """Its scored events in the trials so far, in either arm, on the metric's own scale."""
+        arms = [(start.baseline, end.control) for start, end in self.ended]
+        arms += [(start.configuration, end.candidate) for start, end in self.ended]
+        return sum((arm.plain for tried, arm in arms if tried == configuration), Summary())
+
     def baseline_cost(self, guardrail: int) -> Summary:
         return self._costs.get(guardrail, Summary())
 
@@ -98,12 +118,14 @@ class Tuning:
     def harm(self, sign: int) -> float | None:
         """What its candidates cost more than the baseline would have; None if the baseline was never measured."""
         total, earlier = 0.0, self.plain_control
-        for trial in self.trials:
-            if trial.ended and trial.ended.candidate.plain.count:
-                candidate, control = trial.ended.candidate.plain, trial.ended.control.plain
-                control = control if control.count else earlier
-                if not control.count:
-                    return None
+        for ended in filter(None, (trial.ended for trial in self.trials)):
+            candidate, control = _exposed(ended.candidate), _exposed(ended.control)
+            control = control if control.count else earlier
+            if ended.harm is not None:
+                total += ended.harm
+            elif candidate.count and not control.count:
+                return None
+            else:
                 total += max(candidate.count * sign * (candidate.mean - control.mean), 0.0)
         return total
 
@@ -132,20 +154,30 @@ class Tuning:
 
 def _outcome(started: TrialStarted, ended: TrialEnded) -> Outcome:
     summary, readings = ended.candidate.tested, ended.readings
+    events_a_reading = summary.count / (summary.count - ended.candidate.repeats) if ended.candidate.repeats else 1
+    if events_a_reading > 1:
+        summary = Summaries.of(summary).thinned(events_a_reading).at(0)
     variance = None if summary.variance is None else summary.variance / summary.count
+    if ended.contrast:
+        variance = None if ended.contrast.variance is None else ended.contrast.variance * events_a_reading
     return Outcome(
         started.configuration,
         started.phase,
         started.stage,
         ended.status,
         summary,
-        ended.contrast.variance if ended.contrast else variance,
+        variance,
         ended.harmful,
         costs={reading.label: reading.candidate for reading in readings},
         control_costs={reading.label: reading.control for reading in readings},
         over_limit=any(map(_is_over_limit, readings)),
         by_hand=started.by_hand,
     )
+
+
+def _exposed(arm: ArmRecord) -> Summary:
+    """Store format 1 has only the scored events."""
+    return arm.exposed if arm.exposed.count else arm.plain
 
 
 def _is_over_limit(reading: Reading) -> bool:

@@ -18,7 +18,9 @@ from adaptor.loop.guard import Guard
 from adaptor.loop.journal import Alarmed, Entry, Level, Reading, Stamp, Watching
 from adaptor.loop.knowledge import Knowledge
 from adaptor.loop.losses import Losses
-from adaptor.loop.monitor import TESTED, UNKNOWN, Batch
+from adaptor.loop.mixing import SituationMix
+from adaptor.loop.monitor import PLAIN, TESTED, UNKNOWN, Batch, Monitor
+from adaptor.stats.attrition import Attrition, attrition_p
 from adaptor.stats.guardrails import LOOK_EVERY
 from adaptor.stats.running import Running
 from adaptor.stats.summary import Summary
@@ -28,19 +30,19 @@ LASTING = 3
 """Windows in a row that make a shift lasting."""
 SMALLEST_DRIFT = 0.25
 """In standard deviations of an event. Every real stream wanders a little."""
+SMALLEST_ATTRITION = 0.05
+"""The rise in the share of rejected events that rolls a promotion back."""
 SHORT_WINDOW = 100
 EVENTS_AN_ENTRY = 100_000
 """So that a restart has no more than this to read again."""
 
 
 class Vigil:
-    def __init__(self, study: Study, state: Watching, situation: int, knowledge: Knowledge) -> None:
-        self._study, self._situation, self._tuning, self._tag = (
-            study,
-            situation,
-            knowledge.tuning,
-            knowledge.baseline_tag,
-        )
+    def __init__(self, study: Study, state: Watching, monitor: Monitor, knowledge: Knowledge) -> None:
+        self._study, self._tuning, self._tag = study, knowledge.tuning, knowledge.baseline_tag
+        self._situation, self._situations = monitor.code_of(state.situation), monitor.situations
+        self.varying: tuple[str, ...] = ()
+        """The situation variables that varied from request to request in the last window."""
         self._promoted = knowledge.former_baseline is not None
         # With no promotion to undo and no trial allowed, an alarm of harm could lead to nothing but the next one.
         guarded = study.guardrails if self._promoted or knowledge.tuning.trials else ()
@@ -50,35 +52,38 @@ class Vigil:
         self._warmup = 0 if state.windows else study.sampling.warmup
         self._losses = Losses(study)
         self._alarm: Guard | None = None
+        self._attrition: str | None = None
         self._due = False
         self._open_window()
 
     def warm_up_again(self) -> None:
-        self._warmup = self._study.sampling.warmup
+        self._warmup, self._alarm = self._study.sampling.warmup, None
 
     def take(self, batch: Batch) -> int:
         here = (batch.situations == self._situation) | (batch.situations == UNKNOWN)
-        own = np.array([tag == self._tag for tag in batch.tags], dtype=np.bool_) & here
-        warming = np.flatnonzero(own)[: self._warmup]
-        own[warming] = False
+        tagged = np.array([tag == self._tag for tag in batch.tags], dtype=np.bool_)
+        warming, warm = np.flatnonzero(tagged & here)[: self._warmup], np.ones(len(batch), dtype=np.bool_)
+        warm[warming] = False
+        own = tagged & here & warm
         losable = own if self._promoted else own & batch.valid
         window_ends = np.flatnonzero(own & batch.valid)[self._events_to_a_restart - 1 :][:1] + 1
         stop = int(min([self._losses.until_too_many(batch, losable, here), *window_ends.tolist()]))
-        stretch = Stretch(batch, np.zeros_like(own), own, own)[:stop]
+        stretch = Stretch(batch, np.zeros_like(own), tagged, warm, here, tagged)[:stop]
         if alarm := earliest_alarm(self._guards, stretch):
             stop, self._alarm = alarm
             stretch = stretch[:stop]
         self._warmup -= int((warming < stop).sum())
         self._losses.add(stretch.batch, losable[:stop], here[:stop])
-        loss, scored = (
-            self._study.objective.sign * stretch.batch.values[TESTED],
-            stretch.candidate & stretch.batch.valid,
-        )
+        loss, scored = self._study.objective.sign * stretch.batch.values[TESTED], stretch.scored
+        # A zero that the log transform cannot score is a measurement, and no failure.
+        self._window_events += int((own[:stop] & (stretch.batch.valid | (stretch.batch.values[PLAIN] != 0))).sum())
+        if self._study.situation:
+            self._mix.add(stretch.batch, stretch.candidate)
         self._loss.add(loss[scored])
         self._dependence.add(loss, stretch, scored)
         for guard in self._guards:
             guard.add(stretch)
-        if self._loss.count == self._size and not self._alarm:
+        if self._loss.count >= self._size and not self._alarm:
             self._close_window()
         elif stop in window_ends:
             self._guards[len(self._bars) :] = self._new_guards()
@@ -103,6 +108,8 @@ class Vigil:
             return [Alarmed(at=at, situation=situation, cause="harm", reason=self._alarm.breach())]
         if self._losses.events_to_too_many <= 0:
             return [Alarmed(at=at, situation=situation, cause="harm", reason=self._losses.complaint)]
+        if self._attrition:
+            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._attrition)]
         if abs(self._run) >= LASTING:
             cause: Literal["worse", "better"] = "worse" if self._run > 0 else "better"
             reason = f"the {self._study.objective.metric} has been {cause} for {LASTING * self._size:,} events"
@@ -116,6 +123,7 @@ class Vigil:
     def _open_window(self) -> None:
         self._share = 1 / ((self._windows + 1) * (self._windows + 2))
         self._loss, self._dependence = Running(), Dependence()
+        self._window_events, self._mix = 0, SituationMix(self._situation, self._situations)
         self._guards = [*self._new_guards(), *self._new_guards()]
 
     def _new_guards(self) -> list[Guard]:
@@ -128,7 +136,7 @@ class Vigil:
 
     @property
     def _events_to_a_restart(self) -> int:
-        return min(self._size - self._loss.count, SHORT_WINDOW - self._loss.count % SHORT_WINDOW)
+        return min(max(self._size - self._loss.count, 1), SHORT_WINDOW - self._loss.count % SHORT_WINDOW)
 
     def _close_window(self) -> None:
         level = _level_of(self._loss.summary, self._dependence.factor())
@@ -141,10 +149,25 @@ class Vigil:
                 Summary(replaced.count, self._study.objective.sign * replaced.mean, replaced.squares), level.dependence
             )
             shift = 1 if self._shift(level, before, self._study.min_effect) > 0 else shift
+        self._attrition = self._rise_in_attrition()
+        self.varying = self._mix.varying
         self._run = self._run + shift if self._run * shift > 0 else shift
         self._windows += 1
         self._due = self._windows % (EVENTS_AN_ENTRY // self._size) == 1
         self._open_window()
+
+    def _rise_in_attrition(self) -> str | None:
+        """Since the confirmation. The events that are left would hide that the promotion has turned bad."""
+        if not (self._tuning.promoted and self._tuning.confirmation):
+            return None
+        now = Attrition(self._window_events - self._loss.count, self._window_events)
+        then = self._tuning.confirmation.candidate.attrition
+        if (
+            now.rate <= then.rate + SMALLEST_ATTRITION
+            or attrition_p(now, then) > self._study.promotion.alpha * self._share
+        ):
+            return None
+        return f"{now.rate:.1%} of its events could not be scored, against {then.rate:.1%} before: {self._losses.why}"
 
     def _shift(self, level: Level, reference: Level, margin: float) -> int:
         """1 if the loss is significantly higher, and by more than the margin; -1 if lower; else 0."""

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from adaptor.loop.checks import Dependence, Ending, Stretch, looks_among
-from adaptor.loop.journal import HARM_LIMIT
 from adaptor.loop.monitor import PLAIN, TESTED
+from adaptor.reasons import Reason
 from adaptor.stats.dependence import Mask
 from adaptor.stats.guardrails import LOOK_EVERY, clearly_higher
 from adaptor.stats.looks import mean_level
@@ -18,7 +18,8 @@ from adaptor.study import Study
 
 ALPHA = 0.001
 """The chance, in each step, that a candidate as good as its control is stopped."""
-CLEARLY_WORSE = Ending("aborted", "it was clearly worse than its control")
+CLEARLY_WORSE = Ending("aborted", Reason.INFERIOR, "it was clearly worse than its control")
+HARM_LIMIT = "the experiments reached limits.harm"
 
 
 class _Arms:
@@ -73,32 +74,48 @@ class ClearlyWorse(_Arms):
         return CLEARLY_WORSE
 
     def _loss(self, stretch: Stretch) -> tuple[Floats, Mask]:
-        used = stretch.batch.valid & stretch.current & (stretch.control | stretch.candidate)
+        used = stretch.scored & stretch.current
         return self._study.objective.sign * stretch.batch.values[TESTED], used
 
 
 class HarmCap(_Arms):
+    """It counts every event that has an objective, since its user bore that cost whether or not it is scored."""
+
     def __init__(self, sign: int, earlier_control: Summary) -> None:
         super().__init__(Summary(earlier_control.count, sign * earlier_control.mean, earlier_control.squares))
         self._sign = sign
+        self._of_earlier_steps = 0.0
         self.allowance = math.inf
         """The excess cost that this trial may have, on the metric's own scale."""
 
     @property
     def so_far(self) -> float:
-        candidate, control = self.candidate.summary, self.control.summary
-        return max((candidate.mean - control.mean) * candidate.count, 0.0) if control.count else 0.0
+        return max(self._of_earlier_steps + self._of_this_step, 0.0)
+
+    def begin_period(self) -> None:
+        """At a new share. Pooled over two shares, a change of the system's level would pass for harm or hide it."""
+        if self.control.count:
+            self._of_earlier_steps += self._of_this_step
+            self.control, self.candidate = Running(), Running()
 
     def first_alarm(self, stretch: Stretch) -> int | None:
         if math.isinf(self.allowance):
             return None
-        places, control, candidate = self.ahead(self._sign * stretch.batch.values[PLAIN], stretch, stretch.batch.valid)
-        by_next_look = (candidate.mean - control.mean) * (candidate.count + LOOK_EVERY)
+        places, control, candidate = self.ahead(self._loss(stretch), stretch, stretch.batch.measured)
+        by_next_look = self._of_earlier_steps + (candidate.mean - control.mean) * (candidate.count + LOOK_EVERY)
         over = places[(control.count > 0) & (by_next_look > self.allowance)]
         return int(over[0]) if len(over) else None
 
     def add(self, stretch: Stretch) -> None:
-        self.add_loss(self._sign * stretch.batch.values[PLAIN], stretch, stretch.batch.valid)
+        self.add_loss(self._loss(stretch), stretch, stretch.batch.measured)
 
     def ending(self) -> Ending:
-        return Ending("aborted", HARM_LIMIT)
+        return Ending("aborted", Reason.HARM_LIMIT, HARM_LIMIT)
+
+    @property
+    def _of_this_step(self) -> float:
+        candidate, control = self.candidate.summary, self.control.summary
+        return (candidate.mean - control.mean) * candidate.count if control.count else 0.0
+
+    def _loss(self, stretch: Stretch) -> Floats:
+        return np.asarray(self._sign * stretch.batch.values[PLAIN])

@@ -13,6 +13,14 @@ from adaptor.stats.summary import Summary
 
 
 @dataclass(frozen=True, slots=True)
+class TStatistic:
+    value: float
+    """Below zero where the candidate is better."""
+    df: float
+    alpha: float
+
+
+@dataclass(frozen=True, slots=True)
 class Comparison:
     """A figure that the data leave undefined is None."""
 
@@ -23,8 +31,18 @@ class Comparison:
     interval: tuple[float, float] | None = None
     """Two-sided at 1 - 2 alpha, so that it leaves out zero just when the one-tailed t-test is significant."""
     cohens_d: float | None = None
-    power: float | None = None
-    """The t-test's, at the observed difference."""
+    t: TStatistic | None = None
+
+    @property
+    def power(self) -> float | None:
+        """The t-test's, at the observed difference."""
+        if self.t is None:
+            return None
+        from statsmodels.stats.power import ttest_power
+
+        power = float(ttest_power(self.t.value, 1, self.t.alpha, self.t.df, alternative="smaller"))
+        # The noncentral t distribution cannot be evaluated far out in its tails.
+        return float(self.t.value < 0) if math.isnan(power) else power
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,8 +64,11 @@ def t_test(baseline: Summary, candidate: Summary, sign: int, alpha: float, poole
     df: float = baseline.count + candidate.count - 2
     within = (baseline.squares + candidate.squares) / df
     if within == 0:
-        p = None if math.isclose(candidate.mean, baseline.mean, rel_tol=1e-12) else float(sign * difference > 0)
-        return Comparison(test, p, difference, (difference, difference))
+        if math.isclose(candidate.mean, baseline.mean, rel_tol=1e-12):
+            return Comparison(test, None, difference, (difference, difference))
+        # With no variance t is undefined. The permutation test is exact: one arrangement is as extreme as this one.
+        p = 1.0 if sign * difference > 0 else 1 / float(special.comb(df + 2, candidate.count))
+        return Comparison(test, p, difference, (difference, difference) if p <= alpha or p == 1 else None)
     variance = within * (1 / baseline.count + 1 / candidate.count)
     if not pooled:
         first, second = baseline.variance / baseline.count, candidate.variance / candidate.count
@@ -61,11 +82,13 @@ def test_estimate(test: str, difference: float, variance: float, df: float, sign
     error = math.sqrt(variance)
     t = sign * difference / error
     critical = float(special.stdtrit(df, 1 - alpha))
-    power = float(special.nctdtr(df, t, -critical))
-    if math.isnan(power):  # scipy gives up far out in the tails, where the normal curve is as good
-        power = float(special.ndtr(-critical - t))
     interval = (difference - critical * error, difference + critical * error)
-    return Comparison(test, float(special.stdtr(df, t)), difference, interval, power=power)
+    return Comparison(test, float(special.stdtr(df, t)), difference, interval, t=TStatistic(t, df, alpha))
+
+
+def least_significant(tests: Iterable[Comparison]) -> Comparison:
+    """Of several tests of one difference, the one whose p-value is nearest to a half."""
+    return min(tests, key=lambda test: (abs((test.p or 0.0) - 0.5), -(test.p or 0.0)))
 
 
 def mann_whitney(baseline: ArrayLike, candidate: ArrayLike, sign: int, alpha: float) -> Comparison:

@@ -90,4 +90,6 @@ def clustered_variance(values: Floats, candidate: Mask, clusters: Integers) -> t
             return math.inf, 1.0
         shifts -= sign * np.bincount(clusters, centred * arm) / rest
     count = int(present.sum())
-    return float((shifts**2).sum()) * (count - 1) / count, count - 1.0
+    # An arm that lies in few clusters shows little of their variance, however many the other arm has.
+    fewest = min(int((np.bincount(clusters, arm) > 0).sum()) for arm in (candidate, ~candidate))
+    return float((shifts**2).sum()) * (count - 1) / count, fewest - 1.0

@@ -77,8 +77,15 @@ def _t_tail(excess: Floats, variance: Floats, df: Floats) -> Floats:
 
 def rate_bound(sample: Summary, alpha: float) -> float:
     """Clopper and Pearson's upper confidence bound."""
-    hits = round(sample.mean * sample.count, 6)
-    return float(special.betaincinv(hits + 1, sample.count - hits, 1 - alpha)) if hits < sample.count else 1.0
+    from statsmodels.stats.proportion import proportion_confint
+
+    if not sample.count:
+        return 1.0
+    return float(proportion_confint(_fractional_hits(sample), sample.count, 2 * alpha, method="beta")[1])
+
+
+def _fractional_hits(sample: Summary) -> float:
+    return round(sample.mean * sample.count, 6)
 
 
 def mean_bound(sample: Summary, alpha: float, skewness: float = 0.0) -> float:
@@ -95,8 +102,11 @@ def mean_bound(sample: Summary, alpha: float, skewness: float = 0.0) -> float:
 
 
 def excess_bound(candidate: Summary, baseline: Summary, alpha: float, rates: bool) -> float:
-    """An upper confidence bound of candidate minus baseline, put together from each arm's own bound."""
-    bound = rate_bound if rates else mean_bound
-    mirrored = Summary(baseline.count, 1 - baseline.mean, baseline.squares)
-    margins = (bound(arm, alpha) - arm.mean for arm in (candidate, mirrored))
+    """An upper confidence bound of candidate minus baseline: Newcombe's for rates, else from each arm's own bound."""
+    if rates:
+        from statsmodels.stats.proportion import confint_proportions_2indep
+
+        counts = _fractional_hits(candidate), candidate.count, _fractional_hits(baseline), baseline.count
+        return float(confint_proportions_2indep(*counts, method="newcomb", alpha=2 * alpha)[1])
+    margins = (mean_bound(arm, alpha) - arm.mean for arm in (candidate, baseline))
     return candidate.mean - baseline.mean + math.hypot(*margins)

@@ -40,6 +40,11 @@ class Model:
     """The situations that lent their data. The first note then says so."""
     notes: tuple[str, ...]
 
+    def without_tests(self, note: str) -> Model:
+        """The same ranking, with no claim that any effect is significant."""
+        effects = tuple(replace(effect, F=None, p=None, omega_squared=None) for effect in self.effects)
+        return replace(self, effects=effects, notes=(*self.notes, note))
+
 
 def fit_model(
     situation: Situation,

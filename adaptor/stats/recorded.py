@@ -9,7 +9,10 @@ import numpy as np
 from scipy import special
 
 from adaptor.stats.comparison import Comparison, t_test, test_estimate
-from adaptor.stats.dependence import Mask, autocorrelation_time, clustered_variance, user_clusters
+from adaptor.stats.dependence import Mask, autocorrelation_time, clustered_variance
+from adaptor.stats.periods import level_changes, overlap, periods_of, share_changes, stratified_test
+from adaptor.stats.permutation import with_permutation_test
+from adaptor.stats.robust import clusterings_of
 from adaptor.stats.running import Floats, Integers
 from adaptor.stats.summary import Summary
 
@@ -18,21 +21,34 @@ SIGN_OF_DEPENDENCE = 0.02
 """Blocks that vary this improbably much for independent rows."""
 
 
-def take_turns(candidate: Mask) -> bool:
-    """Whether both arms run through the recording, rather than one after the other."""
-    return int((candidate[1:] != candidate[:-1]).sum()) >= min(BLOCKS // 2, len(candidate) // 4 + 1)
+def recorded_t_test(
+    values: Floats, candidate: Mask, users: Integers, sign: int, alpha: float, times: Floats | None = None
+) -> Comparison:
+    """The values are in the order of time. `times` are their time stamps, where the recording has any."""
+    times = np.arange(len(values), dtype=np.float64) if times is None else times
+    clusterings = clusterings_of(values, candidate, users)
+    concurrent = overlap(candidate, times)
+    if concurrent and share_changes(candidate):
+        return stratified_test(values, candidate, periods_of(candidate, times), clusterings, sign, alpha)
+    pooled = _widened_t_test(values, candidate, concurrent, clusterings, sign, alpha)
+    pooled = with_permutation_test(pooled, values, candidate, clusterings, sign, alpha)
+    # A short recording cannot show that its share changes. If its level does, the gain must hold within periods too.
+    if concurrent and pooled.p is not None and pooled.p <= alpha and level_changes(values, candidate):
+        within = stratified_test(values, candidate, periods_of(candidate, times), clusterings, sign, alpha)
+        return within if within.p is None or within.p > pooled.p else pooled
+    return pooled
 
 
-def recorded_t_test(values: Floats, candidate: Mask, users: Integers, sign: int, alpha: float) -> Comparison:
-    """The values are in the order of time."""
+def _widened_t_test(
+    values: Floats, candidate: Mask, concurrent: bool, clusterings: list[Integers], sign: int, alpha: float
+) -> Comparison:
     arms = values[~candidate], values[candidate]
     welch = t_test(Summary.of(arms[0]), Summary.of(arms[1]), sign, alpha)
     if welch.cohens_d is None or welch.difference is None:
         return welch
     independent = sum(float(arm.var(ddof=1)) / len(arm) for arm in arms)
-    estimates = [_side_by_side(values, candidate, independent) if take_turns(candidate) else _apart(arms)]
-    if 1 < (clusters := user_clusters(users)).max() + 1 < len(values):
-        estimates.append(clustered_variance(values, candidate, clusters))
+    estimates = [_side_by_side(values, candidate, independent) if concurrent else _apart(arms)]
+    estimates += [clustered_variance(values, candidate, clusters) for clusters in clusterings]
     variance, df = max((each for each in estimates if each), default=(0.0, 0.0))
     if variance <= independent:
         return welch

@@ -6,10 +6,18 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-from adaptor.stats.comparison import Comparison, t_test, test_estimate
-from adaptor.stats.dependence import Mask, clustered_variance
+from adaptor.stats.comparison import Comparison, least_significant, t_test, test_estimate
+from adaptor.stats.dependence import Mask, clustered_variance, user_clusters
+from adaptor.stats.repeats import reading_clusters
 from adaptor.stats.running import Floats, Integers
 from adaptor.stats.summary import Summary
+
+
+def clusterings_of(values: Floats, candidate: Mask, users: Integers) -> list[Integers]:
+    """The ways in which events hang together, apart from time: by their user, and by a repeated reading."""
+    by_user, by_reading = user_clusters(users), reading_clusters(values, candidate)
+    users_repeat = 1 < by_user.max() + 1 < len(values)
+    return [by_user] * int(users_repeat) + ([] if by_reading is None else [by_reading])
 
 
 def cautious_t_test(
@@ -30,5 +38,4 @@ def cautious_t_test(
             return Comparison("clustered", difference=welch.difference)
         if variance > 0:
             tests.append(test_estimate("clustered", welch.difference, variance, df, sign, alpha))
-    least_sure = min(tests, key=lambda test: (abs((test.p or 0.0) - 0.5), -(test.p or 0.0)))
-    return replace(least_sure, cohens_d=welch.cohens_d)
+    return replace(least_significant(tests), cohens_d=welch.cohens_d)

@@ -11,7 +11,8 @@ from adaptor.directive import Source
 from adaptor.errors import AdaptorError
 from adaptor.events import Cursor, Events
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 adds fields to the journal's entries. A store of format 1 is read as it is, and marked at its next entry."""
 PAGE = 10_000
 
 

@@ -117,6 +117,8 @@ class SqliteStore:
     def append(self, study: str, checkpoint: Checkpoint) -> None:
         # A decision must outlast a power cut, since the system acts on it. Events alone can be read again.
         with self._writing(study, durable=bool(checkpoint.entries)) as key:
+            if checkpoint.entries and self._database.execute("PRAGMA user_version").fetchone()[0] < FORMAT:
+                self._database.execute(f"PRAGMA user_version = {FORMAT}")
             _insert_events(self._database, key, checkpoint)
             self._database.executemany(
                 "INSERT INTO journal VALUES (?, ?, ?)",

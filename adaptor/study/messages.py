@@ -6,8 +6,9 @@ import re
 from pathlib import Path
 
 from pydantic import ValidationError
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, InitErrorDetails
 
+from adaptor.errors import InputError
 from adaptor.words import suggest
 
 _EXAMPLES = {
@@ -26,8 +27,37 @@ _TOML_WORDS = {
     "string_too_short": "should not be empty",
     "string_type": "should be text, in quotes",
 }
+_IN_PYTHON = {
+    _EXAMPLES["name"]: '"name": "my-study"',
+    _EXAMPLES["parameters"]: '"parameters": {"threads": {"type": "int", "low": 1, "high": 8, "baseline": 2}}',
+    _EXAMPLES["objective"]: '"objective": {"metric": "latency", "goal": "minimize"}',
+    _EXAMPLES["baseline"]: '"baseline", the value that the system has now',
+    '{ type = "float", low = 0, high = 1, baseline = 0.5 }': '{"type": "float", "low": 0, "high": 1, "baseline": 0.5}',
+    'type = "float"': '"type": "float"',
+    "should be a table": "should be a dictionary",
+    "should be a list, in [ ]": "should be a list",
+    "should be text, in quotes": "should be a string",
+}
 # pydantic puts the name of a union's member into the path, where the file has no such key.
 _UNION_MEMBERS = {"bool", "int", "float", "str", "choice"}
+
+
+class InvalidStudyError(ValidationError, InputError):
+    """A Study built in Python is not valid. Callers may catch it as pydantic's error or as adaptor's."""
+
+    @classmethod
+    def of(cls, error: ValidationError) -> InvalidStudyError:
+        findings = [
+            InitErrorDetails(type=each["type"], loc=each["loc"], input=each["input"], ctx=each.get("ctx", {}))
+            for each in error.errors()
+        ]
+        return cls.from_exception_data(error.title, findings, hide_input=True)
+
+    def __str__(self) -> str:
+        message = explain(self, None)
+        for in_toml, in_python in _IN_PYTHON.items():
+            message = message.replace(in_toml, in_python)
+        return message
 
 
 def explain(error: ValidationError, file: Path | None, within: str | None = None) -> str:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
@@ -14,7 +15,7 @@ from adaptor.errors import InputError
 from adaptor.study.base import Section
 from adaptor.study.connections import SqliteSettings, StoreSettings, TargetTable
 from adaptor.study.constraints import Constraint, parse
-from adaptor.study.messages import explain
+from adaptor.study.messages import InvalidStudyError, explain
 from adaptor.study.operations import Operations
 from adaptor.study.parallel import Parallel
 from adaptor.study.parameters import Parameter
@@ -51,8 +52,9 @@ class Study(Section):
     )
     situation: dict[Name, SituationVariable] = Field(
         default_factory=dict,
-        description="Fields of the events that describe conditions which can be observed but not set. Each situation "
-        "has its own model, search and baseline.",
+        description="Fields of the events that describe conditions of the whole system, which can be observed but "
+        "not set. Each situation has its own model, search and baseline. A field that [varies from request to "
+        "request](loop.md#situations), such as a user's region, is not one.",
     )
     knowledge: Knowledge = Field(
         Knowledge(), description="What is known already. It is read when a search begins, and kept in the journal."
@@ -79,6 +81,20 @@ class Study(Section):
     operations: Operations = Field(Operations(), description="The [metrics, log and webhook](operations.md) of a run.")
 
     _file: Path | None = PrivateAttr(None)
+
+    if not TYPE_CHECKING:  # The signatures are pydantic's.
+
+        def __init__(self, /, **tables):
+            with _in_pythons_terms():
+                super().__init__(**tables)
+
+        # Without this mark, pydantic would route every validation through __init__.
+        __init__.__pydantic_base_init__ = True
+
+        @classmethod
+        def model_validate(cls, obj, **options):
+            with _in_pythons_terms():
+                return super().model_validate(obj, **options)
 
     @model_validator(mode="before")
     @classmethod
@@ -195,6 +211,14 @@ class Study(Section):
             return model.model_validate(keys)
         except ValidationError as error:
             raise InputError(explain(error, self._file, within="target")) from None
+
+
+@contextmanager
+def _in_pythons_terms() -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        raise InvalidStudyError.of(error) from None
 
 
 def _table(data: Mapping[str, Any], key: str) -> Mapping[str, Any]:

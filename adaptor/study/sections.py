@@ -21,7 +21,6 @@ Name = Annotated[str, Field(min_length=1)]
 Alpha = Annotated[float, Field(gt=0, lt=0.5)]
 Goal = Literal["minimize", "maximize"]
 
-USER_FIELDS = ("user", "user_id")
 SWEEPS: dict[str, type[Section]] = {"iris": IrisOptions, "active": ActiveOptions, "grasp": GraspOptions}
 """The strategies for test beds, with their keys."""
 
@@ -163,11 +162,16 @@ class Sampling(Section):
         5000,
         description='Candidate events a trial, or [`"adaptive"`](adaptive-samples.md). For a command the default is 5.',
     )
-    warmup: int = Field(0, ge=0, description="Events dropped after each change. Guardrails do not see them either.")
+    warmup: int = Field(
+        0,
+        ge=0,
+        description="Events after each change that are not scored. They still count for "
+        "[harm and guardrails](loop.md#guardrails).",
+    )
     user: Name | None = Field(
         None,
-        description="The field that names an event's user, whose events then count as dependent. By default `user`, "
-        "else `user_id`.",
+        description="The field that names an event's user, whose events then count as dependent. By default one named "
+        "like `user`, `user_id` or `userId`.",
     )
     adaptive: Adaptive = Field(
         Adaptive(),

@@ -30,6 +30,9 @@ def open_target(study: Study) -> Target:
 
 
 def open_function(study: Study, measure: Measure) -> Target:
+    from adaptor.targets.returns import CheckedFunction
+
+    measure = CheckedFunction(measure, study.objective.metric)
     if study.parallel.needs_workers:
         from adaptor.targets.bench.calls import Calls
         from adaptor.targets.bench.target import Bench

@@ -19,6 +19,8 @@ class Survey:
     """Some of the system as it is."""
     rate: float | None = None
     """The events a second that would reach the loop."""
+    varied: Events | None = None
+    """Events under several configurations, where the target has any."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import time
+import traceback
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -13,8 +14,12 @@ from pydantic_core import PydanticSerializationError, to_json
 from adaptor.directive import Configuration, Directive
 from adaptor.events import Cursor, Demand, Events, Failure
 from adaptor.targets.base import POLL_SECONDS, Target, draw
+from adaptor.targets.returns import NotAnEventError
 
 Measure = Callable[[Configuration], Mapping[str, Any]]
+
+
+TRACEBACK_CHARACTERS = 4000
 
 
 class FunctionTarget(Target):
@@ -38,9 +43,15 @@ class FunctionTarget(Target):
         if len(events) or not self._raised:
             return events
         (tag, error), self._raised = self._raised, None
-        if not isinstance(error, Exception):
+        if not isinstance(error, Exception) or isinstance(error, NotAnEventError):
             raise error
-        return Failure(tag, f"{type(error).__name__}: {error}".encode(errors="backslashreplace").decode())
+        first = error.__traceback__
+        while first and first.tb_frame.f_globals.get("__package__") == __package__:
+            first = first.tb_next  # adaptor's own calls tell the user nothing
+        frames = traceback.format_exception(type(error), error, first)
+        texts = f"{type(error).__name__}: {error}", "".join(frames)[-TRACEBACK_CHARACTERS:]
+        reason, stderr = (text.encode(errors="backslashreplace").decode() for text in texts)
+        return Failure(tag, reason, stderr)
 
     def _call(self, demand: Demand) -> Events:
         events, directive = Events(), self._directive

@@ -1,106 +1,140 @@
-"""A comparison of two arms of a trace, with no study."""
+"""Reading the two arms of a comparison from a trace."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from adaptor.errors import InputError
-from adaptor.stats.comparison import mann_whitney, t_test
-from adaptor.stats.dependence import NO_USER
-from adaptor.stats.recorded import recorded_t_test, take_turns
+from adaptor.stats.attrition import Attrition
+from adaptor.stats.dependence import Mask
 from adaptor.stats.running import Floats, Integers
-from adaptor.stats.summary import Summary
-from adaptor.stats.verdict import Verdict, judge, with_plain_means
-from adaptor.study.sections import USER_FIELDS, Objective
-from adaptor.traces.cells import Groups, group, left_out_notes, no_usable_row
+from adaptor.study.sections import Objective
+from adaptor.traces.cells import left_out_notes, no_usable_row, too_many_levels, usable_values
 from adaptor.traces.escaping import text_of
 from adaptor.traces.levels import as_labels, check_spellings, level, levels_of
 from adaptor.traces.limits import MOST_SITUATIONS
 from adaptor.traces.numerals import Notation
 from adaptor.traces.reader import Trace
+from adaptor.traces.row_labels import label_rows
 from adaptor.traces.spellings import ALL_TRUTHS, MISSING, composed, folded
-from adaptor.traces.totals import Key
-from adaptor.words import suggest
+from adaptor.words import counted, suggest
+
+_NEITHER = -1
 
 
-def compare(
-    trace: Trace,
-    arms: tuple[str, str],
-    by: str | None,
-    objective: Objective,
-    test: str,
-    alpha: float,
-    min_effect: float,
-) -> tuple[Verdict, tuple[Floats, Floats]]:
-    """`arms` are the baseline and the candidate: values of the column `by`, or without it, columns.
+@dataclass(frozen=True, slots=True)
+class Arms:
+    """The usable rows of both arms, in the order of time."""
 
-    With the verdict come each arm's values, on the tested scale.
-    """
-    log, sign = objective.transform == "log", objective.sign
-    samples: list[tuple[Groups, Sequence[Key]]]
-    if by is None:
-        found = [_measured(trace, [], column, log) for column in arms]
-        samples = [(groups, [()]) for groups in found]
+    values: Floats
+    """On the tested scale."""
+    candidate: Mask
+    users: Integers
+    times: Floats
+    attrition: tuple[Attrition, Attrition]
+    plain_means: tuple[float, float]
+    """With the zeros that the log transform cannot score. Both pairs have the baseline first."""
+    zeros: int
+    notes: list[str]
+
+
+def read_arms(
+    trace: Trace, names: tuple[str, str], by: str | None, objective: Objective, user: str | None, time: str | None
+) -> Arms:
+    """`names` are the baseline and the candidate: values of the column `by`, or without it, columns."""
+    metrics, log = [objective.metric] if by else list(names), objective.transform == "log"
+    labels = label_rows(trace, [*metrics, *filter(None, [by])], metrics, user, time)
+    left_out: Counter[str] = Counter()
+    if by:
+        plain, arm = _read_long(trace, by, objective.metric, names, left_out)
+        row = np.arange(len(plain))
+        if names[0] == names[1]:
+            row = np.tile(np.flatnonzero(arm == 0), 2)
+            plain, arm = plain[row], np.repeat([0, 1], len(row) // 2)
     else:
-        found = [_measured(trace, [by], objective.metric, log)]
-        samples = [(found[0], [(field,) for field in fields]) for fields in _split(trace, by, found[0], arms)]
-    notes = trace.remarks([]) + [note for groups in found for note in left_out_notes(trace, groups.left_out)]
-    old, new = (np.concatenate([part for key in keys for part in groups.values[key]]) for groups, keys in samples)
-    places = np.concatenate([part for groups, keys in samples for key in keys for part in groups.places[key]])
-    order = np.argsort(places, kind="stable") if by else np.arange(len(places))
-    candidate = order >= len(old)
-    if test == "auto":
-        users = _users(trace, by, places[order]) if by else np.zeros_like(places)
-        comparison = recorded_t_test(np.concatenate([old, new])[order], candidate, users, sign, alpha)
-    elif test == "mannwhitney":
-        comparison = mann_whitney(old, new, sign, alpha)
-    else:
-        comparison = t_test(Summary.of(old), Summary.of(new), sign, alpha, test == "pooled")
-    if test == "auto" and not take_turns(candidate):
-        when = (
-            "The arms were recorded"
-            if by
-            else "Two columns do not say when they were measured. They may have been recorded"
+        plain, arm, row = _read_wide(trace, names)
+    left_out += trace.left_out
+    kept = (arm != _NEITHER) & ~labels.copies[row]
+    order = np.flatnonzero(kept)[np.argsort(labels.times[row[kept]], kind="stable") if by else slice(None)]
+    plain, candidate, row = plain[order], arm[order] == 1, row[order]
+    usable = np.zeros(len(plain), dtype=np.bool_)
+    for side, metric in ((~candidate, metrics[0]), (candidate, metrics[-1])):
+        usable[side] = usable_values(plain[side], metric, log, left_out)
+    if not usable.any():
+        raise no_usable_row(trace, +left_out)
+    for side, name in zip((~candidate, candidate), names, strict=True):
+        if not usable[side].any():
+            raise _no_value(trace, f"where {by} is '{name}'" if by else f"in the column '{name}'", plain[side], metrics)
+    old, new = (Attrition(int((~usable[side]).sum()), int(side.sum())) for side in (~candidate, candidate))
+    zeros = (plain <= 0) & np.isfinite(plain) & ~usable
+    old_mean, new_mean = (float(plain[side & (usable | zeros)].mean()) for side in (~candidate, candidate))
+    return Arms(
+        values=np.log(plain[usable]) if log else plain[usable],
+        candidate=candidate[usable],
+        users=labels.users[row[usable]],
+        times=labels.times[row[usable]] if by else np.arange(usable.sum(), dtype=np.float64),
+        attrition=(old, new),
+        plain_means=(old_mean, new_mean),
+        zeros=int(zeros.sum()),
+        notes=[*trace.remarks([]), *left_out_notes(trace, +left_out), *labels.notes],
+    )
+
+
+def _read_long(
+    trace: Trace, by: str, metric: str, names: tuple[str, str], left_out: Counter[str]
+) -> tuple[Floats, Integers]:
+    """Each row's value and arm. The rows of neither arm are counted as left out."""
+    column, values, codes = trace.column(metric), [np.empty(0)], [np.empty(0, dtype=np.int64)]
+    first_lines: dict[str, int] = {}
+    for chunk in trace.chunks([metric, by]):
+        values.append(column.measurements(chunk.columns[0], chunk.lines))
+        encoded = chunk.columns[1].dictionary_encode()
+        fields, indices = encoded.dictionary.to_pylist(), np.asarray(encoded.indices)
+        for field, line in zip(fields, chunk.lines[np.unique(indices, return_index=True)[1]].tolist(), strict=True):
+            first_lines.setdefault(field, line)
+        if len(first_lines) > 2 * MOST_SITUATIONS:
+            raise too_many_levels(trace, by, MOST_SITUATIONS)
+        places = {field: place for place, field in enumerate(first_lines)}
+        codes.append(np.array([places[field] for field in fields], dtype=np.int64)[indices])
+    if not first_lines:
+        raise no_usable_row(trace, trace.left_out)
+    old, new = (_fields_of(trace, by, first_lines, name, names) for name in names)
+    if set(old) & set(new) and names[0] != names[1]:
+        raise InputError(
+            f"'{names[0]}' and '{names[1]}' are one level of {by}. If they are names, pass --labels '{by}'."
         )
-        notes.append(f"{when} one after the other, and no test can tell drift between them from a difference.")
-    verdict = judge(comparison, sign, alpha, min_effect, log)
-    if log:
-        verdict = with_plain_means(verdict, float(np.exp(old).mean()), float(np.exp(new).mean()))
-    return replace(verdict, warnings=tuple(dict.fromkeys([*notes, *verdict.warnings]))), (old, new)
-
-
-def _users(trace: Trace, by: str, places: Integers) -> Integers:
-    """For each of these rows, a number for the user that it names."""
-    column = next(filter(None, map(trace.find, USER_FIELDS)), None)
-    if column is None:
-        return np.zeros_like(places)
-    numbers: dict[object, int] = {None: NO_USER}
-    # Which rows a trace gives depends on whether `by` is the column of rejections.
-    rows = trace.rows([column, by], as_text=[column, by])
-    return np.array([numbers.setdefault(user, len(numbers)) for _, (user, _) in rows])[places]
-
-
-def _measured(trace: Trace, by: Sequence[str], metric: str, log: bool) -> Groups:
-    groups = group(trace, by, metric, log, most_levels=dict.fromkeys(by, MOST_SITUATIONS), keep_values=True)
-    if not groups.summaries:
-        raise no_usable_row(trace, groups.left_out)
-    return groups
-
-
-def _split(trace: Trace, by: str, groups: Groups, arms: tuple[str, str]) -> list[list[str]]:
-    """The fields that stand for each arm. The rows of neither are counted as left out."""
-    (first_lines,) = groups.first_lines
-    chosen = [_fields_of(trace, by, first_lines, arm, arms) for arm in arms]
-    if set(chosen[0]) & set(chosen[1]) and arms[0] != arms[1]:
-        raise InputError(f"'{arms[0]}' and '{arms[1]}' are one level of {by}. If they are names, pass --labels '{by}'.")
-    for (field,), summary in groups.summaries.items():
-        if field not in chosen[0] and field not in chosen[1]:
+    spelled = np.concatenate(codes)
+    for field, rows in zip(first_lines, np.bincount(spelled).tolist(), strict=True):
+        if field not in old and field not in new:
             reason = "missing" if field.strip().lower() in MISSING else "neither the baseline nor the candidate"
-            groups.left_out[f"{by} is {reason}"] += summary.count
-    return chosen
+            left_out[f"{by} is {reason}"] += rows
+    arms = np.array([0 if field in old else 1 if field in new else _NEITHER for field in first_lines])
+    return np.concatenate(values), arms[spelled]
+
+
+def _read_wide(trace: Trace, names: tuple[str, str]) -> tuple[Floats, Integers, Integers]:
+    """One column's values after the other's, with each one's arm and row."""
+    columns = []
+    for name in names:
+        column = trace.column(name)
+        parts = [column.measurements(chunk.columns[0], chunk.lines) for chunk in trace.chunks([name])]
+        columns.append(np.concatenate([np.empty(0), *parts]))
+    # A column ends at its last value, since the other may be longer.
+    columns = [each[: np.flatnonzero(~np.isnan(each)).max(initial=-1) + 1] for each in columns]
+    sizes = [len(each) for each in columns]
+    return np.concatenate(columns), np.repeat([0, 1], sizes), np.concatenate([np.arange(size) for size in sizes])
+
+
+def _no_value(trace: Trace, where: str, plain: Floats, metrics: list[str]) -> InputError:
+    if len(metrics) == 1 and np.isnan(plain).all():
+        rows = counted(len(plain), "row")
+        return InputError(f"{trace.path.name} has {rows} {where}, but no value of {metrics[0]} in any of them.")
+    advice = " Under --log a value must be above 0." if (plain <= 0).any() else ""
+    return InputError(f"{trace.path.name} has no usable value {where}.{advice}")
 
 
 def _fields_of(trace: Trace, by: str, first_lines: Mapping[str, int], arm: str, arms: tuple[str, str]) -> list[str]:

@@ -30,9 +30,6 @@ class Groups:
     first_lines: list[dict[str, int]]
     """For each column, where each of its fields first occurs."""
     summaries: dict[Key, Summary] = field(default_factory=dict)
-    values: dict[Key, list[Floats]] = field(default_factory=dict)
-    places: dict[Key, list[Integers]] = field(default_factory=dict)
-    """Each value's row, counted from 0: in JSON, rows may share a line. Both only where the values were asked for."""
     left_out: Counter[str] = field(default_factory=Counter)
     """Rows, by reason."""
 
@@ -45,16 +42,13 @@ def group(
     *,
     most_levels: Mapping[str, int] | None = None,
     coarsen: Mapping[str, Callable[[str, int], str]] | None = None,
-    keep_values: bool = False,
 ) -> Groups:
     """`coarsen` replaces a column's fields, given with their lines, before they are told apart."""
     groups, totals, measured = Groups([{} for _ in by]), Totals(), trace.column(metric)
-    done = 0
     with _read_ahead(trace.chunks([metric, *by])) as chunks:
         for whole in chunks:
-            start, done = done, done + len(whole)
             values = measured.measurements(whole.columns[0], whole.lines)
-            usable = _usable(values, metric, log, groups.left_out)
+            usable = usable_values(values, metric, log, groups.left_out)
             chunk = Chunk(whole.lines, whole.columns[1:]).where(usable)
             if not len(chunk):
                 continue
@@ -72,12 +66,6 @@ def group(
             keys = list(zip(*parts, strict=True)) if by else [()]
             totals.add(keys, cells, rows, values)
             _check_size(trace, dict(zip(by, map(len, groups.first_lines), strict=True)), most_levels or {}, len(totals))
-            if keep_values:
-                order, cuts = np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells))[:-1]
-                places = start + np.flatnonzero(usable)
-                for key, own in zip(keys, np.split(order, cuts), strict=True):
-                    groups.values.setdefault(key, []).append(values[own])
-                    groups.places.setdefault(key, []).append(places[own])
     groups.summaries = totals.summaries()
     groups.left_out = trace.left_out + groups.left_out
     return groups
@@ -98,7 +86,7 @@ def no_usable_row(trace: Trace, left_out: Counter[str]) -> InputError:
     return InputError(" ".join([f"{trace.path.name} has no usable row.", *left_out_notes(trace, left_out)]))
 
 
-def _usable(values: Floats, metric: str, log: bool, left_out: Counter[str]) -> NDArray[np.bool_]:
+def usable_values(values: Floats, metric: str, log: bool, left_out: Counter[str]) -> NDArray[np.bool_]:
     usable: NDArray[np.bool_] = (values <= MAX_MAGNITUDE) & (values > 0 if log else values >= -MAX_MAGNITUDE)
     others = values[~usable]
     finite = others[np.isfinite(others)]

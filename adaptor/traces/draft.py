@@ -11,7 +11,7 @@ from pathlib import Path
 
 from adaptor.directive import Value
 from adaptor.errors import InputError
-from adaptor.study.sections import USER_FIELDS
+from adaptor.field_names import user_fields
 from adaptor.traces.cells import left_out_notes
 from adaptor.traces.draft_holdings import Holdings
 from adaptor.traces.draft_roles import Roles, roles_in
@@ -111,7 +111,7 @@ def _remarks(roles: Roles, held: Holdings) -> list[str]:
         remarks.append(f"{roles.objective.name} has no value in {counted(held.failed, 'row')}.")
     if held.incomplete:
         remarks.append(f"Left out {counted(held.incomplete, 'row')} with no value for a parameter or the situation.")
-    unused = {name: reason for name, reason in roles.unused.items() if name not in USER_FIELDS}
+    unused = {name: reason for name, reason in roles.unused.items() if not user_fields([name])}
     for reason in dict.fromkeys(unused.values()):
         names = [name for name, each in unused.items() if each == reason]
         more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""

@@ -92,6 +92,13 @@ class Indices:
                 return set(_PROPERTIES[kind])
         return fields
 
+    def mark_journal(self) -> None:
+        """Before an entry is added, so that an older adaptor refuses the store instead of failing on that entry."""
+        path = f"/{self.name('journal')}/_mapping"
+        found = self._server.request("GET", path, absent_on=NO_INDEX, filter_path="*.mappings._meta")
+        if any(each["mappings"]["_meta"]["adaptor_format"] < FORMAT for each in (found or {}).values()):
+            self._server.request("PUT", path, {"_meta": {"adaptor_format": FORMAT}})
+
     def studies(self, kind: str) -> set[str]:
         """Those with an index of this kind."""
         answer = self._server.request("GET", f"/{self.name(kind)}-*/_mapping", filter_path="*.mappings._meta.study")

@@ -23,6 +23,7 @@ class Writer:
         self._server, self._heads, self._bulk = server, heads, bulk
         self._head = head
         self._journal, self._events = indices.name("journal"), indices.name("events", head.study)
+        indices.mark_journal()
         mapped = indices.ensure("events", head.study)
         self._fields = Fields(server, self._events, "event", mapped)
         self._configurations = Fields(server, self._events, "configuration", mapped)

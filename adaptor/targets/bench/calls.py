@@ -71,7 +71,9 @@ def _packings(measure: Measure) -> list[bytes]:
             f"With [parallel], the function is copied to other processes, and this one cannot be: {error}. "
             "Open connections, files and locks inside the function, or remove [parallel]."
         ) from None
-    name = getattr(getattr(measure, "func", measure), "__module__", "")
+    while hasattr(measure, "func"):
+        measure = measure.func
+    name = getattr(measure, "__module__", "")
     if name in sys.modules and name not in cloudpickle.list_registry_pickle_by_value():
         cloudpickle.register_pickle_by_value(sys.modules[name])
         with suppress(Exception):

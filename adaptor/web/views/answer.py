@@ -122,7 +122,7 @@ def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: C
         headline = "The baseline stays: no candidate was promoted."
     else:
         headline = f"No verdict yet: {_on_trial(chronicle, situation) or 'the original baseline is in force'}."
-        if chronicle.running and told.reason == "There is no verdict yet.":
+        if chronicle.running and not (knowledge.paused or knowledge.held):
             finding = "The search's best replaces the baseline only by beating it in a test on fresh events."
     objective, alpha = study.objective, study.promotion.alpha
     if not tuning.search:

@@ -1,0 +1,42 @@
+"""Monitor: whether the baseline itself still runs.
+
+When trials fail, the cause may be the set-up and not the candidates. The baseline then runs alone until it gives one
+usable event, and no candidate is tried meanwhile.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from adaptor.directive import Source
+from adaptor.loop import journal
+from adaptor.loop.monitor import Batch
+from adaptor.reasons import Reason
+
+MAX_FAILURES = 3
+"""In a row: of the baseline before the run stops, and of trials before the baseline is tested."""
+
+
+class BaselineCheck:
+    def __init__(self) -> None:
+        self.pending = False
+        self.rejected = 0
+        """The baseline's events that could not be scored since the check began."""
+        # At a run's start nothing has been seen to work, so the first failed trial is enough.
+        self._failed_trials = MAX_FAILURES - 1
+
+    def trial_ended(self, entry: journal.TrialEnded) -> None:
+        invalid = entry.code is Reason.INVALID_EVENTS
+        if entry.code is Reason.BASELINE_FAILED or (invalid and not entry.harmful):
+            self.pending = True
+        elif invalid or entry.code is Reason.CANDIDATE_FAILED:
+            self._failed_trials += 1
+            self.pending |= self._failed_trials >= MAX_FAILURES
+
+    def observe(self, batch: Batch, sources: Mapping[str, Source]) -> None:
+        if batch.valid.any():
+            self._failed_trials = 0
+        if self.pending:
+            own = batch.valid[[tag in sources and sources[tag].arm != "candidate" for tag in batch.tags]]
+            self.pending = not own.any()
+            self.rejected = self.rejected + len(own) if self.pending else 0

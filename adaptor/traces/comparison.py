@@ -1,0 +1,72 @@
+"""The verdict on two arms of a trace, with no study."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from adaptor.reasons import Reason
+from adaptor.stats.attrition import may_explain_gain
+from adaptor.stats.comparison import mann_whitney, t_test
+from adaptor.stats.dependence import Mask
+from adaptor.stats.periods import overlap, share_changes
+from adaptor.stats.recorded import recorded_t_test
+from adaptor.stats.repeats import REMEDY, count_repeats, has_many_digits
+from adaptor.stats.summary import Summary
+from adaptor.stats.verdict import Verdict, judge, with_objections, with_plain_means
+from adaptor.study.sections import Objective
+from adaptor.traces.arms import Arms
+
+
+def compare(arms: Arms, objective: Objective, test: str, alpha: float, min_effect: float, in_columns: bool) -> Verdict:
+    """`in_columns` says that each arm had a column of its own, so that the order between them is not known."""
+    log, sign = objective.transform == "log", objective.sign
+
+    def verdict_on(kept: Mask | slice) -> Verdict:
+        values, candidate = arms.values[kept], arms.candidate[kept]
+        if test == "auto":
+            comparison = recorded_t_test(values, candidate, arms.users[kept], sign, alpha, arms.times[kept])
+        elif test == "mannwhitney":
+            comparison = mann_whitney(values[~candidate], values[candidate], sign, alpha)
+        else:
+            old, new = Summary.of(values[~candidate]), Summary.of(values[candidate])
+            comparison = t_test(old, new, sign, alpha, test == "pooled")
+        return judge(comparison, sign, alpha, min_effect, log)
+
+    verdict = verdict_on(slice(None))
+    verdict = replace(
+        verdict, warnings=(*dict.fromkeys(arms.notes), *_warnings(arms, test, in_columns), *verdict.warnings)
+    )
+    if log:
+        verdict = with_plain_means(verdict, *arms.plain_means)
+    constant = not any(np.ptp(arms.values[side]) for side in (arms.candidate, ~arms.candidate))
+    if test == "auto" and verdict.better and constant and any(map(has_many_digits, arms.plain_means)):
+        single = "each arm only repeats one reading. If the metric is exact, pass --test welch"
+        return with_objections(verdict, [(Reason.REPEATED_READINGS, single)])
+    old, new = arms.attrition
+    loss = sign * arms.values
+    if verdict.better and may_explain_gain(old, new, loss, arms.candidate, lambda kept: verdict_on(kept).better):
+        rates = f"{new.rate:.1%} of its rows have no usable value, against {old.rate:.1%} of the baseline's"
+        objection = Reason.DIFFERENTIAL_ATTRITION, f"{rates}, so the rows that are left are not comparable"
+        return with_objections(verdict, [objection])
+    return verdict
+
+
+def _warnings(arms: Arms, test: str, in_columns: bool) -> list[str]:
+    warnings, auto = [], test == "auto"
+    if arms.zeros:
+        warnings.append("The log transform cannot score a value of 0 or less. To count those rows, leave out --log.")
+    if not overlap(arms.candidate, arms.times):
+        when = "The arms were recorded"
+        if in_columns:
+            when = "Two columns do not say when they were measured. They may have been recorded"
+        if auto:
+            warnings.append(f"{when} one after the other, and no test can tell drift between them from a difference.")
+    elif share_changes(arms.candidate):
+        how = "so the arms are compared within periods" if auto else "which only --test auto allows for"
+        warnings.append(f"The candidate's share of the rows changes over time, {how}.")
+    if repeats := sum(count_repeats(arms.values[side]) for side in (arms.candidate, ~arms.candidate)):
+        how = "Each run of one value counts once." if auto else "Only --test auto allows for that."
+        warnings.append(f"{repeats:,} rows repeat the reading before them, as a gauge does. {how} {REMEDY}")
+    return warnings

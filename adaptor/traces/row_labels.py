@@ -1,0 +1,150 @@
+"""What a trace says about its rows apart from the measurements: whose they are, when, and which are copies."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from adaptor.field_names import event_id_fields, time_fields, user_fields
+from adaptor.stats.dependence import NO_USER, Mask
+from adaptor.stats.running import Floats, Integers
+from adaptor.traces.bookkeeping import BOOKKEEPING, REJECTION
+from adaptor.traces.reader import Trace
+from adaptor.traces.spellings import MISSING, folded
+from adaptor.traces.table import Fields
+from adaptor.words import counted
+
+NEARLY_ALL = 0.95
+FEWEST_DISTINCT = 20
+MOST_COPIES = 10
+EARLIEST_EPOCH = 1e9
+_ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}(-[0-9]{2}([T ][0-9]{2}:.*)?)?")
+_CALENDAR_UNITS = ("date", "day", "period", "week", "month", "hour")
+
+
+@dataclass(frozen=True, slots=True)
+class RowLabels:
+    """Each array has an element for each row that the trace gives."""
+
+    users: Integers
+    times: Floats
+    """They sort the rows by time. Without a column for that, they are the rows' places."""
+    copies: Mask
+    """The rows that repeat an earlier delivery of the same event."""
+    user_column: str | None
+    notes: list[str]
+
+
+def label_rows(
+    trace: Trace, used: Sequence[str], metrics: Sequence[str], user: str | None = None, time: str | None = None
+) -> RowLabels:
+    """`used` names the columns that have another role, `metrics` among them. `user` and `time` overrule the search."""
+    used, metrics = [trace.require(name) for name in used], [trace.require(name) for name in metrics]
+    free = [name for name in trace.columns if name not in used and not name.startswith(BOOKKEEPING)]
+    user = trace.require(user) if user else next(iter(user_fields(free)), None)
+    clocks = [trace.require(time)] if time else time_fields(free)
+    ids = [*event_id_fields(free), *(name for name in free if folded(name) == "id")][:1]
+    columns = _read(trace, [*metrics, *clocks, *ids, *filter(None, [user])], used)
+    rows = len(columns[metrics[0]])
+    found = {name: times for name in clocks if (times := _times(name, columns[name], stated=bool(time))) is not None}
+    copies = _copies(trace, columns, used, metrics, ids[0] if ids else None, list(found))
+    notes = [f"Left out {counted(int(copies.sum()), 'row')} of {trace.path.name}: they repeat an earlier row."]
+    # The attempts of one request hang together as a user's events do.
+    cluster = user or next(iter(event_id_fields(ids)), None)
+    users = _codes(columns[cluster]) if cluster else np.full(rows, NO_USER)
+    times = next(iter(found.values()), np.arange(rows, dtype=np.float64))
+    return RowLabels(users, times, copies, cluster, notes if copies.any() else [])
+
+
+def _read(trace: Trace, names: Sequence[str], used: Sequence[str]) -> dict[str, Fields]:
+    # Which rows a trace gives depends on whether the column of rejections is read.
+    names = list(dict.fromkeys([*(name for name in names if name != REJECTION), *({REJECTION} & set(used))]))
+    chunks = [chunk.columns for chunk in trace.chunks(names)]
+    return {name: pa.chunked_array([each[place] for each in chunks], pa.string()) for place, name in enumerate(names)}
+
+
+def _codes(fields: Fields) -> Integers:
+    """A number from 1 for each spelling, in the order of their first rows, and 0 for a missing value."""
+    encoded = pc.utf8_trim_whitespace(fields).cast(pa.large_string()).combine_chunks().dictionary_encode()
+    missing = np.asarray(pc.is_in(pc.utf8_lower(encoded.dictionary), pa.array(sorted(MISSING), pa.large_string())))
+    codes = np.asarray(encoded.indices, dtype=np.int64)
+    return np.where(missing[codes], NO_USER, codes + 1)
+
+
+def _times(name: str, fields: Fields, stated: bool) -> Floats | None:
+    """None if the column is not a time after all. A row without a time has that of the row before it."""
+    codes = _codes(fields)
+    spellings, firsts, inverse = np.unique(codes, return_index=True, return_inverse=True)
+    if (spellings > 0).sum() < 2 or (codes == 0).mean() > 1 - NEARLY_ALL:
+        return None
+    texts = pc.utf8_trim_whitespace(fields.take(firsts[spellings > 0]))
+    # Dates in a notation that may put the day or the month first keep the order of their first rows.
+    keys, surely = np.arange(len(texts), dtype=np.float64), stated or folded(name) in _CALENDAR_UNITS
+    if all(_ISO_DATE.fullmatch(text) for text in texts[:100].to_pylist()):
+        keys, surely = np.asarray(pc.rank(texts), dtype=np.float64), True
+    elif (numbers := _numbers(texts)) is not None:
+        # A duration would sort the rows by their outcome. Unlike a clock, it falls as often as it rises.
+        keys, surely = numbers, surely or numbers.min() >= EARLIEST_EPOCH or (np.diff(numbers) > 0).mean() >= NEARLY_ALL
+    else:
+        surely = surely or all(
+            re.search(r"[0-9]:[0-9]{2}|[0-9][/.][0-9]+[/.][0-9]", t) for t in texts[:100].to_pylist()
+        )
+    if not surely:
+        return None
+    times = np.append([keys.min()] * int(spellings[0] == 0), keys)[inverse]
+    return np.asarray(times[np.maximum.accumulate(np.where(codes > 0, np.arange(len(codes)), 0))])
+
+
+def _numbers(texts: Fields) -> Floats | None:
+    with suppress(pa.ArrowInvalid):
+        return np.asarray(pc.replace_substring(texts, ",", ".").cast(pa.float64()))
+    return None
+
+
+def _copies(
+    trace: Trace,
+    columns: dict[str, Fields],
+    used: Sequence[str],
+    metrics: Sequence[str],
+    event_id: str | None,
+    clocks: Sequence[str],
+) -> Mask:
+    """Equal rows are copies only if something sets an event apart: two requests may well both take 5 ms."""
+    key = event_id or next(iter(clocks), None)
+    keys = [_codes(columns[key])] if key else []
+    measured = _combined([_codes(columns[name]) for name in metrics])
+    suspects, none = _combined([measured, *keys]), np.zeros(len(measured), dtype=np.bool_)
+    if not len(suspects) or suspects.max() + 1 == len(suspects):
+        return none
+    if not key and (np.bincount(suspects) == 1).any():
+        return none
+    # A copy may have been stamped again when it was delivered, and an export numbers every row.
+    ignored = clocks if event_id else ()
+    names = [
+        name for name in trace.columns if name not in ignored and (name in used or not name.startswith(BOOKKEEPING))
+    ]
+    rows = _combined([_codes(fields) for fields in _read(trace, names, used).values()])
+    _, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
+    copies = ~none
+    copies[firsts] = False
+    many_values = measured.max() + 1 >= FEWEST_DISTINCT
+    if not key:
+        # With nothing to tell events apart, only a file that holds every row equally often is known to have copies.
+        return copies if many_values and 1 < np.gcd.reduce(counts) <= MOST_COPIES else none
+    named = keys[0][firsts][keys[0][firsts] > 0]
+    identifies = len(np.unique(named)) >= NEARLY_ALL * len(named)
+    return copies & (keys[0] > 0) if event_id_fields([key]) or (identifies and (event_id or many_values)) else none
+
+
+def _combined(columns: Sequence[Integers]) -> Integers:
+    """Numbers the distinct combinations from 0."""
+    combined = np.zeros(len(columns[0]), dtype=np.int64)
+    for codes in columns:
+        combined = np.unique(combined * (int(codes.max(initial=0)) + 1) + codes, return_inverse=True)[1]
+    return combined
