@@ -38,7 +38,7 @@ EXAMPLES = {
 cache_mb = { type = "int", low = 16, high = 4096, baseline = 256, log = true }
 codec = { type = "choice", values = ["gzip", "zstd"], baseline = "gzip" }""",
     "situation": """cars = { edges = [200, 500] }   # "below 200", "200 to 500", "500 and above"
-day_type = {}                   # each value is a situation, such as "weekday" and "holiday"""",
+day_type = {}                   # each value is a situation, such as weekday and holiday""",
 }
 OPENING = """<!-- `make docs` writes this page from the models' descriptions. -->
 # The study file
