@@ -18,10 +18,18 @@ def test_baseline_that_cannot_run_stops_the_run_at_once(steps, strategy, caplog)
     tuned = study(search={"strategy": strategy, "budget": 30}, rollout={"steps": steps})
     result = adaptor.run(tuned, system := System(lambda _: 1 / 0))
 
-    assert len(system.calls) <= 4
+    assert len(system.calls) <= 5
     assert system.xs()[-3:] == [0.9] * 3
     assert "ZeroDivisionError" in result.failure
     assert result.failure in errors(caplog)
+    assert audit(tuned).mismatch is None
+
+
+def test_search_of_one_failed_trial_tests_the_baseline_before_its_verdict():
+    tuned = listing(0.1, rollout={"steps": [1.0]})
+
+    assert "ZeroDivisionError" in adaptor.run(tuned, lambda _: 1 / 0).failure
+    assert adaptor.run(tuned, System(lambda c: 1 / (c["x"] - 0.1))).verdict.code == "no_candidate"
     assert audit(tuned).mismatch is None
 
 
@@ -66,7 +74,7 @@ def test_command_whose_baseline_fails_exits_with_1_and_the_cause():
 
     assert "no such table" in command("run", "study.toml", status=1).stderr.splitlines()[-1]
     assert "no such table" in command_json("status", "study.toml")["failure"]
-    assert len(command_json("status", "study.toml")["trials"]) == 1
+    assert len(command_json("status", "study.toml")["trials"]) <= 2
 
 
 @pytest.mark.parametrize("tables", [{}, {"parallel": {"workers": 2}}], ids=["in process", "in workers"])

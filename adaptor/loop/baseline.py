@@ -22,8 +22,8 @@ class BaselineCheck:
         self.pending = False
         self.rejected = 0
         """The baseline's events that could not be scored since the check began."""
-        # At a run's start nothing has been seen to work, so the first failed trial is enough.
-        self._failed_trials = MAX_FAILURES - 1
+        # At a run's start nothing has been seen to work, so one failed trial fewer is enough.
+        self._failed_trials, self._nothing_worked = 1, True
 
     def trial_ended(self, entry: journal.TrialEnded) -> None:
         invalid = entry.code is Reason.INVALID_EVENTS
@@ -33,9 +33,13 @@ class BaselineCheck:
             self._failed_trials += 1
             self.pending |= self._failed_trials >= MAX_FAILURES
 
+    def search_ends(self) -> None:
+        """A short search must not end with a verdict while its failures may be the set-up's."""
+        self.pending |= self._nothing_worked and self._failed_trials > 1
+
     def observe(self, batch: Batch, sources: Mapping[str, Source]) -> None:
         if batch.valid.any():
-            self._failed_trials = 0
+            self._failed_trials, self._nothing_worked = 0, False
         if self.pending:
             own = batch.valid[[tag in sources and sources[tag].arm != "candidate" for tag in batch.tags]]
             self.pending = not own.any()

@@ -95,7 +95,9 @@ class Loop:
         if self.wants_plan:
             entries = next_entries(self._state, self._strategy, self._stamp)
             self._nothing_to_plan = not entries
-            self._record(*entries)
+            if any(isinstance(entry, journal.SearchEnded) for entry in entries):
+                self._baseline_check.search_ends()
+            self._record(*([] if self._baseline_check.pending else entries))
             # A list or a grid comes to it again. It ends before it is sent.
             for tally in self._searching:
                 if tally.started.configuration in self.knowledge.vetoed:

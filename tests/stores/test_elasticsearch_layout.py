@@ -7,6 +7,7 @@ import pytest
 from adaptor.directive import Source
 from adaptor.errors import AdaptorError, InputError
 from adaptor.events import Events
+from adaptor.stores.base import FORMAT
 from stores.batches import TIME, checkpoint, events, joined, patiently, raw
 
 
@@ -63,7 +64,8 @@ def test_index_that_takes_no_more_fields_takes_events(connect, elastic, client, 
 
 
 @pytest.mark.parametrize(
-    ("meta", "message"), [({"adaptor_format": 2}, "format 2.*Upgrade"), ({}, "not made by adaptor")]
+    ("meta", "message"),
+    [({"adaptor_format": FORMAT + 1}, f"format {FORMAT + 1}.*Upgrade"), ({}, "not made by adaptor")],
 )
 def test_index_that_is_not_ours_is_refused_untouched(connect, elastic, client, prefix, meta, message):
     client.indices.create(index=f"{prefix}-journal", mappings={"_meta": meta})
