@@ -106,8 +106,8 @@ def test_predictions_and_the_queue():
     number = {"type": "int", "low": 1, "high": 30, "baseline": 1}
     tables = SMALLEST | {"parameters": {"level": number, "threads": number}, "promotion": {"enabled": False}}
     tables |= {"search": {"strategy": "grid", "points": 3}, "sampling": {"samples": 5}, "rollout": {"steps": [1.0]}}
-    tuned = write_study(tables | {"situation": {"region": {}, "users": {"edges": [200, 500]}}})
-    adaptor.run(tuned, lambda c: {"latency": c["level"] + 8 / c["threads"], "region": "eu", "users": 250})
+    tuned = write_study(tables | {"situation": {"day_type": {}, "users": {"edges": [200, 500]}}})
+    adaptor.run(tuned, lambda c: {"latency": c["level"] + 8 / c["threads"], "day_type": "holiday", "users": 250})
     Path("candidates.csv").write_text("level,threads\n2,2\n5,4\n")
     assert ["latency" in output for output in run_commands("predict.md")] == [True] * 3
 
