@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from adaptor.errors import AdaptorError, InputError
-    from adaptor.result import Result
-    from adaptor.runner import run
+    from adaptor.queries.result import Result
+    from adaptor.runtime.runner import run
     from adaptor.study import Study, load
 
 __all__ = ["AdaptorError", "InputError", "Result", "Study", "load", "run"]
@@ -17,10 +17,10 @@ __all__ = ["AdaptorError", "InputError", "Result", "Study", "load", "run"]
 _HOMES = {
     "AdaptorError": "errors",
     "InputError": "errors",
-    "Result": "result",
+    "Result": "queries.result",
     "Study": "study",
     "load": "study",
-    "run": "runner",
+    "run": "runtime.runner",
 }
 
 

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from adaptor.directive import Arm, Directive
+from adaptor.core.directive import Arm, Directive
 from adaptor.errors import InputError
 
 VERSION = 1
@@ -22,7 +22,7 @@ _NUMBER = (int, float)
 
 
 @dataclass(frozen=True, slots=True)
-class Trial:
+class WireTrial:
     control: Arm
     candidate: Arm
     share: float
@@ -33,15 +33,15 @@ class Trial:
 
 
 @dataclass(frozen=True, slots=True)
-class Message:
+class WireDirective:
     """A directive as a client reads it. Its tags are those of the wire."""
 
     study: str
     revision: int
     baseline: Arm
-    trial: Trial | None
+    trial: WireTrial | None
 
-    def without_trial(self) -> Message:
+    def without_trial(self) -> WireDirective:
         return replace(self, trial=None)
 
     def arm_for(self, user: bytes, *, now: float, age: float) -> Arm:
@@ -82,7 +82,7 @@ def encode_directive(study: str, directive: Directive, *, prefix: str, revision:
     return json.dumps(message, separators=(",", ":"), allow_nan=False).encode()
 
 
-def decode_directive(data: bytes | None) -> Message:
+def decode_directive(data: bytes | None) -> WireDirective:
     """The message, or an InputError that says what is wrong with it. Unknown fields are ignored."""
     if data is None:
         raise InputError("it is a tombstone")
@@ -95,15 +95,15 @@ def decode_directive(data: bytes | None) -> Message:
     if (version := _number(message, "version")) != VERSION:
         raise InputError(f"it has version {version:g}, and this client knows version {VERSION}")
     trial = None if message.get("trial") is None else _trial(_field(message, "trial", dict))
-    return Message(_text(message, "study"), int(_number(message, "revision")), _arm(message, "baseline"), trial)
+    return WireDirective(_text(message, "study"), int(_number(message, "revision")), _arm(message, "baseline"), trial)
 
 
-def _trial(fields: dict[str, Any]) -> Trial:
+def _trial(fields: dict[str, Any]) -> WireTrial:
     share = _number(fields, "share")
     if not 0 <= share <= 1:
         raise InputError("'share' is not between 0 and 1")
     arms = _arm(fields, "control"), _arm(fields, "candidate")
-    return Trial(*arms, share, _text(fields, "salt"), _number(fields, "expires_at"), _number(fields, "ttl"))
+    return WireTrial(*arms, share, _text(fields, "salt"), _number(fields, "expires_at"), _number(fields, "ttl"))
 
 
 def _arm(fields: dict[str, Any], name: str) -> Arm:

@@ -25,10 +25,10 @@ from search_problems import rows_of
 from sklearn.ensemble import RandomForestRegressor
 
 import adaptor
-from adaptor.search import strategy_for
-from adaptor.search.active.pool import features
 from adaptor.search.base import History
+from adaptor.search.registry import strategy_for
 from adaptor.search.space import Space
+from adaptor.search.strategies.active.pool import features
 from adaptor.study.situations import key_of
 
 TABLES = ("storm-rs", "storm-wc3", "x264", "hsmgp", "gpu-convolution")

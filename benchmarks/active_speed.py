@@ -16,7 +16,7 @@ from histories import history_of
 from sklearn.ensemble import RandomForestRegressor
 
 import adaptor
-from adaptor.search import strategy_for
+from adaptor.search.registry import strategy_for
 
 TRIALS, BATCH = 2500, 50
 # The number of parameters, the weight of the signal against noise of 0.05, and the share of the space that fails.

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.formula.api import ols
 from statsmodels.stats.anova import anova_lm
 
-from adaptor.stats.anova import anova
+from adaptor.stats.anova.table import anova
 from adaptor.stats.summary import Summary
 
 FACTORS = [f"x{number}" for number in range(7)]

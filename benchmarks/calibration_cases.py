@@ -8,8 +8,8 @@ import numpy as np
 from calibration_rig import System, of_kind, run_in_batches, study
 from calibration_streams import LIMIT
 
-from adaptor.loop import journal
-from adaptor.stats.comparison import t_test
+from adaptor.loop.knowledge import journal
+from adaptor.stats.inference.comparison import t_test
 from adaptor.stats.summary import Summary
 
 SPLIT, WHOLE = (0.1, 0.2, 0.5), (1.0,)

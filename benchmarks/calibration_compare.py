@@ -7,7 +7,7 @@ from zlib import crc32
 import numpy as np
 from calibration_rig import Rate
 
-from adaptor.stats.attrition import Attrition
+from adaptor.stats.inference.attrition import Attrition
 from adaptor.study.sections import Objective
 from adaptor.traces.arms import Arms
 from adaptor.traces.comparison import compare

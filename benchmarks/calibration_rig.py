@@ -13,11 +13,11 @@ from pydantic_core import to_json
 from scipy import stats
 
 import adaptor
-from adaptor.events import Events
-from adaptor.loop import journal
+from adaptor.core.events import Events
+from adaptor.loop.analyze.analyzer import Analyzer
+from adaptor.loop.knowledge import journal
+from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 from adaptor.loop.machine import Loop
-from adaptor.loop.state import State
-from adaptor.loop.tags import CANDIDATE, CONTROL
 from adaptor.targets.base import draw
 
 BASELINE = 0.0
@@ -54,7 +54,7 @@ class System:
 
 def run_in_batches(study, system):
     """The real loop without a store, a step's events at once. Returns its journal, up to a first alarm."""
-    loop, entries = Loop(State()), []
+    loop, entries = Loop(Analyzer()), []
     loop.open_round(study, [], [], [], 0)
     loop.start(study.limits, study.watch, 0)
     while loop.running:
@@ -72,7 +72,7 @@ def run_in_batches(study, system):
 
 def _arms(loop, seed):
     """As a function target draws them, up to the end of the step."""
-    directive, tally = loop.directive, loop.tally
+    directive, tally = loop.directive, loop.current_trial
     if not (split := directive.split):
         return [directive.arm_at(0.0)] * WATCHED_BATCH
     missing = [tally.missing(tally.step, arm) for arm in (CONTROL, CANDIDATE)]

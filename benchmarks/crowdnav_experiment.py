@@ -24,8 +24,8 @@ from filelock import FileLock, Timeout
 from scipy.stats import ttest_rel
 
 from adaptor import AdaptorError
-from adaptor.directive import Configuration
-from adaptor.stats.designs import fractional_factorial
+from adaptor.core.configuration import Configuration
+from adaptor.stats.designs.factorial import fractional_factorial
 
 RECORDED: tuple[Cars, ...] = ((400, 350), (0, 350), (0, 750))
 TUNED: Cars = (300, 300)

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
 
-from adaptor.directive import Arm
-from crowdnav.settings import RouterParameters, Settings
+from adaptor.core.directive import Arm
+from crowdnav.settings import RouterParameters, SimulationSettings
 from crowdnav.simulation import Simulation
 from crowdnav.trip import Trip
 
@@ -40,7 +40,7 @@ CASES = (
 
 
 def drive(case: Case, map_file: Path | None, seed: int, count: int) -> list[Trip]:
-    settings = Settings(regular_cars=case.regular_cars, smart_cars=case.smart_cars, map=map_file)
+    settings = SimulationSettings(regular_cars=case.regular_cars, smart_cars=case.smart_cars, map=map_file)
     arm = Arm(dict(zip(RouterParameters.model_fields, case.values, strict=True)), "benchmark")
     trips: list[Trip] = []
     with Simulation(settings, lambda car: arm, seed) as simulation:

@@ -15,9 +15,9 @@ from unittest.mock import patch
 import numpy as np
 from numpy.typing import NDArray
 
-from adaptor.directive import Arm
+from adaptor.core.directive import Arm
 from crowdnav.installation import require
-from crowdnav.settings import RouterParameters, Settings
+from crowdnav.settings import RouterParameters, SimulationSettings
 from crowdnav.simulation import Simulation
 
 CONFIGURATIONS = (
@@ -35,7 +35,7 @@ def clocks() -> Times:
     return np.array([time.perf_counter(), time.process_time()])
 
 
-def measure(settings: Settings, values: tuple[float, ...], ticks: int) -> tuple[Times, Times, int]:
+def measure(settings: SimulationSettings, values: tuple[float, ...], ticks: int) -> tuple[Times, Times, int]:
     """The time in all, the time inside SUMO's step, and the trips."""
     sumo, inside = require("libsumo"), np.zeros(2)
     step = sumo.simulationStep
@@ -69,8 +69,8 @@ def main() -> None:
     print("| configuration | in SUMO's step, wall | CPU | trips a CPU second | mesoscopic: ticks | trips |")
     print("| --- | --- | --- | --- | --- | --- |")
     for values in CONFIGURATIONS:
-        total, inside, trips = measure(Settings(map=map_file), values, ticks)
-        queued, _, queued_trips = measure(Settings(map=map_file, mesoscopic=True), values, ticks)
+        total, inside, trips = measure(SimulationSettings(map=map_file), values, ticks)
+        queued, _, queued_trips = measure(SimulationSettings(map=map_file, mesoscopic=True), values, ticks)
         (wall, cpu), speed_up = inside / total, total[1] / queued[1]
         cells = (
             ", ".join(map(str, values)),

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import adaptor
-from adaptor.directive import Configuration
-from adaptor.sources import read_journal
+from adaptor.core.configuration import Configuration
 from adaptor.stores import open_store
+from adaptor.stores.journal import read_journal
 
 RANGES: dict[str, tuple[float, float]] = {
     "route_random_sigma": (0.0, 0.3),

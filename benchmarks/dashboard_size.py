@@ -18,9 +18,9 @@ from dashboard_rig import adaptor_command, dashboard, measure, write_study
 from playwright.sync_api import sync_playwright
 
 import adaptor
-from adaptor.events import Events
+from adaptor.core.events import Events
+from adaptor.loop.analyze.analyzer import Analyzer
 from adaptor.loop.machine import Loop
-from adaptor.loop.state import State
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint
 
@@ -29,7 +29,7 @@ REPEATS = 3
 
 def build(study):
     """The real loop and store, fed big batches."""
-    loop, random, size = Loop(State()), np.random.default_rng(0), study.sampling.samples // 10
+    loop, random, size = Loop(Analyzer()), np.random.default_rng(0), study.sampling.samples // 10
     loop.open_round(study, [], [], [], time.time())
     loop.start(study.limits, study.watch, time.time())
     with closing(open_store(study)) as store, store.claim(study.name):
@@ -41,10 +41,10 @@ def build(study):
                 events = batch(loop.directive, min(size, study.limits.events - first), random)
                 rejections = loop.observe(events, time.time())
             entries = [entry.model_dump_json() for entry in loop.drain()]
-            place = first, events, rejections, loop.knowledge.entries - len(entries), entries
+            place = first, events, rejections, loop.state.entries - len(entries), entries
             store.append(study.name, Checkpoint(time.time(), *place, progress=loop.progress.model_dump_json()))
         assert store.count(study.name)[0] == study.limits.events
-    return loop.knowledge
+    return loop.state
 
 
 def batch(directive, size, random):

@@ -18,8 +18,8 @@ from elasticsearch import Elasticsearch
 from elasticsearch.helpers import streaming_bulk
 
 from adaptor import Study
-from adaptor.directive import Source
-from adaptor.events import Events
+from adaptor.core.directive import TagMeaning
+from adaptor.core.events import Events
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint, Store
 
@@ -35,8 +35,8 @@ CONFIGURATION = {
     "reroute_ticks": 60,
 }
 SOURCES = {
-    "3.1.control": Source("control", CONFIGURATION, 3, 1),
-    "3.1.candidate": Source("candidate", CONFIGURATION | {"exploration": 0.02}, 3, 1),
+    "3.1.control": TagMeaning("control", CONFIGURATION, 3, 1),
+    "3.1.candidate": TagMeaning("candidate", CONFIGURATION | {"exploration": 0.02}, 3, 1),
 }
 
 

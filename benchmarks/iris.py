@@ -19,10 +19,10 @@ import numpy as np
 from iris_systems import System, systems
 
 import adaptor
-import adaptor.search.iris.spline
-from adaptor.directive import Configuration
-from adaptor.search import strategy_for
-from adaptor.search.base import History, Outcome
+import adaptor.search.strategies.iris.spline
+from adaptor.core.configuration import Configuration
+from adaptor.search.base import History, TrialOutcome
+from adaptor.search.registry import strategy_for
 from adaptor.search.surfaces import surface_of
 from adaptor.stats.summary import Summary
 
@@ -47,12 +47,12 @@ def configurations(system: System, rows: np.ndarray) -> list[Configuration]:
     return [dict(zip("abc", row, strict=False)) for row in values.tolist()]
 
 
-def outcome(system: System, configuration: Configuration, noise: np.ndarray | float = 0.0) -> Outcome:
+def outcome(system: System, configuration: Configuration, noise: np.ndarray | float = 0.0) -> TrialOutcome:
     value = system.at([each / (system.levels - 1 if system.levels else 1) for each in configuration.values()])
-    return Outcome(configuration, "search", (), "completed", Summary.of(np.atleast_1d(value + noise)), None, False)
+    return TrialOutcome(configuration, "search", (), "completed", Summary.of(np.atleast_1d(value + noise)), None, False)
 
 
-def searched(study: adaptor.Study, measure: Callable[[Configuration], Outcome]) -> History:
+def searched(study: adaptor.Study, measure: Callable[[Configuration], TrialOutcome]) -> History:
     strategy, history = strategy_for(study, None), History({}, study.baseline, Summary(), (), ())
     while len(history.asked) < strategy.budget:
         (proposal,) = strategy.propose(history)

@@ -22,7 +22,7 @@ from bootstrap import resampled_means, with_interval
 from search_problems import MODES, RESULTS, SAMPLES, SEEDS, SUITES, Problem, load, record, runs_in
 
 import adaptor
-from adaptor.search import strategy_for
+from adaptor.search.registry import strategy_for
 
 STRATEGIES = ("staged", "bayes", "paper")
 

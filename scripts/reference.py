@@ -12,13 +12,13 @@ from pydantic import create_model
 from pydantic.json_schema import models_json_schema
 
 from adaptor import Study
-from adaptor.recordings import ReplaySettings
 from adaptor.stats.stopping import PRESETS
-from adaptor.study.sections import SWEEPS
+from adaptor.study.search import SWEEPS
 from adaptor.targets.command.settings import CommandSettings
 from adaptor.targets.http.settings import HttpSettings
 from adaptor.targets.kafka.settings import KafkaSettings
-from crowdnav.settings import Settings as CrowdNavSettings
+from adaptor.targets.replay.recordings import ReplaySettings
+from crowdnav.settings import SimulationSettings as CrowdNavSettings
 
 Schema = dict[str, Any]
 
@@ -73,7 +73,7 @@ def study_schema() -> Schema:
     }
     study = tables.pop("Study")
     known = [{"$ref": f"#/$defs/{model.__name__}"} for model in targets.values()]
-    target, traces = study["properties"]["target"], tables["Knowledge"]["properties"]["traces"]
+    target, traces = study["properties"]["target"], tables["PriorKnowledge"]["properties"]["traces"]
     target["anyOf"] = [*known, {"$ref": target.pop("$ref")}]
     traces["items"] = {"anyOf": [{"type": "string", "minLength": 1}, traces["items"]]}
     for key, field in tables["Adaptive"]["properties"].items():

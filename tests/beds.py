@@ -5,8 +5,8 @@ from pathlib import Path
 
 import psutil
 
-from adaptor.directive import Arm, Directive, Split
-from adaptor.events import Demand
+from adaptor.core.directive import Arm, Directive, Split
+from adaptor.core.events import EventDemand
 from adaptor.targets import open_function, open_target
 from systems import eventually, listing
 
@@ -40,8 +40,10 @@ def alive(pids):
 def trying(*xs):
     """The directive and the demand of these trials, numbered by their x."""
     first, *others = [Split(int(100 * x), Arm({"x": 0.9}, f"c{x}"), Arm({"x": x}, f"t{x}"), 1.0) for x in xs]
-    one = Demand(1, 100, 100, (0, 1))
-    return Directive(BASELINE.baseline, first, beside=tuple(others)), Demand(1, 100, 100, (0, 1), (one,) * len(others))
+    one = EventDemand(1, 100, 100, (0, 1))
+    return Directive(BASELINE.baseline, first, beside=tuple(others)), EventDemand(
+        1, 100, 100, (0, 1), (one,) * len(others)
+    )
 
 
 @contextmanager

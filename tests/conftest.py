@@ -43,7 +43,7 @@ def own_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def even_draws(monkeypatch):
     """For a function's trials that begin whenever a test acts, so that the seed does not fix their draws."""
-    monkeypatch.setattr("adaptor.targets.function.draw", lambda _seed, _tag, position: even_draw(position))
+    monkeypatch.setattr("adaptor.targets.function.target.draw", lambda _seed, _tag, position: even_draw(position))
 
 
 @pytest.fixture(scope="session")
@@ -79,7 +79,7 @@ def elasticsearch_url(shared_elasticsearch, elasticsearch_patience):
 @pytest.fixture
 def elasticsearch_patience(monkeypatch):
     """A request waits at least its `seconds`: a node that is cold, or busy with other tests, is no outage."""
-    from adaptor.stores.elastic.server import READ_SECONDS, Server
+    from adaptor.stores.elasticsearch.server import READ_SECONDS, Server
 
     patience, usual = SimpleNamespace(seconds=60), Server.request
 

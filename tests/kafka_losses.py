@@ -5,10 +5,10 @@ from unittest.mock import patch
 
 from kafka import KafkaProducer
 
-from adaptor import worker
+from adaptor.runtime import ingest_worker
 from adaptor.stores import open_store
 from adaptor.targets import open_target
-from adaptor.targets.kafka import member
+from adaptor.targets.kafka import group_consumer
 from systems import eventually
 
 
@@ -48,10 +48,10 @@ def work_until(study, condition, first=lambda: None):
             first()
 
     with (
-        patch.object(worker, "held_signals", lambda: nullcontext(Signals())),
-        patch.object(member, "IDLE_SECONDS", 0.5),
+        patch.object(ingest_worker, "held_signals", lambda: nullcontext(Signals())),
+        patch.object(group_consumer, "IDLE_SECONDS", 0.5),
     ):
-        worker.work(study, say)
+        ingest_worker.work(study, say)
     return [line for line in said if not line.startswith(("Working", "Stored")) and "Trying again" not in line]
 
 

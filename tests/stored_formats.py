@@ -4,8 +4,8 @@ import hashlib
 import json
 
 import adaptor
-from adaptor.result import result_of
-from adaptor.sources import read_journal
+from adaptor.queries.result import result_of
+from adaptor.stores.journal import read_journal
 
 STUDIES = ("service", "sweep", "replayed")
 

@@ -19,18 +19,18 @@ from typer.main import get_command
 
 import adaptor
 import adaptor.client
-from adaptor.audit import Audit
-from adaptor.checkup import Checkup
 from adaptor.cli import app
 from adaptor.cli.documents import Predictions
 from adaptor.cli.show import show_models
-from adaptor.operations.health import Health, Pulse
+from adaptor.operations.health import Health, Heartbeat
 from adaptor.operations.metrics import Metrics
-from adaptor.operations.snapshot import Snapshot, Snapshots
-from adaptor.standing import Standing
-from adaptor.stats.model import Model
+from adaptor.operations.snapshot import MetricsSnapshot, SnapshotCache
+from adaptor.queries.audit import Audit
+from adaptor.queries.preflight import PreflightReport
+from adaptor.queries.status import StudyStatus
+from adaptor.stats.anova.model import Model
+from adaptor.stats.inference.verdict import Verdict
 from adaptor.stats.stopping import PRESETS
-from adaptor.stats.verdict import Verdict
 from adaptor.targets.base import Backlog
 from adaptor.web.live.api import api_of
 
@@ -48,12 +48,12 @@ STUDY = {
 }
 DOCUMENTS = {
     "result": adaptor.Result,
-    "check": Checkup,
+    "check": PreflightReport,
     "audit": Audit,
     "compare": Verdict,
     "analyze.models[]": Model,
     "predict": Predictions,
-    "standing": Standing,
+    "standing": StudyStatus,
     "health": Health,
 }
 
@@ -152,15 +152,17 @@ def api():
             # The journal's entries are a stored format, which the released stores pin.
             if route != "/api/journal":
                 answer = operation["responses"]["200"]["content"]["application/json"]["schema"]
-                yield from _fields(f"{path} answer", answer, whole, known=("Result", "Standing"))
+                yield from _fields(
+                    f"{path} answer", answer, whole, known={"Result": "result", "StudyStatus": "standing"}
+                )
 
 
 def metrics():
-    model, snapshots = adaptor.Study.model_validate(STUDY), Snapshots()
+    model, snapshots = adaptor.Study.model_validate(STUDY), SnapshotCache()
     costs = {each.label: (0.0, 0.0) for each in model.guardrails}
-    snapshots.latest = Snapshot("search", 0.1, 1, 0, 0, 0, {}, costs, {"loop": Backlog(0, 0.0)})
+    snapshots.latest = MetricsSnapshot("search", 0.1, 1, 0, 0, 0, {}, costs, {"loop": Backlog(0, 0.0)})
     webhook = SimpleNamespace(outcomes={"delivered": 0})
-    for family in Metrics(model, Pulse(model.operations), snapshots, webhook).collect():
+    for family in Metrics(model, Heartbeat(model.operations), snapshots, webhook).collect():
         for sample in family.samples:
             yield f"{sample.name}{{{', '.join(sample.labels)}}}: {family.type}"
             for label in sample.labels.keys() & {"activity", "status"}:
@@ -174,7 +176,7 @@ def _fields(path, node, whole, taken=False, known=()):
     if "$ref" in node:
         name = node["$ref"].rpartition("/")[2]
         if name in known:
-            yield f"{path}: {name.lower()}"
+            yield f"{path}: {known[name]}"
             return
         node = (whole.get("$defs") or whole["components"]["schemas"])[name]
     fields, values = node.get("properties", {}), node.get("enum", [node["const"]] if "const" in node else [])

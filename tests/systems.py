@@ -13,7 +13,7 @@ from pathlib import Path
 from typer.testing import CliRunner
 
 import adaptor
-import adaptor.audit
+import adaptor.queries.audit
 from adaptor.cli import app
 from adaptor.stores import open_store
 
@@ -68,7 +68,7 @@ def stored(query, path=".adaptor/adaptor.db"):
 
 def audit(tuned):
     with closing(open_store(tuned, create=False)) as store:
-        return adaptor.audit.audit(store, tuned.name)
+        return adaptor.queries.audit.audit(store, tuned.name)
 
 
 def command(*arguments, status=0, timeout=900, **options):

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import adaptor
-from adaptor.search import strategy_for
-from adaptor.search.active.batches import most_informative
-from adaptor.search.base import History, Mapper, Outcome
-from adaptor.stats.model import Cell
+from adaptor.search.base import History, SurfaceProvider, TrialOutcome
+from adaptor.search.registry import strategy_for
+from adaptor.search.strategies.active.batches import most_informative
+from adaptor.stats.anova.model import Cell
 from adaptor.stats.summary import Summary
 from adaptor.stats.trees import Forest, NormalLeaves
 from adaptor.study.situations import key_of
@@ -26,8 +26,8 @@ def active(search=(), **tables):
 
 def outcome(configuration, value):
     if value is None:
-        return Outcome(configuration, "search", (), "failed", Summary(), None, True)
-    return Outcome(configuration, "search", (), "completed", Summary(1, value), None, False)
+        return TrialOutcome(configuration, "search", (), "failed", Summary(), None, True)
+    return TrialOutcome(configuration, "search", (), "completed", Summary(1, value), None, False)
 
 
 def empty(tuned):
@@ -160,7 +160,7 @@ def test_every_kind_of_parameter_under_constraints():
     assert all(each["a"] + each["b"] == 10_000 and 1e-4 <= each["rate"] <= 1 for each in history.asked)
     assert 0.2 < np.mean([each["rate"] < 0.01 for each in history.asked]) < 0.8
     strategy = strategy_for(tuned, None)
-    assert isinstance(strategy, Mapper)
+    assert isinstance(strategy, SurfaceProvider)
     mean, _ = strategy.surface(history).predict([tuned.baseline | {"name": name} for name in "pqr"])
     assert mean == pytest.approx([1000, 10, 1000], rel=0.3)
 

@@ -14,7 +14,7 @@ from kafka import KafkaAdminClient, KafkaProducer
 
 from adaptor import InputError
 from adaptor.client import Client
-from adaptor.directive import Arm, Directive, Split
+from adaptor.core.directive import Arm, Directive, Split
 from adaptor.protocol import encode_directive
 from servers import free_ports
 

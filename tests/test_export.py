@@ -17,11 +17,11 @@ from typer.testing import CliRunner
 
 import adaptor
 from adaptor.cli import app
+from adaptor.core.events import Events
 from adaptor.errors import AdaptorError, InputError, UnavailableError
-from adaptor.events import Events
-from adaptor.sources import read_journal
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint
+from adaptor.stores.journal import read_journal
 from adaptor.stores.sqlite import SqliteStore
 from adaptor.traces.reader import Trace
 from systems import System, study

@@ -9,14 +9,14 @@ from dataclasses import replace
 import pytest
 
 import adaptor
-from adaptor.inbox import LOOK_SECONDS
-from adaptor.loop import actions, journal
-from adaptor.runner import run_watched
-from adaptor.search import strategy_for
-from adaptor.search.base import History, Outcome
-from adaptor.sources import read_entries
+from adaptor.loop.knowledge import actions, journal
+from adaptor.runtime.action_inbox import LOOK_SECONDS
+from adaptor.runtime.runner import run_watched
+from adaptor.search.base import History, TrialOutcome
+from adaptor.search.registry import strategy_for
 from adaptor.stats.summary import Summary
 from adaptor.stores import open_store
+from adaptor.stores.journal import read_entries
 from systems import System, audit, study
 
 # Two valleys, of which the first is three times as far below the bar of 4.
@@ -38,7 +38,8 @@ def history_of(tuned, results, **fields):
     configurations = [dict(zip(tuned.parameters, row, strict=True)) for row in results]
     summaries = [Summary(1, value) for value in results.values()]
     trials = [
-        Outcome(c, "search", (), "completed", s, None, False) for c, s in zip(configurations, summaries, strict=True)
+        TrialOutcome(c, "search", (), "completed", s, None, False)
+        for c, s in zip(configurations, summaries, strict=True)
     ]
     return History({}, tuned.baseline, Summary(), (), tuple(trials), asked=tuple(configurations), **fields)
 
@@ -60,7 +61,7 @@ def steered(tuned, system, person):
 
     def watch(loop):
         if not sent:
-            sent.extend(person(loop.knowledge.tuning) or ())
+            sent.extend(person(loop.state.current_search) or ())
             with closing(open_store(tuned)) as store:
                 for action in sent:
                     store.send(tuned.name, action.model_dump_json())

@@ -5,7 +5,7 @@ import pytest
 from statsmodels.stats.power import TTestIndPower
 
 import adaptor
-from adaptor.checkup import check_study
+from adaptor.queries.preflight import preflight_check
 from adaptor.targets import open_target
 from systems import command, command_json, study
 
@@ -40,7 +40,7 @@ def test_check_estimates_the_events_and_changes_nothing():
 def test_check_says_how_many_events_min_effect_takes():
     noise = random.Random(0)
     Path("trace.csv").write_text("x,y\n" + "".join(f"0.9,{noise.gauss(5, 2)}\n" for _ in range(4000)) + "0.9,\n")
-    found = check_study(study(promotion={"min_effect": 0.2}, target={"type": "replay", "path": "trace.csv"}))
+    found = preflight_check(study(promotion={"min_effect": 0.2}, target={"type": "replay", "path": "trace.csv"}))
 
     needed = TTestIndPower().solve_power(0.2 / found.spread, alpha=0.05, power=0.8, alternative="larger")
     assert found.spread == pytest.approx(2, rel=0.05)

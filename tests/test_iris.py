@@ -9,8 +9,8 @@ from scipy.spatial import Delaunay
 
 import adaptor
 from adaptor.errors import InputError
-from adaptor.search import strategy_for
-from adaptor.search.base import History, Outcome
+from adaptor.search.base import History, TrialOutcome
+from adaptor.search.registry import strategy_for
 from adaptor.stats.summary import Summary
 from systems import System, X, audit, study
 
@@ -26,8 +26,8 @@ def whole(low, high, **more):
 
 def outcome(configuration, value):
     if value is None:
-        return Outcome(configuration, "search", (), "failed", Summary(), None, True)
-    return Outcome(configuration, "search", (), "completed", Summary(1, value), None, False)
+        return TrialOutcome(configuration, "search", (), "failed", Summary(), None, True)
+    return TrialOutcome(configuration, "search", (), "completed", Summary(1, value), None, False)
 
 
 def searched(tuned, response, held=None, workers=1, rebuild=False):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import adaptor
-from adaptor.checkup import check_study
+from adaptor.queries.preflight import preflight_check
 from earlier_rules import cache_hits, two_regions
 from systems import System, audit, journal, listing
 
@@ -19,7 +19,7 @@ both_rollouts = pytest.mark.parametrize("steps", [[0.1, 0.5], [1.0]], ids=["spli
 
 
 def findings(tuned):
-    return "\n".join(check_study(tuned).findings)
+    return "\n".join(preflight_check(tuned).findings)
 
 
 @both_rollouts

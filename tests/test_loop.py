@@ -6,15 +6,15 @@ import random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from adaptor.events import Events
-from adaptor.loop.journal import parse_entry
+from adaptor.core.events import Events
+from adaptor.loop.analyze.analyzer import Analyzer
+from adaptor.loop.knowledge.journal import parse_entry
 from adaptor.loop.machine import Loop
-from adaptor.loop.state import State
 from systems import COMPLAINTS, listing
 
 
 def begin(study):
-    loop = Loop(State())
+    loop = Loop(Analyzer())
     loop.open_round(study, [], [], [], 0)
     loop.start(study.limits, study.watch, 0)
     return loop
@@ -65,6 +65,6 @@ def test_cuts_and_restarts_change_no_entry(seed, steps, cuts):
         entries += loop.drain()
         if stop % 2:
             loop = Loop(
-                State.restored([parse_entry(each.model_dump_json()) for each in entries], lambda at: [stream[at:]])
+                Analyzer.restored([parse_entry(each.model_dump_json()) for each in entries], lambda at: [stream[at:]])
             )
     assert entries == expected

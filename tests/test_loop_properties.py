@@ -8,13 +8,13 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from adaptor.audit import audit
-from adaptor.events import Events, Failure
-from adaptor.loop import actions
-from adaptor.loop.journal import parse_entry
+from adaptor.core.events import Events, MeasurementFailure
+from adaptor.loop.analyze.analyzer import Analyzer
+from adaptor.loop.knowledge import actions
+from adaptor.loop.knowledge.journal import parse_entry
 from adaptor.loop.machine import Loop
-from adaptor.loop.state import State
-from adaptor.stores.base import Page
+from adaptor.queries.audit import audit
+from adaptor.stores.base import EventPage
 from adaptor.study.sections import Limits
 from systems import listing
 
@@ -44,7 +44,7 @@ class AnyOrder(RuleBasedStateMachine):
         )
         self.noise, self.now, self.busy = random.Random(seed), 0.0, False
         self.entries, self.stream, self.rejections, self.under_way = [], Events(), [], []
-        self.loop = Loop(State())
+        self.loop = Loop(Analyzer())
         self.loop.open_round(self.study, [], [], [], 0)
         self.start()
 
@@ -95,7 +95,7 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(what=st.sampled_from(["fail", "hold", "release", "silence", "stop"]))
     def disturb(self, what):
         if what == "fail":
-            self.loop.fail(Failure(self.any_arm().tag, "crash"), self.now)
+            self.loop.fail(MeasurementFailure(self.any_arm().tag, "crash"), self.now)
         elif what == "silence":
             self.loop.tick(self.now)
             self.now += 11
@@ -108,7 +108,7 @@ class AnyOrder(RuleBasedStateMachine):
 
     @rule(count=st.integers(1, 4))
     def steer(self, count):
-        known, choose = self.loop.knowledge, self.noise.choice
+        known, choose = self.loop.state, self.noise.choice
         for _ in range(count):
             trial, job = len(known.trials) - choose([0, 0, 1]), known.jobs - choose([0, 1])
             possible = [
@@ -124,7 +124,7 @@ class AnyOrder(RuleBasedStateMachine):
 
     @rule()
     def kill_and_restart(self):
-        self.loop = Loop(State.restored(self.entries, lambda start: [self.stream[start:]]))
+        self.loop = Loop(Analyzer.restored(self.entries, lambda start: [self.stream[start:]]))
         self.loop.observe(self.stream[self.loop.position :], self.now)
         assert self.loop.drain() == []
         self.start()
@@ -180,7 +180,7 @@ class AnyOrder(RuleBasedStateMachine):
         return len(self.stream), 0
 
     def events(self, _):
-        return iter([Page(self.stream, [], self.rejections)])
+        return iter([EventPage(self.stream, [], self.rejections)])
 
 
 TestAnyOrder = AnyOrder.TestCase

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import adaptor
-from adaptor import runner
 from adaptor.loop.machine import Loop
+from adaptor.runtime import runner
 from adaptor.stores import open_store, sqlite
 from operator_tools import free_port, get, probe, scrape
 from running import SlowSystem, listed, running

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import adaptor
 from adaptor.cli import app
 from adaptor.errors import InputError
-from adaptor.search.base import History, Outcome
+from adaptor.search.base import History, TrialOutcome
 from adaptor.search.surfaces import surface_of
 from adaptor.stats.summary import Summary
 from adaptor.stores import open_store
@@ -43,7 +43,7 @@ def predictions(*arguments):
 
 def history_of(tuned, configurations, summaries):
     pairs = zip(configurations, summaries, strict=True)
-    trials = (Outcome(each, "search", (), "completed", summary, None, False) for each, summary in pairs)
+    trials = (TrialOutcome(each, "search", (), "completed", summary, None, False) for each, summary in pairs)
     return History({}, tuned.baseline, Summary(), (), tuple(trials))
 
 

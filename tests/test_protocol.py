@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from adaptor.directive import Arm, Directive, Split
+from adaptor.core.directive import Arm, Directive, Split
 from adaptor.errors import InputError
 from adaptor.protocol import decode_directive, draw, encode_directive
 

@@ -10,7 +10,7 @@ import pytest
 from jsonschema import Draft202012Validator
 
 import adaptor
-from adaptor.cli.init import Template
+from adaptor.cli.init import StudyTemplate
 from surface import ROOT, reference
 from systems import in_process
 
@@ -81,10 +81,10 @@ def test_schema_is_valid_and_describes_every_key_of_every_target():
 
 def test_every_study_in_the_repository_fits():
     files = [path for folder in ("examples", "exemplars", "benchmarks") for path in (ROOT / folder).rglob("*.toml")]
-    for template in Template:
+    for template in StudyTemplate:
         in_process("init", f"{template}.toml", "--template", template)
         files.append(Path(f"{template}.toml"))
-    assert len(files) > len(Template)
+    assert len(files) > len(StudyTemplate)
     assert {str(path): found for path in files if (found := flagged(tomllib.loads(path.read_text("utf-8"))))} == {}
 
 

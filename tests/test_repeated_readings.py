@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import adaptor
-from adaptor.checkup import check_study
+from adaptor.queries.preflight import preflight_check
 from adaptor.stats.repeats import count_repeats
 from systems import System, X, audit, listing, study
 
@@ -34,7 +34,7 @@ def test_gauge_gives_no_significant_effect_and_the_remedy_is_named(steps, period
 def test_check_names_the_remedy_from_stored_events():
     adaptor.run(tuned := listing(0.1), gauge(20))
 
-    assert any("repeat the reading before" in finding for finding in check_study(tuned).findings)
+    assert any("repeat the reading before" in finding for finding in preflight_check(tuned).findings)
 
 
 def test_one_reading_of_each_arm_is_no_evidence():

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 import pytest
 
 import adaptor
-from adaptor.loop.actions import RollBack
-from adaptor.runner import run_watched
-from adaptor.steering import act
+from adaptor.loop.knowledge.actions import RollBack
+from adaptor.runtime.control import act
+from adaptor.runtime.runner import run_watched
 from adaptor.stores import open_store
 from running import Ended, SlowSystem, listed, running
 from systems import COMPLAINTS, System, audit, command, eventually, in_process, journal
@@ -91,7 +91,7 @@ def test_winner_waits_for_a_person(decision, x):
 
 def test_approval_needs_no_run():
     def until_it_asks(loop):
-        if loop.knowledge.tuning.awaiting:
+        if loop.state.current_search.awaiting:
             raise Ended
 
     with pytest.raises(Ended):
@@ -209,7 +209,9 @@ def test_deadline_ends_a_search_with_the_best_so_far(monkeypatch):
         return time.time() + 3600 * (0.2 in system.xs())
 
     system = System()
-    monkeypatch.setattr("adaptor.runner.time", SimpleNamespace(time=clock, monotonic=time.monotonic, sleep=time.sleep))
+    monkeypatch.setattr(
+        "adaptor.runtime.runner.time", SimpleNamespace(time=clock, monotonic=time.monotonic, sleep=time.sleep)
+    )
     search = {"strategy": "list", "configurations": [{"x": x} for x in (0.5, 0.2, 0.1)], "deadline": 3600}
     result = adaptor.run(study := listed(search=search, limits={}), system)
     assert [trial.reason for trial in result.trials] == [None, "the search's deadline passed", None]

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from adaptor.search.listed import Listed
+from adaptor.search.strategies.listed import Listed
 from running import SlowSystem, listed, running
 from systems import audit, in_process, journal
 

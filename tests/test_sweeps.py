@@ -5,9 +5,9 @@ from contextlib import closing
 import pytest
 
 import adaptor
-from adaptor.prediction import predict
-from adaptor.sources import read_journal
+from adaptor.queries.prediction import predict
 from adaptor.stores import open_store
+from adaptor.stores.journal import read_journal
 from systems import System, audit, study
 
 STEPS = {"x": {"type": "int", "low": 0, "high": 4, "baseline": 2}}

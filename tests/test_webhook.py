@@ -11,7 +11,7 @@ from urllib3.connection import HTTPConnection
 
 import adaptor
 from adaptor.operations import webhook
-from adaptor.runner import run_watched
+from adaptor.runtime.runner import run_watched
 from operator_tools import SECRET, Call, receiver
 from running import SlowSystem, listed, running
 from stores.proxy import certificate

@@ -5,20 +5,20 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-from adaptor.directive import Configuration, Situation
+from adaptor.core.configuration import Configuration, Situation
+from adaptor.core.formatting import describe
 from adaptor.errors import InputError
-from adaptor.questions import Questions
+from adaptor.queries.prediction_parser import QueryParser
 from adaptor.study import Study
-from adaptor.words import describe
 
 
 def configuration_in(texts: Iterable[str], study: Study) -> Configuration:
     """Only the parameters that are named."""
-    return Questions(study, ()).of_arguments(_pairs(texts), ())[1]
+    return QueryParser(study, ()).of_arguments(_pairs(texts), ())[1]
 
 
 def situation_in(texts: Iterable[str], study: Study, known: Sequence[Situation]) -> Situation:
-    wanted = Questions(study, known).of_arguments((), _pairs(texts))[0]
+    wanted = QueryParser(study, known).of_arguments((), _pairs(texts))[0]
     found = [situation for situation in known if wanted.items() <= situation.items()]
     if len(found) != 1:
         options = "; ".join(map(describe, found or known)) or "none yet"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from adaptor.prediction import Prediction
+from adaptor.queries.prediction import Prediction
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from adaptor.cli.options import StudyFile
+from adaptor.core.formatting import counted
 from adaptor.errors import InputError
-from adaptor.words import counted
 
 if TYPE_CHECKING:
-    from adaptor.export.table import Table
+    from adaptor.queries.export.table import ExportTable
     from adaptor.study import Study
 
 OutputOption = Annotated[
@@ -26,8 +26,8 @@ OutputOption = Annotated[
 
 def export(study: StudyFile, output: OutputOption = None) -> None:
     """Print a study's raw events as a CSV trace. --output writes them to a file."""
-    from adaptor.export.snapshot import Snapshot
-    from adaptor.export.table import Table
+    from adaptor.queries.export.snapshot import EventSnapshot
+    from adaptor.queries.export.table import ExportTable
     from adaptor.stores import open_store
     from adaptor.study import load
     from adaptor.traces.writer import Output
@@ -36,10 +36,10 @@ def export(study: StudyFile, output: OutputOption = None) -> None:
     if output:
         _refuse_to_clobber(output, study, loaded)
     file = Output(output) if output else None
-    with closing(open_store(loaded, create=False)) as store, closing(Snapshot(loaded, store)) as snapshot:
-        if not snapshot.size and not snapshot.knowledge.entries:
+    with closing(open_store(loaded, create=False)) as store, closing(EventSnapshot(loaded, store)) as snapshot:
+        if not snapshot.size and not snapshot.state.entries:
             raise InputError(f"The study '{loaded.name}' has not run in this store, so there is nothing to export.")
-        table = Table(snapshot)
+        table = ExportTable(snapshot)
         if file is None:
             _print(table)
             return
@@ -48,7 +48,7 @@ def export(study: StudyFile, output: OutputOption = None) -> None:
     typer.echo(f"Wrote {counted(snapshot.size, 'event')} to {output}.", err=True)
 
 
-def _print(table: "Table") -> None:
+def _print(table: "ExportTable") -> None:
     from adaptor.traces.writer import write_csv
 
     try:

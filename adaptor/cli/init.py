@@ -12,7 +12,7 @@ from adaptor.cli.options import names_in
 from adaptor.errors import InputError
 
 
-class Template(StrEnum):
+class StudyTemplate(StrEnum):
     kafka = "kafka"
     plain = "plain"
     function = "function"
@@ -23,12 +23,16 @@ class Template(StrEnum):
 
 def init(
     study: Annotated[Path, typer.Argument(metavar="[FILE]", help="The file to write.")] = Path("study.toml"),
-    template: Annotated[Template | None, typer.Option(help="How adaptor reaches the system. By default kafka.")] = None,
+    template: Annotated[
+        StudyTemplate | None, typer.Option(help="How adaptor reaches the system. By default kafka.")
+    ] = None,
     trace: Annotated[
         Path | None, typer.Option("--from", metavar="TRACE", help="Write a study that replays this trace.")
     ] = None,
     objective: Annotated[str, typer.Option(metavar="COL", help="With --from: the column of the metric.")] = "",
-    goal: Annotated[traces.Goal | None, typer.Option(help="With --from: whether lower or higher is better.")] = None,
+    goal: Annotated[
+        traces.GoalChoice | None, typer.Option(help="With --from: whether lower or higher is better.")
+    ] = None,
     parameters: Annotated[str, typer.Option(metavar="A,B", help="With --from: the columns to tune.")] = "",
     situation: Annotated[str, typer.Option(metavar="A,B", help="With --from: the situation's columns.")] = "",
     encoding: traces.Encoding = None,
@@ -37,19 +41,19 @@ def init(
     sheet: traces.Sheet = None,
     header_line: traces.HeaderLine = None,
     labels: traces.Labels = "",
-    numbers: traces.Numbers = "",
+    numbers: traces.NumberColumns = "",
 ) -> None:
     """Write a commented study file. It is a template, or a replay of a trace."""
     reading = encoding, separator, decimal, sheet, header_line, labels, numbers
     if trace is None:
         if any((objective, goal, parameters, situation, *reading)):
             raise InputError("These options describe a trace. Name it with --from TRACE.")
-        _create(study, _template(template or Template.kafka))
+        _create(study, _template(template or StudyTemplate.kafka))
         typer.echo(f"Wrote {study}. Edit it, then run: adaptor check {study}")
         return
     if template:
         raise InputError("Give either --template or --from, not both.")
-    from adaptor.traces.draft import draft
+    from adaptor.traces.draft.study import draft
 
     opened = traces.open_trace(trace, *reading)
     drafted = draft(opened, study, objective, goal and goal.value, names_in(parameters), names_in(situation))
@@ -59,11 +63,11 @@ def init(
     typer.echo(f"Wrote {study}. Run it with: adaptor run {study}")
 
 
-def _template(template: Template) -> str:
-    if template == Template.crowdnav:
+def _template(template: StudyTemplate) -> str:
+    if template == StudyTemplate.crowdnav:
         return files("crowdnav").joinpath("demo.toml").read_text(encoding="utf-8")
     parts = files("adaptor.cli").joinpath("templates")
-    names = [template] if template == Template.command else ["common", template]
+    names = [template] if template == StudyTemplate.command else ["common", template]
     return "\n".join(parts.joinpath(f"{name}.toml").read_text(encoding="utf-8") for name in names)
 
 

@@ -13,15 +13,15 @@ from rich.table import Table
 
 from adaptor.cli.show import trial_line
 from adaptor.cli.terminal import console, text
-from adaptor.loop.knowledge import Knowledge
+from adaptor.core.formatting import counted, describe, duration
+from adaptor.loop.analyze.progress import open_trial
+from adaptor.loop.knowledge.search_state import Trial
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 from adaptor.loop.machine import Loop
-from adaptor.loop.progress import open_trial
-from adaptor.loop.searching import seconds_left
-from adaptor.loop.tags import CANDIDATE, CONTROL
-from adaptor.loop.tuning import Trial
-from adaptor.result import trial_result
-from adaptor.standing import standing_of, warning_of
-from adaptor.words import counted, describe, duration
+from adaptor.loop.plan.next_trial import seconds_left
+from adaptor.queries.result import trial_result
+from adaptor.queries.status import forecast_warning, status_of
 
 REFRESH_SECONDS = 0.1
 
@@ -50,52 +50,52 @@ class LiveView:
             self._console.print("Stopped. Run it again to resume.")
 
     def update(self, loop: Loop) -> None:
-        self._loop, knowledge = loop, loop.knowledge
-        if knowledge.entries != self._entries:
-            self._entries = knowledge.entries
-            self._report(knowledge)
-        if knowledge.held != self._held:
-            self._held = knowledge.held
+        self._loop, state = loop, loop.state
+        if state.entries != self._entries:
+            self._entries = state.entries
+            self._report(state)
+        if state.held != self._held:
+            self._held = state.held
             self._console.print(text(f"On hold: {self._held}" if self._held else "Going on."))
         if self._live.is_started and (loop.wants_plan or time.monotonic() - self._drawn > REFRESH_SECONDS):
             self._live.update(_panel(loop), refresh=True)
             self._drawn = time.monotonic()
 
-    def _report(self, knowledge: Knowledge) -> None:
+    def _report(self, state: StudyState) -> None:
         """Prints what has happened since the last call; at the first, only what waits for a person."""
-        lines = [f"{trial_line(trial_result(trial))}\n    {_changes(trial)}" for trial in self._unreported(knowledge)]
-        for tuning in knowledge.tunings if knowledge.run.watch else ():
-            where = f" in {describe(tuning.situation)}" if tuning.situation else ""
-            lines += [f"Verdict{where}: {tuning.verdict.reason}"] if tuning.verdict else []
+        lines = [f"{trial_line(trial_result(trial))}\n    {_changes(trial)}" for trial in self._unreported(state)]
+        for search in state.searches if state.run.watch else ():
+            where = f" in {describe(search.situation)}" if search.situation else ""
+            lines += [f"Verdict{where}: {search.verdict.reason}"] if search.verdict else []
             lines += (
-                [f"Alarm{where} at event {tuning.alarm.at.position:,}: {tuning.alarm.reason}."] if tuning.alarm else []
+                [f"Alarm{where} at event {search.alarm.at.position:,}: {search.alarm.reason}."] if search.alarm else []
             )
-        lines += knowledge.notes if knowledge.run.watch else []
+        lines += state.notes if state.run.watch else []
         if self._reported is None:
             self._reported = set(lines)
-        standing = standing_of(knowledge)
-        if not standing.forecast:
+        status = status_of(state)
+        if not status.forecast:
             self._warning = None
-        elif standing.exploitation is None:
+        elif status.exploitation is None:
             advice = "Accept it with: adaptor queue STUDY --accept"
-            self._warning = self._warning or f"Warning: {warning_of(standing.forecast)} {advice}"
+            self._warning = self._warning or f"Warning: {forecast_warning(status.forecast)} {advice}"
             lines.append(self._warning)
         else:
-            level = f"{standing.exploitation:g}"
+            level = f"{status.exploitation:g}"
             lines.append(f"The promising jobs will not all fit. A plan is in force, at exploitation {level}.")
-        lines += ["Paused by an operator. Go on with: adaptor resume STUDY"] if standing.paused else []
+        lines += ["Paused by an operator. Go on with: adaptor resume STUDY"] if status.paused else []
         lines += [
             f"Trial {each.trial} won: {describe(each.configuration)}. {each.verdict.reason}\n"
             "It waits for: adaptor approve STUDY, or adaptor reject STUDY"
-            for each in standing.awaiting
+            for each in status.awaiting
         ]
         for line in lines:
             if line not in self._reported:
                 self._console.print(text(line), soft_wrap=True)
         self._reported = set(lines)
 
-    def _unreported(self, knowledge: Knowledge) -> list[Trial]:
-        trials, self._trials = [*self._open, *knowledge.trials[self._trials :]], len(knowledge.trials)
+    def _unreported(self, state: StudyState) -> list[Trial]:
+        trials, self._trials = [*self._open, *state.trials[self._trials :]], len(state.trials)
         self._open = [trial for trial in trials if not trial.ended]
         return [trial for trial in trials if trial.ended]
 
@@ -106,46 +106,48 @@ def _changes(trial: Trial) -> str:
 
 
 def _panel(loop: Loop) -> RenderableType:
-    knowledge, tally = loop.knowledge, loop.tally
+    state, statistics = loop.state, loop.current_trial
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="bold")
     grid.add_row()
-    if knowledge.situation:
-        grid.add_row("situation", text(describe(knowledge.situation)))
-    if knowledge.held:
-        grid.add_row("phase", text(f"on hold: {knowledge.held}"))
-    elif knowledge.paused:
+    if state.situation:
+        grid.add_row("situation", text(describe(state.situation)))
+    if state.held:
+        grid.add_row("phase", text(f"on hold: {state.held}"))
+    elif state.paused:
         grid.add_row("phase", "paused by an operator")
-    elif knowledge.tuning.awaiting:
+    elif state.current_search.awaiting:
         grid.add_row("phase", "waiting for approval")
-    elif tally is None:
-        waits = "watching the baseline" if knowledge.tuning.watching else "waiting for an event"
+    elif statistics is None:
+        waits = "watching the baseline" if state.current_search.watching else "waiting for an event"
         grid.add_row("phase", "planning the next trial" if loop.wants_plan else waits)
-    elif (knowledge.run.workers > 1 or knowledge.study.search.only_a_deadline) and not tally.confirmation:
-        tuning, budget = knowledge.tuning, knowledge.round.budget
-        if knowledge.study.search.only_a_deadline:
-            left = duration(seconds_left(knowledge, time.time()))
-            grid.add_row("phase", f"search, {counted(len(tuning.ended), 'trial')} ended, {left} to the deadline")
+    elif (state.run.workers > 1 or state.study.search.only_a_deadline) and not statistics.confirmation:
+        search, budget = state.current_search, state.round.budget
+        if state.study.search.only_a_deadline:
+            left = duration(seconds_left(state, time.time()))
+            grid.add_row("phase", f"search, {counted(len(search.ended), 'trial')} ended, {left} to the deadline")
         else:
-            grid.add_row("phase", f"search, {len(tuning.ended):,} of {budget:,} trials ended")
-            grid.add_row("progress", ProgressBar(budget, min(len(tuning.ended), budget), width=40))
-        grid.add_row("", f"{len(loop.tallies)} running, {len(tuning.queue)} in the queue")
+            grid.add_row("phase", f"search, {len(search.ended):,} of {budget:,} trials ended")
+            grid.add_row("progress", ProgressBar(budget, min(len(search.ended), budget), width=40))
+        grid.add_row("", f"{len(loop.trial_statistics)} running, {len(search.queue)} in the queue")
     else:
-        started = tally.started
+        started = statistics.started
         place = (
             ""
             if started.phase == "confirmation"
-            else f", trial {len(knowledge.tuning.trials)} of {knowledge.round.budget}"
+            else f", trial {len(state.current_search.trials)} of {state.round.budget}"
         )
         grid.add_row("phase", f"{started.phase}{place}")
         grid.add_row("stage", text(", ".join(started.stage) or "-"))
-        grid.add_row("share", f"{started.steps[tally.step].share:.0%} (step {tally.step + 1} of {len(started.steps)})")
-        grid.add_row("progress", ProgressBar(1, open_trial(tally).done, width=40))
+        grid.add_row(
+            "share", f"{started.steps[statistics.step].share:.0%} (step {statistics.step + 1} of {len(started.steps)})"
+        )
+        grid.add_row("progress", ProgressBar(1, open_trial(statistics).done, width=40))
         grid.add_row(
             "",
-            f"candidate {tally.count(CANDIDATE):,} of {started.samples:,}, control {tally.count(CONTROL):,}",
+            f"candidate {statistics.count(CANDIDATE):,} of {started.samples:,}, control {statistics.count(CONTROL):,}",
         )
-        for guardrail, guard in zip(knowledge.study.guardrails, tally.guards, strict=True):
+        for guardrail, guard in zip(state.study.guardrails, statistics.guardrail_checks, strict=True):
             reading = guard.reading()
             candidate, baseline = (
                 guardrail.show(arm.mean) if arm.count else "-" for arm in (reading.candidate, reading.baseline)

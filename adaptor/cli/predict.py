@@ -14,21 +14,23 @@ from adaptor.cli.traces import DecimalMark, Encoding, HeaderLine, Separator, She
 from adaptor.errors import InputError
 
 if TYPE_CHECKING:
-    from adaptor.prediction import Prediction
-    from adaptor.traces.writer import Kind, Row
+    from adaptor.queries.prediction import Prediction
+    from adaptor.traces.writer import ColumnType, OutputRow
 
-Settings = Annotated[
+SettingsArgument = Annotated[
     list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", help="Parameters. The others are the baseline's.")
 ]
 File = Annotated[Path | None, typer.Option("--file", metavar="FILE", help="A table with a configuration in each row.")]
-Situation = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Once for each situation variable.")]
+SituationOption = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=VALUE", help="Once for each situation variable.")
+]
 
 
 def predict(
     study: StudyFile,
-    settings: Settings = None,
+    settings: SettingsArgument = None,
     file: File = None,
-    situation: Situation = None,
+    situation: SituationOption = None,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     as_json: AsJson = False,
     encoding: Encoding = None,
@@ -38,12 +40,12 @@ def predict(
     header_line: HeaderLine = None,
 ) -> None:
     """Predict the objective from what a study has measured. It takes a configuration, or a file of them."""
-    from adaptor import prediction
     from adaptor.cli.documents import Predictions
     from adaptor.cli.terminal import console, print_json, text
-    from adaptor.questions import Questions
-    from adaptor.sources import begun_study
+    from adaptor.queries import prediction
+    from adaptor.queries.prediction_parser import QueryParser
     from adaptor.stores import open_store
+    from adaptor.stores.journal import begun_study
     from adaptor.study import load
 
     if as_csv and as_json:
@@ -52,16 +54,16 @@ def predict(
         raise InputError(f"{word!r} should be NAME=VALUE. For a file of configurations, use --file.")
     loaded = load(study)
     with closing(open_store(loaded, create=False)) as store:
-        knowledge = begun_study(store, loaded)
-    reader = Questions(knowledge.study, prediction.situations_in(knowledge))
+        state = begun_study(store, loaded)
+    reader = QueryParser(state.study, prediction.situations_in(state))
     questions = [reader.of_arguments(settings or (), situation or ())]
     notes: list[str] = []
     if file:
         trace = open_trace(file, encoding, separator, decimal, sheet, header_line, "", "")
         questions, notes = reader.of_file(trace, questions[0])
-    if (loaded.parameters, loaded.objective) != (knowledge.study.parameters, knowledge.study.objective):
+    if (loaded.parameters, loaded.objective) != (state.study.parameters, state.study.objective):
         notes.append(f"{study.name} has changed since it ran. These are the parameters and objective of that run.")
-    predictions, metric = prediction.predict(knowledge, questions), knowledge.study.objective.metric
+    predictions, metric = prediction.predict(state, questions), state.study.objective.metric
     for note in notes:
         console(stderr=True).print(text(note), soft_wrap=True)
     if as_json:
@@ -96,7 +98,7 @@ def _figures(prediction: "Prediction") -> list[str]:
 def _print_csv(predictions: list["Prediction"], metric: str) -> None:
     from adaptor.traces.writer import write_csv
 
-    rows: list[Row] = [
+    rows: list[OutputRow] = [
         {
             **each.situation,
             **each.configuration,
@@ -108,7 +110,7 @@ def _print_csv(predictions: list["Prediction"], metric: str) -> None:
         }
         for each in predictions
     ]
-    columns: dict[str, Kind] = dict.fromkeys(rows[0], "text")
+    columns: dict[str, ColumnType] = dict.fromkeys(rows[0], "text")
     try:
         write_csv(sys.stdout.buffer, columns, [rows])
         sys.stdout.flush()

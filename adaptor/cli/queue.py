@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from adaptor.cli.options import AsJson, StudyFile
+from adaptor.core.formatting import counted, describe
 from adaptor.errors import InputError
-from adaptor.words import counted, describe
 
 if TYPE_CHECKING:
-    from adaptor.standing import Standing
+    from adaptor.queries.status import StudyStatus
 
 
 def queue(
@@ -29,8 +29,8 @@ def queue(
 ) -> None:
     """Show or change a study's queue of jobs. Add, drop or reorder them while it runs."""
     from adaptor.cli.assignments import configuration_in
-    from adaptor.cli.desk import desk_of
-    from adaptor.loop import actions
+    from adaptor.cli.control import desk_of
+    from adaptor.loop.knowledge import actions
 
     for given, needed, message in (
         (first, add, "--first goes with --add."),
@@ -43,10 +43,10 @@ def queue(
     if add and not (drop or move or accept or as_json) and _seeded(study, add):
         return
     with desk_of(study, as_json) as desk:
-        waiting = [job.number for job in desk.standing.queue]
+        waiting = [job.number for job in desk.status.queue]
         for job in (each for each in (*(drop or ()), move) if each is not None and each not in waiting):
             raise InputError(f"Job {job} is not in the queue; it may have started. Nothing was changed.")
-        added = [configuration_in([text], desk.knowledge.study) for text in add or ()]
+        added = [configuration_in([text], desk.state.study) for text in add or ()]
         for job in drop or ():
             desk.act(actions.Drop(job=job))
         if move is not None:
@@ -56,13 +56,13 @@ def queue(
         if accept:
             desk.act(actions.AcceptPlan(exploitation=exploitation))
         if not as_json:
-            _show(desk.standing)
+            _show(desk.status)
 
 
 def _seeded(file: Path, jobs: list[str]) -> bool:
     """Before a study's first run, jobs wait in the store for it."""
     from adaptor.cli.assignments import configuration_in
-    from adaptor.loop.actions import Propose
+    from adaptor.loop.knowledge.actions import Propose
     from adaptor.stores import open_store
     from adaptor.study import load
 
@@ -78,22 +78,22 @@ def _seeded(file: Path, jobs: list[str]) -> bool:
     return True
 
 
-def _show(standing: "Standing") -> None:
+def _show(status: "StudyStatus") -> None:
     from adaptor.cli.terminal import console, table, text
-    from adaptor.standing import warning_of
+    from adaptor.queries.status import forecast_warning
 
     out = console()
-    for trial in standing.trials:
+    for trial in status.trials:
         out.print(text(f"Trial {trial.trial} is open: {describe(trial.configuration)}"), soft_wrap=True)
     rows = [
         (place, job.number, "a person" if job.by_hand else "the search", describe(job.configuration))
-        for place, job in enumerate(standing.queue, 1)
+        for place, job in enumerate(status.queue, 1)
     ]
     out.print(table(["place", "job", "from", "configuration"], rows) if rows else "No job is waiting.")
-    if standing.exploitation is not None:
-        out.print(f"A plan is in force, at exploitation {standing.exploitation:g}.")
-    elif forecast := standing.forecast:
-        out.print(text(f"\nWarning: {warning_of(forecast)}", "yellow"), soft_wrap=True)
+    if status.exploitation is not None:
+        out.print(f"A plan is in force, at exploitation {status.exploitation:g}.")
+    elif forecast := status.forecast:
+        out.print(text(f"\nWarning: {forecast_warning(forecast)}", "yellow"), soft_wrap=True)
         clusters = [(each.results, each.pending, each.planned, describe(each.best)) for each in forecast.clusters]
         out.print(table(["good results", "pending", "planned", "the cluster's best"], clusters))
         out.print("Accept it with --accept, or at another level with --accept --exploitation LEVEL.", soft_wrap=True)

@@ -26,16 +26,16 @@ def report(
 def write_report(file: Path, output: Path) -> None:
     from adaptor.stores import open_store
     from adaptor.study import load
-    from adaptor.web.chronicle import chronicle_of
+    from adaptor.web.read_model import chronicle_of
     from adaptor.web.report import report_of
 
     study = load(file)
     check_page(output)
     with closing(open_store(study, create=False)) as store:
-        chronicle = chronicle_of(store, study.name)
-    if not chronicle.knowledge.entries:
+        read_model = chronicle_of(store, study.name)
+    if not read_model.state.entries:
         typer.echo(f"Note: the study '{study.name}' has not run in this store.", err=True)
-    write_page(output, report_of(chronicle, study))
+    write_page(output, report_of(read_model, study))
 
 
 def check_page(path: Path) -> None:

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 
 from adaptor.cli.terminal import console, number, print_json, table, text
-from adaptor.reasons import Reason
-from adaptor.words import counted, describe, last_line
+from adaptor.core.formatting import counted, describe, last_line
+from adaptor.core.reasons import Reason
 
 if TYPE_CHECKING:
-    from adaptor.audit import Audit
-    from adaptor.result import Result, SituationResult, TrialResult
-    from adaptor.stats.anova import Effect
-    from adaptor.stats.model import Model
-    from adaptor.stats.verdict import Verdict
+    from adaptor.queries.audit import Audit
+    from adaptor.queries.result import Result, SituationResult, TrialResult
+    from adaptor.stats.anova.model import Model
+    from adaptor.stats.anova.table import Effect
+    from adaptor.stats.inference.verdict import Verdict
 
 EFFECTS_IN_A_RESULT = 5
 LINES_OF_STDERR = 8

@@ -5,16 +5,16 @@ from typing import Annotated
 import typer
 
 from adaptor.cli.options import AsJson, StudyFile
+from adaptor.core.formatting import describe
 from adaptor.errors import InputError
-from adaptor.words import describe
 
 TrialOption = Annotated[int | None, typer.Option("--trial", metavar="N", help="Which, if there are several.")]
 
 
 def pause(study: StudyFile, as_json: AsJson = False) -> None:
     """Give the system its baseline, and run no trial until resumed."""
-    from adaptor.cli.desk import desk_of
-    from adaptor.loop.actions import Pause
+    from adaptor.cli.control import desk_of
+    from adaptor.loop.knowledge.actions import Pause
 
     with desk_of(study, as_json) as desk:
         desk.act(Pause())
@@ -23,8 +23,8 @@ def pause(study: StudyFile, as_json: AsJson = False) -> None:
 
 def resume(study: StudyFile, as_json: AsJson = False) -> None:
     """End a pause."""
-    from adaptor.cli.desk import desk_of
-    from adaptor.loop.actions import Resume
+    from adaptor.cli.control import desk_of
+    from adaptor.loop.knowledge.actions import Resume
 
     with desk_of(study, as_json) as desk:
         desk.act(Resume())
@@ -33,46 +33,44 @@ def resume(study: StudyFile, as_json: AsJson = False) -> None:
 
 def resend(study: StudyFile, as_json: AsJson = False) -> None:
     """Give the system its baseline, after a kill or an outage."""
-    from adaptor.cli.desk import desk_of
-    from adaptor.loop.actions import Resend
+    from adaptor.cli.control import desk_of
+    from adaptor.loop.knowledge.actions import Resend
 
     with desk_of(study, as_json) as desk:
         desk.act(Resend())
-        ended = desk.knowledge.run_end
-        desk.say(
-            f"The system has {describe(desk.knowledge.baseline)}." if ended else "The run is up, and sees to that."
-        )
+        ended = desk.state.run_end
+        desk.say(f"The system has {describe(desk.state.baseline)}." if ended else "The run is up, and sees to that.")
 
 
 def abort(study: StudyFile, trial: TrialOption = None, as_json: AsJson = False) -> None:
     """End the open trial. The search goes on with the next."""
-    from adaptor.cli.desk import desk_of
-    from adaptor.loop.actions import Abort
+    from adaptor.cli.control import desk_of
+    from adaptor.loop.knowledge.actions import Abort
 
     with desk_of(study, as_json) as desk:
-        number = _the_one(trial, [each.trial for each in desk.standing.trials], "open")
+        number = _the_one(trial, [each.trial for each in desk.status.trials], "open")
         desk.act(Abort(trial=number))
-        desk.say(f"Aborted trial {number}: {describe(desk.knowledge.trials[number - 1].started.configuration)}.")
+        desk.say(f"Aborted trial {number}: {describe(desk.state.trials[number - 1].started.configuration)}.")
 
 
 def approve(study: StudyFile, trial: TrialOption = None, as_json: AsJson = False) -> None:
     """Promote the candidate that waits for approval."""
-    from adaptor.cli.desk import desk_of
-    from adaptor.loop.actions import Approve
+    from adaptor.cli.control import desk_of
+    from adaptor.loop.knowledge.actions import Approve
 
     with desk_of(study, as_json) as desk:
-        number = _the_one(trial, [each.trial for each in desk.standing.awaiting], "waiting for approval")
+        number = _the_one(trial, [each.trial for each in desk.status.awaiting], "waiting for approval")
         desk.act(Approve(trial=number))
-        desk.say(f"Promoted {describe(desk.knowledge.trials[number - 1].started.configuration)}.")
+        desk.say(f"Promoted {describe(desk.state.trials[number - 1].started.configuration)}.")
 
 
 def reject(study: StudyFile, trial: TrialOption = None, as_json: AsJson = False) -> None:
     """Turn down the candidate that waits for approval. The baseline stays."""
-    from adaptor.cli.desk import desk_of
-    from adaptor.loop.actions import Reject
+    from adaptor.cli.control import desk_of
+    from adaptor.loop.knowledge.actions import Reject
 
     with desk_of(study, as_json) as desk:
-        desk.act(Reject(trial=_the_one(trial, [each.trial for each in desk.standing.awaiting], "waiting for approval")))
+        desk.act(Reject(trial=_the_one(trial, [each.trial for each in desk.status.awaiting], "waiting for approval")))
         desk.say("Rejected. The baseline stays.")
 
 
@@ -88,15 +86,15 @@ def rollback(
     as_json: AsJson = False,
 ) -> None:
     """Put an earlier baseline in force."""
-    from adaptor.cli.desk import desk_of
-    from adaptor.loop.actions import RollBack
+    from adaptor.cli.control import desk_of
+    from adaptor.loop.knowledge.actions import RollBack
 
     with desk_of(study, as_json) as desk:
-        known, where = desk.knowledge, desk.knowledge.situation
+        known, where = desk.state, desk.state.situation
         if situation:
             from adaptor.cli.assignments import situation_in
 
-            where = situation_in(situation, known.study, [each.situation for each in desk.standing.baselines])
+            where = situation_in(situation, known.study, [each.situation for each in desk.status.baselines])
         if known.undelivered and to is None:
             raise InputError(
                 "The last change has not reached the system. To send it, use adaptor resend. To go further back, "
@@ -116,13 +114,13 @@ def propose(
 ) -> None:
     """Have a configuration tried next. It is confirmed like any other if it proves the best."""
     from adaptor.cli.assignments import configuration_in
-    from adaptor.cli.desk import desk_of
-    from adaptor.loop.actions import Propose
+    from adaptor.cli.control import desk_of
+    from adaptor.loop.knowledge.actions import Propose
 
     with desk_of(study, as_json) as desk:
-        configuration = configuration_in(values, desk.knowledge.study)
+        configuration = configuration_in(values, desk.state.study)
         desk.act(Propose(configuration=configuration))
-        desk.say(f"It is next in the queue: {describe(desk.knowledge.baseline | configuration)}.{desk.once_it_runs}")
+        desk.say(f"It is next in the queue: {describe(desk.state.baseline | configuration)}.{desk.once_it_runs}")
 
 
 def _the_one(named: int | None, trials: list[int], state: str) -> int:

@@ -51,7 +51,7 @@ def run(
     from adaptor.cli.live import LiveView
     from adaptor.cli.show import show_result
     from adaptor.operations.flags import with_flags
-    from adaptor.runner import run_watched
+    from adaptor.runtime.runner import run_watched
     from adaptor.study import load
 
     loaded = with_flags(load(study), metrics, log_format)
@@ -69,16 +69,16 @@ def run(
 def status(study: StudyFile, as_json: AsJson = False) -> None:
     """Tell what happened in a study, and why."""
     from adaptor.cli.show import show_result
-    from adaptor.result import result_of
-    from adaptor.sources import begun_study
+    from adaptor.queries.result import result_of
     from adaptor.stores import open_store
+    from adaptor.stores.journal import begun_study
     from adaptor.study import load
 
     loaded = load(study)
     with closing(open_store(loaded, create=False)) as store:
-        knowledge = begun_study(store, loaded)
-        result = result_of(knowledge, store.count(loaded.name, knowledge.stamp.position))
-        if knowledge.run_end is None:
+        state = begun_study(store, loaded)
+        result = result_of(state, store.count(loaded.name, state.stamp.position))
+        if state.run_end is None:
             living = store.is_claimed(loaded.name)
             result.notes.append("It is running now." if living else "Its last run was cut off. Run it again to resume.")
     show_result(result, as_json, in_detail=True)
@@ -86,11 +86,11 @@ def status(study: StudyFile, as_json: AsJson = False) -> None:
 
 def check(study: StudyFile, as_json: AsJson = False) -> None:
     """Check a study, changing nothing. It reaches the target and the store, and estimates the events needed."""
-    from adaptor.checkup import check_study
     from adaptor.cli.terminal import console, print_json, text
+    from adaptor.queries.preflight import preflight_check
     from adaptor.study import load
 
-    checkup = check_study(load(study))
+    checkup = preflight_check(load(study))
     if as_json:
         print_json(checkup)
     else:
@@ -99,18 +99,18 @@ def check(study: StudyFile, as_json: AsJson = False) -> None:
 
 def worker(study: StudyFile) -> None:
     """Be one member of the ingest group. It stores every event, and passes a fraction on to the loop."""
+    from adaptor.runtime.ingest_worker import work
     from adaptor.study import load
-    from adaptor.worker import work
 
     work(load(study), lambda line: typer.echo(line, err=True))
 
 
 def audit(study: StudyFile, as_json: AsJson = False) -> None:
     """Derive every decision again from the stored events. Exits with 1 on a mismatch."""
-    from adaptor import audit as auditing
     from adaptor.cli.show import show_audit
-    from adaptor.sources import begun_study
+    from adaptor.queries import audit as auditing
     from adaptor.stores import open_store
+    from adaptor.stores.journal import begun_study
     from adaptor.study import load
 
     loaded = load(study)

@@ -15,19 +15,19 @@ if TYPE_CHECKING:
     from adaptor.traces.reader import Trace
 
 
-class Goal(StrEnum):
+class GoalChoice(StrEnum):
     minimize = "minimize"
     maximize = "maximize"
 
 
-class Test(StrEnum):
+class TestChoice(StrEnum):
     auto = "auto"
     pooled = "pooled"
     welch = "welch"
     mannwhitney = "mannwhitney"
 
 
-GoalOption = Annotated[Goal, typer.Option(help="Whether lower or higher is better.")]
+GoalOption = Annotated[GoalChoice, typer.Option(help="Whether lower or higher is better.")]
 LogOption = Annotated[bool, typer.Option("--log", help="Work on the logarithm of the objective.")]
 Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The text's encoding, such as cp1252.")]
 Separator = Annotated[str | None, typer.Option(metavar="CHAR", help="What parts the fields: a character, or tab.")]
@@ -35,7 +35,9 @@ DecimalMark = Annotated[str | None, typer.Option(metavar="MARK", help="The decim
 Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")]
 HeaderLine = Annotated[int | None, typer.Option(metavar="N", help="The line with the columns' names.")]
 Labels = Annotated[str, typer.Option(metavar="A,B", help="Columns of names, where each spelling is its own level.")]
-Numbers = Annotated[str, typer.Option(metavar="A,B", help="Columns of numbers, where 1.1 and 1.10 are one level.")]
+NumberColumns = Annotated[
+    str, typer.Option(metavar="A,B", help="Columns of numbers, where 1.1 and 1.10 are one level.")
+]
 Plots = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the plots as one HTML file.")]
 
 
@@ -44,7 +46,7 @@ def analyze(
     objective: Annotated[str, typer.Option(metavar="COL", help="The column of the metric.")],
     factors: Annotated[str, typer.Option(metavar="A,B", help="The factors. By default, all that can be.")] = "",
     by: Annotated[str, typer.Option(metavar="COL", help="Fit a model for each value of these columns.")] = "",
-    goal: GoalOption = Goal.minimize,
+    goal: GoalOption = GoalChoice.minimize,
     log: LogOption = False,
     encoding: Encoding = None,
     separator: Separator = None,
@@ -52,7 +54,7 @@ def analyze(
     sheet: Sheet = None,
     header_line: HeaderLine = None,
     labels: Labels = "",
-    numbers: Numbers = "",
+    numbers: NumberColumns = "",
     output: Plots = None,
     as_json: AsJson = False,
 ) -> None:
@@ -79,9 +81,9 @@ def compare(
     candidate: Annotated[str, typer.Option(metavar="B", help="Likewise.")],
     by: Annotated[str | None, typer.Option(metavar="COL", help="The column that names each row's arm.")] = None,
     objective: Annotated[str | None, typer.Option(metavar="COL", help="With --by, the metric's column.")] = None,
-    goal: GoalOption = Goal.minimize,
+    goal: GoalOption = GoalChoice.minimize,
     log: LogOption = False,
-    test: Annotated[Test, typer.Option(help="auto allows for dependent rows.")] = Test.auto,
+    test: Annotated[TestChoice, typer.Option(help="auto allows for dependent rows.")] = TestChoice.auto,
     alpha: Annotated[float, typer.Option(help="The significance level.")] = 0.05,
     min_effect: Annotated[float, typer.Option(min=0, help="The gain to exceed, on the tested scale.")] = 0.0,
     user: Annotated[
@@ -97,7 +99,7 @@ def compare(
     sheet: Sheet = None,
     header_line: HeaderLine = None,
     labels: Labels = "",
-    numbers: Numbers = "",
+    numbers: NumberColumns = "",
     output: Plots = None,
     as_json: AsJson = False,
 ) -> None:
@@ -151,7 +153,7 @@ def open_trace(
         raise InputError(f"{flag}{finding['msg'].removeprefix('Value error, ').removeprefix('Input ')}.") from None
 
 
-def _objective(metric: str, goal: Goal, log: bool) -> "Objective":
+def _objective(metric: str, goal: GoalChoice, log: bool) -> "Objective":
     from adaptor.study.sections import Objective
 
     if not metric:

@@ -12,9 +12,10 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 from adaptor.client.subscription import Subscription
-from adaptor.directive import Arm, Configuration, Value
+from adaptor.core.configuration import Configuration, Value
+from adaptor.core.directive import Arm
 from adaptor.errors import InputError
-from adaptor.protocol import DEFAULT_TAG, TAG_FIELD, Message, decode_directive
+from adaptor.protocol import DEFAULT_TAG, TAG_FIELD, WireDirective, decode_directive
 
 __all__ = ["DEFAULT_TAG", "TAG_FIELD", "Assignment", "Client"]
 
@@ -32,7 +33,7 @@ class Assignment(NamedTuple):
 
 
 class _Held(NamedTuple):
-    message: Message
+    message: WireDirective
     data: bytes | None
     received_at: float
 

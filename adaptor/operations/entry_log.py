@@ -6,9 +6,9 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
-from adaptor.loop import journal
-from adaptor.loop.knowledge import Knowledge
-from adaptor.words import describe
+from adaptor.core.formatting import describe
+from adaptor.loop.knowledge import journal
+from adaptor.loop.knowledge.study_state import StudyState
 
 # What grows with the study, and a failed command's own output, stay in the journal.
 _LEFT_OUT: dict[str, Any] = dict.fromkeys(
@@ -18,12 +18,12 @@ _LEFT_OUT: dict[str, Any] = dict.fromkeys(
 logger = logging.getLogger("adaptor.journal")
 
 
-def log_entries(entries: Sequence[journal.Entry], knowledge: Knowledge) -> None:
+def log_entries(entries: Sequence[journal.Entry], state: StudyState) -> None:
     """`entries` are the last ones of the journal."""
     if not logger.isEnabledFor(logging.INFO):
         return
-    for number, entry in enumerate(entries, knowledge.entries - len(entries)):
-        fields = {"study": knowledge.study.name, "kind": entry.kind, "entry": number, "position": entry.at.position}
+    for number, entry in enumerate(entries, state.entries - len(entries)):
+        fields = {"study": state.study.name, "kind": entry.kind, "entry": number, "position": entry.at.position}
         fields["details"] = entry.model_dump(mode="json", exclude=_LEFT_OUT)
         logger.log(logging.WARNING if _is_trouble(entry) else logging.INFO, _words(entry), extra={"adaptor": fields})
 

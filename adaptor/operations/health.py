@@ -9,16 +9,16 @@ from typing import Literal
 
 from adaptor.study.operations import Operations
 
-Work = Literal["starting", "measuring", "planning"]
+BlockingCall = Literal["starting", "measuring", "planning"]
 """What takes as long as the user's data or system makes it, so that silence alone proves nothing."""
-Status = Literal["starting", "turning", "busy", "held", "stuck"]
+HealthStatus = Literal["starting", "turning", "busy", "held", "stuck"]
 
 
 @dataclass(frozen=True, slots=True)
 class Health:
-    status: Status
+    status: HealthStatus
     reason: str | None
-    work: Work | None
+    work: BlockingCall | None
     seconds_since_turn: float
 
     @property
@@ -31,19 +31,19 @@ class Health:
         return self.status in ("turning", "busy")
 
 
-class Pulse:
+class Heartbeat:
     def __init__(self, settings: Operations) -> None:
         self._settings = settings
         # One tuple, so that a reader never pairs one beat's time with another's work.
-        self._last: tuple[float, Work | None, str | None] = time.monotonic(), "starting", None
+        self._last: tuple[float, BlockingCall | None, str | None] = time.monotonic(), "starting", None
 
-    def beat(self, work: Work | None, held: str | None) -> None:
+    def beat(self, work: BlockingCall | None, held: str | None) -> None:
         self._last = time.monotonic(), work, held
 
     def health(self) -> Health:
         when, work, held = self._last
         age, settings = time.monotonic() - when, self._settings
-        status: Status
+        status: HealthStatus
         if work and age > (settings.longest_work or math.inf):
             status, reason = "stuck", f"it has been {work} for over longest_work = {settings.longest_work:g} s"
         elif not work and age > settings.stuck_after:

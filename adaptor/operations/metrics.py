@@ -8,18 +8,18 @@ from typing import get_args
 from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
-from adaptor.operations.health import Pulse
-from adaptor.operations.snapshot import Snapshot, Snapshots
+from adaptor.operations.health import Heartbeat
+from adaptor.operations.snapshot import MetricsSnapshot, SnapshotCache
 from adaptor.operations.webhook import Webhook
-from adaptor.search.base import Status
-from adaptor.standing import Activity
+from adaptor.queries.status import Activity
+from adaptor.search.base import TrialStatus
 from adaptor.study import Study
 
 Values = float | Mapping[str, float | None]
 
 
 class Metrics(Collector):
-    def __init__(self, study: Study, pulse: Pulse, snapshots: Snapshots, webhook: Webhook | None) -> None:
+    def __init__(self, study: Study, pulse: Heartbeat, snapshots: SnapshotCache, webhook: Webhook | None) -> None:
         self._study, self._pulse, self._snapshots, self._webhook = study, pulse, snapshots, webhook
 
     def collect(self) -> Iterator[Metric]:
@@ -34,10 +34,10 @@ class Metrics(Collector):
             yield from self._of_the_loop(snapshot)
             yield from self._of_guardrails(snapshot)
 
-    def _of_the_loop(self, now: Snapshot) -> Iterator[Metric]:
+    def _of_the_loop(self, now: MetricsSnapshot) -> Iterator[Metric]:
         family = self._family
         activities = {activity: activity == now.activity for activity in get_args(Activity)}
-        ended = {status: now.totals.get(status, 0) for status in get_args(Status)}
+        ended = {status: now.totals.get(status, 0) for status in get_args(TrialStatus)}
         yield family("activity", "1 for what the study is doing.", activities, "activity")
         yield family("candidate_share_ratio", "The largest share that a candidate has.", now.share)
         yield family("open_trials", "Trials that have begun and not ended.", now.open_trials)
@@ -53,7 +53,7 @@ class Metrics(Collector):
             yield family("lag_events", "Events that are not read yet.", events, "reader")
             yield family("lag_seconds", "All events older than this have been read.", seconds, "reader")
 
-    def _of_guardrails(self, now: Snapshot) -> Iterator[Metric]:
+    def _of_guardrails(self, now: MetricsSnapshot) -> Iterator[Metric]:
         for statistic, unit in (("rate", "ratio"), ("mean", "mean")):
             # Of two on the same cost, the stricter comes last, and stays.
             guardrails = sorted(self._study.guardrails, key=lambda each: -each.limit)

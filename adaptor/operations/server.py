@@ -19,7 +19,7 @@ from prometheus_client import CollectorRegistry, MetricsHandler, ProcessCollecto
 from prometheus_client.registry import Collector
 
 from adaptor.errors import AdaptorError, InputError
-from adaptor.operations.health import Pulse
+from adaptor.operations.health import Heartbeat
 from adaptor.study.operations import Address
 
 LOOK_SECONDS = 0.1
@@ -33,7 +33,7 @@ class _Server(ThreadingTCPServer):
     allow_reuse_address = os.name != "nt"
     request_queue_size = 64
 
-    def __init__(self, address: Address, registry: CollectorRegistry, pulse: Pulse) -> None:
+    def __init__(self, address: Address, registry: CollectorRegistry, pulse: Heartbeat) -> None:
         self.registry, self.pulse = registry, pulse
         self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         super().__init__(tuple(address), _Handler)  # type: ignore[arg-type]
@@ -70,7 +70,7 @@ class _Handler(MetricsHandler):
 
 
 @contextmanager
-def serving(address: Address, metrics: Collector, pulse: Pulse) -> Iterator[None]:
+def serving(address: Address, metrics: Collector, pulse: Heartbeat) -> Iterator[None]:
     # Not the global registry, which belongs to a program that calls adaptor.run.
     registry = CollectorRegistry(auto_describe=False)
     registry.register(metrics)
@@ -84,7 +84,7 @@ def serving(address: Address, metrics: Collector, pulse: Pulse) -> Iterator[None
             server.shutdown()
 
 
-def _bound(address: Address, registry: CollectorRegistry, pulse: Pulse) -> _Server:
+def _bound(address: Address, registry: CollectorRegistry, pulse: Heartbeat) -> _Server:
     advice = "Give another with --metrics or operations.metrics."
     try:
         return _Server(address, registry, pulse)

@@ -8,9 +8,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
-from adaptor.loop import journal
+from adaptor.loop.knowledge import journal
 from adaptor.loop.machine import Loop
-from adaptor.standing import Activity, activity_of
+from adaptor.queries.status import Activity, activity_of
 from adaptor.targets.base import Backlog, Target
 
 SECONDS_BETWEEN = 0.5
@@ -19,7 +19,7 @@ BURST = 20
 
 
 @dataclass(frozen=True, slots=True)
-class Snapshot:
+class MetricsSnapshot:
     activity: Activity
     share: float
     open_trials: int
@@ -33,9 +33,9 @@ class Snapshot:
     lag: Mapping[str, Backlog]
 
 
-class Snapshots:
+class SnapshotCache:
     def __init__(self) -> None:
-        self.latest: Snapshot | None = None
+        self.latest: MetricsSnapshot | None = None
         self._totals: Counter[str] = Counter()
         self._taken, self._credit, self._entries = -math.inf, 0.0, 0
 
@@ -46,10 +46,10 @@ class Snapshots:
         """A decision shows at once, since a long measurement may follow it; but not each one of a flood."""
         now = time.monotonic()
         earned = (now - self._taken) / SECONDS_BETWEEN
-        if earned < 1 and (loop.knowledge.entries == self._entries or self._credit < 1):
+        if earned < 1 and (loop.state.entries == self._entries or self._credit < 1):
             return
         self._credit = min(self._credit + earned, BURST) - (earned < 1)
-        self._taken, self._entries = now, loop.knowledge.entries
+        self._taken, self._entries = now, loop.state.entries
         self.latest = _snapshot(loop, target, dict(self._totals))
 
     def hold(self) -> None:
@@ -58,15 +58,15 @@ class Snapshots:
         self._taken = -math.inf
 
 
-def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> Snapshot:
-    knowledge, directive = loop.knowledge, loop.directive
-    readings = [guard.reading() for tally in loop.tallies for guard in tally.guards]
+def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> MetricsSnapshot:
+    state, directive = loop.state, loop.directive
+    readings = [guard.reading() for statistics in loop.trial_statistics for guard in statistics.guardrail_checks]
     readings.sort(key=lambda reading: (reading.candidate.count > 0, reading.candidate.mean))
-    return Snapshot(
-        activity=activity_of(knowledge),
+    return MetricsSnapshot(
+        activity=activity_of(state),
         share=max((split.share for split in directive.splits), default=0.0),
-        open_trials=sum(len(tuning.open_trials) for tuning in knowledge.tunings),
-        awaiting=sum(tuning.awaiting is not None for tuning in knowledge.tunings),
+        open_trials=sum(len(search.open_trials) for search in state.searches),
+        awaiting=sum(search.awaiting is not None for search in state.searches),
         accepted=loop.position - loop.rejected,
         rejected=loop.rejected,
         totals=totals,

@@ -9,9 +9,9 @@ from contextlib import closing, contextmanager
 
 from pydantic_core import to_json
 
-from adaptor.loop.journal import Entry
-from adaptor.loop.knowledge import Knowledge
-from adaptor.operations.messages import Message, messages_of
+from adaptor.loop.knowledge.journal import Entry
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.operations.webhook_messages import WebhookMessage, messages_of
 from adaptor.study import Study
 from adaptor.study.operations import WebhookSettings
 
@@ -34,12 +34,12 @@ def webhook_of(study: Study) -> Iterator[Webhook | None]:
 
 class Webhook:
     def __init__(self, study: Study, settings: WebhookSettings) -> None:
-        from adaptor.operations.endpoint import THREAD, Endpoint
+        from adaptor.operations.webhook_endpoint import THREAD, WebhookEndpoint
 
         self._kinds = settings.on
-        self._endpoint = Endpoint(settings, study.resolve(settings.ca_file) if settings.ca_file else None)
-        self._waiting: list[Message] = []
-        self._sending: Message | None = None
+        self._endpoint = WebhookEndpoint(settings, study.resolve(settings.ca_file) if settings.ca_file else None)
+        self._waiting: list[WebhookMessage] = []
+        self._sending: WebhookMessage | None = None
         self._changed = threading.Condition()
         self._closing = self._closed = False
         self._reported_drops = 0
@@ -47,9 +47,9 @@ class Webhook:
         self._thread = threading.Thread(target=self._work, name=THREAD, daemon=True)
         self._thread.start()
 
-    def announce(self, entries: Sequence[Entry], knowledge: Knowledge) -> None:
+    def announce(self, entries: Sequence[Entry], state: StudyState) -> None:
         """`entries` have just been stored."""
-        for message in messages_of(entries, knowledge):
+        for message in messages_of(entries, state):
             if message["kind"] in self._kinds:
                 with self._changed:
                     self._waiting.append(message)
@@ -88,13 +88,13 @@ class Webhook:
                 logger.warning("The webhook did not accept %s: %s.", _name(message), failure)
             self._report_drops()
 
-    def _next(self) -> Message | None:
+    def _next(self) -> WebhookMessage | None:
         with self._changed:
             self._changed.wait_for(lambda: self._waiting or self._closing)
             self._sending = self._waiting.pop(0) if self._waiting and not self._closed else None
             return self._sending
 
-    def _deliver(self, message: Message) -> str | None:
+    def _deliver(self, message: WebhookMessage) -> str | None:
         """Returns why it gave up, if it did."""
         body, pauses = to_json(message, inf_nan_mode="null"), iter(PAUSES)
         while refusal := self._endpoint.post(body):
@@ -109,7 +109,7 @@ class Webhook:
                     return refusal.reason
         return None
 
-    def _gives_way(self, message: Message) -> bool:
+    def _gives_way(self, message: WebhookMessage) -> bool:
         """The last seconds are not spent on an abort while a promotion waits."""
         return self._closed or (self._closing and not _is_weighty(message) and any(map(_is_weighty, self._waiting)))
 
@@ -120,10 +120,10 @@ class Webhook:
             logger.warning("The webhook is too slow. Messages dropped from its queue: %d.", news)
 
 
-def _is_weighty(message: Message) -> bool:
+def _is_weighty(message: WebhookMessage) -> bool:
     """A sweep can abort thousands of trials, and they must not crowd out a change of the baseline."""
     return bool(message["kind"] != "abort")
 
 
-def _name(message: Message) -> str:
+def _name(message: WebhookMessage) -> str:
     return f"the {message['kind']} at entry {message['entry']}"

@@ -9,26 +9,26 @@ from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
 
-from adaptor.directive import Configuration, Situation
-from adaptor.stats.model import Cell, Model
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats
+from adaptor.core.configuration import Configuration, Situation
+from adaptor.stats.anova.model import Cell, Model
 from adaptor.stats.summary import Summary
 from adaptor.study.situations import Key, SituationVariable, distance, key_of
 
-Phase = Literal["screening", "search", "confirmation"]
-Status = Literal["completed", "aborted", "failed", "inconclusive"]
+TrialPhase = Literal["screening", "search", "confirmation"]
+TrialStatus = Literal["completed", "aborted", "failed", "inconclusive"]
 
 DEFAULT_BUDGET = 12
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class TrialOutcome:
     """What a trial showed."""
 
     configuration: Configuration
-    phase: Phase
+    phase: TrialPhase
     stage: tuple[str, ...]
-    status: Status
+    status: TrialStatus
     summary: Summary
     """On the tested scale, corrected by the trial's control. It is empty if nothing was measured."""
     variance: float | None
@@ -57,7 +57,7 @@ class History:
     """The baseline's events during these trials."""
     knowledge: tuple[Cell, ...]
     """From traces, other studies, and this study's trials before this search."""
-    trials: tuple[Outcome, ...]
+    trials: tuple[TrialOutcome, ...]
     """In the order in which they ended."""
     pending: tuple[Configuration, ...] = ()
     """Running, or waiting in the queue."""
@@ -119,7 +119,7 @@ class History:
 @dataclass(frozen=True, slots=True)
 class Proposal:
     configuration: Configuration
-    phase: Phase = "search"
+    phase: TrialPhase = "search"
     stage: tuple[str, ...] = ()
     """The parameters that this part of the search moves."""
     model: Model | None = None
@@ -148,45 +148,8 @@ class Surface(Protocol):
 
 
 @runtime_checkable
-class Mapper(Protocol):
+class SurfaceProvider(Protocol):
     """A strategy with a surface of its own."""
 
     def surface(self, history: History) -> Surface | None:
         """None while too little has been measured."""
-
-
-@dataclass(frozen=True, slots=True)
-class Cluster:
-    """A region of good results."""
-
-    best: Configuration
-    results: int
-    mean: float
-    """On the tested scale."""
-    pending: int
-    """Its configurations that have not run."""
-    planned: int
-    """How many of them the plan runs."""
-
-
-@dataclass(frozen=True, slots=True)
-class Forecast:
-    clusters: tuple[Cluster, ...]
-    room: int
-    exploitation: float
-    """The plan: this part of the room goes to the clusters."""
-
-    @property
-    def pending(self) -> int:
-        return sum(cluster.pending for cluster in self.clusters)
-
-    @property
-    def fits(self) -> bool:
-        return self.pending <= self.room
-
-
-@runtime_checkable
-class Forecaster(Protocol):
-    """A strategy that can tell whether the promising jobs will fit into `History.room`."""
-
-    def forecast(self, history: History) -> Forecast | None: ...

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from adaptor.core.arrays import Floats
 from adaptor.search.base import History
 from adaptor.search.space import Space
-from adaptor.stats.running import Floats
 from adaptor.stats.summary import Summary
 from adaptor.study.situations import Key, key_of
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptor.directive import Configuration
-from adaptor.search.base import History, Outcome
+from adaptor.core.configuration import Configuration
+from adaptor.search.base import History, TrialOutcome
 from adaptor.search.space import Space
 from adaptor.study import Study
 from adaptor.study.situations import key_of
@@ -47,7 +47,7 @@ def next_step(study: Study, space: Space, history: History, budget: int) -> Conf
     return None
 
 
-def _was_worse(study: Study, history: History, step: Outcome) -> bool:
+def _was_worse(study: Study, history: History, step: TrialOutcome) -> bool:
     """Or may have been, if the baseline has not been measured."""
     baseline = sum((t.summary for t in history.trials if t.configuration == history.baseline), history.control)
     if step.status != "completed" or not baseline.count:

@@ -8,9 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from adaptor.directive import Configuration, Value
-from adaptor.stats.dependence import Mask
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats, Mask
+from adaptor.core.configuration import Configuration, Value
 from adaptor.study.constraints import Constraint
 from adaptor.study.parameters import ChoiceParameter, Parameter
 from adaptor.study.situations import key_of

@@ -7,23 +7,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from adaptor.directive import Configuration
-from adaptor.search import strategy_for
-from adaptor.search.base import History, Mapper, Surface
-from adaptor.search.kriging import BATCH, FITTED, Kriging
+from adaptor.core.arrays import Floats
+from adaptor.core.configuration import Configuration
+from adaptor.search.base import History, Surface, SurfaceProvider
+from adaptor.search.gp.kriging import BATCH, FITTED, Kriging
+from adaptor.search.gp.surrogate import Surrogate
+from adaptor.search.gp.transfer import has_a_lesson
 from adaptor.search.measured import measured_in
-from adaptor.search.points import points_of
+from adaptor.search.registry import strategy_for
 from adaptor.search.space import Space
-from adaptor.search.surrogate import Surrogate
-from adaptor.search.transfer import has_a_lesson
-from adaptor.stats.running import Floats
+from adaptor.search.training_data import points_of
 from adaptor.study import Study
 
 
 def surface_of(study: Study, held: Sequence[Configuration] | None, history: History) -> Surface | None:
     """The strategy's own, or else a Gaussian process. None while too little has been measured."""
     strategy = strategy_for(study, held)
-    if isinstance(strategy, Mapper):
+    if isinstance(strategy, SurfaceProvider):
         return strategy.surface(history)
     space = Space(study.parameters)
     measured = measured_in(space, history)

@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from adaptor.stats.running import Floats, Integers
+from adaptor.core.arrays import Floats, Integers, Mask
 
-Mask = NDArray[np.bool_]
 NO_USER = 0
 CHANCE = 2.0
 """Standard errors within which autocorrelation is put down to chance."""
@@ -29,7 +27,7 @@ def autocorrelation_time(centred: Floats) -> float:
     return _initial_sequence(centred)[0]
 
 
-def shown_dependence(centred: Floats) -> float:
+def significant_autocorrelation_time(centred: Floats) -> float:
     """The autocorrelation time where it is beyond chance, else 1, so that independent events pay next to nothing.
 
     One standard error is added, since a short series seldom shows its longest bursts.
@@ -65,7 +63,7 @@ def skewness(centred: Floats) -> float:
     return float(np.mean((centred / scale) ** 3) / np.mean((centred / scale) ** 2) ** 1.5) if scale else 0.0
 
 
-def user_effect(centred: Floats, users: Integers) -> float:
+def user_design_effect(centred: Floats, users: Integers) -> float:
     """By how much repeated events from one user widen the variance of a mean. At least 1."""
     squares = float(centred @ centred)
     if not squares or not users.any():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats
 
 
 def midranks(values: Floats) -> Floats:

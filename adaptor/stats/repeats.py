@@ -6,8 +6,7 @@ import math
 
 import numpy as np
 
-from adaptor.stats.dependence import Mask
-from adaptor.stats.running import Floats, Integers
+from adaptor.core.arrays import Floats, Integers, Mask
 
 MAX_SHARE_OF_EXPECTED_RUNS = 0.7
 STANDARD_ERRORS = 3.0

@@ -8,10 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from adaptor.core.arrays import Floats, Integers
 from adaptor.stats.summary import Summary
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,7 +27,7 @@ class Summaries:
     def __getitem__(self, moments: NDArray[np.bool_] | Integers) -> Summaries:
         return Summaries(self.count[moments], self.mean[moments], self.squares[moments])
 
-    def thinned(self, factor: float) -> Summaries:
+    def at_effective_size(self, factor: float) -> Summaries:
         """The same mean and spread from fewer events: as many independent ones as these are worth."""
         count = np.minimum(np.maximum(np.rint(self.count / factor), 2), self.count).astype(np.int64)
         return Summaries(count, self.mean, self.squares * np.maximum(count - 1, 0) / np.maximum(self.count - 1, 1))
@@ -38,7 +36,7 @@ class Summaries:
         return Summary(int(self.count[moment]), float(self.mean[moment]), float(self.squares[moment]))
 
 
-class Running:
+class RunningSummary:
     """Sums run one event at a time, so a cut changes no rounding. They are measured from the first
     value, which keeps the digits that a raw sum of squares would cancel."""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats
 
 KEPT = 4096
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -12,7 +12,7 @@ THINNING = 3
 """Odd, so that a stream of two alternating kinds keeps both."""
 
 
-class Sketch:
+class QuantileSketch:
     """Keeps every value, and once they are too many, every third, then every ninth, and so on."""
 
     def __init__(self) -> None:

@@ -14,7 +14,7 @@ DEFAULT_PATH = Path(".adaptor") / "adaptor.db"
 def open_store(study: Study, create: bool = True) -> Store:
     """Without `create` it changes nothing, and a store that does not exist yet reads as empty."""
     if study.store.type == "elasticsearch":
-        from adaptor.stores.elastic import ElasticsearchStore
+        from adaptor.stores.elasticsearch import ElasticsearchStore
 
         ca_file = study.resolve(study.store.ca_file) if study.store.ca_file else None
         return ElasticsearchStore(study.store, ca_file, create)

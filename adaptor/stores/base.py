@@ -7,9 +7,9 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from adaptor.directive import Source
+from adaptor.core.directive import TagMeaning
+from adaptor.core.events import Cursor, Events
 from adaptor.errors import AdaptorError
-from adaptor.events import Cursor, Events
 
 FORMAT = 2
 """Format 2 adds fields to the journal's entries. A store of format 1 is read as it is, and marked at its next entry."""
@@ -28,14 +28,14 @@ class Checkpoint:
     entries: Sequence[str]
     cursor: Cursor = field(default_factory=dict)
     """Replaces the stored one, unless it is empty."""
-    sources: Mapping[str, Source] = field(default_factory=dict)
+    sources: Mapping[str, TagMeaning] = field(default_factory=dict)
     """What the tags stand for, for a store whose readers cannot look that up in the journal."""
     progress: str = ""
     """A document on the open trials, for viewers. It replaces the stored one, unless it is empty."""
 
 
 @dataclass(frozen=True, slots=True)
-class Page:
+class EventPage:
     events: Events
     times: Sequence[float]
     """When each event was stored."""
@@ -67,7 +67,7 @@ class Store(Protocol):
 
     def actions(self, study: str, start: int = 0) -> list[str]: ...
 
-    def events(self, study: str, start: int = 0) -> Iterator[Page]:
+    def events(self, study: str, start: int = 0) -> Iterator[EventPage]:
         """In order, from this position on."""
 
     def count(self, study: str, start: int = 0) -> tuple[int, int]:
@@ -76,7 +76,7 @@ class Store(Protocol):
     def archive(self, study: str, time: float, events: Events) -> None:
         """Keeps what a worker has read, once for each origin. It needs no claim."""
 
-    def archived(self, study: str) -> Iterator[Page]:
+    def archived(self, study: str) -> Iterator[EventPage]:
         """What workers have kept, in no stated order and with no rejections."""
 
     def studies(self) -> list[str]: ...

@@ -14,9 +14,9 @@ from time import monotonic, sleep
 
 from filelock import FileLock, Timeout
 
+from adaptor.core.events import Cursor, Events
 from adaptor.errors import AdaptorError, ClaimHeldError, InputError, UnavailableError
-from adaptor.events import Cursor, Events
-from adaptor.stores.base import FORMAT, PAGE, Checkpoint, Page, require_origins
+from adaptor.stores.base import FORMAT, PAGE, Checkpoint, EventPage, require_origins
 
 APPLICATION_ID = int.from_bytes(b"adap")
 BUSY_SECONDS = 5
@@ -160,10 +160,10 @@ class SqliteStore:
     def progress(self, study: str) -> str:
         return self._of_study("progress", study)
 
-    def events(self, study: str, start: int = 0) -> Iterator[Page]:
+    def events(self, study: str, start: int = 0) -> Iterator[EventPage]:
         return self._pages(f"position, rejection FROM events WHERE {_OF_STUDY}", "position", study, start)
 
-    def archived(self, study: str) -> Iterator[Page]:
+    def archived(self, study: str) -> Iterator[EventPage]:
         # The plus keeps SQLite from using the index of origins, and then sorting it all for every page.
         return self._pages(f"rowid, NULL FROM archive WHERE +{_OF_STUDY}", "rowid", study, 0)
 
@@ -185,13 +185,13 @@ class SqliteStore:
             row = self._database.execute(f"SELECT {column} FROM studies WHERE name = ?", (study,)).fetchone()
         return str(row[0]) if row else ""
 
-    def _pages(self, selection: str, order: str, study: str, start: int) -> Iterator[Page]:
+    def _pages(self, selection: str, order: str, study: str, start: int) -> Iterator[EventPage]:
         query = f"SELECT CAST(body AS BLOB), tag, origin, time, {selection} AND {order} >= ? ORDER BY {order} LIMIT ?"
         with self._explained():
             while rows := self._database.execute(query, (study, start, PAGE)).fetchall():
                 bodies, tags, origins, times, places, rejections = zip(*rows, strict=True)
                 named = [origin or "" for origin in origins] if any(origins) else []
-                yield Page(Events(list(bodies), list(tags), named), times, rejections)
+                yield EventPage(Events(list(bodies), list(tags), named), times, rejections)
                 start = places[-1] + 1
 
     @contextmanager

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from adaptor.words import suggest
+from adaptor.core.formatting import suggest
 
 
 class Section(BaseModel):

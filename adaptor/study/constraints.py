@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from adaptor.directive import Configuration
+from adaptor.core.configuration import Configuration
+from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
 from adaptor.study.parameters import Parameter
-from adaptor.words import suggest
 
 ROUNDING = 1e-12
 """Relative to the terms' size, so that 0.1 + 0.2 <= 0.3 holds."""

@@ -10,10 +10,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from adaptor.core.encoding import encoding_of
 from adaptor.errors import InputError
 from adaptor.study.messages import explain
 from adaptor.study.model import Study
-from adaptor.text import encoding_of
 
 _VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_][A-Za-z0-9_]*)\}")
 

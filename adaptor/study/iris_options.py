@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator
 
-from adaptor.directive import Configuration
+from adaptor.core.configuration import Configuration
 from adaptor.study.base import Section
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails, InitErrorDetails
 
+from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
-from adaptor.words import suggest
 
 _EXAMPLES = {
     "name": 'name = "my-study"',

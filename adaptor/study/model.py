@@ -10,31 +10,22 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
-from adaptor.directive import Configuration
+from adaptor.core.configuration import Configuration
+from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
 from adaptor.study.base import Section
-from adaptor.study.connections import SqliteSettings, StoreSettings, TargetTable
 from adaptor.study.constraints import Constraint, parse
 from adaptor.study.messages import InvalidStudyError, explain
 from adaptor.study.operations import Operations
 from adaptor.study.parallel import Parallel
 from adaptor.study.parameters import Parameter
-from adaptor.study.sections import (
-    SWEEPS,
-    Guardrail,
-    Knowledge,
-    Limits,
-    Name,
-    Objective,
-    Promotion,
-    Rollout,
-    Sampling,
-    Search,
-)
+from adaptor.study.search import SWEEPS, Search
+from adaptor.study.sections import Guardrail, Limits, Name, Objective, PriorKnowledge, Promotion, Rollout, Sampling
 from adaptor.study.situations import SituationVariable
-from adaptor.words import suggest
+from adaptor.study.store import SqliteSettings, StoreSettings
+from adaptor.study.target import TargetTable
 
-Settings = TypeVar("Settings", bound=Section)
+AnySection = TypeVar("AnySection", bound=Section)
 
 RUNS_OF_A_COMMAND = 5
 _OF_A_RUN: dict[str, Any] = dict.fromkeys(("target", "parallel", "store", "operations", "limits", "watch"), True)
@@ -56,8 +47,8 @@ class Study(Section):
         "not set. Each situation has its own model, search and baseline. A field that [varies from request to "
         "request](loop.md#situations), such as a user's region, is not one.",
     )
-    knowledge: Knowledge = Field(
-        Knowledge(), description="What is known already. It is read when a search begins, and kept in the journal."
+    knowledge: PriorKnowledge = Field(
+        PriorKnowledge(), description="What is known already. It is read when a search begins, and kept in the journal."
     )
     search: Search = Field(Search(), description="How candidates are chosen.")
     sampling: Sampling = Field(Sampling(), description="How many events a trial takes.")
@@ -205,7 +196,7 @@ class Study(Section):
         """A path in the study, which is relative to its file."""
         return (self._file.parent if self._file else Path()) / Path(path).expanduser()
 
-    def target_settings(self, model: type[Settings]) -> Settings:
+    def target_settings(self, model: type[AnySection]) -> AnySection:
         keys = (self.target.model_extra if self.target else None) or {}
         try:
             return model.model_validate(keys)

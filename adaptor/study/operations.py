@@ -12,7 +12,7 @@ from adaptor.study.base import Section
 from adaptor.study.sections import Name
 from adaptor.study.urls import Headers, Url, check_ca_file
 
-Kind = Literal["abort", "promotion", "rollback", "approval"]
+WebhookKind = Literal["abort", "promotion", "rollback", "approval"]
 Port = Annotated[int, Field(ge=1, le=65535)]
 
 LOOPBACK = "127.0.0.1"
@@ -40,7 +40,9 @@ class WebhookSettings(Section):
     headers: Headers = Field(
         default_factory=dict, description='Sent with each message, as in `{ Authorization = "Bearer ${TOKEN}" }`.'
     )
-    on: tuple[Kind, ...] = Field(get_args(Kind), min_length=1, description="The kinds of message to send.")
+    on: tuple[WebhookKind, ...] = Field(
+        get_args(WebhookKind), min_length=1, description="The kinds of message to send."
+    )
     timeout: float = Field(5.0, gt=0, le=60, description="Seconds for one attempt.")
     ca_file: Name | None = Field(None, description="A PEM file of the authorities to trust. By default the system's.")
 

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from adaptor.directive import Value
+from adaptor.core.configuration import Value
 from adaptor.study.base import Section
 
 SIGNIFICANT_DIGITS = 6

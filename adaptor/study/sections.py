@@ -1,28 +1,20 @@
-"""The tables of a study file that say what to measure, how to search and when to promote."""
+"""The tables of a study file that say what to measure, how to roll out and when to promote."""
 
 from __future__ import annotations
 
-from contextlib import suppress
-from datetime import datetime
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
-from adaptor.directive import Configuration, Value
-from adaptor.study.active_options import ActiveOptions
+from adaptor.core.configuration import Value
 from adaptor.study.adaptive import Adaptive
 from adaptor.study.base import Section
-from adaptor.study.grasp_options import GraspOptions
-from adaptor.study.iris_options import IrisOptions
 from adaptor.study.trace_options import TraceSource
 
 Name = Annotated[str, Field(min_length=1)]
 Alpha = Annotated[float, Field(gt=0, lt=0.5)]
 Goal = Literal["minimize", "maximize"]
-
-SWEEPS: dict[str, type[Section]] = {"iris": IrisOptions, "active": ActiveOptions, "grasp": GraspOptions}
-"""The strategies for test beds, with their keys."""
 
 
 class Objective(Section):
@@ -85,7 +77,7 @@ class Guardrail(Section):
         return f"{value:.1%}" if self.statistic == "rate" else f"{value:.4g}"
 
 
-class Knowledge(Section):
+class PriorKnowledge(Section):
     traces: tuple[TraceSource, ...] = Field(
         (),
         description="[Files](traces.md#traces-as-knowledge) with a row an event: each a path, or a table with `path` "
@@ -94,67 +86,6 @@ class Knowledge(Section):
     studies: tuple[Name, ...] = Field(
         (), description="Other studies in the same store, with the same metric and transform."
     )
-
-
-class Search(GraspOptions, ActiveOptions, IrisOptions):
-    strategy: Literal["staged", "bayes", "paper", "factorial", "grid", "list", "iris", "active", "grasp"] = Field(
-        "staged", description="The [strategy](search.md#strategies) that proposes candidates."
-    )
-    budget: int | None = Field(
-        None,
-        ge=1,
-        description="Trials before the confirmation, screening included. By default 12; the whole list or grid; four "
-        "rounds of a `factorial` design; 12 for each parameter under `iris`; 200 under `active`. `grasp` "
-        "ends at the budget or the deadline, and with neither it runs 50 jobs and never warns. These "
-        "three end sooner once the space is used up.",
-    )
-    deadline: float | datetime | None = Field(
-        None,
-        description="When the search ends with its best so far: seconds after its first trial began, or a date and "
-        "time. A trial that it cuts short cannot win.",
-    )
-    constraints: tuple[str, ...] = Field(
-        (), description='[Linear constraints](search.md#constraints) between parameters, such as `["pre + post >= 1"]`.'
-    )
-    configurations: tuple[Configuration, ...] = Field(
-        (), description="list: The configurations to try. A value that is left out is the baseline's."
-    )
-    points: int | None = Field(
-        None, ge=2, description="grid: Values of each number. By default 5, or the most that fit the budget."
-    )
-    design: Literal["auto", "full", "fractional", "plackett-burman"] = Field(
-        "auto", description='factorial: The design. `"auto"` takes the first of the others that fits the budget.'
-    )
-    effects: int = Field(3, ge=1, description="factorial: Stop once this many effects are significant.")
-    significance: Alpha = Field(0.0005, description="factorial: The highest p of a significant effect.")
-
-    @field_validator("deadline", mode="wrap")
-    @classmethod
-    def _check_deadline(cls, value: object, check: ValidatorFunctionWrapHandler) -> object:
-        with suppress(ValidationError):
-            deadline = check(value)
-            if isinstance(deadline, datetime):
-                return deadline.astimezone()
-            if deadline is None or deadline > 0:
-                return deadline
-        raise ValueError("should be a number of seconds above 0, or a date and time such as 2030-01-31T18:00:00")
-
-    @model_validator(mode="after")
-    def _check_options(self) -> Self:
-        owners = {"configurations": "list", "points": "grid"}
-        owners |= dict.fromkeys(("design", "effects", "significance"), "factorial")
-        owners |= {key: sweep for sweep, options in SWEEPS.items() for key in options.model_fields}
-        for key, owner in owners.items():
-            if self.strategy != owner and getattr(self, key) != type(self).model_fields[key].default:
-                raise ValueError(f'{key} belongs to strategy = "{owner}"; set that, or remove the key')
-        if self.strategy == "list" and not self.configurations:
-            raise ValueError('strategy = "list" needs configurations = [{ name = value }, ...]')
-        return self
-
-    @property
-    def only_a_deadline(self) -> bool:
-        """A sweep that has no budget goes on until then."""
-        return self.strategy == "grasp" and self.deadline is not None and self.budget is None
 
 
 class Sampling(Section):

@@ -11,7 +11,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from adaptor.directive import Situation, Value
+from adaptor.core.configuration import Situation, Value
 from adaptor.study.base import Section
 
 Key = tuple[tuple[str, Value], ...]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
-from adaptor.words import suggest
 
 if TYPE_CHECKING:
     from adaptor.study import Study
     from adaptor.targets.base import Target
-    from adaptor.targets.function import Measure
+    from adaptor.targets.function.target import Measure
 
 
 def open_target(study: Study) -> Target:
@@ -23,21 +23,21 @@ def open_target(study: Study) -> Target:
         )
     known = entry_points(group="adaptor.targets")
     if study.target.type not in known.names:
-        fix = suggest(study.target.type, sorted([*known.names, "replay"]))
+        fix = suggest(study.target.type, sorted(known.names))
         raise InputError(f"target.type: unknown value '{study.target.type}'. {fix}")
     target: Target = known[study.target.type].load()(study)
     return target
 
 
 def open_function(study: Study, measure: Measure) -> Target:
-    from adaptor.targets.returns import CheckedFunction
+    from adaptor.targets.function.return_check import CheckedFunction
 
     measure = CheckedFunction(measure, study.objective.metric)
     if study.parallel.needs_workers:
-        from adaptor.targets.bench.calls import Calls
-        from adaptor.targets.bench.target import Bench
+        from adaptor.targets.parallel.function_evaluator import FunctionEvaluator
+        from adaptor.targets.parallel.target import ParallelRunner
 
-        return Bench(study, Calls(measure))
-    from adaptor.targets.function import FunctionTarget
+        return ParallelRunner(study, FunctionEvaluator(measure))
+    from adaptor.targets.function.target import FunctionTarget
 
     return FunctionTarget(measure, study.seed)

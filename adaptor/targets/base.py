@@ -6,14 +6,16 @@ import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
-from adaptor.directive import Configuration, Directive, Offer
-from adaptor.events import Cursor, Demand, Events, Failure, Shortage
+from adaptor.core.configuration import Configuration
+from adaptor.core.directive import Directive
+from adaptor.core.events import Cursor, EventDemand, Events, MeasurementFailure, TraceExhausted
+from adaptor.search.recorded_space import RecordedSpace
 
 POLL_SECONDS = 0.2
 
 
 @dataclass(frozen=True, slots=True)
-class Survey:
+class ProbeResult:
     findings: list[str]
     events: Events = field(default_factory=Events)
     """Some of the system as it is."""
@@ -37,7 +39,7 @@ class Target(ABC):
 
     silence: float | None = None
     """The default for `limits.silence`. None for a target that makes its events, and so is never silent."""
-    offers: tuple[Offer, ...] = ()
+    offers: tuple[RecordedSpace, ...] = ()
     """All that a recording holds. Each search of a recording starts afresh, and tunes its situations in turn."""
     width = 1
     """How many trials it can run side by side. It is read after `start`."""
@@ -46,9 +48,9 @@ class Target(ABC):
     keeps_directive = False
     """Whether the system goes on under the last directive once adaptor has left."""
 
-    def survey(self, baseline: Configuration) -> Survey:
+    def probe(self, baseline: Configuration) -> ProbeResult:
         """Reaches the system without changing it."""
-        return Survey([])
+        return ProbeResult([])
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         """Carries on after the stored events. `identity` differs between any two studies, even of one name."""
@@ -63,10 +65,10 @@ class Target(ABC):
         """Returns once the directive is in force."""
 
     @abstractmethod
-    def poll(self, demand: Demand) -> Events | Failure | Shortage:
+    def poll(self, demand: EventDemand) -> Events | MeasurementFailure | TraceExhausted:
         """The next events, perhaps none. Returns within about POLL_SECONDS, so that a run can stop."""
 
-    def at_hand(self) -> Events:
+    def drain(self) -> Events:
         """What has been measured since the last poll, and would be lost if the run ended now. It starts nothing."""
         return Events()
 

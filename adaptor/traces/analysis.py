@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from adaptor.errors import InputError
-from adaptor.stats.cell_table import MAX_LEVELS
-from adaptor.stats.model import Cell, Model
+from adaptor.stats.anova.cell_table import MAX_LEVELS
+from adaptor.stats.anova.model import Cell, Model
 from adaptor.study.sections import Objective
 from adaptor.traces.cells import group, left_out_notes, too_many_levels
 from adaptor.traces.factors import default_factors

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from adaptor.core.arrays import Floats, Integers, Mask
+from adaptor.core.formatting import counted, suggest
 from adaptor.errors import InputError
-from adaptor.stats.attrition import Attrition
-from adaptor.stats.dependence import Mask
-from adaptor.stats.running import Floats, Integers
+from adaptor.stats.inference.attrition import Attrition
 from adaptor.study.sections import Objective
 from adaptor.traces.cells import left_out_notes, no_usable_row, too_many_levels, usable_values
 from adaptor.traces.escaping import text_of
@@ -21,7 +21,6 @@ from adaptor.traces.numerals import Notation
 from adaptor.traces.reader import Trace
 from adaptor.traces.row_labels import label_rows
 from adaptor.traces.spellings import ALL_TRUTHS, MISSING, composed, folded
-from adaptor.words import counted, suggest
 
 _NEITHER = -1
 

@@ -12,15 +12,15 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from adaptor.core.arrays import Floats, Integers
+from adaptor.core.formatting import counted
 from adaptor.errors import InputError
-from adaptor.stats.cell_table import MAX_MAGNITUDE
-from adaptor.stats.running import Floats, Integers
+from adaptor.stats.anova.cell_table import MAX_MAGNITUDE
 from adaptor.stats.summary import Summary
+from adaptor.traces.formats.table import Chunk, Fields
 from adaptor.traces.limits import MOST_CELLS
 from adaptor.traces.reader import Trace
-from adaptor.traces.table import Chunk, Fields
-from adaptor.traces.totals import Key, Totals, combinations
-from adaptor.words import counted
+from adaptor.traces.totals import FieldsKey, Totals, combinations
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Groups:
 
     first_lines: list[dict[str, int]]
     """For each column, where each of its fields first occurs."""
-    summaries: dict[Key, Summary] = field(default_factory=dict)
+    summaries: dict[FieldsKey, Summary] = field(default_factory=dict)
     left_out: Counter[str] = field(default_factory=Counter)
     """Rows, by reason."""
 

@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from adaptor.directive import Value
+from adaptor.core.configuration import Value
 from adaptor.errors import InputError
 from adaptor.traces.escaping import is_escaped, text_of
+from adaptor.traces.formats.table import Fields
 from adaptor.traces.numerals import AmbiguousNumberError, Notation
 from adaptor.traces.spellings import ALL_TRUTHS, LIKELY_MISSING, LIKELY_TRUTHS, MISSING, SPREADSHEET_ERROR, TRUTHS
-from adaptor.traces.table import Fields
 
 _PLAIN = {
     ".": r"^-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]{1,3})?$",

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from adaptor.reasons import Reason
-from adaptor.stats.attrition import may_explain_gain
-from adaptor.stats.comparison import mann_whitney, t_test
-from adaptor.stats.dependence import Mask
-from adaptor.stats.periods import overlap, share_changes
-from adaptor.stats.recorded import recorded_t_test
+from adaptor.core.arrays import Mask
+from adaptor.core.reasons import Reason
+from adaptor.stats.inference.attrition import may_explain_gain
+from adaptor.stats.inference.comparison import mann_whitney, t_test
+from adaptor.stats.inference.periods import overlap, share_changes
+from adaptor.stats.inference.recorded import recorded_t_test
+from adaptor.stats.inference.verdict import Verdict, judge, with_objections, with_plain_means
 from adaptor.stats.repeats import REMEDY, count_repeats, has_many_digits
 from adaptor.stats.summary import Summary
-from adaptor.stats.verdict import Verdict, judge, with_objections, with_plain_means
 from adaptor.study.sections import Objective
 from adaptor.traces.arms import Arms
 

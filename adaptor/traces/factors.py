@@ -7,8 +7,8 @@ from collections.abc import Collection
 from itertools import pairwise
 
 from adaptor.errors import InputError
-from adaptor.stats.cell_table import MAX_LEVELS
-from adaptor.traces.bookkeeping import BOOKKEEPING
+from adaptor.stats.anova.cell_table import MAX_LEVELS
+from adaptor.traces.export_columns import BOOKKEEPING
 from adaptor.traces.reader import Trace
 from adaptor.traces.spellings import MISSING, folded
 

@@ -6,9 +6,9 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from adaptor.directive import Value
+from adaptor.core.configuration import Value
 from adaptor.errors import InputError
-from adaptor.stats.model import Cell
+from adaptor.stats.anova.model import Cell
 from adaptor.study import Study
 from adaptor.study.parameters import ChoiceParameter, Parameter
 from adaptor.study.situations import SituationVariable

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 
-from adaptor.directive import Value
+from adaptor.core.configuration import Value
 from adaptor.traces.column import Column
 from adaptor.traces.escaping import is_escaped, text_of
 from adaptor.traces.spellings import LIKELY_MISSING, SPREADSHEET_ERROR, composed, folded

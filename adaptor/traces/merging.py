@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from adaptor.directive import Value
+from adaptor.core.configuration import Value
 from adaptor.stats.summary import Summary
 from adaptor.traces.cells import Groups, no_usable_row
 from adaptor.traces.levels import as_labels, check_kinds, check_spellings, doubts_about, levels_of

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import pyarrow.compute as pc
 
+from adaptor.traces.formats.table import Fields
 from adaptor.traces.spellings import narrowed
-from adaptor.traces.table import Fields
 
 _GAPS = "'\u2019 \xa0\u202f\u2009"
 _EITHER_WAY = "[+\u2212-]?[1-9][0-9]{0,2}[%s][0-9]{3} ?%%?"

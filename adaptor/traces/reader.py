@@ -12,18 +12,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from adaptor.directive import Value
+from adaptor.core.configuration import Value
+from adaptor.core.formatting import counted, suggest
 from adaptor.errors import InputError
 from adaptor.study.trace_options import TraceOptions
-from adaptor.traces.bookkeeping import REJECTION
 from adaptor.traces.column import Column
 from adaptor.traces.escaping import text_of
-from adaptor.traces.formats import open_table
+from adaptor.traces.export_columns import REJECTION
+from adaptor.traces.formats.detection import open_table
+from adaptor.traces.formats.table import Chunk, Fields
 from adaptor.traces.levels import level
 from adaptor.traces.numerals import Notation, marks_in, notation_of
 from adaptor.traces.spellings import TOTALS, folded
-from adaptor.traces.table import Chunk, Fields
-from adaptor.words import counted, suggest
 
 __all__ = ["Trace", "TraceOptions", "level"]
 

@@ -11,14 +11,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from adaptor.field_names import event_id_fields, time_fields, user_fields
-from adaptor.stats.dependence import NO_USER, Mask
-from adaptor.stats.running import Floats, Integers
-from adaptor.traces.bookkeeping import BOOKKEEPING, REJECTION
+from adaptor.core.arrays import Floats, Integers, Mask
+from adaptor.core.field_names import event_id_fields, time_fields, user_fields
+from adaptor.core.formatting import counted
+from adaptor.stats.dependence import NO_USER
+from adaptor.traces.export_columns import BOOKKEEPING, REJECTION
+from adaptor.traces.formats.table import Fields
 from adaptor.traces.reader import Trace
 from adaptor.traces.spellings import MISSING, folded
-from adaptor.traces.table import Fields
-from adaptor.words import counted
 
 NEARLY_ALL = 0.95
 FEWEST_DISTINCT = 20

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from adaptor.directive import Value
-from adaptor.stats.model import Cell, Model, fit_model, varied_in
+from adaptor.core.configuration import Value
+from adaptor.stats.anova.model import Cell, Model, fit_model, varied_in
 from adaptor.study.situations import SituationVariable, distance
 
 NEIGHBOURS = 10

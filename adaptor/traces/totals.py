@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats
 from adaptor.stats.summary import Summary
-from adaptor.traces.table import Fields
+from adaptor.traces.formats.table import Fields
 
-Key = tuple[str, ...]
+FieldsKey = tuple[str, ...]
 
 _FILLERS = np.array([2**64 - 256**length for length in range(9)], dtype=np.uint64)
 """By a field's length: 0xFF, which no UTF-8 text has, in each byte past its end."""
@@ -51,13 +51,13 @@ class Totals:
     """The arithmetic of Summary, on arrays."""
 
     def __init__(self) -> None:
-        self._places: dict[Key, int] = {}
+        self._places: dict[FieldsKey, int] = {}
         self._table = np.zeros((3, 0))
 
     def __len__(self) -> int:
         return len(self._places)
 
-    def add(self, keys: Sequence[Key], cells: NDArray[np.intp], rows: NDArray[np.intp], values: Floats) -> None:
+    def add(self, keys: Sequence[FieldsKey], cells: NDArray[np.intp], rows: NDArray[np.intp], values: Floats) -> None:
         counts = np.bincount(cells)
         # Measured from one of its own values, a constant cell has a spread of exactly zero.
         shifted = values - values[rows][cells]
@@ -69,6 +69,6 @@ class Totals:
         gaps, shares = values[rows] + centres - means, counts / (before + counts)
         self._table[:, places] = before + counts, means + gaps * shares, spread + squares + gaps**2 * before * shares
 
-    def summaries(self) -> dict[Key, Summary]:
+    def summaries(self) -> dict[FieldsKey, Summary]:
         columns = zip(self._places, *self._table.tolist(), strict=True)
         return {key: Summary(int(count), mean, squares) for key, count, mean, squares in columns}

@@ -14,16 +14,16 @@ from typing import Any, BinaryIO, Literal, cast
 
 from pydantic_core import to_json
 
-from adaptor.directive import Value
+from adaptor.core.configuration import Value
 from adaptor.errors import AdaptorError, InputError
 from adaptor.traces.escaping import escape
 
-Kind = Literal["bool", "int", "float", "text"]
-Row = dict[str, Value | None]
-Writer = Callable[[BinaryIO, Mapping[str, Kind], Iterable[list[Row]]], None]
+ColumnType = Literal["bool", "int", "float", "text"]
+OutputRow = dict[str, Value | None]
+Writer = Callable[[BinaryIO, Mapping[str, ColumnType], Iterable[list[OutputRow]]], None]
 
 
-def write_csv(file: BinaryIO, columns: Mapping[str, Kind], batches: Iterable[list[Row]]) -> None:
+def write_csv(file: BinaryIO, columns: Mapping[str, ColumnType], batches: Iterable[list[OutputRow]]) -> None:
     lines = _Lines()
     table = csv.writer(lines)
     # As a cell, y would be marked, lest it pass for true. As a name it needs no mark.
@@ -34,16 +34,16 @@ def write_csv(file: BinaryIO, columns: Mapping[str, Kind], batches: Iterable[lis
         file.write(lines.take())
 
 
-def write_json_lines(file: BinaryIO, columns: Mapping[str, Kind], batches: Iterable[list[Row]]) -> None:
+def write_json_lines(file: BinaryIO, columns: Mapping[str, ColumnType], batches: Iterable[list[OutputRow]]) -> None:
     # The first line names every column, as a header would. JSON has no NaN, so that becomes text.
-    header: Row = dict.fromkeys(columns)
+    header: OutputRow = dict.fromkeys(columns)
     for rows in batches:
         for row in rows:
             file.write(to_json(header | row, inf_nan_mode="strings") + b"\n")
             header = {}
 
 
-def write_parquet(file: BinaryIO, columns: Mapping[str, Kind], batches: Iterable[list[Row]]) -> None:
+def write_parquet(file: BinaryIO, columns: Mapping[str, ColumnType], batches: Iterable[list[OutputRow]]) -> None:
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -82,7 +82,7 @@ class Output:
             raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
         self._path, self._writer, self._packed = path, writer, name.endswith(".gz")
 
-    def write(self, columns: Mapping[str, Kind], batches: Iterable[list[Row]]) -> None:
+    def write(self, columns: Mapping[str, ColumnType], batches: Iterable[list[OutputRow]]) -> None:
         try:
             with (
                 _replacing(Path(os.path.realpath(self._path))) as file,

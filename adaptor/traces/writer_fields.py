@@ -8,9 +8,9 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from adaptor.directive import Value
-from adaptor.traces.bookkeeping import BOOKKEEPING
-from adaptor.traces.writer import Kind, Row
+from adaptor.core.configuration import Value
+from adaptor.traces.export_columns import BOOKKEEPING
+from adaptor.traces.writer import ColumnType, OutputRow
 
 MOST_FIELDS = 500
 LONGEST_NAME = 200
@@ -36,7 +36,7 @@ class Kinds:
             self._largest = abs(value)
 
     @property
-    def kind(self) -> Kind:
+    def kind(self) -> ColumnType:
         types = self._types - {type(None)}
         if types == {bool}:
             return "bool"
@@ -45,7 +45,7 @@ class Kinds:
         return "float" if types and types <= {int, float} and self._largest <= 2**53 else "text"
 
 
-class Fields:
+class FlattenedFields:
     """Show it every record with `survey`, call `settle`, and then ask for each record's `row`."""
 
     def __init__(self, first: Sequence[str], taken: Collection[str]) -> None:
@@ -56,7 +56,7 @@ class Fields:
         self._column_of: dict[str, str] = {}
         self._overflows = False
 
-    def survey(self, record: dict[str, Any]) -> None:
+    def probe(self, record: dict[str, Any]) -> None:
         fields, shadowed = _flatten(record)
         self._overflows |= bool(shadowed)
         counts = self._counts
@@ -67,7 +67,7 @@ class Fields:
             else:
                 self._overflows = True
 
-    def settle(self) -> dict[str, Kind]:
+    def settle(self) -> dict[str, ColumnType]:
         kept = {*self._first, *(name for name, _ in self._counts.most_common(MOST_FIELDS))}
         self._column_of = {
             name: RENAMED + name if name in self._taken or name.startswith(BOOKKEEPING) else name
@@ -79,9 +79,9 @@ class Fields:
             columns[OTHER] = "text"
         return columns
 
-    def row(self, record: dict[str, Any]) -> Row:
+    def row(self, record: dict[str, Any]) -> OutputRow:
         fields, other = _flatten(record)
-        row: Row = {}
+        row: OutputRow = {}
         for name, value in fields.items():
             if column := self._column_of.get(name):
                 row[column] = _plain(value)

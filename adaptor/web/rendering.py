@@ -14,9 +14,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from pydantic_core import to_json
 
+from adaptor.core.formatting import counted
 from adaptor.errors import InputError
-from adaptor.web import wording
-from adaptor.words import counted
+from adaptor.web import formatting
 
 PLOTLY = "plotly.min.js"
 _SHARP_PIXELS = "'sha256-AR/cKIZjWPcPmBUPDA6oti9XBiTbJvz0Cro2J1VzzS8='"
@@ -90,10 +90,17 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
         auto_reload=False,
-        finalize=lambda shown: wording.clipped(shown, 2500) if type(shown) is str else shown,
+        finalize=lambda shown: formatting.clipped(shown, 2500) if type(shown) is str else shown,
     )
-    shown = wording.number, wording.chance, wording.moment, wording.settings, wording.spelled, wording.place
-    environment.filters |= {each.__name__: each for each in (*shown, wording.clipped, counted)}
+    shown = (
+        formatting.number,
+        formatting.chance,
+        formatting.moment,
+        formatting.settings,
+        formatting.spelled,
+        formatting.place,
+    )
+    environment.filters |= {each.__name__: each for each in (*shown, formatting.clipped, counted)}
     environment.filters |= {"json": _attribute, "commas": "{:,}".format, "percent": "{:.0%}".format}
-    environment.globals |= {"zone": wording.zone, "map_styles": _map_styles}
+    environment.globals |= {"zone": formatting.zone, "map_styles": _map_styles}
     return environment

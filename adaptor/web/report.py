@@ -9,8 +9,8 @@ from markupsafe import Markup
 
 from adaptor.study import Study
 from adaptor.web import sections
-from adaptor.web.chronicle import Chronicle, Search
 from adaptor.web.figures.surface import has_surface, surface
+from adaptor.web.read_model import ReadModel, SearchRecord
 from adaptor.web.rendering import PLOTLY, asset, content_policy, digest, render
 from adaptor.web.sections import Window
 from adaptor.web.views.state import state_of
@@ -27,18 +27,18 @@ def standalone(template: str, **context: object) -> str:
     return str(render(template, written=time.time(), **inline, **context))
 
 
-def report_of(chronicle: Chronicle, study: Study | None) -> str:
+def report_of(read_model: ReadModel, study: Study | None) -> str:
     """`study` is shown while it has not run."""
     room = room_for_content()
-    if not chronicle.knowledge.entries:
+    if not read_model.state.entries:
         parts, searches = [render("empty", study=study, live=False)], []
     else:
         parts = [
-            _largest((sections.answer(chronicle, Window(rows)) for rows in ROWS), room // 3),
-            _largest((sections.timeline(chronicle, Window(rows)) for rows in ROWS), room // 6),
+            _largest((sections.answer(read_model, Window(rows)) for rows in ROWS), room // 3),
+            _largest((sections.timeline(read_model, Window(rows)) for rows in ROWS), room // 6),
         ]
-        searches = list(fitting(_searches(chronicle, room // 2), room - sum(map(_size, parts))))
-    return standalone("report", chronicle=chronicle, state=state_of(chronicle), parts=parts, searches=searches)
+        searches = list(fitting(_searches(read_model, room // 2), room - sum(map(_size, parts))))
+    return standalone("report", read_model=read_model, state=state_of(read_model), parts=parts, searches=searches)
 
 
 def room_for_content() -> int:
@@ -52,24 +52,24 @@ def fitting(parts: Iterable[Markup], room: int) -> Iterator[Markup]:
         yield part
 
 
-def _searches(chronicle: Chronicle, room: int) -> Iterator[Markup]:
+def _searches(read_model: ReadModel, room: int) -> Iterator[Markup]:
     """The current one, and then the newest first."""
-    current = chronicle.current
-    for search in sorted(chronicle.searches.values(), key=lambda each: (each is not current, -each.number)):
-        parts = _search(chronicle, search, room)
-        yield render("search", search=search, parts=parts, alone=len(chronicle.searches) == 1, first=search is current)
+    current = read_model.current
+    for search in sorted(read_model.searches.values(), key=lambda each: (each is not current, -each.number)):
+        parts = _search(read_model, search, room)
+        yield render("search", search=search, parts=parts, alone=len(read_model.searches) == 1, first=search is current)
 
 
-def _search(chronicle: Chronicle, search: Search, room: int) -> list[Markup]:
-    mapped = has_surface(chronicle.knowledge, search)
+def _search(read_model: ReadModel, search: SearchRecord, room: int) -> list[Markup]:
+    mapped = has_surface(read_model.state, search)
     before = sections.effects_of(search)
     after = [
-        sections.rollout_of(chronicle, search),
+        sections.rollout_of(read_model, search),
         sections.confirmation_of(search),
-        *([sections.surface_of(search, surface(chronicle.knowledge, search))] if mapped else []),
+        *([sections.surface_of(search, surface(read_model.state, search))] if mapped else []),
     ]
     room -= sum(map(_size, [before, *after]))
-    return [before, _largest((sections.trials_of(chronicle, search, Window(rows)) for rows in ROWS), room), *after]
+    return [before, _largest((sections.trials_of(read_model, search, Window(rows)) for rows in ROWS), room), *after]
 
 
 def _largest(versions: Iterable[Markup], room: int) -> Markup:

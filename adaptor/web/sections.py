@@ -9,11 +9,11 @@ from typing import Generic, TypeVar
 
 from markupsafe import Markup
 
-from adaptor.stats.model import Cell, Model
+from adaptor.stats.anova.model import Cell, Model
 from adaptor.study.sections import Objective
-from adaptor.web.chronicle import Chronicle, Search
 from adaptor.web.figures import confirmation, effects, rollout, trials
 from adaptor.web.figures.base import Figure
+from adaptor.web.read_model import ReadModel, SearchRecord
 from adaptor.web.rendering import render
 from adaptor.web.views.answer import answer_of, certainty
 from adaptor.web.views.trials import row_of
@@ -45,8 +45,8 @@ def through(window: Window, items: Sequence[Item]) -> Shown[Item]:
     return Shown(items[start : start + window.size], start, len(items), window)
 
 
-def answer(chronicle: Chronicle, window: Window) -> Markup:
-    found = answer_of(chronicle)
+def answer(read_model: ReadModel, window: Window) -> Markup:
+    found = answer_of(read_model)
     return render("answer", answer=found, shown=through(window, found.situations))
 
 
@@ -66,54 +66,56 @@ def model_view(
     )
 
 
-def effects_of(search: Search) -> Markup:
-    tuning, study = search.tuning, search.study
-    lenders = [tuning.situation, *(tuning.model.borrowed if tuning.model else ())]
-    known = [cell for cell in search.round.knowledge if cell.situation == tuning.situation]
-    tried = (each for each in tuning.outcomes() if each.phase != "confirmation" and each.summary.count)
-    cells = [*known, *(Cell(tuning.situation, each.configuration, each.summary) for each in tried)]
+def effects_of(search: SearchRecord) -> Markup:
+    search_state, study = search.search_state, search.study
+    lenders = [search_state.situation, *(search_state.model.borrowed if search_state.model else ())]
+    known = [cell for cell in search.round.knowledge if cell.situation == search_state.situation]
+    tried = (each for each in search_state.outcomes() if each.phase != "confirmation" and each.summary.count)
+    cells = [*known, *(Cell(search_state.situation, each.configuration, each.summary) for each in tried)]
     # Situations differ in level, so their cells cannot share a plot. One stands in only where this one has too few.
     for lender in lenders[1:]:
         lent = [cell for cell in search.round.knowledge if cell.situation == lender]
         cells = lent if len(lent) > len(cells) else cells
-    return model_view(f"s{search.number}", tuning.model, cells, study.objective, partial(effects.as_modelled, study))
+    return model_view(
+        f"s{search.number}", search_state.model, cells, study.objective, partial(effects.as_modelled, study)
+    )
 
 
-def trials_of(chronicle: Chronicle, search: Search, window: Window) -> Markup:
-    every = search.tuning.trials
+def trials_of(read_model: ReadModel, search: SearchRecord, window: Window) -> Markup:
+    every = search.search_state.trials
     cut = [trial for trial in every if trial.ended and trial.ended.status != "completed"]
     listed = every if window.everything and (window.live or len(every) <= window.size or not cut) else cut
     shown = through(window, listed[::-1])
     return render(
         "trials",
         search=search,
-        boxes=trials.by_stage(chronicle, search),
+        boxes=trials.by_stage(read_model, search),
         best=trials.best_so_far(search),
         shown=shown,
-        rows=[row_of(chronicle, search.study, trial) for trial in shown.items],
+        rows=[row_of(read_model, search.study, trial) for trial in shown.items],
         cut=len(cut),
         only_cut=listed is cut,
     )
 
 
-def rollout_of(chronicle: Chronicle, search: Search) -> Markup:
-    rails = [rollout.guardrail(chronicle, search, index) for index in range(len(search.study.guardrails))]
-    return render("rollout", search=search, share=rollout.share(chronicle, search), rails=rails)
+def rollout_of(read_model: ReadModel, search: SearchRecord) -> Markup:
+    rails = [rollout.guardrail(read_model, search, index) for index in range(len(search.study.guardrails))]
+    return render("rollout", search=search, share=rollout.share(read_model, search), rails=rails)
 
 
-def confirmation_of(search: Search) -> Markup:
-    study, tuning = search.study, search.tuning
-    held = [trial for trial in tuning.trials if trial.started.phase == "confirmation"]
+def confirmation_of(search: SearchRecord) -> Markup:
+    study, search_state = search.study, search.search_state
+    held = [trial for trial in search_state.trials if trial.started.phase == "confirmation"]
     verdicts = [
         (f"{'recheck' if trial.started.recheck else 'trial'} {trial.started.trial}", trial.ended.verdict)
         for trial in held
         if trial.ended and trial.ended.verdict
     ]
-    tested = tuning.confirmation.verdict if tuning.confirmation else None
+    tested = search_state.confirmation.verdict if search_state.confirmation else None
     return render(
         "confirmation",
         search=search,
-        verdict=tuning.verdict or (tuning.awaiting.verdict if tuning.awaiting else None),
+        verdict=search_state.verdict or (search_state.awaiting.verdict if search_state.awaiting else None),
         under_way=any(not trial.ended for trial in held),
         rechecked=any(trial.started.recheck for trial in held),
         tested=tested,
@@ -122,12 +124,12 @@ def confirmation_of(search: Search) -> Markup:
     )
 
 
-def surface_of(search: Search, figure: Figure | None, axes: Sequence[str] = (), delay: str = "") -> Markup:
+def surface_of(search: SearchRecord, figure: Figure | None, axes: Sequence[str] = (), delay: str = "") -> Markup:
     """With `axes`, the reader may choose others."""
     return render("surface", search=search, figure=figure, axes=axes, delay=delay)
 
 
-def timeline(chronicle: Chronicle, window: Window) -> Markup:
-    everything = window.everything and (window.live or len(chronicle.lines) <= window.size)
-    lines = [line for line in reversed(chronicle.lines) if everything or line.tone != "routine"]
+def timeline(read_model: ReadModel, window: Window) -> Markup:
+    everything = window.everything and (window.live or len(read_model.lines) <= window.size)
+    lines = [line for line in reversed(read_model.lines) if everything or line.tone != "routine"]
     return render("timeline", shown=through(window, lines), everything=everything)

@@ -6,10 +6,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from adaptor.stats.model import Cell
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats
+from adaptor.stats.anova.model import Cell
+from adaptor.stats.inference.verdict import Verdict
 from adaptor.stats.sketch import QUANTILES
-from adaptor.stats.verdict import Verdict
 from adaptor.study.sections import Objective
 from adaptor.study.situations import Key, key_of
 from adaptor.traces.analysis import Analysis

@@ -33,7 +33,7 @@ class Protocol(StrEnum):
     plain = "plain"
 
 
-class Ending:
+class Shutdown:
     """A signal or the time limit. Either ends the run between two ticks."""
 
     def __init__(self, seconds: float | None) -> None:
@@ -73,14 +73,14 @@ def crowdnav(
         raise InputError("The tagged protocol needs --study, with the name in the study file.")
     if trips == commands:
         raise InputError("--trips and --commands must be different topics.")
-    ending = Ending(seconds)
+    ending = Shutdown(seconds)
 
     from crowdnav.commands import PlainCommands, TaggedCommands
     from crowdnav.reporter import Reporter
-    from crowdnav.settings import Settings
+    from crowdnav.settings import SimulationSettings
     from crowdnav.simulation import Simulation
 
-    settings = Settings(regular_cars=regular_cars, smart_cars=smart_cars, map=map_file)
+    settings = SimulationSettings(regular_cars=regular_cars, smart_cars=smart_cars, map=map_file)
     source: TaggedCommands | PlainCommands
     with ExitStack() as stack:
         if protocol is Protocol.tagged:
@@ -106,7 +106,7 @@ def _drive(
     simulation: Simulation,
     source: TaggedCommands | PlainCommands,
     reporter: Reporter,
-    ending: Ending,
+    ending: Shutdown,
     ticks: float,
     tick_seconds: float,
 ) -> None:

@@ -9,9 +9,10 @@ from typing import Any
 
 from adaptor.client import DEFAULT_TAG, TAG_FIELD, Client
 from adaptor.client.subscription import Subscription
-from adaptor.directive import Arm, Configuration
+from adaptor.core.configuration import Configuration
+from adaptor.core.directive import Arm
 from adaptor.errors import InputError
-from crowdnav.settings import Settings, router_parameters
+from crowdnav.settings import SimulationSettings, router_parameters
 from crowdnav.simulation import Simulation
 from crowdnav.trip import Trip
 
@@ -57,7 +58,7 @@ class TaggedCommands:
 class PlainCommands:
     """Earlier commands count too, so it does not matter whether CrowdNav or adaptor starts first."""
 
-    def __init__(self, servers: str, topic: str, settings: Settings) -> None:
+    def __init__(self, servers: str, topic: str, settings: SimulationSettings) -> None:
         self._configuration: Configuration = {}
         self._cars = settings.regular_cars + settings.smart_cars
         self._smart_part = settings.smart_cars / self._cars

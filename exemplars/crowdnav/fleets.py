@@ -10,7 +10,7 @@ from math import ceil
 import numpy as np
 from numpy.typing import NDArray
 
-from adaptor.directive import Arm
+from adaptor.core.directive import Arm
 from crowdnav.network import Network
 from crowdnav.paths import PathFinder
 from crowdnav.router import Router

@@ -7,11 +7,11 @@ import sys
 from collections.abc import Iterator
 from itertools import count
 
-from adaptor.directive import Arm
-from adaptor.targets.bench.job import Job, Measurement, Work
+from adaptor.core.directive import Arm
+from adaptor.targets.parallel.job import Evaluator, Job, Measurement
 from crowdnav.installation import require
 from crowdnav.network import read_network
-from crowdnav.settings import Settings
+from crowdnav.settings import SimulationSettings
 from crowdnav.simulation import Simulation
 from crowdnav.trip import Trip
 
@@ -19,10 +19,10 @@ WORTH_A_SIMULATION = 300
 """Trips. A job of the baseline, which has no step to fill, makes this many."""
 
 
-class Simulations(Work):
+class Simulations(Evaluator):
     job_sizes = (WORTH_A_SIMULATION, sys.maxsize)
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: SimulationSettings) -> None:
         self._settings = settings
 
     def prepare(self) -> None:
@@ -50,6 +50,6 @@ class Simulations(Work):
         return job.directive.arm_at(0.0)
 
 
-def body_of(trip: Trip, settings: Settings) -> bytes:
+def body_of(trip: Trip, settings: SimulationSettings) -> bytes:
     # Notes stay behind when events are exported, so these carry a label of their own.
     return json.dumps(trip.event() | ({"mesoscopic": True} if settings.mesoscopic else {})).encode()

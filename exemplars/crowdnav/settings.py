@@ -9,10 +9,10 @@ from typing import Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from adaptor.directive import Configuration, Value
+from adaptor.core.configuration import Configuration, Value
+from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
 from adaptor.study.base import Section
-from adaptor.words import suggest
 
 
 class RushHour(Section):
@@ -30,7 +30,7 @@ class RushHour(Section):
         return self
 
 
-class Settings(Section):
+class SimulationSettings(Section):
     """The keys of a study's [target] table."""
 
     regular_cars: int = Field(300, ge=0, description="Cars that SUMO routes. They add traffic and report nothing.")

@@ -12,7 +12,7 @@ from adaptor.errors import AdaptorError, InputError
 from crowdnav.fleets import Assign, Journey, RegularFleet, SmartFleet
 from crowdnav.installation import require
 from crowdnav.network import read_network
-from crowdnav.settings import Settings
+from crowdnav.settings import SimulationSettings
 from crowdnav.town import generate_town
 from crowdnav.traffic import Traffic
 from crowdnav.trip import Trip, complains, overhead_of
@@ -22,7 +22,7 @@ SILENT_TICKS = 200
 
 
 class Simulation:
-    def __init__(self, settings: Settings, assign: Assign, seed: int = 0) -> None:
+    def __init__(self, settings: SimulationSettings, assign: Assign, seed: int = 0) -> None:
         """`assign` is given a smart car's id as it starts a trip, and returns the arm for that trip."""
         require("numba")  # The fleets need it, and must not fail once SUMO is open.
         # Separate streams, so that a change to one part leaves the draws of the others alone.

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from adaptor.directive import Arm, Configuration, Directive
+from adaptor.core.configuration import Configuration
+from adaptor.core.directive import Arm, Directive
+from adaptor.core.events import EventDemand, Events
 from adaptor.errors import InputError
-from adaptor.events import Demand, Events
-from adaptor.targets.base import POLL_SECONDS, Survey, Target
-from adaptor.targets.bench.target import Bench
+from adaptor.targets.base import POLL_SECONDS, ProbeResult, Target
+from adaptor.targets.parallel.target import ParallelRunner
 from crowdnav.jobs import Simulations, body_of
-from crowdnav.settings import Settings, check_names, router_parameters
+from crowdnav.settings import SimulationSettings, check_names, router_parameters
 from crowdnav.simulation import Simulation
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ MESOSCOPIC = (
 
 
 class CrowdNavTarget(Target):
-    def __init__(self, settings: Settings, seed: int) -> None:
+    def __init__(self, settings: SimulationSettings, seed: int) -> None:
         self._settings = settings
         self._seed = seed
         # The simulation's streams are spawned from the same seed, and are independent of this one.
@@ -37,18 +38,18 @@ class CrowdNavTarget(Target):
         self._simulation: Simulation | None = None
         self._notes = [MESOSCOPIC] if settings.mesoscopic else []
 
-    def survey(self, baseline: Configuration) -> Survey:
+    def probe(self, baseline: Configuration) -> ProbeResult:
         self.apply(Directive(Arm(baseline, "baseline")))
         events, deadline = Events(), time.monotonic() + SURVEY_SECONDS
-        while not len(self.poll(Demand(1, 1, 1))) and time.monotonic() < deadline:
+        while not len(self.poll(EventDemand(1, 1, 1))) and time.monotonic() < deadline:
             pass
         began = time.monotonic()
         while len(events) < SURVEY_TRIPS and time.monotonic() < deadline:
-            trips = self.poll(Demand(1, 1, 1))
+            trips = self.poll(EventDemand(1, 1, 1))
             events.bodies += trips.bodies
             events.tags += trips.tags
         rate = len(events) / (time.monotonic() - began)
-        return Survey([f"SUMO runs, at {rate:,.0f} trips a second.", *self.notes()], events, rate)
+        return ProbeResult([f"SUMO runs, at {rate:,.0f} trips a second.", *self.notes()], events, rate)
 
     def apply(self, directive: Directive) -> None:
         router_parameters(directive.baseline.configuration)
@@ -56,7 +57,7 @@ class CrowdNavTarget(Target):
             router_parameters(directive.split.candidate.configuration)
         self._directive = directive
 
-    def poll(self, demand: Demand) -> Events:
+    def poll(self, demand: EventDemand) -> Events:
         """The trips of the next tick that has any. They began long before, so `demand` cannot limit them.
 
         Ticks are never merged: the loop then answers at the same tick on a slow machine as on a fast one.
@@ -82,8 +83,8 @@ class CrowdNavTarget(Target):
         return self._directive.arm_at(self._draws.random())
 
 
-class CrowdNavBench(Bench):
-    def __init__(self, study: Study, settings: Settings) -> None:
+class ParallelCrowdNav(ParallelRunner):
+    def __init__(self, study: Study, settings: SimulationSettings) -> None:
         super().__init__(study, Simulations(settings))
         self._notes = [MESOSCOPIC] if settings.mesoscopic else []
 
@@ -98,7 +99,7 @@ class CrowdNavBench(Bench):
 
 def open_target(study: Study) -> Target:
     """Checks all that can be checked without SUMO running. The first poll starts it."""
-    settings = study.target_settings(Settings)
+    settings = study.target_settings(SimulationSettings)
     check_names(study.parameters)
     if settings.map is not None:
         settings = settings.model_copy(update={"map": study.resolve(settings.map).absolute()})
@@ -111,4 +112,4 @@ def open_target(study: Study) -> Target:
             "parallel: each job is a fresh simulation with a clock of its own, so there is no one rush hour for "
             "[situation] to follow. Remove [parallel]."
         )
-    return CrowdNavBench(study, settings)
+    return ParallelCrowdNav(study, settings)

@@ -3,8 +3,8 @@ import json
 import pytest
 
 import adaptor
-from adaptor.directive import Arm, Directive, Split
-from adaptor.events import Demand
+from adaptor.core.directive import Arm, Directive, Split
+from adaptor.core.events import EventDemand
 from beds import started
 from systems import audit, eventually, study
 
@@ -45,7 +45,7 @@ def test_a_job_fills_its_step_and_has_a_seed_of_its_own_even_after_a_resume(in_v
     def jobs(revision, count):
         with started(in_village()) as target:
             target.apply(Directive(Arm({}, "baseline"), split, revision=revision))
-            return [eventually(lambda: target.poll(Demand(10, 10, 1000, (12, 15)))) for _ in range(count)]
+            return [eventually(lambda: target.poll(EventDemand(10, 10, 1000, (12, 15)))) for _ in range(count)]
 
     made = [*jobs(3, 2), *jobs(5, 1)]
     assert all(min(each.tags.count("control") - 12, each.tags.count("candidate") - 15) == 0 for each in made)

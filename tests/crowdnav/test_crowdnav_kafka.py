@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing
 import pytest
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
-from adaptor.directive import Arm, Directive, Split
+from adaptor.core.directive import Arm, Directive, Split
 from adaptor.protocol import encode_directive
 from servers import free_ports
 from systems import eventually

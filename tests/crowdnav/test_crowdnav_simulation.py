@@ -5,10 +5,10 @@ from statistics import fmean
 
 import pytest
 
-from adaptor.directive import Arm
+from adaptor.core.directive import Arm
 from adaptor.errors import AdaptorError, InputError, MissingExtraError
 from crowdnav.installation import require
-from crowdnav.settings import RouterParameters, Settings
+from crowdnav.settings import RouterParameters, SimulationSettings
 from crowdnav.simulation import SILENT_TICKS, Simulation
 
 DEFAULTS = Arm({}, "defaults")
@@ -17,7 +17,7 @@ BAD = Arm(dict(zip(RouterParameters.model_fields, (0.2, 0.25, 1.2, 2, 16, 150, 6
 
 
 def simulate(map_file, arm=DEFAULTS, *, regular=3, smart=6, seed=0, **settings):
-    settings = Settings(regular_cars=regular, smart_cars=smart, map=map_file, **settings)
+    settings = SimulationSettings(regular_cars=regular, smart_cars=smart, map=map_file, **settings)
     return Simulation(settings, lambda car: arm, seed)
 
 
@@ -50,7 +50,7 @@ def test_every_trip_is_reported_once_with_its_first_tag_even_in_a_gridlock(villa
         started[car].append(f"{car} at {simulation.tick}")
         return Arm(BAD.configuration, started[car][-1])
 
-    settings = Settings(regular_cars=0, smart_cars=1, map=village)
+    settings = SimulationSettings(regular_cars=0, smart_cars=1, map=village)
     with Simulation(settings, assign) as simulation:
         simulation.set_cars(smart=0)
         drive(simulation, SILENT_TICKS)

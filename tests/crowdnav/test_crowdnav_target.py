@@ -6,15 +6,15 @@ from importlib.resources import files
 import pytest
 
 import adaptor
-from adaptor.directive import Arm, Directive, Split
+from adaptor.core.directive import Arm, Directive, Split
+from adaptor.core.events import EventDemand
 from adaptor.errors import InputError
-from adaptor.events import Demand
 from adaptor.study import load
 from crowdnav.installation import require
 from crowdnav.settings import RouterParameters
 from crowdnav.target import open_target
 
-DEMAND = Demand(1000, 1000, 1000)
+DEMAND = EventDemand(1000, 1000, 1000)
 BASELINE = Arm({}, "baseline")
 CANDIDATE = Arm({"re_route_every_ticks": 10}, "candidate")
 
@@ -108,7 +108,7 @@ def test_only_the_mesoscopic_mode_is_labelled_in_the_result_the_survey_and_the_e
     for _ in range(2):
         assert sum("mesoscopic" in note for note in adaptor.run(load(file)).notes) == mesoscopic
     with closing(open_target(load(file))) as target:
-        survey = target.survey({})
+        survey = target.probe({})
     assert any("mesoscopic" in finding for finding in survey.findings) == mesoscopic
     assert {json.loads(body).get("mesoscopic", False) for body in survey.events.bodies} == {mesoscopic}
 

@@ -1,7 +1,7 @@
 from pathlib import Path
 
 import adaptor
-from adaptor.checkup import check_study
+from adaptor.queries.preflight import preflight_check
 from systems import audit, stored
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "rush-hour.toml"
@@ -23,7 +23,7 @@ def test_both_situations_are_tuned_as_the_rush_comes_and_goes():
 
 
 def test_check_times_the_simulation():
-    found = check_study(adaptor.load(EXAMPLE))
+    found = preflight_check(adaptor.load(EXAMPLE))
 
     assert found.seconds > 0
     assert 0.1 < found.spread < 1

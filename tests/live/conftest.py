@@ -1,6 +1,6 @@
 import pytest
 
-from adaptor.targets.kafka import cluster, failures, feed, member, settings
+from adaptor.targets.kafka import cluster, consumer, failures, group_consumer, settings
 from live_system import Site
 
 
@@ -13,7 +13,7 @@ def site(kafka_servers):
 @pytest.fixture
 def kafka_patience(monkeypatch):
     """A run ends if its first contact times out, as it may with a broker that is cold, or busy with other tests."""
-    for module in (cluster, feed, member, settings):
+    for module in (cluster, consumer, group_consumer, settings):
         monkeypatch.setattr(module, "TIMEOUT_SECONDS", 30)
     monkeypatch.setattr(failures.bounded, "__defaults__", (31,))
 

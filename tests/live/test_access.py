@@ -5,8 +5,8 @@ import pytest
 from kafka import KafkaProducer, TopicPartition
 
 import adaptor
-from adaptor.checkup import check_study
-from adaptor.targets.kafka.feed import latest_chunks
+from adaptor.queries.preflight import preflight_check
+from adaptor.targets.kafka.consumer import latest_chunks
 from live_system import Service, stored_events
 from servers import free_ports
 from systems import command, eventually, in_process
@@ -46,7 +46,7 @@ def test_wrong_setting_is_named(site, kafka_secured, wrong, message):
     target = {key: value for key, value in (secured(kafka_secured, "both") | wrong).items() if value}
 
     with pytest.raises(adaptor.InputError, match=message) as raised:
-        check_study(site.study(target=target))
+        preflight_check(site.study(target=target))
     assert target["password"] not in str(raised.value)
 
 

@@ -4,8 +4,8 @@ from contextlib import closing, suppress
 
 import pytest
 
-from adaptor.events import Demand
-from adaptor.runner import run_watched
+from adaptor.core.events import EventDemand
+from adaptor.runtime.runner import run_watched
 from adaptor.targets import open_target
 from operator_tools import free_port, probe, scrape
 from running import Ended
@@ -55,5 +55,5 @@ def test_workers_lag_is_told_apart_from_the_loops(site):
     fill(site)
     with closing(open_target(study)) as target:
         target.start("abcdef", 0, {})
-        target.poll(Demand(1, 1, 1))
+        target.poll(EventDemand(1, 1, 1))
         assert {reader: backlog.events for reader, backlog in target.lag.items()} == {"loop": 0, "workers": BACKLOG}

@@ -7,10 +7,10 @@ import pytest
 from kafka import errors
 
 from adaptor.client.connecting import Producer
-from adaptor.directive import Arm, Directive
+from adaptor.core.directive import Arm, Directive
 from adaptor.errors import AdaptorError, UnavailableError
-from adaptor.targets.kafka.cluster import Cluster, Partition
-from adaptor.targets.kafka.feed import Feed
+from adaptor.targets.kafka.cluster import KafkaCluster, Partition
+from adaptor.targets.kafka.consumer import EventConsumer
 from adaptor.targets.kafka.settings import KafkaSettings
 from adaptor.targets.kafka.target import KafkaTarget
 from systems import eventually
@@ -49,7 +49,7 @@ def test_closed_producer_drops_what_it_has_not_sent(site):
 
 
 def test_refusals_are_no_outage_and_do_not_go_unseen(site):
-    with closing(Cluster(settings_for(site))) as cluster:
+    with closing(KafkaCluster(settings_for(site))) as cluster:
         with pytest.raises(AdaptorError, match="refused a message"):
             cluster.publish(site.topics[1], [{"value": b"x", "timestamp_ms": int(time.time() + 10**5) * 1000}])
         # To Kafka, a dot and an underscore in a topic's name are the same.
@@ -63,9 +63,9 @@ def test_refusals_are_no_outage_and_do_not_go_unseen(site):
 
 def test_partition_that_lost_its_tail_is_read_on(site, client):
     settings = settings_for(site, **client)
-    with closing(Cluster(settings)) as cluster:
+    with closing(KafkaCluster(settings)) as cluster:
         [partition] = cluster.partitions(settings.topics)
-        with closing(Feed(settings, cluster, {partition.key: 50})) as feed:
+        with closing(EventConsumer(settings, cluster, {partition.key: 50})) as feed:
             feed.probe()
             site.producer.send(partition.topic, b"new").get(30)
 
@@ -78,7 +78,7 @@ def test_owner_is_found_behind_thousands_of_other_messages(site, client):
     with closing(KafkaTarget("s", settings)) as first:
         first.start("first", 0, {})
         first.apply(baseline(1))
-    with closing(Cluster(settings)) as cluster:
+    with closing(KafkaCluster(settings)) as cluster:
         cluster.publish(site.commands, [{"key": b"another study", "value": b"{}"}] * 2100)
     with closing(KafkaTarget("s", settings)) as second:
         second.start("second", 0, {})

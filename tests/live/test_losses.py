@@ -7,9 +7,9 @@ import pytest
 from kafka import KafkaProducer, TopicPartition
 
 from adaptor.errors import InputError
-from adaptor.targets.kafka import feed as feeds
+from adaptor.targets.kafka import consumer as feeds
 from adaptor.targets.kafka import lag
-from adaptor.targets.kafka.cluster import Cluster
+from adaptor.targets.kafka.cluster import KafkaCluster
 from adaptor.targets.kafka.readers import open_reader
 from adaptor.targets.kafka.settings import KafkaSettings, settings_of
 from crowdnav.reporter import Reporter
@@ -128,7 +128,7 @@ def test_reading_that_stands_still_is_reported(site, monkeypatch):
 
 def test_confluent_reader_names_a_refused_login(site, kafka_secured):
     keys = {"topics": site.topics, "commands": site.commands, "client": "confluent"}
-    with closing(Cluster(KafkaSettings(servers=site.servers, **keys))) as cluster:
+    with closing(KafkaCluster(KafkaSettings(servers=site.servers, **keys))) as cluster:
         starts = dict.fromkeys(cluster.partitions(site.topics), 0)
     login = {"sasl": "PLAIN", "username": kafka_secured.username, "password": "not-the-password"}
     settings = KafkaSettings(servers=kafka_secured.sasl_plaintext, **keys, **login)

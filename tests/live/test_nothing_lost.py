@@ -19,7 +19,7 @@ from systems import audit, eventually, journal
 pytestmark = pytest.mark.usefixtures("kafka_patience")
 
 ENDLESS = {"sampling": {"samples": 10**6}}
-SHORT_CLAIM = "from adaptor.stores.elastic import lease; lease.LEASE_SECONDS = 1.5"
+SHORT_CLAIM = "from adaptor.stores.elasticsearch import lease; lease.LEASE_SECONDS = 1.5"
 
 
 def assert_all_stored_once(study, service):

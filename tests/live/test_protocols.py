@@ -131,7 +131,7 @@ def test_broken_messages_are_counted_kept_and_skipped(site, client):
 
 
 def test_slow_model_fit_loses_no_partition_and_leaves_no_trial_running(site, client, monkeypatch):
-    from adaptor.search.listed import Listed
+    from adaptor.search.strategies.listed import Listed
 
     service, propose, during = Service(site), Listed.propose, []
 

@@ -18,13 +18,13 @@ from uuid import uuid4
 from elasticsearch import Elasticsearch, helpers
 
 import adaptor
-from adaptor import inbox
-from adaptor.events import Events
-from adaptor.loop.actions import parse_action
-from adaptor.sources import read_entries, read_journal, restored_loop
-from adaptor.steering import act
+from adaptor.core.events import Events
+from adaptor.loop.knowledge.actions import parse_action
+from adaptor.runtime import action_inbox
+from adaptor.runtime.control import act
 from adaptor.stores import open_store
 from adaptor.stores.base import FORMAT, Checkpoint
+from adaptor.stores.journal import read_entries, read_journal, restored_loop
 from adaptor.study.sections import Limits
 from stored_formats import STUDIES, contents, load
 from systems import study, toml
@@ -88,23 +88,23 @@ def run_service(store):
     run(60)
     state.update(broken=False, load=50)
     run(330)
-    ask(action="approve", trial=read_journal(store, "service").tuning.awaiting.trial)
+    ask(action="approve", trial=read_journal(store, "service").current_search.awaiting.trial)
     ask(action="propose", configuration={"ttl": 0.25, "policy": "größe"})
     run(15)
     with store.claim("service"):
         loop = restored_loop(store, "service", list(read_entries(store, "service")))
-        loop.start(load("service").limits, True, loop.knowledge.stamp.time)
-        loop.hold("Kafka does not answer.", loop.knowledge.stamp.time)
-        loop.sent("Kafka does not answer.", loop.knowledge.stamp.time)
-        loop.sent(None, loop.knowledge.stamp.time)
-        loop.hold(None, loop.knowledge.stamp.time)
+        loop.start(load("service").limits, True, loop.state.stamp.time)
+        loop.hold("Kafka does not answer.", loop.state.stamp.time)
+        loop.sent("Kafka does not answer.", loop.state.stamp.time)
+        loop.sent(None, loop.state.stamp.time)
+        loop.hold(None, loop.state.stamp.time)
         loop.note("Kafka deleted up to 2 events.")
         odd = Events([b"\xff\x00", b'{"ms": NaN}'], ["", "?other"], ["trips:0:7", "trips:1:3"])
         entries, first = [entry.model_dump_json() for entry in loop.drain()], loop.position
         rejections, cursor = loop.observe(odd, 0), {"trips:0": 8, "trips:1": 4}
-        place = loop.knowledge.entries - len(entries)
-        store.append("service", Checkpoint(loop.knowledge.stamp.time, first, odd, rejections, place, entries, cursor))
-    store.archive("service", loop.knowledge.stamp.time, odd)
+        place = loop.state.entries - len(entries)
+        store.append("service", Checkpoint(loop.state.stamp.time, first, odd, rejections, place, entries, cursor))
+    store.archive("service", loop.state.stamp.time, odd)
 
 
 def copy(source, target, name):
@@ -136,7 +136,7 @@ def main():
     folder = HERE.absolute() / f"format-{FORMAT}"
     if folder.exists():
         sys.exit(f"{folder} exists. A released format's files never change.")
-    inbox.LOOK_SECONDS = 0
+    action_inbox.LOOK_SECONDS = 0
     with TemporaryDirectory() as scratch:
         os.chdir(scratch)
         for name, tables in TABLES.items():

@@ -9,8 +9,8 @@ from scipy import special
 from statsmodels.formula.api import ols
 from statsmodels.stats.anova import anova_lm
 
-from adaptor.stats.anova import anova, log_p
-from adaptor.stats.designs import fractional_factorial, full_factorial, plackett_burman
+from adaptor.stats.anova.table import anova, log_p
+from adaptor.stats.designs.factorial import fractional_factorial, full_factorial, plackett_burman
 from adaptor.stats.summary import Summary
 
 

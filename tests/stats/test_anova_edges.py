@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adaptor.errors import InputError
-from adaptor.stats.anova import anova
-from adaptor.stats.designs import fractional_factorial, full_factorial, plackett_burman
+from adaptor.stats.anova.table import anova
+from adaptor.stats.designs.factorial import fractional_factorial, full_factorial, plackett_burman
 from adaptor.stats.summary import Summary
 
 

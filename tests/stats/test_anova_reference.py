@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from adaptor.stats.anova import anova
+from adaptor.stats.anova.table import anova
 from adaptor.stats.summary import Summary
 
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.stats.power import TTestIndPower
 
-from adaptor.stats.comparison import t_test
-from adaptor.stats.running import Running
+from adaptor.stats.inference.comparison import t_test
+from adaptor.stats.running import RunningSummary
 from adaptor.stats.summary import Summary
 
 
@@ -38,7 +38,7 @@ def test_power_far_out_in_the_tails(gap, power):
 @given(st.integers(0, 500))
 def test_summaries_keep_their_digits_beside_a_large_mean(cut):
     values = 1e9 + np.random.default_rng(0).normal(size=500)
-    running = Running()
+    running = RunningSummary()
     running.add(values[:cut])
     running.add(values[cut:])
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from adaptor.errors import InputError
-from adaptor.stats.designs import fractional_factorial, full_factorial, plackett_burman
+from adaptor.stats.designs.factorial import fractional_factorial, full_factorial, plackett_burman
 
 
 def assert_balanced_and_orthogonal(design):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from adaptor.stats import guardrails
-from adaptor.stats.looks import alarm_hits, look_counts, mean_level, rate_level
-from adaptor.stats.running import Running, Summaries
+from adaptor.stats.inference import guardrails
+from adaptor.stats.inference.sequential import alarm_hits, look_counts, mean_level, rate_level
+from adaptor.stats.running import RunningSummary, Summaries
 from adaptor.stats.summary import Summary
 
 
@@ -42,7 +42,7 @@ def test_calibrated_looks_abort_at_the_rate_alpha(limit, events):
 
 def test_published_rule_aborts_over_a_third_of_trials_at_the_limit():
     noise, counts = np.random.default_rng(0), look_counts(5000)
-    trials = [Running().ahead(1.0 * (noise.random(5000) < 0.12), counts) for _ in range(1500)]
+    trials = [RunningSummary().ahead(1.0 * (noise.random(5000) < 0.12), counts) for _ in range(1500)]
 
     aborted = [(guardrails.projected_rate_over_limit(trial, 0.12) <= 0.05).any() for trial in trials]
     assert np.mean(aborted) == pytest.approx(0.37, abs=0.03)
@@ -50,7 +50,7 @@ def test_published_rule_aborts_over_a_third_of_trials_at_the_limit():
 
 def test_calibrated_t_test_aborts_at_the_rate_alpha():
     noise, counts = np.random.default_rng(0), look_counts(500)
-    trials = [Running().ahead(noise.normal(size=500), counts) for _ in range(5000)]
+    trials = [RunningSummary().ahead(noise.normal(size=500), counts) for _ in range(5000)]
 
     aborted = [(guardrails.mean_over_limit(trial, 0) <= mean_level(500, 0.05)).any() for trial in trials]
     assert 0.035 < np.mean(aborted) < 0.057

@@ -3,8 +3,8 @@
 import json
 import time
 
+from adaptor.core.events import Events
 from adaptor.errors import UnavailableError
-from adaptor.events import Events
 from adaptor.stores.base import Checkpoint
 
 TIME = 1_750_000_000.123456

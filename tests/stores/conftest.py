@@ -37,8 +37,8 @@ def table(request):
 @pytest.fixture
 def long_lease(monkeypatch):
     """A holder whose pulses are slow to be written must not pass for dead."""
-    monkeypatch.setattr("adaptor.stores.elastic.lease.LEASE_SECONDS", 60)
-    monkeypatch.setattr("adaptor.stores.elastic.lease.GLANCE_SECONDS", 60)
+    monkeypatch.setattr("adaptor.stores.elasticsearch.lease.LEASE_SECONDS", 60)
+    monkeypatch.setattr("adaptor.stores.elasticsearch.lease.GLANCE_SECONDS", 60)
 
 
 @pytest.fixture

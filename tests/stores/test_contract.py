@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 import adaptor
+from adaptor.core.events import Events
 from adaptor.errors import AdaptorError
-from adaptor.events import Events
 from adaptor.stores import open_store
 from stores.batches import TIME, checkpoint, contents, events, joined, patiently, raw
 from systems import System, eventually, listing, study

@@ -6,10 +6,10 @@ from threading import Barrier
 
 import pytest
 
+from adaptor.core.events import Events
 from adaptor.errors import AdaptorError, ClaimLostError, UnavailableError
-from adaptor.events import Events
-from adaptor.stores.elastic.layout import key_of
-from adaptor.stores.elastic.lease import LEASE_SECONDS
+from adaptor.stores.elasticsearch.layout import key_of
+from adaptor.stores.elasticsearch.lease import LEASE_SECONDS
 from stores.batches import checkpoint, contents, events, joined, patiently
 from stores.proxy import Request, fault, proxy
 
@@ -54,7 +54,7 @@ def refuse_bulk(request):
 
 
 def test_partly_rejected_bulk_is_completed(store, link, monkeypatch):
-    monkeypatch.setattr("adaptor.stores.elastic.bulk.WRITE_SECONDS", 60)
+    monkeypatch.setattr("adaptor.stores.elasticsearch.bulk.WRITE_SECONDS", 60)
     sizes = []
 
     def accept_forty(request):

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from adaptor.directive import Source
+from adaptor.core.directive import TagMeaning
+from adaptor.core.events import Events
 from adaptor.errors import AdaptorError, InputError
-from adaptor.events import Events
 from adaptor.stores.base import FORMAT
 from stores.batches import TIME, checkpoint, events, joined, patiently, raw
 
@@ -23,7 +23,7 @@ def search(client, prefix):
 def test_events_can_be_searched_and_aggregated(connect, elastic, search):
     bodies = [b'{"y": "n/a"}', b'{"y": 1}', b'{"y": 0.5, "car": {"ids": ["a", "b"], "smart": true}}', b"{"]
     batch = Events(bodies, ["old", "new", "new", "new"], events(range(4)).origins)
-    sources = {"old": Source("baseline", {"x": 1}), "new": Source("candidate", {"x": 0.25, "gc": "g1"}, 3, 0)}
+    sources = {"old": TagMeaning("baseline", {"x": 1}), "new": TagMeaning("candidate", {"x": 0.25, "gc": "g1"}, 3, 0)}
     store = connect(elastic)
     with store.claim("s"):
         store.append("s", checkpoint(batch, entries=['{"kind": "promoted", "why": "faster"}'], sources=sources))

@@ -11,8 +11,8 @@ import pytest
 from elasticsearch import helpers
 
 import adaptor
-from adaptor.loop.journal import Entry
-from adaptor.loop.progress import Progress
+from adaptor.loop.analyze.progress import Progress
+from adaptor.loop.knowledge.journal import Entry
 from adaptor.stores import open_store
 from adaptor.stores.base import FORMAT
 from stored_formats import STUDIES, contents, load

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 import adaptor
-from adaptor.checkup import check_study
-from adaptor.cli.init import Template, init
+from adaptor.cli.init import StudyTemplate, init
+from adaptor.queries.preflight import preflight_check
 from adaptor.targets import open_target
 from adaptor.targets.command.output import last_object
 from beds import shell, sweep
@@ -103,7 +103,7 @@ def test_secrets_that_a_program_echoes_are_hidden(monkeypatch):
     tuned = sweep(0.5, metric="seconds", target=target)
 
     stderr = adaptor.run(tuned).trials[0].stderr
-    said = str([stored("SELECT * FROM journal"), check_study(tuned).findings])
+    said = str([stored("SELECT * FROM journal"), preflight_check(tuned).findings])
     assert stderr.endswith("<URL>0.5 <ARGUMENT> <CLOUD_TOKEN> <KEY> 4\n")
     assert not [secret for secret in ("2-open", "sesame", "inherited", "k3y") if secret in said]
 
@@ -143,14 +143,16 @@ def test_every_program_that_a_choice_names_must_exist():
 
 
 def test_check_shows_the_command_and_does_not_run_it():
-    findings = check_study(sweep(0.5, metric="seconds", target={"type": "command", "run": ["touch", "a b"]})).findings
+    findings = preflight_check(
+        sweep(0.5, metric="seconds", target={"type": "command", "run": ["touch", "a b"]})
+    ).findings
 
     assert "The baseline runs as: touch 'a b'" in findings
     assert any("The parameter x does not reach the program" in finding for finding in findings)
     assert not Path("a b").exists()
 
 
-@pytest.mark.parametrize("template", [Template.command, Template.http])
+@pytest.mark.parametrize("template", [StudyTemplate.command, StudyTemplate.http])
 def test_template_is_a_valid_study(template):
     init(template=template)
 

@@ -13,9 +13,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import adaptor
-from adaptor.checkup import check_study
 from adaptor.errors import UnavailableError
-from adaptor.targets.bench import cluster as dask_pool
+from adaptor.queries.preflight import preflight_check
+from adaptor.targets.parallel import dask_pool as dask_pool
 from beds import BASELINE, FAMILY, alive, noted, poll_until, shell, started, sweep, trying
 from systems import audit, eventually, stored, study
 
@@ -81,7 +81,9 @@ def test_crowdnav_runs_on_the_cluster(on_dask):
 
 def test_check_counts_the_threads_and_looks_for_the_program_on_a_worker(on_dask):
     def checked(program):
-        return check_study(sweep(0.5, metric="seconds", target={"type": "command", "run": [program]}, parallel=on_dask))
+        return preflight_check(
+            sweep(0.5, metric="seconds", target={"type": "command", "run": [program]}, parallel=on_dask)
+        )
 
     assert f"It runs 4 trials at a time on the Dask cluster at {on_dask['dask']}." in checked("true").findings
     with pytest.raises(adaptor.InputError, match=r"On the Dask cluster .* no program 'absent'"):

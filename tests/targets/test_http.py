@@ -10,9 +10,9 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 import adaptor
-from adaptor import runner
-from adaptor.checkup import check_study
-from adaptor.targets.http import endpoints, troubles
+from adaptor.queries.preflight import preflight_check
+from adaptor.runtime import runner
+from adaptor.targets.http import endpoints, retry
 from beds import sweep
 from systems import audit, in_process, stored, write_study
 
@@ -62,7 +62,7 @@ class Server(ThreadingHTTPServer):
 
 @pytest.fixture
 def server(monkeypatch):
-    monkeypatch.setattr(troubles, "FIRST_PAUSE", 0.001)
+    monkeypatch.setattr(retry, "FIRST_PAUSE", 0.001)
     monkeypatch.setattr(runner, "RETRY_SECONDS", 0.01)
     with Server() as serving:
         threading.Thread(target=serving.serve_forever, args=(0.01,)).start()
@@ -190,7 +190,7 @@ def test_secrets_are_sent_and_never_shown(server):
 
     with pytest.raises(adaptor.AdaptorError, match="refuses the baseline: 401") as raised:
         adaptor.run(tuned)
-    said = f"{raised.value} {journal()} {check_study(tuned)}"
+    said = f"{raised.value} {journal()} {preflight_check(tuned)}"
     assert "(/set?<query> <authorization>)" in said
     assert "sesame" not in said
     assert "abracadabra" not in said
@@ -216,14 +216,14 @@ def test_an_answer_that_no_retry_mends_ends_the_run_on_the_baseline(server, monk
 
 
 def test_check_changes_nothing_and_names_a_url_that_does_not_answer(server):
-    check_study(server.study(0.1))
+    preflight_check(server.study(0.1))
     assert (server.sent, server.reads) == ([], 0)
 
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         keys = {"events_url": f"http://me:hunter2@127.0.0.1:{unused.getsockname()[1]}/"}
         with pytest.raises(adaptor.AdaptorError, match=r"events_url at http://127.0.0.1:\d+ does not answer"):
-            check_study(server.study(0.1, keys=keys))
+            preflight_check(server.study(0.1, keys=keys))
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from types import FunctionType, ModuleType
 import pytest
 
 import adaptor
-from adaptor.runner import run_watched
-from adaptor.targets.bench.job import seed_of
+from adaptor.runtime.runner import run_watched
+from adaptor.targets.parallel.job import seed_of
 from beds import noted, shell, sweep
 from systems import COMPLAINTS, X, audit, eventually, stored, study
 
@@ -40,7 +40,7 @@ def test_trials_run_at_the_same_time():
 @pytest.mark.parametrize("strategy", ["staged", "grid", "factorial"])
 def test_a_search_with_a_guardrail_is_resumed_confirmed_and_audited(strategy, monkeypatch):
     # A job's seed also depends on the journal's length at the resume, which varies with who finished first.
-    monkeypatch.setattr("adaptor.targets.bench.target.seed_of", lambda seed, _run, *job: seed_of(seed, *job))
+    monkeypatch.setattr("adaptor.targets.parallel.target.seed_of", lambda seed, _run, *job: seed_of(seed, *job))
     parameters = {"x": X | {"low": 0.1} if strategy == "factorial" else X, "z": X}
     search = {"strategy": strategy, "budget": 9}
     tables = {"parameters": parameters, "search": search, "guardrails": COMPLAINTS, "parallel": FOUR}
@@ -158,7 +158,7 @@ def test_a_target_of_one_system_refuses_the_table(kind):
 
 
 def test_dask_names_its_extra(monkeypatch):
-    monkeypatch.delitem(sys.modules, "adaptor.targets.bench.cluster", raising=False)
+    monkeypatch.delitem(sys.modules, "adaptor.targets.parallel.dask_pool", raising=False)
     monkeypatch.setitem(sys.modules, "distributed", None)
 
     with pytest.raises(adaptor.InputError, match="needs the extra 'dask'"):

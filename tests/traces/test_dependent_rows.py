@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from adaptor.stats.recorded import recorded_t_test
+from adaptor.stats.inference.recorded import recorded_t_test
 
 
 def compare(cli, rows, header="arm,y"):

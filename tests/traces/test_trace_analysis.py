@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adaptor.errors import InputError
-from adaptor.stats.anova import anova
+from adaptor.stats.anova.table import anova
 from adaptor.stats.summary import Summary
 from adaptor.traces.cells import group
 from adaptor.traces.reader import Trace

@@ -17,9 +17,9 @@ import httpx
 import pytest
 
 import adaptor
-from adaptor import steering
-from adaptor.web.chronicle import Chronicle
-from adaptor.web.live import followed
+from adaptor.runtime import control
+from adaptor.web.live import study_feeds
+from adaptor.web.read_model import ReadModel
 from dashboards import LONG_TRIALS, PATIENCE, Read, SteadySystem, act, listed, put_store_aside, served
 from running import running
 from stores.proxy import Request, fault, proxy
@@ -172,8 +172,10 @@ def test_another_study_is_steered_only_through_its_run():
 
 
 def test_killed_run_and_replaced_store_are_noticed(monkeypatch):
-    is_cut_off = followed.is_cut_off
-    monkeypatch.setattr(followed, "is_cut_off", lambda *it: time.sleep(0.1) or is_cut_off(*it))  # as on Elasticsearch
+    is_cut_off = study_feeds.is_cut_off
+    monkeypatch.setattr(
+        study_feeds, "is_cut_off", lambda *it: time.sleep(0.1) or is_cut_off(*it)
+    )  # as on Elasticsearch
     adaptor.run(study := listed(0.1, limits={"events": 50}), System())
     stored("DELETE FROM journal WHERE entry LIKE '%run_ended%'")
     with served(study) as web:
@@ -188,11 +190,11 @@ def test_killed_run_and_replaced_store_are_noticed(monkeypatch):
 
 def test_program_is_not_given_an_old_answer_while_the_store_is_slow(monkeypatch):
     adaptor.run(study := listed(0.1), System())
-    read, answers = Chronicle.read, threading.Event()
+    read, answers = ReadModel.read, threading.Event()
     with served(study) as web, monkeypatch.context() as patched:
         web.get("/api/status").raise_for_status()
-        patched.setattr(Chronicle, "read", lambda *arguments: answers.wait(PATIENCE) and read(*arguments))
-        patched.setattr(followed, "PATIENCE_SECONDS", 0.01)
+        patched.setattr(ReadModel, "read", lambda *arguments: answers.wait(PATIENCE) and read(*arguments))
+        patched.setattr(study_feeds, "PATIENCE_SECONDS", 0.01)
         response = web.get("/api/status")
         answers.set()
     assert (response.status_code, "slow to answer" in response.text) == (503, True)
@@ -200,24 +202,24 @@ def test_program_is_not_given_an_old_answer_while_the_store_is_slow(monkeypatch)
 
 def test_rollback_names_its_baseline_though_the_store_then_goes_away(monkeypatch):
     adaptor.run(study := listed(0.1), System())
-    carry_out = steering.act
+    carry_out = control.act
 
     def away(*_):
         raise OSError("away")
 
     def then_away(*arguments):
-        monkeypatch.setattr(Chronicle, "read", away)
+        monkeypatch.setattr(ReadModel, "read", away)
         carry_out(*arguments)
 
-    monkeypatch.setattr(steering, "act", then_away)
+    monkeypatch.setattr(control, "act", then_away)
     with served(study) as web:
         assert act(web, action="rollback", to=0)["outcome"] == "Rolled back to x = 0.9."
 
 
 def test_run_counts_as_alive_while_its_journal_is_being_taken_in(monkeypatch):
-    study, take, asked = listed(0.1, **LONG_TRIALS), Chronicle.take, []
-    with running(study, SteadySystem([0.1])), closing(followed.Followed(study, "test")) as it:
-        with it.chronicle():
+    study, take, asked = listed(0.1, **LONG_TRIALS), ReadModel.take, []
+    with running(study, SteadySystem([0.1])), closing(study_feeds.StudyFeed(study, "test")) as it:
+        with it.read_model():
             pass
         eventually(it.is_alive)
 
@@ -228,7 +230,7 @@ def test_run_counts_as_alive_while_its_journal_is_being_taken_in(monkeypatch):
             take(*arguments)
 
         with ThreadPoolExecutor(1) as pool:
-            monkeypatch.setattr(Chronicle, "take", take_and_ask)
+            monkeypatch.setattr(ReadModel, "take", take_and_ask)
             eventually(lambda: it.is_alive() and asked)
             assert asked[0].result()
 

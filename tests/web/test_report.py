@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import adaptor
-from adaptor.events import Events
+from adaptor.core.events import Events
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint
 from dashboards import Read, listed

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from adaptor.core.arrays import Floats
 from adaptor.stats.ranks import midranks
-from adaptor.stats.running import Floats
 
 RESAMPLES = 200
 FEWEST_BLOCKS = 4

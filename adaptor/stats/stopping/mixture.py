@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats
 
 ROUNDS = 25
 MOST_POINTS = 200  # A longer sample is fitted through this many of its quantiles.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats
 from adaptor.stats.stopping import dependence, mixture, shapes
 from adaptor.stats.stopping.thresholds import Thresholds
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats
 
 SHAPIRO_LIMIT = 5000  # Its p-value is not accurate beyond this many values.
 POSTERIOR_DRAWS = 2000

@@ -7,9 +7,9 @@ from copy import deepcopy
 
 import numpy as np
 
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats
 from adaptor.stats.trees.leaves import Leaves, Moments
-from adaptor.stats.trees.particles import Indices, Particles
+from adaptor.stats.trees.particles import NodeIndices, Particles
 from adaptor.stats.trees.splits import SMALLEST_LEAF, choose, draw_splits, leaf_score, split_chance
 
 MOVES = ("stay", "prune", "grow")
@@ -62,7 +62,7 @@ class Forest:
         mass = np.bincount(places.ravel(), np.tile(weights, len(trees)))
         return np.asarray((self.leaves.gain(self.trees.moments(trees, leaves)) * mass[places]).mean(axis=0))
 
-    def _resample(self, leaves: Indices, values: Floats) -> Indices:
+    def _resample(self, leaves: NodeIndices, values: Floats) -> NodeIndices:
         """Systematic, within each repetition. Returns each tree's ancestor; a survivor keeps its place."""
         before = self.trees.moments(self.trees.all, leaves)
         density = (self.leaves.evidence(before.adding(values)) - self.leaves.evidence(before)).reshape(self._shape)
@@ -74,7 +74,7 @@ class Forest:
         self.trees.overwrite(extinct, ancestors[extinct])
         return ancestors
 
-    def _propagate(self, points: Indices, paths: Indices) -> None:
+    def _propagate(self, points: NodeIndices, paths: NodeIndices) -> None:
         trees, each, leaf = self.trees, self.trees.all, paths[-1]
         depth = (paths != leaf).sum(axis=0)
         above = np.maximum(depth - 1, 0)
@@ -94,7 +94,7 @@ class Forest:
             trees.collapse(cut, parent[cut])
         self.moves.update(dict(zip(MOVES, np.bincount(moves, minlength=len(MOVES)).tolist(), strict=True)))
 
-    def _move(self, changes: Floats, leaf: Indices, depth: Indices) -> Indices:
+    def _move(self, changes: Floats, leaf: NodeIndices, depth: NodeIndices) -> NodeIndices:
         """Draws each tree's move and carries out the growing, whose change it writes into `changes`."""
         trees, random = self.trees, self._random
         size = trees.size[trees.all, leaf]

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import betaln, gammaln
 
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats
 
 
 class Moments(NamedTuple):

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats
 from adaptor.stats.trees.leaves import Moments
 
-Indices = NDArray[np.intp]
+NodeIndices = NDArray[np.intp]
 
 UNSEEN = 1
 """Nodes come in pairs of siblings. The root is node 0, and its sibling's number marks a point not learnt yet."""
@@ -32,11 +32,11 @@ class Particles:
         self.leaf_of: NDArray[np.signedinteger] = np.empty((count, 0), dtype=np.int16)
         """Of each point. Every update reads all of it, so its type is as narrow as the nodes allow."""
 
-    def moments(self, trees: Indices, nodes: Indices) -> Moments:
+    def moments(self, trees: NodeIndices, nodes: NodeIndices) -> Moments:
         at = trees * self.child.shape[1] + nodes
         return Moments(self.size.take(at), self.mean.take(at), self.squares.take(at))
 
-    def set_moments(self, trees: Indices, nodes: Indices, moments: Moments) -> None:
+    def set_moments(self, trees: NodeIndices, nodes: NodeIndices, moments: Moments) -> None:
         at = trees * self.child.shape[1] + nodes
         for array, values in zip((self.size, self.mean, self.squares), moments, strict=True):
             array.put(at, values)
@@ -44,7 +44,7 @@ class Particles:
     def expect(self, points: int) -> None:
         self.leaf_of = np.pad(self.leaf_of, ((0, 0), (0, points)), constant_values=UNSEEN)
 
-    def paths(self, rows: Floats) -> Indices:
+    def paths(self, rows: Floats) -> NodeIndices:
         """Each tree's nodes on the way to its own row, a line a level. A leaf is repeated down to the last line."""
         starts, cells = self.all * self.child.shape[1], self.all * rows.shape[1]
         levels = [np.zeros_like(self.all)]
@@ -52,28 +52,28 @@ class Particles:
             levels.append(nodes)
         return np.array(levels)
 
-    def leaves(self, rows: Floats) -> Indices:
+    def leaves(self, rows: Floats) -> NodeIndices:
         """Of every row in every tree, a line a tree."""
         starts, cells = self.all[:, None] * self.child.shape[1], np.arange(len(rows)) * rows.shape[1]
-        nodes: Indices = np.zeros((len(self.all), len(rows)), dtype=np.intp)
+        nodes: NodeIndices = np.zeros((len(self.all), len(rows)), dtype=np.intp)
         rows = np.ascontiguousarray(rows)
         while ((below := self._below(starts + nodes, rows, cells)) != nodes).any():
             nodes = below
         return nodes
 
-    def members(self, trees: Indices, leaves: Indices) -> tuple[Indices, Indices]:
+    def members(self, trees: NodeIndices, leaves: NodeIndices) -> tuple[NodeIndices, NodeIndices]:
         """The points in these leaves: for each its tree's place in `trees`, which are in order, and its number."""
         wanted = np.full(len(self.all), -1, dtype=self.leaf_of.dtype)
         wanted[trees] = leaves
         owners, points = np.divmod(np.flatnonzero(self.leaf_of == wanted[:, None]), self.leaf_of.shape[1])
         return (np.cumsum(wanted >= 0) - 1)[owners], points
 
-    def overwrite(self, trees: Indices, sources: Indices) -> None:
+    def overwrite(self, trees: NodeIndices, sources: NodeIndices) -> None:
         for name in (*_BY_NODE, "leaf_of"):
             array = getattr(self, name)
             array[trees] = array[sources]
 
-    def split(self, trees: Indices, leaves: Indices, columns: Indices, thresholds: Floats) -> Indices:
+    def split(self, trees: NodeIndices, leaves: NodeIndices, columns: NodeIndices, thresholds: Floats) -> NodeIndices:
         """The new left children. Their moments, scores and points are the caller's to fill in."""
         if self.used[trees].all(axis=1).any():
             more = 2 * (self.used.shape[1] // 8 + 4)
@@ -81,14 +81,14 @@ class Particles:
                 setattr(self, name, np.pad(getattr(self, name), ((0, 0), (0, more))))
             if self.used.shape[1] > np.iinfo(self.leaf_of.dtype).max:
                 self.leaf_of = self.leaf_of.astype(np.int32)
-        left: Indices = self.used[trees].argmin(axis=1)
+        left: NodeIndices = self.used[trees].argmin(axis=1)
         for nodes in (left, left + 1):
             self.used[trees, nodes] = True
             self._make_leaves(trees, nodes)
         self.child[trees, leaves], self.column[trees, leaves], self.threshold[trees, leaves] = left, columns, thresholds
         return left
 
-    def collapse(self, trees: Indices, nodes: Indices) -> None:
+    def collapse(self, trees: NodeIndices, nodes: NodeIndices) -> None:
         """Each node becomes the leaf of all the points below it."""
         owners, inner = trees, nodes
         while len(owners):
@@ -102,8 +102,8 @@ class Particles:
         kept = self.used.take(trees[:, None] * self.used.shape[1] + former)
         self.leaf_of[trees] = np.where(kept, former, nodes[:, None])
 
-    def _make_leaves(self, trees: Indices, nodes: Indices) -> None:
+    def _make_leaves(self, trees: NodeIndices, nodes: NodeIndices) -> None:
         self.child[trees, nodes], self.column[trees, nodes], self.threshold[trees, nodes] = nodes, 0, np.inf
 
-    def _below(self, at: Indices, rows: Floats, cells: Indices) -> Indices:
+    def _below(self, at: NodeIndices, rows: Floats, cells: NodeIndices) -> NodeIndices:
         return np.asarray(self.child.take(at) + (rows.take(cells + self.column.take(at)) > self.threshold.take(at)))

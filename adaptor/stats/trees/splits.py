@@ -6,24 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from adaptor.stats.dependence import Mask
-from adaptor.stats.running import Floats
+from adaptor.core.arrays import Floats, Mask
 from adaptor.stats.trees.leaves import Leaves, Moments
-from adaptor.stats.trees.particles import Indices
+from adaptor.stats.trees.particles import NodeIndices
 
 ALPHA, BETA = 0.95, 1.0
 SMALLEST_LEAF = 1
 
 
-def split_chance(depth: Indices) -> Floats:
+def split_chance(depth: NodeIndices) -> Floats:
     return np.asarray(ALPHA * (1.0 + depth) ** -BETA)
 
 
-def leaf_score(leaves: Leaves, points: Moments, depth: Indices) -> Floats:
+def leaf_score(leaves: Leaves, points: Moments, depth: NodeIndices) -> Floats:
     return np.asarray(np.log1p(-split_chance(depth)) + leaves.evidence(points))
 
 
-def choose(scores: Floats, random: np.random.Generator) -> Indices:
+def choose(scores: Floats, random: np.random.Generator) -> NodeIndices:
     """A column for each row, with a chance in proportion to the exponential of its score."""
     return np.asarray((scores + random.gumbel(size=scores.shape)).argmax(axis=1))
 
@@ -32,7 +31,7 @@ def choose(scores: Floats, random: np.random.Generator) -> Indices:
 class Splits:
     """One for each of several leaves."""
 
-    column: Indices
+    column: NodeIndices
     threshold: Floats
     sides: tuple[Moments, Moments]
     evidence: Floats
@@ -41,7 +40,9 @@ class Splits:
     """For each point."""
 
 
-def draw_splits(leaves: Leaves, owners: Indices, rows: Floats, values: Floats, random: np.random.Generator) -> Splits:
+def draw_splits(
+    leaves: Leaves, owners: NodeIndices, rows: Floats, values: Floats, random: np.random.Generator
+) -> Splits:
     """Tries a uniform threshold in every column, and draws one of them by its evidence.
 
     `owners` numbers each point's leaf, from 0 and in order.

@@ -11,10 +11,10 @@ if TYPE_CHECKING:
 
 def open_target(study: Study) -> Target:
     # Late, since every worker process imports this package and needs no pydantic.
-    from adaptor.targets.bench.target import Bench
     from adaptor.targets.command.settings import command_of
+    from adaptor.targets.parallel.target import ParallelRunner
 
     command = command_of(study)
     if study.parallel.dask is None:
         command.prepare()
-    return Bench(study, command)
+    return ParallelRunner(study, command)

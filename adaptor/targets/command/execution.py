@@ -13,8 +13,8 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
-from adaptor.targets.bench.processes import PATIENCE_SECONDS, end_descendants, end_session
-from adaptor.targets.bench.tail import Tail
+from adaptor.targets.parallel.processes import PATIENCE_SECONDS, end_descendants, end_session
+from adaptor.targets.parallel.tail import Tail
 from adaptor.targets.secrets import READ_OF_STDERR
 
 READ_OF_STDOUT = 256 * 1024

@@ -10,8 +10,8 @@ from pydantic import Field, field_validator
 from adaptor.errors import InputError
 from adaptor.study import Study
 from adaptor.study.base import Section
-from adaptor.targets.command.template import Template, parse
-from adaptor.targets.command.work import SECONDS, Command
+from adaptor.targets.command.evaluator import SECONDS, CommandEvaluator
+from adaptor.targets.command.template import ArgumentTemplate, parse
 from adaptor.targets.secrets import SHORTEST, variables_in
 
 MOST_PROGRAMS = 100
@@ -50,7 +50,7 @@ class CommandSettings(Section):
         return environment
 
 
-def command_of(study: Study) -> Command:
+def command_of(study: Study) -> CommandEvaluator:
     settings, parameters = study.target_settings(CommandSettings), study.parameters
     if settings.output == "time":
         _require_only_seconds(study)
@@ -65,7 +65,7 @@ def command_of(study: Study) -> Command:
         name: parse(text, f"target.environment.{name}", parameters, verbatim)
         for name, text in settings.environment.items()
     }
-    return Command(
+    return CommandEvaluator(
         run=run,
         environment=environment,
         folder=study.resolve(".").absolute(),
@@ -85,7 +85,7 @@ def _require_only_seconds(study: Study) -> None:
             )
 
 
-def _programs(program: Template, study: Study) -> list[str]:
+def _programs(program: ArgumentTemplate, study: Study) -> list[str]:
     """A choice may pick the program, and then each must exist."""
     values = [getattr(study.parameters[name], "values", [study.baseline[name]]) for name in program.names]
     return [

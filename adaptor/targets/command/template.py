@@ -6,16 +6,16 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from adaptor.directive import Configuration, Value
+from adaptor.core.configuration import Configuration, Value
+from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
-from adaptor.words import suggest
 
 _BRACES = r"(?P<doubled>\{\{|\}\})|\{(?P<name>[^{}]*)\}|[{}]"
 _HINT = "Write {{ and }} for braces themselves."
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Template:
+class ArgumentTemplate:
     texts: tuple[str, ...]
     names: tuple[str, ...]
     """Each stands between two of the texts."""
@@ -25,7 +25,7 @@ class Template:
         return "".join(text + value for text, value in zip(self.texts, [*values, ""], strict=True))
 
 
-def parse(source: str, key: str, parameters: Collection[str], verbatim: Collection[str] = ()) -> Template:
+def parse(source: str, key: str, parameters: Collection[str], verbatim: Collection[str] = ()) -> ArgumentTemplate:
     """Braces within `verbatim` mean nothing: a password from `${NAME}` may have some."""
     if "\0" in source:
         raise InputError(f"{key}: has a null character, which no program can be given.")
@@ -44,7 +44,7 @@ def parse(source: str, key: str, parameters: Collection[str], verbatim: Collecti
         else:
             raise InputError(f"{key}: has a brace that is not around a parameter's name. {_HINT}")
     texts[-1] += source[place:]
-    return Template(tuple(texts), tuple(names))
+    return ArgumentTemplate(tuple(texts), tuple(names))
 
 
 def text_of(value: Value) -> str:

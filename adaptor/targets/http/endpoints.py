@@ -17,20 +17,20 @@ from pathlib import Path
 from typing import Literal
 from urllib.parse import SplitResult, unquote, urlsplit
 
+from adaptor.core.tls import trusting
 from adaptor.errors import AdaptorError, UnavailableError
 from adaptor.targets.http.settings import HttpSettings
 from adaptor.targets.secrets import READ_OF_STDERR, Secrets
-from adaptor.tls import trusting
 
-Key = Literal["configuration_url", "events_url"]
-KEYS: tuple[Key, Key] = ("configuration_url", "events_url")
+EndpointKey = Literal["configuration_url", "events_url"]
+KEYS: tuple[EndpointKey, EndpointKey] = ("configuration_url", "events_url")
 
 LARGEST_ANSWER = 16 * 1024 * 1024
 _TRY_AGAIN = (408, 425, 429)
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
+class HttpResponse:
     status: int
     content_type: str
     body: bytes
@@ -53,12 +53,12 @@ class Endpoints:
         secure = any(url.scheme == "https" for url in self._urls.values())
         self._tls = trusting(ca_file, "target.ca_file") if secure else None
 
-    def name(self, key: Key) -> str:
+    def name(self, key: EndpointKey) -> str:
         """Without the path and the query, which may hold secrets."""
         url = self._urls[key]
         return f"target.{key} at {url.scheme}://{url.netloc.rpartition('@')[2]}"
 
-    def ask(self, key: Key, method: str, body: bytes | None = None, query: str = "") -> Answer:
+    def ask(self, key: EndpointKey, method: str, body: bytes | None = None, query: str = "") -> HttpResponse:
         """Raises UnavailableError where another attempt may go better."""
         answer = self.exchange(key, method, body, query)
         if answer.status >= 500 or answer.status in _TRY_AGAIN:
@@ -67,7 +67,7 @@ class Endpoints:
             raise AdaptorError(f"{self.name(key)} answers {answer.words}. No redirect is followed: give the final URL.")
         return answer
 
-    def exchange(self, key: Key, method: str, body: bytes | None = None, query: str = "") -> Answer:
+    def exchange(self, key: EndpointKey, method: str, body: bytes | None = None, query: str = "") -> HttpResponse:
         deadline = time.monotonic() + self._settings.timeout
         try:
             answer = self._request(self._urls[key], method, body, query, deadline)
@@ -83,12 +83,12 @@ class Endpoints:
             raise AdaptorError(f"{self.name(key)} answered with over {LARGEST_ANSWER >> 20} MB. Send fewer events.")
         return answer
 
-    def said(self, answer: Answer) -> str:
+    def said(self, answer: HttpResponse) -> str:
         """The status, and the start of the body on one line."""
         text = " ".join(self.secrets.hide(answer.body[:READ_OF_STDERR].decode(errors="replace")).split())
         return self.secrets.reason(f"{answer.words} ({text})" if text else answer.words)
 
-    def _request(self, url: SplitResult, method: str, body: bytes | None, query: str, deadline: float) -> Answer:
+    def _request(self, url: SplitResult, method: str, body: bytes | None, query: str, deadline: float) -> HttpResponse:
         host, timeout = url.hostname or "", self._settings.timeout
         connection = (
             HTTPSConnection(host, url.port or 443, timeout=timeout, context=self._tls)
@@ -108,7 +108,7 @@ class Endpoints:
                     content = response.read(LARGEST_ANSWER + 1)
                     if time.monotonic() >= deadline or (response.length and len(content) <= LARGEST_ANSWER):
                         raise HTTPException
-                    return Answer(response.status, response.getheader("Content-Type", ""), content)
+                    return HttpResponse(response.status, response.getheader("Content-Type", ""), content)
             finally:
                 cutter.cancel()
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 from pydantic_core import from_json, to_json
 
+from adaptor.core.events import LARGEST_EVENT
 from adaptor.errors import AdaptorError
-from adaptor.events import LARGEST_EVENT
-from adaptor.targets.http.endpoints import Answer
+from adaptor.targets.http.endpoints import HttpResponse
 from adaptor.targets.secrets import Secrets
 
 
 @dataclass(frozen=True, slots=True)
-class Page:
+class ResponsePage:
     bodies: list[bytes]
     gathered: bool = True
     """They have piled up since the last read, unlike a measurement that was made for this one."""
@@ -21,23 +21,23 @@ class Page:
     more: bool = False
 
 
-def page_of(answer: Answer, secrets: Secrets) -> Page:
+def page_of(answer: HttpResponse, secrets: Secrets) -> ResponsePage:
     body = answer.body.strip()
     lines = [line for line in body.splitlines() if line.strip()]
     if not body or "ndjson" in answer.content_type or "jsonl" in answer.content_type:
-        return Page(lines)
+        return ResponsePage(lines)
     try:
         content = from_json(body)
     except ValueError:
         if len(lines) > 1 and lines[0].startswith(b"{") and lines[0].rstrip().endswith(b"}"):
-            return Page(lines)
+            return ResponsePage(lines)
         # The loop rejects it, and says why.
-        return Page([secrets.hide(body[: LARGEST_EVENT + 1].decode(errors="replace")).encode()], gathered=False)
+        return ResponsePage([secrets.hide(body[: LARGEST_EVENT + 1].decode(errors="replace")).encode()], gathered=False)
     if isinstance(content, list):
-        return Page(_bodies(content))
+        return ResponsePage(_bodies(content))
     if not isinstance(content, dict) or not isinstance(content.get("events"), list):
-        return Page([body[: LARGEST_EVENT + 1]], gathered=False)
-    return Page(_bodies(content["events"]), True, _cursor(content.get("cursor")), content.get("more") is True)
+        return ResponsePage([body[: LARGEST_EVENT + 1]], gathered=False)
+    return ResponsePage(_bodies(content["events"]), True, _cursor(content.get("cursor")), content.get("more") is True)
 
 
 def _bodies(events: list[object]) -> list[bytes]:

@@ -8,17 +8,18 @@ from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from functools import partial
 
-from adaptor.background import in_background
-from adaptor.directive import Arm, Configuration, Directive
+from adaptor.core.configuration import Configuration
+from adaptor.core.directive import Arm, Directive
+from adaptor.core.events import Cursor, EventDemand, Events, MeasurementFailure
+from adaptor.core.threads import in_background
 from adaptor.errors import AdaptorError, UnavailableError
-from adaptor.events import Cursor, Demand, Events, Failure
 from adaptor.protocol import TAG_FIELD
-from adaptor.targets.base import POLL_SECONDS, Survey, Target
-from adaptor.targets.http.credit import Credit
-from adaptor.targets.http.endpoints import KEYS, Answer, Endpoints
-from adaptor.targets.http.pages import Page, page_of
+from adaptor.targets.base import POLL_SECONDS, ProbeResult, Target
+from adaptor.targets.http.attribution import EventAttribution
+from adaptor.targets.http.endpoints import KEYS, Endpoints, HttpResponse
+from adaptor.targets.http.pages import ResponsePage, page_of
+from adaptor.targets.http.retry import RetryPolicy, with_retries
 from adaptor.targets.http.settings import HttpSettings
-from adaptor.targets.http.troubles import Troubles, patiently
 
 CURSOR = "http"
 SILENCE_SECONDS = 300.0
@@ -27,7 +28,7 @@ _OF_THE_SETUP = (401, 403, 404, 405, 407)
 
 @dataclass(slots=True)
 class _Read:
-    answer: Future[Answer]
+    answer: Future[HttpResponse]
     tag: str | None
     """None once a configuration has been sent while it was under way."""
 
@@ -39,31 +40,33 @@ class HttpTarget(Target):
     def __init__(self, settings: HttpSettings, endpoints: Endpoints) -> None:
         self._settings, self._endpoints = settings, endpoints
         self.silence = max(SILENCE_SECONDS, 2 * (settings.timeout + settings.settle + settings.interval))
-        self._credit, self._troubles = Credit(""), Troubles(settings.retries)
+        self._credit, self._troubles = EventAttribution(""), RetryPolicy(settings.retries)
         self._in_force: Arm | None = None
         """None where the system may have lost it, or may have another."""
-        self._refusal: Failure | None = None
+        self._refusal: MeasurementFailure | None = None
         self._read: _Read | None = None
         self._next_read = 0.0
         self._cursor: int | None = None
         self._notes: list[str] = []
 
-    def survey(self, baseline: Configuration) -> Survey:
-        return Survey([*self._reach(), "No configuration was sent and no event read, since a read may use events up."])
+    def probe(self, baseline: Configuration) -> ProbeResult:
+        return ProbeResult(
+            [*self._reach(), "No configuration was sent and no event read, since a read may use events up."]
+        )
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
-        self._credit, self._cursor = Credit(f"{identity}."), cursor.get(CURSOR)
+        self._credit, self._cursor = EventAttribution(f"{identity}."), cursor.get(CURSOR)
         self._reach()
 
     def apply(self, directive: Directive) -> None:
         self._directive, self._refusal = directive, None
         if self._in_force != self._arm:
             try:
-                patiently(self._configure, self._troubles.retries_now)
+                with_retries(self._configure, self._troubles.retries_now)
             except UnavailableError as error:
                 self._refusal = self._troubles.give_up(error, self._on_trial)
 
-    def poll(self, demand: Demand) -> Events | Failure:
+    def poll(self, demand: EventDemand) -> Events | MeasurementFailure:
         try:
             delivery = self._refusal or self._advance()
         except UnavailableError as error:
@@ -96,7 +99,7 @@ class HttpTarget(Target):
         findings = []
         for key in KEYS:
             try:
-                answer = patiently(partial(self._endpoints.exchange, key, "OPTIONS"), self._settings.retries)
+                answer = with_retries(partial(self._endpoints.exchange, key, "OPTIONS"), self._settings.retries)
             except UnavailableError as error:
                 raise UnavailableError(f"{error} Check the URL, and that the system is up.") from None
             doubt = f", but with {answer.words}" if answer.status in (401, 403, 404) else ""
@@ -109,9 +112,9 @@ class HttpTarget(Target):
         if not answer.ok and not (self._on_trial and self._send(self._directive.baseline).ok):
             raise AdaptorError(f"{self._endpoints.name(KEYS[0])} refuses the baseline: {self._endpoints.said(answer)}")
         if not answer.ok:
-            self._refusal = Failure(arm.tag, f"the system refused it: {self._endpoints.said(answer)}")
+            self._refusal = MeasurementFailure(arm.tag, f"the system refused it: {self._endpoints.said(answer)}")
 
-    def _send(self, arm: Arm) -> Answer:
+    def _send(self, arm: Arm) -> HttpResponse:
         self._in_force = None
         self._credit.change()
         if self._read:
@@ -122,7 +125,7 @@ class HttpTarget(Target):
             self._in_force, self._next_read = arm, time.monotonic() + self._settings.settle
         return answer
 
-    def _advance(self) -> Events | Failure:
+    def _advance(self) -> Events | MeasurementFailure:
         if self._read is None:
             time.sleep(min(max(self._next_read - time.monotonic(), 0), POLL_SECONDS))
             if time.monotonic() < self._next_read:
@@ -139,19 +142,19 @@ class HttpTarget(Target):
             return Events()
         return self._take(read.answer.result(), read.tag)
 
-    def _take(self, answer: Answer, tag: str | None) -> Events | Failure:
+    def _take(self, answer: HttpResponse, tag: str | None) -> Events | MeasurementFailure:
         if answer.status in _OF_THE_SETUP:
             raise AdaptorError(f"{self._endpoints.name(KEYS[1])} answers {self._endpoints.said(answer)}")
         self._troubles.answered(tag)
         if not answer.ok:
-            return Failure(self._arm.tag, f"the system gave no events: {self._endpoints.said(answer)}")
+            return MeasurementFailure(self._arm.tag, f"the system gave no events: {self._endpoints.said(answer)}")
         page = self._unseen(page_of(answer, self._endpoints.secrets))
         events = self._credit.events_of(page, tag)
         if tag and not page.more:
             self._next_read = time.monotonic() + max(self._settings.interval, 0 if tag in events.tags else POLL_SECONDS)
         return events
 
-    def _unseen(self, page: Page) -> Page:
+    def _unseen(self, page: ResponsePage) -> ResponsePage:
         if page.cursor is None:
             return page
         before, self._cursor = self._cursor, page.cursor
@@ -159,4 +162,4 @@ class HttpTarget(Target):
             self._notes.append(f"The system's cursor fell from {before} to {page.cursor}. It may have lost events.")
             self._in_force = None
             self._credit.change()
-        return Page([]) if page.cursor == before else page
+        return ResponsePage([]) if page.cursor == before else page

@@ -12,10 +12,10 @@ from kafka.admin import ConfigResource
 from kafka.protocol.consumer import OffsetForLeaderEpochRequest
 
 from adaptor.client.connecting import Producer, connect
+from adaptor.core.formatting import suggest
 from adaptor.errors import AdaptorError, InputError, UnavailableError
-from adaptor.targets.kafka.failures import Answer, bounded, close_quietly, explained
+from adaptor.targets.kafka.failures import KafkaResult, bounded, close_quietly, explained
 from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
-from adaptor.words import suggest
 
 Offsets = dict[str, int]
 """By the partition's key."""
@@ -39,7 +39,7 @@ class Commit(NamedTuple):
     """Of the partition that a worker read. Empty if no worker made the commit."""
 
 
-class Cluster:
+class KafkaCluster:
     """Connects on first use, and again after `close`."""
 
     def __init__(self, settings: KafkaSettings) -> None:
@@ -211,7 +211,7 @@ class Cluster:
         self._raise_if(errors.for_code(answer.error_code), partition.topic)
         return int(answer.end_offset)
 
-    def _ask(self, question: Callable[[Any], Answer]) -> Answer:
+    def _ask(self, question: Callable[[Any], KafkaResult]) -> KafkaResult:
         with explained(self._settings):
             if self._admin is None:
                 options = self._settings.for_kafka_python()

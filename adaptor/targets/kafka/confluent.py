@@ -12,7 +12,7 @@ from kafka import errors
 from adaptor.errors import AdaptorError
 from adaptor.targets.kafka.cluster import NO_EPOCH, Offsets, Partition
 from adaptor.targets.kafka.failures import close_quietly, reading
-from adaptor.targets.kafka.readers import FETCH_BYTES, FETCH_WAIT_MS, Chunk
+from adaptor.targets.kafka.readers import FETCH_BYTES, FETCH_WAIT_MS, RecordBatch
 from adaptor.targets.kafka.settings import KafkaSettings
 
 
@@ -53,7 +53,7 @@ class ConfluentReader:
         except confluent_kafka.KafkaException as error:
             raise AdaptorError(f"confluent-kafka cannot start: {error}") from None
 
-    def read(self, most: int, seconds: float) -> list[Chunk]:
+    def read(self, most: int, seconds: float) -> list[RecordBatch]:
         with reading(self._settings):
             chunks = [] if self._failures else self._consume(most, seconds)
             # What came before a failure is delivered first.
@@ -67,7 +67,7 @@ class ConfluentReader:
     def close(self) -> None:
         close_quietly(self._consumer.close, 2)
 
-    def _consume(self, most: int, seconds: float) -> list[Chunk]:
+    def _consume(self, most: int, seconds: float) -> list[RecordBatch]:
         # Asked for many with a time-out, it would wait to have them all.
         messages: list[Any] = self._consumer.consume(most, 0) or self._consumer.consume(1, seconds)
         kind, chunks, done = self._message, [], 0
@@ -88,7 +88,7 @@ class ConfluentReader:
                 break
         return chunks
 
-    def _chunks(self, key: str, messages: list[Any]) -> list[Chunk]:
+    def _chunks(self, key: str, messages: list[Any]) -> list[RecordBatch]:
         epoch = messages[0].leader_epoch()
         if epoch != messages[-1].leader_epoch():
             runs = groupby(messages, self._message.leader_epoch)
@@ -96,7 +96,7 @@ class ConfluentReader:
         offsets, bodies = list(map(self._message.offset, messages)), [each.value() or b"" for each in messages]
         times = [each.timestamp()[1] for each in messages] if self._in_detail else []
         headers = [each.headers() or () for each in messages] if self._in_detail else []
-        return [Chunk(key, offsets, bodies, times, headers, NO_EPOCH if epoch is None else epoch)]
+        return [RecordBatch(key, offsets, bodies, times, headers, NO_EPOCH if epoch is None else epoch)]
 
 
 def _as_kafka_pythons(error: Any) -> Exception:

@@ -16,7 +16,7 @@ from kafka import errors
 from adaptor.errors import AdaptorError, InputError, UnavailableError
 from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
 
-Answer = TypeVar("Answer")
+KafkaResult = TypeVar("KafkaResult")
 
 # No waiting cures these. The library's own `retriable` will not do: it leaves out much that a new connection cures.
 _BAD_MESSAGE = (
@@ -39,9 +39,9 @@ class DisplacedError(UnavailableError):
     """A partition does not have the offset that was to be read next."""
 
 
-def bounded(call: Callable[[], Answer], seconds: float = TIMEOUT_SECONDS + 1) -> Answer:
+def bounded(call: Callable[[], KafkaResult], seconds: float = TIMEOUT_SECONDS + 1) -> KafkaResult:
     """Several of kafka-python's calls wait for ever on a broker that hangs."""
-    answer: Future[Answer] = Future()
+    answer: Future[KafkaResult] = Future()
 
     def work() -> None:
         try:

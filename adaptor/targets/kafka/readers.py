@@ -25,7 +25,7 @@ FETCH_BYTES = 8 * 1024 * 1024
 
 
 @dataclass(frozen=True, slots=True)
-class Chunk:
+class RecordBatch:
     """Consecutive records of one partition, written under one leader."""
 
     key: str
@@ -36,13 +36,15 @@ class Chunk:
     headers: Sequence[Sequence[tuple[str, bytes]]] = ()
     epoch: int = NO_EPOCH
 
-    def from_offset(self, offset: int) -> Chunk:
+    def from_offset(self, offset: int) -> RecordBatch:
         rest = slice(bisect_left(self.offsets, offset), None)
-        return Chunk(self.key, self.offsets[rest], self.bodies[rest], self.times[rest], self.headers[rest], self.epoch)
+        return RecordBatch(
+            self.key, self.offsets[rest], self.bodies[rest], self.times[rest], self.headers[rest], self.epoch
+        )
 
 
-class Reader(Protocol):
-    def read(self, most: int, seconds: float) -> list[Chunk]:
+class PartitionReader(Protocol):
+    def read(self, most: int, seconds: float) -> list[RecordBatch]:
         """Returns as soon as there is anything. It passes over no event: it raises, DisplacedError if one is gone."""
 
     def positions(self) -> Offsets:
@@ -51,7 +53,7 @@ class Reader(Protocol):
     def close(self) -> None: ...
 
 
-def open_reader(settings: KafkaSettings, starts: Mapping[Partition, int]) -> Reader:
+def open_reader(settings: KafkaSettings, starts: Mapping[Partition, int]) -> PartitionReader:
     from adaptor.targets.kafka.confluent import ConfluentReader
 
     in_detail = settings.protocol == "plain" or settings.workers is not None
@@ -71,13 +73,13 @@ def consumer_options(settings: KafkaSettings) -> dict[str, Any]:
     }
 
 
-def chunks_of(key: str, records: Sequence[Any], in_detail: bool) -> list[Chunk]:
+def chunks_of(key: str, records: Sequence[Any], in_detail: bool) -> list[RecordBatch]:
     chunks = []
     for epoch, run in groupby(records, attrgetter("leader_epoch")):
         own = list(run)
         offsets, bodies = [record.offset for record in own], [record.value or b"" for record in own]
         times, headers = ([r.timestamp for r in own], [r.headers for r in own]) if in_detail else ([], [])
-        chunks.append(Chunk(key, offsets, bodies, times, headers, epoch))
+        chunks.append(RecordBatch(key, offsets, bodies, times, headers, epoch))
     return chunks
 
 
@@ -91,7 +93,7 @@ class PythonReader:
             for place, offset in zip(self._keys, starts.values(), strict=True):
                 self._consumer.seek(place, offset)
 
-    def read(self, most: int, seconds: float) -> list[Chunk]:
+    def read(self, most: int, seconds: float) -> list[RecordBatch]:
         with reading(self._settings):
             found = self._consumer.poll(seconds * 1000, most)
         return [each for place in found for each in chunks_of(self._keys[place], found[place], self._in_detail)]

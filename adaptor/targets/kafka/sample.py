@@ -6,9 +6,9 @@ import hashlib
 from collections.abc import Iterator
 from typing import Any
 
-from adaptor.events import LARGEST_EVENT, Cursor
-from adaptor.targets.kafka.marks import epoch_key
-from adaptor.targets.kafka.readers import Chunk
+from adaptor.core.events import LARGEST_EVENT, Cursor
+from adaptor.targets.kafka.positions import epoch_key
+from adaptor.targets.kafka.readers import RecordBatch
 
 ORIGIN_HEADER = "adaptor-origin"
 EPOCH_HEADER = "adaptor-epoch"
@@ -16,7 +16,7 @@ NOTE_HEADER = "adaptor-note"
 LONGEST_NOTE = 1000
 
 
-def sample_of(chunk: Chunk, fraction: float) -> list[dict[str, Any]]:
+def sample_of(chunk: RecordBatch, fraction: float) -> list[dict[str, Any]]:
     epoch = [(EPOCH_HEADER, b"%d" % chunk.epoch)] if chunk.epoch > 0 else []
     return [
         {
@@ -40,7 +40,7 @@ def note_message(note: str) -> dict[str, Any]:
     return {"value": note.encode(), "headers": [(NOTE_HEADER, b"")]}
 
 
-def unwrapped(chunk: Chunk, cursor: Cursor, notes: list[str]) -> Iterator[Chunk]:
+def unwrapped(chunk: RecordBatch, cursor: Cursor, notes: list[str]) -> Iterator[RecordBatch]:
     """The events that are new, as chunks of the system's own topics. It moves the cursor, and adds to the notes.
 
     A worker that dies passes some events on twice, but each partition's always in order. An old offset under a
@@ -53,13 +53,13 @@ def unwrapped(chunk: Chunk, cursor: Cursor, notes: list[str]) -> Iterator[Chunk]
         if NOTE_HEADER in headers:
             notes.append(body[:LONGEST_NOTE].decode(errors="replace"))
         elif not key or place is None:
-            yield Chunk(chunk.key, [offset], [body], [stamp], epoch=chunk.epoch)
+            yield RecordBatch(chunk.key, [offset], [body], [stamp], epoch=chunk.epoch)
         else:
             source = key.decode(errors="replace")
             latest = cursor.get(epoch_key(source), epoch)
             if place >= cursor.get(source, 0) or epoch > latest:
                 cursor[source], cursor[epoch_key(source)] = place + 1, max(epoch, latest)
-                yield Chunk(source, [place], [body], [stamp], epoch=epoch)
+                yield RecordBatch(source, [place], [body], [stamp], epoch=epoch)
 
 
 def _number(digits: bytes | None) -> int | None:

@@ -8,17 +8,18 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from adaptor.directive import Configuration, Directive
+from adaptor.core.configuration import Configuration
+from adaptor.core.directive import Directive
+from adaptor.core.events import FOREIGN, Cursor, EventDemand, Events, field_of
+from adaptor.core.formatting import counted, describe
 from adaptor.errors import InputError, UnavailableError
-from adaptor.events import FOREIGN, Cursor, Demand, Events, field_of
 from adaptor.protocol import decode_directive, encode_directive
-from adaptor.targets.base import POLL_SECONDS, Backlog, Survey, Target
-from adaptor.targets.kafka.changes import UNSETTLED, Changes
-from adaptor.targets.kafka.cluster import Cluster
-from adaptor.targets.kafka.feed import Feed, all_bodies, latest_chunks
-from adaptor.targets.kafka.readers import Chunk
+from adaptor.targets.base import POLL_SECONDS, Backlog, ProbeResult, Target
+from adaptor.targets.kafka.attribution import UNSETTLED, OffsetAttribution
+from adaptor.targets.kafka.cluster import KafkaCluster
+from adaptor.targets.kafka.consumer import EventConsumer, all_bodies, latest_chunks
+from adaptor.targets.kafka.readers import RecordBatch
 from adaptor.targets.kafka.settings import KafkaSettings
-from adaptor.words import counted, describe
 
 BATCH = 4000
 OBJECTS_A_COLLECTION = 10 * BATCH
@@ -32,16 +33,16 @@ class KafkaTarget(Target):
 
     def __init__(self, study: str, settings: KafkaSettings) -> None:
         self._study, self._settings = study, settings
-        self._cluster = Cluster(settings)
-        self._feed = Feed(settings, self._cluster, {})
-        self._changes = Changes()
+        self._cluster = KafkaCluster(settings)
+        self._feed = EventConsumer(settings, self._cluster, {})
+        self._changes = OffsetAttribution()
         self._prefix = ""
         self._cautions: list[str] = []
         self._directive: Directive | None = None
         self._published = 0.0
         self._usual_thresholds = gc.get_threshold()
 
-    def survey(self, baseline: Configuration) -> Survey:
+    def probe(self, baseline: Configuration) -> ProbeResult:
         settings = self._settings
         with _first_contact():
             partitions = self._cluster.require(settings.topics)
@@ -58,7 +59,7 @@ class KafkaTarget(Target):
             f"The topic {settings.commands} {commands}.",
             *warnings,
         ]
-        return Survey(findings, events, rate * (settings.workers.fraction if settings.workers else 1))
+        return ProbeResult(findings, events, rate * (settings.workers.fraction if settings.workers else 1))
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         settings = self._settings
@@ -66,7 +67,7 @@ class KafkaTarget(Target):
         if 0 < self._usual_thresholds[0] < OBJECTS_A_COLLECTION:
             gc.set_threshold(OBJECTS_A_COLLECTION)
         self._prefix = f"{identity}."
-        self._feed = Feed(settings, self._cluster, cursor)
+        self._feed = EventConsumer(settings, self._cluster, cursor)
         with _first_contact():
             self._cluster.require(settings.topics)
             self._ensure_commands()
@@ -101,7 +102,7 @@ class KafkaTarget(Target):
                 self._changes.begin(arm.tag, self._feed.source_ends(), time.time() + self._settings.settle)
         self._directive = directive
 
-    def poll(self, demand: Demand) -> Events:
+    def poll(self, demand: EventDemand) -> Events:
         with self._reconnecting():
             # Renewed here and not by a thread: a trial then lives only as long as its events are being read.
             due = time.monotonic() - self._published > self._settings.expiry / RENEWALS_IN_AN_EXPIRY
@@ -162,7 +163,7 @@ class KafkaTarget(Target):
         own = {tag: own_tag(tag, self._prefix) for tag in set(tags)}
         return [own[tag] for tag in tags]
 
-    def _tags_by_place(self, chunks: list[Chunk]) -> list[str]:
+    def _tags_by_place(self, chunks: list[RecordBatch]) -> list[str]:
         return [
             self._changes.tag_of(chunk.key, offset, stamp)
             for chunk in chunks
@@ -188,7 +189,7 @@ def _first_contact() -> Iterator[None]:
         raise UnavailableError(f"{error} Check target.servers, and whether it needs TLS or SASL.") from None
 
 
-def events_of(chunks: list[Chunk], with_epochs: bool = False) -> Events:
+def events_of(chunks: list[RecordBatch], with_epochs: bool = False) -> Events:
     """The archive keeps an origin once, and only the epoch tells apart two events that were given one offset."""
     events = Events()
     for chunk in chunks:

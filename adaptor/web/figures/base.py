@@ -9,10 +9,10 @@ from datetime import datetime
 from typing import Any, TypeVar
 
 from adaptor.study.sections import Objective
-from adaptor.web.wording import clipped, direction
+from adaptor.web.formatting import clipped, direction
 
 Json = dict[str, Any]
-Item = TypeVar("Item")
+FigureItem = TypeVar("FigureItem")
 
 # Told apart with any colour vision. Red is kept for harm, and grey for the baseline.
 COLOURS = ("#1f66b3", "#d98a00", "#00876c", "#8e5bb5", "#4fa8d8", "#8a6d3b", "#c96aa0", "#5d6f1e")
@@ -91,7 +91,7 @@ def clock(time: float) -> str:
     return datetime.fromtimestamp(time).isoformat(" ", "milliseconds")
 
 
-def thinned(items: Sequence[Item], most: int = MOST_POINTS) -> list[Item]:
+def thinned(items: Sequence[FigureItem], most: int = MOST_POINTS) -> list[FigureItem]:
     """Evenly, with the first and the last."""
     if len(items) <= most:
         return list(items)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from adaptor.stats.verdict import Verdict
+from adaptor.stats.inference.verdict import Verdict
 from adaptor.study.sections import Objective
 from adaptor.web.figures.base import (
     GREEN,
@@ -20,7 +20,7 @@ from adaptor.web.figures.base import (
     tip,
     unseen,
 )
-from adaptor.web.wording import amount, gain
+from adaptor.web.formatting import amount, gain
 
 ORANGE = "#b56a00"
 

@@ -6,12 +6,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from statistics import fmean
 
-from adaptor.directive import Value
-from adaptor.search import modelling
-from adaptor.stats.anova import Effect
-from adaptor.stats.cell_table import CellTable
-from adaptor.stats.level_means import level_means
-from adaptor.stats.model import Cell, Model
+from adaptor.core.configuration import Value
+from adaptor.search import anova_model
+from adaptor.stats.anova.cell_table import CellTable
+from adaptor.stats.anova.level_means import level_means
+from adaptor.stats.anova.model import Cell, Model
+from adaptor.stats.anova.table import Effect
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.sections import Objective
@@ -28,7 +28,7 @@ from adaptor.web.figures.base import (
     spanning,
     tip,
 )
-from adaptor.web.wording import chance, number, own_scale, spelled
+from adaptor.web.formatting import chance, number, own_scale, spelled
 
 RANKED, MAIN_EFFECTS, INTERACTIONS, LINES, RANGES = 10, 6, 3, 4, 5
 MOST_LEVELS = 30
@@ -101,7 +101,7 @@ def as_measured(_name: str, values: list[Value]) -> dict[Value, Value]:
 def as_modelled(study: Study, name: str, values: list[Value]) -> dict[Value, Value]:
     """The model's own ranges. With others, a plot could contradict the ranking."""
     members: dict[Value, list[Value]] = defaultdict(list)
-    for value, level in modelling.levels_of(study, name, values).items():
+    for value, level in anova_model.levels_of(study, name, values).items():
         members[level].append(value)
     return {
         value: _Range.of(min(part, key=float), max(part, key=float)) if len(part) > 1 else value

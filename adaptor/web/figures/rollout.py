@@ -7,11 +7,11 @@ from itertools import accumulate
 import numpy as np
 from scipy import special
 
-from adaptor.loop.tuning import Trial
-from adaptor.stats import guardrails as tests
-from adaptor.stats.running import Floats, Integers, Summaries
+from adaptor.core.arrays import Floats, Integers
+from adaptor.loop.knowledge.search_state import Trial
+from adaptor.stats.inference import guardrails as tests
+from adaptor.stats.running import Summaries
 from adaptor.study.sections import Guardrail
-from adaptor.web.chronicle import Chronicle, Search
 from adaptor.web.figures.base import (
     BLUE,
     GREY,
@@ -29,15 +29,16 @@ from adaptor.web.figures.base import (
     tip,
     unseen,
 )
-from adaptor.web.wording import zone
+from adaptor.web.formatting import zone
+from adaptor.web.read_model import ReadModel, SearchRecord
 
 MOST_PATHS = 40
 
 
-def share(chronicle: Chronicle, search: Search) -> Figure | None:
+def share(read_model: ReadModel, search: SearchRecord) -> Figure | None:
     if not search.shares:
         return None
-    last = [(max(chronicle.latest, search.shares[-1][0]), search.shares[-1][1])] if search.shares[-1][1] else []
+    last = [(max(read_model.latest, search.shares[-1][0]), search.shares[-1][1])] if search.shares[-1][1] else []
     changes = [*search.shares, *last]
     side_by_side = max(level for _, level in changes) > 1
     # Between two trials of a sweep the level dips for an instant, which would only blur a long one.
@@ -46,17 +47,19 @@ def share(chronicle: Chronicle, search: Search) -> Figure | None:
     curve |= {"fill": "tozeroy", "fillcolor": "rgba(31,102,179,.12)", "hoverinfo": "x+y"}
     if side_by_side:
         caption, y = "How many trials ran side by side.", axis("trials", rangemode="tozero", tickformat="d")
-        return figure("Trials at once", caption, [curve, _span(chronicle, search)], _time_axis(), y, 220)
+        return figure("Trials at once", caption, [curve, _span(read_model, search)], _time_axis(), y, 220)
     caption = "A candidate starts on a small part of the traffic, and gets more only while it does no harm."
     if not search.study.rollout.splits_traffic:
         caption = "The whole system changes at once: at 100% it runs a candidate, and at 0% the baseline."
     y = axis("candidate's share", tickformat=".0%", rangemode="tozero")
-    return figure("Share of the traffic", caption, [curve, _span(chronicle, search)], _time_axis(), y, 220)
+    return figure("Share of the traffic", caption, [curve, _span(read_model, search)], _time_axis(), y, 220)
 
 
-def guardrail(chronicle: Chronicle, search: Search, index: int) -> Figure | None:
+def guardrail(read_model: ReadModel, search: SearchRecord, index: int) -> Figure | None:
     rail = search.study.guardrails[index]
-    seen = [(trial, each.readings[index]) for trial in search.tuning.trials if (each := chronicle.measured(trial))]
+    seen = [
+        (trial, each.readings[index]) for trial in search.search_state.trials if (each := read_model.measured(trial))
+    ]
     seen = thinned([(trial, reading) for trial, reading in seen if reading.candidate.count])
     if not seen:
         return None
@@ -67,10 +70,10 @@ def guardrail(chronicle: Chronicle, search: Search, index: int) -> Figure | None
         last = reading.candidate
         path = [*(each for each in reading.path if each[0] < last.count), (last.count, last.mean, last.squares)]
         looks = Summaries(*map(np.array, zip(*path, strict=True)))
-        times += [*map(clock, _times_of(chronicle, trial, looks.count)), None]
+        times += [*map(clock, _times_of(read_model, trial, looks.count)), None]
         costs += [*looks.mean.tolist(), None]
         bounds += [*boundary(rail, looks, trial.started.levels[index]).tolist(), None]
-    ends = [clock(_end_of(chronicle, trial)) for trial, _ in seen]
+    ends = [clock(_end_of(read_model, trial)) for trial, _ in seen]
     span = [clock(seen[0][0].started.at.time), max(ends)]
     finals = [reading.candidate.mean for _, reading in seen]
     tips = [
@@ -102,7 +105,7 @@ def guardrail(chronicle: Chronicle, search: Search, index: int) -> Figure | None
     )
     caption += f" The last {MOST_PATHS} trials are drawn in full." if len(seen) > MOST_PATHS else ""
     return figure(
-        f"Guardrail: {rail.label}", caption, [*data, _span(chronicle, search, rail.limit)], _time_axis(), y, 320
+        f"Guardrail: {rail.label}", caption, [*data, _span(read_model, search, rail.limit)], _time_axis(), y, 320
     )
 
 
@@ -121,18 +124,18 @@ def boundary(rail: Guardrail, looks: Summaries, level: float) -> Floats:
     return np.where(rings <= counts, rings / counts, np.nan)
 
 
-def _times_of(chronicle: Chronicle, trial: Trial, counts: Integers) -> list[float]:
+def _times_of(read_model: ReadModel, trial: Trial, counts: Integers) -> list[float]:
     """The journal has a time for each step, and none for a look."""
-    starts = chronicle.step_times[trial.started.trial]
+    starts = read_model.step_times[trial.started.trial]
     sizes = [step.candidate for step in trial.started.steps]
     marks = np.minimum([*accumulate(sizes[: len(starts) - 1], initial=0), counts[-1]], counts[-1])
     # Just short of each count, so that a step's last look is not put after a turn of the control.
-    times: list[float] = np.interp(counts - 1e-6, marks, [*starts, _end_of(chronicle, trial)]).tolist()
+    times: list[float] = np.interp(counts - 1e-6, marks, [*starts, _end_of(read_model, trial)]).tolist()
     return times
 
 
-def _end_of(chronicle: Chronicle, trial: Trial) -> float:
-    return trial.ended.at.time if trial.ended else chronicle.latest
+def _end_of(read_model: ReadModel, trial: Trial) -> float:
+    return trial.ended.at.time if trial.ended else read_model.latest
 
 
 def _peaks(changes: list[tuple[float, float]], stretches: int) -> list[tuple[float, float]]:
@@ -142,9 +145,12 @@ def _peaks(changes: list[tuple[float, float]], stretches: int) -> list[tuple[flo
     return list(zip(starts.tolist(), np.maximum.reduceat(levels, places).tolist(), strict=True))
 
 
-def _span(chronicle: Chronicle, search: Search, height: float = 0.0) -> Json:
+def _span(read_model: ReadModel, search: SearchRecord, height: float = 0.0) -> Json:
     """Gives all of a search's plots the same stretch of time."""
-    first, last = search.tuning.trials[0].started.at.time, max(_end_of(chronicle, t) for t in search.tuning.trials)
+    first, last = (
+        search.search_state.trials[0].started.at.time,
+        max(_end_of(read_model, t) for t in search.search_state.trials),
+    )
     return unseen([clock(first), clock(last)], [height, height])
 
 

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from adaptor.directive import Configuration, Value
-from adaptor.loop.knowledge import Knowledge
-from adaptor.prediction import Predictor, predictor_for
+from adaptor.core.configuration import Configuration, Value
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.queries.prediction import Predictor, predictor_for
 from adaptor.study.parameters import Parameter
-from adaptor.web.chronicle import Search
 from adaptor.web.figures.base import (
     BLUE,
     INK,
@@ -29,28 +28,29 @@ from adaptor.web.figures.base import (
     tip,
 )
 from adaptor.web.figures.trials import settings_tip
-from adaptor.web.wording import direction, number, own_scale, settings
+from adaptor.web.formatting import direction, number, own_scale, settings
+from adaptor.web.read_model import SearchRecord
 
 MAPPING_STRATEGIES = ("iris", "active")
 SIDE, LENGTH = 40, 200
 
 
-def has_surface(knowledge: Knowledge, search: Search) -> bool:
+def has_surface(state: StudyState, search: SearchRecord) -> bool:
     """A surface is fitted to all that is known of a situation, so it belongs to no search before a drift."""
-    current = search.round is knowledge.round and not search.tuning.outdated
+    current = search.round is state.round and not search.search_state.outdated
     return current and search.study.search.strategy in MAPPING_STRATEGIES
 
 
-def axes_of(search: Search, wanted: Sequence[str] = ()) -> list[str]:
+def axes_of(search: SearchRecord, wanted: Sequence[str] = ()) -> list[str]:
     """The wanted parameters, or else those that matter most."""
-    model, parameters = search.tuning.model, search.study.parameters
+    model, parameters = search.search_state.model, search.study.parameters
     ranked = [name for effect in model.effects for name in effect.factors] if model else []
     names = dict.fromkeys([*wanted, *ranked, *parameters])
     return [name for name in names if name in parameters and parameters[name].size > 1][:2]
 
 
-def surface(knowledge: Knowledge, search: Search, wanted: Sequence[str] = ()) -> Figure | None:
-    predictor, names = predictor_for(knowledge, search.tuning.situation), axes_of(search, wanted)
+def surface(state: StudyState, search: SearchRecord, wanted: Sequence[str] = ()) -> Figure | None:
+    predictor, names = predictor_for(state, search.search_state.situation), axes_of(search, wanted)
     if predictor is None or not names:
         return None
     best = predictor.history.best_measured(search.study.objective.sign) or predictor.history.baseline

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 
-from adaptor.loop.journal import ArmRecord
-from adaptor.loop.tuning import Trial
+from adaptor.core.formatting import counted
+from adaptor.loop.knowledge.journal import ArmRecord
+from adaptor.loop.knowledge.search_state import Trial
 from adaptor.study.situations import key_of
-from adaptor.web.chronicle import Chronicle, Search
 from adaptor.web.figures.base import (
     BLUE,
     GREEN,
@@ -26,9 +26,9 @@ from adaptor.web.figures.base import (
     thinned,
     tip,
 )
+from adaptor.web.formatting import number, own_scale, spelled
+from adaptor.web.read_model import ReadModel, SearchRecord
 from adaptor.web.views.trials import stage_of
-from adaptor.web.wording import number, own_scale, spelled
-from adaptor.words import counted
 
 MOST_BOXES, MOST_STAGES, SETTINGS_IN_A_TIP = 60, 8, 8
 
@@ -38,10 +38,12 @@ def boxes(places: Sequence[int], quantiles: Sequence[Sequence[float]], name: str
     return {"type": "box", "x": places, "name": literal(name, 44), "hoverinfo": "skip", **dict(marks), **more}
 
 
-def by_stage(chronicle: Chronicle, search: Search) -> Figure | None:
+def by_stage(read_model: ReadModel, search: SearchRecord) -> Figure | None:
     objective = search.study.objective
     arms = [
-        (trial, seen.candidate, seen.control) for trial in search.tuning.trials if (seen := chronicle.measured(trial))
+        (trial, seen.candidate, seen.control)
+        for trial in search.search_state.trials
+        if (seen := read_model.measured(trial))
     ]
     measured = thinned([each for each in arms if each[1].quantiles])
     if not measured:
@@ -82,9 +84,9 @@ def by_stage(chronicle: Chronicle, search: Search) -> Figure | None:
     )
 
 
-def best_so_far(search: Search) -> Figure | None:
-    tuning, objective = search.tuning, search.study.objective
-    outcomes = list(zip((started.trial for started, _ in tuning.ended), tuning.outcomes(), strict=True))
+def best_so_far(search: SearchRecord) -> Figure | None:
+    search_state, objective = search.search_state, search.study.objective
+    outcomes = list(zip((started.trial for started, _ in search_state.ended), search_state.outcomes(), strict=True))
     outcomes = sorted((pair for pair in outcomes if pair[1].phase != "confirmation"), key=lambda pair: pair[0])
     barred = {key_of(each.configuration) for _, each in outcomes if each.harmful or each.status == "aborted"}
     scores = [
@@ -106,8 +108,8 @@ def best_so_far(search: Search) -> Figure | None:
         points(places, heights, tips, name="trial", marker={"color": BLUE, "opacity": 0.45, "size": 6}),
         line([trial for trial, _ in steps], [score for _, score in steps], "best so far", GREEN, shape="hv"),
     ]
-    if tuning.control.count:
-        level = own_scale(objective, tuning.control.mean)
+    if search_state.control.count:
+        level = own_scale(objective, search_state.control.mean)
         data.append(line([ends[0] - 0.4, ends[1] + 0.4], [level, level], "baseline", GREY, dash="dash"))
     mean = "geometric mean" if objective.transform == "log" else "mean"
     caption = (
@@ -135,6 +137,6 @@ def _medians(members: Sequence[tuple[Trial, ArmRecord]], **more: object) -> Json
     return points(places, medians, tips, "markers", **{"showlegend": "name" in more, **more})
 
 
-def _trial_axis(search: Search) -> Json:
-    span = search.tuning.trials[-1].started.trial - search.number
+def _trial_axis(search: SearchRecord) -> Json:
+    span = search.search_state.trials[-1].started.trial - search.number
     return axis("trial", showgrid=False, tickformat=",d", **({"dtick": 1} if span < 16 else {}))

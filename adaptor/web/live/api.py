@@ -7,13 +7,13 @@ from pydantic import BaseModel, Field
 from pydantic_core import PydanticSerializationError
 
 from adaptor.errors import InputError, UnavailableError
-from adaptor.loop.actions import Action
-from adaptor.loop.journal import Entry
-from adaptor.result import EventCounts, Result, result_of
-from adaptor.standing import Standing, standing_of
-from adaptor.web.chronicle import Chronicle
-from adaptor.web.live.desk import carry_out, refusal_of
-from adaptor.web.live.followed import PATIENCE_SECONDS, Library
+from adaptor.loop.knowledge.actions import Action
+from adaptor.loop.knowledge.journal import Entry
+from adaptor.queries.result import EventCounts, Result, result_of
+from adaptor.queries.status import StudyStatus, status_of
+from adaptor.web.live.control import carry_out, refusal_of
+from adaptor.web.live.study_feeds import PATIENCE_SECONDS, StudyFeeds
+from adaptor.web.read_model import ReadModel
 from adaptor.web.views.state import Run, run_of
 
 Named = Annotated[str | None, Query(description="A study in the store. By default the one that is served.")]
@@ -30,7 +30,7 @@ class Studies(BaseModel):
     studies: list[str]
 
 
-class SoFar(BaseModel):
+class TrialProgress(BaseModel):
     trial: int
     done: float = Field(description="From 0 to 1, of the events that it plans for.")
     samples: int
@@ -40,17 +40,17 @@ class SoFar(BaseModel):
     guardrails: dict[str, float]
 
 
-class Status(BaseModel):
+class StatusResponse(BaseModel):
     study: str
     run: Run = Field(description="A kill takes a few seconds to be noticed.")
     read_only: str | None = Field(description="Why it takes no action, if it takes none.")
     events: EventCounts
     entries: int = Field(description="The journal's length.")
-    standing: Standing | None = Field(description="What can be steered: open trials, queue, approvals, baselines.")
-    progress: list[SoFar] = Field(description="What the open trials have measured.")
+    standing: StudyStatus | None = Field(description="What can be steered: open trials, queue, approvals, baselines.")
+    progress: list[TrialProgress] = Field(description="What the open trials have measured.")
 
 
-class Outcome(BaseModel):
+class ActionResponse(BaseModel):
     outcome: str
 
 
@@ -58,10 +58,10 @@ def _problems(**meanings: str) -> dict[int | str, dict[str, object]]:
     return {int(status[1:]): {"model": Problem, "description": meaning} for status, meaning in meanings.items()}
 
 
-def _so_far(chronicle: Chronicle) -> list[SoFar]:
-    still_open = {trial.started.trial for tuning in chronicle.knowledge.tunings for trial in tuning.open_trials}
+def _so_far(read_model: ReadModel) -> list[TrialProgress]:
+    still_open = {trial.started.trial for search in read_model.state.searches for trial in search.open_trials}
     return [
-        SoFar(
+        TrialProgress(
             trial=each.trial,
             done=each.done,
             samples=each.candidate.plain.count,
@@ -70,12 +70,12 @@ def _so_far(chronicle: Chronicle) -> list[SoFar]:
             control_mean=each.control.plain.mean if each.control.plain.count else None,
             guardrails={cost.label: cost.candidate.mean for cost in each.readings if cost.candidate.count},
         )
-        for each in (chronicle.progress.trials if chronicle.progress else ())
+        for each in (read_model.progress.trials if read_model.progress else ())
         if each.trial in still_open
     ]
 
 
-def api_of(library: Library) -> APIRouter:
+def api_of(library: StudyFeeds) -> APIRouter:
     api = APIRouter(
         prefix="/api",
         generate_unique_id_function=lambda route: route.name,
@@ -97,29 +97,29 @@ def api_of(library: Library) -> APIRouter:
         return Studies(served=library.home.name, studies=names)
 
     @api.get("/status")
-    def status(study: Named = None) -> Status:
+    def status(study: Named = None) -> StatusResponse:
         """Where a study stands now."""
         followed = library.followed(study)
-        with followed.current(with_pulse=True) as chronicle:
-            knowledge = chronicle.knowledge
-            return Status(
+        with followed.current(with_pulse=True) as read_model:
+            state = read_model.state
+            return StatusResponse(
                 study=followed.name,
-                run=run_of(chronicle),
-                read_only=refusal_of(followed, chronicle),
-                events=EventCounts(accepted=chronicle.events - chronicle.rejected, rejected=chronicle.rejected),
-                entries=knowledge.entries,
-                standing=standing_of(knowledge) if knowledge.entries else None,
-                progress=_so_far(chronicle),
+                run=run_of(read_model),
+                read_only=refusal_of(followed, read_model),
+                events=EventCounts(accepted=read_model.events - read_model.rejected, rejected=read_model.rejected),
+                entries=state.entries,
+                standing=status_of(state) if state.entries else None,
+                progress=_so_far(read_model),
             )
 
     @api.get("/result", responses=_problems(_409="The study has not run."))
     def result(study: Named = None) -> Result:
         """What `adaptor status --json` prints."""
-        with library.followed(study).current() as chronicle:
-            if not chronicle.knowledge.entries:
+        with library.followed(study).current() as read_model:
+            if not read_model.state.entries:
                 raise InputError("The study has not run yet.")
-            at = chronicle.knowledge.stamp
-            return result_of(chronicle.knowledge, (chronicle.events - at.position, chronicle.rejected - at.rejected))
+            at = read_model.state.stamp
+            return result_of(read_model.state, (read_model.events - at.position, read_model.rejected - at.rejected))
 
     @api.get("/journal", response_model=list[Entry])
     def journal(
@@ -140,12 +140,12 @@ def api_of(library: Library) -> APIRouter:
             _502="It is stored, but the run has not answered or the system could not be reached.",
         ),
     )
-    def act(action: Action, study: Named = None, premise: Premise = None) -> Outcome:
+    def act(action: Action, study: Named = None, premise: Premise = None) -> ActionResponse:
         """Steers a study. Answers once the action stands in the journal."""
         try:
             action.model_dump_json()
         except PydanticSerializationError:  # JSON can spell half of a surrogate pair, which no store can hold
             raise HTTPException(422, "body: a string in it is not valid Unicode.") from None
-        return Outcome(outcome=carry_out(library.followed(study), action, premise))
+        return ActionResponse(outcome=carry_out(library.followed(study), action, premise))
 
     return api

@@ -11,20 +11,20 @@ from fastapi.responses import HTMLResponse, JSONResponse
 from fastapi.security import HTTPBearer
 
 from adaptor.errors import AdaptorError, InputError, UnavailableError
+from adaptor.web.formatting import clipped
 from adaptor.web.live.access import Access
 from adaptor.web.live.api import Named, api_of
-from adaptor.web.live.followed import Library, UnknownStudyError
-from adaptor.web.live.guards import Guard
+from adaptor.web.live.middleware import AccessMiddleware
 from adaptor.web.live.page import ORDER, View, parts_of
+from adaptor.web.live.study_feeds import StudyFeeds, UnknownStudyError
 from adaptor.web.rendering import PLOTLY, asset, compile_templates, fingerprint, render
-from adaptor.web.wording import clipped
 
 SCRIPTS = PLOTLY, "press.js", "plots.js", "morph.js", "notices.js", "dashboard.js"
 STATIC = dict.fromkeys(SCRIPTS, "text/javascript") | {"style.css": "text/css"}
 STATUSES = ((UnknownStudyError, 404), (InputError, 409), (UnavailableError, 503), (AdaptorError, 502))
 
 
-def app_of(library: Library, access: Access) -> FastAPI:
+def app_of(library: StudyFeeds, access: Access) -> FastAPI:
     # The framework's own pages for the description load their scripts from a CDN.
     app = FastAPI(
         title="adaptor",
@@ -34,7 +34,7 @@ def app_of(library: Library, access: Access) -> FastAPI:
         redirect_slashes=False,
         telemetry={"auto_configure": False},
     )
-    app.middleware("http")(Guard(access, render("dashboard", name="Dashboard", parts={}, order=ORDER)))
+    app.middleware("http")(AccessMiddleware(access, render("dashboard", name="Dashboard", parts={}, order=ORDER)))
     app.add_exception_handler(AdaptorError, _explain)
     app.add_exception_handler(RequestValidationError, _explain)
     # Only for the description. The guard does the checking.
@@ -50,7 +50,7 @@ def warm_up() -> None:
     compile_templates()
 
 
-def _pages_of(library: Library) -> APIRouter:
+def _pages_of(library: StudyFeeds) -> APIRouter:
     pages = APIRouter()
 
     @pages.get("/")

@@ -12,7 +12,7 @@ from adaptor.errors import InputError
 from adaptor.study import Study
 from adaptor.web.live.access import Access
 from adaptor.web.live.app import app_of, warm_up
-from adaptor.web.live.followed import Library
+from adaptor.web.live.study_feeds import StudyFeeds
 
 
 class Dashboard:
@@ -27,7 +27,7 @@ class Dashboard:
                 f"Cannot listen on {access.host}, port {port}: {error}. Check --host and --port."
             ) from None
         self.url = f"http://{f'[{access.host}]' if six else access.host}:{self._socket.getsockname()[1]}/"
-        self._library = Library(study)
+        self._library = StudyFeeds(study)
         config = uvicorn.Config(
             app_of(self._library, access),
             log_config=None,

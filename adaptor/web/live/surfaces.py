@@ -6,10 +6,10 @@ import time
 
 from adaptor.stores.base import Store
 from adaptor.study import Study
-from adaptor.web.chronicle import Chronicle, ReplacedError
 from adaptor.web.figures.base import Figure
 from adaptor.web.figures.surface import surface
 from adaptor.web.live.poller import Poller
+from adaptor.web.read_model import ReadModel, ReplacedError
 
 Wish = tuple[int, tuple[str, ...]]
 """A search, and the parameters on the axes."""
@@ -21,7 +21,7 @@ FORGOTTEN_SECONDS = 10.0
 
 class Surfaces:
     def __init__(self, home: Study, name: str) -> None:
-        self._chronicle = Chronicle(name)
+        self._read_model = ReadModel(name)
         self._poller = Poller(home, self._fit, 1.0)
         self._wishes: dict[Wish, float] = {}
         self._drawn: dict[Wish, tuple[int, float, Figure | None]] = {}
@@ -39,17 +39,17 @@ class Surfaces:
 
     def _fit(self, store: Store) -> None:
         try:
-            self._chronicle.take(self._chronicle.read(store))
+            self._read_model.take(self._read_model.read(store))
         except ReplacedError:
-            self._chronicle, self._drawn = Chronicle(self._chronicle.name), {}
-        knowledge = self._chronicle.knowledge
-        ended = sum(len(search.tuning.ended) for search in self._chronicle.searches.values())
+            self._read_model, self._drawn = ReadModel(self._read_model.name), {}
+        state = self._read_model.state
+        ended = sum(len(search.search_state.ended) for search in self._read_model.searches.values())
         for wish, wanted in list(self._wishes.items()):
-            began, search = time.monotonic(), self._chronicle.searches.get(wish[0])
+            began, search = time.monotonic(), self._read_model.searches.get(wish[0])
             known, due, _ = self._drawn.get(wish, (-1, began, None))
             if began - wanted > FORGOTTEN_SECONDS:
                 del self._wishes[wish]
                 self._drawn.pop(wish, None)
             elif search and known != ended and began >= due:
-                figure = surface(knowledge, search, wish[1])
+                figure = surface(state, search, wish[1])
                 self._drawn[wish] = ended, began + (REST + 1) * (time.monotonic() - began), figure

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 
-from adaptor.directive import Configuration, Situation
-from adaptor.result import Result, result_of
+from adaptor.core.configuration import Configuration, Situation
+from adaptor.core.formatting import counted, duration
+from adaptor.queries.result import Result, result_of
+from adaptor.queries.status import status_of
 from adaptor.search.base import History
-from adaptor.standing import standing_of
-from adaptor.stats.verdict import Verdict
+from adaptor.stats.inference.verdict import Verdict
 from adaptor.study import Study
 from adaptor.study.sections import Objective
 from adaptor.study.situations import key_of
-from adaptor.web.chronicle import Chronicle
-from adaptor.web.wording import amount, number, settings
-from adaptor.words import counted, duration
+from adaptor.web.formatting import amount, number, settings
+from adaptor.web.read_model import ReadModel
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,18 +43,18 @@ class Answer:
     notes: list[str]
 
 
-def answer_of(chronicle: Chronicle) -> Answer:
-    knowledge = chronicle.knowledge
-    result, standing = result_of(knowledge), standing_of(knowledge)
+def answer_of(read_model: ReadModel) -> Answer:
+    state = read_model.state
+    result, standing = result_of(state), status_of(state)
     verdicts = {key_of(each.situation): each for each in (*result.situations, result)}
-    earlier = [search.tuning.situation for search in chronicle.searches.values()]
+    earlier = [search.search_state.situation for search in read_model.searches.values()]
     met = [each.situation for each in standing.baselines]
-    met += [each for each in earlier if each.keys() == knowledge.study.situation.keys()]
+    met += [each for each in earlier if each.keys() == state.study.situation.keys()]
     situations = []
     for situation in {key_of(each): each for each in met or [{}]}.values():
         told = verdicts.get(key_of(situation))
         reason = told.verdict if told else Verdict(False, "The present search has not reached this situation.")
-        situations.append(_in_force(chronicle, situation, reason, told.best if told else None))
+        situations.append(_in_force(read_model, situation, reason, told.best if told else None))
     promoted = sum(each.promoted for each in situations)
     if len(situations) == 1:
         headline = situations[0].headline
@@ -63,12 +63,12 @@ def answer_of(chronicle: Chronicle) -> Answer:
         headline = (
             f"A better configuration is in force in {promoted or 'none'} of {len(situations)} situations{waiting}."
         )
-    if knowledge.round.offers:
+    if state.round.offers:
         headline = headline.replace("A better configuration is in force", "A better configuration would be promoted", 1)
-    elif knowledge.undelivered:
+    elif state.undelivered:
         headline = headline.replace(" is in force", " should be in force", 1)
-    replay = ["This is a replay of recorded data: it changed no system."] if knowledge.round.offers else []
-    return Answer(headline, situations, _cost(chronicle, result), [*replay, *result.notes])
+    replay = ["This is a replay of recorded data: it changed no system."] if state.round.offers else []
+    return Answer(headline, situations, _cost(read_model, result), [*replay, *result.notes])
 
 
 def _bounds(objective: Objective, alpha: float, verdict: Verdict) -> str:
@@ -89,12 +89,12 @@ def certainty(objective: Objective, alpha: float, verdict: Verdict) -> str:
     return " ".join(parts).strip()
 
 
-def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: Configuration | None) -> InForce:
-    knowledge = chronicle.knowledge
-    tuning, baselines = knowledge.latest_in(situation), knowledge.baselines_in(situation)
-    study, verdict, finding = knowledge.study, told, told.reason
-    promotions = chronicle.promotions_in(situation)
-    if asked := tuning.awaiting:
+def _in_force(read_model: ReadModel, situation: Situation, told: Verdict, best: Configuration | None) -> InForce:
+    state = read_model.state
+    search, baselines = state.latest_in(situation), state.baselines_in(situation)
+    study, verdict, finding = state.study, told, told.reason
+    promotions = read_model.promotions_in(situation)
+    if asked := search.awaiting:
         verdict = asked.verdict
         headline = f"A better configuration waits for approval: {_gain(study, verdict)}."
         finding = (
@@ -112,28 +112,28 @@ def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: C
         finding = f"In a test on fresh events, {_gain(study, verdict)} than under {former}."
         if verdict.means:
             finding += f" Its mean went from {number(verdict.means[0])} to {number(verdict.means[1])}."
-    elif (undone := [each for each in knowledge.rollbacks if each.situation == situation]) and not told.better:
+    elif (undone := [each for each in state.rollbacks if each.situation == situation]) and not told.better:
         headline = "A promotion was rolled back: the original baseline is in force."
         # Its verdict's figures would read as a claim about what is in force.
         verdict, finding = Verdict(False, ""), f"{settings(undone[-1].undone)} was undone: {undone[-1].reason}."
-    elif tuning.verdict and best and not study.promotion.enabled:
+    elif search.verdict and best and not study.promotion.enabled:
         headline = "The search has found its best. Promotion is switched off, so the baseline stays."
-    elif tuning.verdict:
+    elif search.verdict:
         headline = "The baseline stays: no candidate was promoted."
     else:
-        headline = f"No verdict yet: {_on_trial(chronicle, situation) or 'the original baseline is in force'}."
-        if chronicle.running and not (knowledge.paused or knowledge.held):
+        headline = f"No verdict yet: {_on_trial(read_model, situation) or 'the original baseline is in force'}."
+        if read_model.running and not (state.paused or state.held):
             finding = "The search's best replaces the baseline only by beating it in a test on fresh events."
     objective, alpha = study.objective, study.promotion.alpha
-    if not tuning.search:
-        so_far = History(situation, baselines[-1], tuning.control, (), tuple(tuning.outcomes()))
-        best = so_far.best_measured(knowledge.study.objective.sign)
+    if not search.search:
+        so_far = History(situation, baselines[-1], search.control, (), tuple(search.outcomes()))
+        best = so_far.best_measured(state.study.objective.sign)
     return InForce(
         situation=situation,
         configuration=baselines[-1],
         original=baselines[0],
         best=best if best != baselines[-1] else None,
-        best_is="Search's best" if tuning.search else "Best so far, unconfirmed",
+        best_is="Search's best" if search.search else "Best so far, unconfirmed",
         promoted=bool(promotions),
         headline=headline,
         finding=finding,
@@ -143,14 +143,14 @@ def _in_force(chronicle: Chronicle, situation: Situation, told: Verdict, best: C
     )
 
 
-def _on_trial(chronicle: Chronicle, situation: Situation) -> str | None:
-    knowledge = chronicle.knowledge
-    trials = knowledge.latest_in(situation).open_trials
-    if not (trials and situation == knowledge.situation) or knowledge.run_end or knowledge.paused or knowledge.held:
+def _on_trial(read_model: ReadModel, situation: Situation) -> str | None:
+    state = read_model.state
+    trials = state.latest_in(situation).open_trials
+    if not (trials and situation == state.situation) or state.run_end or state.paused or state.held:
         return None
     if len(trials) > 1:
-        return f"{len(trials):,} trials {'may still be' if chronicle.killed else 'are'} running"
-    started, has = trials[0].started, "may still have" if chronicle.killed else "has"
+        return f"{len(trials):,} trials {'may still be' if read_model.killed else 'are'} running"
+    started, has = trials[0].started, "may still have" if read_model.killed else "has"
     return f"trial {started.trial} {has} {started.steps[trials[0].step].share:.0%} of the traffic"
 
 
@@ -158,22 +158,22 @@ def _gain(study: Study, verdict: Verdict) -> str:
     return f"{study.objective.metric} is {amount(study.objective, verdict.difference or 0)}"
 
 
-def _cost(chronicle: Chronicle, result: Result) -> str:
-    knowledge = chronicle.knowledge
-    ends = [trial.ended for trial in knowledge.trials if trial.ended]
+def _cost(read_model: ReadModel, result: Result) -> str:
+    state = read_model.state
+    ends = [trial.ended for trial in state.trials if trial.ended]
     if not ends:
         return "No trial has ended yet."
     statuses = Counter(ended.status for ended in ends if ended.status != "completed")
     cut = f" ({', '.join(f'{count:,} {status}' for status, count in statuses.items())})" if statuses else ""
     served = sum(ended.candidate.plain.count + ended.candidate.unscored for ended in ends)
-    span = duration(max(ended.at.time for ended in ends) - knowledge.trials[0].started.at.time)
+    span = duration(max(ended.at.time for ended in ends) - state.trials[0].started.at.time)
     spent = f"{counted(len(ends), 'trial')}{cut} put {counted(served, 'event')} on a candidate, over {span}."
     if not any(ended.candidate.plain.count for ended in ends):
         return f"{spent} None of them measured anything."
     if result.harm.cost is None:
         return f"{spent} The baseline was not measured beside them, so their cost against it is not known."
-    earlier = any(search.round is not knowledge.round for search in chronicle.searches.values())
-    which, objective = "Those since the search was last set up" if earlier else "They", knowledge.study.objective
+    earlier = any(search.round is not state.round for search in read_model.searches.values())
+    which, objective = "Those since the search was last set up" if earlier else "They", state.study.objective
     if not result.harm.cost:
         apart = " Failures and broken guardrails are not in that sum." if statuses else ""
         return f"{spent} {which} did no worse than the baseline in {objective.metric}.{apart}"

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from adaptor.loop import actions, journal
-from adaptor.loop.knowledge import Knowledge
-from adaptor.standing import warning_of
-from adaptor.web.wording import number, place, settings
-from adaptor.words import counted
+from adaptor.core.formatting import counted
+from adaptor.loop.knowledge import actions, journal
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.queries.status import forecast_warning
+from adaptor.web.formatting import number, place, settings
 
 Tone = Literal["routine", "plain", "good", "bad", "person"]
 
@@ -23,12 +23,12 @@ class Line:
     tone: Tone
 
 
-def line_of(entry: journal.Entry, knowledge: Knowledge) -> Line | None:
+def line_of(entry: journal.Entry, state: StudyState) -> Line | None:
     """`knowledge` has taken the entry in."""
     if isinstance(entry, journal.Watching) and entry.windows:
         return None  # only a mark for a restart, of which days of watching leave thousands
-    text, tone = _of_the_run(entry) or _of_a_search(entry, knowledge) or _of_a_baseline(entry)
-    return Line(knowledge.entries - 1, entry.at.time, entry.at.position, text, tone)
+    text, tone = _of_the_run(entry) or _of_a_search(entry, state) or _of_a_baseline(entry)
+    return Line(state.entries - 1, entry.at.time, entry.at.position, text, tone)
 
 
 def wish(action: actions.Action | None) -> str:
@@ -80,14 +80,14 @@ def _of_the_run(entry: journal.Entry) -> tuple[str, Tone] | None:
     return None
 
 
-def _of_a_search(entry: journal.Entry, knowledge: Knowledge) -> tuple[str, Tone] | None:
+def _of_a_search(entry: journal.Entry, state: StudyState) -> tuple[str, Tone] | None:
     match entry:
         case journal.ModelFitted():
             return f"The effects were ranked on {counted(entry.model.events, 'event')}.", "routine"
         case journal.Queued():
             return f"The queue holds {counted(len(entry.jobs), 'job')}.", "routine"
         case journal.Forecasted():
-            return "The promising jobs fit again." if entry.forecast.fits else warning_of(entry.forecast), "plain"
+            return "The promising jobs fit again." if entry.forecast.fits else forecast_warning(entry.forecast), "plain"
         case journal.PlanAccepted():
             return f"The plan is in force, at exploitation {entry.exploitation:g}.", "plain"
         case journal.TrialStarted():
@@ -95,7 +95,7 @@ def _of_a_search(entry: journal.Entry, knowledge: Knowledge) -> tuple[str, Tone]
             text = f"Trial {entry.trial} ({phase}) started{place(entry.situation)}: {settings(entry.configuration)}."
             return text, "plain" if entry.phase == "confirmation" else "routine"
         case journal.StepStarted():
-            share = knowledge.trials[entry.trial - 1].started.steps[entry.step].share
+            share = state.trials[entry.trial - 1].started.steps[entry.step].share
             return f"Trial {entry.trial} went to {share:.0%} of the traffic.", "routine"
         case journal.RanShort():
             return f"The recording had only {counted(entry.candidate, 'more event')} of the candidate.", "routine"

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from adaptor.directive import Configuration
-from adaptor.loop.journal import Reading, TrialStarted
-from adaptor.loop.progress import OpenTrial
-from adaptor.loop.tuning import Trial
+from adaptor.core.configuration import Configuration
+from adaptor.loop.analyze.progress import OpenTrial
+from adaptor.loop.knowledge.journal import GuardrailReading, TrialStarted
+from adaptor.loop.knowledge.search_state import Trial
 from adaptor.study import Study
 from adaptor.study.sections import Guardrail
-from adaptor.web.chronicle import Chronicle
-from adaptor.web.wording import amount
+from adaptor.web.formatting import amount
+from adaptor.web.read_model import ReadModel
 
 END_OF_STDERR = 2000
 
@@ -26,7 +26,7 @@ class Cost:
 
 
 @dataclass(frozen=True, slots=True)
-class Row:
+class TrialRow:
     started: TrialStarted
     stage: str
     status: str
@@ -51,10 +51,10 @@ def stage_of(started: TrialStarted) -> str:
     return started.phase
 
 
-def row_of(chronicle: Chronicle, study: Study, trial: Trial) -> Row:
-    started, ended, measured = trial.started, trial.ended, chronicle.measured(trial)
+def row_of(read_model: ReadModel, study: Study, trial: Trial) -> TrialRow:
+    started, ended, measured = trial.started, trial.ended, read_model.measured(trial)
     own, control = (measured.candidate.plain, measured.control.plain) if measured else (None, None)
-    return Row(
+    return TrialRow(
         started=started,
         stage=stage_of(started),
         status=ended.status if ended else "open",
@@ -71,7 +71,7 @@ def row_of(chronicle: Chronicle, study: Study, trial: Trial) -> Row:
     )
 
 
-def _cost(guardrail: Guardrail, reading: Reading) -> Cost:
+def _cost(guardrail: Guardrail, reading: GuardrailReading) -> Cost:
     own, baseline = (guardrail.show(arm.mean) if arm.count else "-" for arm in (reading.candidate, reading.baseline))
     over = bool(reading.candidate.count) and reading.candidate.mean > guardrail.limit
     return Cost(guardrail.label, own, guardrail.show(guardrail.limit), baseline, over)

@@ -1,0 +1,116 @@
+"""Raw events, as a target delivers them and a store keeps them."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic_core import from_json
+
+LARGEST_EVENT = 256 * 1024
+FOREIGN = "?"
+"""Begins the tag of an event that some other study, or none, directed."""
+
+Cursor = dict[str, int]
+"""How far a target has read. It is stored with the events, so that a run resumes just after them."""
+
+
+@dataclass(slots=True)
+class Decoded:
+    records: list[dict[str, Any]]
+    """Empty where there is a fault."""
+    faults: list[str | None]
+
+
+@dataclass(slots=True)
+class Events:
+    """A batch, as columns of equal length, in order of arrival."""
+
+    bodies: list[bytes] = field(default_factory=list)
+    """Each event as it came: a JSON object, unless the system sent something else."""
+    tags: list[str] = field(default_factory=list)
+    """The tag of the arm that produced each event; empty if it named none."""
+    origins: list[str] = field(default_factory=list)
+    """Each event's `topic:partition:offset`. The list is empty where events have no such identity."""
+    _decoded: Decoded | None = field(default=None, compare=False, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.bodies)
+
+    def __getitem__(self, part: slice) -> Events:
+        return Events(self.bodies[part], self.tags[part], self.origins[part])
+
+    @property
+    def decoded(self) -> Decoded:
+        """Worked out once, since the target, the loop and the store may each need it."""
+        if self._decoded is None:
+            self._decoded = _decode(self.bodies)
+        return self._decoded
+
+
+def _decode(bodies: list[bytes]) -> Decoded:
+    faults: list[str | None] = [None] * len(bodies)
+    if max(map(len, bodies), default=0) <= LARGEST_EVENT:
+        # Nearly every batch is sound, and is then read without a step of Python for each event.
+        with suppress(ValueError):
+            if set(map(type, sound := list(map(from_json, bodies)))) == {dict}:
+                return Decoded(sound, faults)
+    records: list[dict[str, Any]] = []
+    for body in bodies:
+        try:
+            record = from_json(body) if len(body) <= LARGEST_EVENT else None
+            if type(record) is not dict:
+                large = len(body) > LARGEST_EVENT
+                faults[len(records)] = f"it is over {LARGEST_EVENT:,} bytes" if large else "it is not a JSON object"
+                record = {}
+        except ValueError as error:
+            cause = "nested too deeply" if "recursion" in str(error) else "not valid JSON"
+            faults[len(records)], record = f"it is {cause if body else 'empty, or a tombstone'}", {}
+        records.append(record)
+    return Decoded(records, faults)
+
+
+def field_of(records: list[dict[str, Any]], path: str, absent: object = None) -> list[Any]:
+    """A key with dots in it comes before a path into nested objects."""
+    if "." not in path:
+        return [record.get(path, absent) for record in records]
+    nested: list[Any] = records
+    for key in path.split("."):
+        nested = [node.get(key, absent) if type(node) is dict else absent for node in nested]
+    return [record.get(path, found) for record, found in zip(records, nested, strict=True)]
+
+
+@dataclass(frozen=True, slots=True)
+class MeasurementFailure:
+    """The system could not serve a request under the arm with this tag."""
+
+    tag: str
+    reason: str
+    stderr: str | None = None
+    """The end of what a program wrote there."""
+
+
+@dataclass(frozen=True, slots=True)
+class TraceExhausted:
+    """A recording has no more events of an arm that is needed. These many are left of each."""
+
+    control: int
+    candidate: int
+
+
+@dataclass(frozen=True, slots=True)
+class EventDemand:
+    """How many events the loop can take before it may decide something.
+
+    A target that makes events on request stops at the first of these counts, so that none is made
+    under a directive that no longer holds. A target that only listens ignores them.
+    """
+
+    candidate: int
+    control: int
+    total: int
+    missing: tuple[int, int] = (0, 0)
+    """The events of the control, and of the candidate, that the step still waits for; warm-up included."""
+    beside: tuple[EventDemand, ...] = ()
+    """One for each trial in `Directive.beside`."""

@@ -1,0 +1,1 @@
+"""Analyze: trial statistics, guardrails, early stopping, the confirmation and drift."""

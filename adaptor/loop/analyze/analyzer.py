@@ -1,0 +1,169 @@
+"""The loop's state: the journal's knowledge, and the counts of the events since each entry."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from itertools import takewhile
+
+from adaptor.core.events import Events
+from adaptor.errors import AdaptorError
+from adaptor.loop.analyze.drift import DriftMonitor
+from adaptor.loop.analyze.trial_statistics import TrialStatistics
+from adaptor.loop.knowledge import journal
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.loop.monitor.parser import EventParser, ParsedEvents
+from adaptor.study.situations import Key, key_of
+
+Stored = Callable[[int], Iterable[Events]]
+"""The stored events from a position on."""
+LATE_EVENTS = 50_000
+"""For about this many events after its situation has ended, a waiting trial still counts its own that arrive late."""
+
+
+class Analyzer:
+    monitor: EventParser
+
+    def __init__(self) -> None:
+        self.state = StudyState()
+        self.trial_statistics: dict[int, TrialStatistics] = {}
+        """By trial. Only those of the current situation take events; the others wait."""
+        self._drift_monitors: dict[Key, DriftMonitor] = {}
+        self._left_at: dict[int, int] = {}
+        """The trials that may still get late events, each with the position at which its situation ended."""
+
+    @classmethod
+    def restored(cls, entries: Sequence[journal.Entry], stored: Stored) -> Analyzer:
+        """As it was at the last entry. Only the events of what is still open there are read again."""
+        analyzer, reader, still_open = cls(), _Reader(stored), _still_open(entries)
+        for entry in entries:
+            if analyzer.counters or analyzer._left_at:
+                analyzer._count_again(reader, entry.at.position)
+            if isinstance(entry, journal.TrialStarted | journal.Watching) and id(entry) not in still_open:
+                analyzer.state.apply(entry)
+                analyzer._stop_waiting_for_late_events(entry)
+            else:
+                analyzer.apply(entry)
+        return analyzer
+
+    @property
+    def open_trial_statistics(self) -> list[TrialStatistics]:
+        """Of the current situation, oldest first."""
+        trials = self.state.current_search.open_trials if self.state.situation_seen else ()
+        return [
+            self.trial_statistics[trial.started.trial]
+            for trial in trials
+            if trial.started.trial in self.trial_statistics
+        ]
+
+    @property
+    def drift_monitor(self) -> DriftMonitor | None:
+        return self._drift_monitors.get(key_of(self.state.situation)) if self.state.situation_seen else None
+
+    @property
+    def counters(self) -> Sequence[TrialStatistics | DriftMonitor]:
+        return [drift_monitor] if (drift_monitor := self.drift_monitor) else self.open_trial_statistics
+
+    @property
+    def harm(self) -> float:
+        """Waiting trials included."""
+        return self.state.harm + sum(each.harm.so_far for each in self.trial_statistics.values())
+
+    def count(self, batch: ParsedEvents) -> tuple[int, TrialStatistics | DriftMonitor | None]:
+        """Counts events up to the next that calls for a decision. Returns how many, and who counted them."""
+        counters, waiting = self.counters, [self.trial_statistics[trial] for trial in self._left_at]
+        only = counters[0] if len(counters) == 1 else None
+        if len(counters) < 2 and not (waiting and any(self.statistics_of(tag) in waiting for tag in set(batch.tags))):
+            return (only.take(batch), only) if only else (len(batch), None)
+
+        def owner_of(tag: str) -> TrialStatistics | DriftMonitor | None:
+            statistics = self.statistics_of(tag)
+            return statistics if statistics in waiting or statistics in counters else only
+
+        owner = owner_of(batch.tags[0])
+        run = batch[: sum(1 for _ in takewhile(lambda tag: owner_of(tag) is owner, batch.tags))]
+        if isinstance(owner, TrialStatistics) and owner in waiting:
+            return owner.take_late(run), owner
+        return (owner.take(run), owner) if owner else (len(run), None)
+
+    def statistics_of(self, tag: str) -> TrialStatistics | None:
+        source = self.state.sources.get(tag)
+        return self.trial_statistics.get(source.trial) if source and source.trial else None
+
+    def apply(self, entry: journal.Entry) -> None:
+        state = self.state
+        if isinstance(entry, journal.SituationEntered):
+            for statistics in self.open_trial_statistics:
+                statistics.situation_changed()
+                self._left_at[statistics.started.trial] = entry.at.position
+        state.apply(entry)
+        match entry:
+            case journal.RoundOpened():
+                self.monitor, self.trial_statistics, self._drift_monitors = EventParser(state.study), {}, {}
+            case journal.TrialStarted():
+                self.trial_statistics[entry.trial] = TrialStatistics(
+                    state.study, entry, self.monitor, state.current_search
+                )
+            case journal.Watching():
+                self._drift_monitors[key_of(entry.situation)] = DriftMonitor(state.study, entry, self.monitor, state)
+            case journal.StepStarted() if entry.trial in self.trial_statistics:
+                self.trial_statistics[entry.trial].begin_step(entry.step)
+            case journal.TrialEnded():
+                self.trial_statistics.pop(entry.trial, None)
+        self._drift_monitors = {
+            key: each for key, each in self._drift_monitors.items() if state.latest_in(dict(key)).watching
+        }
+        self._stop_waiting_for_late_events(entry)
+        resumes = isinstance(entry, journal.RunStarted | journal.Released | journal.Resumed | journal.SituationEntered)
+        for counter in self.counters if resumes else ():
+            counter.warm_up_again()
+        for statistics in self.open_trial_statistics if resumes or isinstance(entry, journal.TrialStarted) else ():
+            cap = state.run.harm
+            statistics.harm.allowance = math.inf if cap is None else cap - self.harm + statistics.harm.so_far
+
+    def _stop_waiting_for_late_events(self, entry: journal.Entry) -> None:
+        """Without an end to it, a restart would have to read every event since the trial began to wait."""
+        self._left_at = {
+            trial: position
+            for trial, position in self._left_at.items()
+            if trial in self.trial_statistics and self.trial_statistics[trial] not in self.open_trial_statistics
+            if entry.at.position - position < LATE_EVENTS
+        }
+
+    def _count_again(self, reader: _Reader, stop: int) -> None:
+        position = self.state.stamp.position
+        while position < stop:
+            events = reader.read(position, stop)
+            if not len(events):
+                name = self.state.study.name
+                raise AdaptorError(f"The store has lost events of '{name}' that its journal counts.")
+            batch, position = self.monitor.read(events), position + len(events)
+            while len(batch):
+                batch = batch[self.count(batch)[0] :]
+
+
+def _still_open(entries: Sequence[journal.Entry]) -> set[int]:
+    """The identities of the trials' starts that have no end, and of each situation's last mark of watching."""
+    latest: dict[int | Key, journal.Entry] = {}
+    for entry in entries:
+        match entry:
+            case journal.TrialStarted():
+                latest[entry.trial] = entry
+            case journal.TrialEnded():
+                latest.pop(entry.trial, None)
+            case journal.Watching():
+                latest[key_of(entry.situation)] = entry
+    return set(map(id, latest.values()))
+
+
+class _Reader:
+    """Keeps its page, since beside a slow trial there are many entries with few events between them."""
+
+    def __init__(self, stored: Stored) -> None:
+        self._stored = stored
+        self._first, self._page = 0, Events()
+
+    def read(self, start: int, stop: int) -> Events:
+        if not self._first <= start < self._first + len(self._page):
+            self._first, self._page = start, next(iter(self._stored(start)), Events())
+        return self._page[start - self._first : stop - self._first]

@@ -1,0 +1,134 @@
+"""Analyze: a confirmation's events, and its verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+from scipy import special
+
+from adaptor.core.arrays import Floats, Integers, Mask
+from adaptor.core.events import FOREIGN
+from adaptor.core.reasons import Reason
+from adaptor.loop.analyze.checks import TrialSlice
+from adaptor.loop.analyze.early_stopping import ALPHA
+from adaptor.loop.knowledge.journal import ArmRecord, Step
+from adaptor.loop.monitor.parser import TESTED
+from adaptor.stats.dependence import user_clusters
+from adaptor.stats.inference.attrition import may_explain_gain
+from adaptor.stats.inference.comparison import mann_whitney, t_test
+from adaptor.stats.inference.guardrails import binomial_tail, mean_over_control
+from adaptor.stats.inference.permutation import with_permutation_test
+from adaptor.stats.inference.robust import clusterings_of, robust_t_test
+from adaptor.stats.inference.verdict import Objection, Verdict, judge, with_objections, with_plain_means
+from adaptor.stats.running import RunningSummary, Summaries
+from adaptor.stats.summary import Summary
+from adaptor.study import Study
+
+TIME_BLOCKS = 20
+ELSEWHERE_LEVEL = 0.01
+MISMATCH_LEVEL = 0.001
+FEWEST_PAIRS = 4
+
+
+class Confirmation:
+    def __init__(self, study: Study, steps: Sequence[Step]) -> None:
+        self._study = study
+        self._share = steps[0].share if len(steps) == 1 else None
+        self._parts: list[tuple[Floats, Mask, Integers, Integers]] = []
+        self._arrived = [0, 0]
+        self._late = 0
+        self.forget_other_situations()
+
+    def forget_other_situations(self) -> None:
+        self._elsewhere = (RunningSummary(), RunningSummary())
+
+    def add(self, trial_slice: TrialSlice, slots: Integers) -> None:
+        used, tested = trial_slice.scored, trial_slice.batch.values[TESTED]
+        self._parts.append((tested[used], trial_slice.candidate[used], trial_slice.batch.users[used], slots[used] // 4))
+        if (elsewhere := trial_slice.warm & ~trial_slice.here & trial_slice.batch.valid).any():
+            for running, own in zip(self._elsewhere, (trial_slice.control, trial_slice.candidate), strict=True):
+                running.add(self._study.objective.sign * tested[own & elsewhere])
+        for arm in (0, 1):
+            self._arrived[arm] += int(((slots >= 0) & (slots % 2 == arm)).sum())
+        others = compress(trial_slice.batch.tags, slots < 0)
+        self._late += sum(bool(tag) and not tag.startswith(FOREIGN) for tag in others)
+
+    def is_clearly_worse(self, finished_steps: int) -> bool:
+        """Where the arms take turns, this is asked after each pair of blocks."""
+        if finished_steps % 2 or finished_steps < 2 * FEWEST_PAIRS or not self._study.rollout.stop_worse:
+            return False
+        values, candidate, users, pairs = self._columns()
+        clusterings = [pairs, *clusterings_of(values, candidate, users)]
+        p = robust_t_test(values, candidate, clusterings, self._study.objective.sign, self._study.promotion.alpha).p
+        return p is not None and 1 - p <= ALPHA / self._study.promotion.blocks
+
+    def verdict(self, control: ArmRecord, candidate: ArmRecord, objections: Sequence[Objection | None]) -> Verdict:
+        verdict = with_plain_means(self._judge(slice(None)), control.plain.mean, candidate.plain.mean)
+        attrition = self._attrition(control, candidate) if verdict.better else None
+        return with_objections(verdict, (*objections, self._mismatch(), attrition, self._worse_elsewhere()))
+
+    def _judge(self, kept: Mask | slice) -> Verdict:
+        objective, promotion = self._study.objective, self._study.promotion
+        values, candidate, users, pairs = self._columns()
+        values, candidate, users, pairs = values[kept], candidate[kept], users[kept], pairs[kept]
+        sign, alpha = objective.sign, promotion.alpha
+        if promotion.test == "auto":
+            blocks = np.arange(len(values)) * TIME_BLOCKS // len(values) if self._share else pairs
+            clusterings = clusterings_of(values, candidate, users)
+            comparison = robust_t_test(values, candidate, [blocks, *clusterings], sign, alpha)
+            comparison = with_permutation_test(comparison, values, candidate, clusterings, sign, alpha)
+        elif promotion.test == "mannwhitney":
+            comparison = mann_whitney(values[~candidate], values[candidate], sign, alpha)
+        else:
+            arms = Summary.of(values[~candidate]), Summary.of(values[candidate])
+            comparison = t_test(*arms, sign, alpha, promotion.test == "pooled")
+        return judge(comparison, sign, alpha, self._study.min_effect, objective.transform == "log")
+
+    def _attrition(self, control: ArmRecord, candidate: ArmRecord) -> Objection | None:
+        values, is_candidate, _, _ = self._columns()
+        theirs, ours, loss = control.attrition, candidate.attrition, self._study.objective.sign * values
+        if not may_explain_gain(theirs, ours, loss, is_candidate, lambda kept: self._judge(kept).better):
+            return None
+        return Reason.DIFFERENTIAL_ATTRITION, (
+            f"{ours.rate:.1%} of its events could not be scored, against {theirs.rate:.1%} of the control's, "
+            "so the events that are left are not comparable"
+        )
+
+    def _worse_elsewhere(self) -> Objection | None:
+        """A promotion also serves the few events of other situations that come between this one's."""
+        control, candidate = (Summaries.of(running.summary) for running in self._elsewhere)
+        if not mean_over_control(candidate, control)[0] <= ELSEWHERE_LEVEL:
+            return None
+        return Reason.MIXED_SITUATIONS, "it was significantly worse on the events of other situations that it served"
+
+    def _mismatch(self) -> Objection | None:
+        """An arm that loses events, or is given the wrong users, is no fair sample."""
+        if self._share is None:
+            return None
+        total = np.array([sum(self._arrived)])
+        # About as many events are still under way as came late at the start, and a faster candidate has fewer of them.
+        in_flight = min(self._late, total[0] / 2) * self._share * (1 - self._share)
+        excess = max(self._arrived[1] - total[0] * self._share, 0)
+        hits = np.array([self._arrived[1] - int(min(in_flight, excess))])
+        tails = binomial_tail(hits, total, self._share), binomial_tail(total - hits, total, 1 - self._share)
+        p = 2 * float(min(tails[0][0], tails[1][0]))
+        _, candidate, users, _ = self._columns()
+        if len(np.unique(users)) > 1:
+            # Users are drawn, not events, so one busy user tips the sizes by many events at once.
+            sizes = np.bincount(user_clusters(users))
+            variance = self._share * (1 - self._share) * float(total[0]) * float(sizes @ sizes) / len(candidate)
+            p = max(p, 2 * float(special.ndtr(-abs(float(hits[0] - total[0] * self._share)) / math.sqrt(variance))))
+        if p > MISMATCH_LEVEL:
+            return None
+        return Reason.SAMPLE_RATIO_MISMATCH, (
+            f"the arms' sizes do not fit the share: the candidate has {self._arrived[1] / total[0]:.1%} of the events, "
+            f"not {self._share:.0%}, so one arm loses events or users are not assigned as directed"
+        )
+
+    def _columns(self) -> tuple[Floats, Mask, Integers, Integers]:
+        values, candidate, users, pairs = (np.concatenate(column) for column in zip(*self._parts, strict=True))
+        self._parts = [(values, candidate, users, pairs)]
+        return self._parts[0]

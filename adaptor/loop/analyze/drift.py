@@ -1,0 +1,187 @@
+"""Analyze: watching a situation's baseline after its verdict.
+
+Events are judged a window at a time. Window k gets the share 1 / (k (k + 1)) of alpha, and those shares sum to 1,
+so the chance of ever ringing falsely stays below alpha however long it runs.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from adaptor.core.events import EventDemand
+from adaptor.loop.analyze.checks import TrialSlice, earliest_alarm
+from adaptor.loop.analyze.design_effect import DesignEffect
+from adaptor.loop.analyze.guardrail import GuardrailCheck
+from adaptor.loop.knowledge.journal import Alarmed, Entry, GuardrailReading, Stamp, Watching, WindowLevel
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.loop.monitor.invalid_events import InvalidEvents
+from adaptor.loop.monitor.parser import PLAIN, TESTED, UNKNOWN, EventParser, ParsedEvents
+from adaptor.loop.monitor.situation_mix import SituationMix
+from adaptor.stats.inference.attrition import Attrition, attrition_p
+from adaptor.stats.inference.guardrails import LOOK_EVERY
+from adaptor.stats.running import RunningSummary
+from adaptor.stats.summary import Summary
+from adaptor.study import Study
+
+LASTING = 3
+"""Windows in a row that make a shift lasting."""
+SMALLEST_DRIFT = 0.25
+"""In standard deviations of an event. Every real stream wanders a little."""
+SMALLEST_ATTRITION = 0.05
+"""The rise in the share of rejected events that rolls a promotion back."""
+SHORT_WINDOW = 100
+EVENTS_AN_ENTRY = 100_000
+"""So that a restart has no more than this to read again."""
+
+
+class DriftMonitor:
+    def __init__(self, study: Study, analyzer: Watching, monitor: EventParser, state: StudyState) -> None:
+        self._study, self._search, self._tag = study, state.current_search, state.baseline_tag
+        self._situation, self._situations = monitor.code_of(analyzer.situation), monitor.situations
+        self.varying: tuple[str, ...] = ()
+        """The situation variables that varied from request to request in the last window."""
+        self._promoted = state.former_baseline is not None
+        # With no promotion to undo and no trial allowed, an alarm of harm could lead to nothing but the next one.
+        guarded = study.guardrails if self._promoted or state.current_search.trials else ()
+        self._bars = [state.bar(guardrail.label) for guardrail in guarded]
+        self._size = min(max(study.confirmation_samples, 200), 2000)
+        self._windows, self._reference, self._run = analyzer.windows, analyzer.reference, analyzer.run
+        self._warmup = 0 if analyzer.windows else study.sampling.warmup
+        self._losses = InvalidEvents(study)
+        self._alarm: GuardrailCheck | None = None
+        self._attrition: str | None = None
+        self._due = False
+        self._open_window()
+
+    def warm_up_again(self) -> None:
+        self._warmup, self._alarm = self._study.sampling.warmup, None
+
+    def take(self, batch: ParsedEvents) -> int:
+        here = (batch.situations == self._situation) | (batch.situations == UNKNOWN)
+        tagged = np.array([tag == self._tag for tag in batch.tags], dtype=np.bool_)
+        warming, warm = np.flatnonzero(tagged & here)[: self._warmup], np.ones(len(batch), dtype=np.bool_)
+        warm[warming] = False
+        own = tagged & here & warm
+        losable = own if self._promoted else own & batch.valid
+        window_ends = np.flatnonzero(own & batch.valid)[self._events_to_a_restart - 1 :][:1] + 1
+        stop = int(min([self._losses.until_too_many(batch, losable, here), *window_ends.tolist()]))
+        trial_slice = TrialSlice(batch, np.zeros_like(own), tagged, warm, here, tagged)[:stop]
+        if alarm := earliest_alarm(self._guards, trial_slice):
+            stop, self._alarm = alarm
+            trial_slice = trial_slice[:stop]
+        self._warmup -= int((warming < stop).sum())
+        self._losses.add(trial_slice.batch, losable[:stop], here[:stop])
+        loss, scored = self._study.objective.sign * trial_slice.batch.values[TESTED], trial_slice.scored
+        # A zero that the log transform cannot score is a measurement, and no failure.
+        self._window_events += int(
+            (own[:stop] & (trial_slice.batch.valid | (trial_slice.batch.values[PLAIN] != 0))).sum()
+        )
+        if self._study.situation:
+            self._mix.add(trial_slice.batch, trial_slice.candidate)
+        self._loss.add(loss[scored])
+        self._dependence.add(loss, trial_slice, scored)
+        for guard in self._guards:
+            guard.add(trial_slice)
+        if self._loss.count >= self._size and not self._alarm:
+            self._close_window()
+        elif stop in window_ends:
+            self._guards[len(self._bars) :] = self._new_guards()
+        return stop
+
+    def demand(self, total: int) -> EventDemand:
+        counts = [
+            self._events_to_a_restart,
+            self._losses.events_to_too_many,
+            *(g.events_to_look for g in self._guards),
+        ]
+        return EventDemand(total, total, min(total, self._warmup + min(counts)))
+
+    @property
+    def readings(self) -> list[GuardrailReading]:
+        """Of this window. The baseline stands in the candidate's place."""
+        return [guard.reading() for guard in self._guards[: len(self._bars)]]
+
+    def entries(self, at: Stamp) -> list[Entry]:
+        situation = self._search.situation
+        if self._alarm:
+            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._alarm.breach())]
+        if self._losses.events_to_too_many <= 0:
+            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._losses.complaint)]
+        if self._attrition:
+            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._attrition)]
+        if abs(self._run) >= LASTING:
+            cause: Literal["worse", "better"] = "worse" if self._run > 0 else "better"
+            reason = f"the {self._study.objective.metric} has been {cause} for {LASTING * self._size:,} events"
+            return [Alarmed(at=at, situation=situation, cause=cause, reason=reason)]
+        if self._due:
+            return [
+                Watching(at=at, situation=situation, windows=self._windows, reference=self._reference, run=self._run)
+            ]
+        return []
+
+    def _open_window(self) -> None:
+        self._share = 1 / ((self._windows + 1) * (self._windows + 2))
+        self._loss, self._dependence = RunningSummary(), DesignEffect()
+        self._window_events, self._mix = 0, SituationMix(self._situation, self._situations)
+        self._guards = [*self._new_guards(), *self._new_guards()]
+
+    def _new_guards(self) -> list[GuardrailCheck]:
+        """One set spans the window, to see a small excess. One starts afresh often, to see a sudden one."""
+        share = self._share / 2 / math.ceil(self._size / LOOK_EVERY)
+        return [
+            GuardrailCheck(self._study, index, each.alpha * share, self._size, *self._bars[index])
+            for index, each in enumerate(self._study.guardrails[: len(self._bars)])
+        ]
+
+    @property
+    def _events_to_a_restart(self) -> int:
+        return min(max(self._size - self._loss.count, 1), SHORT_WINDOW - self._loss.count % SHORT_WINDOW)
+
+    def _close_window(self) -> None:
+        level = _level_of(self._loss.summary, self._dependence.factor())
+        self._reference = self._reference or level
+        margin = max(SMALLEST_DRIFT * self._reference.spread, self._study.min_effect)
+        shift = self._shift(level, self._reference, margin)
+        if replaced := self._search.replaced:
+            # A promotion can be worse from its first event at full share, and then there is no shift to see.
+            before = _level_of(
+                Summary(replaced.count, self._study.objective.sign * replaced.mean, replaced.squares), level.dependence
+            )
+            shift = 1 if self._shift(level, before, self._study.min_effect) > 0 else shift
+        self._attrition = self._rise_in_attrition()
+        self.varying = self._mix.varying
+        self._run = self._run + shift if self._run * shift > 0 else shift
+        self._windows += 1
+        self._due = self._windows % (EVENTS_AN_ENTRY // self._size) == 1
+        self._open_window()
+
+    def _rise_in_attrition(self) -> str | None:
+        """Since the confirmation. The events that are left would hide that the promotion has turned bad."""
+        if not (self._search.promoted and self._search.confirmation):
+            return None
+        now = Attrition(self._window_events - self._loss.count, self._window_events)
+        then = self._search.confirmation.candidate.attrition
+        if (
+            now.rate <= then.rate + SMALLEST_ATTRITION
+            or attrition_p(now, then) > self._study.promotion.alpha * self._share
+        ):
+            return None
+        return f"{now.rate:.1%} of its events could not be scored, against {then.rate:.1%} before: {self._losses.why}"
+
+    def _shift(self, level: WindowLevel, reference: WindowLevel, margin: float) -> int:
+        """1 if the loss is significantly higher, and by more than the margin; -1 if lower; else 0."""
+        gap = level.mean - reference.mean
+        z = -float(special.ndtri(self._study.promotion.alpha * self._share / 3))
+        beyond = max(margin, z * math.hypot(level.error, reference.error), 1e-12 * abs(level.mean))
+        return int(math.copysign(1, gap)) if abs(gap) > beyond else 0
+
+
+def _level_of(loss: Summary, dependence: float) -> WindowLevel:
+    spread = math.sqrt(loss.variance or 0.0)
+    return WindowLevel(
+        mean=loss.mean, spread=spread, error=spread * math.sqrt(dependence / loss.count), dependence=dependence
+    )

@@ -1,0 +1,32 @@
+"""Where the open trials stand. It is stored beside the journal, so that a viewer need read no event."""
+
+from __future__ import annotations
+
+from adaptor.loop.analyze.trial_statistics import TrialStatistics
+from adaptor.loop.knowledge.journal import ArmRecord, GuardrailReading, Record, Stamp
+from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
+
+
+class OpenTrial(Record):
+    trial: int
+    done: float
+    """From 0 to 1, of the events that it plans for."""
+    candidate: ArmRecord
+    control: ArmRecord
+    readings: tuple[GuardrailReading, ...]
+
+
+class Progress(Record):
+    at: Stamp
+    trials: tuple[OpenTrial, ...]
+
+
+def open_trial(statistics: TrialStatistics) -> OpenTrial:
+    goal = sum(step.candidate + step.control for step in statistics.started.steps)
+    return OpenTrial(
+        trial=statistics.started.trial,
+        done=max(1 - (statistics.missing_in_all(CONTROL) + statistics.missing_in_all(CANDIDATE)) / goal, 0),
+        candidate=statistics.record(CANDIDATE),
+        control=statistics.record(CONTROL),
+        readings=tuple(guard.reading() for guard in statistics.guardrail_checks),
+    )

@@ -1,0 +1,69 @@
+"""Analyze: a guardrail's rate during the warm-up.
+
+A cold system is expected to do worse, so the warm-up is not held to the limit by itself. It is held to the error
+budget of the whole trial: the limit times all the events that the trial plans for.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from adaptor.core.arrays import Floats, Mask
+from adaptor.core.reasons import Reason
+from adaptor.loop.analyze.checks import TrialEnding, TrialSlice, looks_among
+from adaptor.loop.monitor.parser import FIRST_COST
+from adaptor.stats.inference.guardrails import LOOK_EVERY, binomial_tail, rate_over_baseline
+from adaptor.stats.running import RunningSummary, Summaries
+from adaptor.stats.summary import Summary
+from adaptor.study import Study
+
+PART_OF_ALPHA = 0.02
+
+
+class WarmUpCheck:
+    def __init__(self, study: Study, index: int, planned: int, earlier_baseline: Summary) -> None:
+        """`planned` counts the candidate's events in the whole trial, warm-up included."""
+        self._guardrail, self._row, self._planned = study.guardrails[index], FIRST_COST + index, planned
+        self._candidate, self._baseline = RunningSummary(), RunningSummary(earlier_baseline)
+
+    @property
+    def events_to_look(self) -> int:
+        return LOOK_EVERY - self._candidate.count % LOOK_EVERY
+
+    def first_alarm(self, trial_slice: TrialSlice) -> int | None:
+        costs, own, control = self._costs(trial_slice)
+        places, beside = np.flatnonzero(own), np.flatnonzero(control)
+        if len(places) < self.events_to_look:
+            return None
+        looks, level = looks_among(places, self._candidate.count), PART_OF_ALPHA * self._guardrail.alpha
+        seen = self._candidate.ahead(costs[places], looks + 1)
+        hits = np.rint(seen.mean * seen.count).astype(np.int64)
+        over = binomial_tail(hits, np.maximum(seen.count, self._planned), self._guardrail.limit) <= level
+        if not over.any():
+            return None
+        places = places[looks[over]]
+        baseline = self._baseline.ahead(costs[beside], np.searchsorted(beside, places))
+        rings = places[~self._excused(seen[over], baseline, level)]
+        return int(rings[0]) if len(rings) else None
+
+    def add(self, trial_slice: TrialSlice) -> None:
+        costs, own, control = self._costs(trial_slice)
+        self._candidate.add(costs[own])
+        self._baseline.add(costs[control])
+
+    def ending(self) -> TrialEnding:
+        guardrail, seen = self._guardrail, self._candidate.summary
+        reason = (
+            f"the {guardrail.label} was {guardrail.show(seen.mean)} after {seen.count:,} events of warm-up, "
+            f"which already puts the whole trial over its limit of {guardrail.show(guardrail.limit)}"
+        )
+        return TrialEnding("aborted", Reason.GUARDRAIL, reason, harmful=True)
+
+    def _costs(self, trial_slice: TrialSlice) -> tuple[Floats, Mask, Mask]:
+        costs = trial_slice.batch.values[self._row]
+        used = ~trial_slice.warm & ~np.isnan(costs)
+        return costs, trial_slice.candidate & used, trial_slice.control & used
+
+    def _excused(self, candidate: Summaries, baseline: Summaries, level: float) -> Mask:
+        """A baseline that is over the limit too, as after a restart of its own, sets the bar instead."""
+        return np.asarray((baseline.mean > self._guardrail.limit) & ~(rate_over_baseline(candidate, baseline) <= level))

@@ -1,0 +1,1 @@
+"""Execute: moves a trial through its rollout, and builds the directive that the system is sent."""

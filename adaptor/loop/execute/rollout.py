@@ -1,0 +1,102 @@
+"""Execute: when a trial moves to its next share, and when and how it ends."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from adaptor.core.events import TraceExhausted
+from adaptor.core.formatting import counted
+from adaptor.core.reasons import Reason
+from adaptor.loop.analyze.checks import COMPLETED, TrialEnding
+from adaptor.loop.analyze.data_quality import mixed_situations, single_readings
+from adaptor.loop.analyze.early_stopping import INFERIOR
+from adaptor.loop.analyze.trial_statistics import TrialStatistics
+from adaptor.loop.knowledge.journal import ArmRecord, Entry, Stamp, StepStarted, TrialEnded
+from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL
+from adaptor.stats.inference.comparison import contrast
+from adaptor.stats.inference.verdict import Objection
+
+
+def after_events(statistics: TrialStatistics, at: Stamp) -> list[Entry]:
+    if statistics.alarm:
+        return [end_trial(statistics, statistics.alarm.ending(), at)]
+    for arm in (CANDIDATE, CONTROL):
+        if statistics.invalid_events[arm].events_to_too_many <= 0:
+            reason = f"of the {ARMS[arm]}, {statistics.invalid_events[arm].complaint}"
+            return [
+                end_trial(
+                    statistics, TrialEnding("inconclusive", Reason.INVALID_EVENTS, reason, harmful=arm == CANDIDATE), at
+                )
+            ]
+    if statistics.missing(statistics.step, CONTROL) or statistics.missing(statistics.step, CANDIDATE):
+        return []
+    return [_next_step(statistics, at)]
+
+
+def after_shortage(statistics: TrialStatistics, shortage: TraceExhausted, at: Stamp) -> Entry:
+    """A search makes do with the events that a recording has. A confirmation does not."""
+    if statistics.confirmation:
+        arms = (CANDIDATE, "candidate", shortage.candidate), (CONTROL, "baseline", shortage.control)
+        lacks = [
+            f"{counted(statistics.missing_in_all(arm) - left, 'event')} of the {name}"
+            for arm, name, left in arms
+            if statistics.missing_in_all(arm) > left
+        ]
+        reason = f"the trace is missing {' and '.join(lacks)}"
+        return end_trial(statistics, TrialEnding("inconclusive", Reason.TRACE_EXHAUSTED, reason), at)
+    if not statistics.missing(statistics.step, CANDIDATE):
+        return _next_step(statistics, at)
+    if statistics.count(CANDIDATE):
+        return end_trial(statistics, COMPLETED, at)
+    if why := statistics.invalid_events[CANDIDATE].why:
+        return end_trial(statistics, TrialEnding("failed", Reason.CANDIDATE_FAILED, why, harmful=True), at)
+    return end_trial(
+        statistics, TrialEnding("inconclusive", Reason.TRACE_EXHAUSTED, "the trace has no more events of it"), at
+    )
+
+
+def end_trial(statistics: TrialStatistics, ending: TrialEnding, at: Stamp) -> TrialEnded:
+    control, candidate = statistics.record(CONTROL), statistics.record(CANDIDATE)
+    verdict = None
+    if statistics.confirmation and ending.status == "completed":
+        verdict = statistics.confirmation.verdict(control, candidate, _objections(statistics, control, candidate))
+    elif statistics.confirmation and ending.code is Reason.INFERIOR:
+        verdict = statistics.confirmation.verdict(control, candidate, [])
+        reason = f"The confirmation stopped early. {verdict.reason}"
+        verdict = replace(verdict, better=False, reason=reason, code=Reason.INFERIOR)
+    return TrialEnded(
+        at=at,
+        trial=statistics.started.trial,
+        status=ending.status,
+        reason=ending.reason,
+        harmful=ending.harmful,
+        candidate=candidate,
+        control=control,
+        contrast=contrast(statistics.by_step()),
+        readings=tuple(guard.reading(final=True) for guard in statistics.guardrail_checks),
+        stop=statistics.enough.stop if statistics.enough and statistics.alarm is statistics.enough else None,
+        verdict=verdict,
+        stderr=ending.stderr,
+        code=ending.code,
+        harm=statistics.harm.so_far if control.exposed.count else None,
+        varying=statistics.varying,
+    )
+
+
+def _objections(statistics: TrialStatistics, control: ArmRecord, candidate: ArmRecord) -> list[Objection | None]:
+    objections: list[Objection | None] = [
+        (Reason.GUARDRAIL, text) for guard in statistics.guardrail_checks if (text := guard.objection())
+    ]
+    # A recheck's candidate is the former baseline, and going back to that needs no further assurance.
+    if statistics.started.recheck:
+        return objections
+    mixed = (Reason.MIXED_SITUATIONS, mixed_situations(statistics.varying)) if statistics.varying else None
+    return [*objections, mixed, single_readings(statistics.searched, (control.plain, candidate.plain))]
+
+
+def _next_step(statistics: TrialStatistics, at: Stamp) -> Entry:
+    if statistics.step + 1 == len(statistics.started.steps):
+        return end_trial(statistics, COMPLETED, at)
+    if statistics.confirmation and statistics.confirmation.is_clearly_worse(statistics.step + 1):
+        return end_trial(statistics, INFERIOR, at)
+    return StepStarted(at=at, trial=statistics.started.trial, step=statistics.step + 1)

@@ -1,0 +1,374 @@
+"""The journal's entries: all that the loop decided, in order. Their JSON is part of the stored format."""
+
+from __future__ import annotations
+
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+
+from adaptor.core.configuration import Configuration, Situation
+from adaptor.core.reasons import Reason
+from adaptor.loop.knowledge.actions import Action
+from adaptor.loop.knowledge.format_1 import with_codes
+from adaptor.search.base import TrialPhase, TrialStatus
+from adaptor.search.forecast import Forecast
+from adaptor.search.recorded_space import RecordedSpace
+from adaptor.stats.anova.model import Cell, Model
+from adaptor.stats.inference.attrition import Attrition
+from adaptor.stats.inference.comparison import Contrast
+from adaptor.stats.inference.verdict import Verdict
+from adaptor.stats.stopping import Stop
+from adaptor.stats.summary import Summary
+
+RULES = 2
+"""The version of the decision rules. Raise it when the same events could lead to another entry than before."""
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="strings")
+
+
+class Step(Record):
+    """A stretch of a trial at one share. It ends once each arm has this many scored events of this very step,
+    so that late events of a smaller share never vouch for a larger one."""
+
+    share: float
+    candidate: int
+    control: int
+    warmup: int
+
+
+class GuardrailReading(Record):
+    """Where a trial stands against one guardrail."""
+
+    label: str
+    limit: float
+    candidate: Summary
+    control: Summary
+    baseline: Summary
+    """The control, with the baseline's earlier events where the whole system changes at once."""
+    dependence: float = 1.0
+    """How many events in a row were worth one independent event."""
+    path: tuple[tuple[int, float, float], ...] = ()
+    """The candidate's summary at some of the looks: its count, mean and squares."""
+
+
+class WindowLevel(Record):
+    """Where the loss stood over one window of watching."""
+
+    mean: float
+    spread: float
+    error: float
+    dependence: float
+
+
+class ArmRecord(Record):
+    tested: Summary
+    """The objective on the tested scale."""
+    plain: Summary
+    unscored: int
+    """Events that were rejected, or came from another situation."""
+    quantiles: tuple[float, ...] = ()
+    """At 5, 25, 50, 75 and 95%, on the metric's own scale. Of many events, they come from an even sample."""
+    exposed: Summary = Summary()
+    """The plain objective of every event that has one: also of the warm-up, and of other situations."""
+    zeros: int = 0
+    """Events that the log transform could not score."""
+    repeats: int = 0
+    """Scored events that only repeated the reading before them."""
+
+    @property
+    def attrition(self) -> Attrition:
+        return Attrition(self.unscored, self.unscored + self.plain.count)
+
+
+class QueuedTrial(Record):
+    """A trial that waits for its turn."""
+
+    number: int
+    configuration: Configuration
+    phase: TrialPhase = "search"
+    stage: tuple[str, ...] = ()
+    by_hand: bool = False
+
+
+class Stamp(Record):
+    position: int
+    """How many events the study had taken in."""
+    rejected: int
+    time: float
+
+
+class _Entry(Record):
+    at: Stamp
+
+
+class RoundOpened(_Entry):
+    """A new search in every situation, under this study."""
+
+    kind: Literal["round_opened"] = "round_opened"
+    definition: dict[str, Any]
+    budget: int
+    knowledge: tuple[Cell, ...]
+    notes: tuple[str, ...]
+    offers: tuple[RecordedSpace, ...]
+
+
+class RunStarted(_Entry):
+    kind: Literal["run_started"] = "run_started"
+    watch: bool
+    harm: float | None
+    workers: int = 1
+    deadline: float | datetime | None = None
+    rules: int = 1
+    """The version of the decision rules that this run applies."""
+
+
+class RunEnded(_Entry):
+    kind: Literal["run_ended"] = "run_ended"
+    reason: str
+    code: Reason = Reason.STOPPED
+
+
+class Held(_Entry):
+    """The system cannot be watched, so it gets the baseline. An open trial waits."""
+
+    kind: Literal["held"] = "held"
+    reason: str
+
+
+class Released(_Entry):
+    kind: Literal["released"] = "released"
+
+
+class Undelivered(_Entry):
+    """A directive did not reach the system, which may still have an earlier one."""
+
+    kind: Literal["undelivered"] = "undelivered"
+    reason: str
+
+
+class Delivered(_Entry):
+    kind: Literal["delivered"] = "delivered"
+
+
+class Acted(_Entry):
+    """An operator's action has reached the loop. What it changed follows in entries of their own."""
+
+    kind: Literal["acted"] = "acted"
+    number: int
+    action: Action | None
+    """None if it could not be read."""
+    refusal: str | None
+
+
+class Paused(_Entry):
+    kind: Literal["paused"] = "paused"
+
+
+class Resumed(_Entry):
+    kind: Literal["resumed"] = "resumed"
+
+
+class Noted(_Entry):
+    kind: Literal["noted"] = "noted"
+    note: str
+
+
+class SituationEntered(_Entry):
+    kind: Literal["situation_entered"] = "situation_entered"
+    situation: Situation
+
+
+class ModelFitted(_Entry):
+    kind: Literal["model_fitted"] = "model_fitted"
+    model: Model
+
+
+class Queued(_Entry):
+    """The situation's whole queue from now on."""
+
+    kind: Literal["queued"] = "queued"
+    situation: Situation
+    jobs: tuple[QueuedTrial, ...]
+    dropped: tuple[Configuration, ...] = ()
+
+
+class Forecasted(_Entry):
+    """The promising jobs will not fit, or now do again."""
+
+    kind: Literal["forecasted"] = "forecasted"
+    situation: Situation
+    forecast: Forecast
+
+
+class PlanAccepted(_Entry):
+    """The strategy's jobs leave the queue, and it plans the rest at this level."""
+
+    kind: Literal["plan_accepted"] = "plan_accepted"
+    situation: Situation
+    exploitation: float
+
+
+class TrialStarted(_Entry):
+    kind: Literal["trial_started"] = "trial_started"
+    trial: int
+    situation: Situation
+    configuration: Configuration
+    baseline: Configuration
+    phase: TrialPhase
+    stage: tuple[str, ...]
+    recheck: bool
+    """Its candidate is the baseline from before a promotion that is in doubt."""
+    steps: tuple[Step, ...]
+    levels: tuple[float, ...]
+    """For each guardrail, the p at which a look aborts the trial."""
+    job: int | None = None
+    by_hand: bool = False
+
+    @property
+    def samples(self) -> int:
+        """The candidate events that it plans for."""
+        return sum(step.candidate for step in self.steps)
+
+
+class StepStarted(_Entry):
+    kind: Literal["step_started"] = "step_started"
+    trial: int
+    step: int
+
+
+class RanShort(_Entry):
+    """A recording had only this many more events of each arm."""
+
+    kind: Literal["ran_short"] = "ran_short"
+    control: int
+    candidate: int
+
+
+class TrialEnded(_Entry):
+    kind: Literal["trial_ended"] = "trial_ended"
+    trial: int
+    status: TrialStatus
+    reason: str | None
+    harmful: bool
+    candidate: ArmRecord
+    control: ArmRecord
+    contrast: Contrast | None
+    readings: tuple[GuardrailReading, ...]
+    stop: Stop | None
+    """Why a trial of adaptive size had enough."""
+    verdict: Verdict | None
+    """A confirmation's."""
+    stderr: str | None = None
+    code: Reason = Reason.COMPLETED
+    harm: float | None = None
+    """What the candidate cost beyond its own control, step by step. None if the trial had no control."""
+    varying: tuple[str, ...] = ()
+    """Situation variables that varied from request to request."""
+
+
+class SearchEnded(_Entry):
+    kind: Literal["search_ended"] = "search_ended"
+    situation: Situation
+    best: Configuration | None
+
+
+class ApprovalAsked(_Entry):
+    """A candidate has won this confirmation, and waits for a person."""
+
+    kind: Literal["approval_asked"] = "approval_asked"
+    situation: Situation
+    trial: int
+    configuration: Configuration
+    verdict: Verdict
+
+
+class Concluded(_Entry):
+    """The situation needs no more trials in this round."""
+
+    kind: Literal["concluded"] = "concluded"
+    situation: Situation
+    verdict: Verdict
+
+
+class Promoted(_Entry):
+    kind: Literal["promoted"] = "promoted"
+    situation: Situation
+    configuration: Configuration
+
+
+class Watching(_Entry):
+    """The situation's baseline is being watched, and has been for so many windows."""
+
+    kind: Literal["watching"] = "watching"
+    situation: Situation
+    windows: int = 0
+    reference: WindowLevel | None = None
+    run: int = 0
+    """Windows in a row that were worse than the reference, or if negative, better."""
+
+
+class Alarmed(_Entry):
+    kind: Literal["alarmed"] = "alarmed"
+    situation: Situation
+    cause: Literal["harm", "failure", "worse", "better"]
+    reason: str
+
+
+class RolledBack(_Entry):
+    kind: Literal["rolled_back"] = "rolled_back"
+    situation: Situation
+    undone: Configuration
+    configuration: Configuration
+    """The baseline from now on."""
+    reason: str
+    by_hand: bool = False
+
+
+class Reopened(_Entry):
+    """The situation is tuned again."""
+
+    kind: Literal["reopened"] = "reopened"
+    situation: Situation
+    by_hand: bool = False
+    """Only to try what a person has proposed."""
+
+
+Entry = (
+    RoundOpened
+    | RunStarted
+    | RunEnded
+    | Held
+    | Released
+    | Undelivered
+    | Delivered
+    | Acted
+    | Paused
+    | Resumed
+    | Noted
+    | SituationEntered
+    | ModelFitted
+    | Queued
+    | Forecasted
+    | PlanAccepted
+    | TrialStarted
+    | StepStarted
+    | RanShort
+    | TrialEnded
+    | SearchEnded
+    | ApprovalAsked
+    | Concluded
+    | Promoted
+    | Watching
+    | Alarmed
+    | RolledBack
+    | Reopened
+)
+
+_ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="kind")])
+
+
+def parse_entry(document: str) -> Entry:
+    return with_codes(_ENTRY.validate_json(document))

@@ -1,0 +1,186 @@
+"""Knowledge: one search in one situation, and what it measured."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+from adaptor.core.configuration import Configuration, Situation
+from adaptor.loop.knowledge.journal import (
+    Alarmed,
+    ApprovalAsked,
+    ArmRecord,
+    GuardrailReading,
+    QueuedTrial,
+    SearchEnded,
+    TrialEnded,
+    TrialStarted,
+    Watching,
+)
+from adaptor.search.base import TrialOutcome
+from adaptor.search.forecast import Forecast
+from adaptor.stats.anova.model import Cell, Model
+from adaptor.stats.inference.verdict import Verdict
+from adaptor.stats.running import Summaries
+from adaptor.stats.summary import Summary
+
+
+@dataclass(slots=True)
+class Trial:
+    started: TrialStarted
+    step: int = 0
+    ended: TrialEnded | None = None
+
+
+@dataclass(slots=True)
+class SearchState:
+    situation: Situation
+    trials: list[Trial] = field(default_factory=list)
+    model: Model | None = None
+    search: SearchEnded | None = None
+    verdict: Verdict | None = None
+    promoted: bool = False
+    watching: Watching | None = None
+    alarm: Alarmed | None = None
+    outdated: bool = False
+    """The system has drifted since."""
+    by_hand: bool = False
+    """It only tries what a person has proposed."""
+    awaiting: ApprovalAsked | None = None
+    queue: list[QueuedTrial] = field(default_factory=list)
+    dropped: list[Configuration] = field(default_factory=list)
+    forecast: Forecast | None = None
+    exploitation: float | None = None
+
+    # Kept up as trials start and end, since a sweep has thousands.
+    open_trials: list[Trial] = field(default_factory=list)
+    ended: list[tuple[TrialStarted, TrialEnded]] = field(default_factory=list)
+    """In the order of ending. A recheck is left out: it belongs to the time after an alarm."""
+    proposed: list[Configuration] = field(default_factory=list)
+    """The strategy's own trials."""
+    control: Summary = field(default_factory=Summary)
+    plain_control: Summary = field(default_factory=Summary)
+    """Of all the control's events that have an objective. Harm is measured against it."""
+    zeros: int = 0
+    _costs: dict[int, Summary] = field(default_factory=dict)
+    _outcomes: list[TrialOutcome] = field(default_factory=list)
+
+    def start(self, trial: Trial) -> None:
+        started = trial.started
+        self.trials.append(trial)
+        self.open_trials.append(trial)
+        self.queue = [job for job in self.queue if job.number != started.job]
+        if started.phase != "confirmation" and not started.by_hand:
+            self.proposed.append(started.configuration)
+
+    def end(self, trial: Trial, ended: TrialEnded) -> None:
+        trial.ended = ended
+        self.open_trials = [each for each in self.open_trials if each is not trial]
+        if not trial.started.recheck:
+            self.ended.append((trial.started, ended))
+            self.control += ended.control.tested
+            self.plain_control += _exposed(ended.control)
+            self.zeros += ended.control.zeros + ended.candidate.zeros
+            for guardrail, reading in enumerate(ended.readings):
+                self._costs[guardrail] = self.baseline_cost(guardrail) + reading.control
+
+    @property
+    def pending(self) -> list[Configuration]:
+        """Running, or waiting in the queue."""
+        return [trial.started.configuration for trial in self.open_trials] + [job.configuration for job in self.queue]
+
+    @property
+    def confirmation(self) -> TrialEnded | None:
+        return next((ended for started, ended in reversed(self.ended) if started.phase == "confirmation"), None)
+
+    @property
+    def best_summary(self) -> Summary:
+        """What the search measured of its best, as a candidate or as the control."""
+        best = self.search and self.search.best
+        own = [each.summary for each in self.outcomes() if each.configuration == best and each.phase != "confirmation"]
+        return sum(own, self.control if best and not own else Summary())
+
+    @property
+    def replaced(self) -> Summary | None:
+        """The baseline that its promotion replaced, as the confirmation measured it."""
+        return self.confirmation.control.tested if self.promoted and self.confirmation else None
+
+    def measured(self, configuration: Configuration) -> Summary:
+        """Its scored events in the trials so far, in either arm, on the metric's own scale."""
+        arms = [(start.baseline, end.control) for start, end in self.ended]
+        arms += [(start.configuration, end.candidate) for start, end in self.ended]
+        return sum((arm.plain for tried, arm in arms if tried == configuration), Summary())
+
+    def baseline_cost(self, guardrail: int) -> Summary:
+        return self._costs.get(guardrail, Summary())
+
+    def dependence(self, guardrail: int) -> float:
+        return self.ended[-1][1].readings[guardrail].dependence if self.ended else 1.0
+
+    def harm(self, sign: int) -> float | None:
+        """What its candidates cost more than the baseline would have; None if the baseline was never measured."""
+        total, earlier = 0.0, self.plain_control
+        for ended in filter(None, (trial.ended for trial in self.trials)):
+            candidate, control = _exposed(ended.candidate), _exposed(ended.control)
+            control = control if control.count else earlier
+            if ended.harm is not None:
+                total += ended.harm
+            elif candidate.count and not control.count:
+                return None
+            else:
+                total += max(candidate.count * sign * (candidate.mean - control.mean), 0.0)
+        return total
+
+    def outcomes(self) -> list[TrialOutcome]:
+        self._outcomes += [_outcome(*each) for each in self.ended[len(self._outcomes) :]]
+        return [
+            replace(each, summary=replace(each.summary, mean=self.control.mean + ended.contrast.difference))
+            if ended.contrast
+            else each
+            for each, (_, ended) in zip(self._outcomes, self.ended, strict=True)
+        ]
+
+    def cells(self) -> list[Cell]:
+        """What it measured, for other searches to learn from. After drift, that is of a like situation only."""
+        situation = (
+            self.situation | {"before drift": self.trials[0].started.trial}
+            if self.outdated and self.trials
+            else self.situation
+        )
+        cells = [
+            Cell(situation, each.configuration, each.summary, each.harmful, each.costs) for each in self.outcomes()
+        ]
+        cells += [Cell(situation, trial.started.baseline, self.control) for trial in self.trials[:1]]
+        return [cell for cell in cells if cell.summary.count]
+
+
+def _outcome(started: TrialStarted, ended: TrialEnded) -> TrialOutcome:
+    summary, readings = ended.candidate.tested, ended.readings
+    events_a_reading = summary.count / (summary.count - ended.candidate.repeats) if ended.candidate.repeats else 1
+    if events_a_reading > 1:
+        summary = Summaries.of(summary).at_effective_size(events_a_reading).at(0)
+    variance = None if summary.variance is None else summary.variance / summary.count
+    if ended.contrast:
+        variance = None if ended.contrast.variance is None else ended.contrast.variance * events_a_reading
+    return TrialOutcome(
+        started.configuration,
+        started.phase,
+        started.stage,
+        ended.status,
+        summary,
+        variance,
+        ended.harmful,
+        costs={reading.label: reading.candidate for reading in readings},
+        control_costs={reading.label: reading.control for reading in readings},
+        over_limit=any(map(_is_over_limit, readings)),
+        by_hand=started.by_hand,
+    )
+
+
+def _exposed(arm: ArmRecord) -> Summary:
+    """Store format 1 has only the scored events."""
+    return arm.exposed if arm.exposed.count else arm.plain
+
+
+def _is_over_limit(reading: GuardrailReading) -> bool:
+    bar = max(reading.limit, reading.baseline.mean) if reading.baseline.count else reading.limit
+    return bool(reading.candidate.count) and reading.candidate.mean > bar

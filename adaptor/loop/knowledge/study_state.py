@@ -1,0 +1,287 @@
+"""Knowledge: the state of a study, folded from its journal."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import replace
+
+from adaptor.core.configuration import Configuration, Situation
+from adaptor.core.directive import TagMeaning
+from adaptor.core.formatting import describe
+from adaptor.core.reasons import Reason
+from adaptor.loop.knowledge import journal
+from adaptor.loop.knowledge.search_state import SearchState, Trial
+from adaptor.loop.knowledge.tags import ARMS, baseline_tag, trial_tag
+from adaptor.search.base import History
+from adaptor.search.recorded_space import RecordedSpace
+from adaptor.stats.anova.model import Cell
+from adaptor.stats.summary import Summary
+from adaptor.study import Study
+from adaptor.study.situations import Key, key_of
+
+
+class StudyState:
+    study: Study
+    round: journal.RoundOpened
+    run: journal.RunStarted
+
+    def __init__(self, entries: Iterable[journal.Entry] = ()) -> None:
+        self.entries = 0
+        self.stamp = journal.Stamp(position=0, rejected=0, time=0.0)
+        self.trials: list[Trial] = []
+        self.situation: Situation = {}
+        self.situation_seen = False
+        """Whether this run has learnt which situation the system is in."""
+        self.searches: list[SearchState] = []
+        """Of this round, oldest first. A situation has more than one once it has been tuned again."""
+        self.sources: dict[str, TagMeaning] = {}
+        """What each tag stands for."""
+        self.identity = ""
+        """Differs between studies, even between two of one name in different stores."""
+        self.run_end: journal.RunEnded | None = None
+        self.held: str | None = None
+        self.undelivered: str | None = None
+        """Why the system may lack the last directive."""
+        self.paused = False
+        self.actions = 0
+        """How many of the operators' actions have reached the loop."""
+        self.jobs = 0
+        self.notes: list[str] = []
+        self.rollbacks: list[journal.RolledBack] = []
+        self.capped_since = 0
+        """The position from which `limits.harm` has been what it is."""
+        self._cap: float | None = None
+        self._baselines: list[Configuration] = []
+        self._promoted: dict[Key, list[Configuration]] = {}
+        self._latest: dict[Key, SearchState] = {}
+        self._past: list[SearchState] = []
+        self._owners: list[SearchState] = []
+        """Each trial's."""
+        for entry in entries:
+            self.apply(entry)
+
+    def apply(self, entry: journal.Entry) -> None:
+        match entry:
+            case journal.RoundOpened():
+                self._open_round(entry)
+            case journal.RunStarted():
+                if new_cap := self._cap != entry.harm:
+                    self._cap, self.capped_since = entry.harm, entry.at.position
+                self.run, self.run_end, self.held = entry, None, None
+                table = self.study.search.model_copy(update={"deadline": entry.deadline})
+                self.study = self.study.model_copy(update={"search": table})
+                self.situation_seen = bool(
+                    not self.study.situation or self.current_search.open_trials or self.round.offers
+                )
+                # Under another cap on harm, a search that was cut short may go on.
+                for search in self.searches if not entry.watch or new_cap else ():
+                    search.watching = None
+            case journal.RunEnded():
+                self.run_end = entry
+            case journal.Held():
+                self.held = entry.reason
+            case journal.Released():
+                self.held = None
+            case journal.Undelivered():
+                self.undelivered = entry.reason
+            case journal.Delivered():
+                self.undelivered = None
+            case journal.Acted():
+                self.actions = entry.number + 1
+            case journal.Paused() | journal.Resumed():
+                self.paused = isinstance(entry, journal.Paused)
+            case journal.Noted() if entry.note not in self.notes:
+                self.notes.append(entry.note)
+            case journal.SituationEntered():
+                self.situation, self.situation_seen = entry.situation, True
+            case journal.ModelFitted():
+                self.search_in(entry.model.situation).model = entry.model
+            case journal.Queued():
+                search = self.search_in(entry.situation)
+                search.queue, search.dropped = list(entry.jobs), [*search.dropped, *entry.dropped]
+                self.jobs = max([self.jobs, *(job.number for job in entry.jobs)])
+            case journal.Forecasted():
+                self.search_in(entry.situation).forecast = entry.forecast
+            case journal.PlanAccepted():
+                search = self.search_in(entry.situation)
+                search.exploitation, search.queue = entry.exploitation, [job for job in search.queue if job.by_hand]
+            case journal.TrialStarted():
+                self._start_trial(entry)
+            case journal.StepStarted():
+                self.trials[entry.trial - 1].step = entry.step
+            case journal.TrialEnded():
+                self._owners[entry.trial - 1].end(self.trials[entry.trial - 1], entry)
+            case journal.SearchEnded():
+                self._end_search(entry)
+            case journal.ApprovalAsked():
+                self.search_in(entry.situation).awaiting = entry
+            case journal.Concluded():
+                search = self.search_in(entry.situation)
+                search.verdict, search.awaiting, search.watching, search.queue = entry.verdict, None, None, []
+            case journal.Promoted():
+                self._promoted.setdefault(key_of(entry.situation), []).append(entry.configuration)
+                self._add_baseline(entry.configuration)
+                self.search_in(entry.situation).promoted = True
+            case journal.Watching():
+                self.search_in(entry.situation).watching = entry
+            case journal.Alarmed():
+                search = self.search_in(entry.situation)
+                search.alarm, search.watching = entry, None
+            case journal.RolledBack():
+                self._roll_back(entry)
+            case journal.Reopened():
+                self._reopen(entry)
+        self.entries += 1
+        self.stamp = entry.at
+
+    def search_in(self, situation: Situation) -> SearchState:
+        if key_of(situation) not in self._latest:
+            self.searches.append(SearchState(situation))
+            self._latest[key_of(situation)] = self.searches[-1]
+        return self._latest[key_of(situation)]
+
+    def latest_in(self, situation: Situation) -> SearchState:
+        """Unlike `tuning_in`, it changes nothing."""
+        return self._latest.get(key_of(situation)) or SearchState(situation)
+
+    @property
+    def current_search(self) -> SearchState:
+        """In the current situation. The open trials of other situations wait."""
+        return self.latest_in(self.situation)
+
+    def baselines_in(self, situation: Situation) -> list[Configuration]:
+        """From the study's own to the one in force."""
+        return [self._baseline, *self._promoted.get(key_of(situation), ())]
+
+    @property
+    def baseline(self) -> Configuration:
+        return self.baselines_in(self.situation)[-1]
+
+    @property
+    def former_baseline(self) -> Configuration | None:
+        """The one that the baseline in force replaced, if that was promoted."""
+        *earlier, _ = self.baselines_in(self.situation)
+        return earlier[-1] if earlier else None
+
+    def bar(self, guardrail: str) -> tuple[Summary, float]:
+        """The cost that excuses the baseline past the limit, and its dependence. No promotion sets its own."""
+        searches = [search for search in (*self._past, *self.searches) if search.situation == self.situation]
+        measured = [search for search in searches if search.promoted] if self.former_baseline else searches
+        ends = [ended for search in measured[-1:] for _, ended in search.ended]
+        readings = [reading for ended in ends for reading in ended.readings if reading.label == guardrail]
+        return sum((reading.control for reading in readings), Summary()), readings[-1].dependence if readings else 1.0
+
+    @property
+    def baseline_tag(self) -> str:
+        return baseline_tag(self._baselines.index(self.baseline))
+
+    @property
+    def promotions(self) -> list[Configuration]:
+        return [each for promoted in self._promoted.values() for each in promoted[-1:]]
+
+    @property
+    def promoted_in(self) -> list[Situation]:
+        return [dict(key) for key, promoted in self._promoted.items() if promoted]
+
+    @property
+    def under_way(self) -> bool:
+        """Whether the search in the current situation has begun and has no verdict yet."""
+        return bool(self.current_search.trials) and self.current_search.verdict is None
+
+    @property
+    def next_offer(self) -> RecordedSpace | None:
+        """A recording's first situation that has no verdict yet."""
+        concluded = [search.situation for search in self.searches if search.verdict]
+        return next((offer for offer in self.round.offers if offer.situation not in concluded), None)
+
+    @property
+    def harm(self) -> float:
+        return sum(search.harm(self.study.objective.sign) or 0.0 for search in self.searches)
+
+    def cells(self, but: SearchState | None = None) -> list[Cell]:
+        return [cell for search in (*self._past, *self.searches) if search is not but for cell in search.cells()]
+
+    @property
+    def vetoed(self) -> list[Configuration]:
+        """What an operator has rolled back in this situation and round."""
+        return [each.undone for each in self.rollbacks if each.by_hand and each.situation == self.situation]
+
+    def history(self) -> History:
+        search = self.current_search
+        earlier = [cell for cell in self.cells(but=search) if self.study.allows(cell.configuration)]
+        state = (*self.round.knowledge, *earlier)
+        # Once may have been the system's doing. Twice, it does harm that a trial cannot show.
+        undone = [each.undone for each in self.rollbacks if each.situation == self.situation]
+        barred = [each for each in undone if undone.count(each) > 1]
+        trials = [replace(each, harmful=True) if each.configuration in barred else each for each in search.outcomes()]
+        return History(
+            self.situation,
+            self.baseline,
+            search.control,
+            state,
+            tuple(trials),
+            pending=tuple(search.pending),
+            asked=(*search.proposed, *(job.configuration for job in search.queue if not job.by_hand)),
+            dropped=(*search.dropped, *self.vetoed),
+            exploitation=search.exploitation,
+        )
+
+    def _open_round(self, entry: journal.RoundOpened) -> None:
+        study = Study.model_validate(entry.definition)
+        if not self.entries or study.baseline != self._baseline or entry.offers:
+            # A person who writes new baselines into the file overrules earlier promotions.
+            self._promoted.clear()
+            self._baseline: Configuration = study.baseline
+            self._add_baseline(study.baseline)
+        # A replay that knew its earlier trials would confirm on the very events that had steered it.
+        self._past = [] if entry.offers else [*self._past, *self.searches]
+        self.study, self.round, self.notes = study, entry, list(entry.notes)
+        self.searches, self._latest, self.rollbacks = [], {}, []
+        self.identity = self.identity or hashlib.sha256(f"{study.name}{entry.at.time}".encode()).hexdigest()[:6]
+
+    def _start_trial(self, entry: journal.TrialStarted) -> None:
+        self.trials.append(Trial(entry))
+        self._owners.append(self.search_in(entry.situation))
+        self._owners[-1].start(self.trials[-1])
+        for step in range(len(entry.steps)):
+            for arm, configuration in enumerate((entry.baseline, entry.configuration)):
+                self.sources[trial_tag(entry.trial, step, arm)] = TagMeaning(
+                    ARMS[arm], configuration, entry.trial, step
+                )
+
+    def _end_search(self, entry: journal.SearchEnded) -> None:
+        search = self.search_in(entry.situation)
+        if missed := [describe(job.configuration) for job in search.queue if job.by_hand]:
+            self.notes.append(f"The deadline came before these jobs of a person: {'; '.join(missed)}.")
+        search.search, search.queue = entry, []
+
+    def _reopen(self, entry: journal.Reopened) -> None:
+        earlier = self.search_in(entry.situation)
+        earlier.outdated, earlier.watching, earlier.awaiting = not entry.by_hand, None, None
+        del self._latest[key_of(entry.situation)]
+        if entry.by_hand:
+            self.search_in(entry.situation).by_hand = True
+
+    def _roll_back(self, entry: journal.RolledBack) -> None:
+        undone = self._promoted[key_of(entry.situation)].pop()
+        self.rollbacks.append(entry)
+        self.latest_in(entry.situation).watching = None
+        for search in (*self._past, *self.searches):
+            if (
+                search.promoted
+                and search.situation == entry.situation
+                and search.search
+                and search.search.best == undone
+            ):
+                search.promoted = False
+                reason = f"It was promoted, and later rolled back: {entry.reason}."
+                search.verdict = search.verdict and replace(
+                    search.verdict, better=False, reason=reason, code=Reason.ROLLED_BACK
+                )
+        where = f" in {describe(entry.situation)}" if entry.situation else ""
+        self.notes.append(f"Rolled back {describe(undone)}{where} at event {entry.at.position:,}: {entry.reason}.")
+
+    def _add_baseline(self, configuration: Configuration) -> None:
+        self.sources[baseline_tag(len(self._baselines))] = TagMeaning("baseline", configuration)
+        self._baselines.append(configuration)

@@ -1,0 +1,1 @@
+"""Monitor: parses events, and tracks invalid ones, the situation and missing data."""

@@ -1,0 +1,62 @@
+"""Analyze: an arm's events that cannot be scored. Too many in a row end a trial that would otherwise never end."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from adaptor.core.arrays import Integers, Mask
+from adaptor.loop.monitor.parser import ParsedEvents
+from adaptor.loop.monitor.situation_tracker import HOLD_NEAR_AN_EDGE
+from adaptor.loop.monitor.streaks import streaks
+from adaptor.study import Study
+
+# Past this, a change of situation would have been noticed: the arm itself pushes its events out.
+MOST_ELSEWHERE = 2 * HOLD_NEAR_AN_EDGE
+
+
+def invalid_event_limit(study: Study) -> int:
+    return min(100, 10 * study.sampling.most)
+
+
+class InvalidEvents:
+    def __init__(self, study: Study) -> None:
+        self._limits = invalid_event_limit(study), MOST_ELSEWHERE
+        self._streaks = [0, 0]
+        self.count = 0
+        self.why = ""
+
+    @property
+    def events_to_too_many(self) -> int:
+        return min(limit - streak for limit, streak in zip(self._limits, self._streaks, strict=True))
+
+    @property
+    def complaint(self) -> str:
+        return f"{max(self._streaks)} events in a row could not be scored: {self.why}"
+
+    def until_too_many(self, batch: ParsedEvents, own: Mask, here: Mask) -> int:
+        if (batch.valid & here)[own].all():
+            return len(batch)
+        places = np.flatnonzero(own)
+        ends = [
+            places[run >= limit][:1] + 1
+            for run, limit in zip(self._runs(batch, places, here), self._limits, strict=True)
+        ]
+        return int(min([len(batch), *np.concatenate(ends).tolist()]))
+
+    def add(self, batch: ParsedEvents, own: Mask, here: Mask) -> None:
+        lost = np.flatnonzero(own & ~(batch.valid & here))
+        if len(lost):
+            self._streaks = [int(run[-1]) for run in self._runs(batch, np.flatnonzero(own), here)]
+            self.count += len(lost)
+            self.why = batch.rejections[lost[-1]] or "they are of another situation"
+        elif own.any():
+            self._streaks = [0, 0]
+
+    def forgive(self) -> None:
+        """The situation has changed, so the events that it took to notice are not the arm's fault."""
+        self.count -= self._streaks[1]
+        self._streaks = [0, 0]
+
+    def _runs(self, batch: ParsedEvents, places: Integers, here: Mask) -> list[Integers]:
+        rejected = ~batch.valid[places]
+        return [streaks(rejected, self._streaks[0]), streaks(rejected | ~here[places], self._streaks[1])]

@@ -1,0 +1,174 @@
+"""Monitor: raw events become columns of numbers, and each event that cannot be scored gets its reason."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adaptor.core.arrays import Floats, Integers
+from adaptor.core.configuration import Situation, Value
+from adaptor.core.events import Events, field_of
+from adaptor.core.field_names import event_id_fields, user_fields
+from adaptor.stats.dependence import NO_USER
+from adaptor.study import Study
+from adaptor.study.sections import Guardrail
+from adaptor.study.situations import Key, key_of
+
+TESTED, PLAIN, FIRST_COST = 0, 1, 2
+UNKNOWN = -1
+# The squares of anything larger would overflow, and turn every statistic into NaN.
+LARGEST_VALUE = 1e100
+
+_NUMBERS = {int, float, bool}
+
+
+@dataclass(frozen=True, slots=True)
+class ParsedEvents:
+    tags: list[str]
+    values: Floats
+    """A row each for the tested objective, the plain objective and every guardrail's cost."""
+    situations: Integers
+    neighbours: Integers
+    """The situation just across the edge, for an event that is near one; else its own."""
+    users: Integers
+    valid: NDArray[np.bool_]
+    rejections: list[str | None]
+
+    def __len__(self) -> int:
+        return len(self.tags)
+
+    def __getitem__(self, part: slice) -> ParsedEvents:
+        whose = self.situations[part], self.neighbours[part], self.users[part]
+        return ParsedEvents(self.tags[part], self.values[:, part], *whose, self.valid[part], self.rejections[part])
+
+    @property
+    def measured(self) -> NDArray[np.bool_]:
+        """The events whose objective is a usable number, whatever else is wrong with them."""
+        return np.asarray(np.abs(self.values[PLAIN]) <= LARGEST_VALUE)
+
+
+class EventParser:
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._codes: dict[Key, int] = {}
+        self.situations: list[Situation] = []
+        """By code."""
+
+    def code_of(self, situation: Situation) -> int:
+        code = self._codes.setdefault(key_of(situation), len(self._codes))
+        if code == len(self.situations):
+            self.situations.append(situation)
+        return code
+
+    def read(self, events: Events) -> ParsedEvents:
+        records, rejections = events.decoded.records, list(events.decoded.faults)
+        if not all(events.tags):
+            _reject(np.array([not tag for tag in events.tags]), "it has no tag", rejections)
+        objective = self._study.objective
+        values = np.empty((FIRST_COST + len(self._study.guardrails), len(events)))
+        values[TESTED] = values[PLAIN] = plain = _numbers(records, objective.metric, rejections)
+        if objective.transform == "log":
+            _reject(plain <= 0, f"{objective.metric} is not above 0, as the log transform needs", rejections)
+            np.log(plain, out=values[TESTED], where=plain > 0)
+        for row, guardrail in enumerate(self._study.guardrails, FIRST_COST):
+            values[row] = _costs(records, guardrail, rejections)
+        situations, neighbours = self._situations(records, rejections)
+        valid = np.array([reason is None for reason in rejections], dtype=np.bool_)
+        return ParsedEvents(
+            events.tags, values, situations, neighbours, _users(records, self._study.sampling.user), valid, rejections
+        )
+
+    def _situations(self, records: list[dict[str, Any]], rejections: list[str | None]) -> tuple[Integers, Integers]:
+        variables = self._study.situation
+        if not variables:
+            return (np.full(len(records), self.code_of({})),) * 2
+        fields = [(variable, field_of(records, name)) for name, variable in variables.items()]
+        rows = list(zip(*(map(variable.level, column) for variable, column in fields), strict=True))
+        situations = self._coded(rows)
+        for index in np.flatnonzero(situations == UNKNOWN).tolist():
+            name = list(variables)[rows[index].index(None)]
+            rejections[index] = rejections[index] or f"the situation variable {name} is missing or unusable"
+        if not any(variable.edges for variable in variables.values()):
+            return situations, situations
+        across = zip(*(map(variable.level_across_edge, column) for variable, column in fields), strict=True)
+        return situations, self._coded(list(across))
+
+    def _coded(self, rows: list[tuple[Any, ...]]) -> Integers:
+        codes = {
+            row: UNKNOWN if None in row else self.code_of(dict(zip(self._study.situation, row, strict=True)))
+            for row in dict.fromkeys(rows)
+        }
+        return np.array([codes[row] for row in rows], dtype=np.int64)
+
+
+def _users(records: list[dict[str, Any]], field: str | None) -> Integers:
+    """An event that names no user is grouped by its own id, so that it counts once however often it is delivered."""
+    keys = set[str]().union(*records)
+    names = field_of(records, field) if field else [None] * len(records)
+    for key in (*([] if field else user_fields(keys)), *event_id_fields(keys)):
+        if None in names:
+            names = [record.get(key) if name is None else name for name, record in zip(names, records, strict=True)]
+    if names.count(None) == len(names):
+        return np.full(len(names), NO_USER)
+    return np.array([NO_USER if name is None else 1 + crc32(ascii(name).encode()) for name in names], dtype=np.int64)
+
+
+def _numbers(records: list[dict[str, Any]], metric: str, rejections: list[str | None]) -> Floats:
+    fields = field_of(records, metric)
+    if not set(map(type, fields)) <= _NUMBERS:
+        _reject(np.array([field is None for field in fields]), f"{metric} is missing", rejections)
+        _reject(
+            np.array([type(field) not in _NUMBERS for field in fields]),
+            f"{metric} is not a number",
+            rejections,
+        )
+        fields = [field if type(field) in _NUMBERS else math.nan for field in fields]
+    try:
+        numbers = np.array(fields, dtype=np.float64)
+    except OverflowError:
+        numbers = np.array([max(min(field, 1e300), -1e300) for field in fields], dtype=np.float64)
+    if not (np.abs(numbers) <= LARGEST_VALUE).all():
+        _reject(~np.isfinite(numbers), f"{metric} is not finite", rejections)
+        _reject(np.abs(numbers) > LARGEST_VALUE, f"{metric} is larger than {LARGEST_VALUE:g}", rejections)
+    return numbers
+
+
+def _costs(records: list[dict[str, Any]], guardrail: Guardrail, rejections: list[str | None]) -> Floats:
+    """NaN where a cost cannot be read."""
+    metric = guardrail.metric
+    if guardrail.equals is not None:
+        fields = field_of(records, metric, absent=...)
+        missing = np.array([field is ... for field in fields], dtype=np.bool_)
+        _reject(missing, f"{metric} is missing", rejections)
+        spellings = spellings_of(guardrail.equals)
+        return np.where(missing, np.nan, [field in spellings for field in fields])
+    numbers = _numbers(records, metric, rejections)
+    if guardrail.above is not None:
+        return np.where(np.isnan(numbers), np.nan, numbers > guardrail.above)
+    if guardrail.statistic == "mean":
+        return np.where(np.abs(numbers) <= LARGEST_VALUE, numbers, np.nan)
+    other = (numbers != 0) & (numbers != 1)
+    reason = f'{metric} is not true, false, 0 or 1; its guardrail needs above, equals or statistic = "mean"'
+    _reject(other, reason, rejections)
+    return np.where(other, np.nan, numbers)
+
+
+def spellings_of(value: Value) -> tuple[object, ...]:
+    """A guardrail on the status 500 must not sleep through the status "500"."""
+    if not isinstance(value, str):
+        return value, json.dumps(value)
+    try:
+        return value, json.loads(value)
+    except ValueError:
+        return (value,)
+
+
+def _reject(wrong: NDArray[np.bool_], reason: str, rejections: list[str | None]) -> None:
+    for index in np.flatnonzero(wrong).tolist():
+        rejections[index] = rejections[index] or reason

@@ -1,0 +1,46 @@
+"""Monitor: which situation the system is in."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from adaptor.core.arrays import Integers
+from adaptor.loop.monitor.parser import UNKNOWN, ParsedEvents
+from adaptor.loop.monitor.streaks import streaks
+
+HOLD = 20
+"""A situation has changed once this many events in a row come from one other, and not from near the edge."""
+HOLD_NEAR_AN_EDGE = 200
+"""Or this many from anywhere outside it. A number that hovers at the edge of its range then changes nothing."""
+
+
+class SituationTracker:
+    def __init__(self) -> None:
+        self._outside = self._well_outside = 0
+        self._last = UNKNOWN
+
+    def until_change(self, batch: ParsedEvents, current: int | None) -> int:
+        """How many of these events it takes to enter a situation, or all of them."""
+        known, outside, well_outside = self._streaks(batch, current)
+        changes = known if current is None else known[(outside >= HOLD_NEAR_AN_EDGE) | (well_outside >= HOLD)]
+        return int(changes[0]) + 1 if len(changes) else len(batch)
+
+    def follow(self, batch: ParsedEvents, current: int | None) -> int | None:
+        """Takes in events up to `until_change`, and returns the situation that they enter, if any."""
+        known, outside, well_outside = self._streaks(batch, current)
+        if not len(known):
+            return None
+        self._last = int(batch.situations[known[-1]])
+        self._outside, self._well_outside = int(outside[-1]), int(well_outside[-1])
+        return int(batch.situations[known[-1]]) if current is None or self.events_to_change(current) <= 0 else None
+
+    def events_to_change(self, current: int | None) -> int:
+        return 1 if current is None else min(HOLD - self._well_outside, HOLD_NEAR_AN_EDGE - self._outside)
+
+    def _streaks(self, batch: ParsedEvents, current: int | None) -> tuple[Integers, Integers, Integers]:
+        known = np.flatnonzero(batch.situations != UNKNOWN)
+        situations = batch.situations[known]
+        outside = situations != current
+        well_outside = outside & (batch.neighbours[known] != current)
+        alike = streaks(situations == np.append(self._last, situations[:-1])[: len(known)], self._well_outside - 1) + 1
+        return known, streaks(outside, self._outside), np.minimum(streaks(well_outside, self._well_outside), alike)

@@ -1,0 +1,99 @@
+"""All events that a study has at one moment, each once, to be read as often as needed."""
+
+from __future__ import annotations
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
+
+from adaptor.core.events import Events
+from adaptor.errors import AdaptorError
+from adaptor.loop.knowledge.excluded_events import ExcludedEvents
+from adaptor.loop.monitor.parser import EventParser
+from adaptor.stores.base import EventPage, Store
+from adaptor.stores.journal import read_journal
+from adaptor.study import Study
+
+BATCH = 5000
+
+
+class EventSnapshot:
+    """The loop's events never change, so their number pins them down. The archive has no order, and is copied."""
+
+    def __init__(self, study: Study, store: Store) -> None:
+        self._name, self._store = study.name, store
+        # Without a name, SQLite keeps a database in a temporary file that goes with the process.
+        self._copy = sqlite3.connect("")
+        try:
+            with _explained():
+                archived = self._copy_archive()
+                self._in_loop = store.count(study.name)[0]
+                archived -= self._drop_sampled() if archived else 0
+            # Read last, so that it knows the tag of every event above.
+            self.state = read_journal(store, study.name)
+        except BaseException:
+            self.close()
+            raise
+        self.study = self.state.study if self.state.entries else study
+        self.size = self._in_loop + archived
+
+    def pages(self) -> Iterator[tuple[int | None, EventPage]]:
+        """Each page with its first position; None where the loop never saw its events."""
+        dropped = ExcludedEvents(self.state)
+        for position, page in self._loop_pages():
+            reasons = zip(page.rejections, dropped.reasons(page.events.tags), strict=True)
+            yield position, EventPage(page.events, page.times, [rejected or spare for rejected, spare in reasons])
+        if self.size > self._in_loop:
+            yield from ((None, page) for page in self._archived_pages())
+
+    def close(self) -> None:
+        self._copy.close()
+
+    def _archived_pages(self) -> Iterator[EventPage]:
+        from adaptor.targets.kafka.target import own_tag
+
+        monitor, prefix = EventParser(self.study), f"{self.state.identity}."
+        with _explained():
+            found = self._copy.execute("SELECT body, tag, origin, time FROM archive ORDER BY time, rowid")
+            while rows := list(islice(found, BATCH)):
+                bodies, tags, origins, times = zip(*rows, strict=True)
+                events = Events(list(bodies), [own_tag(tag, prefix) for tag in tags], list(origins))
+                yield EventPage(events, times, monitor.read(events).rejections)
+
+    def _loop_pages(self) -> Iterator[tuple[int, EventPage]]:
+        position = 0
+        for page in self._store.events(self._name) if self._in_loop else ():
+            part = slice(self._in_loop - position)
+            yield position, EventPage(page.events[part], page.times[part], page.rejections[part])
+            position += len(page.events)
+            if position >= self._in_loop:
+                return
+        if self._in_loop:
+            raise AdaptorError(f"Events of '{self._name}' were deleted from the store during the export.")
+
+    def _copy_archive(self) -> int:
+        self._copy.executescript(
+            "CREATE TABLE archive (origin TEXT UNIQUE, time REAL, tag TEXT, body BLOB);"
+            "CREATE INDEX by_time ON archive (time);"
+        )
+        for page in self._store.archived(self._name):
+            rows = zip(page.events.origins, page.times, page.events.tags, page.events.bodies, strict=True)
+            self._copy.executemany("INSERT OR IGNORE INTO archive VALUES (?, ?, ?, ?)", rows)
+        return self._copy.total_changes
+
+    def _drop_sampled(self) -> int:
+        return sum(
+            self._copy.executemany("DELETE FROM archive WHERE origin = ?", zip(page.events.origins)).rowcount
+            for _, page in self._loop_pages()
+        )
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        raise AdaptorError(
+            f"Cannot keep a temporary copy of the archive: {error}. Set TMPDIR to a larger disk."
+        ) from None

@@ -1,0 +1,143 @@
+"""What a study's measurements say of configurations that it has not tried."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from adaptor.core.configuration import Configuration, Situation
+from adaptor.core.formatting import counted, describe
+from adaptor.errors import InputError
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.search.base import History, Surface
+from adaptor.search.measured import summaries_of
+from adaptor.search.space import Space
+from adaptor.search.surfaces import surface_of
+from adaptor.stats.summary import Summary
+from adaptor.study import Study
+from adaptor.study.situations import key_of
+
+CONFIDENCE = 0.95
+_DEVIATIONS = 1.959964
+_LARGEST_EXPONENT = 700
+
+PredictionQuery = tuple[Situation, Configuration]
+
+
+@dataclass(frozen=True, slots=True)
+class Prediction:
+    """On the metric's own scale."""
+
+    situation: Situation
+    configuration: Configuration
+    value: float
+    sd: float
+    low: float
+    high: float
+    note: str | None
+    """A reason not to rely on it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Predictor:
+    """The surface of one situation."""
+
+    study: Study
+    history: History
+    surface: Surface
+    in_force: Configuration
+
+    def predict(self, configurations: Sequence[Configuration]) -> list[Prediction]:
+        """What a configuration leaves out is taken from the baseline in force."""
+        whole = [self.study.complete(self.in_force | each) for each in configurations]
+        if not whole:
+            return []
+        value, sd = self.surface.predict(whole)
+        low, high = value - _DEVIATIONS * sd, value + _DEVIATIONS * sd
+        if self.study.objective.transform == "log":
+            value, low, high = np.exp(np.minimum([value, low, high], _LARGEST_EXPONENT))
+            sd = value * sd
+        rows = zip(whole, value.tolist(), sd.tolist(), low.tolist(), high.tolist(), self._notes(whole), strict=True)
+        return [Prediction(self.history.situation, *row) for row in rows]
+
+    def _notes(self, configurations: Sequence[Configuration]) -> list[str | None]:
+        trials, space, constraints = self.history.trials, Space(self.study.parameters), self.study.constraints
+        harms = {
+            key_of(trial.configuration): f"the nearest trial {'failed' if trial.failed else 'broke a guardrail'}"
+            for trial in trials
+            if trial.harmful
+        }
+        tried = list(summaries_of(self.history) | harms)
+        near: list[str | None] = [None] * len(configurations)
+        if harms:
+            tree = KDTree(space.positions([dict(key) for key in tried]))
+            near = [harms.get(tried[at]) for at in tree.query(space.positions(configurations))[1].tolist()]
+        return [
+            next((f'breaks the constraint "{each.text}"' for each in constraints if not each.holds(wanted)), None)
+            or harm
+            for wanted, harm in zip(configurations, near, strict=True)
+        ]
+
+
+def situations_in(state: StudyState) -> list[Situation]:
+    """Those in which the present round has ended a trial."""
+    return list({key_of(each.situation): each.situation for each in state.searches if each.ended}.values())
+
+
+def predictor_for(state: StudyState, situation: Situation) -> Predictor | None:
+    """None while too little has been measured there."""
+    history = _history_in(state, situation)
+    held = next((offer.configurations for offer in state.round.offers if offer.situation == situation), None)
+    surface = surface_of(state.study, held, history)
+    return None if surface is None else Predictor(state.study, history, surface, state.baselines_in(situation)[-1])
+
+
+def predict(state: StudyState, questions: Sequence[PredictionQuery]) -> list[Prediction]:
+    """In the order asked. A situation may leave out the variables that it takes no choice between."""
+    asked = {key_of(situation): situation for situation, _ in questions}
+    answers = {}
+    for key, wanted in asked.items():
+        situation = _situation_meant(state, wanted)
+        predictor = predictor_for(state, situation)
+        if predictor is None:
+            measured = counted(len(summaries_of(_history_in(state, situation))), "configuration")
+            where = f" in {describe(situation)}" if situation else ""
+            raise InputError(f"The study '{state.study.name}' has measured {measured}{where}: too few to predict.")
+        answers[key] = iter(predictor.predict([each for there, each in questions if there == wanted]))
+    return [next(answers[key_of(situation)]) for situation, _ in questions]
+
+
+def _situation_meant(state: StudyState, wanted: Situation) -> Situation:
+    known = situations_in(state)
+    matches = [situation for situation in known if wanted.items() <= situation.items()]
+    if len(matches) == 1 or not known:
+        return matches[0] if matches else wanted
+    listed = "".join(f"\n  {describe(situation)}" for situation in matches or known)
+    if matches:
+        raise InputError(f"The study has a surface for each situation. Name one with --situation NAME=VALUE:{listed}")
+    raise InputError(f"The study has no trial in the situation {describe(wanted)}. It has trials in:{listed}")
+
+
+def _history_in(state: StudyState, situation: Situation) -> History:
+    """A person's trials after the verdict are a search of their own, but they measure the same surface."""
+    there = copy(state)
+    there.situation = situation
+    history = there.history()
+    searches = [each for each in state.searches if each.situation == situation and each.trials and not each.outdated]
+    if not searches:
+        return history
+    own = {(key_of(cell.configuration), cell.summary) for search in searches for cell in search.cells()}
+    # The control is of the baseline at that time, which a promotion has since replaced.
+    baseline = searches[0].trials[0].started.baseline
+    controlled = [search for search in searches if search.trials[0].started.baseline == baseline]
+    return replace(
+        history,
+        baseline=baseline,
+        knowledge=tuple(cell for cell in history.knowledge if (key_of(cell.configuration), cell.summary) not in own),
+        trials=tuple(outcome for search in searches for outcome in search.outcomes()),
+        control=sum((search.control for search in controlled), Summary()),
+    )

@@ -1,0 +1,197 @@
+"""`adaptor check`: all that can be found wrong with a study, and what it will take, without changing anything."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+import numpy as np
+
+from adaptor.core.events import Events
+from adaptor.core.formatting import counted, duration
+from adaptor.loop.analyze.data_quality import mixed_situations, zeros_advice
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.loop.monitor.idle_guardrails import IdleGuardrails
+from adaptor.loop.monitor.parser import PLAIN, TESTED, UNKNOWN, EventParser, ParsedEvents
+from adaptor.loop.monitor.situation_mix import SituationMix
+from adaptor.loop.plan.rollout_schedule import confirmation_steps, expected_events, search_steps, sees_baseline_first
+from adaptor.loop.plan.rounds import needs_round
+from adaptor.queries.prior_knowledge import gather_knowledge
+from adaptor.search.registry import strategy_for
+from adaptor.stats.dependence import residuals, user_design_effect
+from adaptor.stats.repeats import REMEDY, count_repeats
+from adaptor.stats.summary import Summary
+from adaptor.stores import open_store
+from adaptor.stores.base import Store
+from adaptor.stores.journal import read_journal
+from adaptor.study import Study
+from adaptor.targets import open_target
+from adaptor.targets.base import ProbeResult
+
+POWER = 0.8
+FEWEST_FOR_A_SPREAD = 10
+STORED_SAMPLE = 5000
+TWO_SITUATIONS = 0.05
+"""The share of a sample that shows a second situation."""
+
+
+@dataclass(frozen=True, slots=True)
+class PreflightReport:
+    """For one situation, if no trial ends early. A figure is None where nothing is known to base it on."""
+
+    study: str
+    trials: int
+    events: int
+    seconds: float | None
+    spread: float | None
+    """An event's standard deviation, on the tested scale."""
+    detectable_effect: float | None
+    """What the confirmation finds four times in five."""
+    samples_for_min_effect: int | None
+    """The `promotion.samples` that would find `min_effect` as often."""
+    findings: list[str]
+
+
+def preflight_check(study: Study) -> PreflightReport:
+    survey, held = ProbeResult(["It has no [target], so it runs from Python: adaptor.run(study, system=...)."]), None
+    if study.target:
+        with closing(open_target(study)) as target:
+            survey, held = target.probe(study.baseline), target.offers[0].configurations if target.offers else None
+    with closing(open_store(study, create=False)) as store:
+        state = read_journal(store, study.name)
+        progress = _progress(study, state, state.entries > 0 and store.is_claimed(study.name))
+        cells, notes = gather_knowledge(study, store)
+        sample = survey.varied or survey.events or _latest_stored(store, study.name)
+    findings = [
+        f"The study '{study.name}' is valid.",
+        *survey.findings,
+        f"The store answers, and the study {progress}.",
+    ]
+    if cells:
+        findings += [f"Its knowledge holds {counted(len(cells), 'measured configuration')}.", *notes]
+    findings += _faults_in(study, sample)
+    spread = _spread_of(EventParser(study).read(survey.events)) or _pooled(
+        each.summary for each in (*state.cells(), *cells)
+    )
+    trials = strategy_for(study, held).budget
+    events = _events(study, trials)
+    seconds = events / survey.rate if survey.rate else None
+    confirmation = " and the confirmation" if study.promotion.enabled else ""
+    if not study.search.only_a_deadline:
+        findings.append(f"{counted(trials, 'trial')}{confirmation} take up to {_cost(events, survey.rate)}.")
+    if study.search.deadline:
+        findings.append(_deadline(study.search.deadline))
+    findings += study.cautions
+    checkup = PreflightReport(study.name, trials, events, seconds, spread, None, None, findings)
+    return _with_power(checkup, study, survey.rate) if study.promotion.enabled else checkup
+
+
+def _with_power(checkup: PreflightReport, study: Study, rate: float | None) -> PreflightReport:
+    from statsmodels.stats.power import normal_sample_size_one_tail
+
+    # A gain of one spread takes this many events an arm, and a gain of a tenth of it a hundred times as many.
+    unit = float(normal_sample_size_one_tail(1.0, POWER, study.promotion.alpha, std_null=math.sqrt(2)))
+    spread, samples = checkup.spread, study.confirmation_samples
+    finds = f"With {samples:,} events an arm, the confirmation finds a gain of"
+    if spread is None:
+        checkup.findings.append(
+            f"{finds} {math.sqrt(unit / samples):.2g} standard deviations {POWER:.0%} of the time. "
+            "No events are at hand to say how much that is."
+        )
+        return checkup
+    detectable = spread * math.sqrt(unit / samples)
+    size = f"{-math.expm1(-detectable):.1%}" if study.objective.transform == "log" else f"{detectable:.3g}"
+    checkup.findings.append(f"{finds} {size} {POWER:.0%} of the time, at a standard deviation of {spread:.3g}.")
+    needed = max(math.ceil(unit * (spread / study.min_effect) ** 2), 2) if study.min_effect else None
+    if needed:
+        larger = study.model_copy(update={"promotion": study.promotion.model_copy(update={"samples": needed})})
+        checkup.findings.append(
+            f"To tell a gain of min_effect = {study.min_effect:g} from none as often takes promotion.samples = "
+            f"{needed}; the study then takes {_cost(_events(larger, checkup.trials), rate)}."
+        )
+    return replace(checkup, detectable_effect=detectable, samples_for_min_effect=needed)
+
+
+def _deadline(deadline: float | datetime) -> str:
+    if not isinstance(deadline, datetime):
+        return f"The search ends {duration(deadline)} after its first trial began, at the latest."
+    left = deadline.timestamp() - time.time()
+    return f"The search's deadline is in {duration(left)}." if left > 0 else "The search's deadline has passed."
+
+
+def _progress(study: Study, state: StudyState, running: bool) -> str:
+    if not state.entries:
+        return "has not run there yet"
+    new_round = needs_round(state, study, again=False)
+    if running or new_round:
+        return "is running now" if running else "will start a new search"
+    return "has its verdict" if state.current_search.verdict else "will resume"
+
+
+def _latest_stored(store: Store, name: str) -> Events:
+    """For a target that cannot be sampled without changing it."""
+    pages = list(store.events(name, max(store.count(name)[0] - STORED_SAMPLE, 0)))
+    bodies, tags = ([each for page in pages for each in getattr(page.events, key)] for key in ("bodies", "tags"))
+    return Events(bodies, tags)
+
+
+def _faults_in(study: Study, events: Events) -> list[str]:
+    monitor, guardrails, metric = EventParser(study), IdleGuardrails(study), study.objective.metric
+    batch = monitor.read(events)
+    guardrails.add(events)
+    rejections = Counter(filter(None, batch.rejections)).most_common(3)
+    warnings = list(guardrails.warnings().values())
+    if study.objective.transform == "log" and (zeros := int((batch.values[PLAIN] <= 0).sum())):
+        warnings.append(f"{metric} is 0 or less in {counted(zeros, 'event')}. {zeros_advice(metric)}")
+    # Within one tag, since an exact metric also changes only when the configuration does.
+    usual = Counter(batch.tags).most_common(1)[0][0] if len(batch) else ""
+    values = batch.values[PLAIN, batch.valid & np.array([tag == usual for tag in batch.tags], dtype=np.bool_)]
+    if repeats := count_repeats(values):
+        warnings.append(f"{repeats / len(values):.0%} of the values of {metric} repeat the reading before. {REMEDY}")
+    if len(known := batch.situations[batch.situations != UNKNOWN]):
+        mix = SituationMix(int(np.bincount(known).argmax()), monitor.situations)
+        mix.add(batch, np.ones(len(batch), dtype=np.bool_))
+        if mix.varying:
+            warnings.append(f"{mixed_situations(mix.varying)}.")
+        elif study.target and study.target.type == "kafka" and mix.share_outside >= TWO_SITUATIONS:
+            # The sample has one partition after the other, which hides that their events came at the same time.
+            advice = mixed_situations(mix.differing)
+            warnings.append(f"The latest events are of several situations. Unless it has just changed, {advice}.")
+    return [
+        *(
+            f"Of {counted(len(batch), 'event')} at hand, {count:,} would be rejected: {why}."
+            for why, count in rejections
+        ),
+        *(f"Warning: {warning}" for warning in warnings),
+    ]
+
+
+def _spread_of(batch: ParsedEvents) -> float | None:
+    values = batch.values[TESTED, batch.valid]
+    if len(values) < FEWEST_FOR_A_SPREAD:
+        return None
+    centred = residuals(values, np.zeros(len(values), dtype=np.bool_))
+    return float(centred.std(ddof=1)) * math.sqrt(user_design_effect(centred, batch.users[batch.valid]))
+
+
+def _pooled(summaries: Iterable[Summary]) -> float | None:
+    squares, df = 0.0, 0
+    for summary in summaries:
+        squares, df = squares + summary.squares, df + summary.count - 1
+    return math.sqrt(squares / df) if df >= FEWEST_FOR_A_SPREAD else None
+
+
+def _events(study: Study, trials: int) -> int:
+    confirmation = expected_events(confirmation_steps(study, 0)) if study.promotion.enabled else 0
+    first = expected_events(search_steps(study, sees_baseline_first(study, study.limits.harm)))
+    later = expected_events(search_steps(study, measure_baseline=False))
+    return first + (trials - 1) * later + confirmation
+
+
+def _cost(events: int, rate: float | None) -> str:
+    return counted(events, "event") + (f", or {duration(events / rate)}" if rate else "")

@@ -1,0 +1,54 @@
+"""Reading a study's prior knowledge from its traces and from other studies."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from adaptor.core.formatting import counted
+from adaptor.errors import InputError
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.stats.anova.model import Cell
+from adaptor.stores.base import Store
+from adaptor.stores.journal import stored_study
+from adaptor.study import Study
+
+
+def gather_knowledge(study: Study, store: Store) -> tuple[list[Cell], list[str]]:
+    """The cells of `knowledge.traces` and `knowledge.studies`, and notes on what was left out."""
+    cells: list[Cell] = []
+    notes: list[str] = []
+    for source in study.knowledge.traces:
+        from adaptor.traces.knowledge import knowledge_in
+
+        found, remarks = knowledge_in(study.resolve(source.path), study, source)
+        cells += found
+        notes += remarks
+    for name in study.knowledge.studies:
+        measured = _other_study(study, store, name).cells()
+        usable = [_as_own(cell, study) for cell in measured if study.allows(cell.configuration)]
+        if not usable:
+            raise InputError(f"knowledge.studies: '{name}' has measured nothing within this study's parameters.")
+        if len(usable) < len(measured):
+            left_out = counted(len(measured) - len(usable), "configuration")
+            notes.append(f"Left out {left_out} of '{name}' outside this study's parameters.")
+        cells += usable
+    return cells, notes
+
+
+def _other_study(study: Study, store: Store, name: str) -> StudyState:
+    other = stored_study(store, name, "knowledge.studies")
+    theirs, ours = other.study.objective, study.objective
+    if (theirs.metric, theirs.transform) != (ours.metric, ours.transform):
+        raise InputError(
+            f"knowledge.studies: '{name}' measured {theirs.metric} with transform = \"{theirs.transform}\", "
+            f'and this study measures {ours.metric} with "{ours.transform}". They must agree.'
+        )
+    return other
+
+
+def _as_own(cell: Cell, study: Study) -> Cell:
+    return replace(
+        cell,
+        configuration=study.complete({name: cell.configuration[name] for name in study.parameters}),
+        situation={name: level for name, level in cell.situation.items() if name in study.situation},
+    )

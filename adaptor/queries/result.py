@@ -1,0 +1,229 @@
+"""What a study has come to, read from its journal."""
+
+from __future__ import annotations
+
+import math
+
+from pydantic import BaseModel, ConfigDict
+
+from adaptor.core.configuration import Configuration, Situation
+from adaptor.core.formatting import RESEND, counted
+from adaptor.core.reasons import Reason
+from adaptor.loop.analyze.data_quality import repeated_readings, zeros_advice
+from adaptor.loop.knowledge.search_state import SearchState, Trial
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.search.base import TrialPhase, TrialStatus
+from adaptor.stats.anova.model import Model
+from adaptor.stats.inference.verdict import Verdict
+from adaptor.stats.stopping import Stop
+from adaptor.study.situations import key_of
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class TrialResult(_Frozen):
+    number: int
+    situation: Situation
+    configuration: Configuration
+    phase: TrialPhase
+    stage: list[str]
+    status: TrialStatus
+    reason: str | None = None
+    code: Reason = Reason.PENDING
+    """`reason` for programs."""
+    samples: int = 0
+    mean: float | None = None
+    """On the metric's own scale."""
+    unscored: int = 0
+    control_samples: int = 0
+    control_mean: float | None = None
+    guardrails: dict[str, float] = {}
+    """The candidate's rate or mean for each guardrail."""
+    stop: Stop | None = None
+    """With adaptive samples, the branch of the rule that stopped it."""
+    by_hand: bool = False
+    """A person proposed it."""
+    stderr: str | None = None
+    """The end of what its program wrote there, if it failed."""
+
+
+class SituationResult(_Frozen):
+    situation: Situation
+    configuration: Configuration
+    best: Configuration | None
+    promoted: bool
+    verdict: Verdict
+    model: Model | None
+
+
+class EventCounts(_Frozen):
+    accepted: int
+    rejected: int
+
+
+class Harm(_Frozen):
+    """On the metric's own scale."""
+
+    cost: float | None
+    """What the candidates cost beyond the baseline, summed over their events. None if that was never measured."""
+    gain: float | None
+    """For each event from now on, by the promotion."""
+    repaid_after: int | None
+    """Events."""
+
+
+class Result(SituationResult):
+    """Its own fields speak of the situation that the system was in last, and `situations` of each one."""
+
+    study: str
+    finished: bool
+    trials: list[TrialResult]
+    situations: list[SituationResult]
+    events: EventCounts
+    harm: Harm
+    rollbacks: int
+    notes: list[str]
+    failure: str | None = None
+    """Why the last run could not go on, if the baseline itself failed. `adaptor run` then exits with status 1."""
+
+
+def result_of(state: StudyState, later: tuple[int, int] = (0, 0)) -> Result:
+    """`later` counts the events, and the rejected ones, that were stored after the last entry."""
+    unfinished = _why_unfinished(state)
+    searches = state.searches
+    trials = sorted((trial for search in searches for trial in search.trials), key=lambda t: t.started.trial)
+    end, concluded = state.run_end, any(search.verdict for search in searches)
+    rejected = state.stamp.rejected + later[1]
+    return Result(
+        **dict(_situation(state, state.situation, unfinished)),
+        study=state.study.name,
+        finished=state.current_search.verdict is not None,
+        trials=[trial_result(trial) for trial in trials],
+        situations=[
+            _situation(state, each, unfinished)
+            for each in {key_of(t.situation): t.situation for t in searches}.values()
+        ],
+        failure=f"The run stopped, since {end.reason.rstrip('.')}."
+        if end and end.code is Reason.BASELINE_FAILED
+        else None,
+        harm=_harm(state),
+        rollbacks=len(state.rollbacks),
+        events=EventCounts(accepted=state.stamp.position + later[0] - rejected, rejected=rejected),
+        notes=[
+            *state.notes,
+            *([f"The system may lack its baseline: {state.undelivered} {RESEND}"] if state.undelivered else []),
+            *([f"The last run ended: {end.reason}."] if concluded and end and end.code is not Reason.COMPLETED else []),
+            *(note for search in searches for note in _over_limit(state, search)),
+            *_data_quality(state),
+        ],
+    )
+
+
+def trial_result(trial: Trial) -> TrialResult:
+    started, ended = trial.started, trial.ended
+    begun = TrialResult(
+        number=started.trial,
+        situation=started.situation,
+        configuration=started.configuration,
+        phase=started.phase,
+        stage=list(started.stage),
+        status="inconclusive",
+        reason="it has not ended yet",
+        by_hand=started.by_hand,
+    )
+    if ended is None:
+        return begun
+    candidate, control = ended.candidate.plain, ended.control.plain
+    measured = {
+        "status": ended.status,
+        "reason": ended.reason,
+        "code": ended.code,
+        "samples": candidate.count,
+        "mean": candidate.mean if candidate.count else None,
+        "stop": ended.stop,
+        "stderr": ended.stderr,
+        "unscored": ended.candidate.unscored,
+        "control_samples": control.count,
+        "control_mean": control.mean if control.count else None,
+        "guardrails": {each.label: each.candidate.mean for each in ended.readings if each.candidate.count},
+    }
+    return begun.model_copy(update=measured)
+
+
+def _situation(state: StudyState, situation: Situation, unfinished: str) -> SituationResult:
+    searches = [search for search in state.searches if search.situation == situation] or [SearchState(situation)]
+    # The search that put the baseline in force says most about it; else the last that has a verdict.
+    told = max(reversed(searches), key=lambda search: (search.promoted, search.verdict is not None))
+    if asked := searches[-1].awaiting:
+        unfinished = f"{asked.verdict.reason} It waits for approval."
+        told = searches[-1]
+    # The last search, and what people have proposed since, have one best between them.
+    latest = searches[max((place for place, each in enumerate(searches) if not each.by_hand), default=0) :]
+    found, sign = told, state.study.objective.sign
+    if told.by_hand and not told.promoted:
+        found = min(latest, key=lambda each: sign * best.mean if (best := each.best_summary).count else math.inf)
+    return SituationResult(
+        situation=situation,
+        configuration=state.baselines_in(situation)[-1],
+        best=found.search.best if found.search else None,
+        promoted=told.promoted,
+        verdict=told.verdict or Verdict(False, unfinished),
+        model=latest[0].model if told.by_hand else told.model,
+    )
+
+
+def _harm(state: StudyState) -> Harm:
+    sign = state.study.objective.sign
+    cost = None if any(search.harm(sign) is None for search in state.searches) else state.harm
+    status = [t.verdict for t in state.searches if t.promoted and t.situation == state.situation]
+    gains = [sign * (verdict.means[0] - verdict.means[1]) for verdict in status if verdict and verdict.means]
+    gain = sum(gains) if gains else None
+    return Harm(
+        cost=cost, gain=gain, repaid_after=math.ceil(cost / gain) if cost is not None and gain and gain > 0 else None
+    )
+
+
+def _why_unfinished(state: StudyState) -> str:
+    if state.paused:
+        return "There is no verdict yet: an operator has paused the study."
+    if state.run_end is None:
+        waits = f" It is on hold: {state.held.rstrip('.')}." if state.held else ""
+        return f"There is no verdict yet.{waits}"
+    if state.current_search.verdict:
+        return "There is no verdict yet: the system left this situation."
+    remedies = {Reason.HARM_LIMIT: "Raise it to go on.", Reason.BASELINE_FAILED: "Fix that, and run it again."}
+    advice = remedies.get(state.run_end.code, "Run it again to resume.")
+    return f"The run ended before a verdict: {state.run_end.reason.rstrip('.')}. {advice}"
+
+
+def _data_quality(state: StudyState) -> list[str]:
+    study, searches = state.study, state.searches
+    notes = [note for search in searches if (note := repeated_readings(study, search))][-1:]
+    if zeros := sum(search.zeros for search in searches):
+        metric = study.objective.metric
+        notes.append(f"{metric} was 0 or less in {counted(zeros, 'event')} of the trials. {zeros_advice(metric)}")
+    return notes
+
+
+def _over_limit(state: StudyState, search: SearchState) -> list[str]:
+    notes, best = [], search.search and search.search.best
+    of_best = [
+        reading for started, ended in search.ended if started.configuration == best for reading in ended.readings
+    ]
+    broken = [] if search.confirmation else [each.label for each in of_best if each.candidate.mean > each.limit]
+    for label in dict.fromkeys(broken):
+        notes.append(f"The search's best measured over the limit of its {label}, though it was not aborted for that.")
+    for index, guardrail in enumerate(state.study.guardrails):
+        readings = [ended.readings[index].baseline for _, ended in search.ended]
+        over = [reading for reading in readings if reading.count > 1 and reading.mean > guardrail.limit]
+        if over:
+            measured = sum(over[1:], over[0]).mean
+            extent = "" if len(over) == len(readings) else f" in {len(over)} of {len(readings)} trials"
+            notes.append(
+                f"The baseline itself was over the limit{extent}: its {guardrail.label} was "
+                f"{guardrail.show(measured)}, against {guardrail.show(guardrail.limit)}. "
+                f"Candidates were held to the baseline's {guardrail.statistic} instead."
+            )
+    return notes

@@ -1,0 +1,104 @@
+"""Where a study stands now, and so what an operator can do with it."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from adaptor.core.configuration import Configuration, Situation
+from adaptor.core.formatting import counted
+from adaptor.loop.knowledge.journal import ApprovalAsked, QueuedTrial, Record
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.search.base import TrialPhase
+from adaptor.search.forecast import Forecast
+from adaptor.study.situations import key_of
+
+Activity = Literal[
+    "screening", "search", "confirmation", "planning", "approval", "watching", "paused", "held", "stopped", "finished"
+]
+
+
+class RunningTrial(Record):
+    trial: int
+    situation: Situation
+    configuration: Configuration
+    phase: TrialPhase
+    share: float
+
+
+class Baselines(Record):
+    situation: Situation
+    configurations: tuple[Configuration, ...]
+    """From the study's own to the one in force. A rollback names one by its place, from 0."""
+
+
+class StudyStatus(Record):
+    activity: Activity
+    situation: Situation
+    paused: bool
+    held: str | None
+    undelivered: str | None
+    """Why the system may lack the last directive."""
+    trials: tuple[RunningTrial, ...]
+    """The open ones, of every situation."""
+    queue: tuple[QueuedTrial, ...]
+    forecast: Forecast | None
+    """Only while the promising jobs will not fit."""
+    exploitation: float | None
+    """The level of the accepted plan."""
+    awaiting: tuple[ApprovalAsked, ...]
+    baselines: tuple[Baselines, ...]
+
+
+def status_of(state: StudyState) -> StudyStatus:
+    search = state.current_search
+    warned = search.forecast and not search.forecast.fits and not search.search
+    known = (state.situation, *(each.situation for each in state.searches), *state.promoted_in)
+    situations = {key_of(each): each for each in known if each or not state.study.situation}
+    return StudyStatus(
+        activity=activity_of(state),
+        situation=state.situation,
+        paused=state.paused,
+        held=state.held if state.run_end is None else None,
+        undelivered=state.undelivered,
+        trials=tuple(
+            RunningTrial(
+                trial=trial.started.trial,
+                situation=each.situation,
+                configuration=trial.started.configuration,
+                phase=trial.started.phase,
+                share=trial.started.steps[trial.step].share,
+            )
+            for each in state.searches
+            for trial in each.open_trials
+        ),
+        queue=tuple(search.queue),
+        forecast=search.forecast if warned else None,
+        exploitation=search.exploitation,
+        awaiting=tuple(each.awaiting for each in state.searches if each.awaiting),
+        baselines=tuple(
+            Baselines(situation=each, configurations=tuple(state.baselines_in(each))) for each in situations.values()
+        ),
+    )
+
+
+def activity_of(state: StudyState) -> Activity:
+    """By the journal, which cannot tell that a run was killed."""
+    search = state.current_search
+    if state.paused or search.awaiting:
+        return "paused" if state.paused else "approval"
+    if state.run_end:
+        return "finished" if search.verdict else "stopped"
+    if state.held:
+        return "held"
+    if search.open_trials:
+        return search.open_trials[0].started.phase
+    return "watching" if search.watching else "planning"
+
+
+def forecast_warning(forecast: Forecast) -> str:
+    planned = sum(cluster.planned for cluster in forecast.clusters)
+    return (
+        f"The promising jobs will not fit: {counted(forecast.pending, 'job')} pending in "
+        f"{counted(len(forecast.clusters), 'cluster')} of good results, and room for {forecast.room:,}. "
+        f"The plan, at exploitation {forecast.exploitation:g}, runs {planned:,} of them and explores with the rest."
+    )

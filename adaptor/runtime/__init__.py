@@ -1,0 +1,1 @@
+"""Running a study: the only place where the loop meets a target, a store, the clock and signals."""

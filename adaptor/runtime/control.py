@@ -1,0 +1,95 @@
+"""Steering a study from outside its run: an action goes through the store, whether or not the loop is up."""
+
+from __future__ import annotations
+
+import time
+from contextlib import closing, suppress
+
+from adaptor.core.events import Events
+from adaptor.core.formatting import RESEND
+from adaptor.errors import AdaptorError, ClaimHeldError, InputError
+from adaptor.loop.knowledge import journal
+from adaptor.loop.knowledge.actions import Abort, Action, Approve, Pause, Resend, RollBack
+from adaptor.loop.machine import Loop
+from adaptor.operations.webhook import webhook_of
+from adaptor.runtime.action_inbox import ActionInbox
+from adaptor.stores.base import Checkpoint, Store
+from adaptor.stores.journal import read_entries, restored_loop
+from adaptor.study import Study
+from adaptor.targets import open_target
+
+PATIENCE_SECONDS = 30.0
+LOOK_SECONDS = 0.05
+SECONDS_BETWEEN_CLAIMS = 1.0
+CUT_OFF = "it was cut off"
+
+
+def act(store: Store, name: str, action: Action, known_entries: int, study: Study | None) -> None:
+    """Returns once the action stands in the journal. A refusal is an InputError.
+
+    `known_entries` is a length that the journal had before. Without the `study`, only a run can carry the action out:
+    the journal must not tell of a change that the system cannot be given.
+    """
+    number, began = store.send(name, action.model_dump_json()), time.monotonic()
+    next_claim = began
+    while time.monotonic() - began < PATIENCE_SECONDS:
+        entries = list(read_entries(store, name, known_entries))
+        known_entries += len(entries)
+        for entry in entries:
+            if isinstance(entry, journal.Acted) and entry.number == number:
+                if entry.refusal:
+                    raise InputError(entry.refusal)
+                return
+        if study and time.monotonic() >= next_claim:
+            if not store.is_claimed(name):
+                with suppress(ClaimHeldError):
+                    _stand_in(study, store, isinstance(action, Pause | Resend | Abort | RollBack | Approve))
+            next_claim = time.monotonic() + SECONDS_BETWEEN_CLAIMS
+        else:
+            time.sleep(LOOK_SECONDS)
+    raise AdaptorError(
+        f"The run has not answered within {PATIENCE_SECONDS:g} s; it may be in a long measurement. "
+        "The action is stored, and takes effect as soon as it does."
+    )
+
+
+def _stand_in(study: Study, store: Store, directs: bool) -> None:
+    """Does what the loop would: journals the actions, and then gives the system its baseline."""
+    with webhook_of(study) as webhook, store.claim(study.name):
+        loop = restored_loop(store, study.name, list(read_entries(store, study.name)))
+        before, cut_off = loop.baseline_directive, loop.running
+        loop.stop(CUT_OFF, time.time())
+        ActionInbox(store, study.name).deliver(loop)
+        entries = _commit(store, study.name, loop)
+        if webhook:
+            webhook.announce(entries, loop.state)
+        if directs or cut_off or loop.baseline_directive != before:
+            failure = _direct(study, store, loop)
+            loop.sent(failure, time.time())
+            _commit(store, study.name, loop)
+            if failure:
+                lacks = "but the system could not be given its baseline"
+                raise AdaptorError(f"The action stands in the journal, {lacks}: {failure} {RESEND}")
+
+
+def _commit(store: Store, name: str, loop: Loop) -> list[journal.Entry]:
+    if entries := loop.drain():
+        first, documents = loop.state.entries - len(entries), [entry.model_dump_json() for entry in entries]
+        store.append(name, Checkpoint(time.time(), loop.position, Events(), (), first, documents))
+    return entries
+
+
+def _direct(study: Study, store: Store, loop: Loop) -> str | None:
+    """Returns why it could not."""
+    if study.target is None or loop.state.round.offers:
+        return None
+    try:
+        with closing(open_target(study)) as target:
+            if target.keeps_directive:
+                target.start(loop.state.identity, loop.position, store.cursor(study.name))
+                if found := target.other_owner():
+                    return f"{found}, from a study '{study.name}' in another store."
+                target.apply(loop.baseline_directive)
+    except AdaptorError as error:
+        return str(error)
+    return None

@@ -1,0 +1,45 @@
+"""A worker: it stores every event of its partitions, and passes a fraction on to the loop."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+
+from adaptor.errors import InputError, UnavailableError
+from adaptor.runtime.signals import deferred_signals
+from adaptor.stores import open_store
+from adaptor.study import Study
+from adaptor.targets.kafka.group_consumer import GroupConsumer
+from adaptor.targets.kafka.settings import settings_of
+
+
+def work(study: Study, say: Callable[[str], None]) -> None:
+    """Runs until it gets a signal."""
+    settings = settings_of(study) if study.target and study.target.type == "kafka" else None
+    if settings is None or settings.workers is None:
+        raise InputError(
+            'A worker needs a Kafka target with a table [target.workers], such as topic = "sample" and fraction = 0.1.'
+        )
+    stored = passed = 0
+    member, has_joined = GroupConsumer(settings, settings.workers, say), False
+    with closing(open_store(study)) as store, deferred_signals() as signals:
+        while not signals:
+            try:
+                with closing(member):
+                    if not has_joined:
+                        member.begin(lambda: any(len(page.events) for page in store.archived(study.name)))
+                    member.join()
+                    has_joined = True
+                    say(f"Working in the group {settings.workers.group_id}.")
+                    while not signals:
+                        if len(events := member.read()):
+                            store.archive(study.name, time.time(), events)
+                        passed += member.pass_on()
+                        stored += len(events)
+            except UnavailableError as error:
+                if not has_joined:
+                    raise
+                say(f"{error} Trying again.")
+                time.sleep(1)
+        say(f"Stored {stored:,} events, and passed on {passed:,}.")

@@ -1,0 +1,313 @@
+"""The one place where the loop meets a target, a store and the clock."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, suppress
+from signal import Signals
+
+from adaptor.core.configuration import Configuration
+from adaptor.core.directive import Directive
+from adaptor.core.events import Events, MeasurementFailure, TraceExhausted
+from adaptor.core.formatting import AGAIN, RESEND, describe
+from adaptor.errors import AdaptorError, ClaimLostError, InputError, UnavailableError
+from adaptor.loop.machine import Loop
+from adaptor.loop.monitor.idle_guardrails import IdleGuardrails
+from adaptor.loop.plan.rounds import changes_source, needs_round
+from adaptor.operations.hooks import Hooks, operating
+from adaptor.queries.prior_knowledge import gather_knowledge
+from adaptor.queries.result import Result, result_of
+from adaptor.runtime.action_inbox import ActionInbox
+from adaptor.runtime.background_planner import BackgroundPlanner, PlanInterruptedError
+from adaptor.runtime.signals import deferred_signals
+from adaptor.stores import open_store
+from adaptor.stores.base import Checkpoint, Store
+from adaptor.stores.journal import read_entries, restored_loop
+from adaptor.study import Study
+from adaptor.targets import open_function, open_target
+from adaptor.targets.base import POLL_SECONDS, Target
+from adaptor.targets.function.target import Measure
+
+Watcher = Callable[[Loop], None]
+
+RETRY_SECONDS = 1.0
+PROGRESS_SECONDS = 0.5
+LAST_DIRECTIVE_SECONDS = 20.0
+
+logger = logging.getLogger("adaptor")
+
+
+def run(study: Study, system: Measure | None = None, *, again: bool = False) -> Result:
+    """Run the study, or resume it. A study that has its verdict puts its baseline in force and returns.
+
+    `system` serves one request under a configuration and returns its event; without it, the study's target
+    is used. `again` starts a new search from the baseline in force, with the earlier trials as knowledge.
+
+    Raises InputError for a mistake in the study or the function. If the baseline cannot run, the run stops and logs
+    an error, and the result's `failure` has the cause.
+    """
+    return run_watched(study, system, again, lambda _: None)
+
+
+def run_watched(study: Study, system: Measure | None, again: bool, watcher: Watcher) -> Result:
+    if not isinstance(study, Study):
+        raise InputError("run needs a Study: use adaptor.load(path) or adaptor.Study.model_validate({...}).")
+    if system is not None and not callable(system):
+        raise InputError("system must be a function that takes a configuration and returns an event.")
+    with ExitStack() as stack:
+        hooks = stack.enter_context(operating(study))
+        target = stack.enter_context(closing(open_function(study, system) if system else open_target(study)))
+        store = stack.enter_context(closing(open_store(study)))
+        stack.enter_context(store.claim(study.name))
+        runner = Runner(study, target, store, watcher, hooks, calls_function=system is not None)
+        runner.prepare(again)
+        state = runner.loop.state
+        had_verdict, trials = [each for each in state.searches if each.verdict], len(state.trials)
+        runner.drive()
+        result = result_of(state, runner.loop.since_last_entry)
+        if system and result.failure:
+            advice = f" The function must return a dictionary such as {{{study.objective.metric!r}: 1.5}}."
+            logger.error("%s%s", result.failure, advice if runner.loop.rejected else "")
+        if len(state.trials) == trials and state.current_search in had_verdict and not study.watch:
+            logger.warning(
+                "The study '%s' already has its verdict, so nothing was tried. This is the stored result. "
+                "For a new search, use %s.",
+                study.name,
+                AGAIN,
+            )
+        return result
+
+
+class Runner:
+    def __init__(
+        self, study: Study, target: Target, store: Store, watcher: Watcher, hooks: Hooks, calls_function: bool
+    ) -> None:
+        self._study, self._target, self._store, self._watcher = study, target, store, watcher
+        self._hooks, self._calls_function = hooks, calls_function
+        self._tracebacks: set[str] = set()
+        self._idle_guardrails = IdleGuardrails(study)
+        self._warned: set[str] = set()
+        self._signals: list[Signals] = []
+        self._sent: Directive | None = None
+        self._exposed: Configuration | None = None
+        """A candidate that the system may have."""
+        self._fallback: Directive | None = None
+        """The baseline as the store knows it."""
+        self._in_step = True
+        """Whether the store holds all that the loop has taken in."""
+        self._deadline = math.inf
+        self._inbox = ActionInbox(store, study.name)
+        self._shown = (0, 0.0)
+        """The position and the time of the last stored progress."""
+        entries = list(read_entries(store, study.name))
+        hooks.recall(entries)
+        self._planner = BackgroundPlanner(lambda: self._inbox.has_news(self.loop))
+        self.loop: Loop = restored_loop(store, study.name, entries, self._planner.strategy_for)
+
+    def prepare(self, again: bool) -> None:
+        """Opens a round if one is due, and brings the target to where the last run left off."""
+        study, loop = self._study, self.loop
+        offers, cursor = self._target.offers, self._store.cursor(study.name)
+        if needs_round(loop.state, study, again or changes_source(loop.state, offers)):
+            loop.open_round(study, *gather_knowledge(study, self._store), offers, time.time())
+            cursor = {} if offers else cursor
+            for caution in study.cautions:
+                logger.warning("%s", caution)
+        ends = (ended for search in loop.state.searches for _, ended in search.ended)
+        readings = (each for ended in ends for each in ended.readings if each.candidate.mean or each.control.mean)
+        rates = {each.label for each in study.guardrails if each.statistic == "rate"}
+        self._idle_guardrails = IdleGuardrails(study, fired=rates & {each.label for each in readings})
+        self._target.start(loop.state.identity, loop.position, cursor)
+        if not again and (found := self._target.other_owner()):
+            raise InputError(
+                f"{found}, from a study '{study.name}' in another store. Run it with that store (the default one is "
+                f"in the working folder), or stop that run and take over with {AGAIN}."
+            )
+        limits = study.limits.model_copy(update={"silence": study.limits.silence or self._target.silence})
+        self._deadline = time.time() + (limits.seconds or math.inf)
+        loop.start(limits, study.watch, time.time(), self._target.width, study.search.deadline)
+        self._inbox.deliver(loop)
+        loop.hold(self._inbox.outage or self._target.behind, time.time())
+        self._commit()
+
+    def drive(self) -> None:
+        with deferred_signals() as self._signals:
+            try:
+                while self.loop.running:
+                    self._step()
+                self._leave()
+                self._planner.finish()
+            except ClaimLostError:
+                self._exposed = None
+                raise
+            except BaseException as error:
+                if self.loop.running or not self._in_step:
+                    self._withdraw()
+                    self._record_failure(error)
+                raise
+            finally:
+                if self._exposed:
+                    logger.warning("The trial of %s could not be withdrawn.", describe(self._exposed))
+
+    def _step(self) -> None:
+        loop, target = self.loop, self._target
+        self._hooks.turn(loop, target)
+        delivery, outage = (target.drain(), None) if self._signals else self._exchange()
+        self._in_step = False
+        if delivery is None:
+            with suppress(PlanInterruptedError):
+                loop.plan(time.time())
+        events = delivery if isinstance(delivery, Events) else target.drain()
+        rejections = loop.observe(events, time.time()) if len(events) else []
+        if isinstance(delivery, MeasurementFailure):
+            self._log_traceback(delivery)
+            loop.fail(delivery, time.time())
+        elif isinstance(delivery, TraceExhausted):
+            loop.run_short(delivery, time.time())
+        self._hooks.worked(loop)
+        for note in target.notes():
+            loop.note(note)
+        self._inbox.deliver(loop)
+        if self._signals:
+            loop.stop(f"it was stopped by {self._signals[0].name}", time.time())
+        if loop.running:
+            loop.hold(outage or self._inbox.outage or target.behind, time.time())
+            loop.tick(time.time())
+        self._idle_guardrails.add(events)
+        if delivery is None or not loop.running:
+            self._warn_of_idle_guardrails()
+        self._commit(events, rejections)
+
+    def _log_traceback(self, failure: MeasurementFailure) -> None:
+        """Once for each place in the function that raises, since a sweep may get there thousands of times."""
+        if self._calls_function and failure.stderr:
+            frames = failure.stderr.strip().rpartition("\n")[0]
+            if frames not in self._tracebacks:
+                self._tracebacks.add(frames)
+                source = self.loop.state.sources.get(failure.tag)
+                under = f" under {describe(source.configuration)}" if source else ""
+                logger.error("The function failed%s:\n%s", under, failure.stderr.rstrip())
+
+    def _warn_of_idle_guardrails(self) -> None:
+        """A misspelling is named between two trials. What is only suspect waits until the search has seen all."""
+        search = self.loop.state.current_search
+        for label, warning in self._idle_guardrails.warnings(certain=not (search.verdict or search.awaiting)).items():
+            if label not in self._warned and self.loop.position > self.loop.state.run.at.position + 1:
+                self._warned.add(label)
+                self.loop.note_once(warning)
+                logger.warning("%s", warning)
+
+    def _exchange(self) -> tuple[Events | MeasurementFailure | TraceExhausted | None, str | None]:
+        """Sends the directive and returns what comes back, or why nothing could. None stands for the loop's turn."""
+        try:
+            self._deliver()
+            self._watcher(self.loop)
+            if self.loop.wants_plan:
+                return None, None
+            demand = self.loop.demand
+            if demand.total or self._target.listens:
+                return self._target.poll(demand), None
+            time.sleep(POLL_SECONDS)
+            return Events(), None
+        except UnavailableError as error:
+            self._sent = None
+            self._watcher(self.loop)
+            time.sleep(RETRY_SECONDS if self.loop.state.held else 0)
+            return Events(), str(error)
+
+    def _commit(self, events: Events | None = None, rejections: Sequence[str | None] = ()) -> None:
+        """Stores first. Only then may the directive that follows from it be sent."""
+        loop, events = self.loop, events or Events()
+        self._in_step = False
+        drained = loop.drain()
+        entries = [entry.model_dump_json() for entry in drained]
+        outage = None
+        progress = self._progress()
+        if entries or len(events) or progress:
+            first_event, first_entry = loop.position - len(events), loop.state.entries - len(entries)
+            place = self._target.cursor, loop.state.sources, progress
+            outage = self._append(
+                Checkpoint(time.time(), first_event, events, rejections, first_entry, entries, *place)
+            )
+        self._in_step = True
+        if entries:
+            self._fallback = loop.baseline_directive
+            self._hooks.stored(drained, loop.state)
+        if outage and loop.running:
+            loop.hold(outage, time.time())
+            self._commit()
+
+    def _progress(self) -> str:
+        position, now = self.loop.position, time.monotonic()
+        if position == self._shown[0] or (self.loop.running and now - self._shown[1] < PROGRESS_SECONDS):
+            return ""
+        self._shown = position, now
+        return self.loop.progress.model_dump_json()
+
+    def _append(self, checkpoint: Checkpoint) -> str | None:
+        """Waits out a store that is away, and returns why it had to. Meanwhile nothing more is read."""
+        outage = None
+        while True:
+            try:
+                self._store.append(self._study.name, checkpoint)
+                return outage
+            except UnavailableError as error:
+                if self._fallback is None or self._signals or time.time() > self._deadline:
+                    raise
+                self._withdraw()
+                if outage is None:
+                    logger.warning("%s No trial runs until it is back.", error)
+                outage = str(error)
+                self._hooks.wait_for_store(outage)
+                time.sleep(RETRY_SECONDS)
+
+    def _deliver(self) -> None:
+        """Sends the loop's directive, and tells the loop whether it arrived."""
+        try:
+            self._send(self.loop.directive)
+        except UnavailableError as error:
+            self.loop.sent(str(error), time.time())
+            raise
+        self.loop.sent(None, time.time())
+
+    def _send(self, directive: Directive) -> None:
+        if directive != self._sent:
+            self._sent = None
+            self._exposed = directive.split.candidate.configuration if directive.split else self._exposed
+            self._target.apply(directive)
+            self._sent, self._exposed = directive, self._exposed if directive.split else None
+
+    def _withdraw(self) -> None:
+        if self._fallback:
+            with suppress(AdaptorError):
+                self._send(self._fallback)
+
+    def _leave(self) -> None:
+        """A run has not ended well until the system has its baseline."""
+        give_up = time.monotonic() + LAST_DIRECTIVE_SECONDS
+        while True:
+            try:
+                self._deliver()
+                break
+            except UnavailableError as error:
+                if self._signals or time.monotonic() > give_up:
+                    raise AdaptorError(f"The baseline could not be put in force: {error} {RESEND}") from None
+                time.sleep(RETRY_SECONDS)
+            finally:
+                with suppress(UnavailableError):
+                    self._commit()
+        self._watcher(self.loop)
+
+    def _record_failure(self, error: BaseException) -> None:
+        # An entry may not count events that were never stored; the next run then resumes as after a kill.
+        if self._in_step:
+            self._deadline = 0
+            with suppress(AdaptorError):
+                cause = f"it failed: {error}" if isinstance(error, Exception) else "it was interrupted"
+                self.loop.stop(cause, time.time())
+                unreached = None if self._sent == self._fallback else "The run failed, and could not send it."
+                self.loop.sent(unreached, time.time())
+                self._commit()

@@ -1,5 +1,0 @@
-"""`active`: batch active learning with dynamic trees (ab-dynaTree)."""
-
-from adaptor.search.active.strategy import Active
-
-__all__ = ["Active"]

@@ -1,5 +1,0 @@
-"""`grasp`: a guided sweep, after Copper (Silva, Netto and Cunha)."""
-
-from adaptor.search.grasp.strategy import Grasp
-
-__all__ = ["Grasp"]

@@ -1,0 +1,1 @@
+"""The built-in search strategies, one module or package each."""

@@ -1,0 +1,67 @@
+"""`factorial`: a design, measured round by round until enough effects are significant."""
+
+from __future__ import annotations
+
+from adaptor.core.configuration import Configuration
+from adaptor.search.anova_model import model_of
+from adaptor.search.base import History, Proposal
+from adaptor.search.factorial_designs import FactorialDesigns
+from adaptor.search.space import Space
+from adaptor.stats.anova.model import Model
+from adaptor.study import Study
+from adaptor.study.situations import key_of
+
+DEFAULT_RUNS = 128
+DEFAULT_ROUNDS = 4
+
+
+class Factorial:
+    def __init__(self, study: Study, space: Space) -> None:
+        self._study = study
+        self._design = space.nearest(_design(study), study.baseline)
+        self.budget = study.search.budget or DEFAULT_ROUNDS * len(self._design)
+
+    def propose(self, history: History) -> list[Proposal]:
+        waiting = self._rest_of_round(history)
+        if waiting or history.pending:
+            return [Proposal(configuration) for configuration in waiting[:1]]
+        model = model_of(self._study, history.situation, history.cells())
+        repeatable = self._repeatable(history)
+        if not repeatable or (model and self._is_clear(model)):
+            return []
+        return [Proposal(repeatable[0], model=model)]
+
+    def recommend(self, history: History) -> Configuration | None:
+        return history.best_measured(self._study.objective.sign)
+
+    def _rest_of_round(self, history: History) -> list[Configuration]:
+        if not history.asked:
+            return self._design
+        repeatable = self._repeatable(history)
+        place = self._design.index(history.asked[-1])
+        return [configuration for configuration in self._design[place + 1 :] if configuration in repeatable]
+
+    def _repeatable(self, history: History) -> list[Configuration]:
+        """A cell that was cut short keeps its few events, and is not run again."""
+        samples = 1 if self._study.sampling.is_adaptive else self._study.sampling.most
+        short = {
+            key_of(t.configuration) for t in history.trials if t.status != "completed" or t.summary.count < samples
+        }
+        return [configuration for configuration in self._design if key_of(configuration) not in short]
+
+    def _is_clear(self, model: Model) -> bool:
+        search = self._study.search
+        significant = sum(effect.p is not None and effect.p <= search.significance for effect in model.effects)
+        return significant >= min(search.effects, max(len(model.effects), 1))
+
+
+def _design(study: Study) -> list[Configuration]:
+    layouts = FactorialDesigns(study.parameters, study.seed)
+    room, design = study.search.budget or DEFAULT_RUNS, study.search.design
+    if design == "full" or (design == "auto" and layouts.full_size <= room):
+        rows = layouts.full()
+    else:
+        rows = layouts.fractional(min(room, layouts.full_size // 2))
+        if design == "plackett-burman" or (design == "auto" and len(rows) > room):
+            rows = layouts.plackett_burman()
+    return rows

@@ -1,0 +1,1 @@
+"""Factorial ANOVA from the summaries of cells."""

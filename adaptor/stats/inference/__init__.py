@@ -1,0 +1,1 @@
+"""Hypothesis tests, confidence bounds and the verdict that follows from them."""

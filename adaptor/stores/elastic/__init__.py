@@ -1,5 +1,0 @@
-"""The Elasticsearch store."""
-
-from adaptor.stores.elastic.store import ElasticsearchStore
-
-__all__ = ["ElasticsearchStore"]

@@ -1,0 +1,67 @@
+"""Reading a study's journal from a store."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+
+from pydantic import ValidationError
+
+from adaptor.core.events import Events
+from adaptor.core.formatting import suggest
+from adaptor.errors import AdaptorError, InputError
+from adaptor.loop.analyze.analyzer import Analyzer
+from adaptor.loop.knowledge.journal import Entry, RoundOpened, parse_entry
+from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.loop.machine import Loop
+from adaptor.search.registry import Strategies, strategy_for
+from adaptor.stores.base import Store
+from adaptor.study import Study
+
+
+def read_entries(store: Store, name: str, start: int = 0) -> Iterator[Entry]:
+    for number, document in enumerate(store.journal(name, start), start):
+        try:
+            entry = parse_entry(document)
+            if isinstance(entry, RoundOpened):
+                Study.model_validate(entry.definition)
+        except ValidationError:
+            raise AdaptorError(
+                f"Entry {number} in the journal of '{name}' is damaged, or from a newer adaptor."
+            ) from None
+        if number == 0 and entry.kind != "round_opened":
+            raise AdaptorError(f"The journal of '{name}' has lost its first entry.")
+        yield entry
+
+
+def read_journal(store: Store, name: str) -> StudyState:
+    return StudyState(read_entries(store, name))
+
+
+def restored_loop(store: Store, name: str, entries: Sequence[Entry], strategies: Strategies = strategy_for) -> Loop:
+    """Where the last run left off, with the events that it stored after its last entry."""
+
+    def stored(start: int) -> Iterator[Events]:
+        return (page.events for page in store.events(name, start))
+
+    loop = Loop(Analyzer.restored(entries, stored), strategies)
+    for events in stored(loop.position):
+        loop.observe(events, time.time())
+    return loop
+
+
+def begun_study(store: Store, study: Study) -> StudyState:
+    state = read_journal(store, study.name)
+    if not state.entries:
+        start = "adaptor run" if study.target else "adaptor.run(study, system=...), in this folder"
+        raise InputError(f"The study '{study.name}' has not run in this store. Start it with {start}.")
+    return state
+
+
+def stored_study(store: Store, name: str, key: str) -> StudyState:
+    """The study that this key of a study file names."""
+    other = read_journal(store, name)
+    if not other.entries:
+        fix = suggest(name, known) if (known := store.studies()) else "Run it first, with the same [store]."
+        raise InputError(f"{key}: the store has no study '{name}'. {fix}")
+    return other

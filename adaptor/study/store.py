@@ -1,0 +1,97 @@
+"""The [store] table of a study file."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import unquote, urlsplit
+
+from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
+
+from adaptor.core.formatting import suggest
+from adaptor.study.base import Section
+from adaptor.study.sections import Name
+from adaptor.study.urls import ServerUrl, check_ca_file
+
+
+class SqliteSettings(Section):
+    type: Literal["sqlite"] = Field("sqlite", description="[One file](stores.md#sqlite) on a local disk.")
+    path: Name | None = Field(None, description="The file. By default `.adaptor/adaptor.db` in the working folder.")
+
+
+class ElasticsearchSettings(Section):
+    type: Literal["elasticsearch"] = Field(
+        description="[Indices on a server](stores.md#elasticsearch), which several machines can share."
+    )
+    url: ServerUrl = Field(description="One node or a load balancer. It may have a path, and `user:password@`.")
+    prefix: str = Field("adaptor", description="The start of every index name.")
+    api_key: SecretStr | None = Field(None, description="The encoded key, or `id:api_key`.")
+    username: Name | None = Field(None, description="With `password`, instead of an API key.")
+    password: SecretStr | None = Field(None, description="The password of `username`.")
+    ca_file: Name | None = Field(None, description="A PEM file of the authorities to trust. By default the system's.")
+
+    @field_validator("url")
+    @classmethod
+    def _check_no_query(cls, url: SecretStr) -> SecretStr:
+        if "?" in url.get_secret_value():
+            raise ValueError('should be a URL with no "?", such as "https://localhost:9200"')
+        return url
+
+    @field_validator("prefix")
+    @classmethod
+    def _check_prefix(cls, prefix: str) -> str:
+        if not re.fullmatch(r"[a-z0-9][a-z0-9_.-]{0,99}", prefix):
+            raise ValueError("should be up to 100 of a-z, 0-9, '-', '_' and '.', and start with a letter or a digit")
+        return prefix
+
+    @field_validator("api_key")
+    @classmethod
+    def _check_api_key(cls, key: SecretStr | None) -> SecretStr | None:
+        if key is not None and not re.fullmatch(r"\s*[!-~]+\s*", key.get_secret_value()):
+            raise ValueError("should be the encoded key that Elasticsearch gave, or its two parts as id:api_key")
+        return key
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        parts = urlsplit(self.url.get_secret_value())
+        if (self.username is None) != (self.password is None):
+            raise ValueError("username and password go together; add the other")
+        if sum(way is not None for way in (self.api_key, self.username, parts.username)) > 1:
+            raise ValueError("keep one way to sign in: api_key, or username and password, or a user in the url")
+        check_ca_file(self.ca_file, self.url)
+        return self
+
+    @property
+    def address(self) -> str:
+        """The URL with its port, and without a user or a password."""
+        parts = urlsplit(self.url.get_secret_value())
+        port = "" if parts.port else f":{443 if parts.scheme == 'https' else 80}"
+        return f"{parts.scheme}://{parts.netloc.rpartition('@')[2].rstrip(':')}{port}{parts.path.rstrip('/')}"
+
+    @property
+    def login(self) -> tuple[str, str] | None:
+        if self.username is not None and self.password is not None:
+            return self.username, self.password.get_secret_value()
+        parts = urlsplit(self.url.get_secret_value())
+        return None if parts.username is None else (unquote(parts.username), unquote(parts.password or ""))
+
+
+_STORES: dict[str, type[Section]] = {"sqlite": SqliteSettings, "elasticsearch": ElasticsearchSettings}
+
+
+def _by_type(table: Any) -> Any:
+    """Checks the table as the one type that it names, so that no message speaks of the other."""
+    if isinstance(table, tuple(_STORES.values())):
+        return table
+    if not isinstance(table, Mapping):
+        raise ValueError("should be a table")
+    if "url" in table and "type" not in table:
+        raise ValueError('has a url but no type. Add type = "elasticsearch"')
+    kind = str(table.get("type", "sqlite"))
+    if kind not in _STORES:
+        raise ValueError(f"unknown type '{kind}'. {suggest(kind, _STORES)}")
+    return _STORES[kind].model_validate(table)
+
+
+StoreSettings = Annotated[SqliteSettings | ElasticsearchSettings, BeforeValidator(_by_type)]

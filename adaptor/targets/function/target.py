@@ -1,0 +1,91 @@
+"""A Python function as the system: one call for each event."""
+
+from __future__ import annotations
+
+import json
+import time
+import traceback
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from typing import Any
+
+from pydantic_core import PydanticSerializationError, to_json
+
+from adaptor.core.configuration import Configuration
+from adaptor.core.directive import Directive
+from adaptor.core.events import Cursor, EventDemand, Events, MeasurementFailure
+from adaptor.targets.base import POLL_SECONDS, Target, draw
+from adaptor.targets.function.return_check import NotAnEventError
+
+Measure = Callable[[Configuration], Mapping[str, Any]]
+
+
+TRACEBACK_CHARACTERS = 4000
+
+
+class FunctionTarget(Target):
+    _directive: Directive
+
+    def __init__(self, measure: Measure, seed: int) -> None:
+        self._measure = measure
+        self._seed = seed
+        self._position = 0
+        self._raised: tuple[str, BaseException] | None = None
+
+    def start(self, identity: str, position: int, cursor: Cursor) -> None:
+        self._position = position
+
+    def apply(self, directive: Directive) -> None:
+        self._directive = directive
+
+    def poll(self, demand: EventDemand) -> Events | MeasurementFailure:
+        events = Events() if self._raised else self._call(demand)
+        # What was measured before the function raised is delivered first, so that it is not lost.
+        if len(events) or not self._raised:
+            return events
+        (tag, error), self._raised = self._raised, None
+        if not isinstance(error, Exception) or isinstance(error, NotAnEventError):
+            raise error
+        first = error.__traceback__
+        while first and first.tb_frame.f_globals.get("__package__") == __package__:
+            first = first.tb_next  # adaptor's own calls tell the user nothing
+        frames = traceback.format_exception(type(error), error, first)
+        texts = f"{type(error).__name__}: {error}", "".join(frames)[-TRACEBACK_CHARACTERS:]
+        reason, stderr = (text.encode(errors="backslashreplace").decode() for text in texts)
+        return MeasurementFailure(tag, reason, stderr)
+
+    def _call(self, demand: EventDemand) -> Events:
+        events, directive = Events(), self._directive
+        split = directive.split
+        left = [demand.control, demand.candidate]
+        deadline = time.monotonic() + POLL_SECONDS
+        while min(left) > 0 and len(events) < demand.total and time.monotonic() < deadline:
+            arm = directive.arm_at(draw(self._seed, split.control.tag if split else "", self._position))
+            try:
+                events.bodies.append(encode(self._measure(dict(arm.configuration))))
+            except BaseException as error:
+                self._raised = arm.tag, error
+                break
+            events.tags.append(arm.tag)
+            left[split is not None and arm is split.candidate] -= 1
+            self._position += 1
+        return events
+
+
+def encode(event: object) -> bytes:
+    if isinstance(event, Mapping):
+        event = {name: float(value) if isinstance(value, Decimal) else value for name, value in event.items()}
+    try:
+        return to_json(event, inf_nan_mode="constants", bytes_mode="base64", fallback=_plain)
+    except (PydanticSerializationError, ValueError):
+        pass
+    try:
+        # Half a surrogate pair in some text is no reason to lose the metrics.
+        return json.dumps(event, ensure_ascii=False, default=_plain).encode(errors="replace")
+    except (TypeError, ValueError, RecursionError):
+        return ascii(event).encode()
+
+
+def _plain(value: Any) -> object:
+    """numpy's numbers as Python's, and anything else as its text."""
+    return value.tolist() if hasattr(value, "tolist") else repr(value)

@@ -1,0 +1,146 @@
+"""What a replay serves: the rows of a trace, or the events of another study."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from itertools import count
+from typing import Any, Self
+
+from pydantic import Field, model_validator
+from pydantic_core import to_json
+
+from adaptor.core.configuration import Value
+from adaptor.core.events import field_of
+from adaptor.core.formatting import counted, suggest
+from adaptor.errors import InputError
+from adaptor.loop.knowledge.excluded_events import ExcludedEvents
+from adaptor.stores import open_store
+from adaptor.stores.journal import stored_study
+from adaptor.study import Study
+from adaptor.study.sections import Name
+from adaptor.study.trace_options import TraceOptions
+from adaptor.targets.replay.target import RecordedEvent, ReplayTarget
+from adaptor.traces.cells import left_out_notes
+from adaptor.traces.escaping import text_of
+from adaptor.traces.knowledge import in_study_terms, parameter_value
+from adaptor.traces.merging import read_levels
+from adaptor.traces.reader import Trace, level
+from adaptor.traces.row_labels import label_rows
+
+RowFields = Mapping[str, Any]
+Recorded = tuple[RowFields, bytes, float]
+"""A row's fields, its event, and a number that sorts it by time."""
+_OUTSIDE = object()
+
+
+class ReplaySettings(TraceOptions):
+    path: Name | None = Field(None, description="A [trace](traces.md) with a row an event, or a row a configuration.")
+    study: Name | None = Field(None, description="Instead of `path`: another study in the same store.")
+    where: dict[Name, Value] = Field(
+        default_factory=dict, description='Replays only the rows with these values, as in `{ region = "eu" }`.'
+    )
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        if (self.path is None) == (self.study is None):
+            raise ValueError('a replay needs either path = "trace.csv" or study = "another-study"')
+        return self
+
+
+def open_target(study: Study) -> ReplayTarget:
+    settings = study.target_settings(ReplaySettings)
+    source = f"The study '{settings.study}'" if settings.path is None else study.resolve(settings.path).name
+    notes: list[str] = []
+    recorded = _of_study(study, settings) if settings.path is None else _of_trace(study, settings, notes)
+    try:
+        return ReplayTarget(study, source, _rows(study, settings, recorded, source, notes), notes)
+    except InputError as error:
+        raise InputError(in_study_terms(str(error))) from None
+
+
+def _rows(
+    study: Study, settings: ReplaySettings, recorded: Iterator[Recorded], source: str, notes: list[str]
+) -> Iterator[RecordedEvent]:
+    """Once all are read, `notes` says which were left out."""
+    left_out: Counter[str] = Counter()
+    for fields, body, time in recorded:
+        if any(_level(fields[name]) != _level(value) for name, value in settings.where.items()):
+            continue
+        configuration = {name: each.admit(fields[name]) for name, each in study.parameters.items()}
+        situation = {name: each.level(_level(fields[name])) for name, each in study.situation.items()}
+        unusable = [name for name, value in (configuration | situation).items() if value is None]
+        if unusable:
+            cause = "missing" if fields[unusable[0]] is None else "outside the study's values"
+            left_out[f"{unusable[0]} is {cause}"] += 1
+        else:
+            yield _known(situation), _known(configuration), body, time
+    notes += [f"{source}: left out {counted(rows, 'row')} where {reason}." for reason, rows in left_out.items()]
+
+
+def _of_trace(study: Study, settings: ReplaySettings, notes: list[str]) -> Iterator[Recorded]:
+    path = study.resolve(str(settings.path))
+    trace = Trace(path, settings)
+    metrics = [study.objective.metric, *(each.metric for each in study.guardrails)]
+    labels = label_rows(trace, [*metrics, *study.situation, *study.parameters], metrics, study.sampling.user)
+    # Without its user, a user's repeated events would pass for independent ones.
+    users = [name for name in [study.sampling.user or labels.user_column] if name]
+    measured = list(dict.fromkeys([*metrics, *study.situation, *users]))
+    names = list(dict.fromkeys([*measured, *study.parameters, *settings.where]))
+    named = [name for name, variable in study.situation.items() if not variable.edges]
+    known: dict[str, dict[Any, Any]] = {name: _levels_by_text(Trace(path, settings), name, notes) for name in named}
+    known |= {name: {} for name in study.parameters}
+    texts = [*known, *users, *(name for name, value in settings.where.items() if isinstance(value, str))]
+    rows = zip(trace.rows(names, as_text=texts), labels.times.tolist(), labels.copies.tolist(), strict=True)
+    for (line, values), time, is_copy in rows:
+        if is_copy:
+            continue
+        fields: dict[str, Any] = dict(zip(names, values, strict=True))
+        for name, read in known.items():
+            if (text := fields[name]) is not None and text not in read and name in study.parameters:
+                value = parameter_value(study.parameters[name], trace.column(name), text, line)
+                read[text] = _OUTSIDE if value is None else value
+            fields[name] = read.get(text)
+        yield fields, to_json({name: fields[name] for name in measured}, inf_nan_mode="constants"), time
+    notes += map(in_study_terms, trace.remarks([]) + left_out_notes(trace, trace.left_out) + labels.notes)
+
+
+def _levels_by_text(trace: Trace, name: str, notes: list[str]) -> dict[str, Value | None]:
+    """What a field means can depend on the rest of its column, so this reads all of it first."""
+    first_lines: dict[str, int] = {}
+    for chunk in trace.chunks([name]):
+        for line, field in zip(chunk.lines.tolist(), chunk.columns[0].to_pylist(), strict=True):
+            first_lines.setdefault(field, line)
+    return {text_of(field): value for field, value in read_levels(trace, name, first_lines, notes).items()}
+
+
+def _of_study(study: Study, settings: ReplaySettings) -> Iterator[Recorded]:
+    if settings.study == study.name:
+        raise InputError("target.study: a study cannot replay itself. Give the replay another name.")
+    with closing(open_store(study, create=False)) as store:
+        other = stored_study(store, str(settings.study), "target.study")
+        for name in study.parameters.keys() - other.study.parameters.keys():
+            fix = suggest(name, other.study.parameters)
+            raise InputError(f"target.study: '{settings.study}' has no parameter '{name}'. {fix}")
+        names = [*study.situation, *settings.where]
+        dropped, places = ExcludedEvents(other), count()
+        for page in store.events(other.study.name):
+            events = page.events
+            columns = [field_of(events.decoded.records, name) for name in names]
+            for body, tag, spare, *values in zip(
+                events.bodies, events.tags, dropped.reasons(events.tags), *columns, strict=True
+            ):
+                if spare:
+                    continue
+                source = other.sources.get(tag)
+                configuration = source.configuration if source else dict.fromkeys(study.parameters)
+                yield dict(zip(names, values, strict=True)) | dict(configuration), body, next(places)
+
+
+def _level(value: Any) -> Any:
+    return level(value) if isinstance(value, float) else value
+
+
+def _known(values: Mapping[str, Value | None]) -> dict[str, Value]:
+    return {name: value for name, value in values.items() if value is not None}

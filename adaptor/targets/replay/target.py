@@ -1,0 +1,178 @@
+"""Recorded events as the system. Each configuration's are served in recorded order, each once."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from adaptor.core.configuration import Configuration, Situation
+from adaptor.core.directive import Arm, Directive, Split
+from adaptor.core.events import Cursor, EventDemand, Events, TraceExhausted
+from adaptor.core.formatting import AGAIN, counted, describe
+from adaptor.errors import InputError
+from adaptor.search.recorded_space import RecordedSpace
+from adaptor.study import Study
+from adaptor.study.situations import Key, key_of
+from adaptor.targets.base import ProbeResult, Target, draw
+from adaptor.targets.replay.periods import confirmation_rows, interleaved, spread_unevenly
+
+MOST_CONFIGURATIONS = 200_000
+MOST_BYTES = 2 * 1024**3
+SAMPLE = 5000
+_DIGEST = "digest"
+_CONFIRMATION = "confirmation"
+_SEARCHED, _CONFIRMED = ("searched control", "searched candidate"), ("confirmed control", "confirmed candidate")
+
+RecordedEvent = tuple[Situation, Configuration, bytes, float]
+"""The last element sorts the rows by time."""
+
+
+@dataclass(slots=True)
+class _Shelf:
+    """The events of one configuration in one situation."""
+
+    name: str
+    bodies: list[bytes] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+
+
+class ReplayTarget(Target):
+    _directive: Directive
+
+    def __init__(self, study: Study, source: str, rows: Iterable[RecordedEvent], notes: list[str]) -> None:
+        self._study, self._source, self._notes = study, source, notes
+        self._shelves: dict[tuple[Key, Key], _Shelf] = {}
+        self._served: Cursor = {}
+        self._position = 0
+        self._confirming: tuple[int, Sequence[Sequence[int]]] = (0, ())
+        """A confirmation's trial, and the places of each arm's rows for it."""
+        offers: dict[Key, tuple[Situation, list[Configuration]]] = {}
+        digest, size = hashlib.blake2b(digest_size=6), 0
+        for situation, configuration, body, time in rows:
+            place = key_of(situation), key_of(configuration)
+            if place not in self._shelves:
+                self._shelves[place] = _Shelf(str(len(self._shelves)))
+                offers.setdefault(place[0], (situation, []))[1].append(configuration)
+            self._shelves[place].bodies.append(body)
+            self._shelves[place].times.append(time)
+            digest.update(self._shelves[place].name.encode() + body)
+            size += len(body)
+            if len(self._shelves) > MOST_CONFIGURATIONS or size > MOST_BYTES:
+                raise InputError(
+                    f"{source} is too large to replay: the limits are {MOST_CONFIGURATIONS:,} configurations and "
+                    f"{MOST_BYTES // 1024**3} GiB of events. Choose a part of it with target.where."
+                )
+        if not offers:
+            raise InputError(f"{source} has no row to replay. {' '.join(notes)}".strip())
+        self._digest = int.from_bytes(digest.digest())
+        self.offers = tuple(RecordedSpace(situation, tuple(held)) for situation, held in offers.values())
+        self._check_study()
+        self._check_periods()
+
+    def probe(self, baseline: Configuration) -> ProbeResult:
+        events = counted(sum(len(shelf.bodies) for shelf in self._shelves.values()), "event")
+        held = f"{counted(len(self._shelves), 'configuration')} in {counted(len(self.offers), 'situation')}"
+        bodies = max((shelf.bodies for shelf in self._shelves.values()), key=len)[:SAMPLE]
+        # A bad value may occur under one configuration only, so faults are looked for in rows of all of them.
+        varied = [body for shelf in self._shelves.values() for body in shelf.bodies[: SAMPLE // len(self._shelves) + 1]]
+        tags = [
+            shelf.name for shelf in self._shelves.values() for _ in shelf.bodies[: SAMPLE // len(self._shelves) + 1]
+        ]
+        findings = [f"{self._source} holds {events} of {held}.", *self._notes]
+        return ProbeResult(findings, Events(bodies, ["b"] * len(bodies)), varied=Events(varied, tags))
+
+    def start(self, identity: str, position: int, cursor: Cursor) -> None:
+        if cursor.get(_DIGEST, self._digest) != self._digest:
+            raise InputError(f"{self._source} has changed since this search began. Start a new one with {AGAIN}.")
+        self._served, self._position = {**cursor, _DIGEST: self._digest}, position
+        if _DIGEST in cursor:
+            self._notes = []
+
+    def apply(self, directive: Directive) -> None:
+        self._directive = directive
+
+    def poll(self, demand: EventDemand) -> Events | TraceExhausted:
+        split, events = self._directive.split, Events()
+        assert split is not None, "the loop knows a replay's situations, so it asks for events only in a trial"
+        arms = split.control, split.candidate
+        shelves = [self._shelf(arm) for arm in arms]
+        rows, counters = self._rows_for(split, shelves)
+
+        def left(arm: int) -> int:
+            return len(rows[arm]) - self._served.get(counters[arm], 0)
+
+        wanted = [demand.control, demand.candidate]
+        # A control that only keeps a trial company must leave the confirmation its events.
+        kept = [0 if demand.missing[0] else self._study.confirmation_samples, 0]
+        while min(wanted) > 0 and len(events) < demand.total:
+            arm = int(draw(self._study.seed, split.control.tag, self._position) < split.share)
+            if left(arm) <= kept[arm] and not demand.missing[arm]:
+                arm = 1 - arm
+            if not left(arm):
+                return events if len(events) else TraceExhausted(left(0), left(1))
+            place = rows[arm][self._served.get(counters[arm], 0)]
+            self._served[counters[arm]] = self._served.get(counters[arm], 0) + 1
+            if split.confirms:
+                self._served[shelves[arm].name] = max(self._served.get(shelves[arm].name, 0), place + 1)
+            events.bodies.append(shelves[arm].bodies[place])
+            events.tags.append(arms[arm].tag)
+            wanted[arm] -= 1
+            self._position += 1
+        return events
+
+    @property
+    def cursor(self) -> Cursor:
+        return dict(self._served)
+
+    def notes(self) -> list[str]:
+        notes, self._notes = self._notes, []
+        return notes
+
+    def _shelf(self, arm: Arm) -> _Shelf:
+        return self._shelves.get((key_of(self._directive.situation), key_of(arm.configuration))) or _Shelf("")
+
+    def _rows_for(self, split: Split, shelves: list[_Shelf]) -> tuple[Sequence[Sequence[int]], Sequence[str]]:
+        """The places of each arm's rows in the order of serving, and the cursor's keys that count the served ones."""
+        if not split.confirms:
+            return [range(len(shelf.bodies)) for shelf in shelves], [shelf.name for shelf in shelves]
+        if is_new := self._served.get(_CONFIRMATION) != split.trial:
+            before = (self._served.get(shelf.name, 0) for shelf in shelves)
+            self._served |= {_CONFIRMATION: split.trial} | dict(zip(_SEARCHED, before, strict=True))
+            self._served |= dict.fromkeys(_CONFIRMED, 0)
+        if self._confirming[0] != split.trial:
+            bodies, times = [shelf.bodies for shelf in shelves], [shelf.times for shelf in shelves]
+            searched, needed = [self._served[key] for key in _SEARCHED], self._study.confirmation_samples
+            rows, note = confirmation_rows(self._study.objective, bodies, times, searched, needed)
+            self._confirming = split.trial, rows
+            self._notes += [note] if note and is_new else []
+        return self._confirming[1], _CONFIRMED
+
+    def _check_periods(self) -> None:
+        sizes = [len(shelf.times) for shelf in self._shelves.values()]
+        order = np.argsort(np.concatenate([shelf.times for shelf in self._shelves.values()]), kind="stable")
+        codes = {key_of(offer.situation): code for code, offer in enumerate(self.offers)}
+        shelves = np.repeat(np.arange(len(sizes)), sizes)[order]
+        situations = np.array([codes[situation] for situation, _ in self._shelves])[shelves]
+        by_situation = np.split(shelves[np.argsort(situations, kind="stable")], np.cumsum(np.bincount(situations))[:-1])
+        if any(map(spread_unevenly, by_situation)):
+            self._notes.append(
+                f"{self._source} has its configurations in different periods. The search compares their rows all the "
+                "same, so drift may pass for an effect there."
+            )
+        if np.median(sizes) > 1 and interleaved(situations):
+            self._notes.append(
+                f"In {self._source}, {' and '.join(self._study.situation)} varies from row to row. The replay tunes "
+                "each situation on its own rows, but a live run would promote nothing: a field that varies from "
+                "request to request is not a situation. Remove it from [situation], or run one study for each part."
+            )
+
+    def _check_study(self) -> None:
+        held = {configuration for _, configuration in self._shelves}
+        for index, listed in enumerate(self._study.search.configurations):
+            if key_of(whole := self._study.complete(listed)) not in held:
+                raise InputError(f"search.configurations[{index}]: {self._source} has no row with {describe(whole)}.")
+        if key_of(self._study.baseline) not in held and self._study.promotion.enabled:
+            self._notes.append(f"{self._source} has no row of the baseline, so nothing can be confirmed against it.")

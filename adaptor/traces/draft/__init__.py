@@ -1,0 +1,1 @@
+"""Drafting a replay study from a trace."""

@@ -1,0 +1,124 @@
+"""What a column's name and values say about it."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter
+from functools import cached_property
+from itertools import islice
+
+from adaptor.core.configuration import Value
+from adaptor.traces.export_columns import BOOKKEEPING
+from adaptor.traces.levels import level
+from adaptor.traces.reader import Trace
+
+SURVEYED_ROWS = 200_000
+_MOST_COUNTED = 5000
+
+_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d")
+_SECONDS_SINCE_1970 = 9e8
+_WORDS = {
+    "id": "id uid uuid guid userid index idx unnamed",
+    "count": "row run trial number seed rep repeat repetition replicate replication sample seq position offset",
+    "clock": "time timestamp ts date datetime at epoch start end",
+    "lower": "latency duration elapsed runtime time seconds milliseconds ms loss cost overhead delay energy error "
+    "errors failed failure failures complaint crashed rmse mse mae p50 p90 p95 p99",
+    "higher": "throughput accuracy acc score reward revenue profit qps rps tps ops fps gflops auc f1 precision recall "
+    "yield speedup success ok converted conversion click clicked clicks retention retained",
+    "result": "result objective metric metrics value y outcome",
+    "outcome": "error errors failed failure complaint crashed success ok status outcome converted conversion click "
+    "clicked retention retained",
+    "setting": "param params parameter config lr learning alpha beta gamma momentum dropout decay factor weight "
+    "max min limit target threshold timeout interval size use enable enabled on",
+}
+
+
+class ColumnProfile:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.values: Counter[Value] = Counter()
+        self.rows = self.present = self.changes = self._texts = 0
+        self.counts_up = True
+        """Each value is the one before, plus 1."""
+        self._last: Value | None = None
+
+    def add(self, value: Value | None) -> None:
+        self.rows += 1
+        if value is None:
+            return
+        last, self._last = self._last, value
+        self.present += 1
+        if isinstance(value, str):
+            self.counts_up = False
+            self._texts += 1
+        elif last is not None and self.counts_up:
+            self.counts_up = value - 1 == last
+        self.changes += value != last
+        if len(self.values) < _MOST_COUNTED or value in self.values:
+            self.values[level(value)] += 1
+
+    @cached_property
+    def words(self) -> list[str]:
+        return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower())
+
+    def sounds_like(self, *kinds: str) -> bool:
+        return any(word in _WORDS[kind].split() for kind in kinds for word in self.words)
+
+    @cached_property
+    def numbers(self) -> list[float]:
+        return sorted(value for value in self.values if not isinstance(value, str) and math.isfinite(value))
+
+    @property
+    def is_numeric(self) -> bool:
+        """Stray text does not make a metric something else. It is reported once the column is used."""
+        return self._texts < self.present / 2
+
+    @property
+    def is_binary(self) -> bool:
+        return self.values.keys() == {0, 1}
+
+    @property
+    def has_many_values(self) -> bool:
+        """More than a design would give a parameter: most rows have their own, or it is new in most rows."""
+        distinct = len(self.values)
+        return distinct > max(self.present / 2, 2) or (distinct > 40 and self.changes > self.present / 2)
+
+    @property
+    def sounds_like_a_metric(self) -> bool:
+        return self.sounds_like("lower", "higher", "result") and not self.sounds_like("setting")
+
+    @property
+    def sounds_like_an_outcome(self) -> bool:
+        return self.sounds_like("outcome") and not self.sounds_like("setting")
+
+    @property
+    def uselessness(self) -> str | None:
+        """Why it can be neither a parameter nor a metric."""
+        if len(self.values) < 2:
+            return "constant" if self.values else "empty"
+        if all(isinstance(value, str) and _DATE.match(value) for value in self.values) and self.has_many_values:
+            return "a timestamp"
+        if self.sounds_like("clock") and self.numbers and self.numbers[0] > _SECONDS_SINCE_1970:
+            return "a timestamp"
+        if self.words in (["timestamp"], ["date"]):
+            return "a timestamp"
+        if not self.words:
+            return "an index" if self.counts_up else None
+        if self.words[-1] in _WORDS["id"].split() and (self.has_many_values or self.words[-1] != "index"):
+            return "an id"
+        if self.words[0] == "unnamed" or " ".join(self.words) in _WORDS["count"].split():
+            return "an index"
+        return "an id or free text" if not self.is_numeric and self.has_many_values and len(self.values) > 20 else None
+
+
+def survey(trace: Trace) -> dict[str, ColumnProfile]:
+    """Columns that share a name cannot be told apart, so a study cannot use them."""
+    names = [name for name in trace.columns if trace.columns.count(name) == 1]
+    columns = [ColumnProfile(name) for name in names if not name.startswith(BOOKKEEPING)]
+    if not columns:
+        return {}
+    for _, values in islice(trace.rows([column.name for column in columns]), SURVEYED_ROWS):
+        for column, value in zip(columns, values, strict=True):
+            column.add(value)
+    return {column.name: column for column in columns}

@@ -1,0 +1,156 @@
+"""Guessing which of a trace's columns are the objective, the parameters and the situation."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import accumulate, islice
+
+from adaptor.errors import InputError
+from adaptor.traces.draft.columns import SURVEYED_ROWS, ColumnProfile, survey
+from adaptor.traces.export_columns import ARM, SITUATION
+from adaptor.traces.reader import Trace
+
+MOST_SITUATIONS = 12
+Edges = list[float]
+
+
+@dataclass(frozen=True, slots=True)
+class Roles:
+    objective: ColumnProfile
+    parameters: list[ColumnProfile]
+    situation: dict[str, Edges]
+    unused: dict[str, str] = field(default_factory=dict)
+    """The other columns, each with the reason."""
+
+
+def roles_in(trace: Trace, objective: str | None, parameters: Sequence[str], situation: Sequence[str]) -> Roles:
+    """The arguments overrule the guesses."""
+    columns = survey(trace)
+    if not any(column.rows for column in columns.values()):
+        raise InputError(f"{trace.path.name} has no usable row.")
+    named = [
+        _column(trace, columns, name).name for name in (*([objective] if objective else ()), *parameters, *situation)
+    ]
+    for name in named:
+        if named.count(name) > 1:
+            raise InputError(f"'{name}' is named twice among --objective, --parameters and --situation.")
+    variables = {(each := _column(trace, columns, name)).name: _edges(each) for name in situation}
+    own_parameters, own_objective, own_variables = _of_export(trace)
+    variables = variables or {name: edges for name, edges in own_variables.items() if name in columns.keys() - named}
+    free = [column for name, column in columns.items() if name not in named and name not in variables]
+    unused = {column.name: reason for column in free if (reason := column.uselessness)}
+    if objective:
+        metric = _column(trace, columns, objective)
+    else:
+        metric = next((each for each in free if each.name == own_objective), None) or _objective(trace, free)
+    free = [column for column in free if column is not metric]
+    if parameters:
+        chosen = [_column(trace, columns, name) for name in parameters]
+    elif own_parameters:
+        chosen = [column for column in free if column.name in own_parameters and len(column.values) > 1]
+    else:
+        order = list(columns)
+        before = set(order[: order.index(metric.name)])
+        chosen = _parameters([each for each in free if each.name not in unused], before, unused)
+    if not chosen:
+        raise InputError(f"No column of {trace.path.name} looks like a parameter. Name them with --parameters A,B.")
+    for column in free:
+        unused.setdefault(column.name, "not among --parameters" if parameters else "a field of the events")
+    return Roles(metric, chosen, variables, {each.name: unused[each.name] for each in free if each not in chosen})
+
+
+def _column(trace: Trace, columns: dict[str, ColumnProfile], name: str) -> ColumnProfile:
+    found = trace.require(name)
+    if found not in columns:
+        raise InputError(f"'{name}' is the bookkeeping of an export, which a drafted study cannot use.")
+    return columns[found]
+
+
+def _objective(trace: Trace, columns: list[ColumnProfile]) -> ColumnProfile:
+    """The last of the columns that look most like a measurement."""
+    numeric = [each for each in columns if each.is_numeric and not each.uselessness]
+    if not numeric:
+        raise InputError(f"No column of {trace.path.name} looks like a metric. Name one with --objective.")
+    return max(
+        reversed(numeric),
+        key=lambda each: (
+            each.sounds_like_a_metric and each.has_many_values,
+            each.has_many_values and not each.counts_up and not each.sounds_like("setting"),
+            each.sounds_like_a_metric,
+        ),
+    )
+
+
+def _parameters(
+    columns: list[ColumnProfile], before_objective: set[str], unused: dict[str, str]
+) -> list[ColumnProfile]:
+    """Notes in `unused` why the others are not."""
+    for column in columns:
+        if column.sounds_like_an_outcome or (column.has_many_values and column.sounds_like_a_metric):
+            unused[column.name] = "another metric"
+        elif column.present < column.rows / 2:
+            unused[column.name] = "mostly empty"
+    left = [column for column in columns if column.name not in unused]
+    levelled = [column for column in left if not column.has_many_values]
+    designed = [column for column in levelled if not _is_random_flag(column, levelled, before_objective)] or levelled
+    # Parameters come first in most tables, so a column of many values among them is one too.
+    among = left[: left.index(designed[-1])] if designed else left
+    chosen = [
+        column
+        for column in left
+        if column in designed
+        or (column.has_many_values and not column.counts_up and (column in among or column.sounds_like("setting")))
+    ] or left
+    unused |= {column.name: "an index" if column.counts_up else "another metric" for column in left}
+    return chosen
+
+
+def _is_random_flag(column: ColumnProfile, levelled: list[ColumnProfile], before_objective: set[str]) -> bool:
+    """Whether a column of 0 and 1 is an outcome of each event, where a design would have set it."""
+    others = [each for each in levelled if each is not column]
+    if not column.is_binary or not others or column.sounds_like("setting") or column.values[0] == column.values[1]:
+        return False
+    if column.name not in before_objective and any(each.name in before_objective for each in others):
+        return True
+    settled = [each for each in others if not each.is_binary or each.changes < column.changes / 4]
+    in_blocks = bool(settled) and sum(each.changes for each in settled) < column.changes / 4
+    configurations = 2.0
+    for each in others:
+        configurations *= len(each.values)
+    is_rare = min(column.values.values()) < column.present / 5
+    return column.present > 4 * configurations and (in_blocks or is_rare)
+
+
+def _edges(column: ColumnProfile) -> Edges:
+    """A few values need no edges. Many numbers are cut into thirds."""
+    if len(column.values) <= MOST_SITUATIONS:
+        return []
+    if not column.is_numeric:
+        raise InputError(f"--situation: '{column.name}' has over {MOST_SITUATIONS} values that are not numbers.")
+    ranks = list(accumulate(column.values[number] for number in column.numbers))
+    cuts = (
+        next(number for number, rank in zip(column.numbers, ranks, strict=True) if rank > ranks[-1] * third / 3)
+        for third in (1, 2)
+    )
+    return sorted({float(f"{cut:.4g}") for cut in cuts})
+
+
+def _of_export(trace: Trace) -> tuple[list[str], str | None, dict[str, Edges]]:
+    """The parameters, objective and situation variables that the columns of `adaptor export` give away."""
+    names = trace.columns
+    if ARM not in names or SITUATION not in names:
+        return [], None, {}
+    first, last = names.index(ARM) + 1, names.index(SITUATION)
+    variables: dict[str, set[float]] = {}
+    for text in {row[0] for _, row in islice(trace.rows([SITUATION]), SURVEYED_ROWS)}:
+        with suppress(ValueError, AttributeError):
+            for name, level in json.loads(str(text)).items():
+                edges = variables.setdefault(name, set())
+                if found := re.fullmatch(r"below (\S+)|(\S+) to (\S+)|(\S+) and above", str(level)):
+                    edges.update(float(edge) for edge in found.groups() if edge)
+    objective = names[last + 1] if first < last < len(names) - 1 else None
+    return names[first:last], objective, {name: sorted(edges) for name, edges in variables.items()}

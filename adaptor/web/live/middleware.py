@@ -1,0 +1,76 @@
+"""Who may read and act. Every request passes here before it is routed."""
+
+from __future__ import annotations
+
+import hmac
+import re
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+
+from fastapi import Request, Response
+from fastapi.responses import HTMLResponse, JSONResponse
+
+from adaptor.web.live.access import Access
+from adaptor.web.rendering import content_policy
+
+MOST_BYTES_OF_AN_ACTION = 1_000_000
+HEADERS = {
+    "Content-Security-Policy": content_policy("'self'", "'self'", "connect-src 'self'", "frame-ancestors 'none'"),
+    "X-Frame-Options": "DENY",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+
+@dataclass(frozen=True)
+class AccessMiddleware:
+    access: Access
+    locked_page: str = field(repr=False)
+    """Asks for the token, and holds nothing of any study."""
+
+    async def __call__(self, request: Request, route: Callable[[Request], Awaitable[Response]]) -> Response:
+        response = self._refusal(request) or await route(request)
+        for name, value in HEADERS.items():
+            response.headers.setdefault(name, value)
+        return response
+
+    def _refusal(self, request: Request) -> Response | None:
+        headers, path, reads = request.headers, request.scope["path"], request.method in ("GET", "HEAD")
+        host = headers.get("host", "").lower()
+        if not self.access.answers_to(host):
+            return _refused(403, "The dashboard does not answer to this host name. Name it with --allow-host.")
+        # Browsers always send one of the two with a page's POST. Other programs send neither.
+        foreign = headers.get("origin", f"http://{host}").lower() not in (f"http://{host}", f"https://{host}")
+        followed_a_link = reads and headers.get("sec-fetch-mode") == "navigate"
+        if foreign or (headers.get("sec-fetch-site", "none") not in ("none", "same-origin") and not followed_a_link):
+            return _refused(403, "Another site's page may not use the dashboard.")
+        if not (self._has_token(headers.get("authorization", "")) or (reads and path.startswith("/static/"))):
+            locked = HTMLResponse(self.locked_page, 401) if path == "/" else None
+            response = locked or _refused(401, "Send the dashboard's token, as 'Authorization: Bearer TOKEN'.")
+            response.headers["WWW-Authenticate"] = "Bearer"
+            return response
+        if reads:
+            return None
+        if headers.get("content-type", "").partition(";")[0].strip().lower() != "application/json":
+            return _refused(415, "An action needs 'Content-Type: application/json'.")
+        length = headers.get("content-length", "")
+        if (
+            "transfer-encoding" in headers
+            or not re.fullmatch("[0-9]{1,9}", length)
+            or int(length) > MOST_BYTES_OF_AN_ACTION
+        ):
+            return _refused(413, f"An action needs a Content-Length of at most {MOST_BYTES_OF_AN_ACTION:,}.")
+        return None
+
+    def _has_token(self, authorization: str) -> bool:
+        if self.access.token is None:
+            return True
+        scheme, _, given = authorization.partition(" ")
+        return hmac.compare_digest(given.strip().encode(), self.access.token.encode()) and scheme.lower() == "bearer"
+
+
+def _refused(status: int, detail: str) -> Response:
+    return JSONResponse({"detail": detail}, status)
