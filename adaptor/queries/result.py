@@ -72,6 +72,9 @@ class Harm(_Frozen):
     """For each event from now on, by the promotion."""
     repaid_after: int | None
     """Events."""
+    metric: str = ""
+    relative: float | None = None
+    """`cost` as a fraction of what the baseline would have cost on the same events."""
 
 
 class Result(SituationResult):
@@ -180,9 +183,11 @@ def _harm(state: StudyState) -> Harm:
     status = [t.verdict for t in state.searches if t.promoted and t.situation == state.situation]
     gains = [sign * (verdict.means[0] - verdict.means[1]) for verdict in status if verdict and verdict.means]
     gain = sum(gains) if gains else None
-    return Harm(
-        cost=cost, gain=gain, repaid_after=math.ceil(cost / gain) if cost is not None and gain and gain > 0 else None
-    )
+    repaid_after = math.ceil(cost / gain) if cost is not None and gain and gain > 0 else None
+    at_baseline = sum(abs(search.plain_control.mean) * search.exposed_events for search in state.searches)
+    relative = cost / at_baseline if cost is not None and at_baseline else None
+    metric = state.study.objective.metric
+    return Harm(cost=cost, gain=gain, repaid_after=repaid_after, metric=metric, relative=relative)
 
 
 def _why_unfinished(state: StudyState) -> str:

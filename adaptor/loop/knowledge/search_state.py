@@ -130,6 +130,11 @@ class SearchState:
                 total += max(candidate.count * sign * (candidate.mean - control.mean), 0.0)
         return total
 
+    @property
+    def exposed_events(self) -> int:
+        """The events that its candidates produced, over which `harm` is summed."""
+        return sum(_exposed(trial.ended.candidate).count for trial in self.trials if trial.ended)
+
     def outcomes(self) -> list[TrialOutcome]:
         self._outcomes += [_outcome(*each) for each in self.ended[len(self._outcomes) :]]
         return [
