@@ -68,7 +68,7 @@ def called_better(recording, sizes, seed, test="auto"):
     users = np.zeros(len(values), dtype=np.int64) if users is None else users
     complete = Attrition(0, sizes[0]), Attrition(0, sizes[1])
     means = values[~candidate].mean(), values[candidate].mean()
-    arms = Arms(values, candidate, users, np.arange(len(values), dtype=float), complete, means, 0, [])
+    arms = Arms(values, candidate, users, np.arange(len(values), dtype=float), complete, means, [])
     return compare(arms, Objective(metric="y"), test, 0.05, 0.0, in_columns=False).better
 
 

@@ -52,7 +52,7 @@ def test_sentence_of_format_1_keeps_the_cap_on_harm(earlier):
     assert audit(STUDIES["capped"]).mismatch is None
 
 
-@pytest.mark.parametrize(("name", "note"), [("regions", "of trial 1 as aborted"), ("zeros", "could not be scored")])
+@pytest.mark.parametrize(("name", "note"), [("regions", "of trial 1 as aborted"), ("zeros", "were 0 or less")])
 def test_decision_of_earlier_rules_is_a_note(earlier, name, note):
     found = audit(STUDIES[name])
 

@@ -60,14 +60,16 @@ def test_regions_that_arrive_in_bursts_promote_nothing():
     assert result.verdict.code == "mixed_situations"
 
 
-def test_candidate_that_hurts_a_rare_region_is_not_promoted():
+@pytest.mark.parametrize("samples", [200, 2000])
+@pytest.mark.parametrize("variable", [{}, {"edges": [5]}])
+def test_candidate_that_hurts_a_rare_region_is_not_promoted(variable, samples):
     system = System()
 
     def measure(configuration):
-        event, rare = system(configuration), len(system.calls) % 200 == 0
-        return {"y": event["y"] + 50 * (rare and configuration["x"] == 0.1), "region": "us" if rare else "eu"}
+        event, rare = system(configuration), system.calls.count(configuration) % 150 == 0
+        return {"y": event["y"] + 200 * (rare and configuration["x"] == 0.1), "region": 9 if rare else 1}
 
-    result = adaptor.run(listing(0.1, promotion={"samples": 2000}, **REGION), measure)
+    result = adaptor.run(listing(0.1, promotion={"samples": samples}, situation={"region": variable}), measure)
 
     assert (result.promoted, result.verdict.code) == (False, "mixed_situations")
 
@@ -136,12 +138,13 @@ def test_watching_guards_every_event_of_the_promotion():
     assert journal(tuned, "rolled_back")[0]["at"]["position"] < 3100
 
 
-def test_watching_names_a_field_that_has_begun_to_vary():
+def test_watching_rolls_back_a_promotion_once_its_situation_varies_by_request():
     system = System()
     tuned = listing(0.1, watch=True, limits={"events": 4000}, **REGION)
     result = adaptor.run(tuned, lambda c: system(c) | {"region": len(system.calls) > 2000 and len(system.calls) % 2})
 
-    assert sum("region varies from request to request" in note for note in result.notes) == 1
+    assert (result.rollbacks, result.configuration) == (1, {"x": 0.9})
+    assert "region varies from request to request" in journal(tuned, "rolled_back")[0]["reason"]
     assert audit(tuned).mismatch is None
 
 
@@ -169,6 +172,13 @@ def test_differential_attrition_in_either_direction_blocks_a_promotion(steps, lo
     )
 
     assert (result.promoted, result.verdict.code) == (False, "differential_attrition")
+
+
+def test_candidate_that_cures_a_few_time_outs_wins_by_a_large_gain():
+    system = System()
+    tuned = listing(0.1, promotion={"samples": 2000})
+
+    assert adaptor.run(tuned, lambda c: {} if c["x"] == 0.9 and system.random.random() < 0.03 else system(c)).promoted
 
 
 def test_equal_attrition_blocks_nothing():

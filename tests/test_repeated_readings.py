@@ -46,6 +46,14 @@ def test_one_reading_of_each_arm_is_no_evidence():
     assert (result.promoted, result.verdict.code) == (False, "repeated_readings")
 
 
+def test_gauges_behind_a_load_balancer_count_once_each():
+    noise, readings = random.Random(0), {0.1: [95.31, 104.72, 88.16], 0.9: [101.44, 93.58, 107.93]}
+    result = adaptor.run(listing(0.1, promotion={"samples": 1000}), lambda c: {"y": noise.choice(readings[c["x"]])})
+
+    assert result.verdict.p > 0.1
+    assert "each reading counts once" in result.verdict.warnings[0]
+
+
 def test_exact_metric_is_still_promoted():
     result = adaptor.run(listing(0.1), lambda c: {"y": c["x"] / 7})
 

@@ -10,8 +10,9 @@ from functools import lru_cache
 _USER = (
     "user",
     "userid",
-    "(end|app)?(user|usr)(id|identifier|uid|uuid|guid|key|hash|name|no|number)?|uid|iduser|targetingkey",
+    "(end|app)?(user|usr)(id|identifier|uid|uuid|guid|key|hash|name|no|number|email|login)?|uid|iduser|targetingkey",
     "(customer|visitor|player|member|account|subscriber|distinct)(id|uuid|key)",
+    "customer|visitor|email|(session|device)id",
 )
 _EVENT_ID = ("x?(request|req|event|message|msg|span|trace|correlation|transaction)(id|uuid|guid)|uuid|guid",)
 _TIME = (

@@ -101,7 +101,8 @@ class _Replay:
         stored = self._entries[self.checked] if self.checked < len(self._entries) else None
         if stored is None or (derived.kind, derived.at.position) != (stored.kind, stored.at.position):
             if self._rules != journal.RULES:
-                self._note(derived, f"Today's rules give {_in_words(derived)}, which the journal does not have.")
+                why = f": {reason}" if (reason := getattr(derived, "reason", None)) else ""
+                self._note(derived, f"Today's rules would add the entry {_in_words(derived)}{why}.")
                 return None
             if stored is None:
                 raise _MismatchError(f"The events give {_in_words(derived)}, which the journal lacks.")

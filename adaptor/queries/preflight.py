@@ -154,7 +154,7 @@ def _faults_in(study: Study, events: Events) -> list[str]:
     if repeats := count_repeats(values):
         warnings.append(f"{repeats / len(values):.0%} of the values of {metric} repeat the reading before. {REMEDY}")
     if len(known := batch.situations[batch.situations != UNKNOWN]):
-        mix = SituationMix(int(np.bincount(known).argmax()), monitor.situations)
+        mix = SituationMix(int(np.bincount(known).argmax()), monitor)
         mix.add(batch, np.ones(len(batch), dtype=np.bool_))
         if mix.varying:
             warnings.append(f"{mixed_situations(mix.varying)}.")

@@ -22,31 +22,33 @@ def residuals(values: Floats, candidate: Mask) -> Floats:
     return centred
 
 
-def autocorrelation_time(centred: Floats) -> float:
-    """Events that are worth one independent event. At least 1."""
-    return _initial_sequence(centred)[0]
+def autocorrelations(centred: Floats) -> Floats:
+    """At every lag from 0 on. `centred` has the mean 0, and is not constant."""
+    spectrum = np.fft.rfft(centred / np.abs(centred).max(), 2 << (len(centred) - 1).bit_length())
+    covariances = np.fft.irfft(np.abs(spectrum) ** 2)[: len(centred)]
+    return np.asarray(covariances / covariances[0], dtype=np.float64)
+
+
+def autocorrelation_time(correlations: Floats, monotone: bool = True) -> tuple[float, int]:
+    """Geyer's estimate of how many values carry the information of one independent value, and the lags that it sums.
+
+    It is at least 1. It uses the initial monotone sequence, or without `monotone` the initial positive one.
+    """
+    pairs = correlations[: len(correlations) // 2 * 2].reshape(-1, 2).sum(axis=1)
+    pairs = (np.minimum.accumulate(pairs) if monotone else pairs)[np.logical_and.accumulate(pairs > 0)]
+    return max(2 * float(pairs.sum()) - 1, 1.0), max(2 * len(pairs) - 1, 1)
 
 
 def significant_autocorrelation_time(centred: Floats) -> float:
-    """The autocorrelation time where it is beyond chance, else 1, so that independent events pay next to nothing.
+    """The autocorrelation time if it is significantly above 1, else 1, so that independent events lose no power.
 
     One standard error is added, since a short series seldom shows its longest bursts.
     """
-    time, relative_error = _initial_sequence(centred)
+    if len(centred) < 4 or not centred.any():
+        return 1.0
+    time, lags = autocorrelation_time(autocorrelations(centred))
+    relative_error = 2 * math.sqrt(lags / len(centred))
     return time * (1 + relative_error) if time > 1 + CHANCE * relative_error else 1.0
-
-
-def _initial_sequence(centred: Floats) -> tuple[float, float]:
-    """Geyer's initial monotone sequence estimate, and its relative error."""
-    scale = float(np.abs(centred).max(initial=0))
-    if len(centred) < 4 or not scale:
-        return 1.0, 0.0
-    spectrum = np.fft.rfft(centred / scale, 2 << (len(centred) - 1).bit_length())
-    covariances = np.fft.irfft(np.abs(spectrum) ** 2)[: len(centred) // 2 * 2]
-    pairs = np.minimum.accumulate(covariances.reshape(-1, 2).sum(axis=1) / covariances[0])
-    pairs = pairs[pairs > 0]
-    lags = max(2 * len(pairs) - 1, 1)
-    return max(2 * float(pairs.sum()) - 1, 1.0), 2 * math.sqrt(lags / len(centred))
 
 
 def without_a_rise(centred: Floats) -> Floats:

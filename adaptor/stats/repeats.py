@@ -12,6 +12,7 @@ MAX_SHARE_OF_EXPECTED_RUNS = 0.7
 STANDARD_ERRORS = 3.0
 RECENT_VALUES = 5000
 ROUND_DIGITS = 3
+MAX_SHARED_READINGS = 0.02
 
 REMEDY = (
     "Read it no more often than it is refreshed (target.interval, or a pause in the function), "
@@ -62,9 +63,20 @@ class RecentValues:
         return count_repeats(self._values) * self._count // max(len(self._values), 1)
 
 
+def _few_readings_each(first: Floats, second: Floats) -> bool:
+    """Gauges behind a load balancer repeat out of turn. Unlike rounded values, theirs never occur in the other arm."""
+    for own in (first, second):
+        distinct = np.unique(own)
+        if not 1 < len(distinct) <= len(own) / 2 or np.mean(list(map(has_many_digits, distinct[:50].tolist()))) < 0.5:
+            return False
+    return bool(np.isin(first, second).mean() < MAX_SHARED_READINGS)
+
+
 def reading_clusters(values: Floats, candidate: Mask) -> Integers | None:
-    """Numbers each arm's runs of one value from 0, or returns None if neither arm repeats its readings."""
+    """Numbers each arm's readings from 0, or returns None if neither arm repeats any."""
     arms = (~candidate, candidate)
+    if _few_readings_each(values[arms[0]], values[arms[1]]):
+        return np.unique(2 * np.unique(values, return_inverse=True)[1] + candidate, return_inverse=True)[1]
     if not any(count_repeats(values[arm]) for arm in arms):
         return None
     clusters, first = np.zeros(len(values), dtype=np.int64), 0

@@ -27,6 +27,12 @@ class Summaries:
     def __getitem__(self, moments: NDArray[np.bool_] | Integers) -> Summaries:
         return Summaries(self.count[moments], self.mean[moments], self.squares[moments])
 
+    @property
+    def variance_of_mean(self) -> Floats:
+        """NaN where there are fewer than two values."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.squares / (self.count - 1) / self.count
+
     def at_effective_size(self, factor: float) -> Summaries:
         """The same mean and spread from fewer events: as many independent ones as these are worth."""
         count = np.minimum(np.maximum(np.rint(self.count / factor), 2), self.count).astype(np.int64)

@@ -37,7 +37,6 @@ class Arms:
     attrition: tuple[Attrition, Attrition]
     plain_means: tuple[float, float]
     """With the zeros that the log transform cannot score. Both pairs have the baseline first."""
-    zeros: int
     notes: list[str]
 
 
@@ -46,7 +45,7 @@ def read_arms(
 ) -> Arms:
     """`names` are the baseline and the candidate: values of the column `by`, or without it, columns."""
     metrics, log = [objective.metric] if by else list(names), objective.transform == "log"
-    labels = label_rows(trace, [*metrics, *filter(None, [by])], metrics, user, time)
+    labels = label_rows(trace, [*metrics, *filter(None, [by])], metrics, user, time, by)
     left_out: Counter[str] = Counter()
     if by:
         plain, arm = _read_long(trace, by, objective.metric, names, left_out)
@@ -68,8 +67,11 @@ def read_arms(
     for side, name in zip((~candidate, candidate), names, strict=True):
         if not usable[side].any():
             raise _no_value(trace, f"where {by} is '{name}'" if by else f"in the column '{name}'", plain[side], metrics)
-    old, new = (Attrition(int((~usable[side]).sum()), int(side.sum())) for side in (~candidate, candidate))
     zeros = (plain <= 0) & np.isfinite(plain) & ~usable
+    old, new = (
+        Attrition(int((~usable[side]).sum()), int(side.sum()), int(zeros[side].sum()))
+        for side in (~candidate, candidate)
+    )
     old_mean, new_mean = (float(plain[side & (usable | zeros)].mean()) for side in (~candidate, candidate))
     return Arms(
         values=np.log(plain[usable]) if log else plain[usable],
@@ -78,7 +80,6 @@ def read_arms(
         times=labels.times[row[usable]] if by else np.arange(usable.sum(), dtype=np.float64),
         attrition=(old, new),
         plain_means=(old_mean, new_mean),
-        zeros=int(zeros.sum()),
         notes=[*trace.remarks([]), *left_out_notes(trace, +left_out), *labels.notes],
     )
 

@@ -8,20 +8,23 @@ import numpy as np
 
 from adaptor.core.arrays import Mask
 from adaptor.core.reasons import Reason
-from adaptor.stats.inference.attrition import may_explain_gain
+from adaptor.stats.inference.attrition import attrition_objection
 from adaptor.stats.inference.comparison import mann_whitney, t_test
 from adaptor.stats.inference.periods import overlap, share_changes
 from adaptor.stats.inference.recorded import recorded_t_test
 from adaptor.stats.inference.verdict import Verdict, judge, with_objections, with_plain_means
-from adaptor.stats.repeats import REMEDY, count_repeats, has_many_digits
+from adaptor.stats.repeats import has_many_digits, reading_clusters
 from adaptor.stats.summary import Summary
 from adaptor.study.sections import Objective
 from adaptor.traces.arms import Arms
+
+MIN_SORTED_ROWS = 20
 
 
 def compare(arms: Arms, objective: Objective, test: str, alpha: float, min_effect: float, in_columns: bool) -> Verdict:
     """`in_columns` says that each arm had a column of its own, so that the order between them is not known."""
     log, sign = objective.transform == "log", objective.sign
+    metric, baseline = "the value" if in_columns else objective.metric, float(arms.values[~arms.candidate].mean())
 
     def verdict_on(kept: Mask | slice) -> Verdict:
         values, candidate = arms.values[kept], arms.candidate[kept]
@@ -32,11 +35,12 @@ def compare(arms: Arms, objective: Objective, test: str, alpha: float, min_effec
         else:
             old, new = Summary.of(values[~candidate]), Summary.of(values[candidate])
             comparison = t_test(old, new, sign, alpha, test == "pooled")
-        return judge(comparison, sign, alpha, min_effect, log)
+        return judge(comparison, sign, alpha, min_effect, log, metric, baseline)
 
     verdict = verdict_on(slice(None))
     verdict = replace(
-        verdict, warnings=(*dict.fromkeys(arms.notes), *_warnings(arms, test, in_columns), *verdict.warnings)
+        verdict,
+        warnings=(*dict.fromkeys(arms.notes), *_warnings(arms, objective.metric, test, in_columns), *verdict.warnings),
     )
     if log:
         verdict = with_plain_means(verdict, *arms.plain_means)
@@ -44,19 +48,21 @@ def compare(arms: Arms, objective: Objective, test: str, alpha: float, min_effec
     if test == "auto" and verdict.better and constant and any(map(has_many_digits, arms.plain_means)):
         single = "each arm only repeats one reading. If the metric is exact, pass --test welch"
         return with_objections(verdict, [(Reason.REPEATED_READINGS, single)])
-    old, new = arms.attrition
-    loss = sign * arms.values
-    if verdict.better and may_explain_gain(old, new, loss, arms.candidate, lambda kept: verdict_on(kept).better):
-        rates = f"{new.rate:.1%} of its rows have no usable value, against {old.rate:.1%} of the baseline's"
-        objection = Reason.DIFFERENTIAL_ATTRITION, f"{rates}, so the rows that are left are not comparable"
-        return with_objections(verdict, [objection])
+    if verdict.better:
+        loss = sign * arms.values
+        attrition = attrition_objection(*arms.attrition, loss, arms.candidate, lambda kept: verdict_on(kept).better)
+        return with_objections(verdict, [attrition])
     return verdict
 
 
-def _warnings(arms: Arms, test: str, in_columns: bool) -> list[str]:
+def _warnings(arms: Arms, metric: str, test: str, in_columns: bool) -> list[str]:
     warnings, auto = [], test == "auto"
-    if arms.zeros:
+    if any(each.zeros for each in arms.attrition):
         warnings.append("The log transform cannot score a value of 0 or less. To count those rows, leave out --log.")
+    steps = [np.diff(arms.values[side]) for side in (arms.candidate, ~arms.candidate)]
+    if auto and all(len(each) >= MIN_SORTED_ROWS and each.any() and each.min() * each.max() >= 0 for each in steps):
+        advice = "If the file was sorted by it, pass --time COL, or --test welch for independent rows."
+        return [*warnings, f"{metric} only rises or only falls from row to row, which reads as strong drift. {advice}"]
     if not overlap(arms.candidate, arms.times):
         when = "The arms were recorded"
         if in_columns:
@@ -66,7 +72,8 @@ def _warnings(arms: Arms, test: str, in_columns: bool) -> list[str]:
     elif share_changes(arms.candidate):
         how = "so the arms are compared within periods" if auto else "which only --test auto allows for"
         warnings.append(f"The candidate's share of the rows changes over time, {how}.")
-    if repeats := sum(count_repeats(arms.values[side]) for side in (arms.candidate, ~arms.candidate)):
-        how = "Each run of one value counts once." if auto else "Only --test auto allows for that."
-        warnings.append(f"{repeats:,} rows repeat the reading before them, as a gauge does. {how} {REMEDY}")
+    if (readings := reading_clusters(arms.values, arms.candidate)) is not None:
+        how = "Each reading counts once." if auto else "Only --test auto allows for that."
+        repeats = len(readings) - len(np.unique(readings))
+        warnings.append(f"{repeats:,} rows repeat an earlier reading, as a gauge does if it is read too often. {how}")
     return warnings

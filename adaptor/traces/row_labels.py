@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,12 +18,13 @@ from adaptor.traces.export_columns import BOOKKEEPING, REJECTION
 from adaptor.traces.formats.table import Fields
 from adaptor.traces.reader import Trace
 from adaptor.traces.spellings import MISSING, folded
+from adaptor.traces.times import are_dates, sort_keys
 
 NEARLY_ALL = 0.95
 FEWEST_DISTINCT = 20
 MOST_COPIES = 10
-EARLIEST_EPOCH = 1e9
-_ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}(-[0-9]{2}([T ][0-9]{2}:.*)?)?")
+MIN_USERS = 6
+_ID_NAME = re.compile(r"(?i)(id|key|name|token|hash)$")
 _CALENDAR_UNITS = ("date", "day", "period", "week", "month", "hour")
 
 
@@ -42,24 +42,42 @@ class RowLabels:
 
 
 def label_rows(
-    trace: Trace, used: Sequence[str], metrics: Sequence[str], user: str | None = None, time: str | None = None
+    trace: Trace,
+    used: Sequence[str],
+    metrics: Sequence[str],
+    user: str | None = None,
+    time: str | None = None,
+    arm: str | None = None,
 ) -> RowLabels:
-    """`used` names the columns that have another role, `metrics` among them. `user` and `time` overrule the search."""
+    """`used` names the columns that have another role, `metrics` among them. `user` and `time` overrule the search.
+
+    `arm` is the column that names each row's arm, if there is one.
+    """
     used, metrics = [trace.require(name) for name in used], [trace.require(name) for name in metrics]
     free = [name for name in trace.columns if name not in used and not name.startswith(BOOKKEEPING)]
     user = trace.require(user) if user else next(iter(user_fields(free)), None)
-    clocks = [trace.require(time)] if time else time_fields(free)
+    dated = [name for name in free if are_dates(trace.sample[name][:20].to_pylist())]
+    clocks = [trace.require(time)] if time else list(dict.fromkeys([*time_fields(free), *dated]))
     ids = [*event_id_fields(free), *(name for name in free if folded(name) == "id")][:1]
     columns = _read(trace, [*metrics, *clocks, *ids, *filter(None, [user])], used)
     rows = len(columns[metrics[0]])
     found = {name: times for name in clocks if (times := _times(name, columns[name], stated=bool(time))) is not None}
     copies = _copies(trace, columns, used, metrics, ids[0] if ids else None, list(found))
-    notes = [f"Left out {counted(int(copies.sum()), 'row')} of {trace.path.name}: they repeat an earlier row."]
-    # The attempts of one request hang together as a user's events do.
-    cluster = user or next(iter(event_id_fields(ids)), None)
+    copied = f"Left out {counted(int(copies.sum()), 'row')} of {trace.path.name}: they repeat an earlier row."
+    notes = [copied] if copies.any() else []
+    # The attempts of one request depend on each other, as a user's events do.
+    cluster = user or next((name for name in ids if _codes(columns[name]).max(initial=0) >= FEWEST_DISTINCT), None)
+    if (
+        arm
+        and not user
+        and (names := _possible_users(trace, [each for each in free if each != cluster], trace.require(arm)))
+    ):
+        notes.append(
+            f"Each {names[0]} has several rows, all in one arm. If it names the user, pass --user '{names[0]}'."
+        )
     users = _codes(columns[cluster]) if cluster else np.full(rows, NO_USER)
     times = next(iter(found.values()), np.arange(rows, dtype=np.float64))
-    return RowLabels(users, times, copies, cluster, notes if copies.any() else [])
+    return RowLabels(users, times, copies, cluster, notes)
 
 
 def _read(trace: Trace, names: Sequence[str], used: Sequence[str]) -> dict[str, Fields]:
@@ -83,28 +101,24 @@ def _times(name: str, fields: Fields, stated: bool) -> Floats | None:
     spellings, firsts, inverse = np.unique(codes, return_index=True, return_inverse=True)
     if (spellings > 0).sum() < 2 or (codes == 0).mean() > 1 - NEARLY_ALL:
         return None
-    texts = pc.utf8_trim_whitespace(fields.take(firsts[spellings > 0]))
-    # Dates in a notation that may put the day or the month first keep the order of their first rows.
-    keys, surely = np.arange(len(texts), dtype=np.float64), stated or folded(name) in _CALENDAR_UNITS
-    if all(_ISO_DATE.fullmatch(text) for text in texts[:100].to_pylist()):
-        keys, surely = np.asarray(pc.rank(texts), dtype=np.float64), True
-    elif (numbers := _numbers(texts)) is not None:
-        # A duration would sort the rows by their outcome. Unlike a clock, it falls as often as it rises.
-        keys, surely = numbers, surely or numbers.min() >= EARLIEST_EPOCH or (np.diff(numbers) > 0).mean() >= NEARLY_ALL
-    else:
-        surely = surely or all(
-            re.search(r"[0-9]:[0-9]{2}|[0-9][/.][0-9]+[/.][0-9]", t) for t in texts[:100].to_pylist()
-        )
-    if not surely:
+    keys = sort_keys(
+        pc.utf8_trim_whitespace(fields.take(firsts[spellings > 0])), stated or folded(name) in _CALENDAR_UNITS
+    )
+    if keys is None:
         return None
     times = np.append([keys.min()] * int(spellings[0] == 0), keys)[inverse]
     return np.asarray(times[np.maximum.accumulate(np.where(codes > 0, np.arange(len(codes)), 0))])
 
 
-def _numbers(texts: Fields) -> Floats | None:
-    with suppress(pa.ArrowInvalid):
-        return np.asarray(pc.replace_substring(texts, ",", ".").cast(pa.float64()))
-    return None
+def _possible_users(trace: Trace, free: Sequence[str], arm: str) -> list[str]:
+    """Columns of ids whose values repeat in the first rows and each stay in one arm, as assigned users do."""
+    found = []
+    for name in (each for each in free if _ID_NAME.search(each)):
+        ids, arms = (_codes(pa.chunked_array([trace.sample[each]])) for each in (name, arm))
+        count = len(np.unique(ids))
+        if MIN_USERS <= count <= len(ids) / 2 and _combined([ids, arms]).max() + 1 == count:
+            found.append(name)
+    return found
 
 
 def _copies(

@@ -1,6 +1,7 @@
 """Recordings on which a plain t-test calls a candidate better that is not, through `compare` and through a replay."""
 
 import csv
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -110,6 +111,32 @@ def test_growing_share_is_compared_within_periods(cli, gain, days, column, order
     assert any("within periods" in warning for warning in verdict["warnings"])
 
 
+@pytest.mark.parametrize(
+    "layout", ["%d/%b/%Y:%H:%M:%S %z", "%m/%d/%Y %H:%M:%S", "%d.%m.%Y %H:%M:%S", "%Y-%m-%dT%H:%M:%S%z"]
+)
+def test_shuffled_rows_are_sorted_by_a_date_in_any_notation_and_of_any_name(cli, layout):
+    start = datetime(2026, 1, 31, tzinfo=UTC)
+    rows = [((start + timedelta(minutes=5 * n)).strftime(layout), *row[1:]) for n, row in enumerate(growing_share(-10))]
+    write("created,arm,ms", np.random.default_rng(0).permutation(rows))
+
+    assert cli("compare", "t.csv", *BY_ARM)["difference"] == pytest.approx(10, abs=1)
+
+
+def test_column_that_may_be_the_user_is_named(cli):
+    noise = np.random.default_rng(0)
+    write("tenant_id,arm,ms", [(n % 10, ["old", "new"][n % 2], noise.normal()) for n in range(200)])
+
+    assert "pass --user 'tenant_id'" in cli("compare", "t.csv", *BY_ARM)["warnings"][0]
+
+
+def test_zeros_of_one_arm_do_not_balance_the_others_time_outs(cli):
+    noise = np.random.default_rng(0)
+    rows = [(arm, noise.normal(17 + 3 * (arm == "old"))) for arm in ["old", "new"] * 300]
+    write("arm,ms", [(arm, {"old": 0, "new": ""}[arm] if n % 6 < 2 else ms) for n, (arm, ms) in enumerate(rows)])
+
+    assert cli("compare", "t.csv", *BY_ARM, "--log")["code"] == "differential_attrition"
+
+
 def test_time_column_of_any_name_can_be_stated(cli):
     write("wave,arm,ms", sorted(growing_share(-10), key=lambda row: row[1]))
 
@@ -202,7 +229,7 @@ def test_gauge_counts_once_for_each_reading(cli):
     verdict = cli("compare", "t.csv", *BY_ARM, "--goal", "minimize" if np.diff(readings.mean(1)) < 0 else "maximize")
 
     assert verdict["p"] > 0.1
-    assert "1,188 rows repeat the reading" in verdict["warnings"][-1]
+    assert "1,188 rows repeat an earlier reading" in verdict["warnings"][-1]
 
 
 def test_one_reading_of_each_arm_is_not_better(cli):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -11,18 +12,20 @@ from scipy import special
 
 from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.core.events import FOREIGN
+from adaptor.core.formatting import counted
 from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.checks import TrialSlice
 from adaptor.loop.analyze.early_stopping import ALPHA
 from adaptor.loop.knowledge.journal import ArmRecord, Step
 from adaptor.loop.monitor.parser import TESTED
 from adaptor.stats.dependence import user_clusters
-from adaptor.stats.inference.attrition import may_explain_gain
+from adaptor.stats.inference.attrition import attrition_objection
 from adaptor.stats.inference.comparison import mann_whitney, t_test
 from adaptor.stats.inference.guardrails import binomial_tail, mean_over_control
 from adaptor.stats.inference.permutation import with_permutation_test
 from adaptor.stats.inference.robust import clusterings_of, robust_t_test
 from adaptor.stats.inference.verdict import Objection, Verdict, judge, with_objections, with_plain_means
+from adaptor.stats.repeats import REMEDY, reading_clusters
 from adaptor.stats.running import RunningSummary, Summaries
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
@@ -67,8 +70,17 @@ class Confirmation:
 
     def verdict(self, control: ArmRecord, candidate: ArmRecord, objections: Sequence[Objection | None]) -> Verdict:
         verdict = with_plain_means(self._judge(slice(None)), control.plain.mean, candidate.plain.mean)
-        attrition = self._attrition(control, candidate) if verdict.better else None
-        return with_objections(verdict, (*objections, self._mismatch(), attrition, self._worse_elsewhere()))
+        values, is_candidate, _, _ = self._columns()
+        if reading_clusters(values, is_candidate) is not None:
+            verdict = replace(
+                verdict,
+                warnings=(
+                    *verdict.warnings,
+                    f"The events repeat a few readings, and each reading counts once. {REMEDY}",
+                ),
+            )
+        of_a_gain = (self._attrition(control, candidate), self._worse_elsewhere(verdict)) if verdict.better else ()
+        return with_objections(verdict, (*objections, self._mismatch(), *of_a_gain))
 
     def _judge(self, kept: Mask | slice) -> Verdict:
         objective, promotion = self._study.objective, self._study.promotion
@@ -85,24 +97,29 @@ class Confirmation:
         else:
             arms = Summary.of(values[~candidate]), Summary.of(values[candidate])
             comparison = t_test(*arms, sign, alpha, promotion.test == "pooled")
-        return judge(comparison, sign, alpha, self._study.min_effect, objective.transform == "log")
+        log, baseline = objective.transform == "log", float(values[~candidate].mean())
+        return judge(comparison, sign, alpha, self._study.min_effect, log, objective.metric, baseline)
 
     def _attrition(self, control: ArmRecord, candidate: ArmRecord) -> Objection | None:
         values, is_candidate, _, _ = self._columns()
-        theirs, ours, loss = control.attrition, candidate.attrition, self._study.objective.sign * values
-        if not may_explain_gain(theirs, ours, loss, is_candidate, lambda kept: self._judge(kept).better):
-            return None
-        return Reason.DIFFERENTIAL_ATTRITION, (
-            f"{ours.rate:.1%} of its events could not be scored, against {theirs.rate:.1%} of the control's, "
-            "so the events that are left are not comparable"
+        loss = self._study.objective.sign * values
+        return attrition_objection(
+            control.attrition, candidate.attrition, loss, is_candidate, lambda kept: self._judge(kept).better
         )
 
-    def _worse_elsewhere(self) -> Objection | None:
+    def _worse_elsewhere(self, verdict: Verdict) -> Objection | None:
         """A promotion also serves the few events of other situations that come between this one's."""
-        control, candidate = (Summaries.of(running.summary) for running in self._elsewhere)
-        if not mean_over_control(candidate, control)[0] <= ELSEWHERE_LEVEL:
-            return None
-        return Reason.MIXED_SITUATIONS, "it was significantly worse on the events of other situations that it served"
+        values, is_candidate, _, _ = self._columns()
+        control, candidate = (each.summary for each in self._elsewhere)
+        sign = self._study.objective.sign
+        expected = control.mean if control.count else sign * float(values[~is_candidate].mean())
+        outweighs = (
+            candidate.count * (candidate.mean - expected) > -sign * (verdict.difference or 0) * is_candidate.sum()
+        )
+        if outweighs or mean_over_control(Summaries.of(candidate), Summaries.of(control))[0] <= ELSEWHERE_LEVEL:
+            served = counted(candidate.count, "event")
+            return Reason.MIXED_SITUATIONS, f"it was worse on the {served} of other situations that it served"
+        return None
 
     def _mismatch(self) -> Objection | None:
         """An arm that loses events, or is given the wrong users, is no fair sample."""

@@ -14,6 +14,7 @@ from scipy import special
 
 from adaptor.core.events import EventDemand
 from adaptor.loop.analyze.checks import TrialSlice, earliest_alarm
+from adaptor.loop.analyze.data_quality import mixed_situations
 from adaptor.loop.analyze.design_effect import DesignEffect
 from adaptor.loop.analyze.guardrail import GuardrailCheck
 from adaptor.loop.knowledge.journal import Alarmed, Entry, GuardrailReading, Stamp, Watching, WindowLevel
@@ -41,7 +42,8 @@ EVENTS_AN_ENTRY = 100_000
 class DriftMonitor:
     def __init__(self, study: Study, analyzer: Watching, monitor: EventParser, state: StudyState) -> None:
         self._study, self._search, self._tag = study, state.current_search, state.baseline_tag
-        self._situation, self._situations = monitor.code_of(analyzer.situation), monitor.situations
+        self._situation, self._parser = monitor.code_of(analyzer.situation), monitor
+        self._mixed_windows = 0
         self.varying: tuple[str, ...] = ()
         """The situation variables that varied from request to request in the last window."""
         self._promoted = state.former_baseline is not None
@@ -53,7 +55,7 @@ class DriftMonitor:
         self._warmup = 0 if analyzer.windows else study.sampling.warmup
         self._losses = InvalidEvents(study)
         self._alarm: GuardrailCheck | None = None
-        self._attrition: str | None = None
+        self._fault: str | None = None
         self._due = False
         self._open_window()
 
@@ -111,8 +113,8 @@ class DriftMonitor:
             return [Alarmed(at=at, situation=situation, cause="harm", reason=self._alarm.breach())]
         if self._losses.events_to_too_many <= 0:
             return [Alarmed(at=at, situation=situation, cause="harm", reason=self._losses.complaint)]
-        if self._attrition:
-            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._attrition)]
+        if self._fault:
+            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._fault)]
         if abs(self._run) >= LASTING:
             cause: Literal["worse", "better"] = "worse" if self._run > 0 else "better"
             reason = f"the {self._study.objective.metric} has been {cause} for {LASTING * self._size:,} events"
@@ -126,7 +128,7 @@ class DriftMonitor:
     def _open_window(self) -> None:
         self._share = 1 / ((self._windows + 1) * (self._windows + 2))
         self._loss, self._dependence = RunningSummary(), DesignEffect()
-        self._window_events, self._mix = 0, SituationMix(self._situation, self._situations)
+        self._window_events, self._mix = 0, SituationMix(self._situation, self._parser)
         self._guards = [*self._new_guards(), *self._new_guards()]
 
     def _new_guards(self) -> list[GuardrailCheck]:
@@ -152,8 +154,11 @@ class DriftMonitor:
                 Summary(replaced.count, self._study.objective.sign * replaced.mean, replaced.squares), level.dependence
             )
             shift = 1 if self._shift(level, before, self._study.min_effect) > 0 else shift
-        self._attrition = self._rise_in_attrition()
         self.varying = self._mix.varying
+        self._mixed_windows = self._mixed_windows + 1 if self.varying and self._mix.is_categorical else 0
+        self._fault = self._rise_in_attrition()
+        if self._promoted and self._mixed_windows >= LASTING:
+            self._fault = mixed_situations(self.varying)
         self._run = self._run + shift if self._run * shift > 0 else shift
         self._windows += 1
         self._due = self._windows % (EVENTS_AN_ENTRY // self._size) == 1

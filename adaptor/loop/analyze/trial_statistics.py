@@ -43,7 +43,7 @@ class TrialStatistics:
         self._zeros = [0, 0]
         self._sketches = (QuantileSketch(), QuantileSketch())
         self._recent = (RecentValues(), RecentValues())
-        self._mixes = [SituationMix(self._situation, monitor.situations) for _ in (CONTROL, CANDIDATE)]
+        self._mixes = [SituationMix(self._situation, monitor) for _ in (CONTROL, CANDIDATE)]
         self.invalid_events = (InvalidEvents(study), InvalidEvents(study))
         alone = not study.rollout.control_keeps_pace
         self.guardrail_checks = [

@@ -80,7 +80,7 @@ class ArmRecord(Record):
 
     @property
     def attrition(self) -> Attrition:
-        return Attrition(self.unscored, self.unscored + self.plain.count)
+        return Attrition(self.unscored, self.unscored + self.plain.count, self.zeros)
 
 
 class QueuedTrial(Record):

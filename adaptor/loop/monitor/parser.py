@@ -55,7 +55,7 @@ class ParsedEvents:
 
 class EventParser:
     def __init__(self, study: Study) -> None:
-        self._study = study
+        self.study = study
         self._codes: dict[Key, int] = {}
         self.situations: list[Situation] = []
         """By code."""
@@ -70,22 +70,22 @@ class EventParser:
         records, rejections = events.decoded.records, list(events.decoded.faults)
         if not all(events.tags):
             _reject(np.array([not tag for tag in events.tags]), "it has no tag", rejections)
-        objective = self._study.objective
-        values = np.empty((FIRST_COST + len(self._study.guardrails), len(events)))
+        objective = self.study.objective
+        values = np.empty((FIRST_COST + len(self.study.guardrails), len(events)))
         values[TESTED] = values[PLAIN] = plain = _numbers(records, objective.metric, rejections)
         if objective.transform == "log":
             _reject(plain <= 0, f"{objective.metric} is not above 0, as the log transform needs", rejections)
             np.log(plain, out=values[TESTED], where=plain > 0)
-        for row, guardrail in enumerate(self._study.guardrails, FIRST_COST):
+        for row, guardrail in enumerate(self.study.guardrails, FIRST_COST):
             values[row] = _costs(records, guardrail, rejections)
         situations, neighbours = self._situations(records, rejections)
         valid = np.array([reason is None for reason in rejections], dtype=np.bool_)
         return ParsedEvents(
-            events.tags, values, situations, neighbours, _users(records, self._study.sampling.user), valid, rejections
+            events.tags, values, situations, neighbours, _users(records, self.study.sampling.user), valid, rejections
         )
 
     def _situations(self, records: list[dict[str, Any]], rejections: list[str | None]) -> tuple[Integers, Integers]:
-        variables = self._study.situation
+        variables = self.study.situation
         if not variables:
             return (np.full(len(records), self.code_of({})),) * 2
         fields = [(variable, field_of(records, name)) for name, variable in variables.items()]
@@ -101,7 +101,7 @@ class EventParser:
 
     def _coded(self, rows: list[tuple[Any, ...]]) -> Integers:
         codes = {
-            row: UNKNOWN if None in row else self.code_of(dict(zip(self._study.situation, row, strict=True)))
+            row: UNKNOWN if None in row else self.code_of(dict(zip(self.study.situation, row, strict=True)))
             for row in dict.fromkeys(rows)
         }
         return np.array([codes[row] for row in rows], dtype=np.int64)

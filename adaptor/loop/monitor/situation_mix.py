@@ -6,26 +6,23 @@ and change all of it.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from adaptor.core.arrays import Mask
-from adaptor.core.configuration import Situation
-from adaptor.loop.monitor.parser import UNKNOWN, ParsedEvents
+from adaptor.loop.monitor.parser import UNKNOWN, EventParser, ParsedEvents
 
 MIN_EXCURSIONS = 4
 MIN_SHARE = 0.01
-"""Of the events. Rarer ones are outliers of a noisy number, and are left to the guardrails."""
+"""Of the events, for a number with edges. Rarer excursions are taken for outliers of a noisy number."""
 MIN_SHARE_ACROSS_CHANGES = 1 / 3
 
 
 class SituationMix:
     """Counts a stream's excursions: runs of events that lie outside its situation, and not just near the edge."""
 
-    def __init__(self, situation: int, situations: Sequence[Situation]) -> None:
-        """`situations` is the monitor's list, which the codes index."""
-        self._situation, self._situations = situation, situations
+    def __init__(self, situation: int, parser: EventParser) -> None:
+        """`situation` is the parser's code for it."""
+        self._situation, self._parser = situation, parser
         self._changes = self._earlier_events = self._earlier_outside = 0
         self._events = self._outside = self._excursions = self._first = self._last = 0
         self._was_outside, self._other = False, situation
@@ -52,9 +49,18 @@ class SituationMix:
     def varying(self) -> tuple[str, ...]:
         """The variables that vary from request to request; none while the situation is a condition of the system."""
         throughout = 2 * (self._last - self._first) >= self._events
-        interleaved = self._excursions >= MIN_EXCURSIONS and throughout and self._outside >= MIN_SHARE * self._events
+        interleaved = (
+            self._excursions >= MIN_EXCURSIONS
+            and throughout
+            and (self.is_categorical or self._outside >= MIN_SHARE * self._events)
+        )
         flaps = self._changes >= MIN_EXCURSIONS and self.share_outside >= MIN_SHARE_ACROSS_CHANGES
         return self.differing if interleaved or flaps else ()
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether a variable without edges differed, which measurement noise cannot explain."""
+        return any(not self._parser.study.situation[name].edges for name in self.differing)
 
     @property
     def share_outside(self) -> float:
@@ -63,5 +69,5 @@ class SituationMix:
     @property
     def differing(self) -> tuple[str, ...]:
         """The variables in which the last event from outside differed."""
-        own, other = self._situations[self._situation], self._situations[self._other]
+        own, other = (self._parser.situations[code] for code in (self._situation, self._other))
         return tuple(name for name in own if own[name] != other[name])

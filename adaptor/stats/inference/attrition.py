@@ -9,18 +9,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from adaptor.core.arrays import Floats, Mask
+from adaptor.core.reasons import Reason
+from adaptor.stats.inference.verdict import Objection
 
 SIGNIFICANT = 0.01
 SUGGESTIVE = 0.2
 """Between these two p-values, a gain must also hold under the worst assumption about the lost events."""
+MAX_BASELINE_EXCESS = 0.05
+_SCORE_ZEROS = "Test the plain scale, since the log transform cannot score such values"
+_REPORT_ALL = "Report a value for every request, such as the time-out for one that timed out"
 
 
 @dataclass(frozen=True, slots=True)
 class Attrition:
-    """Of an arm's `events`, `lost` could not be scored."""
+    """Of an arm's `events`, `lost` could not be scored. `zeros` of those were lost to the log transform."""
 
     lost: int
     events: int
+    zeros: int = 0
 
     @property
     def rate(self) -> float:
@@ -38,15 +44,30 @@ def attrition_p(first: Attrition, second: Attrition) -> float:
     return float(test.pvalue)
 
 
-def may_explain_gain(
+def attrition_objection(
     control: Attrition, treated: Attrition, loss: Floats, candidate: Mask, shows_gain: Callable[[Mask], bool]
-) -> bool:
-    """Whether the lost events may account for a measured gain.
+) -> Objection | None:
+    """Objects to a measured gain if the lost events may account for it.
 
-    `loss` and `candidate` describe the scored events. `shows_gain` tests those that a mask keeps.
+    `loss` and `candidate` describe the scored events. `shows_gain` repeats the test on those that a mask keeps.
     """
-    p = attrition_p(control, treated)
-    return p <= SIGNIFICANT or (p <= SUGGESTIVE and not shows_gain(_lee_trimmed(control, treated, loss, candidate)))
+    # Zeros are tested by themselves, since one arm's zeros could balance the other's time-outs.
+    for pair, fate, remedy in (
+        ([Attrition(each.zeros, each.events) for each in (control, treated)], "were 0 or less", _SCORE_ZEROS),
+        ([control, treated], "could not be scored", _REPORT_ALL),
+    ):
+        theirs, ours = pair
+        p = attrition_p(theirs, ours)
+        # A candidate may win by curing a few of the baseline's time-outs, if its gain survives the trimming.
+        tolerated = remedy is _REPORT_ALL and 0 < theirs.rate - ours.rate <= MAX_BASELINE_EXCESS
+        if (p <= SIGNIFICANT and not tolerated) or (
+            p <= SUGGESTIVE and not shows_gain(_lee_trimmed(theirs, ours, loss, candidate))
+        ):
+            return Reason.DIFFERENTIAL_ATTRITION, (
+                f"{ours.rate:.1%} of its events {fate}, against {theirs.rate:.1%} of the baseline's, so the events "
+                f"that are left are not comparable. {remedy}"
+            )
+    return None
 
 
 def _lee_trimmed(control: Attrition, treated: Attrition, loss: Floats, candidate: Mask) -> Mask:

@@ -6,9 +6,12 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from adaptor.core.arrays import Floats
+from adaptor.stats.running import Summaries
 from adaptor.stats.summary import Summary
 
 
@@ -69,13 +72,26 @@ def t_test(baseline: Summary, candidate: Summary, sign: int, alpha: float, poole
         # With no variance t is undefined. The permutation test is exact: one arrangement is as extreme as this one.
         p = 1.0 if sign * difference > 0 else 1 / float(special.comb(df + 2, candidate.count))
         return Comparison(test, p, difference, (difference, difference) if p <= alpha or p == 1 else None)
-    variance = within * (1 / baseline.count + 1 / candidate.count)
-    if not pooled:
-        first, second = baseline.variance / baseline.count, candidate.variance / candidate.count
-        variance = first + second
-        df = 1 / ((first / variance) ** 2 / (baseline.count - 1) + (second / variance) ** 2 / (candidate.count - 1))
+    estimate = (pooled_variance if pooled else welch_variance)(Summaries.of(baseline), Summaries.of(candidate))
+    variance, df = (float(each[0]) for each in estimate)
     comparison = test_estimate(test, difference, variance, df, sign, alpha)
     return replace(comparison, cohens_d=difference / math.sqrt(within))
+
+
+def welch_variance(first: Summaries, second: Summaries) -> tuple[Floats, Floats]:
+    """The variance of the difference of two means at each look, and its Welch-Satterthwaite degrees of freedom."""
+    one, other = first.variance_of_mean, second.variance_of_mean
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = one / (one + other)
+        df = 1 / (share**2 / (first.count - 1) + (1 - share) ** 2 / (second.count - 1))
+    return one + other, np.nan_to_num(df, nan=1.0)
+
+
+def pooled_variance(first: Summaries, second: Summaries) -> tuple[Floats, Floats]:
+    """The same for arms with equal variances."""
+    df = np.maximum(first.count + second.count - 2.0, 1.0)
+    weight = 1 / np.maximum(first.count, 1) + 1 / np.maximum(second.count, 1)
+    return (first.squares + second.squares) / df * weight, df
 
 
 def test_estimate(test: str, difference: float, variance: float, df: float, sign: int, alpha: float) -> Comparison:

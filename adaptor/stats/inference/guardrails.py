@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from adaptor.core.arrays import Floats, Integers
+from adaptor.stats.inference.comparison import pooled_variance, welch_variance
 from adaptor.stats.running import Summaries
 from adaptor.stats.summary import Summary
 
@@ -46,28 +47,18 @@ def rate_over_baseline(candidate: Summaries, baseline: Summaries) -> Floats:
 
 
 def mean_over_limit(candidate: Summaries, limit: float) -> Floats:
-    return _t_tail(candidate.mean - limit, _variance_of_mean(candidate), (candidate.count - 1).astype(np.float64))
+    return _t_tail(candidate.mean - limit, candidate.variance_of_mean, (candidate.count - 1).astype(np.float64))
 
 
 def mean_over_baseline(candidate: Summaries, baseline: Summaries) -> Floats:
     """Welch's t-test."""
-    first, second = _variance_of_mean(candidate), _variance_of_mean(baseline)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        df = (first + second) ** 2 / (first**2 / (candidate.count - 1) + second**2 / (baseline.count - 1))
-    return _t_tail(candidate.mean - baseline.mean, first + second, np.nan_to_num(df, nan=1.0))
+    return _t_tail(candidate.mean - baseline.mean, *welch_variance(candidate, baseline))
 
 
 def mean_over_control(candidate: Summaries, control: Summaries) -> Floats:
-    """The less sure of Welch's and the pooled t-test: a few events of a skewed metric can have hardly any spread."""
-    df = np.maximum(candidate.count + control.count - 2.0, 1.0)
-    weight = 1 / np.maximum(candidate.count, 1) + 1 / np.maximum(control.count, 1)
-    pooled = _t_tail(candidate.mean - control.mean, (candidate.squares + control.squares) / df * weight, df)
+    """The larger p of Welch's and the pooled t-test, since a few events of a skewed metric may show little variance."""
+    pooled = _t_tail(candidate.mean - control.mean, *pooled_variance(candidate, control))
     return np.asarray(np.maximum(pooled, mean_over_baseline(candidate, control)))
-
-
-def _variance_of_mean(sample: Summaries) -> Floats:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return sample.squares / (sample.count - 1) / sample.count
 
 
 def _t_tail(excess: Floats, variance: Floats, df: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from adaptor.core.arrays import Floats, Integers, Mask
-from adaptor.stats.dependence import autocorrelation_time, clustered_variance
+from adaptor.stats.dependence import autocorrelation_time, autocorrelations, clustered_variance
 from adaptor.stats.inference.comparison import Comparison, t_test, test_estimate
 from adaptor.stats.inference.periods import level_changes, overlap, periods_of, share_changes, stratified_test
 from adaptor.stats.inference.permutation import with_permutation_test
@@ -85,8 +85,8 @@ def _of_a_series(values: Floats) -> tuple[float, float] | None:
     independent = float(centred.var(ddof=1)) / len(values)
     if not independent or not any(_too_large(*over(blocks), independent) for blocks in _scales(len(values))):
         return None
-    worth = autocorrelation_time(centred)
-    return max(over(BLOCKS), (independent * worth, max(len(values) / worth / 4, 2.0)))
+    time, _ = autocorrelation_time(autocorrelations(centred))
+    return max(over(BLOCKS), (independent * time, max(len(values) / time / 4, 2.0)))
 
 
 def _scales(count: int) -> list[int]:

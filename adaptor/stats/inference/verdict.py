@@ -32,7 +32,13 @@ class Verdict:
     """`reason` for programs."""
 
 
-def judge(comparison: Comparison, sign: int, alpha: float, min_effect: float, log: bool) -> Verdict:
+def judge(
+    comparison: Comparison, sign: int, alpha: float, min_effect: float, log: bool, metric: str, baseline: float
+) -> Verdict:
+    """`sign` is 1 where lower is better, else -1. `baseline` is that arm's mean, and `min_effect` the gain to exceed.
+
+    Both are on the tested scale, which is logarithmic if `log` is set.
+    """
     names = "test", "p", "difference", "interval", "cohens_d", "power"
     figures: dict[str, Any] = {name: getattr(comparison, name) for name in names}
     if comparison.p is None or comparison.difference is None:
@@ -44,22 +50,35 @@ def judge(comparison: Comparison, sign: int, alpha: float, min_effect: float, lo
         reason = "Inconclusive: the values are too large to test."
         return Verdict(False, reason, comparison.test, code=Reason.UNTESTABLE)
     gain = -sign * comparison.difference
-    size = f"{abs(math.expm1(min(comparison.difference, 700))):.1%}" if log else f"{abs(gain):.4g}"
+    change = _change(metric, baseline, comparison.difference, log)
     p = "p < 1e-15" if comparison.p < 1e-15 else f"p = {comparison.p:.2g}"
     if gain <= 0:
-        code = Reason.NOT_BETTER
-        reason = f"The candidate was no better than the baseline: it measured {size} worse ({p})."
+        code, reason = Reason.NOT_BETTER, f"The candidate was no better than the baseline: {change} ({p})."
     elif comparison.p > alpha:
         code = Reason.NOT_SIGNIFICANT
-        reason = f"The candidate measured {size} better, which could be chance ({p}, above alpha = {alpha:g})."
+        reason = f"The candidate measured better, which could be chance: {change} ({p}, above alpha = {alpha:g})."
     elif gain <= min_effect:
         code = Reason.BELOW_MIN_EFFECT
-        reason = f"The candidate is {size} better ({p}), but that is not more than min_effect = {min_effect:g}."
+        reason = f"The candidate is better, but by no more than min_effect = {min_effect:g}: {change} ({p})."
     else:
-        code, reason = Reason.BETTER, f"The candidate is {size} better than the baseline ({p})."
+        code, reason = Reason.BETTER, f"The candidate is better than the baseline: {change} ({p})."
     constant = code is Reason.BETTER and comparison.interval == (comparison.difference,) * 2
-    warning = f"Each arm has a single value. If the metric is a gauge, that is one reading, and no evidence. {REMEDY}"
-    return Verdict(code is Reason.BETTER, reason, **figures, warnings=(warning,) * constant, code=code)
+    warning = "Each arm has a single value. If the metric is a gauge, that is only one reading."
+    return Verdict(code is Reason.BETTER, reason, **figures, warnings=(f"{warning} {REMEDY}",) * constant, code=code)
+
+
+def _change(metric: str, baseline: float, difference: float, log: bool) -> str:
+    """As in "the mean of latency_ms fell by 18.5%, from 12.4 to 10.1"."""
+    before, after = (math.exp(min(each, 700)) if log else each for each in (baseline, baseline + difference))
+    subject = f"the {'geometric ' * log}mean of {metric}"
+    if not difference:
+        return f"{subject} stayed at {before:.4g}"
+    percentage = f" by {abs(after / before - 1):.1%}," if before > 0 and after >= 0 else ""
+    digits = next((n for n in range(4, 17) if f"{before:.{n}g}" != f"{after:.{n}g}"), 4)
+    shown = (
+        f"{each:,.0f}" if 1e4 <= abs(each) < 1e15 and digits < 6 else f"{each:.{digits}g}" for each in (before, after)
+    )
+    return f"{subject} {'fell' if difference < 0 else 'rose'}{percentage} from {' to '.join(shown)}"
 
 
 def with_objections(verdict: Verdict, objections: Iterable[Objection | None]) -> Verdict:
@@ -75,7 +94,7 @@ def with_plain_means(verdict: Verdict, baseline: float, candidate: float) -> Ver
     """They can disagree with the test only where that was on the log scale."""
     warning = (
         f"The plain means disagree with the test on the log scale: {candidate:.4g} for the candidate, and "
-        f"{baseline:.4g} for the baseline. Typical events and rare large ones move in opposite ways."
+        f"{baseline:.4g} for the baseline. The log scale gives less weight to rare large values, and none to zeros."
     )
     disagree = (verdict.difference or 0) * (candidate - baseline) < 0 and not math.isclose(candidate, baseline)
     return replace(verdict, means=(baseline, candidate), warnings=verdict.warnings + (warning,) * disagree)

@@ -1,4 +1,4 @@
-"""How much values in time order depend on one another, and how much that leaves to be known."""
+"""The stopping rule's block bootstrap, for values that are autocorrelated."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from adaptor.core.arrays import Floats
+from adaptor.stats.dependence import autocorrelation_time, autocorrelations
 from adaptor.stats.ranks import midranks
 
 RESAMPLES = 200
@@ -15,18 +16,10 @@ QUANTILES = np.linspace(0.05, 0.95, 19)
 REPEATS = 0.5  # A correlation this high, after it was negative, marks a period.
 
 
-def autocorrelations(values: Floats) -> Floats:
+def rank_autocorrelations(values: Floats) -> Floats:
     """At lags from 0 to half the length. Ranks stand in for the values, since one spike would hide any pattern."""
     ranks = midranks(values)
-    spectrum = np.fft.rfft(ranks - ranks.mean(), 2 * len(values))
-    covariances = np.fft.irfft(np.abs(spectrum) ** 2)[: len(values) // 2 + 1]
-    return np.asarray(covariances / covariances[0], dtype=np.float64)
-
-
-def correlation_time(correlations: Floats) -> float:
-    """How many values are worth one independent value: Geyer's initial positive sequence, and at least 1."""
-    pairs = correlations[: len(correlations) // 2 * 2].reshape(-1, 2).sum(axis=1)
-    return max(1.0, 2 * float(pairs[np.logical_and.accumulate(pairs > 0)].sum()) - 1)
+    return autocorrelations(ranks - ranks.mean())[: len(values) // 2 + 1]
 
 
 def bootstrap_distance(values: Floats, correlations: Floats) -> float:
@@ -49,4 +42,4 @@ def _block_length(correlations: Floats) -> int:
     later = np.where(np.logical_or.accumulate(correlations < 0), correlations, 0)
     if later.max() > REPEATS:
         return int(later.argmax())
-    return math.ceil(2 * correlation_time(correlations))
+    return math.ceil(2 * autocorrelation_time(correlations, monotone=False)[0])

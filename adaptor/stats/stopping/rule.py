@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from adaptor.core.arrays import Floats
+from adaptor.stats.dependence import autocorrelation_time
 from adaptor.stats.stopping import dependence, mixture, shapes
 from adaptor.stats.stopping.thresholds import Thresholds
 
@@ -43,10 +44,10 @@ def should_stop(values: Floats, thresholds: Thresholds) -> Stop | None:
         return _constant(values)
     if stop := _monotonic(values):
         return stop
-    correlations = dependence.autocorrelations(values)
+    correlations = dependence.rank_autocorrelations(values)
     if stop := _autocorrelated(values, correlations, thresholds):
         return stop
-    effective = count / dependence.correlation_time(correlations)
+    effective = count / autocorrelation_time(correlations, monotone=False)[0]
     # The remaining tests take the values as independent, so they wait until that is true of enough.
     if effective >= thresholds.effective_samples and (stop := _by_shape(values, thresholds)):
         return stop

@@ -159,8 +159,8 @@ class ReplayTarget(Target):
         by_situation = np.split(shelves[np.argsort(situations, kind="stable")], np.cumsum(np.bincount(situations))[:-1])
         if any(map(spread_unevenly, by_situation)):
             self._notes.append(
-                f"{self._source} has its configurations in different periods. The search compares their rows all the "
-                "same, so drift may pass for an effect there."
+                f"{self._source} does not have the same mix of configurations throughout. The search compares rows "
+                "from different periods, so drift may mislead it."
             )
         if np.median(sizes) > 1 and interleaved(situations):
             self._notes.append(
