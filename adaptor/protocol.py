@@ -14,7 +14,7 @@ from adaptor.errors import InputError
 VERSION = 1
 TAG_FIELD = "adaptor_tag"
 DEFAULT_TAG = "default"
-"""Of events from before the first directive."""
+"""The tag of events from before the first directive."""
 
 # 48 bits fit a double exactly, so every language gets the same draw.
 _DRAW_BYTES = 6
@@ -34,7 +34,7 @@ class WireTrial:
 
 @dataclass(frozen=True, slots=True)
 class WireDirective:
-    """A directive as a client reads it. Its tags are those of the wire."""
+    """A directive as a client reads it. Its tags include the study's prefix."""
 
     study: str
     revision: int
@@ -45,7 +45,10 @@ class WireDirective:
         return replace(self, trial=None)
 
     def arm_for(self, user: bytes, *, now: float, age: float) -> Arm:
-        """`now` is the wall clock, and `age` the monotonic time since this message came. Either ends the trial."""
+        """Returns the user's arm, or the baseline if the trial has expired by either of two clocks.
+
+        `now` is the wall clock in seconds since 1970, and `age` is the monotonic seconds since this message arrived.
+        """
         trial = self.trial
         if trial is None or now >= trial.expires_at or age >= trial.ttl:
             return self.baseline
@@ -53,12 +56,14 @@ class WireDirective:
 
 
 def draw(salt: str, user: bytes) -> float:
-    """Where a user stands in [0, 1) for as long as the salt lasts."""
+    """Hashes a user to a uniform number in [0, 1), which is the same for the same salt."""
     digest = hashlib.sha256(salt.encode() + b":" + user).digest()
     return int.from_bytes(digest[:_DRAW_BYTES], "big") / (1 << 8 * _DRAW_BYTES)
 
 
 def encode_directive(study: str, directive: Directive, *, prefix: str, revision: int, now: float, ttl: float) -> bytes:
+    """Returns the directive as JSON. `prefix` goes before each tag, and a trial expires `ttl` seconds after `now`."""
+
     def written(arm: Arm) -> dict[str, object]:
         return {"configuration": arm.configuration, "tag": prefix + arm.tag}
 
@@ -83,7 +88,7 @@ def encode_directive(study: str, directive: Directive, *, prefix: str, revision:
 
 
 def decode_directive(data: bytes | None) -> WireDirective:
-    """The message, or an InputError that says what is wrong with it. Unknown fields are ignored."""
+    """Parses a message, or raises an InputError that says what is wrong with it. Unknown fields are ignored."""
     if data is None:
         raise InputError("it is a tombstone")
     try:
@@ -135,7 +140,7 @@ def _text(fields: dict[str, Any], name: str) -> str:
 
 
 def _field(fields: dict[str, Any], name: str, *kinds: type) -> Any:
-    # Not isinstance, for which true is a number.
+    # Not isinstance, which accepts a bool as an int.
     if type(fields.get(name)) not in kinds:
         raise InputError(f"{name!r} is missing or has the wrong type")
     return fields[name]

@@ -1,4 +1,4 @@
-"""What a managed system imports. It loads no numpy, scipy or pydantic."""
+"""The client that a tuned system imports to get its configuration. It loads no numpy, scipy or pydantic."""
 
 from __future__ import annotations
 
@@ -24,15 +24,15 @@ log = logging.getLogger(__name__)
 
 class Assignment(NamedTuple):
     configuration: Configuration
-    """The caller's own copy."""
+    """A copy, which the caller may change."""
     tag: str
 
     def tagged(self, event: Mapping[str, Any]) -> dict[str, Any]:
-        """A copy of the event, with the tag that makes it count for this configuration."""
+        """Returns a copy of the event with the tag that attributes it to this configuration."""
         return {**event, TAG_FIELD: self.tag}
 
 
-class _Held(NamedTuple):
+class _Received(NamedTuple):
     message: WireDirective
     data: bytes | None
     received_at: float
@@ -49,7 +49,7 @@ class Client:
     ) -> None:
         """Follows `study` on the commands topic, and returns without waiting for Kafka.
 
-        `default` serves until the first directive, and afterwards for the parameters that the study leaves out.
+        `default` is used until the first directive arrives, and afterwards for parameters that the study does not have.
         `kafka_options` go to kafka-python's KafkaConsumer.
         """
         if not isinstance(study, str) or not study:
@@ -59,10 +59,10 @@ class Client:
             if not isinstance(value, Value):
                 raise InputError(f"The default of '{name}' must be a number, a text, True or False.")
         self._study = study
-        # Replaced whole and never changed, so that `choose` needs no lock.
-        self._held: _Held | None = None
+        # Replaced atomically and never mutated, so that `choose` needs no lock.
+        self._received: _Received | None = None
         self._closed = False
-        self._trouble = ""
+        self._last_warning = ""
         self._subscribe = partial(Subscription, servers, topic, self._receive, study.encode(), kafka_options)
         self._subscriptions: dict[int, Subscription] = {}
         self._subscription()
@@ -74,28 +74,30 @@ class Client:
         self.close()
 
     def choose(self, user: object = None) -> Assignment:
-        """The configuration for this user now; for None, that of a random user. Never blocks or raises."""
+        """Returns this user's current configuration and tag, or a random user's for None. Never blocks or raises."""
         if not self._closed:
             # A forked process may be unable to start its thread. The trial then expires.
             with contextlib.suppress(Exception):
                 self._subscription()
-        held = self._held
-        if held is None:
+        received = self._received
+        if received is None:
             arm = Arm({}, DEFAULT_TAG)
-        elif self._closed or held.message.trial is None:
-            arm = held.message.baseline
+        elif self._closed or received.message.trial is None:
+            arm = received.message.baseline
         else:
-            arm = held.message.arm_for(_identity(user), now=time.time(), age=time.monotonic() - held.received_at)
+            arm = received.message.arm_for(
+                _user_key(user), now=time.time(), age=time.monotonic() - received.received_at
+            )
         return Assignment({**self._default, **arm.configuration}, arm.tag)
 
     def wait(self, timeout: float | None = None) -> bool:
-        """Waits up to `timeout` seconds for the first directive, and says whether there is one."""
+        """Waits up to `timeout` seconds for the first directive, and returns whether one has arrived."""
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        while self._held is None and not self._closed and time.monotonic() < deadline:
+        while self._received is None and not self._closed and time.monotonic() < deadline:
             self._subscription()
-            # Not an Event, whose lock a fork could copy while it is held.
+            # Poll instead of using threading.Event, whose lock a fork could copy in the locked state.
             time.sleep(0.01)
-        return self._held is not None
+        return self._received is not None
 
     @property
     def connected(self) -> bool:
@@ -103,13 +105,16 @@ class Client:
         return not self._closed and self._subscription().connected
 
     def close(self) -> None:
-        """Ends the thread. `choose` then gives the last baseline, since nobody would hear a trial being withdrawn."""
+        """Stops the thread. `choose` then returns the last baseline, since it cannot learn that a trial has ended."""
         self._closed = True
         if subscription := self._subscriptions.get(os.getpid()):
             subscription.close()
 
     def _subscription(self) -> Subscription:
-        """This process's own: a fork copies no thread. The parent's is kept untouched, as it shares its sockets."""
+        """Returns this process's subscription, since a fork copies no thread.
+
+        The parent's subscription is kept but never touched, because it shares its sockets with the parent.
+        """
         process = os.getpid()
         if process not in self._subscriptions:
             fresh = self._subscribe()
@@ -118,37 +123,37 @@ class Client:
         return self._subscriptions[process]
 
     def _receive(self, values: list[bytes | None]) -> None:
-        # A message that is read again after a reconnection must not start its ttl anew.
-        if self._held and self._held.message.trial and values[-1] == self._held.data:
+        # A message that is read again after a reconnection must not restart its ttl.
+        if self._received and self._received.message.trial and values[-1] == self._received.data:
             return
         try:
             message = decode_directive(values[-1])
         except InputError as error:
-            self._complain(f"cannot use a directive, so no trial runs: {error}")
+            self._warn_once(f"cannot use a directive, so no trial runs: {error}")
             self._keep_last_baseline(values)
             return
-        self._held = _Held(message, values[-1], time.monotonic())
+        self._received = _Received(message, values[-1], time.monotonic())
         if message.trial and message.trial.expires_at <= time.time():
-            self._complain("got a trial that has expired. Either adaptor has stopped, or the clocks disagree")
+            self._warn_once("got a trial that has expired. Either adaptor has stopped, or the clocks disagree")
         else:
-            self._trouble = ""
+            self._last_warning = ""
 
     def _keep_last_baseline(self, values: list[bytes | None]) -> None:
-        message = self._held.message if self._held else None
+        message = self._received.message if self._received else None
         for data in reversed(values):
             with contextlib.suppress(InputError):
                 message = decode_directive(data)
                 break
         if message:
-            self._held = _Held(message.without_trial(), None, time.monotonic())
+            self._received = _Received(message.without_trial(), None, time.monotonic())
 
-    def _complain(self, trouble: str) -> None:
-        if trouble != self._trouble:
-            self._trouble = trouble
-            log.warning("The client of study '%s' %s.", self._study, trouble)
+    def _warn_once(self, warning: str) -> None:
+        if warning != self._last_warning:
+            self._last_warning = warning
+            log.warning("The client of study '%s' %s.", self._study, warning)
 
 
-def _identity(user: object) -> bytes:
+def _user_key(user: object) -> bytes:
     if user is not None:
         with contextlib.suppress(Exception):
             if isinstance(user, bytes | bytearray | memoryview):

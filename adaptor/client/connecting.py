@@ -1,4 +1,4 @@
-"""Making one of kafka-python's clients."""
+"""Creating kafka-python clients that leave nothing running after a failure."""
 
 from __future__ import annotations
 
@@ -10,23 +10,23 @@ from kafka.errors import KafkaError
 
 
 class Producer(KafkaProducer):  # type: ignore[misc]
-    """`close` flushes first. If that raised, the producer would live on, and send later what was given up."""
+    """Ignores errors in `flush`, which `close` calls. Otherwise the producer would stay open and send old messages."""
 
     def flush(self, timeout: float | None = None) -> None:
         with suppress(KafkaError):
             super().flush(timeout)
 
 
-def connect(kind: Any, **options: Any) -> Any:
-    """A constructor that fails leaves a thread and its sockets behind, which a long outage would pile up."""
+def connect(client_class: Any, **options: Any) -> Any:
+    """Returns `client_class(**options)`. If that fails, closes the thread and sockets that kafka-python would leak."""
     networks = []
 
     def open_network(**settings: Any) -> Any:
-        networks.append(kind.DEFAULT_CONFIG["kafka_client"](**settings))
+        networks.append(client_class.DEFAULT_CONFIG["kafka_client"](**settings))
         return networks[-1]
 
     try:
-        return kind(**options, kafka_client=open_network)
+        return client_class(**options, kafka_client=open_network)
     except BaseException:
         for network in networks:
             with suppress(Exception):

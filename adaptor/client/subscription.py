@@ -19,23 +19,23 @@ from adaptor.errors import InputError, UnavailableError
 log = logging.getLogger(__name__)
 
 _POLL_MS = 200
-_ANSWER_MS = 3000
+_REQUEST_TIMEOUT_MS = 3000
 _PROBE_SECONDS = 5
 _RETRY_SECONDS = 1
 _CLOSE_SECONDS = 5
-_DEFAULTS = {
+_DEFAULT_OPTIONS = {
     "client_id": "adaptor-client",
-    "bootstrap_timeout_ms": _ANSWER_MS,
+    "bootstrap_timeout_ms": _REQUEST_TIMEOUT_MS,
     "reconnect_backoff_max_ms": 1000,
     "metadata_max_age_ms": 10_000,
     "metrics_enabled": False,
 }
-_FIXED = {
+_FIXED_OPTIONS = {
     "group_id": None,
     "enable_auto_commit": False,
-    # A topic that the broker makes unasked would not be compacted.
+    # A topic that the broker creates automatically would not be compacted.
     "allow_auto_create_topics": False,
-    # A lost position is an error, after which the topic is read afresh.
+    # A lost position is an error, after which the topic is read again from its beginning.
     "auto_offset_reset": "none",
     "key_deserializer": None,
     "value_deserializer": None,
@@ -51,20 +51,23 @@ class Subscription:
         key: bytes | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        """`deliver` gets the values under `key` (or all), oldest first, each time the topic's end is reached."""
+        """Each time the topic's end is reached, calls `deliver` with the new values, oldest first.
+
+        If `key` is given, only the messages with that key are delivered. `options` go to KafkaConsumer.
+        """
         if not servers:
             raise InputError("The address of a Kafka server is missing.")
         if not isinstance(topic, str) or not re.fullmatch(r"(?!\.\.?$)[A-Za-z0-9._-]{1,249}", topic):
             raise InputError(f"{topic!r} is not a Kafka topic's name, which has letters, digits, '.', '_' and '-'.")
-        fixed = {**_FIXED, "bootstrap_servers": servers}
+        fixed = {**_FIXED_OPTIONS, "bootstrap_servers": servers}
         for name in options or {}:
             if name in fixed or name == "kafka_client":
                 raise InputError(f"The option '{name}' is the client's own to set.")
             if name not in KafkaConsumer.DEFAULT_CONFIG:
                 raise InputError(f"kafka-python's consumer has no option '{name}'.")
-        self._options = {**_DEFAULTS, **(options or {}), **fixed}
+        self._options = {**_DEFAULT_OPTIONS, **(options or {}), **fixed}
         self._servers, self._topic, self._key, self._deliver = servers, topic, key, deliver
-        self._trouble = ""
+        self._last_warning = ""
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="adaptor-client", daemon=True)
         self.connected = False
@@ -84,29 +87,32 @@ class Subscription:
                     self._follow(consumer)
             except Exception as error:
                 self.connected = False
-                if str(error) != self._trouble and not self._closing.is_set():
-                    self._trouble = str(error)
+                if str(error) != self._last_warning and not self._closing.is_set():
+                    self._last_warning = str(error)
                     log.warning(
-                        "Cannot read '%s' at %s, and will keep trying: %s", self._topic, self._servers, self._trouble
+                        "Cannot read '%s' at %s, and will keep trying: %s",
+                        self._topic,
+                        self._servers,
+                        self._last_warning,
                     )
             self._closing.wait(_RETRY_SECONDS)
         self.connected = False
 
     def _follow(self, consumer: Any) -> None:
-        """Returns when it is closed, or when the topic has changed its shape and must be read afresh."""
-        # Asked about a topic that it has not been assigned, the consumer would list the whole cluster's.
+        """Returns when the subscription is closed, or when the topic's partitions change and it must be read again."""
+        # Assign a partition first, or the consumer would fetch the metadata of every topic in the cluster.
         first = [TopicPartition(self._topic, 0)]
         consumer.assign(first)
         _ends(consumer, first)
         numbers = consumer.partitions_for_topic(self._topic)
         partitions = [TopicPartition(self._topic, number) for number in sorted(numbers)]
         consumer.assign(partitions)
-        for partition, offset in consumer.beginning_offsets(partitions, _ANSWER_MS).items():
+        for partition, offset in consumer.beginning_offsets(partitions, _REQUEST_TIMEOUT_MS).items():
             consumer.seek(partition, offset)
         self._read_to(consumer, _ends(consumer, partitions), {})
         self.connected = True
-        if self._trouble:
-            self._trouble = ""
+        if self._last_warning:
+            self._last_warning = ""
             log.info("Reading '%s' at %s.", self._topic, self._servers)
         probed_at = time.monotonic()
         while not self._closing.is_set() and consumer.partitions_for_topic(self._topic) == numbers:
@@ -118,26 +124,26 @@ class Subscription:
                 probed_at = time.monotonic()
 
     def _read_to(self, consumer: Any, ends: dict[Any, int], polled: dict[Any, list[Any]]) -> None:
-        """Delivers nothing short of the end, where a later message may undo an earlier one."""
+        """Reads up to `ends` before delivering anything, because a later message may supersede an earlier one."""
         found: dict[Any, list[tuple[int, bytes | None]]] = {}
-        heard_at = time.monotonic()
+        last_record_at = time.monotonic()
         while True:
             for partition, records in polled.items():
-                heard_at = time.monotonic()
+                last_record_at = time.monotonic()
                 wanted = ((record.timestamp, record.value) for record in records if self._key in (None, record.key))
                 found.setdefault(partition, []).extend(wanted)
             if all((consumer.position(partition, _POLL_MS) or 0) >= end for partition, end in ends.items()):
                 break
-            if self._closing.is_set() or time.monotonic() - heard_at > _PROBE_SECONDS:
+            if self._closing.is_set() or time.monotonic() - last_record_at > _PROBE_SECONDS:
                 raise UnavailableError("its messages do not arrive")
             polled = consumer.poll(_POLL_MS)
-        # Within a partition the order is that of the offsets. A key moves to another when partitions are added.
+        # Merge by timestamp, keeping offset order within a partition. A key can move when partitions are added.
         if values := [value for _, value in heapq.merge(*found.values(), key=lambda entry: entry[0])]:
             self._deliver(values)
 
 
 def _ends(consumer: Any, partitions: list[Any]) -> dict[Any, int]:
     try:
-        return dict(consumer.end_offsets(partitions, _ANSWER_MS))
+        return dict(consumer.end_offsets(partitions, _REQUEST_TIMEOUT_MS))
     except KafkaTimeoutError:
         raise UnavailableError("the topic does not exist, or its broker does not answer") from None

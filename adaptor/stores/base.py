@@ -1,87 +1,144 @@
-"""What the runner asks of a store. A store keeps documents and events; it does not look inside them."""
+"""The interface of a store. A store keeps journal entries and events without interpreting them."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Protocol
 
 from adaptor.core.directive import TagMeaning
 from adaptor.core.events import Cursor, Events
 from adaptor.errors import AdaptorError
+from adaptor.study import Study
 
 FORMAT = 2
-"""Format 2 adds fields to the journal's entries. A store of format 1 is read as it is, and marked at its next entry."""
+"""Format 2 adds fields to journal entries. A format-1 store is read as it is, and marked before it gets a new entry."""
 PAGE = 10_000
 
 
 @dataclass(frozen=True, slots=True)
 class Checkpoint:
-    """A batch of events, and the entries that it led to."""
+    """A batch of events and the journal entries that it led to, which are stored atomically."""
 
     time: float
+    """In seconds since 1970."""
     first_event: int
+    """The position of the first event, which equals the number of events that are already stored."""
     events: Events
     rejections: Sequence[str | None]
+    """For each event, the reason why it is invalid, or None."""
     first_entry: int
+    """The number of the first entry, which equals the number of entries that are already stored."""
     entries: Sequence[str]
     cursor: Cursor = field(default_factory=dict)
-    """Replaces the stored one, unless it is empty."""
+    """The event source's position after this batch. It replaces the stored cursor, unless it is empty."""
     sources: Mapping[str, TagMeaning] = field(default_factory=dict)
-    """What the tags stand for, for a store whose readers cannot look that up in the journal."""
+    """The trial, arm and configuration of each tag, for a store that is also queried directly, as by Kibana."""
     progress: str = ""
-    """A document on the open trials, for viewers. It replaces the stored one, unless it is empty."""
+    """JSON about the open trials, for the dashboard. It replaces the stored progress, unless it is empty."""
 
 
 @dataclass(frozen=True, slots=True)
 class EventPage:
+    """Some stored events, with their bodies, tags and origins exactly as they were appended."""
+
     events: Events
     times: Sequence[float]
-    """When each event was stored."""
+    """When each event was stored, in seconds since 1970."""
     rejections: Sequence[str | None]
 
 
-class Store(Protocol):
-    """Any call raises UnavailableError while the store is away."""
+class Store(ABC):
+    """The base class of all stores. One store holds any number of studies, each under its name.
 
-    def claim(self, study: str) -> AbstractContextManager[None]:
-        """The sole right to add to a study. Waits out a dead run's; raises ClaimHeldError at a living one's."""
+    To add a store, extend this class and name it in the entry-point group `adaptor.stores`. The entry point's name is
+    then a value of `store.type`.
 
-    def is_claimed(self, study: str) -> bool: ...
+    A run opens the store, enters `claim`, reads `journal`, `events` and `cursor` to resume, and then calls `append` and
+    `actions` repeatedly. Finally it leaves the claim and calls `close`. Other processes open the same store meanwhile,
+    to read, to `send` or to `archive`. Only `append` needs the claim.
 
-    def append(self, study: str, checkpoint: Checkpoint) -> None:
-        """Readers see all of a checkpoint or none of it. After UnavailableError, give the same one again.
+    The methods' `study` is a study's name, and an unknown study reads as empty. Events, entries and actions are each
+    numbered from 0 without gaps, and `start` is the first number to return. During an outage, any method raises
+    UnavailableError, and the caller may repeat the call.
+    """
 
-        Raises ClaimLostError if another run has taken the study over.
+    @abstractmethod
+    def __init__(self, study: Study, create: bool) -> None:
+        """Opens the store that `study.store` describes, or raises InputError that names the wrong key.
+
+        A store from another package reads its keys with `study.store.validated(Model)`, and resolves a path with
+        `study.resolve`. With `create` false, opening must change nothing, and a missing store reads as empty.
         """
 
-    def journal(self, study: str, start: int = 0) -> list[str]: ...
+    @abstractmethod
+    def claim(self, study: str) -> AbstractContextManager[None]:
+        """Returns a context manager that holds the exclusive right to append to the study, across processes.
 
-    def cursor(self, study: str) -> Cursor: ...
+        Entering it raises ClaimHeldError if a live run holds the claim. The claim of a run that died must lapse by
+        itself, and entering waits for that.
+        """
 
-    def progress(self, study: str) -> str: ...
+    @abstractmethod
+    def is_claimed(self, study: str) -> bool:
+        """Whether a live run holds the claim."""
 
+    @abstractmethod
+    def append(self, study: str, checkpoint: Checkpoint) -> None:
+        """Stores a checkpoint atomically: readers see all of it or none of it, even after a crash.
+
+        The caller holds the claim. Journal entries must be durable on return, because their directive is sent next.
+        After UnavailableError the caller passes the same checkpoint again, and it must be stored only once. Raises
+        ClaimLostError, and commits nothing, if another run has taken over the study.
+        """
+
+    @abstractmethod
+    def journal(self, study: str, start: int = 0) -> list[str]:
+        """Returns the journal entries in order, as the JSON texts that were appended."""
+
+    @abstractmethod
+    def cursor(self, study: str) -> Cursor:
+        """Returns the last non-empty cursor that was appended, or an empty one."""
+
+    @abstractmethod
+    def progress(self, study: str) -> str:
+        """Returns the last non-empty progress that was appended, or an empty string."""
+
+    @abstractmethod
     def send(self, study: str, action: str) -> int:
-        """Leaves an operator's action for the loop, and returns its number, from 0. It needs no claim."""
+        """Queues an operator's action (JSON) for the loop, and returns its number, which no other sender gets."""
 
-    def actions(self, study: str, start: int = 0) -> list[str]: ...
+    @abstractmethod
+    def actions(self, study: str, start: int = 0) -> list[str]:
+        """Returns the actions that were sent, in order. Reading does not remove them."""
 
+    @abstractmethod
     def events(self, study: str, start: int = 0) -> Iterator[EventPage]:
-        """In order, from this position on."""
+        """Yields the appended events in order, in pages of any size. Invalid events are included."""
 
+    @abstractmethod
     def count(self, study: str, start: int = 0) -> tuple[int, int]:
-        """The events from this position on, and how many of them were rejected."""
+        """Returns the number of events from `start` on, and how many of those were rejected as invalid."""
 
+    @abstractmethod
     def archive(self, study: str, time: float, events: Events) -> None:
-        """Keeps what a worker has read, once for each origin. It needs no claim."""
+        """Durably stores events that a worker read at `time` (seconds since 1970), apart from the appended events.
 
+        Every event must have an origin (see `require_origins`). An origin that is already archived is skipped.
+        """
+
+    @abstractmethod
     def archived(self, study: str) -> Iterator[EventPage]:
-        """What workers have kept, in no stated order and with no rejections."""
+        """Yields the archived events in any order. Their rejections are all None."""
 
-    def studies(self) -> list[str]: ...
+    @abstractmethod
+    def studies(self) -> list[str]:
+        """Returns the sorted names of the studies in the store."""
 
-    def close(self) -> None: ...
+    @abstractmethod
+    def close(self) -> None:
+        """Releases connections and files. No other call follows."""
 
 
 def require_origins(events: Events) -> None:

@@ -39,7 +39,7 @@ def read_journal(store: Store, name: str) -> StudyState:
 
 
 def restored_loop(store: Store, name: str, entries: Sequence[Entry], strategies: Strategies = strategy_for) -> Loop:
-    """Where the last run left off, with the events that it stored after its last entry."""
+    """Rebuilds the loop from the journal, and feeds it the events that were stored after the last entry."""
 
     def stored(start: int) -> Iterator[Events]:
         return (page.events for page in store.events(name, start))
@@ -51,6 +51,7 @@ def restored_loop(store: Store, name: str, entries: Sequence[Entry], strategies:
 
 
 def begun_study(store: Store, study: Study) -> StudyState:
+    """Returns the study's state, or raises InputError if the study has never run in this store."""
     state = read_journal(store, study.name)
     if not state.entries:
         start = "adaptor run" if study.target else "adaptor.run(study, system=...), in this folder"
@@ -59,7 +60,7 @@ def begun_study(store: Store, study: Study) -> StudyState:
 
 
 def stored_study(store: Store, name: str, key: str) -> StudyState:
-    """The study that this key of a study file names."""
+    """Returns the state of another study. An InputError starts with `key`, the study file's key that names it."""
     other = read_journal(store, name)
     if not other.entries:
         fix = suggest(name, known) if (known := store.studies()) else "Run it first, with the same [store]."

@@ -16,11 +16,13 @@ from filelock import FileLock, Timeout
 
 from adaptor.core.events import Cursor, Events
 from adaptor.errors import AdaptorError, ClaimHeldError, InputError, UnavailableError
-from adaptor.stores.base import FORMAT, PAGE, Checkpoint, EventPage, require_origins
+from adaptor.stores.base import FORMAT, PAGE, Checkpoint, EventPage, Store, require_origins
+from adaptor.study import Study
+from adaptor.study.store import DEFAULT_PATH, SqliteSettings
 
 APPLICATION_ID = int.from_bytes(b"adap")
 BUSY_SECONDS = 5
-ROWS_A_STATEMENT = 128
+ROWS_PER_STATEMENT = 128
 
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
@@ -52,9 +54,10 @@ COMMIT;
 _OF_STUDY = "study = (SELECT id FROM studies WHERE name = ?)"
 
 
-class SqliteStore:
-    def __init__(self, path: Path, create: bool) -> None:
-        self._path = path
+class SqliteStore(Store):
+    def __init__(self, study: Study, create: bool) -> None:
+        assert isinstance(study.store, SqliteSettings)
+        self._path = path = (study.resolve(study.store.path) if study.store.path else DEFAULT_PATH).absolute()
         try:
             self._open(create)
         except (OSError, sqlite3.Error) as error:
@@ -91,7 +94,7 @@ class SqliteStore:
 
     @contextmanager
     def claim(self, study: str) -> Iterator[None]:
-        # The system drops a dead process's lock at once, so a restart has nothing to wait out.
+        # The operating system releases a dead process's lock at once, so a restart does not have to wait.
         lock = self._lock(study)
         try:
             lock.acquire(timeout=1)
@@ -111,12 +114,12 @@ class SqliteStore:
                 return False
         except Timeout:
             return True
-        except OSError:  # a reader without the right to write here
+        except OSError:  # a reader without write permission in this folder
             return False
 
     def append(self, study: str, checkpoint: Checkpoint) -> None:
-        # A decision must outlast a power cut, since the system acts on it. Events alone can be read again.
-        with self._writing(study, durable=bool(checkpoint.entries)) as key:
+        # Journal entries must survive a power failure, because the system acts on them. Events can be read again.
+        with self._transaction(study, durable=bool(checkpoint.entries)) as key:
             if checkpoint.entries and self._database.execute("PRAGMA user_version").fetchone()[0] < FORMAT:
                 self._database.execute(f"PRAGMA user_version = {FORMAT}")
             _insert_events(self._database, key, checkpoint)
@@ -131,73 +134,70 @@ class SqliteStore:
                 self._database.execute("UPDATE studies SET progress = ? WHERE id = ?", (checkpoint.progress, key))
 
     def send(self, study: str, action: str) -> int:
-        with self._writing(study, durable=True) as key:
+        with self._transaction(study, durable=True) as key:
             number: int = self._database.execute("SELECT count(*) FROM actions WHERE study = ?", (key,)).fetchone()[0]
             self._database.execute("INSERT INTO actions VALUES (?, ?, ?)", (key, number, action))
         return number
 
     def actions(self, study: str, start: int = 0) -> list[str]:
-        query = f"SELECT action FROM actions WHERE {_OF_STUDY} AND number >= ? ORDER BY number"
-        with self._explained():
-            return [action for (action,) in self._database.execute(query, (study, start))]
+        return self._texts(
+            f"SELECT action FROM actions WHERE {_OF_STUDY} AND number >= ? ORDER BY number", study, start
+        )
 
     def archive(self, study: str, time: float, events: Events) -> None:
         require_origins(events)
-        with self._writing(study, durable=True) as key:
+        with self._transaction(study, durable=True) as key:
             self._database.executemany(
                 "INSERT OR IGNORE INTO archive VALUES (?, ?, ?, ?, ?)",
                 zip(repeat(key), repeat(time), events.origins, events.tags, events.bodies),
             )
 
     def journal(self, study: str, start: int = 0) -> list[str]:
-        query = f"SELECT entry FROM journal WHERE {_OF_STUDY} AND number >= ? ORDER BY number"
-        with self._explained():
-            return [entry for (entry,) in self._database.execute(query, (study, start))]
+        return self._texts(f"SELECT entry FROM journal WHERE {_OF_STUDY} AND number >= ? ORDER BY number", study, start)
 
     def cursor(self, study: str) -> Cursor:
-        return dict(json.loads(self._of_study("cursor", study) or "{}"))
+        return dict(json.loads("".join(self._texts("SELECT cursor FROM studies WHERE name = ?", study)) or "{}"))
 
     def progress(self, study: str) -> str:
-        return self._of_study("progress", study)
+        return "".join(self._texts("SELECT progress FROM studies WHERE name = ?", study))
 
     def events(self, study: str, start: int = 0) -> Iterator[EventPage]:
         return self._pages(f"position, rejection FROM events WHERE {_OF_STUDY}", "position", study, start)
 
     def archived(self, study: str) -> Iterator[EventPage]:
-        # The plus keeps SQLite from using the index of origins, and then sorting it all for every page.
+        # The unary plus stops SQLite from using the index on origins, which would sort all rows for every page.
         return self._pages(f"rowid, NULL FROM archive WHERE +{_OF_STUDY}", "rowid", study, 0)
 
     def count(self, study: str, start: int = 0) -> tuple[int, int]:
         query = f"SELECT count(*), count(rejection) FROM events WHERE {_OF_STUDY} AND position >= ?"
-        with self._explained():
+        with self._translating_errors():
             events, rejected = self._database.execute(query, (study, start)).fetchone()
         return events, rejected
 
     def studies(self) -> list[str]:
-        with self._explained():
-            return [name for (name,) in self._database.execute("SELECT name FROM studies ORDER BY name")]
+        return self._texts("SELECT name FROM studies ORDER BY name")
 
     def close(self) -> None:
         self._database.close()
 
-    def _of_study(self, column: str, study: str) -> str:
-        with self._explained():
-            row = self._database.execute(f"SELECT {column} FROM studies WHERE name = ?", (study,)).fetchone()
-        return str(row[0]) if row else ""
+    def _texts(self, query: str, *arguments: object) -> list[str]:
+        with self._translating_errors():
+            return [str(text) for (text,) in self._database.execute(query, arguments)]
 
     def _pages(self, selection: str, order: str, study: str, start: int) -> Iterator[EventPage]:
         query = f"SELECT CAST(body AS BLOB), tag, origin, time, {selection} AND {order} >= ? ORDER BY {order} LIMIT ?"
-        with self._explained():
+        with self._translating_errors():
             while rows := self._database.execute(query, (study, start, PAGE)).fetchall():
-                bodies, tags, origins, times, places, rejections = zip(*rows, strict=True)
+                bodies, tags, origins, times, positions, rejections = zip(*rows, strict=True)
                 named = [origin or "" for origin in origins] if any(origins) else []
                 yield EventPage(Events(list(bodies), list(tags), named), times, rejections)
-                start = places[-1] + 1
+                start = positions[-1] + 1
 
     @contextmanager
-    def _writing(self, study: str, durable: bool) -> Iterator[int]:
+    def _transaction(self, study: str, durable: bool) -> Iterator[int]:
+        """Runs a write transaction, and yields the study's id."""
         database = self._database
-        with self._explained():
+        with self._translating_errors():
             database.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
             with database:
                 database.execute("BEGIN IMMEDIATE")
@@ -209,29 +209,31 @@ class SqliteStore:
         return FileLock(path.with_name(f"{path.name}-{hashlib.sha256(study.encode()).hexdigest()[:16]}.lock"))
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _translating_errors(self) -> Iterator[None]:
         try:
             yield
         except sqlite3.Error as error:
-            passing = getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL)
-            raise (UnavailableError if passing else AdaptorError)(f"The store {self._path} failed: {error}.") from None
+            transient = getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL)
+            raise (UnavailableError if transient else AdaptorError)(
+                f"The store {self._path} failed: {error}."
+            ) from None
 
 
 def _insert_events(database: sqlite3.Connection, key: int, checkpoint: Checkpoint) -> None:
-    """Many rows a statement, and neither None nor bytes, which Python binds slowly: together they halve the time."""
+    """Inserts many rows per statement, and binds neither None nor bytes, which are slow. This halves the time."""
     events = checkpoint.events
     origins, rejections = events.origins or [""] * len(events), [each or "" for each in checkpoint.rejections]
     columns = origins, events.tags, rejections, list(map(bytearray, events.bodies))
     done = 0
     while done < len(events):
-        rows = min(ROWS_A_STATEMENT, 1 << (len(events) - done).bit_length() - 1)
+        rows = min(ROWS_PER_STATEMENT, 1 << (len(events) - done).bit_length() - 1)
         values = chain.from_iterable(column[done : done + rows] for column in columns)
-        database.execute(_insertion(rows), [key, checkpoint.first_event + done, checkpoint.time, *values])
+        database.execute(_insert_statement(rows), [key, checkpoint.first_event + done, checkpoint.time, *values])
         done += rows
 
 
 @cache
-def _insertion(rows: int) -> str:
+def _insert_statement(rows: int) -> str:
     return "INSERT INTO events VALUES " + ", ".join(
         f"(?1, ?2 + {row}, ?3, nullif(?{at}, ''), ?{at + rows}, nullif(?{at + 2 * rows}, ''), ?{at + 3 * rows})"
         for row, at in enumerate(range(4, 4 + rows))
@@ -239,14 +241,14 @@ def _insertion(rows: int) -> str:
 
 
 def _switch_to_wal(database: sqlite3.Connection) -> None:
-    """Where two processes make the file at once, SQLite refuses one of them this step without waiting."""
-    give_up = monotonic() + BUSY_SECONDS
+    """Retries, because when two processes create the file at once, SQLite fails one of them here without waiting."""
+    deadline = monotonic() + BUSY_SECONDS
     while True:
         try:
             database.execute("PRAGMA journal_mode = WAL")
             return
         except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or monotonic() > give_up:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or monotonic() > deadline:
                 raise
         sleep(0.01)
 

@@ -2,34 +2,55 @@
 
 from __future__ import annotations
 
+import builtins
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 from urllib.parse import unquote, urlsplit
 
-from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from adaptor.core.formatting import suggest
+from adaptor.core.plugins import Registry
+from adaptor.errors import InputError
 from adaptor.study.base import Section
+from adaptor.study.messages import explain
 from adaptor.study.sections import Name
 from adaptor.study.urls import ServerUrl, check_ca_file
+
+STORES = Registry(
+    "adaptor.stores",
+    {
+        "sqlite": "adaptor.stores.sqlite:SqliteStore",
+        "elasticsearch": "adaptor.stores.elasticsearch.store:ElasticsearchStore",
+    },
+)
+DEFAULT_PATH = Path(".adaptor") / "adaptor.db"
+
+_Model = TypeVar("_Model", bound=Section)
 
 
 class SqliteSettings(Section):
     type: Literal["sqlite"] = Field("sqlite", description="[One file](stores.md#sqlite) on a local disk.")
-    path: Name | None = Field(None, description="The file. By default `.adaptor/adaptor.db` in the working folder.")
+    path: Name | None = Field(
+        None, description="The database file. By default `.adaptor/adaptor.db` in the working folder."
+    )
 
 
 class ElasticsearchSettings(Section):
     type: Literal["elasticsearch"] = Field(
         description="[Indices on a server](stores.md#elasticsearch), which several machines can share."
     )
-    url: ServerUrl = Field(description="One node or a load balancer. It may have a path, and `user:password@`.")
-    prefix: str = Field("adaptor", description="The start of every index name.")
+    url: ServerUrl = Field(
+        description="The URL of one node or of a load balancer. It may include a path and `user:password@`."
+    )
+    prefix: str = Field("adaptor", description="The prefix of every index name.")
     api_key: SecretStr | None = Field(None, description="The encoded key, or `id:api_key`.")
-    username: Name | None = Field(None, description="With `password`, instead of an API key.")
+    username: Name | None = Field(None, description="The user to sign in as, with `password`, instead of an API key.")
     password: SecretStr | None = Field(None, description="The password of `username`.")
-    ca_file: Name | None = Field(None, description="A PEM file of the authorities to trust. By default the system's.")
+    ca_file: Name | None = Field(None, description="A PEM file of trusted CA certificates. By default the system's.")
 
     @field_validator("url")
     @classmethod
@@ -77,21 +98,45 @@ class ElasticsearchSettings(Section):
         return None if parts.username is None else (unquote(parts.username), unquote(parts.password or ""))
 
 
-_STORES: dict[str, type[Section]] = {"sqlite": SqliteSettings, "elasticsearch": ElasticsearchSettings}
+class PluginStoreSettings(Section):
+    """The table of a store that another package adds. That store validates its own keys."""
+
+    model_config = ConfigDict(extra="allow")
+
+    if TYPE_CHECKING:  # With a literal here, mypy can narrow StoreSettings by its `type`.
+        type: Literal["any other name"]
+    else:
+        type: Name
+
+    def validated(self, model: builtins.type[_Model]) -> _Model:
+        """Returns the keys other than `type` as a `model`, or raises InputError that names each wrong key."""
+        try:
+            return model.model_validate(self.model_extra)
+        except ValidationError as error:
+            raise InputError(explain(error, None, within="store")) from None
+
+    def __repr_args__(self) -> list[tuple[str, str]]:
+        # The other keys may hold secrets.
+        return [("type", self.type)]
+
+
+_BUILT_IN: dict[str, type[Section]] = {"sqlite": SqliteSettings, "elasticsearch": ElasticsearchSettings}
 
 
 def _by_type(table: Any) -> Any:
-    """Checks the table as the one type that it names, so that no message speaks of the other."""
-    if isinstance(table, tuple(_STORES.values())):
+    """Validates the table only as the type that it names, so that no message mentions another type's keys."""
+    if isinstance(table, SqliteSettings | ElasticsearchSettings | PluginStoreSettings):
         return table
     if not isinstance(table, Mapping):
         raise ValueError("should be a table")
     if "url" in table and "type" not in table:
         raise ValueError('has a url but no type. Add type = "elasticsearch"')
     kind = str(table.get("type", "sqlite"))
-    if kind not in _STORES:
-        raise ValueError(f"unknown type '{kind}'. {suggest(kind, _STORES)}")
-    return _STORES[kind].model_validate(table)
+    if STORES.find(kind) is None:
+        raise ValueError(f"unknown type '{kind}'. {suggest(kind, STORES.names())}")
+    return _BUILT_IN.get(kind, PluginStoreSettings).model_validate(table)
 
 
-StoreSettings = Annotated[SqliteSettings | ElasticsearchSettings, BeforeValidator(_by_type)]
+StoreSettings = Annotated[
+    SqliteSettings | ElasticsearchSettings | SkipJsonSchema[PluginStoreSettings], BeforeValidator(_by_type)
+]

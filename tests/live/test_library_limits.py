@@ -58,19 +58,19 @@ def test_refusals_are_no_outage_and_do_not_go_unseen(site):
             cluster.ensure(f"{site.name}_twin", {})
         cluster.ends = lambda _: {"gone": 0}
         with pytest.raises(UnavailableError, match="UnknownTopicOrPartition"):
-            cluster.begin_group(site.name, [Partition(site.topics[1], 7, "gone")])
+            cluster.initialize_group(site.name, [Partition(site.topics[1], 7, "gone")])
 
 
 def test_partition_that_lost_its_tail_is_read_on(site, client):
     settings = settings_for(site, **client)
     with closing(KafkaCluster(settings)) as cluster:
         [partition] = cluster.partitions(settings.topics)
-        with closing(EventConsumer(settings, cluster, {partition.key: 50})) as feed:
-            feed.probe()
+        with closing(EventConsumer(settings, cluster, {partition.key: 50})) as consumer:
+            consumer.probe()
             site.producer.send(partition.topic, b"new").get(30)
 
-            assert "went back from offset 50 to 0" in feed.notes[0]
-            assert eventually(lambda: feed.read(10, 0.2))[0].bodies == [b"new"]
+            assert "went back from offset 50 to 0" in consumer.notes[0]
+            assert eventually(lambda: consumer.read(10, 0.2))[0].bodies == [b"new"]
 
 
 def test_owner_is_found_behind_thousands_of_other_messages(site, client):

@@ -10,7 +10,7 @@ from adaptor.errors import InputError
 from adaptor.targets.kafka import consumer as feeds
 from adaptor.targets.kafka import lag
 from adaptor.targets.kafka.cluster import KafkaCluster
-from adaptor.targets.kafka.readers import open_reader
+from adaptor.targets.kafka.consumer import open_reader
 from adaptor.targets.kafka.settings import KafkaSettings, settings_of
 from crowdnav.reporter import Reporter
 from kafka_losses import Loop, archived, send, with_workers, work_until

@@ -36,9 +36,9 @@ def table(request):
 
 @pytest.fixture
 def long_lease(monkeypatch):
-    """A holder whose pulses are slow to be written must not pass for dead."""
+    """A holder whose heartbeats are slow to be written must not pass for dead."""
     monkeypatch.setattr("adaptor.stores.elasticsearch.lease.LEASE_SECONDS", 60)
-    monkeypatch.setattr("adaptor.stores.elasticsearch.lease.GLANCE_SECONDS", 60)
+    monkeypatch.setattr("adaptor.stores.elasticsearch.lease.PROBE_SECONDS", 60)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 
 from adaptor.core.events import Events
 from adaptor.errors import AdaptorError, ClaimLostError, UnavailableError
-from adaptor.stores.elasticsearch.layout import key_of
+from adaptor.stores.elasticsearch.layout import study_key
 from adaptor.stores.elasticsearch.lease import LEASE_SECONDS
 from stores.batches import checkpoint, contents, events, joined, patiently
 from stores.proxy import Request, fault, proxy
@@ -186,7 +186,7 @@ def test_replica_that_is_behind_is_no_takeover(store, direct, link):
 
 
 def test_study_that_was_resumed_very_often_can_be_read_and_resumed(store, direct, link, client, prefix):
-    runs, index = 250, f"{prefix}-events-s-{key_of('s')}"
+    runs, index = 250, f"{prefix}-events-s-{study_key('s')}"
     with direct.claim("s"):
         pass
     # What so many runs of one event each would leave, and two events that were never committed.
@@ -194,7 +194,7 @@ def test_study_that_was_resumed_very_often_can_be_read_and_resumed(store, direct
     documents = [{"epoch": e, "position": p, "raw": str(p), "tag": "t", "time": 0.0} for e, p in places]
     client.bulk(index=index, operations=[line for document in documents for line in ({"index": {}}, document)])
     starts = [{"epoch": place + 1, "events": place, "entries": 0} for place in range(runs)]
-    client.update(index=f"{prefix}-studies", id=key_of("s"), doc={"events": runs, "epoch": runs, "starts": starts})
+    client.update(index=f"{prefix}-studies", id=study_key("s"), doc={"events": runs, "epoch": runs, "starts": starts})
 
     # The real limit grows with the server's heap, and takes thousands of runs to reach.
     link.rule = lambda r: fault(400, "too_many_clauses") if r.body.count(b'"term"') > 200 else r.forward()

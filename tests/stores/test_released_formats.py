@@ -90,3 +90,20 @@ def test_published_protocol_vectors_keep_the_released_ones(number):
     assert all(each in published[key] for key in ("draws", "choices") for each in released[key])
     assert all(published["records"][name] == record for name, record in released["records"].items())
     assert (released["study"], released["default"]) == (published["study"], published["default"])
+
+
+@pytest.mark.parametrize("released", [(1, "elasticsearch")], indirect=True, ids=str)
+def test_older_journal_index_is_marked_by_a_claim_and_not_by_a_read(released, client, prefix):
+    def journal_format():
+        index = f"{prefix}-journal"
+        return client.indices.get_mapping(index=index)[index]["mappings"]["_meta"]["adaptor_format"]
+
+    for create in (False, True):
+        with closing(open_store(load("service"), create)) as store:
+            before = contents(store, "service")
+            assert not store.is_claimed("service")
+        assert journal_format() == 1
+
+    with closing(open_store(load("service"))) as store, store.claim("service"):
+        assert journal_format() == FORMAT
+        assert contents(store, "service") == before

@@ -1,13 +1,13 @@
-"""Operators' actions. Each is found by its id, which unlike a search sees a write at once."""
+"""The index of operators' actions. They are read by id, which sees a write at once, unlike a search."""
 
 from __future__ import annotations
 
 from itertools import takewhile
 
-from adaptor.stores.elasticsearch.layout import Indices, key_of
+from adaptor.stores.elasticsearch.layout import Indices, study_key
 from adaptor.stores.elasticsearch.server import WRITE_SECONDS, Server
 
-_AT_ONCE = 20
+_IDS_PER_REQUEST = 20
 
 
 class ActionIndex:
@@ -27,12 +27,12 @@ class ActionIndex:
     def actions(self, study: str, start: int) -> list[str]:
         actions: list[str] = []
         while True:
-            ids = [_id_of(study, start + len(actions) + ahead) for ahead in range(_AT_ONCE)]
+            ids = [_id_of(study, start + len(actions) + ahead) for ahead in range(_IDS_PER_REQUEST)]
             found = list(takewhile(bool, self._server.documents(self._index, ids, WRITE_SECONDS)))
             actions += [each["_source"]["action"] for each in found]
-            if len(found) < _AT_ONCE:
+            if len(found) < _IDS_PER_REQUEST:
                 return actions
 
 
 def _id_of(study: str, number: int) -> str:
-    return f"{key_of(study)}-{number}"
+    return f"{study_key(study)}-{number}"

@@ -1,4 +1,4 @@
-"""Bulk requests that end with every document written, or with an error."""
+"""Bulk requests, which retry until every document is written, or raise an error."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 from pydantic_core import to_json
 
 from adaptor.stores.elasticsearch.documents import Document
-from adaptor.stores.elasticsearch.server import WRITE_SECONDS, Server, is_passing
+from adaptor.stores.elasticsearch.server import WRITE_SECONDS, Server, is_transient
 
 REQUEST_DOCUMENTS = 1000
 REQUEST_BYTES = 2_000_000
 PARALLEL_REQUESTS = 2
 
 
-class Write(NamedTuple):
+class BulkOperation(NamedTuple):
     action: str
     target: dict[str, Any]
     document: Document | None = None
@@ -28,29 +28,29 @@ class Write(NamedTuple):
         return b"%b\n%b\n" % (to_json({self.action: self.target}), to_json(self.document, inf_nan_mode="null"))
 
 
-class Bulk:
+class BulkWriter:
     def __init__(self, server: Server) -> None:
         self._server = server
         self._threads = ThreadPoolExecutor(PARALLEL_REQUESTS, "adaptor-bulk")
 
-    def write(self, index: str, writes: Iterable[Write]) -> list[Write]:
-        """Returns the writes that met another version of their document. A target may name another index."""
-        conflicts: list[Write] = []
-        flying: list[Future[list[Write]]] = []
-        # The next request is encoded while the server works. None waits in a queue, to be sent after a failure.
+    def write(self, index: str, writes: Iterable[BulkOperation]) -> list[BulkOperation]:
+        """Returns the writes that had a version conflict. A write's `target` may override `index`."""
+        conflicts: list[BulkOperation] = []
+        in_flight: list[Future[list[BulkOperation]]] = []
+        # Encode the next request while the server is busy. Never queue one, since it could be sent after a failure.
         for chunk, lines in _chunks(writes):
-            if len(flying) == PARALLEL_REQUESTS:
-                conflicts += flying.pop(0).result()
-            flying.append(self._threads.submit(self._send, index, chunk, lines))
-        for request in flying:
+            if len(in_flight) == PARALLEL_REQUESTS:
+                conflicts += in_flight.pop(0).result()
+            in_flight.append(self._threads.submit(self._send, index, chunk, lines))
+        for request in in_flight:
             conflicts += request.result()
         return conflicts
 
     def close(self) -> None:
         self._threads.shutdown()
 
-    def _send(self, index: str, writes: list[Write], lines: bytes) -> list[Write]:
-        conflicts: list[Write] = []
+    def _send(self, index: str, writes: list[BulkOperation], lines: bytes) -> list[BulkOperation]:
+        conflicts: list[BulkOperation] = []
         deadline, pause = time.monotonic() + WRITE_SECONDS, 0.02
         while True:
             answer = self._server.request(
@@ -62,25 +62,25 @@ class Bulk:
             )
             if not answer["errors"]:
                 return conflicts
-            again = []
+            retries = []
             for write, item in zip(writes, answer["items"], strict=True):
                 status, fault = item[write.action]["status"], item[write.action].get("error")
                 if status == 409:
                     conflicts.append(write)
-                elif status == 400 and (bare := _without_own_fields(write)) != write:
-                    again.append(bare)
-                elif is_passing(status) and time.monotonic() + pause < deadline:
-                    again.append(write)
+                elif status == 400 and (bare := _without_searchable_fields(write)) != write:
+                    retries.append(bare)
+                elif is_transient(status) and time.monotonic() + pause < deadline:
+                    retries.append(write)
                 elif fault:
                     raise self._server.failure(status, fault)
-            if not again:
+            if not retries:
                 return conflicts
             time.sleep(pause)
-            writes, lines, pause = again, b"".join(write.lines() for write in again), min(2 * pause, 0.5)
+            writes, lines, pause = retries, b"".join(write.lines() for write in retries), min(2 * pause, 0.5)
 
 
-def _chunks(writes: Iterable[Write]) -> Iterator[tuple[list[Write], bytes]]:
-    chunk: list[Write] = []
+def _chunks(writes: Iterable[BulkOperation]) -> Iterator[tuple[list[BulkOperation], bytes]]:
+    chunk: list[BulkOperation] = []
     lines = bytearray()
     for write in writes:
         chunk.append(write)
@@ -92,7 +92,7 @@ def _chunks(writes: Iterable[Write]) -> Iterator[tuple[list[Write], bytes]]:
         yield chunk, bytes(lines)
 
 
-def _without_own_fields(write: Write) -> Write:
-    """For an event with a value that the server cannot parse. Its raw bytes still hold everything."""
+def _without_searchable_fields(write: BulkOperation) -> BulkOperation:
+    """Drops the searchable fields of an event that the server cannot parse. Its raw body still has every value."""
     kept = {name: value for name, value in (write.document or {}).items() if not name.startswith("event.")}
     return write._replace(document=kept or None)

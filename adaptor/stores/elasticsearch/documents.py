@@ -1,4 +1,4 @@
-"""Events and journal entries as documents, and back."""
+"""Converting events and journal entries to Elasticsearch documents, and back."""
 
 from __future__ import annotations
 
@@ -10,33 +10,33 @@ from adaptor.core.directive import TagMeaning
 from adaptor.core.events import LARGEST_EVENT, Events
 from adaptor.stores.base import Checkpoint, EventPage
 from adaptor.stores.elasticsearch.fields import SearchableFields
-from adaptor.stores.elasticsearch.layout import key_of
+from adaptor.stores.elasticsearch.layout import study_key
 
 Document = dict[str, Any]
 
-STORED = ["raw", "raw_base64", "tag", "origin", "time", "rejection"]
-"""All that is needed to give an event back."""
+SOURCE_FIELDS = ["raw", "raw_base64", "tag", "origin", "time", "rejection"]
+"""The fields that are needed to rebuild an event."""
 
 
 def event_ids(study: str, events: Events, first: int) -> list[str]:
-    key = key_of(study)
+    key = study_key(study)
     return [
         f"{key}:{origin or position}" for position, origin in enumerate(events.origins or [""] * len(events), first)
     ]
 
 
 def entry_id(study: str, epoch: int, number: int) -> str:
-    return f"{key_of(study)}:{epoch}:{number}"
+    return f"{study_key(study)}:{epoch}:{number}"
 
 
 def raw_documents(study: str, time: float, events: Events, fields: SearchableFields) -> list[Document]:
     documents = fields.of(events.decoded.records)
-    shared = _stamp(study, time)
+    shared = _common_fields(study, time)
     for document, body, tag in zip(documents, events.bodies, events.tags, strict=True):
         document.update(shared)
         document["tag"] = tag
         try:
-            if len(body) <= LARGEST_EVENT:  # JSON's escapes could make a larger one six times as large
+            if len(body) <= LARGEST_EVENT:  # JSON escapes could make an oversized body six times larger
                 document["raw"] = body.decode()
                 continue
         except UnicodeDecodeError:
@@ -47,8 +47,10 @@ def raw_documents(study: str, time: float, events: Events, fields: SearchableFie
     return documents
 
 
-def place(documents: list[Document], checkpoint: Checkpoint, epoch: int, configurations: SearchableFields) -> None:
-    """Adds what the loop knows of each event."""
+def add_loop_fields(
+    documents: list[Document], checkpoint: Checkpoint, epoch: int, configurations: SearchableFields
+) -> None:
+    """Adds each event's position, epoch, rejection, trial, arm and configuration to its document."""
     tags = checkpoint.sources.keys() & checkpoint.events.tags
     meanings = _meanings({tag: checkpoint.sources[tag] for tag in tags}, configurations)
     rows = zip(documents, checkpoint.rejections, strict=True)
@@ -63,7 +65,7 @@ def place(documents: list[Document], checkpoint: Checkpoint, epoch: int, configu
 
 def entry_documents(study: str, checkpoint: Checkpoint, epoch: int) -> list[Document]:
     records = Events([entry.encode() for entry in checkpoint.entries]).decoded.records
-    shared = _stamp(study, checkpoint.time) | {"key": key_of(study), "epoch": epoch}
+    shared = _common_fields(study, checkpoint.time) | {"key": study_key(study), "epoch": epoch}
     return [
         shared | {"number": number, "kind": str(record.get("kind", "")), "entry": entry}
         for number, (entry, record) in enumerate(zip(checkpoint.entries, records, strict=True), checkpoint.first_entry)
@@ -78,7 +80,7 @@ def page_of(hits: Sequence[Mapping[str, Any]]) -> EventPage:
     return EventPage(events, [each["time"] for each in documents], [each.get("rejection") for each in documents])
 
 
-def _stamp(study: str, time: float) -> Document:
+def _common_fields(study: str, time: float) -> Document:
     return {"@timestamp": round(time * 1000), "time": time, "study": study}
 
 

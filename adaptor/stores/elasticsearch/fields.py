@@ -10,38 +10,38 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from adaptor.stores.elasticsearch.layout import LONGEST_TEXT, OWN_FIELDS
+from adaptor.stores.elasticsearch.layout import MAX_KEYWORD_LENGTH, MAX_MAPPED_FIELDS
 from adaptor.stores.elasticsearch.server import WRITE_SECONDS, RefusedError, Server
 
-LONGEST_NAME = 200
+MAX_NAME_LENGTH = 200
 
 _KINDS = {int: "number", float: "number", str: "text", bool: "flag"}
 _MAPPINGS = {
     "number": {"type": "double", "index": False, "ignore_malformed": True},
-    "text": {"type": "keyword", "ignore_above": LONGEST_TEXT},
+    "text": {"type": "keyword", "ignore_above": MAX_KEYWORD_LENGTH},
     "flag": {"type": "boolean", "index": False},
 }
-_ODD_NAME = re.compile(r"[\x00-\x1f]|\.\s*(\.|$)")
+_UNMAPPABLE_NAME = re.compile(r"[\x00-\x1f]|\.\s*(\.|$)")
 
 
 class SearchableFields:
-    """Maps new fields itself, in one request a batch. The server would change its mapping once for each."""
+    """Adds new fields to the mapping in one request per batch. Dynamic mapping would update it once per field."""
 
     def __init__(self, server: Server, index: str, root: str, mapped: set[str]) -> None:
         self._server = server
         self._index = index
         self._root = root
         self._mapped = {name for name in mapped if name.startswith(f"{root}.")}
-        self._room = max(OWN_FIELDS - len(self._mapped), 0)
+        self._free_slots = max(MAX_MAPPED_FIELDS - len(self._mapped), 0)
         self._prefixes = {kind: f"{root}.{name}." for kind, name in _KINDS.items()}
 
     def of(self, records: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-        """Each record as flat fields, all of which the index maps."""
+        """Flattens each record, and leaves out the fields that the index cannot map."""
         flats = [self._flatten(record, "", {}) for record in records]
         mapped = self._mapped
-        if novel := [flat for flat in flats if not mapped.issuperset(flat)]:
-            self._map(Counter(name for flat in novel for name in flat if name not in mapped))
-            for flat in novel:
+        if unmapped := [flat for flat in flats if not mapped.issuperset(flat)]:
+            self._map(Counter(name for flat in unmapped for name in flat if name not in mapped))
+            for flat in unmapped:
                 for name in flat.keys() - mapped:
                     del flat[name]
         return flats
@@ -51,7 +51,7 @@ class SearchableFields:
         for name, value in record.items():
             if prefix := prefixes.get(type(value)):
                 flat[f"{prefix}{path}{name}"] = value
-            elif type(value) is dict and len(path) < LONGEST_NAME:
+            elif type(value) is dict and len(path) < MAX_NAME_LENGTH:
                 self._flatten(value, f"{path}{name}.", flat)
             elif type(value) is list:
                 for prefix in {prefixes.get(type(item)) for item in value} - {None}:
@@ -59,13 +59,15 @@ class SearchableFields:
         return flat
 
     def _map(self, seen: Counter[str]) -> None:
-        # The commonest first, and half of the room at most, so that one flood of names leaves some for later.
-        usable = [name for name, _ in seen.most_common() if len(name) <= LONGEST_NAME and not _ODD_NAME.search(name)]
-        if names := usable[: self._room // 2]:
+        # Map the most frequent names first, into at most half of the free slots, so that one burst cannot use them all.
+        usable = [
+            name for name, _ in seen.most_common() if len(name) <= MAX_NAME_LENGTH and not _UNMAPPABLE_NAME.search(name)
+        ]
+        if names := usable[: self._free_slots // 2]:
             body = {"properties": {name: _MAPPINGS[name.split(".")[1]] for name in names}}
             try:
                 self._server.request("PUT", f"/{self._index}/_mapping", body, seconds=WRITE_SECONDS)
                 self._mapped.update(names)
-                self._room -= len(names)
-            except RefusedError:  # other workers have filled the index; the raw events are stored all the same
-                self._room = 0
+                self._free_slots -= len(names)
+            except RefusedError:  # other workers have filled the mapping; the raw events are still stored
+                self._free_slots = 0

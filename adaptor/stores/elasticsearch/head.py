@@ -1,7 +1,7 @@
-"""A study's head: the one document that says who may write, and which other documents count.
+"""A study's head: the commit record, which says who may write and which documents are committed.
 
-Each claim has an epoch, which is written into its documents. A document counts only if the head gives
-its position to its epoch. So nothing that a killed or ousted run wrote without committing is ever read.
+Each claim has an epoch (a fencing token), which is written into its documents. A document is committed only if the head
+assigns its position to its epoch. So whatever a killed or superseded run left uncommitted is never read.
 """
 
 from __future__ import annotations
@@ -11,12 +11,12 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from adaptor.core.events import Cursor
-from adaptor.stores.elasticsearch.layout import key_of
+from adaptor.stores.elasticsearch.layout import study_key
 from adaptor.stores.elasticsearch.server import NO_INDEX, READ_SECONDS, WRITE_SECONDS, Server
 
 Series = Literal["events", "entries"]
-PLACE = {"events": "position", "entries": "number"}
-EPOCHS_A_QUERY = 100
+POSITION_FIELD = {"events": "position", "entries": "number"}
+EPOCHS_PER_QUERY = 100
 """A server may refuse a query of over 1,024 clauses, and each epoch takes several."""
 
 
@@ -32,54 +32,57 @@ class Head:
     starts: list[dict[str, int]] = field(default_factory=list)
     """Each epoch, with the counts of events and entries at which it began."""
     version: dict[str, int] = field(default_factory=dict)
-    """The condition under which a write replaces exactly this head. Empty if none is stored."""
+    """The sequence number and primary term, for a compare-and-set of this head. Empty if no head is stored."""
 
     def taken_by(self, holder: str) -> Head:
         counts = {"events": self.events, "entries": self.entries}
-        fruitful = [start for start in self.starts if start != start | counts]
+        nonempty = [start for start in self.starts if start != start | counts]
         return replace(
-            self, holder=holder, epoch=self.epoch + 1, starts=[*fruitful, {"epoch": self.epoch + 1} | counts]
+            self, holder=holder, epoch=self.epoch + 1, starts=[*nonempty, {"epoch": self.epoch + 1} | counts]
         )
 
     def spans(self, series: Series, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, range]]:
-        """Each epoch with its committed places, within these bounds."""
+        """Yields each epoch with the positions that it committed from `start` up to `stop`."""
         ends = [*(each[series] for each in self.starts), getattr(self, series)][1:]
         for each, end in zip(self.starts, ends, strict=True):
-            if places := range(max(each[series], start), end if stop is None else min(end, stop)):
-                yield each["epoch"], places
+            if positions := range(max(each[series], start), end if stop is None else min(end, stop)):
+                yield each["epoch"], positions
 
     def windows(self, series: Series, start: int = 0) -> Iterator[range]:
-        """The committed places from `start` on, in pieces that one query can ask for."""
-        spans = [places for _, places in self.spans(series, start)]
-        for first in range(0, len(spans), EPOCHS_A_QUERY):
-            some = spans[first : first + EPOCHS_A_QUERY]
+        """Yields the committed positions from `start` on, in ranges that each fit into one query."""
+        spans = [positions for _, positions in self.spans(series, start)]
+        for first in range(0, len(spans), EPOCHS_PER_QUERY):
+            some = spans[first : first + EPOCHS_PER_QUERY]
             yield range(some[0].start, some[-1].stop)
 
     def committed(self, series: Series, start: int = 0, stop: int | None = None) -> dict[str, Any]:
-        """A query for the documents that count."""
+        """Returns a query that matches the committed documents."""
         clauses = [
-            [{"term": {"epoch": epoch}}, {"range": {PLACE[series]: {"gte": places.start, "lt": places.stop}}}]
-            for epoch, places in self.spans(series, start, stop)
+            [
+                {"term": {"epoch": epoch}},
+                {"range": {POSITION_FIELD[series]: {"gte": positions.start, "lt": positions.stop}}},
+            ]
+            for epoch, positions in self.spans(series, start, stop)
         ]
         return {"bool": {"should": [{"bool": {"filter": both}} for both in clauses]}} if clauses else {"match_none": {}}
 
 
-class Heads:
+class HeadIndex:
     def __init__(self, server: Server, index: str) -> None:
         self._server = server
         self.index = index
 
     def read(self, study: str, seconds: float = READ_SECONDS) -> Head:
-        found = self._server.documents(self.index, [key_of(study)], seconds)[0]
+        found = self._server.documents(self.index, [study_key(study)], seconds)[0]
         return Head(**found["_source"], version=version_of(found)) if found else Head(study)
 
     def replace(self, head: Head, seconds: float = WRITE_SECONDS) -> Head | None:
-        """None if the stored head is no longer the one that this was made from."""
+        """Compare-and-set: returns the new head, or None if the stored head has changed since `head` was read."""
         body = asdict(head)
         condition = body.pop("version") or {"op_type": "create"}
-        overtaken = ("version_conflict_engine_exception", *NO_INDEX)
-        path = f"/{self.index}/_doc/{key_of(head.study)}"
-        answer = self._server.request("PUT", path, body, seconds=seconds, absent_on=overtaken, **condition)
+        conflict_errors = ("version_conflict_engine_exception", *NO_INDEX)
+        path = f"/{self.index}/_doc/{study_key(head.study)}"
+        answer = self._server.request("PUT", path, body, seconds=seconds, absent_on=conflict_errors, **condition)
         return replace(head, version=version_of(answer)) if answer else None
 
 

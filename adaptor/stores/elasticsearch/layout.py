@@ -10,11 +10,11 @@ from adaptor.errors import InputError
 from adaptor.stores.base import FORMAT
 from adaptor.stores.elasticsearch.server import NO_INDEX, READ_SECONDS, Server
 
-LONGEST_TEXT = 1024
-OWN_FIELDS = 1000
-"""The most fields that an index maps for its events, and again for their configurations."""
+MAX_KEYWORD_LENGTH = 1024
+MAX_MAPPED_FIELDS = 1000
+"""The maximum number of fields that an index maps for events. The same limit applies to configurations."""
 
-_KEYWORD = {"type": "keyword", "ignore_above": LONGEST_TEXT}
+_KEYWORD = {"type": "keyword", "ignore_above": MAX_KEYWORD_LENGTH}
 _LONG = {"type": "long"}
 _UNSEARCHED = {"type": "text", "index": False}
 _TIME = {"type": "date", "format": "epoch_millis||strict_date_optional_time"}
@@ -52,8 +52,8 @@ _PROPERTIES = {
 }
 
 
-def key_of(study: str) -> str:
-    """Stands for a study's name, which may be any text, in ids and in the names of indices."""
+def study_key(study: str) -> str:
+    """A hash of the study's name, which may be any text, for use in document ids and index names."""
     return hashlib.sha256(study.encode()).hexdigest()[:12]
 
 
@@ -63,14 +63,14 @@ class Indices:
         self._prefix = prefix
 
     def name(self, kind: str, study: str | None = None) -> str:
-        """A study's events have an index to themselves, so its fields leave other studies' alone."""
+        """Each study has its own index of events, so that its fields do not use up another study's mapping."""
         if study is None:
             return f"{self._prefix}-{kind}"
         readable = "-".join(re.findall(r"[a-z0-9]+", study.lower()))[:40]
-        return f"{self._prefix}-{kind}-{readable}-{key_of(study)}"
+        return f"{self._prefix}-{kind}-{readable}-{study_key(study)}"
 
     def fields(self, index: str, seconds: float = READ_SECONDS) -> set[str] | None:
-        """None if there is no such index. Refuses one that this adaptor may not use."""
+        """Returns the mapped fields, or None if there is no such index. Raises for a foreign or a newer index."""
         answer = self._server.request("GET", f"/{index}/_mapping", absent_on=NO_INDEX, seconds=seconds)
         if not answer:
             return None
@@ -84,23 +84,23 @@ class Indices:
         return set(mappings["properties"])
 
     def ensure(self, kind: str, study: str | None = None, seconds: float = READ_SECONDS) -> set[str]:
-        """Makes the index unless it is there, and returns its fields."""
+        """Creates the index if it is missing, and returns its mapped fields."""
         index = self.name(kind, study)
         while (fields := self.fields(index, seconds)) is None:
-            made_meanwhile = ("resource_already_exists_exception",)
-            if self._server.request("PUT", f"/{index}", _body(kind, study), absent_on=made_meanwhile, seconds=seconds):
+            already_exists = ("resource_already_exists_exception",)
+            if self._server.request("PUT", f"/{index}", _body(kind, study), absent_on=already_exists, seconds=seconds):
                 return set(_PROPERTIES[kind])
         return fields
 
     def mark_journal(self) -> None:
-        """Before an entry is added, so that an older adaptor refuses the store instead of failing on that entry."""
+        """Marks the journal with the present format, so that an older adaptor refuses it before meeting a new entry."""
         path = f"/{self.name('journal')}/_mapping"
         found = self._server.request("GET", path, absent_on=NO_INDEX, filter_path="*.mappings._meta")
         if any(each["mappings"]["_meta"]["adaptor_format"] < FORMAT for each in (found or {}).values()):
             self._server.request("PUT", path, {"_meta": {"adaptor_format": FORMAT}})
 
     def studies(self, kind: str) -> set[str]:
-        """Those with an index of this kind."""
+        """Returns the names of the studies that have an index of this kind."""
         answer = self._server.request("GET", f"/{self.name(kind)}-*/_mapping", filter_path="*.mappings._meta.study")
         named = {index: str(each["mappings"]["_meta"]["study"]) for index, each in answer.items()}
         return {study for index, study in named.items() if index == self.name(kind, study)}
@@ -111,7 +111,7 @@ def _body(kind: str, study: str | None) -> dict[str, Any]:
         "settings": {
             "number_of_shards": 1,
             "auto_expand_replicas": "0-1",
-            "mapping.total_fields.limit": 2 * OWN_FIELDS + 100,
+            "mapping.total_fields.limit": 2 * MAX_MAPPED_FIELDS + 100,
         },
         "mappings": {
             "_meta": {"adaptor_format": FORMAT} | ({} if study is None else {"study": study}),

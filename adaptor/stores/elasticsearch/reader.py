@@ -1,4 +1,4 @@
-"""Reading what a head has committed, and the archive."""
+"""Reading the committed documents and the archive."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from typing import Any
 
 from adaptor.errors import AdaptorError
 from adaptor.stores.base import EventPage
-from adaptor.stores.elasticsearch.documents import STORED, entry_id, page_of
+from adaptor.stores.elasticsearch.documents import SOURCE_FIELDS, entry_id, page_of
 from adaptor.stores.elasticsearch.head import Head
 from adaptor.stores.elasticsearch.layout import Indices
 from adaptor.stores.elasticsearch.server import NO_INDEX, Server
 
 PAGE = 2000
 _REFRESH_SECONDS = 3.0
-_VIEW_KEPT = "10m"
+_PIT_KEEP_ALIVE = "10m"
 
 
 class DocumentReader:
@@ -30,12 +30,12 @@ class DocumentReader:
         for first in range(0, len(ids), PAGE):
             for found in self._server.documents(self._indices.name("journal"), ids[first : first + PAGE]):
                 if found is None:
-                    raise self._loss("journal entries", head)
+                    raise self._data_loss_error("journal entries", head)
                 entries.append(found["_source"]["entry"])
         return entries
 
     def events(self, head: Head, start: int) -> Iterator[EventPage]:
-        search = {"size": PAGE, "sort": "position", "_source": STORED}
+        search = {"size": PAGE, "sort": "position", "_source": SOURCE_FIELDS}
         for window in head.windows("events", start):
             for first in window[::PAGE]:
                 yield page_of(self._search(head, first, min(first + PAGE, window.stop), search)["hits"]["hits"])
@@ -48,11 +48,11 @@ class DocumentReader:
     def archived(self, study: str) -> Iterator[EventPage]:
         index, request = self._indices.name("archive", study), self._server.request
         self._server.refresh(index)
-        view = request("POST", f"/{index}/_pit", keep_alive=_VIEW_KEPT, absent_on=NO_INDEX)
+        view = request("POST", f"/{index}/_pit", keep_alive=_PIT_KEEP_ALIVE, absent_on=NO_INDEX)
         if view is None:
             return
-        pit = {"id": view["id"], "keep_alive": _VIEW_KEPT}
-        search = {"pit": pit, "size": PAGE, "sort": "_shard_doc", "_source": STORED, "track_total_hits": False}
+        pit = {"id": view["id"], "keep_alive": _PIT_KEEP_ALIVE}
+        search = {"pit": pit, "size": PAGE, "sort": "_shard_doc", "_source": SOURCE_FIELDS, "track_total_hits": False}
         try:
             while hits := (answer := request("POST", "/_search", search, allow_partial_search_results=False))["hits"][
                 "hits"
@@ -60,11 +60,11 @@ class DocumentReader:
                 pit["id"], search["search_after"] = answer["pit_id"], hits[-1]["sort"]
                 yield page_of(hits)
         finally:
-            with suppress(AdaptorError):  # the server drops it by itself
+            with suppress(AdaptorError):  # the point in time also expires by itself
                 request("DELETE", "/_pit", {"id": pit["id"]}, seconds=1)
 
     def _search(self, head: Head, start: int, stop: int, search: dict[str, Any]) -> Any:
-        """The head says how many events there are. If a search sees fewer, the reader pays for the refresh."""
+        """Searches the committed events. If fewer are visible than the head counts, refreshes the index and retries."""
         index = self._indices.name("events", head.study)
         search = search | {"query": head.committed("events", start, stop), "track_total_hits": True}
         pauses = [0.0, *[_REFRESH_SECONDS / 10] * 10]
@@ -74,9 +74,9 @@ class DocumentReader:
             if answer and answer["hits"]["total"]["value"] == stop - start:
                 return answer
             if not answer or not pauses:
-                raise self._loss("events", head)
+                raise self._data_loss_error("events", head)
             time.sleep(pauses.pop(0))
             self._server.refresh(index)
 
-    def _loss(self, what: str, head: Head) -> AdaptorError:
+    def _data_loss_error(self, what: str, head: Head) -> AdaptorError:
         return AdaptorError(f"Elasticsearch at {self._server.address} has lost {what} of '{head.study}'.")

@@ -1,4 +1,4 @@
-"""Requests to Elasticsearch, and its failures as adaptor's errors."""
+"""Sending requests to Elasticsearch, and translating its failures to adaptor's errors."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from adaptor.study.store import ElasticsearchSettings
 NO_INDEX = ("index_not_found_exception",)
 READ_SECONDS = 10.0
 WRITE_SECONDS = 4.0
-"""A trial runs unwatched while a write waits, so this is short."""
+"""Short, because no guardrail is checked while a write waits."""
 
 
 class RefusedError(AdaptorError):
@@ -35,7 +35,7 @@ class Server:
     def __init__(self, settings: ElasticsearchSettings, ca_file: Path | None) -> None:
         self.address = settings.address
         self._answered = False
-        """Once it has, the address is right, and a failure to reach it is an outage."""
+        """After the first response the address is known to be right, so a later connection failure is an outage."""
         self._login = settings.login
         self._key = settings.api_key.get_secret_value().strip() if settings.api_key else None
         if self._key and ":" in self._key:
@@ -60,7 +60,7 @@ class Server:
         absent_on: Collection[str] = (),
         **parameters: Any,
     ) -> Any:
-        """The answer, or None at an error whose type is in `absent_on`. A body of bytes is lines of JSON."""
+        """Returns the response, or None for an error whose type is in `absent_on`. A `bytes` body is NDJSON."""
         headers = {"accept": "application/json"}
         if body is not None:
             headers["content-type"] = "application/x-ndjson" if isinstance(body, bytes) else "application/json"
@@ -69,23 +69,27 @@ class Server:
             answer = client.perform_request(method, path, params=parameters, headers=headers, body=body).body
         except ApiError as error:
             # Elasticsearch itself answers a path that it does not know with 400 or 405.
-            astray = not self._answered and error.meta.status in (400, 405)
-            ours = error.meta.headers.get("x-elastic-product") == "Elasticsearch" and not astray
-            if not ours and not is_passing(error.meta.status) and error.meta.status not in (401, 403, 413):
-                raise self._stranger() from None
+            wrong_path = not self._answered and error.meta.status in (400, 405)
+            is_elasticsearch = error.meta.headers.get("x-elastic-product") == "Elasticsearch" and not wrong_path
+            if (
+                not is_elasticsearch
+                and not is_transient(error.meta.status)
+                and error.meta.status not in (401, 403, 413)
+            ):
+                raise self._not_elasticsearch_error() from None
             fault = error.body.get("error") if isinstance(error.body, dict) else None
             if not (isinstance(fault, dict) and fault.get("type") in absent_on):
                 raise self.failure(error.meta.status, fault) from None
             answer = None
         except SerializationError:
-            raise self._stranger() from None
+            raise self._not_elasticsearch_error() from None
         except TransportError as error:
-            raise self._unreached(error, seconds) from None
+            raise self._connection_error(error, seconds) from None
         self._answered = True
         return answer
 
     def documents(self, index: str, ids: list[str], seconds: float = READ_SECONDS, **parameters: Any) -> list[Any]:
-        """None for each that is missing. Unlike a search, this sees a write at once."""
+        """Gets documents by id, with None for each missing one. Unlike a search, this sees a write at once."""
         found = self.request("POST", f"/{index}/_mget", {"ids": ids}, seconds=seconds, **parameters)["docs"]
         for fault in (each["error"] for each in found if "error" in each):
             if fault["type"] not in NO_INDEX:
@@ -98,7 +102,7 @@ class Server:
             self.request("POST", f"/{index}/_refresh", seconds=seconds, absent_on=NO_INDEX)
 
     def failure(self, status: int, fault: Any) -> AdaptorError:
-        """What an error's status and body mean, for a whole request or for one item of it."""
+        """Translates the status and error body of a request, or of one bulk item, to adaptor's error."""
         reason = f"{fault.get('type')}: {fault.get('reason')}" if isinstance(fault, dict) else f"HTTP {status}"
         for secret in filter(None, (self._key, *(self._login or ()))):
             reason = reason.replace(secret, "***")
@@ -109,7 +113,7 @@ class Server:
             return InputError(f"{where} refused the username and password. Check store.username and store.password.")
         if status == 401:
             return InputError(f"{where} wants credentials. Set store.api_key, or store.username and store.password.")
-        if is_passing(status) or reason.startswith("cluster_block_exception"):
+        if is_transient(status) or reason.startswith("cluster_block_exception"):
             return UnavailableError(f"{where} cannot serve now ({reason[:300]}).")
         if status == 403:
             return ForbiddenError(f"{where} denies these credentials a privilege ({reason[:500]}).")
@@ -118,22 +122,22 @@ class Server:
     def close(self) -> None:
         self._client.close()
 
-    def _stranger(self) -> AdaptorError:
+    def _not_elasticsearch_error(self) -> AdaptorError:
         kind = UnavailableError if self._answered else InputError
         return kind(f"The server at {self.address} does not answer as Elasticsearch 8 or 9 does. Check store.url.")
 
-    def _unreached(self, error: TransportError, seconds: float) -> AdaptorError:
+    def _connection_error(self, error: TransportError, seconds: float) -> AdaptorError:
         where = f"Elasticsearch at {self.address}"
-        mistake = UnavailableError if self._answered else InputError
+        error_class = UnavailableError if self._answered else InputError
         for cause in _causes(error):
             if isinstance(cause, ssl.SSLCertVerificationError):
-                return mistake(
+                return error_class(
                     f"The certificate of {where} is not trusted: {cause.verify_message}. Check store.ca_file."
                 )
             if isinstance(cause, ssl.SSLError) and cause.reason in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
-                return mistake(f"{where} does not speak TLS. Check store.url: it may need http://.")
+                return error_class(f"{where} does not speak TLS. Check store.url: it may need http://.")
             if isinstance(cause, socket.gaierror):
-                kind = UnavailableError if cause.errno == socket.EAI_AGAIN else mistake
+                kind = UnavailableError if cause.errno == socket.EAI_AGAIN else error_class
                 return kind(f"The host name in {self.address} cannot be found. Check store.url.")
             if isinstance(cause, ConnectionResetError) and self.address.startswith("http:") and not self._answered:
                 return UnavailableError(f"{where} closed the connection. Check store.url: it may need https://.")
@@ -142,7 +146,7 @@ class Server:
         return UnavailableError(f"{where} does not answer{silence}.{hint}")
 
 
-def is_passing(status: int) -> bool:
+def is_transient(status: int) -> bool:
     return status in (408, 429) or status >= 500
 
 

@@ -1,40 +1,42 @@
-"""The store's interface, put together from its parts."""
+"""The Elasticsearch implementation of `Store`, which delegates to the other modules of this package."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from adaptor.core.events import Cursor, Events
 from adaptor.errors import AdaptorError
-from adaptor.stores.base import Checkpoint, EventPage, require_origins
+from adaptor.stores.base import Checkpoint, EventPage, Store, require_origins
 from adaptor.stores.elasticsearch.actions import ActionIndex
-from adaptor.stores.elasticsearch.bulk import Bulk, Write
+from adaptor.stores.elasticsearch.bulk import BulkOperation, BulkWriter
 from adaptor.stores.elasticsearch.documents import event_ids, raw_documents
 from adaptor.stores.elasticsearch.fields import SearchableFields
-from adaptor.stores.elasticsearch.head import Heads
+from adaptor.stores.elasticsearch.head import HeadIndex
 from adaptor.stores.elasticsearch.layout import Indices
 from adaptor.stores.elasticsearch.lease import Leases
 from adaptor.stores.elasticsearch.reader import DocumentReader
 from adaptor.stores.elasticsearch.server import WRITE_SECONDS, Server
 from adaptor.stores.elasticsearch.writer import CheckpointWriter
+from adaptor.study import Study
 from adaptor.study.store import ElasticsearchSettings
 
 
-class ElasticsearchStore:
-    def __init__(self, settings: ElasticsearchSettings, ca_file: Path | None, create: bool) -> None:
-        self._server = server = Server(settings, ca_file)
+class ElasticsearchStore(Store):
+    def __init__(self, study: Study, create: bool) -> None:
+        settings = study.store
+        assert isinstance(settings, ElasticsearchSettings)
+        self._server = server = Server(settings, study.resolve(settings.ca_file) if settings.ca_file else None)
         self._indices = Indices(server, settings.prefix)
-        self._heads = Heads(server, self._indices.name("studies"))
+        self._heads = HeadIndex(server, self._indices.name("studies"))
         self._leases = Leases(server, self._heads)
         self._reader = DocumentReader(server, self._indices)
-        self._inbox = ActionIndex(server, self._indices)
-        self._bulk = Bulk(server)
+        self._actions = ActionIndex(server, self._indices)
+        self._bulk = BulkWriter(server)
         self._writers: dict[str, CheckpointWriter] = {}
         self._archives: dict[str, SearchableFields] = {}
         try:
-            # All are checked before any is made, so that a refusal changes nothing.
+            # Check every index before creating any, so that a refusal changes nothing.
             kinds = "studies", "journal", "actions"
             missing = [kind for kind in kinds if not self._indices.fields(self._indices.name(kind))]
             for kind in missing if create else ():
@@ -45,7 +47,7 @@ class ElasticsearchStore:
 
     @contextmanager
     def claim(self, study: str) -> Iterator[None]:
-        # A new head would disown these events, and the next claim would delete them.
+        # A new head would treat the stored events as uncommitted, and the next claim would delete them.
         events = self._indices.name("events", study)
         if self._indices.fields(events) and not self._heads.read(study).version:
             raise AdaptorError(
@@ -77,10 +79,10 @@ class ElasticsearchStore:
         return self._heads.read(study).progress
 
     def send(self, study: str, action: str) -> int:
-        return self._inbox.send(study, action)
+        return self._actions.send(study, action)
 
     def actions(self, study: str, start: int = 0) -> list[str]:
-        return self._inbox.actions(study, start)
+        return self._actions.actions(study, start)
 
     def events(self, study: str, start: int = 0) -> Iterator[EventPage]:
         return self._reader.events(self._heads.read(study), start)
@@ -96,7 +98,7 @@ class ElasticsearchStore:
             self._archives[study] = SearchableFields(self._server, index, "event", mapped)
         documents = raw_documents(study, time, events, self._archives[study])
         named = zip(event_ids(study, events, 0), documents, strict=True)
-        self._bulk.write(index, (Write("create", {"_id": name}, document) for name, document in named))
+        self._bulk.write(index, (BulkOperation("create", {"_id": name}, document) for name, document in named))
 
     def archived(self, study: str) -> Iterator[EventPage]:
         return self._reader.archived(study)

@@ -1,4 +1,4 @@
-"""Appending under a claim: first the documents, then the head that makes them count."""
+"""Appending a checkpoint: first write its documents, then commit them by replacing the head."""
 
 from __future__ import annotations
 
@@ -8,18 +8,18 @@ from itertools import chain, pairwise
 
 from adaptor.errors import AdaptorError, ClaimLostError, UnavailableError
 from adaptor.stores.base import Checkpoint
-from adaptor.stores.elasticsearch.bulk import REQUEST_DOCUMENTS, Bulk, Write
-from adaptor.stores.elasticsearch.documents import entry_documents, entry_id, event_ids, place, raw_documents
+from adaptor.stores.elasticsearch.bulk import REQUEST_DOCUMENTS, BulkOperation, BulkWriter
+from adaptor.stores.elasticsearch.documents import add_loop_fields, entry_documents, entry_id, event_ids, raw_documents
 from adaptor.stores.elasticsearch.fields import SearchableFields
-from adaptor.stores.elasticsearch.head import PLACE, Head, Heads, Series, version_of
-from adaptor.stores.elasticsearch.layout import Indices, key_of
+from adaptor.stores.elasticsearch.head import POSITION_FIELD, Head, HeadIndex, Series, version_of
+from adaptor.stores.elasticsearch.layout import Indices, study_key
 from adaptor.stores.elasticsearch.server import WRITE_SECONDS, Server
 
-_SWEPT_AT_ONCE = 5000
+_DELETES_PER_REQUEST = 5000
 
 
 class CheckpointWriter:
-    def __init__(self, server: Server, indices: Indices, heads: Heads, bulk: Bulk, head: Head) -> None:
+    def __init__(self, server: Server, indices: Indices, heads: HeadIndex, bulk: BulkWriter, head: Head) -> None:
         self._server, self._heads, self._bulk = server, heads, bulk
         self._head = head
         self._journal, self._events = indices.name("journal"), indices.name("events", head.study)
@@ -27,35 +27,39 @@ class CheckpointWriter:
         mapped = indices.ensure("events", head.study)
         self._fields = SearchableFields(server, self._events, "event", mapped)
         self._configurations = SearchableFields(server, self._events, "configuration", mapped)
-        self._unfinished: Checkpoint | None = None
+        self._pending: Checkpoint | None = None
         if head.epoch > 1:
-            self._sweep(head)
+            self._delete_uncommitted(head)
 
     def append(self, checkpoint: Checkpoint) -> None:
         head = self._head
         if (checkpoint.first_event, checkpoint.first_entry) != (head.events, head.entries):
             raise AdaptorError(f"The checkpoint does not follow what is stored of '{head.study}'.")
-        # The earlier one's documents may still be on their way, and would take the same places.
-        if self._unfinished is not None and checkpoint != self._unfinished:
+        # The failed checkpoint's documents may still be in flight, and would take the same positions.
+        if self._pending is not None and checkpoint != self._pending:
             raise AdaptorError(f"A checkpoint of '{head.study}' failed, and must be given again before another.")
-        self._unfinished = checkpoint
+        self._pending = checkpoint
         try:
             self._write(checkpoint)
             self._commit(checkpoint)
         except ClaimLostError:
             with suppress(AdaptorError):
-                self._sweep(self._heads.read(head.study, WRITE_SECONDS))
+                self._delete_uncommitted(self._heads.read(head.study, WRITE_SECONDS))
             raise
-        self._unfinished = None
+        self._pending = None
 
     def _write(self, checkpoint: Checkpoint) -> None:
         study, epoch = self._head.study, self._head.epoch
         documents = raw_documents(study, checkpoint.time, checkpoint.events, self._fields)
-        place(documents, checkpoint, epoch, self._configurations)
+        add_loop_fields(documents, checkpoint, epoch, self._configurations)
         ids = event_ids(study, checkpoint.events, checkpoint.first_event)
-        events = (Write("create", {"_id": name}, document) for name, document in zip(ids, documents, strict=True))
+        events = (
+            BulkOperation("create", {"_id": name}, document) for name, document in zip(ids, documents, strict=True)
+        )
         entries = (
-            Write("index", {"_index": self._journal, "_id": entry_id(study, epoch, document["number"])}, document)
+            BulkOperation(
+                "index", {"_index": self._journal, "_id": entry_id(study, epoch, document["number"])}, document
+            )
             for document in entry_documents(study, checkpoint, epoch)
         )
         conflicts = self._bulk.write(self._events, chain(events, entries))
@@ -63,8 +67,8 @@ class CheckpointWriter:
             some, others = conflicts[:REQUEST_DOCUMENTS], conflicts[REQUEST_DOCUMENTS:]
             conflicts = others + self._bulk.write(self._events, self._resolve(some))
 
-    def _resolve(self, conflicts: list[Write]) -> list[Write]:
-        """What to write instead, for events whose ids are taken. A document that counts is never replaced."""
+    def _resolve(self, conflicts: list[BulkOperation]) -> list[BulkOperation]:
+        """Returns the writes to retry for events whose ids are taken. A committed document is never replaced."""
         head, writes = self._head, []
         ids = [write.target["_id"] for write in conflicts]
         stored = self._server.documents(self._events, ids, WRITE_SECONDS, _source="epoch,position")
@@ -72,16 +76,16 @@ class CheckpointWriter:
         for name, (_, _, document), found in zip(ids, conflicts, stored, strict=True):
             assert document is not None
             if found is None:
-                writes.append(Write("create", {"_id": name}, document))
+                writes.append(BulkOperation("create", {"_id": name}, document))
                 continue
             epoch, position = found["_source"]["epoch"], found["_source"]["position"]
             if epoch > head.epoch:
-                raise self._lost()
+                raise self._claim_lost_error()
             if epoch < head.epoch and position not in spans.get(epoch, ()):
-                writes.append(Write("index", {"_id": name} | version_of(found), document))
+                writes.append(BulkOperation("index", {"_id": name} | version_of(found), document))
             elif (epoch, position) != (head.epoch, document["position"]):
-                # Another event has this origin, as when a topic is deleted and made again.
-                writes.append(Write("create", {"_id": f"{name}@{document['position']}"}, document))
+                # Another event has this origin, as when a topic is deleted and recreated.
+                writes.append(BulkOperation("create", {"_id": f"{name}@{document['position']}"}, document))
         return writes
 
     def _commit(self, checkpoint: Checkpoint) -> None:
@@ -94,37 +98,37 @@ class CheckpointWriter:
         )
         # Only this run's earlier attempt, or a run that took over, can have changed the head.
         committed = self._heads.replace(head) or self._heads.read(head.study, WRITE_SECONDS)
-        if committed.version == head.version:  # a replica answered, and lacks the write that stood in the way
+        if committed.version == head.version:  # a stale replica answered, which lacks the conflicting write
             raise UnavailableError(f"Elasticsearch at {self._server.address} has not yet copied a write everywhere.")
         if committed != replace(head, version=committed.version):
-            raise self._lost()
+            raise self._claim_lost_error()
         self._head = committed
 
-    def _sweep(self, head: Head) -> None:
-        """Deletes what earlier epochs did not commit. adaptor never reads it, but Kibana would."""
+    def _delete_uncommitted(self, head: Head) -> None:
+        """Deletes what earlier epochs did not commit. adaptor never reads those documents, but Kibana would."""
         earlier = {"range": {"epoch": {"lt": head.epoch}}}
-        places: list[tuple[Series, str, list[object]]] = [
+        positions: list[tuple[Series, str, list[object]]] = [
             ("events", self._events, [earlier]),
-            ("entries", self._journal, [earlier, {"term": {"key": key_of(head.study)}}]),
+            ("entries", self._journal, [earlier, {"term": {"key": study_key(head.study)}}]),
         ]
-        for series, index, filters in places:
+        for series, index, filters in positions:
             self._server.refresh(index)
             bounds = [0, *(window.stop for window in head.windows(series)), None]
             for start, stop in pairwise(bounds):
-                within = {"range": {PLACE[series]: {"gte": start, "lt": stop}}}
+                within = {"range": {POSITION_FIELD[series]: {"gte": start, "lt": stop}}}
                 committed = head.committed(series, start or 0, stop)
                 self._delete(index, {"bool": {"filter": [*filters, within], "must_not": committed}})
 
     def _delete(self, index: str, query: object) -> None:
-        search = {"query": query, "size": _SWEPT_AT_ONCE, "_source": False, "seq_no_primary_term": True}
+        search = {"query": query, "size": _DELETES_PER_REQUEST, "_source": False, "seq_no_primary_term": True}
         while True:
             hits = self._server.request("POST", f"/{index}/_search", search)["hits"]["hits"]
-            self._bulk.write(index, (Write("delete", {"_id": hit["_id"]} | version_of(hit)) for hit in hits))
-            if len(hits) < _SWEPT_AT_ONCE:
+            self._bulk.write(index, (BulkOperation("delete", {"_id": hit["_id"]} | version_of(hit)) for hit in hits))
+            if len(hits) < _DELETES_PER_REQUEST:
                 return
             self._server.refresh(index)
 
-    def _lost(self) -> ClaimLostError:
+    def _claim_lost_error(self) -> ClaimLostError:
         return ClaimLostError(
             f"Another adaptor has taken over the study '{self._head.study}' at {self._server.address}."
         )

@@ -1,4 +1,4 @@
-"""The plain protocol's events carry no tag. They get one from where and when they stand among the changes."""
+"""Attributes the plain protocol's untagged events to a configuration, by their offsets and timestamps."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from dataclasses import dataclass
 from adaptor.targets.kafka.cluster import Offsets
 
 UNSETTLED = "unsettled"
-"""The tag of an event whose configuration is not known for sure."""
+"""The tag of an event whose configuration is not known for certain."""
 
 
 @dataclass(slots=True)
 class _Period:
     tag: str
     fence: Offsets
-    """The topics' ends once the command was acknowledged."""
+    """The partitions' end offsets when the command was acknowledged."""
     begins: float
     ends: float = math.inf
 
@@ -26,15 +26,16 @@ class OffsetAttribution:
         self._periods: deque[_Period] = deque(maxlen=64)
 
     def end(self, now: float) -> None:
-        """A command is about to go out. It may take effect even if it is never acknowledged."""
+        """Ends the current period. Call it before sending a command, which may take effect even if unacknowledged."""
         if self._periods:
             self._periods[-1].ends = min(self._periods[-1].ends, now)
 
     def begin(self, tag: str, fence: Offsets, settled: float) -> None:
+        """Begins a period. Events from the offsets in `fence` and the Unix time `settled` onwards get `tag`."""
         self._periods.append(_Period(tag, fence, settled))
 
     def tag_of(self, key: str, offset: int, milliseconds: int) -> str:
-        """The offset guards against a system's clock that is ahead, and the time against a producer's buffer."""
+        """Checks both the offset, in case the system's clock is ahead, and the time, in case its producer buffers."""
         for period in reversed(self._periods):
             if offset >= period.fence.get(key, 0):
                 return period.tag if period.begins <= milliseconds / 1000 < period.ends else UNSETTLED

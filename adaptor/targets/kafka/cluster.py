@@ -1,4 +1,4 @@
-"""All that adaptor asks of Kafka besides reading events: topics, offsets, and publishing."""
+"""Every request to Kafka other than reading events: topics, offsets and publishing."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from kafka.protocol.consumer import OffsetForLeaderEpochRequest
 from adaptor.client.connecting import Producer, connect
 from adaptor.core.formatting import suggest
 from adaptor.errors import AdaptorError, InputError, UnavailableError
-from adaptor.targets.kafka.failures import KafkaResult, bounded, close_quietly, explained
+from adaptor.targets.kafka.failures import KafkaResult, call_with_timeout, close_quietly, translating_errors
 from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
 
 Offsets = dict[str, int]
-"""By the partition's key."""
+"""Offsets by `Partition.key`."""
 NO_EPOCH = -1
 
 
@@ -26,17 +26,21 @@ class Partition(NamedTuple):
     topic: str
     number: int
     key: str
-    """With a piece of the topic's id: a topic that was deleted and made again has new events at old offsets."""
+    """Includes part of the topic's id, because a recreated topic has new events at old offsets."""
     leader: int = -1
     epoch: int = NO_EPOCH
-    """The leader's. It rises with every election."""
+    """The leader epoch, which rises with every election."""
+
+    @property
+    def topic_partition(self) -> TopicPartition:
+        return TopicPartition(self.topic, self.number)
 
 
-class Commit(NamedTuple):
+class CommittedOffset(NamedTuple):
     offset: int
     epoch: int
     key: str
-    """Of the partition that a worker read. Empty if no worker made the commit."""
+    """The key of the partition that a worker read. Empty if the commit is not a worker's."""
 
 
 class KafkaCluster:
@@ -49,7 +53,7 @@ class KafkaCluster:
 
     def partitions(self, topics: Sequence[str]) -> list[Partition]:
         partitions = []
-        for topic in self._ask(lambda admin: admin.describe_topics(list(topics))):
+        for topic in self._admin_call(lambda admin: admin.describe_topics(list(topics))):
             name, error = topic["name"], errors.for_code(topic["error_code"])
             if error is errors.UnknownTopicOrPartitionError:
                 raise MissingTopicError(name)
@@ -60,18 +64,21 @@ class KafkaCluster:
                 partitions.append(Partition(name, number, f"{label}:{number}", each["leader_id"], epoch))
         return partitions
 
-    def confirm(self, partitions: Sequence[Partition]) -> None:
-        """Raises unless they are all still there."""
+    def check_still_exist(self, partitions: Sequence[Partition]) -> None:
+        """Raises MissingTopicError if one of the partitions no longer exists."""
         keys = {each.key for each in self.partitions(sorted({each.topic for each in partitions}))}
         for each in partitions:
             if each.key not in keys:
                 raise MissingTopicError(each.topic)
 
     def require(self, topics: Sequence[str]) -> list[Partition]:
+        """Like `partitions`, but a missing topic is an InputError that suggests the existing ones."""
         try:
             return self.partitions(topics)
         except MissingTopicError as missing:
-            known = sorted(name for name in self._ask(lambda admin: admin.list_topics()) if not name.startswith("_"))
+            known = sorted(
+                name for name in self._admin_call(lambda admin: admin.list_topics()) if not name.startswith("_")
+            )
             fix = suggest(missing.topic, known) if known else "It has no topics at all."
             raise InputError(f"Kafka at {self._settings.address} has no topic '{missing.topic}'. {fix}") from None
 
@@ -82,18 +89,20 @@ class KafkaCluster:
             return False
 
     def ensure(self, topic: str, configs: Mapping[str, str]) -> None:
+        """Creates the topic with one partition and these topic configs, unless it exists."""
+
         def create(admin: Any) -> None:
             with suppress(errors.TopicAlreadyExistsError):
                 admin.create_topics({topic: {"num_partitions": 1, "configs": dict(configs)}})
             admin.wait_for_topics([topic], TIMEOUT_SECONDS * 1000)
 
         if not self.has(topic):
-            self._ask(create)
+            self._admin_call(create)
 
     def cleanup_policy(self, topic: str) -> str | None:
-        """None if this user may not ask."""
+        """Returns the topic's cleanup.policy, or None if this user may not read it."""
         try:
-            found = self._ask(
+            found = self._admin_call(
                 lambda admin: admin.describe_configs([ConfigResource("topic", topic)], config_filter="all")
             )
             return str(found["topic"][topic]["cleanup.policy"]["value"])
@@ -101,22 +110,22 @@ class KafkaCluster:
             return None
 
     def ends(self, partitions: Iterable[Partition]) -> Offsets:
-        """Past open transactions too: what they hold back cannot be watched."""
+        """Returns the end offsets, including open transactions, so that the events which those block count as lag."""
         return self._offsets(partitions, OffsetSpec.LATEST)
 
-    def beginnings(self, partitions: Iterable[Partition]) -> Offsets:
+    def start_offsets(self, partitions: Iterable[Partition]) -> Offsets:
         return self._offsets(partitions, OffsetSpec.EARLIEST)
 
     def epoch_ends(self, epochs: Mapping[Partition, int]) -> Offsets:
-        """Where each partition's present log passes from that epoch to a later one. -1 if it cannot say."""
+        """Returns the offset at which each given leader epoch ends in the current log, or -1 if it is unknown."""
         return {each.key: self._epoch_end(each, epoch) for each, epoch in epochs.items()}
 
     def committed(self, group: str, partitions: Iterable[Partition]) -> Offsets:
         return {key: commit.offset for key, commit in self.commits(group, partitions).items()}
 
-    def commits(self, group: str, partitions: Iterable[Partition]) -> dict[str, Commit]:
+    def commits(self, group: str, partitions: Iterable[Partition]) -> dict[str, CommittedOffset]:
         def ask(admin: Any) -> Any:
-            # A cluster elects a coordinator only when it is first asked for one.
+            # A cluster elects a group coordinator only when it is first asked for one.
             for _ in range(8):
                 with suppress(
                     errors.CoordinatorNotAvailableError,
@@ -127,35 +136,36 @@ class KafkaCluster:
                 time.sleep(0.5)
             return admin.list_group_offsets(group)
 
-        found = self._ask(ask)[group]
+        found = self._admin_call(ask)[group]
         return {
-            each.key: Commit(at.offset, _epoch(at.leader_epoch), at.metadata if "@" in (at.metadata or "") else "")
+            each.key: CommittedOffset(
+                at.offset, _epoch(at.leader_epoch), at.metadata if "@" in (at.metadata or "") else ""
+            )
             for each in partitions
-            if (at := found.get(each[:2])) and at.offset >= 0
+            if (at := found.get(each.topic_partition)) and at.offset >= 0
         }
 
-    def begin_group(self, group: str, partitions: Sequence[Partition]) -> None:
-        """A new group starts at the present. Kafka refuses this once it has members, which is as it should be."""
+    def initialize_group(self, group: str, partitions: Sequence[Partition]) -> None:
+        """Commits the end offsets for a group that has none. If the group has members, Kafka refuses, harmlessly."""
         if not self.committed(group, partitions):
             ends = self.ends(partitions)
             offsets = {
-                TopicPartition(*each[:2]): OffsetAndMetadata(ends[each.key], each.key, each.epoch)
-                for each in partitions
+                each.topic_partition: OffsetAndMetadata(ends[each.key], each.key, each.epoch) for each in partitions
             }
-            # The failures are returned, not raised. After one, the group would read the topic's whole past.
-            for error in self._ask(lambda admin: admin.alter_group_offsets(group, offsets)).values():
+            # Errors are returned, not raised. If one were ignored, the group would read the topic from its beginning.
+            for error in self._admin_call(lambda admin: admin.alter_group_offsets(group, offsets)).values():
                 if error not in (errors.UnknownMemberIdError, errors.RebalanceInProgressError):
                     self._raise_if(error, group)
 
     def publish(self, topic: str, messages: Iterable[Mapping[str, Any]]) -> None:
-        """Returns once every replica in sync has them all."""
+        """Returns once every in-sync replica has all of the messages."""
         try:
-            with explained(self._settings):
+            with translating_errors(self._settings):
                 self._producer = self._producer or self._open_producer()
                 for sent in [self._producer.send(topic, **message) for message in messages]:
                     sent.get(TIMEOUT_SECONDS + 1)
         except AdaptorError:
-            # After one refusal a producer fails every message, the baseline's too.
+            # After one refusal a producer fails every later message, including the baseline.
             self._close_producer()
             raise
 
@@ -178,21 +188,21 @@ class KafkaCluster:
         )
 
     def _close_producer(self) -> None:
-        """With no time to flush, a directive that was given up is dropped, and is not sent after a later one."""
+        """Closes without flushing, so that an abandoned directive is dropped and cannot arrive after a later one."""
         producer, self._producer = self._producer, None
         if producer:
             close_quietly(lambda: producer.close(timeout=0), 1)
 
     def _raise_if(self, error: Any, subject: str) -> None:
         if error is not errors.NoError:
-            with explained(self._settings):
+            with translating_errors(self._settings):
                 raise error(subject)
 
     def _offsets(self, partitions: Iterable[Partition], which: int) -> Offsets:
-        keys = {TopicPartition(*each[:2]): each.key for each in partitions}
+        keys = {each.topic_partition: each.key for each in partitions}
         asked = dict.fromkeys(keys, which)
-        found = self._ask(lambda admin: admin.list_partition_offsets(asked, IsolationLevel.READ_UNCOMMITTED))
-        return {key: found[place].offset for place, key in keys.items()}
+        found = self._admin_call(lambda admin: admin.list_partition_offsets(asked, IsolationLevel.READ_UNCOMMITTED))
+        return {key: found[topic_partition].offset for topic_partition, key in keys.items()}
 
     def _epoch_end(self, partition: Partition, epoch: int) -> int:
         topic = OffsetForLeaderEpochRequest.OffsetForLeaderTopic
@@ -207,17 +217,17 @@ class KafkaCluster:
 
         if partition.leader < 0:
             self._raise_if(errors.LeaderNotAvailableError, partition.topic)
-        answer = self._ask(lambda admin: admin._manager.run(send, admin)).topics[0].partitions[0]
+        answer = self._admin_call(lambda admin: admin._manager.run(send, admin)).topics[0].partitions[0]
         self._raise_if(errors.for_code(answer.error_code), partition.topic)
         return int(answer.end_offset)
 
-    def _ask(self, question: Callable[[Any], KafkaResult]) -> KafkaResult:
-        with explained(self._settings):
+    def _admin_call(self, call: Callable[[Any], KafkaResult]) -> KafkaResult:
+        with translating_errors(self._settings):
             if self._admin is None:
                 options = self._settings.for_kafka_python()
                 self._admin = connect(KafkaAdminClient, **options, request_timeout_ms=TIMEOUT_SECONDS * 1000)
             admin = self._admin
-            return bounded(lambda: question(admin))
+            return call_with_timeout(lambda: call(admin))
 
 
 def _epoch(given: int | None) -> int:

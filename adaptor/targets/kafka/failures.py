@@ -1,4 +1,4 @@
-"""kafka-python's failures, bounded in time and put into words."""
+"""Timeouts for kafka-python's calls, and the translation of its exceptions to adaptor's errors."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
 
 KafkaResult = TypeVar("KafkaResult")
 
-# No waiting cures these. The library's own `retriable` will not do: it leaves out much that a new connection cures.
+# Retrying cannot fix these. The library's `retriable` flag is too narrow: it omits many errors that reconnecting fixes.
 _BAD_MESSAGE = (
     errors.MessageSizeTooLargeError,
     errors.RecordListTooLargeError,
@@ -32,34 +32,34 @@ _BAD_REQUEST = (
     errors.UnsupportedVersionError,
     errors.UnsupportedCodecError,
 )
-_DISPLACED = (errors.OffsetOutOfRangeError, errors.LogTruncationError, errors.NoOffsetForPartitionError)
+_OFFSET_LOST = (errors.OffsetOutOfRangeError, errors.LogTruncationError, errors.NoOffsetForPartitionError)
 
 
-class DisplacedError(UnavailableError):
-    """A partition does not have the offset that was to be read next."""
+class OffsetLostError(UnavailableError):
+    """The partition no longer has the offset that was to be read next."""
 
 
-def bounded(call: Callable[[], KafkaResult], seconds: float = TIMEOUT_SECONDS + 1) -> KafkaResult:
-    """Several of kafka-python's calls wait for ever on a broker that hangs."""
+def call_with_timeout(call: Callable[[], KafkaResult], seconds: float = TIMEOUT_SECONDS + 1) -> KafkaResult:
+    """Runs `call` in a thread with a timeout, because several kafka-python calls block for ever on a hung broker."""
     answer: Future[KafkaResult] = Future()
 
-    def work() -> None:
+    def run() -> None:
         try:
             answer.set_result(call())
         except BaseException as error:
             answer.set_exception(error)
 
-    threading.Thread(target=work, daemon=True).start()
+    threading.Thread(target=run, daemon=True).start()
     return answer.result(seconds)
 
 
 def close_quietly(close: Callable[[], object], seconds: float) -> None:
     with suppress(errors.KafkaError, OSError):
-        bounded(close, seconds)
+        call_with_timeout(close, seconds)
 
 
-class _Causes(logging.Handler):
-    """A failed bootstrap raises a bare time-out, and only logs why."""
+class _CauseCollector(logging.Handler):
+    """Collects logged exceptions, because a failed bootstrap raises a bare timeout and only logs the cause."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -70,38 +70,40 @@ class _Causes(logging.Handler):
 
 
 @contextmanager
-def explained(settings: KafkaSettings) -> Iterator[None]:
-    causes, logger = _Causes(), logging.getLogger("kafka.net.manager")
+def translating_errors(settings: KafkaSettings) -> Iterator[None]:
+    causes, logger = _CauseCollector(), logging.getLogger("kafka.net.manager")
     logger.addHandler(causes)
     try:
         yield
     except (errors.KafkaError, OSError) as error:
-        raise _in_words(settings, error, causes.seen) from None
+        raise _translate(settings, error, causes.seen) from None
     finally:
         logger.removeHandler(causes)
 
 
 @contextmanager
-def reading(settings: KafkaSettings) -> Iterator[None]:
-    """Like `explained`, around a consumer's poll."""
-    with explained(settings):
+def translating_poll_errors(settings: KafkaSettings) -> Iterator[None]:
+    """Like `translating_errors`, for a consumer's poll. It also raises OffsetLostError."""
+    with translating_errors(settings):
         try:
             yield
-        except _DISPLACED as error:
-            raise DisplacedError(f"Kafka at {settings.address} no longer has what was to be read: {error}") from None
+        except _OFFSET_LOST as error:
+            raise OffsetLostError(f"Kafka at {settings.address} no longer has what was to be read: {error}") from None
         except errors.KafkaError:
             raise
         except Exception as error:
-            # Each codec has errors of its own, and kafka-python lets them through.
+            # Each compression codec has its own exceptions, which kafka-python does not wrap.
             raise errors.CorruptRecordError(f"A batch cannot be decoded: {error!r}") from None
 
 
-def _in_words(settings: KafkaSettings, error: Exception, causes: list[Exception]) -> AdaptorError:
+def _translate(settings: KafkaSettings, error: Exception, causes: list[Exception]) -> AdaptorError:
     kafka = f"Kafka at {settings.address}"
-    # A broker hangs up right after its refusal, and kafka-python may see that first.
-    hung_up = sum(isinstance(cause, errors.KafkaConnectionError) and _was_logging_in(cause) for cause in causes) >= 3
+    # A broker disconnects right after refusing a login, and kafka-python may see the disconnection first.
+    login_dropped = (
+        sum(isinstance(cause, errors.KafkaConnectionError) and _was_logging_in(cause) for cause in causes) >= 3
+    )
     for cause in (error, *causes):
-        if hung_up or isinstance(cause, errors.SaslAuthenticationFailedError):
+        if login_dropped or isinstance(cause, errors.SaslAuthenticationFailedError):
             return InputError(f"{kafka} refused the login. Check target.username, target.password and target.sasl.")
         if isinstance(cause, errors.UnsupportedSaslMechanismError | errors.IllegalSaslStateError):
             return InputError(f"{kafka} does not offer {settings.sasl} here. Check target.sasl and the port.")
@@ -115,8 +117,8 @@ def _in_words(settings: KafkaSettings, error: Exception, causes: list[Exception]
         return AdaptorError(f"{kafka} refused a message: {error}")
     if isinstance(error, _BAD_REQUEST):
         return AdaptorError(f"{kafka} refused a request: {error}")
-    telling = [each for each in (error, *causes) if not isinstance(each, errors.KafkaTimeoutError | TimeoutError)]
-    reason = str(telling[-1]).removeprefix("KafkaConnectionError: ").rstrip(".") if telling else "it timed out"
+    informative = [each for each in (error, *causes) if not isinstance(each, errors.KafkaTimeoutError | TimeoutError)]
+    reason = str(informative[-1]).removeprefix("KafkaConnectionError: ").rstrip(".") if informative else "it timed out"
     return UnavailableError(f"{kafka} does not answer: {reason}.")
 
 

@@ -1,60 +1,70 @@
-"""One member of the workers' consumer group."""
+"""A worker's consumer: one member of the workers' consumer group."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition, errors
 
 from adaptor.client.connecting import connect
 from adaptor.core.events import Events
 from adaptor.targets.kafka.cluster import KafkaCluster, Partition
-from adaptor.targets.kafka.failures import DisplacedError, close_quietly, explained, reading
-from adaptor.targets.kafka.positions import Marks, PartitionPosition, checked, cut_short, made_anew
-from adaptor.targets.kafka.readers import RecordBatch, chunks_of, consumer_options
+from adaptor.targets.kafka.failures import OffsetLostError, close_quietly, translating_errors, translating_poll_errors
+from adaptor.targets.kafka.positions import (
+    PartitionPosition,
+    Positions,
+    find_truncations,
+    recreated_topic_note,
+    validate_positions,
+)
+from adaptor.targets.kafka.readers import RecordBatch, batches_of, consumer_options
 from adaptor.targets.kafka.sample import note_message, sample_of
 from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings, Workers
 from adaptor.targets.kafka.target import BATCH, events_of, wire_tags
 
-# The time that a dead worker's partitions go unread.
+# How long a dead worker's partitions go unread.
 SESSION_SECONDS = 10
-# kafka-python throws away a join that ends between two polls, and starts another rebalance. So a worker that has
-# nothing to do spends its time inside long polls, and commits only what has moved.
+# kafka-python discards a join that completes between two polls, and starts another rebalance. So an idle worker spends
+# its time inside long polls, and commits only the positions that have changed.
 IDLE_SECONDS = 2
 
 
 class GroupConsumer:
-    """After any UnavailableError, close it and join again: it goes on from what was acknowledged."""
+    """Call `begin` once, then `join`, then `read` and `pass_on` in turn, archiving the events between the two.
+
+    After an UnavailableError, call `close` and `join` again. Reading resumes at the committed offsets.
+    """
 
     def __init__(self, settings: KafkaSettings, workers: Workers, say: Callable[[str], None]) -> None:
         self._settings, self._workers, self._say = settings, workers, say
         self._cluster = KafkaCluster(settings)
         self._consumer: KafkaConsumer | None = None
         self._partitions: list[Partition] = []
-        self._chunks: list[RecordBatch] = []
-        self._marks: Marks = {}
-        """Of the partitions in which it has found its place."""
-        self._committed: Marks = {}
-        self._last_keys: dict[tuple[str, int], str] = {}
-        """Kafka drops a deleted topic's commits, so these are all that tells of it."""
+        self._batches: list[RecordBatch] = []
+        self._positions: Positions = {}
+        """Only of the assigned partitions whose position has been restored."""
+        self._committed: Positions = {}
+        self._last_keys: dict[TopicPartition, str] = {}
+        """Kafka drops a deleted topic's commits, so a changed key is the only sign that a topic was recreated."""
 
-    def begin(self, has_worked: Callable[[], bool]) -> None:
-        """For a worker's start only. Later, a partition without an offset is a new one, and is read in full."""
+    def begin(self, has_archive: Callable[[], bool]) -> None:
+        """Starts a group that has no offsets at the topics' ends, and reports a gap if `has_archive()` is true.
+
+        Call it only when the worker starts. Later, a partition without an offset is a new one, and is read in full.
+        """
         partitions, group = self._cluster.require(self._settings.topics), self._workers.group_id
         if not self._cluster.committed(group, partitions):
-            if has_worked():
+            if has_archive():
                 self._report(
-                    [
-                        f"Kafka has no offsets for the group {group}, so the workers go on from the topics' ends. "
-                        "Events that came since they last ran are missing."
-                    ]
+                    f"Kafka has no offsets for the group {group}, so the workers go on from the topics' ends. "
+                    "Events that came since they last ran are missing."
                 )
-            self._cluster.begin_group(group, partitions)
+            self._cluster.initialize_group(group, partitions)
 
     def join(self) -> None:
         self._cluster.partitions(self._settings.topics)
         self._cluster.ensure(self._workers.topic, {})
-        with explained(self._settings):
+        with translating_errors(self._settings):
             self._consumer = connect(
                 KafkaConsumer,
                 **consumer_options(self._settings),
@@ -67,86 +77,88 @@ class GroupConsumer:
 
     def read(self) -> Events:
         assert self._consumer is not None
-        consumer, self._chunks = self._consumer, []
+        consumer, self._batches = self._consumer, []
         try:
-            with reading(self._settings):
+            with translating_poll_errors(self._settings):
                 found = consumer.poll(IDLE_SECONDS * 1000, BATCH)
-                positions = {place: consumer.position(place, timeout_ms=0) for place in consumer.assignment()}
-        except DisplacedError:
-            found, positions, self._marks = {}, dict.fromkeys(consumer.assignment()), {}
-        # Asked after the poll, so that an election or a new topic cannot have slipped into what was read.
-        partitions = self._cluster.partitions(self._settings.topics) if positions else []
-        own = self._partitions = [each for each in partitions if each[:2] in positions]
-        marks = self._marks = {each.key: self._marks[each.key] for each in own if each.key in self._marks}
-        if len(own) < len(positions):
-            raise DisplacedError("The topics changed while they were being read.")
-        if len(marks) < len(own) or cut_short(self._cluster, own, marks):
-            self._find_places()
+                fetched = {partition: consumer.position(partition, timeout_ms=0) for partition in consumer.assignment()}
+        except OffsetLostError:
+            found, fetched, self._positions = {}, dict.fromkeys(consumer.assignment()), {}
+        # Fetch the metadata after the poll, so that it shows any election or recreated topic that affected the records.
+        partitions = self._cluster.partitions(self._settings.topics) if fetched else []
+        assigned = self._partitions = [each for each in partitions if each.topic_partition in fetched]
+        positions = self._positions = {
+            each.key: self._positions[each.key] for each in assigned if each.key in self._positions
+        }
+        if len(assigned) < len(fetched):
+            raise OffsetLostError("The topics changed while they were being read.")
+        if len(positions) < len(assigned) or find_truncations(self._cluster, assigned, positions):
+            self._restore_positions()
             return Events()
-        for each in own:
-            chunks = chunks_of(each.key, found.get(each[:2], ()), in_detail=True)
-            self._chunks += chunks
-            if chunks and chunks[-1].epoch != each.epoch:
-                marks[each.key] = PartitionPosition(chunks[-1].offsets[-1] + 1, chunks[-1].epoch)
-            elif (position := positions[each[:2]]) is not None:
-                marks[each.key] = PartitionPosition(position, each.epoch)
-        events = events_of(self._chunks, with_epochs=True)
+        for each in assigned:
+            batches = batches_of(each.key, found.get(each.topic_partition, ()), with_metadata=True)
+            self._batches += batches
+            if batches and batches[-1].epoch != each.epoch:
+                positions[each.key] = PartitionPosition(batches[-1].offsets[-1] + 1, batches[-1].epoch)
+            elif (offset := fetched[each.topic_partition]) is not None:
+                positions[each.key] = PartitionPosition(offset, each.epoch)
+        events = events_of(self._batches, with_epochs=True)
         events.tags = wire_tags(events, self._settings)
         return events
 
     def pass_on(self) -> int:
-        """Sends the loop its part of what was last read, and only then acknowledges it all."""
-        messages = [message for chunk in self._chunks for message in sample_of(chunk, self._workers.fraction)]
+        """Publishes the sample of the last `read` for the loop, then commits. Returns the number of events sampled."""
+        messages = [message for batch in self._batches for message in sample_of(batch, self._workers.fraction)]
         self._cluster.publish(self._workers.topic, messages)
-        # In a rebalance, the partitions' next reader does these events again, which does no harm.
-        self._commit(self._marks)
+        # If a rebalance fails the commit, the next owner repeats these events, and the duplicates are dropped.
+        self._commit(self._positions)
         return len(messages)
 
     def close(self) -> None:
         self._cluster.close()
-        consumer, self._consumer, self._marks = self._consumer, None, {}
+        consumer, self._consumer, self._positions = self._consumer, None, {}
         if consumer:
             close_quietly(lambda: consumer.close(autocommit=False, timeout_ms=2000), 3)
 
-    def _find_places(self) -> None:
-        """Goes on from what the group has acknowledged, or from the nearest place that Kafka still has."""
+    def _restore_positions(self) -> None:
+        """Seeks to the group's committed offsets, or to the nearest offsets that Kafka still has."""
         assert self._consumer is not None
-        own, cluster, self._marks = self._partitions, self._cluster, {}
-        commits, beginnings = cluster.commits(self._workers.group_id, own), cluster.beginnings(own)
-        renewed = {each.topic for each in own if self._last_keys.get(each[:2], each.key) != each.key}
+        assigned, cluster, self._positions = self._partitions, self._cluster, {}
+        commits, start_offsets = cluster.commits(self._workers.group_id, assigned), cluster.start_offsets(assigned)
+        recreated = {each.topic for each in assigned if self._last_keys.get(each.topic_partition, each.key) != each.key}
         self._committed = {
             key: PartitionPosition(at.offset, at.epoch) for key, at in commits.items() if at.key in ("", key)
         }
-        starts = {key: PartitionPosition(offset) for key, offset in beginnings.items()} | self._committed
-        marks, notes = checked(cluster, own, starts, cluster.ends(own))
-        # Reported before the commit, after which no worker could tell any more.
-        self._report([*map(made_anew, sorted(renewed)), *notes])
-        self._last_keys |= {each[:2]: each.key for each in own}
-        for each in own:
-            self._consumer.seek(TopicPartition(*each[:2]), marks[each.key].offset)
-        if self._commit(marks):
-            self._marks = marks
+        starts = {key: PartitionPosition(offset) for key, offset in start_offsets.items()} | self._committed
+        positions, notes = validate_positions(cluster, assigned, starts, cluster.ends(assigned))
+        # Report losses before the commit, after which no worker could detect them.
+        self._report(*map(recreated_topic_note, sorted(recreated)), *notes)
+        self._last_keys |= {each.topic_partition: each.key for each in assigned}
+        for each in assigned:
+            self._consumer.seek(each.topic_partition, positions[each.key].offset)
+        if self._commit(positions):
+            self._positions = positions
 
-    def _report(self, notes: Sequence[str]) -> None:
+    def _report(self, *notes: str) -> None:
         if notes:
             for note in notes:
                 self._say(note)
             self._cluster.ensure(self._workers.topic, {})
             self._cluster.publish(self._workers.topic, map(note_message, notes))
 
-    def _commit(self, marks: Marks) -> bool:
-        """False in a rebalance."""
+    def _commit(self, positions: Positions) -> bool:
+        """Commits the positions that have changed. Returns False if a rebalance prevented it."""
         assert self._consumer is not None
         moved = {
-            TopicPartition(*each[:2]): OffsetAndMetadata(mark.offset, each.key, mark.epoch)
+            each.topic_partition: OffsetAndMetadata(position.offset, each.key, position.epoch)
             for each in self._partitions
-            if (mark := marks.get(each.key)) and mark != self._committed.get(each.key)
+            if (position := positions.get(each.key)) and position != self._committed.get(each.key)
         }
         if moved:
-            with explained(self._settings):
+            with translating_errors(self._settings):
                 try:
                     self._consumer.commit(moved, timeout_ms=TIMEOUT_SECONDS * 1000)
                 except (errors.CommitFailedError, errors.RebalanceInProgressError):
                     return False
-            self._committed |= marks
+            self._committed |= positions
         return True

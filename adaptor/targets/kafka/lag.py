@@ -1,4 +1,4 @@
-"""How old the news is. It compares offsets, so it needs no agreement between clocks."""
+"""Consumer lag and stalled partitions. Both are measured from offsets, so no two clocks need to agree."""
 
 from __future__ import annotations
 
@@ -14,26 +14,28 @@ CAUGHT_UP_SECONDS = 2.0
 STALLED_PROBES = 30
 
 
-class Lag:
+class LagTracker:
+    """Lag in seconds is the age of the newest snapshot of end offsets that the consumer has reached."""
+
     def __init__(self) -> None:
-        self._marks: deque[tuple[float, Offsets]] = deque(maxlen=60)
+        self._snapshots: deque[tuple[float, Offsets]] = deque(maxlen=60)
         self._current_as_of = -math.inf
         self._behind = True
         self._ends: Offsets = {}
         self._positions: Offsets = {}
 
-    def mark(self, asked: float, ends: Offsets) -> None:
-        """At the time `asked`, the topics reached no further than this."""
-        self._marks.append((asked, ends))
+    def record_ends(self, requested_at: float, ends: Offsets) -> None:
+        """Records the partitions' end offsets, which were requested at the monotonic time `requested_at`."""
+        self._snapshots.append((requested_at, ends))
         self._ends = ends
 
-    def reach(self, positions: Offsets) -> None:
+    def record_positions(self, positions: Offsets) -> None:
         self._positions = positions
-        while self._marks and all(positions.get(key, 0) >= end for key, end in self._marks[0][1].items()):
-            self._current_as_of = self._marks.popleft()[0]
+        while self._snapshots and all(positions.get(key, 0) >= end for key, end in self._snapshots[0][1].items()):
+            self._current_as_of = self._snapshots.popleft()[0]
 
-    def lose_track(self) -> None:
-        self._marks.clear()
+    def reset(self) -> None:
+        self._snapshots.clear()
         self._current_as_of, self._ends = -math.inf, {}
 
     @property
@@ -49,14 +51,14 @@ class Lag:
         return self._behind
 
 
-class Stalls:
-    """librdkafka hangs on some broken batches without an error. It counts probes, since a model fit is no stall."""
+class StallDetector:
+    """Detects librdkafka's silent hang on some corrupt batches. It counts probes, since a model fit also takes time."""
 
     def __init__(self) -> None:
-        self._waits: dict[tuple[str, int], int] = {}
+        self._probe_counts: dict[tuple[str, int], int] = {}
 
-    def new(self, positions: Offsets, ends: Offsets) -> Offsets:
-        """Where reading has stood still before the end for long. Each place is given once."""
-        places = [(key, at) for key, at in positions.items() if at < ends.get(key, 0)]
-        self._waits = {place: self._waits.get(place, 0) + 1 for place in places}
-        return dict(place for place, probes in self._waits.items() if probes == STALLED_PROBES)
+    def newly_stalled(self, positions: Offsets, ends: Offsets) -> Offsets:
+        """Returns the positions that have stayed short of the end for STALLED_PROBES probes. Each is returned once."""
+        waiting = [(key, at) for key, at in positions.items() if at < ends.get(key, 0)]
+        self._probe_counts = {position: self._probe_counts.get(position, 0) + 1 for position in waiting}
+        return dict(position for position, probes in self._probe_counts.items() if probes == STALLED_PROBES)

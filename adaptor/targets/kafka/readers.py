@@ -1,7 +1,6 @@
-"""Reading given partitions from given offsets, with kafka-python or with confluent-kafka.
+"""Partition readers, which read given partitions from given offsets: the interface, and the kafka-python reader.
 
-A reader joins no consumer group. The store keeps its offsets, and no pause between two reads, however
-long, can cost it a partition.
+A reader joins no consumer group. The store keeps its offsets, so no pause between reads can cost it a partition.
 """
 
 from __future__ import annotations
@@ -13,11 +12,11 @@ from itertools import groupby
 from operator import attrgetter
 from typing import Any, Protocol
 
-from kafka import KafkaConsumer, TopicPartition
+from kafka import KafkaConsumer
 
 from adaptor.client.connecting import connect
 from adaptor.targets.kafka.cluster import NO_EPOCH, Offsets, Partition
-from adaptor.targets.kafka.failures import close_quietly, explained, reading
+from adaptor.targets.kafka.failures import close_quietly, translating_errors, translating_poll_errors
 from adaptor.targets.kafka.settings import KafkaSettings
 
 FETCH_WAIT_MS = 50
@@ -32,7 +31,7 @@ class RecordBatch:
     offsets: list[int]
     bodies: list[bytes]
     times: Sequence[int] = ()
-    """In milliseconds. This and the headers are read only on request, since each costs time for every record."""
+    """In milliseconds since 1970. Times and headers are read only on request, since they cost time for every record."""
     headers: Sequence[Sequence[tuple[str, bytes]]] = ()
     epoch: int = NO_EPOCH
 
@@ -44,26 +43,19 @@ class RecordBatch:
 
 
 class PartitionReader(Protocol):
-    def read(self, most: int, seconds: float) -> list[RecordBatch]:
-        """Returns as soon as there is anything. It passes over no event: it raises, DisplacedError if one is gone."""
+    def read(self, max_records: int, seconds: float) -> list[RecordBatch]:
+        """Returns as soon as any record is ready. It never skips a record: it raises OffsetLostError if one is gone."""
 
     def positions(self) -> Offsets:
-        """Past what was read, and past any transaction markers after it."""
+        """Returns the offsets after the records that were read, and after any transaction markers that follow them."""
 
     def close(self) -> None: ...
-
-
-def open_reader(settings: KafkaSettings, starts: Mapping[Partition, int]) -> PartitionReader:
-    from adaptor.targets.kafka.confluent import ConfluentReader
-
-    in_detail = settings.protocol == "plain" or settings.workers is not None
-    return (ConfluentReader if settings.uses_confluent else PythonReader)(settings, starts, in_detail)
 
 
 def consumer_options(settings: KafkaSettings) -> dict[str, Any]:
     return settings.for_kafka_python() | {
         "enable_auto_commit": False,
-        # Any other policy moves on without a word.
+        # Any other policy would skip events silently.
         "auto_offset_reset": "none",
         "isolation_level": "read_committed",
         "allow_auto_create_topics": False,
@@ -73,34 +65,41 @@ def consumer_options(settings: KafkaSettings) -> dict[str, Any]:
     }
 
 
-def chunks_of(key: str, records: Sequence[Any], in_detail: bool) -> list[RecordBatch]:
-    chunks = []
+def batches_of(key: str, records: Sequence[Any], with_metadata: bool) -> list[RecordBatch]:
+    batches = []
     for epoch, run in groupby(records, attrgetter("leader_epoch")):
         own = list(run)
         offsets, bodies = [record.offset for record in own], [record.value or b"" for record in own]
-        times, headers = ([r.timestamp for r in own], [r.headers for r in own]) if in_detail else ([], [])
-        chunks.append(RecordBatch(key, offsets, bodies, times, headers, epoch))
-    return chunks
+        times, headers = ([r.timestamp for r in own], [r.headers for r in own]) if with_metadata else ([], [])
+        batches.append(RecordBatch(key, offsets, bodies, times, headers, epoch))
+    return batches
 
 
-class PythonReader:
-    def __init__(self, settings: KafkaSettings, starts: Mapping[Partition, int], in_detail: bool) -> None:
-        self._settings, self._in_detail = settings, in_detail
-        self._keys = {TopicPartition(*partition[:2]): partition.key for partition in starts}
-        with explained(settings):
+class KafkaPythonReader:
+    def __init__(self, settings: KafkaSettings, starts: Mapping[Partition, int], with_metadata: bool) -> None:
+        self._settings, self._with_metadata = settings, with_metadata
+        self._keys = {partition.topic_partition: partition.key for partition in starts}
+        with translating_errors(settings):
             self._consumer = connect(KafkaConsumer, **consumer_options(settings))
             self._consumer.assign(list(self._keys))
-            for place, offset in zip(self._keys, starts.values(), strict=True):
-                self._consumer.seek(place, offset)
+            for topic_partition, offset in zip(self._keys, starts.values(), strict=True):
+                self._consumer.seek(topic_partition, offset)
 
-    def read(self, most: int, seconds: float) -> list[RecordBatch]:
-        with reading(self._settings):
-            found = self._consumer.poll(seconds * 1000, most)
-        return [each for place in found for each in chunks_of(self._keys[place], found[place], self._in_detail)]
+    def read(self, max_records: int, seconds: float) -> list[RecordBatch]:
+        with translating_poll_errors(self._settings):
+            found = self._consumer.poll(seconds * 1000, max_records)
+        return [
+            each
+            for topic_partition in found
+            for each in batches_of(self._keys[topic_partition], found[topic_partition], self._with_metadata)
+        ]
 
     def positions(self) -> Offsets:
-        with reading(self._settings):
-            found = {key: self._consumer.position(place, timeout_ms=0) for place, key in self._keys.items()}
+        with translating_poll_errors(self._settings):
+            found = {
+                key: self._consumer.position(topic_partition, timeout_ms=0)
+                for topic_partition, key in self._keys.items()
+            }
         return {key: offset for key, offset in found.items() if offset is not None}
 
     def close(self) -> None:

@@ -1,4 +1,4 @@
-"""The keys of `[target]` for Kafka, and how each client library spells them."""
+"""The settings of the Kafka target, and their translation to each client library's options."""
 
 from __future__ import annotations
 
@@ -29,8 +29,10 @@ _Names = Annotated[list[Name], Field(min_length=1)]
 
 
 class Workers(Section):
-    topic: Topic = Field(description="Where the workers put their sample, for the loop to read. adaptor creates it.")
-    fraction: float = Field(gt=0, le=1, description="The part of all events that the loop reads.")
+    topic: Topic = Field(
+        description="The topic in which the workers send their sample to the loop. adaptor creates it."
+    )
+    fraction: float = Field(gt=0, le=1, description="The fraction of all events that the loop reads.")
     group: Name | None = Field(None, description="The consumer group. By default `adaptor-` and the topic.")
 
     @property
@@ -39,26 +41,26 @@ class Workers(Section):
 
 
 class KafkaSettings(Section):
-    servers: tuple[str, ...] = Field(min_length=1, description="`host:port`; several go in a list, or between commas.")
+    servers: tuple[str, ...] = Field(
+        min_length=1, description="`host:port`, or several in a list or separated by commas."
+    )
     topics: tuple[Topic, ...] = Field(
         min_length=1,
-        description="Where the events are, each a JSON object, under any compression codec. Several go in a list, or "
-        "between commas.",
+        description="The topics of the events, in a list or separated by commas. Each event is a JSON object, under "
+        "any compression codec.",
     )
     commands: Topic = Field(
-        description="The topic where adaptor publishes its directives. It creates it, compacted under `tagged`."
+        description="The topic for directives. adaptor creates it, as a compacted topic under `tagged`."
     )
     protocol: Literal["tagged", "plain"] = Field(
         "tagged", description='The [protocol](protocol.md). `"plain"` is for a system that cannot be changed.'
     )
     tag: Name = Field(TAG_FIELD, description="tagged: The field, or dotted path, that holds an event's tag.")
     expiry: float = Field(30, ge=3, description="tagged: Seconds until clients drop a trial that is not renewed.")
-    settle: float = Field(
-        1, ge=0, description="plain: Seconds from a command until the system's events all stem from it."
-    )
+    settle: float = Field(1, ge=0, description="plain: Seconds after a command until all events reflect it.")
     client: Literal["auto", "kafka-python", "confluent"] = Field(
         "auto",
-        description='The library that reads. `"auto"` is `"confluent"` where the extra `fast` is installed, else '
+        description='The library that reads events. `"auto"` is `"confluent"` if the extra `fast` is installed, else '
         '`"kafka-python"`.',
     )
     workers: Workers | None = Field(
@@ -67,12 +69,12 @@ class KafkaSettings(Section):
         "the loop.",
     )
     tls: bool = Field(False, description="Connect over TLS. `ca_file` and `cert_file` each turn it on too.")
-    ca_file: Path | None = Field(None, description="A PEM file of the authorities to trust. By default the system's.")
+    ca_file: Path | None = Field(None, description="A PEM file of trusted CAs. By default the system's.")
     cert_file: Path | None = Field(None, description="A client certificate.")
     key_file: Path | None = Field(None, description="The key of that certificate. By default it is in `cert_file`.")
     key_password: SecretStr | None = Field(None, description="The password of that key.")
     sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = Field(
-        None, description="The mechanism of signing in. It needs `username` and `password`."
+        None, description="The SASL mechanism. It needs `username` and `password`."
     )
     username: Name | None = Field(None, description="The user for `sasl`.")
     password: SecretStr | None = Field(None, description='The password for `sasl`. Write `"${NAME}"`.')
