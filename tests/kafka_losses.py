@@ -48,7 +48,7 @@ def work_until(study, condition, first=lambda: None):
             first()
 
     with (
-        patch.object(ingest_worker, "held_signals", lambda: nullcontext(Signals())),
+        patch.object(ingest_worker, "deferred_signals", lambda: nullcontext(Signals())),
         patch.object(group_consumer, "IDLE_SECONDS", 0.5),
     ):
         ingest_worker.work(study, say)
@@ -75,4 +75,4 @@ class Loop:
     def stop(self):
         """The cursor that a run would store."""
         self.target.close()
-        return self.target.cursor
+        return self.target.source.cursor

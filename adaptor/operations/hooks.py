@@ -58,7 +58,9 @@ class Hooks:
         """The store holds all that the loop knows, and a plan or an exchange with the target comes next."""
         if self._snapshots:
             # A target that listens only reads what is there. Any other makes its events, in its own time.
-            work: BlockingCall | None = "planning" if loop.wants_plan else None if target.listens else "measuring"
+            work: BlockingCall | None = (
+                "planning" if loop.wants_plan else None if target.source.is_passive else "measuring"
+            )
             self._snapshots.refresh(loop, target)
             self._pulse.beat(work, loop.state.held)
 

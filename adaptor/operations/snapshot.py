@@ -78,5 +78,5 @@ def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> MetricsS
             for each in readings
         }
         | {label: (None, cost.mean) for label, cost in loop.watched_costs.items() if cost.count},
-        lag=target.lag,
+        lag=target.source.lag,
     )

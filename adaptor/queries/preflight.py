@@ -61,7 +61,8 @@ def preflight_check(study: Study) -> PreflightReport:
     survey, held = ProbeResult(["It has no [target], so it runs from Python: adaptor.run(study, system=...)."]), None
     if study.target:
         with closing(open_target(study)) as target:
-            survey, held = target.probe(study.baseline), target.offers[0].configurations if target.offers else None
+            spaces = target.source.recorded_spaces
+            survey, held = target.probe(study.baseline), spaces[0].configurations if spaces else None
     with closing(open_store(study, create=False)) as store:
         state = read_journal(store, study.name)
         progress = _progress(study, state, state.entries > 0 and store.is_claimed(study.name))
@@ -74,7 +75,7 @@ def preflight_check(study: Study) -> PreflightReport:
     ]
     if cells:
         findings += [f"Its knowledge holds {counted(len(cells), 'measured configuration')}.", *notes]
-    findings += _faults_in(study, sample)
+    findings += _faults_in(study, sample, survey.in_time_order)
     spread = _spread_of(EventParser(study).read(survey.events)) or _pooled(
         each.summary for each in (*state.cells(), *cells)
     )
@@ -140,7 +141,7 @@ def _latest_stored(store: Store, name: str) -> Events:
     return Events(bodies, tags)
 
 
-def _faults_in(study: Study, events: Events) -> list[str]:
+def _faults_in(study: Study, events: Events, in_time_order: bool) -> list[str]:
     monitor, guardrails, metric = EventParser(study), IdleGuardrails(study), study.objective.metric
     batch = monitor.read(events)
     guardrails.add(events)
@@ -158,7 +159,7 @@ def _faults_in(study: Study, events: Events) -> list[str]:
         mix.add(batch, np.ones(len(batch), dtype=np.bool_))
         if mix.varying:
             warnings.append(f"{mixed_situations(mix.varying)}.")
-        elif study.target and study.target.type == "kafka" and mix.share_outside >= TWO_SITUATIONS:
+        elif not in_time_order and mix.share_outside >= TWO_SITUATIONS:
             # The sample has one partition after the other, which hides that their events came at the same time.
             advice = mixed_situations(mix.differing)
             warnings.append(f"The latest events are of several situations. Unless it has just changed, {advice}.")

@@ -85,9 +85,9 @@ def _direct(study: Study, store: Store, loop: Loop) -> str | None:
         return None
     try:
         with closing(open_target(study)) as target:
-            if target.keeps_directive:
+            if target.actuator.keeps_directive:
                 target.start(loop.state.identity, loop.position, store.cursor(study.name))
-                if found := target.other_owner():
+                if found := target.actuator.other_owner():
                     return f"{found}, from a study '{study.name}' in another store."
                 target.apply(loop.baseline_directive)
     except AdaptorError as error:

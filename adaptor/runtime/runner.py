@@ -110,7 +110,7 @@ class Runner:
     def prepare(self, again: bool) -> None:
         """Opens a round if one is due, and brings the target to where the last run left off."""
         study, loop = self._study, self.loop
-        offers, cursor = self._target.offers, self._store.cursor(study.name)
+        offers, cursor = self._target.source.recorded_spaces, self._store.cursor(study.name)
         if needs_round(loop.state, study, again or changes_source(loop.state, offers)):
             loop.open_round(study, *gather_knowledge(study, self._store), offers, time.time())
             cursor = {} if offers else cursor
@@ -121,16 +121,18 @@ class Runner:
         rates = {each.label for each in study.guardrails if each.statistic == "rate"}
         self._idle_guardrails = IdleGuardrails(study, fired=rates & {each.label for each in readings})
         self._target.start(loop.state.identity, loop.position, cursor)
-        if not again and (found := self._target.other_owner()):
+        if not again and (found := self._target.actuator.other_owner()):
             raise InputError(
                 f"{found}, from a study '{study.name}' in another store. Run it with that store (the default one is "
                 f"in the working folder), or stop that run and take over with {AGAIN}."
             )
-        limits = study.limits.model_copy(update={"silence": study.limits.silence or self._target.silence})
+        limits = study.limits.model_copy(
+            update={"silence": study.limits.silence or self._target.source.no_data_timeout}
+        )
         self._deadline = time.time() + (limits.seconds or math.inf)
-        loop.start(limits, study.watch, time.time(), self._target.width, study.search.deadline)
+        loop.start(limits, study.watch, time.time(), self._target.source.concurrency, study.search.deadline)
         self._inbox.deliver(loop)
-        loop.hold(self._inbox.outage or self._target.behind, time.time())
+        loop.hold(self._inbox.outage or self._target.source.behind, time.time())
         self._commit()
 
     def drive(self) -> None:
@@ -155,12 +157,12 @@ class Runner:
     def _step(self) -> None:
         loop, target = self.loop, self._target
         self._hooks.turn(loop, target)
-        delivery, outage = (target.drain(), None) if self._signals else self._exchange()
+        delivery, outage = (target.source.drain(), None) if self._signals else self._exchange()
         self._in_step = False
         if delivery is None:
             with suppress(PlanInterruptedError):
                 loop.plan(time.time())
-        events = delivery if isinstance(delivery, Events) else target.drain()
+        events = delivery if isinstance(delivery, Events) else target.source.drain()
         rejections = loop.observe(events, time.time()) if len(events) else []
         if isinstance(delivery, MeasurementFailure):
             self._log_traceback(delivery)
@@ -174,7 +176,7 @@ class Runner:
         if self._signals:
             loop.stop(f"it was stopped by {self._signals[0].name}", time.time())
         if loop.running:
-            loop.hold(outage or self._inbox.outage or target.behind, time.time())
+            loop.hold(outage or self._inbox.outage or target.source.behind, time.time())
             loop.tick(time.time())
         self._idle_guardrails.add(events)
         if delivery is None or not loop.running:
@@ -208,7 +210,7 @@ class Runner:
             if self.loop.wants_plan:
                 return None, None
             demand = self.loop.demand
-            if demand.total or self._target.listens:
+            if demand.total or self._target.source.is_passive:
                 return self._target.poll(demand), None
             time.sleep(POLL_SECONDS)
             return Events(), None
@@ -228,7 +230,7 @@ class Runner:
         progress = self._progress()
         if entries or len(events) or progress:
             first_event, first_entry = loop.position - len(events), loop.state.entries - len(entries)
-            place = self._target.cursor, loop.state.sources, progress
+            place = self._target.source.cursor, loop.state.sources, progress
             outage = self._append(
                 Checkpoint(time.time(), first_event, events, rejections, first_entry, entries, *place)
             )

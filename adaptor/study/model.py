@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
+from adaptor.core.capabilities import Capabilities
 from adaptor.core.configuration import Configuration
 from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
@@ -23,11 +24,10 @@ from adaptor.study.search import SWEEPS, Search
 from adaptor.study.sections import Guardrail, Limits, Name, Objective, PriorKnowledge, Promotion, Rollout, Sampling
 from adaptor.study.situations import SituationVariable
 from adaptor.study.store import SqliteSettings, StoreSettings
-from adaptor.study.target import TargetTable
+from adaptor.study.target import TargetTable, capabilities_of
 
 AnySection = TypeVar("AnySection", bound=Section)
 
-RUNS_OF_A_COMMAND = 5
 _OF_A_RUN: dict[str, Any] = dict.fromkeys(("target", "parallel", "store", "operations", "limits", "watch"), True)
 _OF_A_RUN["search"] = {"deadline"}
 
@@ -92,14 +92,14 @@ class Study(Section):
     def _defaults_by_target(cls, data: Any) -> Any:
         if not isinstance(data, Mapping):
             return data
-        target, search = _table(data, "target"), _table(data, "search")
-        kind = target.get("type")
-        # Some targets cannot split traffic, and a test bed has none to protect. Kafka's is live, whatever the search.
-        sweeps = str(search.get("strategy")) in SWEEPS and kind != "kafka"
-        if sweeps or target.get("protocol") == "plain" or kind in ("replay", "command", "http"):
+        target = capabilities_of(_table(data, "target"))
+        # A gradual rollout protects users. A sweep is taken to run on a test bed, unless the target is known as live.
+        is_sweep = str(_table(data, "search").get("strategy")) in SWEEPS
+        has_users = not is_sweep if target.is_live is None else target.is_live
+        if not (has_users and target.splits_traffic):
             data = _with_default(data, "rollout", steps=[1.0])
-        if kind == "command":
-            data = _with_default(data, "sampling", samples=RUNS_OF_A_COMMAND)
+        if target.default_samples:
+            data = _with_default(data, "sampling", samples=target.default_samples)
         return data
 
     @model_validator(mode="after")
@@ -109,9 +109,14 @@ class Study(Section):
                 raise ValueError(f"'{name}' is both a parameter and a situation variable; keep one")
             if name == self.objective.metric:
                 raise ValueError(f"'{name}' is both a parameter and the objective's metric; rename one")
-        if self.watch and self.target and self.target.type == "replay":
-            raise ValueError("watch: a replay ends with its trace, so there is nothing to watch; remove the key")
-        self.parallel.check_target(self.target.type if self.target else None)
+        kind, target = self.target and self.target.type, self.capabilities
+        if self.watch and not target.is_watchable:
+            raise ValueError(f"watch: a {kind} ends with its trace, so there is nothing to watch; remove the key")
+        if target.sequential_because and (self.parallel.workers or self.parallel.dask):
+            raise ValueError(
+                f"parallel: the {kind} target {target.sequential_because}, so its trials cannot run side by side. "
+                "Remove the table; it is for a command, a function or CrowdNav"
+            )
         if self.name in self.knowledge.studies:
             raise ValueError("knowledge.studies: a study already knows its own trials; remove its name")
         for index, listed in enumerate(self.search.configurations):
@@ -141,6 +146,11 @@ class Study(Section):
                 if not constraint.holds(listed):
                     raise ValueError(f"search.configurations[{place}]: it {constraint.breach(listed)}")
         return self
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """What the study's target can do."""
+        return capabilities_of(dict(self.target or {}))
 
     @property
     def constraints(self) -> list[Constraint]:

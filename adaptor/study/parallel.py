@@ -9,11 +9,6 @@ from pydantic import Field, field_validator
 from adaptor.study.base import Section
 
 _ADDRESS = re.compile(r"((tcp|tls)://)?([\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>\d{1,5})|(inproc|ucx|ws|wss)://[^@\s]+")
-_ONE_AT_A_TIME = {
-    "kafka": "reaches one live system",
-    "http": "reaches one system",
-    "replay": "reads one trace in order",
-}
 
 
 class Parallel(Section):
@@ -36,10 +31,3 @@ class Parallel(Section):
     @property
     def needs_workers(self) -> bool:
         return self.dask is not None or (self.workers or 1) > 1
-
-    def check_target(self, kind: str | None) -> None:
-        if kind in _ONE_AT_A_TIME and (self.workers or self.dask):
-            raise ValueError(
-                f"parallel: the {kind} target {_ONE_AT_A_TIME[kind]}, so its trials cannot run side by side. "
-                "Remove the table; it is for a command, a function or CrowdNav"
-            )

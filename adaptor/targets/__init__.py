@@ -1,11 +1,12 @@
-"""How adaptor reaches a system. Worker processes import this package, so it loads little until it is asked."""
+"""How adaptor reaches a system: `base` has the interfaces, and each package implements one kind of target.
+
+Worker processes and the validation of a study import this package and those below it, so their `__init__` modules
+import almost nothing until a target is opened.
+"""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
-
-from adaptor.core.formatting import suggest
-from adaptor.errors import InputError
 
 if TYPE_CHECKING:
     from adaptor.study import Study
@@ -14,30 +15,22 @@ if TYPE_CHECKING:
 
 
 def open_target(study: Study) -> Target:
-    """The study's target. Each type is an entry point in the group `adaptor.targets`."""
-    from importlib.metadata import entry_points
+    """Builds the target that the study's [target] table names. The caller must close it."""
+    from adaptor.targets.registry import build_target
 
-    if study.target is None:
-        raise InputError(
-            "target: is missing. Add a [target] table, or in Python pass a function: adaptor.run(study, system=...)."
-        )
-    known = entry_points(group="adaptor.targets")
-    if study.target.type not in known.names:
-        fix = suggest(study.target.type, sorted(known.names))
-        raise InputError(f"target.type: unknown value '{study.target.type}'. {fix}")
-    target: Target = known[study.target.type].load()(study)
-    return target
+    return build_target(study)
 
 
 def open_function(study: Study, measure: Measure) -> Target:
+    """Builds a target that calls `measure` once for each event. The caller must close it."""
+    from adaptor.targets.base import Target
     from adaptor.targets.function.return_check import CheckedFunction
+    from adaptor.targets.function.target import FunctionSource
 
     measure = CheckedFunction(measure, study.objective.metric)
     if study.parallel.needs_workers:
         from adaptor.targets.parallel.function_evaluator import FunctionEvaluator
         from adaptor.targets.parallel.target import ParallelRunner
 
-        return ParallelRunner(study, FunctionEvaluator(measure))
-    from adaptor.targets.function.target import FunctionTarget
-
-    return FunctionTarget(measure, study.seed)
+        return Target.of(ParallelRunner(study, FunctionEvaluator(measure)))
+    return Target.of(FunctionSource(measure, study.seed))

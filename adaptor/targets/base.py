@@ -1,100 +1,243 @@
-"""What the runner asks of a target."""
+"""The two interfaces to a system, EventSource and Actuator, and the Target that is composed of one of each.
+
+A run makes these calls, all from one thread:
+
+1. `start`, on the source and then on the actuator, and `actuator.other_owner`.
+2. For each new directive, and again after an outage: `source.before_apply`, `actuator.apply`, `source.after_apply`.
+3. Repeatedly in between: `actuator.keep_alive`, `source.poll`, and `notes` on both.
+4. `close` on both, also after an error, and also if `start` was never called.
+
+`adaptor check` calls only `probe` and `close`. Any call may raise UnavailableError: the runner then goes back to the
+baseline, and tries again. Any other error ends the run.
+"""
 
 from __future__ import annotations
 
 import hashlib
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
+from adaptor.core.capabilities import Capabilities
 from adaptor.core.configuration import Configuration
 from adaptor.core.directive import Directive
-from adaptor.core.events import Cursor, EventDemand, Events, MeasurementFailure, TraceExhausted
+from adaptor.core.events import FOREIGN, Cursor, EventDemand, Events, MeasurementFailure, TraceExhausted
 from adaptor.search.recorded_space import RecordedSpace
 
+if TYPE_CHECKING:
+    from adaptor.study import Study
+
 POLL_SECONDS = 0.2
+UNSETTLED = "unsettled"
+"""The tag of an event whose configuration is not known for sure."""
 
 
 @dataclass(frozen=True, slots=True)
 class ProbeResult:
+    """What `adaptor check` learns about a system."""
+
     findings: list[str]
+    """Sentences for the user."""
     events: Events = field(default_factory=Events)
-    """Some of the system as it is."""
+    """A sample under the system's present configuration."""
     rate: float | None = None
     """The events a second that would reach the loop."""
     varied: Events | None = None
-    """Events under several configurations, where the target has any."""
+    """A sample under several configurations, if the source has one."""
+    in_time_order: bool = True
+    """False if a sample has one partition after the other, so that simultaneous events are far apart."""
 
 
 @dataclass(frozen=True, slots=True)
 class Backlog:
-    """What a reader has yet to read. None stands for not known."""
+    """What a reader has yet to read. None stands for unknown."""
 
     events: int | None
     seconds: float | None
-    """It has read all that is older than this."""
+    """The reader has read every event that is older than this."""
 
 
-class Target(ABC):
-    """Any call may raise UnavailableError. The runner then goes back to the baseline, and calls again."""
+class TargetPart:
+    """The life cycle that event sources and actuators share. An object that is both gets each call once."""
 
-    silence: float | None = None
-    """The default for `limits.silence`. None for a target that makes its events, and so is never silent."""
-    offers: tuple[RecordedSpace, ...] = ()
-    """All that a recording holds. Each search of a recording starts afresh, and tunes its situations in turn."""
-    width = 1
-    """How many trials it can run side by side. It is read after `start`."""
-    listens = False
-    """Whether its events come unasked, and so must be read even when the loop has no use for them."""
-    keeps_directive = False
-    """Whether the system goes on under the last directive once adaptor has left."""
+    _notes: Sequence[str] = ()
+
+    @classmethod
+    def capabilities(cls, table: Mapping[str, Any]) -> Capabilities:
+        """What this part can do, given its table of the study file, which is not validated yet.
+
+        It is called whenever a study is loaded, so the class's module should import heavy libraries late.
+        """
+        return Capabilities(splits_traffic=False, sequential_because="reaches one system")
 
     def probe(self, baseline: Configuration) -> ProbeResult:
-        """Reaches the system without changing it."""
+        """Reaches the system without changing it. Of an actuator's result, only the findings are used."""
         return ProbeResult([])
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
-        """Carries on after the stored events. `identity` differs between any two studies, even of one name."""
-        return
+        """Connects, and resumes after the stored events.
 
-    def other_owner(self) -> str | None:
-        """What the system was last told by a study of this name from another store, if that was the last word."""
-        return None
+        `identity` differs between any two studies, even of one name. `position` is the number of stored events, and
+        `cursor` is the source's cursor that was stored with the last of them, or empty.
+        """
 
-    @abstractmethod
-    def apply(self, directive: Directive) -> None:
-        """Returns once the directive is in force."""
+    def add_notes(self, *notes: str) -> None:
+        """Queues sentences for the journal, such as a warning that events were lost."""
+        self._notes = [*self._notes, *notes]
+
+    def notes(self) -> list[str]:
+        """Returns the notes that were added since the last call."""
+        notes, self._notes = list(self._notes), ()
+        return notes
+
+    def close(self) -> None:
+        """Releases connections and processes. It leaves the system's configuration as it is."""
+
+
+class EventSource(TargetPart, ABC):
+    """Measures a system. A subclass implements `poll`, and is registered in the entry-point group `adaptor.sources`."""
+
+    directive: Directive
+    """The directive in force, whichever actuator applied it. It is set before the first poll."""
+    actuator: Actuator
+    """The target's actuator. A source that sees signs of a restart calls its `reapply`."""
+    no_data_timeout: float | None = None
+    """The default of `limits.silence`, in seconds. None for a source that produces its events on request."""
+    recorded_spaces: tuple[RecordedSpace, ...] = ()
+    """A recording's configurations, by situation. Each search of it starts afresh, and tunes the situations in turn."""
+    concurrency = 1
+    """How many trials can run in parallel. It is read after `start`."""
+    is_passive = False
+    """Whether events arrive unrequested, and so must be read even while the loop needs none."""
+
+    @classmethod
+    def open_source(cls, study: Study) -> EventSource:
+        """Returns `cls(study)`. The constructor checks its keys with `study.target_settings`, and does not connect."""
+        return cls(study)  # type: ignore[call-arg]
+
+    def before_apply(self, directive: Directive) -> None:
+        """The actuator is about to apply the directive. Until `after_apply`, the configuration is uncertain."""
+
+    def after_apply(self, directive: Directive) -> None:
+        """The directive is now in force. This is not called if applying it failed."""
+        self.directive = directive
 
     @abstractmethod
     def poll(self, demand: EventDemand) -> Events | MeasurementFailure | TraceExhausted:
-        """The next events, perhaps none. Returns within about POLL_SECONDS, so that a run can stop."""
+        """Returns the next events, perhaps none, within about POLL_SECONDS, so that a run can stop promptly.
+
+        Each event has the tag of the arm that produced it, or UNSETTLED. Where traffic is not split, the arm in force
+        is `self.directive.arm_at(0.0)`. A source that produces events on request stays within `demand`.
+        """
 
     def drain(self) -> Events:
-        """What has been measured since the last poll, and would be lost if the run ended now. It starts nothing."""
+        """Returns the events that are measured already, and would be lost if the run ended now. It starts nothing."""
         return Events()
 
     @property
     def cursor(self) -> Cursor:
-        """Just after the events that `poll` has returned."""
+        """The position just after the events returned so far. It is stored with them, and passed to `start`."""
         return {}
 
     @property
     def behind(self) -> str | None:
-        """Why the events that it delivers are too old to watch a trial by, if they are."""
+        """Why the delivered events are too old to monitor a trial, or None. No trial runs while there is a reason."""
         return None
 
     @property
     def lag(self) -> dict[str, Backlog]:
-        """By reader, for a target whose events queue up. It asks no server."""
+        """The backlog of each reader, where events queue up. It must not make a request to a server."""
         return {}
 
+
+class Actuator(TargetPart, ABC):
+    """Configures a system. A subclass implements `apply`, and is registered in the group `adaptor.actuators`."""
+
+    keeps_directive = False
+    """Whether the system keeps the last directive after adaptor exits. Only then is a rollback sent without a run."""
+
+    @classmethod
+    def open_actuator(cls, study: Study) -> Actuator:
+        """Returns `cls(study)`, where `study.target_settings` reads the table [target.actuator]."""
+        return cls(study)  # type: ignore[call-arg]
+
+    @abstractmethod
+    def apply(self, directive: Directive) -> MeasurementFailure | None:
+        """Returns None once the directive is in force, or a failure if the system cannot take the candidate.
+
+        An actuator that cannot split traffic applies `directive.arm_at(0.0).configuration` to the whole system.
+        """
+
+    def reapply(self, directive: Directive) -> MeasurementFailure | None:
+        """Like `apply`, for a system that may have lost the directive. It must not skip an unchanged configuration."""
+        return self.apply(directive)
+
+    def keep_alive(self) -> None:
+        """Renews a directive that would expire. It is called before each poll, so an unmonitored trial does expire."""
+
+    def other_owner(self) -> str | None:
+        """Describes the system's latest directive if a study of this name in another store sent it, or returns None."""
+        return None
+
+
+class SelfApplyingSource(EventSource, Actuator):
+    """A source that passes the configuration to each measurement, as to a function, so there is nothing to apply."""
+
+    def apply(self, directive: Directive) -> None:
+        return None
+
+
+class Target:
+    """An event source and an actuator, called in the order that the module's docstring gives."""
+
+    def __init__(self, source: EventSource, actuator: Actuator) -> None:
+        self.source, self.actuator, source.actuator = source, actuator, actuator
+        self._parts: list[TargetPart] = [source] if source is actuator else [source, actuator]  # type: ignore[comparison-overlap]
+        self._failure: MeasurementFailure | None = None
+
+    @classmethod
+    def of(cls, source: SelfApplyingSource) -> Target:
+        return cls(source, source)
+
+    def probe(self, baseline: Configuration) -> ProbeResult:
+        results = [part.probe(baseline) for part in self._parts]
+        return replace(results[0], findings=[finding for result in results for finding in result.findings])
+
+    def start(self, identity: str, position: int, cursor: Cursor) -> None:
+        for part in self._parts:
+            part.start(identity, position, cursor)
+
+    def apply(self, directive: Directive) -> None:
+        """If the system cannot take the candidate, the next poll returns that failure."""
+        self._failure = None
+        self.source.before_apply(directive)
+        self._failure = self.actuator.apply(directive)
+        if self._failure is None:
+            self.source.after_apply(directive)
+
+    def poll(self, demand: EventDemand) -> Events | MeasurementFailure | TraceExhausted:
+        self.actuator.keep_alive()
+        failure, self._failure = self._failure, None
+        return failure or self.source.poll(demand)
+
     def notes(self) -> list[str]:
-        """What the journal should hold since the last call, such as events that are gone for good."""
-        return []
+        return [note for part in reversed(self._parts) for note in part.notes()]
 
     def close(self) -> None:
-        return
+        with ExitStack() as stack:
+            for part in reversed(self._parts):
+                stack.callback(part.close)
+
+
+def own_tag(wire_tag: str, prefix: str) -> str:
+    """Removes this study's prefix. Another study's tag, or a client's default, is marked as foreign instead."""
+    if wire_tag.startswith(prefix):
+        return wire_tag[len(prefix) :][:100]
+    return FOREIGN + wire_tag[:100] if wire_tag else ""
 
 
 def draw(seed: int, tag: str, position: int) -> float:
-    """A number in [0, 1) by the step and the position alone, so that a resumed run draws as an unbroken one would."""
+    """A number in [0, 1) that depends only on the arguments, so that a resumed run draws as an unbroken one would."""
     return int.from_bytes(hashlib.blake2b(f"{seed}:{tag}:{position}".encode(), digest_size=6).digest()) / 2**48

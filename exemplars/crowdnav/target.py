@@ -11,7 +11,7 @@ from adaptor.core.configuration import Configuration
 from adaptor.core.directive import Arm, Directive
 from adaptor.core.events import EventDemand, Events
 from adaptor.errors import InputError
-from adaptor.targets.base import POLL_SECONDS, ProbeResult, Target
+from adaptor.targets.base import POLL_SECONDS, ProbeResult, SelfApplyingSource, Target
 from adaptor.targets.parallel.target import ParallelRunner
 from crowdnav.jobs import Simulations, body_of
 from crowdnav.settings import SimulationSettings, check_names, router_parameters
@@ -28,18 +28,19 @@ MESOSCOPIC = (
 )
 
 
-class CrowdNavTarget(Target):
+class InProcessCrowdNav(SelfApplyingSource):
     def __init__(self, settings: SimulationSettings, seed: int) -> None:
         self._settings = settings
         self._seed = seed
         # The simulation's streams are spawned from the same seed, and are independent of this one.
         self._draws = np.random.default_rng(seed)
-        self._directive = Directive(Arm({}, ""))
+        self.directive = Directive(Arm({}, ""))
         self._simulation: Simulation | None = None
         self._notes = [MESOSCOPIC] if settings.mesoscopic else []
 
     def probe(self, baseline: Configuration) -> ProbeResult:
-        self.apply(Directive(Arm(baseline, "baseline")))
+        router_parameters(baseline)
+        self.directive = Directive(Arm(baseline, "baseline"))
         events, deadline = Events(), time.monotonic() + SURVEY_SECONDS
         while not len(self.poll(EventDemand(1, 1, 1))) and time.monotonic() < deadline:
             pass
@@ -55,7 +56,6 @@ class CrowdNavTarget(Target):
         router_parameters(directive.baseline.configuration)
         if directive.split:
             router_parameters(directive.split.candidate.configuration)
-        self._directive = directive
 
     def poll(self, demand: EventDemand) -> Events:
         """The trips of the next tick that has any. They began long before, so `demand` cannot limit them.
@@ -70,17 +70,13 @@ class CrowdNavTarget(Target):
             trips = self._simulation.step()
         return Events([body_of(trip, self._settings) for trip in trips], [trip.tag for trip in trips])
 
-    def notes(self) -> list[str]:
-        notes, self._notes = self._notes, []
-        return notes
-
     def close(self) -> None:
         if self._simulation is not None:
             self._simulation.close()
 
     def _assign(self, car: str) -> Arm:
         # A new draw for each trip, so that no arm is tied to particular cars.
-        return self._directive.arm_at(self._draws.random())
+        return self.directive.arm_at(self._draws.random())
 
 
 class ParallelCrowdNav(ParallelRunner):
@@ -90,11 +86,6 @@ class ParallelCrowdNav(ParallelRunner):
 
     def apply(self, directive: Directive) -> None:
         router_parameters(directive.baseline.configuration)
-        super().apply(directive)
-
-    def notes(self) -> list[str]:
-        notes, self._notes = self._notes, []
-        return notes
 
 
 def open_target(study: Study) -> Target:
@@ -106,10 +97,10 @@ def open_target(study: Study) -> Target:
     if study.parallel.dask is None:
         Simulations(settings).prepare()
     if not study.parallel.needs_workers:
-        return CrowdNavTarget(settings, study.seed)
+        return Target.of(InProcessCrowdNav(settings, study.seed))
     if settings.rush_hour and study.situation:
         raise InputError(
             "parallel: each job is a fresh simulation with a clock of its own, so there is no one rush hour for "
             "[situation] to follow. Remove [parallel]."
         )
-    return ParallelCrowdNav(study, settings)
+    return Target.of(ParallelCrowdNav(study, settings))

@@ -56,4 +56,7 @@ def test_workers_lag_is_told_apart_from_the_loops(site):
     with closing(open_target(study)) as target:
         target.start("abcdef", 0, {})
         target.poll(EventDemand(1, 1, 1))
-        assert {reader: backlog.events for reader, backlog in target.lag.items()} == {"loop": 0, "workers": BACKLOG}
+        assert {reader: backlog.events for reader, backlog in target.source.lag.items()} == {
+            "loop": 0,
+            "workers": BACKLOG,
+        }

@@ -12,7 +12,7 @@ from adaptor.errors import AdaptorError, UnavailableError
 from adaptor.targets.kafka.cluster import KafkaCluster, Partition
 from adaptor.targets.kafka.consumer import EventConsumer
 from adaptor.targets.kafka.settings import KafkaSettings
-from adaptor.targets.kafka.target import KafkaTarget
+from adaptor.targets.kafka.target import kafka_target
 from systems import eventually
 
 
@@ -27,7 +27,7 @@ def baseline(x):
 def test_baseline_goes_out_after_a_directive_that_was_refused(site):
     with site.admin() as admin:
         admin.create_topics({site.commands: {"configs": {"max.message.bytes": "500"}}}, wait_for_metadata=True)
-    with closing(KafkaTarget("s", settings_for(site))) as target:
+    with closing(kafka_target("s", settings_for(site))) as target:
         target.start("run", 0, {})
         with pytest.raises(AdaptorError, match="refused a message"):
             target.apply(baseline("long" * 200))
@@ -75,11 +75,11 @@ def test_partition_that_lost_its_tail_is_read_on(site, client):
 
 def test_owner_is_found_behind_thousands_of_other_messages(site, client):
     settings = settings_for(site, **client)
-    with closing(KafkaTarget("s", settings)) as first:
+    with closing(kafka_target("s", settings)) as first:
         first.start("first", 0, {})
         first.apply(baseline(1))
     with closing(KafkaCluster(settings)) as cluster:
         cluster.publish(site.commands, [{"key": b"another study", "value": b"{}"}] * 2100)
-    with closing(KafkaTarget("s", settings)) as second:
+    with closing(kafka_target("s", settings)) as second:
         second.start("second", 0, {})
-        assert "x = 1" in second.other_owner()
+        assert "x = 1" in second.actuator.other_owner()

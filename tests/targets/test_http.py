@@ -62,7 +62,7 @@ class Server(ThreadingHTTPServer):
 
 @pytest.fixture
 def server(monkeypatch):
-    monkeypatch.setattr(retry, "FIRST_PAUSE", 0.001)
+    monkeypatch.setattr(retry, "MIN_BACKOFF_SECONDS", 0.001)
     monkeypatch.setattr(runner, "RETRY_SECONDS", 0.01)
     with Server() as serving:
         threading.Thread(target=serving.serve_forever, args=(0.01,)).start()
@@ -155,7 +155,7 @@ def test_a_candidate_that_is_refused_or_breaks_the_system_fails_alone(server):
     assert [trial.status for trial in trials] == ["failed"] * 4 + ["completed"]
     assert trials[0].reason.startswith("the system refused it: 422")
     assert trials[0].reason.endswith("(too low)")
-    assert "went away each time" in trials[3].reason
+    assert "became unreachable three times" in trials[3].reason
     assert server.x == 0.9
 
 

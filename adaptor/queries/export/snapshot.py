@@ -51,7 +51,7 @@ class EventSnapshot:
         self._copy.close()
 
     def _archived_pages(self) -> Iterator[EventPage]:
-        from adaptor.targets.kafka.target import own_tag
+        from adaptor.targets.base import own_tag
 
         monitor, prefix = EventParser(self.study), f"{self.state.identity}."
         with _explained():

@@ -1,16 +1,23 @@
-"""A program as the system: one run for each event."""
+"""A program as the system: one run of it for each event."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from adaptor.core.capabilities import Capabilities
 
 if TYPE_CHECKING:
+    from collections.abc import Mapping
+
     from adaptor.study import Study
-    from adaptor.targets.base import Target
+    from adaptor.targets.base import EventSource
 
 
-def open_target(study: Study) -> Target:
-    # Late, since every worker process imports this package and needs no pydantic.
+def capabilities(table: Mapping[str, Any]) -> Capabilities:
+    return Capabilities(is_live=False, default_samples=5)
+
+
+def open_source(study: Study) -> EventSource:
     from adaptor.targets.command.settings import command_of
     from adaptor.targets.parallel.target import ParallelRunner
 

@@ -12,9 +12,8 @@ from typing import Any
 from pydantic_core import PydanticSerializationError, to_json
 
 from adaptor.core.configuration import Configuration
-from adaptor.core.directive import Directive
 from adaptor.core.events import Cursor, EventDemand, Events, MeasurementFailure
-from adaptor.targets.base import POLL_SECONDS, Target, draw
+from adaptor.targets.base import POLL_SECONDS, SelfApplyingSource, draw
 from adaptor.targets.function.return_check import NotAnEventError
 
 Measure = Callable[[Configuration], Mapping[str, Any]]
@@ -23,9 +22,7 @@ Measure = Callable[[Configuration], Mapping[str, Any]]
 TRACEBACK_CHARACTERS = 4000
 
 
-class FunctionTarget(Target):
-    _directive: Directive
-
+class FunctionSource(SelfApplyingSource):
     def __init__(self, measure: Measure, seed: int) -> None:
         self._measure = measure
         self._seed = seed
@@ -34,9 +31,6 @@ class FunctionTarget(Target):
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         self._position = position
-
-    def apply(self, directive: Directive) -> None:
-        self._directive = directive
 
     def poll(self, demand: EventDemand) -> Events | MeasurementFailure:
         events = Events() if self._raised else self._call(demand)
@@ -55,7 +49,7 @@ class FunctionTarget(Target):
         return MeasurementFailure(tag, reason, stderr)
 
     def _call(self, demand: EventDemand) -> Events:
-        events, directive = Events(), self._directive
+        events, directive = Events(), self.directive
         split = directive.split
         left = [demand.control, demand.candidate]
         deadline = time.monotonic() + POLL_SECONDS

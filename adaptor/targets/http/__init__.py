@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
-from adaptor.errors import InputError
-from adaptor.study import Study
-from adaptor.targets.base import Target
-from adaptor.targets.http.endpoints import Endpoints
-from adaptor.targets.http.settings import HttpSettings
-from adaptor.targets.http.target import HttpTarget
+from typing import TYPE_CHECKING, Any
+
+from adaptor.core.capabilities import Capabilities
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from adaptor.study import Study
+    from adaptor.targets.base import Actuator, EventSource
 
 
-def open_target(study: Study) -> Target:
-    settings = study.target_settings(HttpSettings)
-    if study.rollout.splits_traffic:
-        raise InputError(
-            "rollout.steps: the http target changes the whole system at once, and cannot split its traffic. "
-            "Remove the key, or use steps = [1.0]."
-        )
-    return HttpTarget(settings, Endpoints(settings, study.resolve(settings.ca_file) if settings.ca_file else None))
+def capabilities(table: Mapping[str, Any]) -> Capabilities:
+    return Capabilities(splits_traffic=False, is_live=True, sequential_because="reaches one system")
+
+
+def open_source(study: Study) -> EventSource:
+    from adaptor.targets.http.target import HttpConnection, HttpSource
+
+    return HttpSource(HttpConnection(study, "events_url"))
+
+
+def open_actuator(study: Study) -> Actuator:
+    from adaptor.targets.http.target import HttpActuator, HttpConnection
+
+    return HttpActuator(HttpConnection(study, "configuration_url"))

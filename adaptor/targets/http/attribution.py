@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from adaptor.core.events import FOREIGN, Events, field_of
+from adaptor.core.events import Events, field_of
 from adaptor.protocol import TAG_FIELD
+from adaptor.targets.base import UNSETTLED, own_tag
 from adaptor.targets.http.pages import ResponsePage
-
-UNSETTLED = "unsettled"
-"""The tag of an event whose configuration is not known for sure."""
 
 
 class EventAttribution:
@@ -26,10 +24,7 @@ class EventAttribution:
         echoed = [tag if type(tag) is str else "" for tag in field_of(events.decoded.records, TAG_FIELD)]
         # A server that echoes tags leaves one out only when it has none, as after a restart.
         self._echoes = self._echoes or any(tag.startswith(self.prefix) for tag in echoed)
-        sure = in_force and not self._echoes and (self._caught_up or not page.gathered)
-        events.tags = [self._own(tag) if tag else in_force if sure and in_force else UNSETTLED for tag in echoed]
+        inferred = in_force if not self._echoes and (self._caught_up or not page.gathered) else None
+        events.tags = [own_tag(tag, self.prefix) if tag else inferred or UNSETTLED for tag in echoed]
         self._caught_up = self._caught_up or (in_force is not None and not page.more)
         return events
-
-    def _own(self, echoed: str) -> str:
-        return echoed.removeprefix(self.prefix)[:100] if echoed.startswith(self.prefix) else FOREIGN + echoed[:100]

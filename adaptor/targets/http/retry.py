@@ -1,4 +1,4 @@
-"""When to try again, when the system counts as away, and when a candidate is to blame for that."""
+"""When a request is retried, when failures count as an outage, and when an outage is blamed on the candidate."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from adaptor.errors import UnavailableError
 
 CallResult = TypeVar("CallResult")
 
-FIRST_PAUSE, LONGEST_PAUSE = 0.25, 5.0
-OUTAGES_OF_A_CANDIDATE = 3
+MIN_BACKOFF_SECONDS, MAX_BACKOFF_SECONDS = 0.25, 5.0
+MAX_CANDIDATE_OUTAGES = 3
 
 
 class RetryPolicy:
@@ -24,36 +24,37 @@ class RetryPolicy:
         self._outages: Counter[str] = Counter()
 
     @property
-    def retries_now(self) -> int:
-        """A held run comes back every second by itself."""
+    def allowed_retries(self) -> int:
+        """No retries during an outage, since the runner then tries again every second."""
         return 0 if self._outage else self._retries
 
     @property
-    def pause(self) -> float:
-        return _pause_after(self._failed)
+    def backoff(self) -> float:
+        """Seconds until the next attempt."""
+        return _backoff_after(self._failed)
 
     def may_retry(self) -> bool:
+        """Counts a failed attempt, and returns whether another is allowed."""
         self._failed += 1
-        return self._failed <= self.retries_now
+        return self._failed <= self.allowed_retries
 
     def give_up(self, error: UnavailableError, candidate: str | None) -> MeasurementFailure:
-        """Raises the error, unless the system has each time come back on the baseline and gone on this candidate."""
+        """Raises the error as an outage. The third outage in a row under one candidate fails that candidate instead."""
         self._failed = 0
         if candidate:
             self._outages[candidate] += 1
-            if self._outages[candidate] >= OUTAGES_OF_A_CANDIDATE:
-                return MeasurementFailure(
-                    candidate, f"the system went away each time that it had it: {str(error).rstrip('.')}"
-                )
+            if self._outages[candidate] >= MAX_CANDIDATE_OUTAGES:
+                cause = "the service became unreachable three times under this configuration"
+                return MeasurementFailure(candidate, f"{cause}: {str(error).rstrip('.')}")
         self._outage = str(error)
         raise error
 
-    def answered(self, tag: str | None) -> None:
+    def record_success(self, tag: str | None) -> None:
         self._failed, self._outage = 0, None
         self._outages.pop(tag or "", None)
 
-    def raise_while_away(self) -> None:
-        """Only an answer ends an outage. A read that is still under way does not."""
+    def raise_during_outage(self) -> None:
+        """Only a response ends an outage. A read that is still pending does not."""
         if self._outage:
             raise UnavailableError(self._outage)
 
@@ -63,9 +64,9 @@ def with_retries(call: Callable[[], CallResult], retries: int) -> CallResult:
         try:
             return call()
         except UnavailableError:
-            time.sleep(_pause_after(failed))
+            time.sleep(_backoff_after(failed))
     return call()
 
 
-def _pause_after(failed: int) -> float:
-    return float(min(FIRST_PAUSE * 2**failed, LONGEST_PAUSE))
+def _backoff_after(failed: int) -> float:
+    return float(min(MIN_BACKOFF_SECONDS * 2**failed, MAX_BACKOFF_SECONDS))

@@ -2,11 +2,29 @@
 
 from __future__ import annotations
 
-from adaptor.study import Study
-from adaptor.targets.base import Target
-from adaptor.targets.kafka.settings import settings_of
-from adaptor.targets.kafka.target import KafkaTarget
+from typing import TYPE_CHECKING, Any
+
+from adaptor.core.capabilities import Capabilities
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from adaptor.study import Study
+    from adaptor.targets.base import Actuator, EventSource
 
 
-def open_target(study: Study) -> Target:
-    return KafkaTarget(study.name, settings_of(study))
+def capabilities(table: Mapping[str, Any]) -> Capabilities:
+    splits = table.get("protocol") != "plain"
+    return Capabilities(splits_traffic=splits, is_live=True, sequential_because="reaches one live system")
+
+
+def open_source(study: Study) -> EventSource:
+    from adaptor.targets.kafka.target import open_target
+
+    return open_target(study).source
+
+
+def open_actuator(study: Study) -> Actuator:
+    from adaptor.targets.kafka.target import open_target
+
+    return open_target(study).actuator

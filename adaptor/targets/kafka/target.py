@@ -1,84 +1,89 @@
-"""Directives out and events in, in the tagged or the plain protocol."""
+"""The Kafka actuator, which publishes directives, and the Kafka source, which consumes events.
+
+In the tagged protocol, each event names its arm. In the plain protocol, the source infers the arm from the event's
+offset and timestamp.
+"""
 
 from __future__ import annotations
 
 import gc
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from adaptor.core.configuration import Configuration
 from adaptor.core.directive import Directive
-from adaptor.core.events import FOREIGN, Cursor, EventDemand, Events, field_of
+from adaptor.core.events import Cursor, EventDemand, Events, field_of
 from adaptor.core.formatting import counted, describe
 from adaptor.errors import InputError, UnavailableError
 from adaptor.protocol import decode_directive, encode_directive
-from adaptor.targets.base import POLL_SECONDS, Backlog, ProbeResult, Target
-from adaptor.targets.kafka.attribution import UNSETTLED, OffsetAttribution
+from adaptor.study import Study
+from adaptor.targets.base import POLL_SECONDS, UNSETTLED, Actuator, Backlog, EventSource, ProbeResult, Target, own_tag
+from adaptor.targets.kafka.attribution import OffsetAttribution
 from adaptor.targets.kafka.cluster import KafkaCluster
 from adaptor.targets.kafka.consumer import EventConsumer, all_bodies, latest_chunks
 from adaptor.targets.kafka.readers import RecordBatch
-from adaptor.targets.kafka.settings import KafkaSettings
+from adaptor.targets.kafka.settings import KafkaSettings, settings_of
 
 BATCH = 4000
-OBJECTS_A_COLLECTION = 10 * BATCH
-SURVEY_SECONDS = 2.0
-RENEWALS_IN_AN_EXPIRY = 3
+GC_THRESHOLD = 10 * BATCH
+PROBE_SECONDS = 2.0
+RENEWALS_PER_EXPIRY = 3
 
 
-class KafkaTarget(Target):
-    silence = 300.0
-    listens = keeps_directive = True
+def open_target(study: Study) -> Target:
+    return kafka_target(study.name, settings_of(study))
 
-    def __init__(self, study: str, settings: KafkaSettings) -> None:
-        self._study, self._settings = study, settings
-        self._cluster = KafkaCluster(settings)
-        self._feed = EventConsumer(settings, self._cluster, {})
-        self._changes = OffsetAttribution()
-        self._prefix = ""
-        self._cautions: list[str] = []
+
+def kafka_target(study: str, settings: KafkaSettings) -> Target:
+    connection = KafkaConnection(settings)
+    return Target(KafkaSource(connection), KafkaActuator(study, connection))
+
+
+class KafkaConnection:
+    """The cluster that a source and an actuator share. After a failure of either, both reconnect."""
+
+    def __init__(self, settings: KafkaSettings) -> None:
+        self.settings, self.cluster, self.tagged = settings, KafkaCluster(settings), settings.protocol == "tagged"
+        self.on_failure: list[Callable[[], None]] = []
+
+    @contextmanager
+    def reset_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except UnavailableError:
+            for reset in (*self.on_failure, self.cluster.close):
+                reset()
+            raise
+
+
+class KafkaActuator(Actuator):
+    keeps_directive = True
+
+    def __init__(self, study: str, connection: KafkaConnection) -> None:
+        self._connection, self._settings, self._cluster = connection, connection.settings, connection.cluster
+        self._study, self._prefix, self._published = study, "", 0.0
         self._directive: Directive | None = None
-        self._published = 0.0
-        self._usual_thresholds = gc.get_threshold()
+        """None before the first directive and after a failure."""
+        connection.on_failure.append(self._forget_directive)
 
     def probe(self, baseline: Configuration) -> ProbeResult:
-        settings = self._settings
-        with _first_contact():
-            partitions = self._cluster.require(settings.topics)
-            before, began = self._cluster.ends(partitions), time.monotonic()
-            events = events_of(latest_chunks(settings, self._cluster, partitions, SURVEY_SECONDS))
-            time.sleep(max(began + SURVEY_SECONDS - time.monotonic(), 0))
-            rate = (sum(self._cluster.ends(partitions).values()) - sum(before.values())) / (time.monotonic() - began)
-            commands = "exists" if self._cluster.has(settings.commands) else "will be created"
-            warnings = self._warnings() if commands == "exists" else []
-        events.tags = wire_tags(events, settings) if self._tagged else [UNSETTLED] * len(events)
-        findings = [
-            f"Kafka at {settings.address} answers.",
-            f"{', '.join(settings.topics)}: {counted(len(partitions), 'partition')}, {rate:,.0f} events a second now.",
-            f"The topic {settings.commands} {commands}.",
-            *warnings,
-        ]
-        return ProbeResult(findings, events, rate * (settings.workers.fraction if settings.workers else 1))
+        topic = self._settings.commands
+        with _with_connection_hint():
+            if self._cluster.has(topic):
+                return ProbeResult([f"The topic {topic} exists.", *self._warnings()])
+        return ProbeResult([f"The topic {topic} will be created."])
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
-        settings = self._settings
-        # A batch is thousands of objects that die together. Searching them for cycles took a fifth of the time.
-        if 0 < self._usual_thresholds[0] < OBJECTS_A_COLLECTION:
-            gc.set_threshold(OBJECTS_A_COLLECTION)
         self._prefix = f"{identity}."
-        self._feed = EventConsumer(settings, self._cluster, cursor)
-        with _first_contact():
-            self._cluster.require(settings.topics)
-            self._ensure_commands()
-            self._cautions = self._warnings()
-            if settings.workers:
-                self._cluster.ensure(settings.workers.topic, {})
-            self._feed.probe()
+        with _with_connection_hint():
+            self._ensure_topic()
+            self.add_notes(*self._warnings())
 
     def other_owner(self) -> str | None:
         settings = self._settings
-        if not self._tagged:
+        if not self._connection.tagged:
             return None
         latest = None
         for body in all_bodies(settings, self._cluster, settings.commands):
@@ -90,121 +95,153 @@ class KafkaTarget(Target):
 
     def apply(self, directive: Directive) -> None:
         after_failure, self._directive = self._directive is None, None
-        with self._reconnecting():
+        with self._connection.reset_on_failure():
             if after_failure:
-                self._ensure_commands()
-            if self._tagged:
-                self._publish(directive)
-            else:
-                arm = directive.arm_at(0.0)
-                self._changes.end(time.time())
-                self._cluster.publish(self._settings.commands, [{"value": json.dumps(arm.configuration).encode()}])
-                self._changes.begin(arm.tag, self._feed.source_ends(), time.time() + self._settings.settle)
+                self._ensure_topic()
+            self._publish(directive)
         self._directive = directive
 
-    def poll(self, demand: EventDemand) -> Events:
-        with self._reconnecting():
-            # Renewed here and not by a thread: a trial then lives only as long as its events are being read.
-            due = time.monotonic() - self._published > self._settings.expiry / RENEWALS_IN_AN_EXPIRY
-            if due and self._tagged and self._directive and self._directive.split:
+    def keep_alive(self) -> None:
+        due = time.monotonic() - self._published > self._settings.expiry / RENEWALS_PER_EXPIRY
+        if due and self._connection.tagged and self._directive and self._directive.split:
+            with self._connection.reset_on_failure():
                 self._publish(self._directive)
-            chunks = self._feed.read(BATCH, POLL_SECONDS)
-        events = events_of(chunks, with_epochs=self._settings.workers is not None)
-        events.tags = self._own_tags(events) if self._tagged else self._tags_by_place(chunks)
-        return events
-
-    @property
-    def cursor(self) -> Cursor:
-        # The stored one stays until a loss is in the journal, or a run that ends before would hide it for good.
-        return {} if self._feed.notes else dict(self._feed.cursor)
-
-    @property
-    def behind(self) -> str | None:
-        return self._feed.behind
-
-    @property
-    def lag(self) -> dict[str, Backlog]:
-        return self._feed.lag
-
-    def notes(self) -> list[str]:
-        notes, self._cautions, self._feed.notes = self._cautions + self._feed.notes, [], []
-        return notes
 
     def close(self) -> None:
-        gc.set_threshold(*self._usual_thresholds)
-        self._disconnect()
-
-    def _disconnect(self) -> None:
-        self._feed.close()
         self._cluster.close()
 
-    @property
-    def _tagged(self) -> bool:
-        return self._settings.protocol == "tagged"
+    def _forget_directive(self) -> None:
+        self._directive = None
 
-    def _ensure_commands(self) -> None:
-        self._cluster.ensure(self._settings.commands, {"cleanup.policy": "compact"} if self._tagged else {})
+    def _ensure_topic(self) -> None:
+        self._cluster.ensure(self._settings.commands, {"cleanup.policy": "compact"} if self._connection.tagged else {})
 
     def _warnings(self) -> list[str]:
         topic = self._settings.commands
-        if self._tagged and self._cluster.cleanup_policy(topic) not in (None, "compact"):
+        if self._connection.tagged and self._cluster.cleanup_policy(topic) not in (None, "compact"):
             return [f"Kafka will in time delete the baseline from {topic}. Set its cleanup.policy to compact."]
         return []
 
     def _publish(self, directive: Directive) -> None:
         self._published, now, expiry = time.monotonic(), time.time(), self._settings.expiry
-        value = encode_directive(
-            self._study, directive, prefix=self._prefix, revision=directive.revision, now=now, ttl=expiry
-        )
-        self._cluster.publish(self._settings.commands, [{"key": self._study.encode(), "value": value}])
+        if self._connection.tagged:
+            value = encode_directive(
+                self._study, directive, prefix=self._prefix, revision=directive.revision, now=now, ttl=expiry
+            )
+            message = {"key": self._study.encode(), "value": value}
+        else:
+            message = {"value": json.dumps(directive.arm_at(0.0).configuration).encode()}
+        self._cluster.publish(self._settings.commands, [message])
+
+
+class KafkaSource(EventSource):
+    no_data_timeout = 300.0
+    is_passive = True
+
+    def __init__(self, connection: KafkaConnection) -> None:
+        self._connection, self._settings, self._cluster = connection, connection.settings, connection.cluster
+        self._consumer = EventConsumer(self._settings, self._cluster, {})
+        self._attribution, self._prefix, self._gc_thresholds = OffsetAttribution(), "", gc.get_threshold()
+        # `start` replaces the consumer. A closed one reconnects at its cursor.
+        connection.on_failure.append(lambda: self._consumer.close())
+
+    def probe(self, baseline: Configuration) -> ProbeResult:
+        settings = self._settings
+        with _with_connection_hint():
+            partitions = self._cluster.require(settings.topics)
+            before, began = self._cluster.ends(partitions), time.monotonic()
+            events = events_of(latest_chunks(settings, self._cluster, partitions, PROBE_SECONDS))
+            time.sleep(max(began + PROBE_SECONDS - time.monotonic(), 0))
+            rate = (sum(self._cluster.ends(partitions).values()) - sum(before.values())) / (time.monotonic() - began)
+        events.tags = wire_tags(events, settings) if self._connection.tagged else [UNSETTLED] * len(events)
+        findings = [
+            f"Kafka at {settings.address} answers.",
+            f"{', '.join(settings.topics)}: {counted(len(partitions), 'partition')}, {rate:,.0f} events a second now.",
+        ]
+        fraction = settings.workers.fraction if settings.workers else 1
+        return ProbeResult(findings, events, rate * fraction, in_time_order=False)
+
+    def start(self, identity: str, position: int, cursor: Cursor) -> None:
+        settings = self._settings
+        # A batch is thousands of objects that are freed together. Searching them for cycles took a fifth of the time.
+        if 0 < self._gc_thresholds[0] < GC_THRESHOLD:
+            gc.set_threshold(GC_THRESHOLD)
+        self._prefix, self._consumer = f"{identity}.", EventConsumer(settings, self._cluster, cursor)
+        with _with_connection_hint():
+            self._cluster.require(settings.topics)
+            if settings.workers:
+                self._cluster.ensure(settings.workers.topic, {})
+            self._consumer.probe()
+
+    def before_apply(self, directive: Directive) -> None:
+        self._attribution.end(time.time())
+
+    def after_apply(self, directive: Directive) -> None:
+        self.directive = directive
+        if not self._connection.tagged:
+            with self._connection.reset_on_failure():
+                ends = self._consumer.source_ends()
+            self._attribution.begin(directive.arm_at(0.0).tag, ends, time.time() + self._settings.settle)
+
+    def poll(self, demand: EventDemand) -> Events:
+        with self._connection.reset_on_failure():
+            batches = self._consumer.read(BATCH, POLL_SECONDS)
+        events = events_of(batches, with_epochs=self._settings.workers is not None)
+        events.tags = self._own_tags(events) if self._connection.tagged else self._tags_by_offset(batches)
+        return events
+
+    @property
+    def cursor(self) -> Cursor:
+        # Keep the stored cursor until a loss of events is in the journal. A run that ended earlier would hide the loss.
+        return {} if self._consumer.notes else dict(self._consumer.cursor)
+
+    @property
+    def behind(self) -> str | None:
+        return self._consumer.behind
+
+    @property
+    def lag(self) -> dict[str, Backlog]:
+        return self._consumer.lag
+
+    def notes(self) -> list[str]:
+        notes, self._consumer.notes = self._consumer.notes, []
+        return notes
+
+    def close(self) -> None:
+        gc.set_threshold(*self._gc_thresholds)
+        self._consumer.close()
+        self._cluster.close()
 
     def _own_tags(self, events: Events) -> list[str]:
         tags = wire_tags(events, self._settings)
         own = {tag: own_tag(tag, self._prefix) for tag in set(tags)}
         return [own[tag] for tag in tags]
 
-    def _tags_by_place(self, chunks: list[RecordBatch]) -> list[str]:
+    def _tags_by_offset(self, batches: list[RecordBatch]) -> list[str]:
         return [
-            self._changes.tag_of(chunk.key, offset, stamp)
-            for chunk in chunks
-            for offset, stamp in zip(chunk.offsets, chunk.times, strict=True)
+            self._attribution.tag_of(batch.key, offset, timestamp)
+            for batch in batches
+            for offset, timestamp in zip(batch.offsets, batch.times, strict=True)
         ]
-
-    @contextmanager
-    def _reconnecting(self) -> Iterator[None]:
-        """New connections after every failure: the cursor says where to go on."""
-        try:
-            yield
-        except UnavailableError:
-            self._directive = None
-            self._disconnect()
-            raise
 
 
 @contextmanager
-def _first_contact() -> Iterator[None]:
+def _with_connection_hint() -> Iterator[None]:
     try:
         yield
     except UnavailableError as error:
         raise UnavailableError(f"{error} Check target.servers, and whether it needs TLS or SASL.") from None
 
 
-def events_of(chunks: list[RecordBatch], with_epochs: bool = False) -> Events:
-    """The archive keeps an origin once, and only the epoch tells apart two events that were given one offset."""
+def events_of(batches: list[RecordBatch], with_epochs: bool = False) -> Events:
+    """The archive stores each origin once. `with_epochs` adds the leader epoch, since an offset can be reused."""
     events = Events()
-    for chunk in chunks:
-        key, epoch = chunk.key, f"/{chunk.epoch}" if with_epochs and chunk.epoch > 0 else ""
-        events.bodies += chunk.bodies
-        events.origins += [f"{key}:{offset}{epoch}" for offset in chunk.offsets]
+    for batch in batches:
+        key, epoch = batch.key, f"/{batch.epoch}" if with_epochs and batch.epoch > 0 else ""
+        events.bodies += batch.bodies
+        events.origins += [f"{key}:{offset}{epoch}" for offset in batch.offsets]
     return events
 
 
 def wire_tags(events: Events, settings: KafkaSettings) -> list[str]:
     return [tag if type(tag) is str else "" for tag in field_of(events.decoded.records, settings.tag)]
-
-
-def own_tag(wire_tag: str, prefix: str) -> str:
-    """Another study's tag, or a client's default, is marked so that it can never pass for one of ours."""
-    if wire_tag.startswith(prefix):
-        return wire_tag[len(prefix) :][:100]
-    return FOREIGN + wire_tag[:100] if wire_tag else ""

@@ -18,7 +18,7 @@ from adaptor.core.formatting import counted
 from adaptor.core.threads import in_background
 from adaptor.errors import InputError, MissingExtraError, UnavailableError
 from adaptor.study import Study
-from adaptor.targets.base import POLL_SECONDS, ProbeResult, Target
+from adaptor.targets.base import POLL_SECONDS, ProbeResult, SelfApplyingSource
 from adaptor.targets.parallel.job import Evaluator, Job, JobReport, seed_of
 from adaptor.targets.parallel.pool import LocalPool, WorkerPool
 
@@ -37,7 +37,7 @@ class _Flight:
     unwanted: threading.Event
 
 
-class ParallelRunner(Target):
+class ParallelRunner(SelfApplyingSource):
     def __init__(self, study: Study, work: Evaluator) -> None:
         self._work, self._seed, self._workers = work, study.seed, study.parallel.workers
         self._pool = _pool_for(study.parallel.dask, pickle.dumps(work))
@@ -65,11 +65,12 @@ class ParallelRunner(Target):
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         threads = self._pool.open()
-        self.width = self._workers or threads or 1
+        self.concurrency = self._workers or threads or 1
         if not (self._workers or threads):
             logger.warning("The cluster has no workers yet, so trials will run one at a time. Set parallel.workers.")
 
-    def apply(self, directive: Directive) -> None:
+    def after_apply(self, directive: Directive) -> None:
+        self.directive = directive
         # The journal has grown since any earlier run began, so this tells the runs' seeds apart.
         self._run = directive.revision if self._run is None else self._run
         self._wanted = {split.candidate.tag: Directive(directive.baseline, split) for split in directive.splits}

@@ -21,7 +21,7 @@ from adaptor.stores.journal import stored_study
 from adaptor.study import Study
 from adaptor.study.sections import Name
 from adaptor.study.trace_options import TraceOptions
-from adaptor.targets.replay.target import RecordedEvent, ReplayTarget
+from adaptor.targets.replay.target import RecordedEvent, ReplaySource
 from adaptor.traces.cells import left_out_notes
 from adaptor.traces.escaping import text_of
 from adaptor.traces.knowledge import in_study_terms, parameter_value
@@ -49,13 +49,13 @@ class ReplaySettings(TraceOptions):
         return self
 
 
-def open_target(study: Study) -> ReplayTarget:
+def open_recording(study: Study) -> ReplaySource:
     settings = study.target_settings(ReplaySettings)
     source = f"The study '{settings.study}'" if settings.path is None else study.resolve(settings.path).name
     notes: list[str] = []
     recorded = _of_study(study, settings) if settings.path is None else _of_trace(study, settings, notes)
     try:
-        return ReplayTarget(study, source, _rows(study, settings, recorded, source, notes), notes)
+        return ReplaySource(study, source, _rows(study, settings, recorded, source, notes), notes)
     except InputError as error:
         raise InputError(in_study_terms(str(error))) from None
 

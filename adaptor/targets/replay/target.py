@@ -9,14 +9,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from adaptor.core.configuration import Configuration, Situation
-from adaptor.core.directive import Arm, Directive, Split
+from adaptor.core.directive import Arm, Split
 from adaptor.core.events import Cursor, EventDemand, Events, TraceExhausted
 from adaptor.core.formatting import AGAIN, counted, describe
 from adaptor.errors import InputError
 from adaptor.search.recorded_space import RecordedSpace
 from adaptor.study import Study
 from adaptor.study.situations import Key, key_of
-from adaptor.targets.base import ProbeResult, Target, draw
+from adaptor.targets.base import ProbeResult, SelfApplyingSource, draw
 from adaptor.targets.replay.periods import confirmation_rows, interleaved, spread_unevenly
 
 MOST_CONFIGURATIONS = 200_000
@@ -39,11 +39,9 @@ class _Shelf:
     times: list[float] = field(default_factory=list)
 
 
-class ReplayTarget(Target):
-    _directive: Directive
-
+class ReplaySource(SelfApplyingSource):
     def __init__(self, study: Study, source: str, rows: Iterable[RecordedEvent], notes: list[str]) -> None:
-        self._study, self._source, self._notes = study, source, notes
+        self._study, self._source = study, source
         self._shelves: dict[tuple[Key, Key], _Shelf] = {}
         self._served: Cursor = {}
         self._position = 0
@@ -68,13 +66,14 @@ class ReplayTarget(Target):
         if not offers:
             raise InputError(f"{source} has no row to replay. {' '.join(notes)}".strip())
         self._digest = int.from_bytes(digest.digest())
-        self.offers = tuple(RecordedSpace(situation, tuple(held)) for situation, held in offers.values())
+        self.recorded_spaces = tuple(RecordedSpace(situation, tuple(held)) for situation, held in offers.values())
+        self.add_notes(*notes)
         self._check_study()
         self._check_periods()
 
     def probe(self, baseline: Configuration) -> ProbeResult:
         events = counted(sum(len(shelf.bodies) for shelf in self._shelves.values()), "event")
-        held = f"{counted(len(self._shelves), 'configuration')} in {counted(len(self.offers), 'situation')}"
+        held = f"{counted(len(self._shelves), 'configuration')} in {counted(len(self.recorded_spaces), 'situation')}"
         bodies = max((shelf.bodies for shelf in self._shelves.values()), key=len)[:SAMPLE]
         # A bad value may occur under one configuration only, so faults are looked for in rows of all of them.
         varied = [body for shelf in self._shelves.values() for body in shelf.bodies[: SAMPLE // len(self._shelves) + 1]]
@@ -91,11 +90,8 @@ class ReplayTarget(Target):
         if _DIGEST in cursor:
             self._notes = []
 
-    def apply(self, directive: Directive) -> None:
-        self._directive = directive
-
     def poll(self, demand: EventDemand) -> Events | TraceExhausted:
-        split, events = self._directive.split, Events()
+        split, events = self.directive.split, Events()
         assert split is not None, "the loop knows a replay's situations, so it asks for events only in a trial"
         arms = split.control, split.candidate
         shelves = [self._shelf(arm) for arm in arms]
@@ -127,12 +123,8 @@ class ReplayTarget(Target):
     def cursor(self) -> Cursor:
         return dict(self._served)
 
-    def notes(self) -> list[str]:
-        notes, self._notes = self._notes, []
-        return notes
-
     def _shelf(self, arm: Arm) -> _Shelf:
-        return self._shelves.get((key_of(self._directive.situation), key_of(arm.configuration))) or _Shelf("")
+        return self._shelves.get((key_of(self.directive.situation), key_of(arm.configuration))) or _Shelf("")
 
     def _rows_for(self, split: Split, shelves: list[_Shelf]) -> tuple[Sequence[Sequence[int]], Sequence[str]]:
         """The places of each arm's rows in the order of serving, and the cursor's keys that count the served ones."""
@@ -147,23 +139,24 @@ class ReplayTarget(Target):
             searched, needed = [self._served[key] for key in _SEARCHED], self._study.confirmation_samples
             rows, note = confirmation_rows(self._study.objective, bodies, times, searched, needed)
             self._confirming = split.trial, rows
-            self._notes += [note] if note and is_new else []
+            if note and is_new:
+                self.add_notes(note)
         return self._confirming[1], _CONFIRMED
 
     def _check_periods(self) -> None:
         sizes = [len(shelf.times) for shelf in self._shelves.values()]
         order = np.argsort(np.concatenate([shelf.times for shelf in self._shelves.values()]), kind="stable")
-        codes = {key_of(offer.situation): code for code, offer in enumerate(self.offers)}
+        codes = {key_of(offer.situation): code for code, offer in enumerate(self.recorded_spaces)}
         shelves = np.repeat(np.arange(len(sizes)), sizes)[order]
         situations = np.array([codes[situation] for situation, _ in self._shelves])[shelves]
         by_situation = np.split(shelves[np.argsort(situations, kind="stable")], np.cumsum(np.bincount(situations))[:-1])
         if any(map(spread_unevenly, by_situation)):
-            self._notes.append(
+            self.add_notes(
                 f"{self._source} does not have the same mix of configurations throughout. The search compares rows "
                 "from different periods, so drift may mislead it."
             )
         if np.median(sizes) > 1 and interleaved(situations):
-            self._notes.append(
+            self.add_notes(
                 f"In {self._source}, {' and '.join(self._study.situation)} varies from row to row. The replay tunes "
                 "each situation on its own rows, but a live run would promote nothing: a field that varies from "
                 "request to request is not a situation. Remove it from [situation], or run one study for each part."
@@ -175,4 +168,4 @@ class ReplayTarget(Target):
             if key_of(whole := self._study.complete(listed)) not in held:
                 raise InputError(f"search.configurations[{index}]: {self._source} has no row with {describe(whole)}.")
         if key_of(self._study.baseline) not in held and self._study.promotion.enabled:
-            self._notes.append(f"{self._source} has no row of the baseline, so nothing can be confirmed against it.")
+            self.add_notes(f"{self._source} has no row of the baseline, so nothing can be confirmed against it.")
