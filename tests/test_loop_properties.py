@@ -13,6 +13,7 @@ from adaptor.loop.analyze.analyzer import Analyzer
 from adaptor.loop.knowledge import actions
 from adaptor.loop.knowledge.journal import parse_entry
 from adaptor.loop.machine import Loop
+from adaptor.loop.phases import Phase
 from adaptor.queries.audit import audit
 from adaptor.stores.base import EventPage
 from adaptor.study.sections import Limits
@@ -150,6 +151,19 @@ class AnyOrder(RuleBasedStateMachine):
             assert (own[0].situation, own[0].steps[len(own) - 1].share) == (directive.situation, split.share)
             assert split.control.configuration == promoted[-1]
             assert own[0].phase != "confirmation" or len(directive.splits) == 1
+
+    @invariant()
+    def the_transition_table_agrees_with_what_each_search_holds(self):
+        for search in self.loop.state.searches:
+            confirms = any(trial.started.phase == "confirmation" for trial in search.open_trials)
+            in_order = [
+                (search is not self.loop.state.latest_in(search.situation), Phase.SUPERSEDED),
+                (search.alarm, Phase.ALARM_RECHECK if confirms else Phase.ALARM),
+                (search.awaiting, Phase.APPROVAL),
+                (search.verdict, Phase.RECHECK if confirms else Phase.WATCHING if search.watching else Phase.CONCLUDED),
+                (search.search, Phase.CONFIRMATION if confirms else Phase.SEARCH_ENDED),
+            ]
+            assert search.phase is next((phase for holds, phase in in_order if holds), Phase.SEARCH)
 
     @invariant()
     def nothing_is_promoted_without_a_verdict(self):

@@ -19,11 +19,17 @@ from adaptor.loop.knowledge.search_state import Trial
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 from adaptor.loop.machine import Loop
-from adaptor.loop.plan.next_trial import seconds_left
+from adaptor.loop.plan.deadline import seconds_left
 from adaptor.queries.result import trial_result
-from adaptor.queries.status import forecast_warning, status_of
+from adaptor.queries.status import activity_of, forecast_warning, status_of
 
 REFRESH_SECONDS = 0.1
+_ACTIVITY_WORDS = {
+    "held": "on hold",
+    "paused": "paused by an operator",
+    "approval": "waiting for approval",
+    "watching": "watching the baseline",
+}
 
 
 class LiveView:
@@ -33,9 +39,9 @@ class LiveView:
         self._entries = self._trials = 0
         self._open: list[Trial] = []
         self._reported: set[str] | None = None
-        self._held: str | None = None
+        self._buffered: str | None = None
         self._warning: str | None = None
-        """As first printed. Its figures change with every batch."""
+        """The forecast's warning as first printed, since its figures change with every batch."""
         self._drawn = 0.0
         self._loop: Loop | None = None
 
@@ -54,15 +60,15 @@ class LiveView:
         if state.entries != self._entries:
             self._entries = state.entries
             self._report(state)
-        if state.held != self._held:
-            self._held = state.held
-            self._console.print(text(f"On hold: {self._held}" if self._held else "Going on."))
+        if state.held != self._buffered:
+            self._buffered = state.held
+            self._console.print(text(f"On hold: {self._buffered}" if self._buffered else "Going on."))
         if self._live.is_started and (loop.wants_plan or time.monotonic() - self._drawn > REFRESH_SECONDS):
             self._live.update(_panel(loop), refresh=True)
             self._drawn = time.monotonic()
 
     def _report(self, state: StudyState) -> None:
-        """Prints what has happened since the last call; at the first, only what waits for a person."""
+        """Prints what has happened since the last call. The first call prints only what waits for an operator."""
         lines = [f"{trial_line(trial_result(trial))}\n    {_changes(trial)}" for trial in self._unreported(state)]
         for search in state.searches if state.run.watch else ():
             where = f" in {describe(search.situation)}" if search.situation else ""
@@ -112,15 +118,10 @@ def _panel(loop: Loop) -> RenderableType:
     grid.add_row()
     if state.situation:
         grid.add_row("situation", text(describe(state.situation)))
-    if state.held:
-        grid.add_row("phase", text(f"on hold: {state.held}"))
-    elif state.paused:
-        grid.add_row("phase", "paused by an operator")
-    elif state.current_search.awaiting:
-        grid.add_row("phase", "waiting for approval")
-    elif statistics is None:
-        waits = "watching the baseline" if state.current_search.watching else "waiting for an event"
-        grid.add_row("phase", "planning the next trial" if loop.wants_plan else waits)
+    activity = activity_of(state)
+    if activity in ("held", "paused", "approval") or statistics is None:
+        words = "planning the next trial" if loop.wants_plan else _ACTIVITY_WORDS.get(activity, "waiting for an event")
+        grid.add_row("phase", text(words + (f": {state.held}" if activity == "held" else "")))
     elif (state.run.workers > 1 or state.study.search.only_a_deadline) and not statistics.confirmation:
         search, budget = state.current_search, state.round.budget
         if state.study.search.only_a_deadline:
@@ -132,12 +133,8 @@ def _panel(loop: Loop) -> RenderableType:
         grid.add_row("", f"{len(loop.trial_statistics)} running, {len(search.queue)} in the queue")
     else:
         started = statistics.started
-        place = (
-            ""
-            if started.phase == "confirmation"
-            else f", trial {len(state.current_search.trials)} of {state.round.budget}"
-        )
-        grid.add_row("phase", f"{started.phase}{place}")
+        place = f", trial {len(state.current_search.trials)} of {state.round.budget}"
+        grid.add_row("phase", activity + ("" if activity == "confirmation" else place))
         grid.add_row("stage", text(", ".join(started.stage) or "-"))
         grid.add_row(
             "share", f"{started.steps[statistics.step].share:.0%} (step {statistics.step + 1} of {len(started.steps)})"
@@ -147,8 +144,8 @@ def _panel(loop: Loop) -> RenderableType:
             "",
             f"candidate {statistics.count(CANDIDATE):,} of {started.samples:,}, control {statistics.count(CONTROL):,}",
         )
-        for guardrail, guard in zip(state.study.guardrails, statistics.guardrail_checks, strict=True):
-            reading = guard.reading()
+        for guardrail, check in zip(state.study.guardrails, statistics.guardrail_checks, strict=True):
+            reading = check.reading()
             candidate, baseline = (
                 guardrail.show(arm.mean) if arm.count else "-" for arm in (reading.candidate, reading.baseline)
             )

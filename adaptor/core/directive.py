@@ -1,4 +1,4 @@
-"""What the loop tells a system to do. This module needs nothing but the standard library."""
+"""The directive, which tells a system what configurations to run. This module needs only the standard library."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ class Arm:
 
 @dataclass(frozen=True, slots=True)
 class Split:
-    """A trial's hold on the traffic."""
+    """How a trial divides the traffic between its control and its candidate."""
 
     trial: int
     control: Arm
     candidate: Arm
     share: float
-    """The candidate's part."""
+    """The candidate's fraction of the traffic."""
     confirms: bool = False
     """Whether the trial is a confirmation, whose test decides on a promotion."""
 
@@ -35,16 +35,19 @@ class Directive:
     split: Split | None = None
     situation: Situation = field(default_factory=dict)
     revision: int = field(default=0, compare=False)
-    """The length of the journal when it was given."""
+    """The length of the journal when the directive was built."""
     beside: tuple[Split, ...] = ()
-    """Further trials, for a test bed that runs several at once. Each has a system to itself."""
+    """Further trials, for a target that runs several in parallel. Each has a system to itself."""
 
     @property
     def splits(self) -> tuple[Split, ...]:
         return (self.split, *self.beside) if self.split else ()
 
     def arm_at(self, draw: float) -> Arm:
-        """The arm of a user who stands at `draw` in [0, 1). A growing share keeps the users it had."""
+        """Returns the arm of a user whose hash is `draw`, in [0, 1).
+
+        As the share grows, the candidate keeps its users.
+        """
         if self.split is None:
             return self.baseline
         return self.split.candidate if draw < self.split.share else self.split.control

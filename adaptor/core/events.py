@@ -10,7 +10,7 @@ from pydantic_core import from_json
 
 LARGEST_EVENT = 256 * 1024
 FOREIGN = "?"
-"""Begins the tag of an event that some other study, or none, directed."""
+"""The prefix of a tag that this study did not issue."""
 
 Cursor = dict[str, int]
 """How far a target has read. It is stored with the events, so that a run resumes just after them."""
@@ -19,7 +19,7 @@ Cursor = dict[str, int]
 @dataclass(slots=True)
 class Decoded:
     records: list[dict[str, Any]]
-    """Empty where there is a fault."""
+    """An event that could not be decoded has an empty record, and its reason in `faults`."""
     faults: list[str | None]
 
 
@@ -43,7 +43,7 @@ class Events:
 
     @property
     def decoded(self) -> Decoded:
-        """Worked out once, since the target, the loop and the store may each need it."""
+        """The decoded events. They are cached, since the target, the loop and the store may each need them."""
         if self._decoded is None:
             self._decoded = _decode(self.bodies)
         return self._decoded
@@ -52,7 +52,7 @@ class Events:
 def _decode(bodies: list[bytes]) -> Decoded:
     faults: list[str | None] = [None] * len(bodies)
     if max(map(len, bodies), default=0) <= LARGEST_EVENT:
-        # Nearly every batch is sound, and is then read without a step of Python for each event.
+        # Nearly every batch is valid, and is then decoded without a Python loop over its events.
         with suppress(ValueError):
             if set(map(type, sound := list(map(from_json, bodies)))) == {dict}:
                 return Decoded(sound, faults)
@@ -72,7 +72,7 @@ def _decode(bodies: list[bytes]) -> Decoded:
 
 
 def field_of(records: list[dict[str, Any]], path: str, absent: object = None) -> list[Any]:
-    """A key with dots in it comes before a path into nested objects."""
+    """Returns each record's value at a dotted path. A key that itself has dots is preferred to nested objects."""
     if "." not in path:
         return [record.get(path, absent) for record in records]
     nested: list[Any] = records
@@ -88,12 +88,12 @@ class MeasurementFailure:
     tag: str
     reason: str
     stderr: str | None = None
-    """The end of what a program wrote there."""
+    """The end of the program's standard error, or the function's traceback."""
 
 
 @dataclass(frozen=True, slots=True)
 class TraceExhausted:
-    """A recording has no more events of an arm that is needed. These many are left of each."""
+    """A replay has no more events of an arm that the trial needs. These many are left of each arm."""
 
     control: int
     candidate: int
@@ -101,10 +101,10 @@ class TraceExhausted:
 
 @dataclass(frozen=True, slots=True)
 class EventDemand:
-    """How many events the loop can take before it may decide something.
+    """How many events the loop can take before it may make a decision.
 
-    A target that makes events on request stops at the first of these counts, so that none is made
-    under a directive that no longer holds. A target that only listens ignores them.
+    A source that produces events on request stops at the first of these counts, so that no event is produced under an
+    outdated directive. A source that only reads a stream ignores them.
     """
 
     candidate: int

@@ -1,13 +1,11 @@
-"""The loop: every input to a study, and what follows from it.
+"""The MAPE-K loop: every input to a study, and what follows from it. It does no I/O.
 
-    observing --event--> planning --proposal--> trial --end, alarm, failure--> planning
-    planning --search's best--> confirmation --end, alarm, failure--> planning --verdict--> finished
-    or, with `watch`:  planning --verdict--> watching --alarm--> (rollback, or recheck) --> planning
-    with `approval`:  planning --win--> waiting, and watching --operator--> verdict
+An event passes through the packages in this order. `monitor` parses it. `analyze` adds it to the statistics of its
+trial, whose checks may raise an alarm. `execute` then moves the trial to its next share, or ends it. With the baseline
+back in force, `plan` chooses the next trial or the verdict. Each decision is a journal entry, which `knowledge` folds
+into the study's state; `phases.py` lists how entries move a search from one phase to the next.
 
-Each situation goes through these on its own, and waits while the system is in another. On a test bed, a search's trials
-run side by side. An input changes the state only through journal entries, which the caller collects with `drain`. It
-stores them, and only then sends `directive`.
+The caller gives an input, collects the new entries with `drain`, stores them, and only then sends `directive`.
 """
 
 from __future__ import annotations
@@ -16,8 +14,9 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import datetime
+from typing import Any
 
-from adaptor.core.directive import Arm, Directive
+from adaptor.core.directive import Directive
 from adaptor.core.events import EventDemand, Events, MeasurementFailure, TraceExhausted
 from adaptor.core.formatting import last_line
 from adaptor.core.reasons import Reason
@@ -28,14 +27,17 @@ from adaptor.loop.analyze.data_quality import mixed_situations
 from adaptor.loop.analyze.progress import Progress, open_trial
 from adaptor.loop.analyze.trial_statistics import TrialStatistics
 from adaptor.loop.execute import rollout
+from adaptor.loop.execute.directives import build_directive
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.actions import Action
+from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL
 from adaptor.loop.monitor.baseline_check import MAX_FAILURES, BaselineCheck
 from adaptor.loop.monitor.invalid_events import invalid_event_limit
 from adaptor.loop.monitor.no_data_timeout import NoDataTimeout
 from adaptor.loop.monitor.parser import ParsedEvents
 from adaptor.loop.monitor.situation_tracker import SituationTracker
-from adaptor.loop.plan.next_trial import seconds_left
+from adaptor.loop.phases import Phase
+from adaptor.loop.plan.deadline import seconds_left
 from adaptor.loop.plan.operator_actions import VETOED, entries_for_action
 from adaptor.loop.plan.planner import after_alarm, next_entries
 from adaptor.search.base import Strategy
@@ -46,21 +48,25 @@ from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.sections import Limits
 
-MOST_SITUATIONS = 1000
+MAX_SITUATIONS = 1000
+DEADLINE_PASSED = TrialEnding("inconclusive", Reason.DEADLINE, "the search's deadline passed")
 
 Review = Callable[[journal.Entry], journal.Entry | None]
-"""For an audit: it sees each derived entry, and returns the one to apply instead, if any."""
+"""A hook for the audit. It gets each derived entry, and returns the entry to apply instead, or None."""
 
 
 class Loop:
     def __init__(self, analyzer: Analyzer, strategies: Strategies = strategy_for, review: Review | None = None) -> None:
-        """Give `observe` any stored events from `position` on, before all else."""
+        """To resume, first pass any stored events from `position` on to `observe`.
+
+        Then call `open_round` or `start`.
+        """
         self._review = review
         self._analyzer, self._strategies, self.state = analyzer, strategies, analyzer.state
         stamp = analyzer.state.stamp
         self.position, self.rejected, self._now = stamp.position, stamp.rejected, stamp.time
         self._limits = Limits()
-        self._unsent: list[journal.Entry] = []
+        self._new_entries: list[journal.Entry] = []
         self._situation_tracker, self._no_data = SituationTracker(), NoDataTimeout()
         self._nothing_to_plan = False
         self._built: tuple[object, Strategy] | None = None
@@ -70,29 +76,31 @@ class Loop:
     # Inputs
 
     def open_round(
-        self, study: Study, state: Sequence[Cell], notes: Sequence[str], offers: Sequence[RecordedSpace], now: float
+        self, study: Study, knowledge: Sequence[Cell], notes: Sequence[str], offers: Sequence[RecordedSpace], now: float
     ) -> None:
+        """Starts a new search in every situation. `offers` has a replay's recorded configurations, else nothing."""
         self._now = now
         for number in [trial.started.trial for trial in self.state.trials if not trial.ended]:
             self.end_trial(number, TrialEnding("inconclusive", Reason.SUPERSEDED, "a new search began"))
         budget = self._strategies(study, offers[0].configurations if offers else None).budget
-        known = {"knowledge": tuple(state), "notes": tuple(notes), "offers": tuple(offers)}
+        known = {"knowledge": tuple(knowledge), "notes": tuple(notes), "offers": tuple(offers)}
         self._record(journal.RoundOpened(at=self._stamp, definition=study.definition(), budget=budget, **known))
 
     def start(
         self, limits: Limits, watch: bool, now: float, workers: int = 1, deadline: float | datetime | None = None
     ) -> None:
+        """Starts a run. Times are seconds since the epoch, and `workers` is how many trials may run in parallel."""
         self._now, self._limits, self._baseline_check = now, limits, BaselineCheck()
-        # Trials side by side would each spend what the cap leaves.
+        # Parallel trials would each spend all that the cap on harm leaves.
         workers = 1 if limits.harm else workers
-        self._record(
-            journal.RunStarted(
-                at=self._stamp, watch=watch, harm=limits.harm, workers=workers, deadline=deadline, rules=journal.RULES
-            )
-        )
+        settings: dict[str, Any] = {"watch": watch, "harm": limits.harm, "workers": workers, "deadline": deadline}
+        self._record(journal.RunStarted(at=self._stamp, rules=journal.RULES, **settings))
 
     def plan(self, now: float) -> None:
-        """One move. It may take long, so it is an input of its own: the baseline is back in force before it begins."""
+        """Makes one planning move.
+
+        It may take long, so the caller first sends the directive that withdraws the last trial.
+        """
         self._now = now
         if self.wants_plan:
             entries = next_entries(self._analyzer, self._strategy, self._stamp)
@@ -100,13 +108,13 @@ class Loop:
             if any(isinstance(entry, journal.SearchEnded) for entry in entries):
                 self._baseline_check.search_ends()
             self._record(*([] if self._baseline_check.pending else entries))
-            # A list or a grid comes to it again. It ends before it is sent.
+            # A list or a grid may propose a rolled-back configuration again. That trial ends before it is sent.
             for statistics in self._searching:
                 if statistics.started.configuration in self.state.vetoed:
                     self.end_trial(statistics.started.trial, VETOED)
 
     def act(self, action: Action | None, now: float) -> None:
-        """The operators' next action, or None for one that cannot be read. It works between runs too."""
+        """Carries out an operator's next action; None stands for one that cannot be read. It works between runs too."""
         self._now, entries, refusal = now, [], None if action else "This adaptor cannot read it."
         try:
             entries = entries_for_action(self._analyzer, action, self._stamp) if action else []
@@ -115,35 +123,33 @@ class Loop:
         self._record(journal.Acted(at=self._stamp, number=self.state.actions, action=action, refusal=refusal), *entries)
 
     def observe(self, events: Events, now: float) -> list[str | None]:
-        """Takes in events, and returns for each the reason why it was rejected, if it was."""
+        """Counts the events and makes the decisions that follow. Returns each event's reason for rejection, or None."""
         self._now, self._failures = now, 0
-        whole = batch = self._analyzer.monitor.read(events)
+        whole = batch = self._analyzer.parser.read(events)
         while len(batch):
             batch = batch[self._advance(batch) :]
         return whole.rejections
 
     def tick(self, now: float) -> None:
+        """Applies the limits that depend on time. Call it after every exchange with the target."""
         self._now = now
         if (drift_monitor := self._analyzer.drift_monitor) and drift_monitor.varying:
             self.note_once(f"{mixed_situations(drift_monitor.varying)}.")
         if self._limits.seconds and now - self.state.run.at.time >= self._limits.seconds:
             self.stop(f"it reached limits.seconds = {self._limits.seconds:g}", now)
-        elif len(self._analyzer.monitor.situations) > MOST_SITUATIONS:
-            self.stop(f"it met over {MOST_SITUATIONS:,} situations. Cut a number into ranges with edges = [...]", now)
+        elif len(self._analyzer.parser.situations) > MAX_SITUATIONS:
+            self.stop(f"it met over {MAX_SITUATIONS:,} situations. Cut a number into ranges with edges = [...]", now)
         elif self.running and self._baseline_check.rejected >= invalid_event_limit(self.state.study):
             rejected, self._baseline_check.rejected = self._baseline_check.rejected, 0
             self._give_up_on_baseline(f"{rejected:,} events in a row could not be scored: {self._no_data.hint}")
         elif self.running and seconds_left(self.state, now) <= 0 and self._searching:
             for statistics in self._searching:
-                self.end_trial(
-                    statistics.started.trial,
-                    TrialEnding("inconclusive", Reason.DEADLINE, "the search's deadline passed"),
-                )
-        elif self._limits.silence and self._may_try and not (self.wants_plan or self._rests):
-            self._listen(self._limits.silence)
+                self.end_trial(statistics.started.trial, DEADLINE_PASSED)
+        elif self._limits.silence and self._may_run_trials and not (self.wants_plan or self._awaits_operator):
+            self._check_for_no_data(self._limits.silence)
 
     def hold(self, reason: str | None, now: float) -> None:
-        """With a reason, the system cannot be watched for now. With None, it can again."""
+        """Begins a hold, because the system cannot be observed for this reason. None ends the hold."""
         self._now = now
         if reason and not self.state.held:
             self._record(journal.Held(at=self._stamp, reason=reason))
@@ -151,7 +157,7 @@ class Loop:
             self._record(journal.Released(at=self._stamp))
 
     def sent(self, failure: str | None, now: float) -> None:
-        """Whether the last directive reached the system: why not, or None if it did."""
+        """Records why the last directive did not reach the system, or with None, that it did."""
         self._now = now
         if failure and not self.state.undelivered:
             self._record(journal.Undelivered(at=self._stamp, reason=failure))
@@ -166,6 +172,7 @@ class Loop:
             self.note(note)
 
     def fail(self, failure: MeasurementFailure, now: float) -> None:
+        """Records that a measurement failed. A candidate's failure ends its trial."""
         self._now, statistics = now, self._analyzer.statistics_of(failure.tag)
         if statistics and self.state.sources[failure.tag].arm == "candidate":
             is_baseline = statistics.started.configuration == statistics.started.baseline
@@ -174,11 +181,11 @@ class Loop:
         elif statistics or not self.directive.split:
             self._fail_baseline(failure, statistics)
 
-    def run_short(self, shortage: TraceExhausted, now: float) -> None:
+    def run_short(self, exhausted: TraceExhausted, now: float) -> None:
         self._now = now
         if statistics := self.current_trial:
-            ran_short = journal.RanShort(at=self._stamp, control=shortage.control, candidate=shortage.candidate)
-            self._record(ran_short, rollout.after_shortage(statistics, shortage, self._stamp))
+            ran_short = journal.RanShort(at=self._stamp, control=exhausted.control, candidate=exhausted.candidate)
+            self._record(ran_short, rollout.after_trace_exhausted(statistics, exhausted, self._stamp))
 
     def end_trial(self, number: int, ending: TrialEnding) -> None:
         if statistics := self._analyzer.trial_statistics.get(number):
@@ -189,7 +196,7 @@ class Loop:
         self._record(journal.Alarmed(at=self._stamp, situation=situation, cause="failure", reason=reason))
 
     def stop(self, reason: str, now: float, code: Reason = Reason.STOPPED) -> None:
-        """Ends the run. An open trial leaves the system, and carries on in the next run."""
+        """Ends the run. Any open trial is withdrawn from the system, and continues in the next run."""
         self._now = now
         if self.running:
             self._record(journal.RunEnded(at=self._stamp, reason=reason, code=code))
@@ -201,12 +208,13 @@ class Loop:
     # Outputs
 
     def drain(self) -> list[journal.Entry]:
-        entries, self._unsent = self._unsent, []
+        """Returns the entries since the last call, which the caller must store before it sends `directive`."""
+        entries, self._new_entries = self._new_entries, []
         return entries
 
     @property
     def since_last_entry(self) -> tuple[int, int]:
-        """Events, and rejected ones."""
+        """The numbers of all events, and of rejected events, since the last entry."""
         return self.position - self.state.stamp.position, self.rejected - self.state.stamp.rejected
 
     @property
@@ -215,7 +223,7 @@ class Loop:
 
     @property
     def trial_statistics(self) -> list[TrialStatistics]:
-        """Of the trials that have their turn."""
+        """The statistics of the open trials that are running: at most one for each worker."""
         return self._analyzer.open_trial_statistics[: self.state.run.workers]
 
     @property
@@ -224,12 +232,9 @@ class Loop:
 
     @property
     def watched_costs(self) -> dict[str, Summary]:
-        """By guardrail, while the baseline is being watched."""
-        return (
-            {each.label: each.candidate for each in self._analyzer.drift_monitor.readings}
-            if self._analyzer.drift_monitor
-            else {}
-        )
+        """Each guardrail's cost by its label, while the baseline is being watched."""
+        drift = self._analyzer.drift_monitor
+        return {each.label: each.candidate for each in drift.readings} if drift else {}
 
     @property
     def progress(self) -> Progress:
@@ -237,53 +242,48 @@ class Loop:
 
     @property
     def wants_plan(self) -> bool:
-        known, tallies = self.state, self._analyzer.open_trial_statistics
-        if known.held or self._no_data.unbroken or self._nothing_to_plan or self._baseline_check.pending:
+        """Whether the caller should call `plan` next, instead of fetching events."""
+        state, open_trials = self.state, len(self._analyzer.open_trial_statistics)
+        if state.held or self._no_data.expired or self._nothing_to_plan or self._baseline_check.pending:
             return False
-        if not (self.running and known.situation_seen):
+        if not (self.running and state.situation_seen) or self._analyzer.drift_monitor:
             return False
-        return (
-            not self._analyzer.drift_monitor
-            and len(tallies) < known.run.workers
-            and len(tallies) == len(self._searching)
-        )
+        return open_trials < state.run.workers and open_trials == len(self._searching)
 
     @property
     def baseline_directive(self) -> Directive:
-        known = self.state
-        return Directive(Arm(known.baseline, known.baseline_tag), situation=known.situation, revision=known.entries)
+        return build_directive(self.state)
 
     @property
     def directive(self) -> Directive:
-        splits = [statistics.split for statistics in self.trial_statistics] if self._may_try else []
-        return replace(self.baseline_directive, split=next(iter(splits), None), beside=tuple(splits[1:]))
+        return build_directive(self.state, self.trial_statistics if self._may_run_trials else ())
 
     @property
     def demand(self) -> EventDemand:
-        total = 0 if self._rests else self._allowance
+        total = 0 if self._awaits_operator else self._events_left
         if self._baseline_check.pending and not self.trial_statistics:
             total = min(total, 1)
         if self.state.study.situation:
             total = min(total, self._situation_tracker.events_to_change(self._situation))
         if drift_monitor := self._analyzer.drift_monitor:
             return drift_monitor.demand(total)
-        demands = [statistics.demand(total) for statistics in self.trial_statistics] if self._may_try else []
+        demands = [statistics.demand(total) for statistics in self.trial_statistics] if self._may_run_trials else []
         first, *beside = demands or [EventDemand(total, total, total)]
         return replace(first, beside=tuple(beside)) if beside else first
 
     # Transitions
 
     def _advance(self, batch: ParsedEvents) -> int:
-        """Takes events up to the next that calls for a decision, decides, and returns how many it took."""
+        """Counts events up to the next decision, records that decision, and returns how many events it counted."""
         situation, follows = self._situation, bool(self.state.study.situation)
-        batch = batch[: self._allowance]
+        batch = batch[: self._events_left]
         if follows:
             batch = batch[: self._situation_tracker.until_change(batch, situation)]
         taken, counter = self._analyzer.count(batch)
         batch = batch[:taken]
         self.position += len(batch)
         self.rejected += len(batch) - int(batch.valid.sum())
-        self._no_data.hear(batch)
+        self._no_data.observe(batch)
         self._baseline_check.observe(batch, self.state.sources)
         entered = self._situation_tracker.follow(batch, situation) if follows else None
         if isinstance(counter, TrialStatistics):
@@ -291,23 +291,24 @@ class Loop:
         elif counter:
             self._record(*counter.entries(self._stamp))
         if entered is not None:
-            self._record(journal.SituationEntered(at=self._stamp, situation=self._analyzer.monitor.situations[entered]))
-        elif situation is None and not self._limits.silence and self._taken >= invalid_event_limit(self.state.study):
+            self._record(journal.SituationEntered(at=self._stamp, situation=self._analyzer.parser.situations[entered]))
+        elif (
+            situation is None
+            and not self._limits.silence
+            and self._events_in_run >= invalid_event_limit(self.state.study)
+        ):
             self.stop(f"no event named its situation: {self._no_data.hint}", self._now)
-        if not self._allowance:
+        if not self._events_left:
             self.stop(f"it reached limits.events = {self._limits.events}", self._now)
         return len(batch)
 
     def _fail_baseline(self, failure: MeasurementFailure, statistics: TrialStatistics | None) -> None:
-        """It is tried again while it runs alone, and where one failure would cost a whole confirmation."""
+        """The baseline is tried again while it runs alone, and in a confirmation, which one failure should not end."""
         self._failures += 1
         lasting = self._failures >= MAX_FAILURES
-        ending = TrialEnding(
-            "failed", Reason.BASELINE_FAILED, f"the baseline failed: {failure.reason}", False, failure.stderr
-        )
         if statistics and (lasting if statistics.confirmation else statistics.started.steps[statistics.step].share > 0):
             self._failures = 0
-            self.end_trial(statistics.started.trial, ending)
+            self.end_trial(statistics.started.trial, _baseline_failed(failure.reason, failure.stderr))
         elif lasting:
             self._failures, last = 0, last_line(failure.stderr or "")
             self._give_up_on_baseline(failure.reason + ("" if last in failure.reason else f" ({last})"), failure.stderr)
@@ -315,29 +316,33 @@ class Loop:
     def _give_up_on_baseline(self, cause: str, stderr: str | None = None) -> None:
         """A watched promotion is rolled back. Any other baseline leaves nothing to fall back on, so the run stops."""
         if self.state.run.watch and self.state.former_baseline:
-            ending = TrialEnding("failed", Reason.BASELINE_FAILED, f"the baseline failed: {cause}", False, stderr)
             for each in self._analyzer.open_trial_statistics:
-                self.end_trial(each.started.trial, ending)
+                self.end_trial(each.started.trial, _baseline_failed(cause, stderr))
             self.raise_alarm(f"it keeps failing: {cause}")
         else:
             self.stop(f"the baseline keeps failing: {cause}", self._now, Reason.BASELINE_FAILED)
 
-    def _listen(self, limit: float) -> None:
-        statistics = self.current_trial
-        ending = self._no_data.ending(statistics, limit, self._now)
-        if ending and statistics:
-            self.end_trial(statistics.started.trial, ending)
-            self._no_data.unbroken = True
-        elif ending and not self.state.run.watch:
-            self.stop(str(ending.reason), self._now)
+    def _check_for_no_data(self, seconds: float) -> None:
+        trial = self.current_trial
+        missing = {str(ARMS[arm]): trial.missing(trial.step, arm) for arm in (CANDIDATE, CONTROL)} if trial else {}
+        if not (silent := self._no_data.silent(missing, seconds, self._now)):
+            return
+        hint = f" (the last unusable one: {self._no_data.hint})" if self._no_data.hint else ""
+        reason = f"no usable event came from the {silent} for {seconds:g} s{hint}"
+        if trial:
+            harmful = silent == "candidate" and trial.count(CONTROL) > 0
+            self.end_trial(trial.started.trial, TrialEnding("inconclusive", Reason.NO_DATA, reason, harmful))
+            self._no_data.expired = True
+        elif not self.state.run.watch:
+            self.stop(reason, self._now)
 
     def _record(self, *entries: journal.Entry) -> None:
         for derived in entries:
             if (entry := self._review(derived) if self._review else derived) is None:
                 continue
             self._analyzer.apply(entry)
-            self._unsent.append(entry)
-            # Beginning afresh at each entry, these have no state that a resumed run would lack.
+            self._new_entries.append(entry)
+            # These restart at each entry, so they have no state that a resumed run would lack.
             self._situation_tracker, self._nothing_to_plan = SituationTracker(), False
             self._no_data.restart()
             # A recording cannot be asked to run the baseline.
@@ -347,41 +352,44 @@ class Loop:
                 self._record(*after_alarm(self.state, entry))
 
     def _strategy(self) -> Strategy:
-        offer = self.state.next_offer
-        source = offer or self.state.run
+        recorded = self.state.next_recorded_space
+        source = recorded or self.state.run
         if self._built is None or self._built[0] is not source:
-            self._built = source, self._strategies(self.state.study, offer.configurations if offer else None)
+            self._built = source, self._strategies(self.state.study, recorded.configurations if recorded else None)
         return self._built[1]
 
     @property
-    def _may_try(self) -> bool:
+    def _may_run_trials(self) -> bool:
         return self.running and not (self.state.held or self.state.paused)
 
     @property
-    def _rests(self) -> bool:
-        """It waits for a person, and has no use for events meanwhile."""
-        known = self.state
-        return bool(known.paused or (known.current_search.awaiting and known.situation_seen)) and not (
-            self._analyzer.drift_monitor or (known.run.watch and not known.situation_seen)
-        )
+    def _awaits_operator(self) -> bool:
+        """Whether the loop waits for an operator, and needs no events meanwhile."""
+        state = self.state
+        waits = state.paused or (state.current_search.phase is Phase.APPROVAL and state.situation_seen)
+        return waits and not (self._analyzer.drift_monitor or (state.run.watch and not state.situation_seen))
 
     @property
     def _searching(self) -> list[TrialStatistics]:
         return [statistics for statistics in self._analyzer.open_trial_statistics if not statistics.confirmation]
 
     @property
-    def _taken(self) -> int:
+    def _events_in_run(self) -> int:
         return self.position - self.state.run.at.position
 
     @property
-    def _allowance(self) -> int:
-        """The events that this run may still take."""
-        return self._limits.events - self._taken if self._limits.events and self.running else sys.maxsize
+    def _events_left(self) -> int:
+        """How many more events `limits.events` allows this run."""
+        return self._limits.events - self._events_in_run if self._limits.events and self.running else sys.maxsize
 
     @property
     def _situation(self) -> int | None:
-        return self._analyzer.monitor.code_of(self.state.situation) if self.state.situation_seen else None
+        return self._analyzer.parser.code_of(self.state.situation) if self.state.situation_seen else None
 
     @property
     def _stamp(self) -> journal.Stamp:
         return journal.Stamp(position=self.position, rejected=self.rejected, time=self._now)
+
+
+def _baseline_failed(cause: str, stderr: str | None) -> TrialEnding:
+    return TrialEnding("failed", Reason.BASELINE_FAILED, f"the baseline failed: {cause}", False, stderr)

@@ -15,7 +15,7 @@ from adaptor.targets.base import Backlog, Target
 
 SECONDS_BETWEEN = 0.5
 BURST = 20
-"""Snapshots that decisions may bring forward. One more is earned every SECONDS_BETWEEN."""
+"""The size of a token bucket for snapshots that a decision brings forward. It gains one every SECONDS_BETWEEN."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,30 +37,30 @@ class SnapshotCache:
     def __init__(self) -> None:
         self.latest: MetricsSnapshot | None = None
         self._totals: Counter[str] = Counter()
-        self._taken, self._credit, self._entries = -math.inf, 0.0, 0
+        self._events_in_run, self._tokens, self._entries = -math.inf, 0.0, 0
 
     def count(self, entries: Iterable[journal.Entry]) -> None:
         self._totals.update(each.status if isinstance(each, journal.TrialEnded) else each.kind for each in entries)
 
     def refresh(self, loop: Loop, target: Target) -> None:
-        """A decision shows at once, since a long measurement may follow it; but not each one of a flood."""
+        """Takes a snapshot when one is due, or at once after a decision, since a long measurement may follow that."""
         now = time.monotonic()
-        earned = (now - self._taken) / SECONDS_BETWEEN
-        if earned < 1 and (loop.state.entries == self._entries or self._credit < 1):
+        earned = (now - self._events_in_run) / SECONDS_BETWEEN
+        if earned < 1 and (loop.state.entries == self._entries or self._tokens < 1):
             return
-        self._credit = min(self._credit + earned, BURST) - (earned < 1)
-        self._taken, self._entries = now, loop.state.entries
+        self._tokens = min(self._tokens + earned, BURST) - (earned < 1)
+        self._events_in_run, self._entries = now, loop.state.entries
         self.latest = _snapshot(loop, target, dict(self._totals))
 
     def hold(self) -> None:
-        """While the store is away, the loop knows more than is stored, so the figures stay as they were."""
+        """Marks the run as on hold while the store is unavailable. The figures stay as they were last stored."""
         self.latest = self.latest and replace(self.latest, activity="held", share=0.0, lag={})
-        self._taken = -math.inf
+        self._events_in_run = -math.inf
 
 
 def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> MetricsSnapshot:
     state, directive = loop.state, loop.directive
-    readings = [guard.reading() for statistics in loop.trial_statistics for guard in statistics.guardrail_checks]
+    readings = [check.reading() for statistics in loop.trial_statistics for check in statistics.guardrail_checks]
     readings.sort(key=lambda reading: (reading.candidate.count > 0, reading.candidate.mean))
     return MetricsSnapshot(
         activity=activity_of(state),

@@ -36,7 +36,7 @@ class Audit:
     study: str
     ok: bool
     mismatch: str | None
-    """The first: all that follows would differ because of it."""
+    """The first mismatch. Everything after it would differ as a consequence."""
     events: int
     trials: int
     aborts: int
@@ -51,7 +51,7 @@ class _MismatchError(Exception):
 
 
 def audit(store: Store, name: str) -> Audit:
-    # Counted first: a running study stores each event together with the entries that it leads to.
+    # The events are counted first, since a running study stores each together with the entries that it leads to.
     events = store.count(name)[0]
     # A model decides nothing by itself: it only leads to proposals.
     entries: list[journal.Entry] = [
@@ -81,7 +81,7 @@ class _Replay:
         self._costs: dict[int, ScoredCosts] = {}
         self.checked = 0
         self.notes: dict[object, str] = {}
-        """By trial or situation: what follows the first difference there is only its consequence."""
+        """One note for each trial or situation, since later differences there only follow from the first."""
         self.loop = Loop(self._analyzer, lambda *_: self, self._review)
 
     def run(self, events: int) -> None:
@@ -126,7 +126,10 @@ class _Replay:
                 self._note(stored, f"{said} Today's rules decide otherwise: {derived.verdict.reason}")
 
     def _adopt(self, stored: journal.Entry) -> None:
-        """An entry that today's rules do not give. No promotion is taken on trust: it must follow from a verdict."""
+        """Applies an entry that today's rules do not derive.
+
+        A promotion is never adopted: it must follow from a verdict.
+        """
         mismatch = _MismatchError(f"The journal has {_in_words(stored)}, which the events do not bear out.")
         if self._rules == journal.RULES or isinstance(stored, journal.Promoted | journal.ApprovalAsked):
             raise mismatch
@@ -201,7 +204,7 @@ class _Replay:
                 )
             first, part = self.loop.position, slice(self._used, self._used + position - self.loop.position)
             events = self._page.events[part]
-            reasons = self._analyzer.monitor.read(events).rejections
+            reasons = self._analyzer.parser.read(events).rejections
             for place, (theirs, ours) in enumerate(zip(self._page.rejections[part], reasons, strict=True), first):
                 if (theirs is None) != (ours is None):
                     said = [f"rejected ({reason})" if reason else "accepted" for reason in (theirs, ours)]

@@ -1,4 +1,4 @@
-"""What a study has come to, read from its journal."""
+"""The result of a study, read from its journal."""
 
 from __future__ import annotations
 
@@ -32,10 +32,10 @@ class TrialResult(_Frozen):
     status: TrialStatus
     reason: str | None = None
     code: Reason = Reason.PENDING
-    """`reason` for programs."""
+    """The reason code, which a program should read instead of `reason`."""
     samples: int = 0
     mean: float | None = None
-    """On the metric's own scale."""
+    """What the trials cost, and what the promotion gains, on the metric's own scale."""
     unscored: int = 0
     control_samples: int = 0
     control_mean: float | None = None
@@ -44,9 +44,9 @@ class TrialResult(_Frozen):
     stop: Stop | None = None
     """With adaptive samples, the branch of the rule that stopped it."""
     by_hand: bool = False
-    """A person proposed it."""
+    """Whether an operator proposed the trial."""
     stderr: str | None = None
-    """The end of what its program wrote there, if it failed."""
+    """The end of the program's standard error, or the function's traceback, if the trial failed."""
 
 
 class SituationResult(_Frozen):
@@ -69,16 +69,16 @@ class Harm(_Frozen):
     cost: float | None
     """What the candidates cost beyond the baseline, summed over their events. None if that was never measured."""
     gain: float | None
-    """For each event from now on, by the promotion."""
+    """What the promotion gains on each event from now on."""
     repaid_after: int | None
-    """Events."""
+    """The number of events after which the gain has repaid the cost."""
     metric: str = ""
     relative: float | None = None
     """`cost` as a fraction of what the baseline would have cost on the same events."""
 
 
 class Result(SituationResult):
-    """Its own fields speak of the situation that the system was in last, and `situations` of each one."""
+    """The top-level fields describe the situation that the system was in last. `situations` describes each one."""
 
     study: str
     finished: bool
@@ -157,23 +157,23 @@ def trial_result(trial: Trial) -> TrialResult:
 
 def _situation(state: StudyState, situation: Situation, unfinished: str) -> SituationResult:
     searches = [search for search in state.searches if search.situation == situation] or [SearchState(situation)]
-    # The search that put the baseline in force says most about it; else the last that has a verdict.
-    told = max(reversed(searches), key=lambda search: (search.promoted, search.verdict is not None))
+    # The search that promoted the baseline in force is reported, or else the last one that has a verdict.
+    reported = max(reversed(searches), key=lambda search: (search.promoted, search.verdict is not None))
     if asked := searches[-1].awaiting:
         unfinished = f"{asked.verdict.reason} It waits for approval."
-        told = searches[-1]
-    # The last search, and what people have proposed since, have one best between them.
+        reported = searches[-1]
+    # The best is chosen among the last search and the operators' proposals since.
     latest = searches[max((place for place, each in enumerate(searches) if not each.by_hand), default=0) :]
-    found, sign = told, state.study.objective.sign
-    if told.by_hand and not told.promoted:
+    found, sign = reported, state.study.objective.sign
+    if reported.by_hand and not reported.promoted:
         found = min(latest, key=lambda each: sign * best.mean if (best := each.best_summary).count else math.inf)
     return SituationResult(
         situation=situation,
         configuration=state.baselines_in(situation)[-1],
         best=found.search.best if found.search else None,
-        promoted=told.promoted,
-        verdict=told.verdict or Verdict(False, unfinished),
-        model=latest[0].model if told.by_hand else told.model,
+        promoted=reported.promoted,
+        verdict=reported.verdict or Verdict(False, unfinished),
+        model=latest[0].model if reported.by_hand else reported.model,
     )
 
 

@@ -1,4 +1,4 @@
-"""Where a study stands now, and so what an operator can do with it."""
+"""The status of a study: what it is doing, and what an operator can do with it."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from adaptor.core.configuration import Configuration, Situation
 from adaptor.core.formatting import counted
 from adaptor.loop.knowledge.journal import ApprovalAsked, QueuedTrial, Record
 from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.loop.phases import Phase
 from adaptor.search.base import TrialPhase
 from adaptor.search.forecast import Forecast
 from adaptor.study.situations import key_of
@@ -15,6 +16,10 @@ from adaptor.study.situations import key_of
 Activity = Literal[
     "screening", "search", "confirmation", "planning", "approval", "watching", "paused", "held", "stopped", "finished"
 ]
+_ACTIVITIES: dict[Phase, Activity] = {
+    **dict.fromkeys((Phase.CONFIRMATION, Phase.RECHECK, Phase.ALARM_RECHECK), "confirmation"),
+    Phase.WATCHING: "watching",
+}
 
 
 class RunningTrial(Record):
@@ -28,7 +33,7 @@ class RunningTrial(Record):
 class Baselines(Record):
     situation: Situation
     configurations: tuple[Configuration, ...]
-    """From the study's own to the one in force. A rollback names one by its place, from 0."""
+    """They run from the study's own baseline to the one in force. A rollback names one by its index."""
 
 
 class StudyStatus(Record):
@@ -39,12 +44,12 @@ class StudyStatus(Record):
     undelivered: str | None
     """Why the system may lack the last directive."""
     trials: tuple[RunningTrial, ...]
-    """The open ones, of every situation."""
+    """The open trials of every situation."""
     queue: tuple[QueuedTrial, ...]
     forecast: Forecast | None
-    """Only while the promising jobs will not fit."""
+    """It is set only while a sweep's promising jobs do not fit before its deadline."""
     exploitation: float | None
-    """The level of the accepted plan."""
+    """The share of exploitation in the accepted plan."""
     awaiting: tuple[ApprovalAsked, ...]
     baselines: tuple[Baselines, ...]
 
@@ -82,17 +87,17 @@ def status_of(state: StudyState) -> StudyStatus:
 
 
 def activity_of(state: StudyState) -> Activity:
-    """By the journal, which cannot tell that a run was killed."""
+    """The current search's phase, unless the run is paused, ended or on hold. The journal cannot show a killed run."""
     search = state.current_search
-    if state.paused or search.awaiting:
+    if state.paused or search.phase is Phase.APPROVAL:
         return "paused" if state.paused else "approval"
     if state.run_end:
         return "finished" if search.verdict else "stopped"
     if state.held:
         return "held"
-    if search.open_trials:
+    if search.phase is Phase.SEARCH and search.open_trials:
         return search.open_trials[0].started.phase
-    return "watching" if search.watching else "planning"
+    return _ACTIVITIES.get(search.phase, "planning")
 
 
 def forecast_warning(forecast: Forecast) -> str:

@@ -1,4 +1,4 @@
-"""How much less a sample says than as many independent events would."""
+"""Dependence between events, in time and by user, and the variance of a mean under it."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ import numpy as np
 from adaptor.core.arrays import Floats, Integers, Mask
 
 NO_USER = 0
-CHANCE = 2.0
-"""Standard errors within which autocorrelation is put down to chance."""
+STANDARD_ERRORS = 2.0
+"""An autocorrelation time within this many standard errors of 1 is not significant."""
 
 
 def residuals(values: Floats, candidate: Mask) -> Floats:
-    """Each value less its own arm's mean."""
+    """Returns each value minus its own arm's mean."""
     centred = values - values[0] if len(values) else values.copy()
     for arm in (candidate, ~candidate):
         if arm.any():
@@ -23,7 +23,7 @@ def residuals(values: Floats, candidate: Mask) -> Floats:
 
 
 def autocorrelations(centred: Floats) -> Floats:
-    """At every lag from 0 on. `centred` has the mean 0, and is not constant."""
+    """Returns the autocorrelation at every lag from 0 on. `centred` must have the mean 0, and must not be constant."""
     spectrum = np.fft.rfft(centred / np.abs(centred).max(), 2 << (len(centred) - 1).bit_length())
     covariances = np.fft.irfft(np.abs(spectrum) ** 2)[: len(centred)]
     return np.asarray(covariances / covariances[0], dtype=np.float64)
@@ -48,11 +48,11 @@ def significant_autocorrelation_time(centred: Floats) -> float:
         return 1.0
     time, lags = autocorrelation_time(autocorrelations(centred))
     relative_error = 2 * math.sqrt(lags / len(centred))
-    return time * (1 + relative_error) if time > 1 + CHANCE * relative_error else 1.0
+    return time * (1 + relative_error) if time > 1 + STANDARD_ERRORS * relative_error else 1.0
 
 
-def without_a_rise(centred: Floats) -> Floats:
-    """Less the one lasting step up that fits it best."""
+def without_upward_step(centred: Floats) -> Floats:
+    """Returns the series minus the single upward step that fits it best, if there is one."""
     before = np.arange(1, len(centred))
     rises = -centred.cumsum()[:-1] / np.sqrt(before * before[::-1])
     if rises.max(initial=0) <= 0:
@@ -66,7 +66,7 @@ def skewness(centred: Floats) -> float:
 
 
 def user_design_effect(centred: Floats, users: Integers) -> float:
-    """By how much repeated events from one user widen the variance of a mean. At least 1."""
+    """Returns the factor by which repeated events of one user increase the variance of a mean. It is at least 1."""
     squares = float(centred @ centred)
     if not squares or not users.any():
         return 1.0
@@ -74,7 +74,7 @@ def user_design_effect(centred: Floats, users: Integers) -> float:
 
 
 def user_clusters(users: Integers) -> Integers:
-    """Numbered from 0. An event that names no user is a cluster by itself."""
+    """Numbers the users from 0. An event that names no user is a cluster by itself."""
     return np.unique(np.where(users == NO_USER, -1 - np.arange(len(users)), users), return_inverse=True)[1]
 
 

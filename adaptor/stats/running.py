@@ -1,4 +1,4 @@
-"""Summaries of a stream at every event, the same to the last bit however the stream is cut into batches."""
+"""Running summaries of a stream. They are identical to the last bit however the stream is cut into batches."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from adaptor.stats.summary import Summary
 
 @dataclass(frozen=True, slots=True)
 class Summaries:
-    """A Summary at each of several moments, as columns."""
+    """A Summary at each of several looks, as columns."""
 
     count: Integers
     mean: Floats
@@ -34,7 +34,7 @@ class Summaries:
             return self.squares / (self.count - 1) / self.count
 
     def at_effective_size(self, factor: float) -> Summaries:
-        """The same mean and spread from fewer events: as many independent ones as these are worth."""
+        """Returns the same mean and variance at the effective sample size: the count divided by the design effect."""
         count = np.minimum(np.maximum(np.rint(self.count / factor), 2), self.count).astype(np.int64)
         return Summaries(count, self.mean, self.squares * np.maximum(count - 1, 0) / np.maximum(self.count - 1, 1))
 
@@ -43,8 +43,10 @@ class Summaries:
 
 
 class RunningSummary:
-    """Sums run one event at a time, so a cut changes no rounding. They are measured from the first
-    value, which keeps the digits that a raw sum of squares would cancel."""
+    """Sums are accumulated one event at a time, so the batch size does not change their rounding.
+
+    They are taken relative to the first value, which avoids the cancellation of a raw sum of squares.
+    """
 
     __slots__ = ("_origin", "_squares", "_sum", "count")
 
@@ -62,7 +64,7 @@ class RunningSummary:
             self.count += len(values)
 
     def ahead(self, values: Floats, taken: Integers) -> Summaries:
-        """The summary as it would stand after each of these numbers of further values."""
+        """Returns the summary after each of these numbers of further values. It adds none of them."""
         origin, sums, squares = self._sums(values)
         count = self.count + taken
         offset = sums[taken] / np.maximum(count, 1)

@@ -9,7 +9,7 @@ from adaptor.core.arrays import Floats
 KEPT = 4096
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 THINNING = 3
-"""Odd, so that a stream of two alternating kinds keeps both."""
+"""It is odd, so that a stream which alternates between two kinds of value keeps both."""
 
 
 class QuantileSketch:

@@ -1,4 +1,4 @@
-"""Count, mean and spread of a sample, in a form that adds."""
+"""The count, mean and sum of squared deviations of a sample. Two summaries can be added."""
 
 from __future__ import annotations
 

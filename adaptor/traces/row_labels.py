@@ -21,8 +21,8 @@ from adaptor.traces.spellings import MISSING, folded
 from adaptor.traces.times import are_dates, sort_keys
 
 NEARLY_ALL = 0.95
-FEWEST_DISTINCT = 20
-MOST_COPIES = 10
+MIN_DISTINCT = 20
+MAX_COPIES = 10
 MIN_USERS = 6
 _ID_NAME = re.compile(r"(?i)(id|key|name|token|hash)$")
 _CALENDAR_UNITS = ("date", "day", "period", "week", "month", "hour")
@@ -66,7 +66,7 @@ def label_rows(
     copied = f"Left out {counted(int(copies.sum()), 'row')} of {trace.path.name}: they repeat an earlier row."
     notes = [copied] if copies.any() else []
     # The attempts of one request depend on each other, as a user's events do.
-    cluster = user or next((name for name in ids if _codes(columns[name]).max(initial=0) >= FEWEST_DISTINCT), None)
+    cluster = user or next((name for name in ids if _codes(columns[name]).max(initial=0) >= MIN_DISTINCT), None)
     if (
         arm
         and not user
@@ -147,10 +147,10 @@ def _copies(
     _, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
     copies = ~none
     copies[firsts] = False
-    many_values = measured.max() + 1 >= FEWEST_DISTINCT
+    many_values = measured.max() + 1 >= MIN_DISTINCT
     if not key:
         # With nothing to tell events apart, only a file that holds every row equally often is known to have copies.
-        return copies if many_values and 1 < np.gcd.reduce(counts) <= MOST_COPIES else none
+        return copies if many_values and 1 < np.gcd.reduce(counts) <= MAX_COPIES else none
     named = keys[0][firsts][keys[0][firsts] > 0]
     identifies = len(np.unique(named)) >= NEARLY_ALL * len(named)
     return copies & (keys[0] > 0) if event_id_fields([key]) or (identifies and (event_id or many_values)) else none

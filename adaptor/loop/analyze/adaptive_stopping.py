@@ -1,4 +1,4 @@
-"""Analyze: when a trial of adaptive size has enough. It sees the candidate's values alone, never the control's."""
+"""The adaptive stopping check: ends a trial once its values are precise enough. It never looks at the control."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ class AdaptiveStoppingCheck:
         self._thresholds = thresholds
         self._values: Floats = np.empty(0)
         self.may_stop = False
-        """Only at the rollout's last share."""
+        """It is set at the rollout's last share, since a trial must not end before that."""
         self.stop: Stop | None = None
 
     @property

@@ -1,4 +1,4 @@
-"""The loop's state: the journal's knowledge, and the counts of the events since each entry."""
+"""Routes parsed events to the statistics of the open trials, or to the drift monitor."""
 
 from __future__ import annotations
 
@@ -16,25 +16,28 @@ from adaptor.loop.monitor.parser import EventParser, ParsedEvents
 from adaptor.study.situations import Key, key_of
 
 Stored = Callable[[int], Iterable[Events]]
-"""The stored events from a position on."""
+"""Returns the stored events from a position on."""
 LATE_EVENTS = 50_000
-"""For about this many events after its situation has ended, a waiting trial still counts its own that arrive late."""
+"""A waiting trial still counts its late events, for about this many events after its situation has ended."""
 
 
 class Analyzer:
-    monitor: EventParser
+    parser: EventParser
 
     def __init__(self) -> None:
         self.state = StudyState()
         self.trial_statistics: dict[int, TrialStatistics] = {}
-        """By trial. Only those of the current situation take events; the others wait."""
+        """By trial number. Only the trials of the current situation are scored; the others wait."""
         self._drift_monitors: dict[Key, DriftMonitor] = {}
         self._left_at: dict[int, int] = {}
         """The trials that may still get late events, each with the position at which its situation ended."""
 
     @classmethod
     def restored(cls, entries: Sequence[journal.Entry], stored: Stored) -> Analyzer:
-        """As it was at the last entry. Only the events of what is still open there are read again."""
+        """Rebuilds the analyzer as it was at the last entry.
+
+        Only the events of open trials and watches are read again.
+        """
         analyzer, reader, still_open = cls(), _Reader(stored), _still_open(entries)
         for entry in entries:
             if analyzer.counters or analyzer._left_at:
@@ -48,13 +51,9 @@ class Analyzer:
 
     @property
     def open_trial_statistics(self) -> list[TrialStatistics]:
-        """Of the current situation, oldest first."""
+        """The statistics of the current situation's open trials, oldest first."""
         trials = self.state.current_search.open_trials if self.state.situation_seen else ()
-        return [
-            self.trial_statistics[trial.started.trial]
-            for trial in trials
-            if trial.started.trial in self.trial_statistics
-        ]
+        return [each for trial in trials if (each := self.trial_statistics.get(trial.started.trial))]
 
     @property
     def drift_monitor(self) -> DriftMonitor | None:
@@ -66,11 +65,11 @@ class Analyzer:
 
     @property
     def harm(self) -> float:
-        """Waiting trials included."""
+        """The harm of this round so far, including that of open and waiting trials."""
         return self.state.harm + sum(each.harm.so_far for each in self.trial_statistics.values())
 
     def count(self, batch: ParsedEvents) -> tuple[int, TrialStatistics | DriftMonitor | None]:
-        """Counts events up to the next that calls for a decision. Returns how many, and who counted them."""
+        """Counts events up to the next that may lead to a decision. Returns their number, and what counted them."""
         counters, waiting = self.counters, [self.trial_statistics[trial] for trial in self._left_at]
         only = counters[0] if len(counters) == 1 else None
         if len(counters) < 2 and not (waiting and any(self.statistics_of(tag) in waiting for tag in set(batch.tags))):
@@ -99,13 +98,13 @@ class Analyzer:
         state.apply(entry)
         match entry:
             case journal.RoundOpened():
-                self.monitor, self.trial_statistics, self._drift_monitors = EventParser(state.study), {}, {}
+                self.parser, self.trial_statistics, self._drift_monitors = EventParser(state.study), {}, {}
             case journal.TrialStarted():
                 self.trial_statistics[entry.trial] = TrialStatistics(
-                    state.study, entry, self.monitor, state.current_search
+                    state.study, entry, self.parser, state.current_search
                 )
             case journal.Watching():
-                self._drift_monitors[key_of(entry.situation)] = DriftMonitor(state.study, entry, self.monitor, state)
+                self._drift_monitors[key_of(entry.situation)] = DriftMonitor(state.study, entry, self.parser, state)
             case journal.StepStarted() if entry.trial in self.trial_statistics:
                 self.trial_statistics[entry.trial].begin_step(entry.step)
             case journal.TrialEnded():
@@ -122,7 +121,7 @@ class Analyzer:
             statistics.harm.allowance = math.inf if cap is None else cap - self.harm + statistics.harm.so_far
 
     def _stop_waiting_for_late_events(self, entry: journal.Entry) -> None:
-        """Without an end to it, a restart would have to read every event since the trial began to wait."""
+        """Bounds the wait, since a restart would otherwise read every event since the trial began to wait."""
         self._left_at = {
             trial: position
             for trial, position in self._left_at.items()
@@ -137,13 +136,13 @@ class Analyzer:
             if not len(events):
                 name = self.state.study.name
                 raise AdaptorError(f"The store has lost events of '{name}' that its journal counts.")
-            batch, position = self.monitor.read(events), position + len(events)
+            batch, position = self.parser.read(events), position + len(events)
             while len(batch):
                 batch = batch[self.count(batch)[0] :]
 
 
 def _still_open(entries: Sequence[journal.Entry]) -> set[int]:
-    """The identities of the trials' starts that have no end, and of each situation's last mark of watching."""
+    """Returns the `id` of each open trial's start, and of each situation's last `Watching` entry."""
     latest: dict[int | Key, journal.Entry] = {}
     for entry in entries:
         match entry:
@@ -157,7 +156,7 @@ def _still_open(entries: Sequence[journal.Entry]) -> set[int]:
 
 
 class _Reader:
-    """Keeps its page, since beside a slow trial there are many entries with few events between them."""
+    """Caches one page of stored events, since parallel trials leave many entries with few events between them."""
 
     def __init__(self, stored: Stored) -> None:
         self._stored = stored

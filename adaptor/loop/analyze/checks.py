@@ -1,4 +1,4 @@
-"""What watches a trial's events, and may end it before its time."""
+"""The interface of the checks that can stop a trial early, and the types that they share."""
 
 from __future__ import annotations
 
@@ -17,18 +17,18 @@ from adaptor.stats.inference.guardrails import LOOK_EVERY
 
 @dataclass(frozen=True, slots=True)
 class TrialSlice:
-    """A batch, as one trial sees it."""
+    """A trial's slice of a batch. Each mask has an element for each event of the batch."""
 
     batch: ParsedEvents
     control: Mask
     candidate: Mask
     """Every event with this trial's tags, whether or not it can be scored."""
     warm: Mask
-    """Past the warm-up."""
+    """The events that come after their arm's warm-up."""
     here: Mask
-    """Of the trial's situation."""
+    """The events of the trial's own situation."""
     current: Mask
-    """Of the step that is under way."""
+    """The events of the rollout step that is under way."""
 
     def __getitem__(self, part: slice) -> TrialSlice:
         masks = self.control, self.candidate, self.warm, self.here, self.current
@@ -53,29 +53,31 @@ COMPLETED = TrialEnding("completed", Reason.COMPLETED, None)
 
 
 class StoppingCheck(Protocol):
+    """For each batch, `first_alarm` is called first, and `add` then gets the events up to the earliest alarm."""
+
     @property
     def events_to_look(self) -> int:
-        """Of the candidate."""
+        """The number of candidate events until the check's next interim test, which is called a look."""
 
     def first_alarm(self, trial_slice: TrialSlice) -> int | None:
-        """The place of the first event at which it would ring."""
+        """Returns the index of the first event at which the check would stop the trial. It changes nothing."""
 
     def add(self, trial_slice: TrialSlice) -> None: ...
 
     def ending(self) -> TrialEnding:
-        """Once it has rung, and the events up to there are added."""
+        """Returns how the trial ends. Call it after an alarm, once the events up to the alarm have been added."""
 
 
 AnyCheck = TypeVar("AnyCheck", bound=StoppingCheck)
 
 
 def earliest_alarm(checks: Sequence[AnyCheck], trial_slice: TrialSlice) -> tuple[int, AnyCheck] | None:
-    """How many events it takes for a check to ring, and which."""
+    """Returns the number of events up to the first alarm of any check, and that check."""
     alarms = [(place + 1, check) for check in checks if (place := check.first_alarm(trial_slice)) is not None]
     return min(alarms, key=lambda alarm: alarm[0], default=None)
 
 
 def looks_among(places: Integers, count: int, last: int = 0) -> Integers:
-    """Which of these further events, after `count` earlier ones, are looked at: every tenth, and the `last`."""
+    """Returns the indexes of the looks among `places`, after `count` earlier events: every tenth, and `last`."""
     counts = count + 1 + np.arange(len(places))
     return np.flatnonzero((counts % LOOK_EVERY == 0) | (counts == last))

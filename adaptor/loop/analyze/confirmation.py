@@ -1,4 +1,4 @@
-"""Analyze: a confirmation's events, and its verdict."""
+"""The confirmation: collects both arms' fresh events, and gives the verdict on them."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ from adaptor.study import Study
 TIME_BLOCKS = 20
 ELSEWHERE_LEVEL = 0.01
 MISMATCH_LEVEL = 0.001
-FEWEST_PAIRS = 4
+MIN_PAIRS = 4
 
 
 class Confirmation:
@@ -59,9 +59,9 @@ class Confirmation:
         others = compress(trial_slice.batch.tags, slots < 0)
         self._late += sum(bool(tag) and not tag.startswith(FOREIGN) for tag in others)
 
-    def is_clearly_worse(self, finished_steps: int) -> bool:
-        """Where the arms take turns, this is asked after each pair of blocks."""
-        if finished_steps % 2 or finished_steps < 2 * FEWEST_PAIRS or not self._study.rollout.stop_worse:
+    def is_inferior(self, finished_steps: int) -> bool:
+        """Tests for inferiority after each pair of blocks, where the arms take turns."""
+        if finished_steps % 2 or finished_steps < 2 * MIN_PAIRS or not self._study.rollout.stop_worse:
             return False
         values, candidate, users, pairs = self._columns()
         clusterings = [pairs, *clusterings_of(values, candidate, users)]
@@ -80,7 +80,7 @@ class Confirmation:
                 ),
             )
         of_a_gain = (self._attrition(control, candidate), self._worse_elsewhere(verdict)) if verdict.better else ()
-        return with_objections(verdict, (*objections, self._mismatch(), *of_a_gain))
+        return with_objections(verdict, (*objections, self._sample_ratio_mismatch(), *of_a_gain))
 
     def _judge(self, kept: Mask | slice) -> Verdict:
         objective, promotion = self._study.objective, self._study.promotion
@@ -121,12 +121,12 @@ class Confirmation:
             return Reason.MIXED_SITUATIONS, f"it was worse on the {served} of other situations that it served"
         return None
 
-    def _mismatch(self) -> Objection | None:
-        """An arm that loses events, or is given the wrong users, is no fair sample."""
+    def _sample_ratio_mismatch(self) -> Objection | None:
+        """Tests for sample-ratio mismatch, which shows that an arm loses events or gets the wrong users."""
         if self._share is None:
             return None
         total = np.array([sum(self._arrived)])
-        # About as many events are still under way as came late at the start, and a faster candidate has fewer of them.
+        # As many events are still in flight as arrived late at the start, and a faster candidate has fewer of them.
         in_flight = min(self._late, total[0] / 2) * self._share * (1 - self._share)
         excess = max(self._arrived[1] - total[0] * self._share, 0)
         hits = np.array([self._arrived[1] - int(min(in_flight, excess))])
@@ -134,7 +134,7 @@ class Confirmation:
         p = 2 * float(min(tails[0][0], tails[1][0]))
         _, candidate, users, _ = self._columns()
         if len(np.unique(users)) > 1:
-            # Users are drawn, not events, so one busy user tips the sizes by many events at once.
+            # Users are randomised, not events, so one busy user changes an arm's size by many events at once.
             sizes = np.bincount(user_clusters(users))
             variance = self._share * (1 - self._share) * float(total[0]) * float(sizes @ sizes) / len(candidate)
             p = max(p, 2 * float(special.ndtr(-abs(float(hits[0] - total[0] * self._share)) / math.sqrt(variance))))

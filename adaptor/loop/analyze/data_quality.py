@@ -1,4 +1,4 @@
-"""Analyze: faults in the measurements that show only across a search's trials, and the advice for each."""
+"""Faults in the measurements that show only across a search's trials, and the advice for each."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def zeros_advice(metric: str) -> str:
 
 
 def reason_to_stop(study: Study, search: SearchState) -> Verdict | None:
-    """The verdict of a search whose measurements cannot be compared, so that further trials would be wasted."""
+    """Returns a verdict if the search's measurements cannot be compared, since further trials would be wasted."""
     if search.ended and (varying := search.ended[-1][1].varying):
         return Verdict(False, f"The search stopped: {mixed_situations(varying)}.", code=Reason.MIXED_SITUATIONS)
     return _unequal_zeros(study, search) if search.zeros else None
@@ -62,7 +62,10 @@ def repeated_readings(study: Study, search: SearchState) -> str | None:
 
 
 def single_readings(earlier: Sequence[Summary], now: Sequence[Summary]) -> Objection | None:
-    """Each pair has the baseline and the candidate. An exact metric would have had the same value in the search."""
+    """Objects if both arms are constant in the confirmation, at other values than the search measured.
+
+    Both arguments have the baseline first, and the candidate second. An exact metric would not have changed.
+    """
     values = [_constant(each) for each in now]
     if None in values:
         return None
@@ -73,12 +76,12 @@ def single_readings(earlier: Sequence[Summary], now: Sequence[Summary]) -> Objec
 
 
 def _constant(values: Summary) -> float | None:
-    """A rare event is often absent from whole trials, so 0 and 1 do not count."""
+    """Returns the value of a constant sample. 0 and 1 do not count, since a rare event is often absent from a trial."""
     return values.mean if values.count > 1 and not values.squares and values.mean not in (0, 1) else None
 
 
 def _unequal_zeros(study: Study, search: SearchState) -> Verdict | None:
-    """Zeros are the smallest values, so a configuration that has more of them is measured too high."""
+    """Stops the search if configurations differ in their share of zeros, which the log transform leaves out."""
     from statsmodels.stats.multitest import multipletests
 
     arms = [

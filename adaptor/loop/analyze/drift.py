@@ -1,7 +1,7 @@
-"""Analyze: watching a situation's baseline after its verdict.
+"""The drift monitor: watches a situation's baseline after its verdict.
 
-Events are judged a window at a time. Window k gets the share 1 / (k (k + 1)) of alpha, and those shares sum to 1,
-so the chance of ever ringing falsely stays below alpha however long it runs.
+Events are tested one window at a time. Window k gets the fraction 1 / (k (k + 1)) of alpha. These fractions sum to 1,
+so the probability of any false alarm stays below alpha however long the run is.
 """
 
 from __future__ import annotations
@@ -28,32 +28,33 @@ from adaptor.stats.running import RunningSummary
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 
-LASTING = 3
-"""Windows in a row that make a shift lasting."""
-SMALLEST_DRIFT = 0.25
-"""In standard deviations of an event. Every real stream wanders a little."""
-SMALLEST_ATTRITION = 0.05
+LASTING_WINDOWS = 3
+"""The number of consecutive windows that a shift must last before it raises an alarm."""
+MIN_DRIFT = 0.25
+"""The smallest shift that counts, in standard deviations of one event. Every real stream drifts a little."""
+MIN_ATTRITION_RISE = 0.05
 """The rise in the share of rejected events that rolls a promotion back."""
 SHORT_WINDOW = 100
-EVENTS_AN_ENTRY = 100_000
-"""So that a restart has no more than this to read again."""
+EVENTS_PER_CHECKPOINT = 100_000
+"""The journal gets a checkpoint after about this many events, so that a restart reads no more than that again."""
 
 
 class DriftMonitor:
-    def __init__(self, study: Study, analyzer: Watching, monitor: EventParser, state: StudyState) -> None:
+    def __init__(self, study: Study, checkpoint: Watching, parser: EventParser, state: StudyState) -> None:
         self._study, self._search, self._tag = study, state.current_search, state.baseline_tag
-        self._situation, self._parser = monitor.code_of(analyzer.situation), monitor
+        self._situation, self._parser = parser.code_of(checkpoint.situation), parser
         self._mixed_windows = 0
         self.varying: tuple[str, ...] = ()
         """The situation variables that varied from request to request in the last window."""
         self._promoted = state.former_baseline is not None
-        # With no promotion to undo and no trial allowed, an alarm of harm could lead to nothing but the next one.
+        # With no promotion to roll back and no trial allowed, a guardrail's alarm could only lead to the same alarm
+        # again.
         guarded = study.guardrails if self._promoted or state.current_search.trials else ()
-        self._bars = [state.bar(guardrail.label) for guardrail in guarded]
+        self._reference_costs = [state.reference_cost(guardrail.label) for guardrail in guarded]
         self._size = min(max(study.confirmation_samples, 200), 2000)
-        self._windows, self._reference, self._run = analyzer.windows, analyzer.reference, analyzer.run
-        self._warmup = 0 if analyzer.windows else study.sampling.warmup
-        self._losses = InvalidEvents(study)
+        self._windows, self._reference, self._run = checkpoint.windows, checkpoint.reference, checkpoint.run
+        self._warmup = 0 if checkpoint.windows else study.sampling.warmup
+        self._invalid_events = InvalidEvents(study)
         self._alarm: GuardrailCheck | None = None
         self._fault: str | None = None
         self._due = False
@@ -68,15 +69,17 @@ class DriftMonitor:
         warming, warm = np.flatnonzero(tagged & here)[: self._warmup], np.ones(len(batch), dtype=np.bool_)
         warm[warming] = False
         own = tagged & here & warm
-        losable = own if self._promoted else own & batch.valid
+        counted_if_invalid = own if self._promoted else own & batch.valid
         window_ends = np.flatnonzero(own & batch.valid)[self._events_to_a_restart - 1 :][:1] + 1
-        stop = int(min([self._losses.until_too_many(batch, losable, here), *window_ends.tolist()]))
+        stop = int(
+            min([self._invalid_events.events_until_limit(batch, counted_if_invalid, here), *window_ends.tolist()])
+        )
         trial_slice = TrialSlice(batch, np.zeros_like(own), tagged, warm, here, tagged)[:stop]
-        if alarm := earliest_alarm(self._guards, trial_slice):
+        if alarm := earliest_alarm(self._checks, trial_slice):
             stop, self._alarm = alarm
             trial_slice = trial_slice[:stop]
         self._warmup -= int((warming < stop).sum())
-        self._losses.add(trial_slice.batch, losable[:stop], here[:stop])
+        self._invalid_events.add(trial_slice.batch, counted_if_invalid[:stop], here[:stop])
         loss, scored = self._study.objective.sign * trial_slice.batch.values[TESTED], trial_slice.scored
         # A zero that the log transform cannot score is a measurement, and no failure.
         self._window_events += int(
@@ -85,39 +88,39 @@ class DriftMonitor:
         if self._study.situation:
             self._mix.add(trial_slice.batch, trial_slice.candidate)
         self._loss.add(loss[scored])
-        self._dependence.add(loss, trial_slice, scored)
-        for guard in self._guards:
-            guard.add(trial_slice)
+        self._design_effect.add(loss, trial_slice, scored)
+        for check in self._checks:
+            check.add(trial_slice)
         if self._loss.count >= self._size and not self._alarm:
             self._close_window()
         elif stop in window_ends:
-            self._guards[len(self._bars) :] = self._new_guards()
+            self._checks[len(self._reference_costs) :] = self._new_checks()
         return stop
 
     def demand(self, total: int) -> EventDemand:
         counts = [
             self._events_to_a_restart,
-            self._losses.events_to_too_many,
-            *(g.events_to_look for g in self._guards),
+            self._invalid_events.events_to_limit,
+            *(g.events_to_look for g in self._checks),
         ]
         return EventDemand(total, total, min(total, self._warmup + min(counts)))
 
     @property
     def readings(self) -> list[GuardrailReading]:
-        """Of this window. The baseline stands in the candidate's place."""
-        return [guard.reading() for guard in self._guards[: len(self._bars)]]
+        """Each guardrail's reading in this window. The watched baseline is stored as the candidate."""
+        return [check.reading() for check in self._checks[: len(self._reference_costs)]]
 
     def entries(self, at: Stamp) -> list[Entry]:
         situation = self._search.situation
         if self._alarm:
             return [Alarmed(at=at, situation=situation, cause="harm", reason=self._alarm.breach())]
-        if self._losses.events_to_too_many <= 0:
-            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._losses.complaint)]
+        if self._invalid_events.events_to_limit <= 0:
+            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._invalid_events.description)]
         if self._fault:
             return [Alarmed(at=at, situation=situation, cause="harm", reason=self._fault)]
-        if abs(self._run) >= LASTING:
+        if abs(self._run) >= LASTING_WINDOWS:
             cause: Literal["worse", "better"] = "worse" if self._run > 0 else "better"
-            reason = f"the {self._study.objective.metric} has been {cause} for {LASTING * self._size:,} events"
+            reason = f"the {self._study.objective.metric} has been {cause} for {LASTING_WINDOWS * self._size:,} events"
             return [Alarmed(at=at, situation=situation, cause=cause, reason=reason)]
         if self._due:
             return [
@@ -127,16 +130,19 @@ class DriftMonitor:
 
     def _open_window(self) -> None:
         self._share = 1 / ((self._windows + 1) * (self._windows + 2))
-        self._loss, self._dependence = RunningSummary(), DesignEffect()
+        self._loss, self._design_effect = RunningSummary(), DesignEffect()
         self._window_events, self._mix = 0, SituationMix(self._situation, self._parser)
-        self._guards = [*self._new_guards(), *self._new_guards()]
+        self._checks = [*self._new_checks(), *self._new_checks()]
 
-    def _new_guards(self) -> list[GuardrailCheck]:
-        """One set spans the window, to see a small excess. One starts afresh often, to see a sudden one."""
+    def _new_checks(self) -> list[GuardrailCheck]:
+        """Two sets are in use.
+
+        One spans the window, to detect a small excess. One restarts often, to detect a sudden one.
+        """
         share = self._share / 2 / math.ceil(self._size / LOOK_EVERY)
         return [
-            GuardrailCheck(self._study, index, each.alpha * share, self._size, *self._bars[index])
-            for index, each in enumerate(self._study.guardrails[: len(self._bars)])
+            GuardrailCheck(self._study, index, each.alpha * share, self._size, *self._reference_costs[index])
+            for index, each in enumerate(self._study.guardrails[: len(self._reference_costs)])
         ]
 
     @property
@@ -144,12 +150,13 @@ class DriftMonitor:
         return min(max(self._size - self._loss.count, 1), SHORT_WINDOW - self._loss.count % SHORT_WINDOW)
 
     def _close_window(self) -> None:
-        level = _level_of(self._loss.summary, self._dependence.factor())
+        level = _level_of(self._loss.summary, self._design_effect.factor())
         self._reference = self._reference or level
-        margin = max(SMALLEST_DRIFT * self._reference.spread, self._study.min_effect)
+        margin = max(MIN_DRIFT * self._reference.spread, self._study.min_effect)
         shift = self._shift(level, self._reference, margin)
         if replaced := self._search.replaced:
-            # A promotion can be worse from its first event at full share, and then there is no shift to see.
+            # A promotion may be worse from its first event at the full share, so it is also compared with the former
+            # baseline.
             before = _level_of(
                 Summary(replaced.count, self._study.objective.sign * replaced.mean, replaced.squares), level.dependence
             )
@@ -157,28 +164,29 @@ class DriftMonitor:
         self.varying = self._mix.varying
         self._mixed_windows = self._mixed_windows + 1 if self.varying and self._mix.is_categorical else 0
         self._fault = self._rise_in_attrition()
-        if self._promoted and self._mixed_windows >= LASTING:
+        if self._promoted and self._mixed_windows >= LASTING_WINDOWS:
             self._fault = mixed_situations(self.varying)
         self._run = self._run + shift if self._run * shift > 0 else shift
         self._windows += 1
-        self._due = self._windows % (EVENTS_AN_ENTRY // self._size) == 1
+        self._due = self._windows % (EVENTS_PER_CHECKPOINT // self._size) == 1
         self._open_window()
 
     def _rise_in_attrition(self) -> str | None:
-        """Since the confirmation. The events that are left would hide that the promotion has turned bad."""
+        """Describes any rise in rejected events since the confirmation, which could hide a failure."""
         if not (self._search.promoted and self._search.confirmation):
             return None
         now = Attrition(self._window_events - self._loss.count, self._window_events)
         then = self._search.confirmation.candidate.attrition
         if (
-            now.rate <= then.rate + SMALLEST_ATTRITION
+            now.rate <= then.rate + MIN_ATTRITION_RISE
             or attrition_p(now, then) > self._study.promotion.alpha * self._share
         ):
             return None
-        return f"{now.rate:.1%} of its events could not be scored, against {then.rate:.1%} before: {self._losses.why}"
+        why = self._invalid_events.why
+        return f"{now.rate:.1%} of its events could not be scored, against {then.rate:.1%} before: {why}"
 
     def _shift(self, level: WindowLevel, reference: WindowLevel, margin: float) -> int:
-        """1 if the loss is significantly higher, and by more than the margin; -1 if lower; else 0."""
+        """Returns 1 if the loss is significantly higher by more than the margin, -1 if lower, else 0."""
         gap = level.mean - reference.mean
         z = -float(special.ndtri(self._study.promotion.alpha * self._share / 3))
         beyond = max(margin, z * math.hypot(level.error, reference.error), 1e-12 * abs(level.mean))

@@ -1,4 +1,4 @@
-"""Analyze: the two ways in which the objective ends a trial early."""
+"""Early stopping by the objective: for inferiority to the control, and at the cap on harm."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ from adaptor.stats.summary import Summary
 from adaptor.study import Study
 
 ALPHA = 0.001
-"""The chance, in each step, that a candidate as good as its control is stopped."""
+"""The probability, in each step, of stopping a candidate that is as good as its control."""
 INFERIOR = TrialEnding("aborted", Reason.INFERIOR, "it was clearly worse than its control")
 HARM_LIMIT = "the experiments reached limits.harm"
 
 
 class _Arms:
-    """The loss of both arms, at each look."""
+    """Running summaries of both arms' loss."""
 
     def __init__(self, earlier_control: Summary | None = None) -> None:
         self.control, self.candidate = RunningSummary(earlier_control), RunningSummary()
@@ -45,13 +45,13 @@ class _Arms:
 
 
 class InferiorityCheck(_Arms):
-    """One for each step, since drift between two shares would pass for a difference."""
+    """Aborts a candidate that is significantly worse. Each step has its own check, so that drift does not bias it."""
 
     def __init__(self, study: Study, planned: int) -> None:
         super().__init__()
         self._study = study
         self._level = mean_level(planned, ALPHA)
-        self._dependence = DesignEffect()
+        self._design_effect = DesignEffect()
 
     def first_alarm(self, trial_slice: TrialSlice) -> int | None:
         loss, used = self._loss(trial_slice)
@@ -61,7 +61,7 @@ class InferiorityCheck(_Arms):
             return None
         for look in np.flatnonzero(behind & (mean_over_control(candidate, control) <= self._level)).tolist():
             one = np.array([look])
-            factor = self._dependence.at_look(int(candidate.count[look]), loss, trial_slice, used, int(places[look]))
+            factor = self._design_effect.at_look(int(candidate.count[look]), loss, trial_slice, used, int(places[look]))
             if (
                 mean_over_control(candidate[one].at_effective_size(factor), control[one].at_effective_size(factor))[0]
                 <= self._level
@@ -72,7 +72,7 @@ class InferiorityCheck(_Arms):
     def add(self, trial_slice: TrialSlice) -> None:
         loss, used = self._loss(trial_slice)
         self.add_loss(loss, trial_slice, used)
-        self._dependence.add(loss, trial_slice, used)
+        self._design_effect.add(loss, trial_slice, used)
 
     def ending(self) -> TrialEnding:
         return INFERIOR
@@ -83,7 +83,7 @@ class InferiorityCheck(_Arms):
 
 
 class HarmCap(_Arms):
-    """It counts every event that has an objective, since its user bore that cost whether or not it is scored."""
+    """Aborts a trial at `limits.harm`. It counts every event that has an objective, whether or not it is scored."""
 
     def __init__(self, sign: int, earlier_control: Summary) -> None:
         super().__init__(Summary(earlier_control.count, sign * earlier_control.mean, earlier_control.squares))
@@ -97,7 +97,10 @@ class HarmCap(_Arms):
         return max(self._of_earlier_steps + self._of_this_step, 0.0)
 
     def begin_period(self) -> None:
-        """At a new share. Pooled over two shares, a change of the system's level would pass for harm or hide it."""
+        """Starts the comparison anew at a new share.
+
+        Pooled over two shares, drift would be mistaken for harm, or hide it.
+        """
         if self.control.count:
             self._of_earlier_steps += self._of_this_step
             self.control, self.candidate = RunningSummary(), RunningSummary()

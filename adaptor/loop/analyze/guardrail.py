@@ -1,6 +1,6 @@
-"""Analyze: one guardrail, watched over one trial.
+"""The sequential test of one guardrail during one trial.
 
-It counts every event whose cost can be read, also one that is rejected or of another situation: a request that fails
+It counts every event whose cost can be read, even one that is rejected or of another situation. A request that fails
 often has no objective, and whoever receives the candidate must be protected.
 """
 
@@ -24,13 +24,14 @@ from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.sections import Guardrail
 
-# Late events bring looks that the level was not calibrated for. At this part of it they add next to no false aborts.
+# Fractions of a look's level, for looks that the level was not calibrated for: those of late events, and those of a
+# single step's check. At these fractions they add almost no false aborts.
 UNPLANNED_LOOKS = 0.05
 STEP_LOOKS = 0.01
 PLANNED_LOOKS = 0.9
-"""Their part of alpha. The rest is for the other ways in which a trial is aborted."""
-MARKS = sorted({LOOK_EVERY * round(1.12**power) for power in range(160)})
-"""The looks that the journal keeps: all early ones, where most aborts fall, and ever fewer later."""
+"""The fraction of alpha for the planned looks. The rest is for the other ways in which a trial is aborted."""
+STORED_LOOKS = sorted({LOOK_EVERY * round(1.12**power) for power in range(160)})
+"""The event counts at which the journal keeps a reading: every early look, where most aborts fall, and fewer later."""
 
 
 def look_level(guardrail: Guardrail, events: int) -> float:
@@ -46,21 +47,20 @@ class GuardrailCheck:
         self, study: Study, index: int, level: float, planned: int, earlier_baseline: Summary, dependence: float
     ) -> None:
         self._guardrail, self._row = study.guardrails[index], FIRST_COST + index
-        self._study, self._dependence = study, DesignEffect(dependence)
+        self._study, self._design_effect = study, DesignEffect(dependence)
         self._level = level
         self._planned = planned
-        self._candidate, self._control, self._baseline = (
-            RunningSummary(),
-            RunningSummary(),
-            RunningSummary(earlier_baseline),
-        )
+        self._candidate, self._control = RunningSummary(), RunningSummary()
+        self._baseline = RunningSummary(earlier_baseline)
         self._path: list[tuple[int, float, float]] = []
 
     def for_a_step(self, planned: int) -> GuardrailCheck:
-        """A second guard that starts afresh, so that harm at a larger share does not drown in a good start."""
+        """Returns a check of one step alone, so that good results at a small share cannot hide harm at a larger one."""
         baseline = self._baseline.summary if self._baseline.count > self._control.count else Summary()
         level = self._level * STEP_LOOKS
-        return GuardrailCheck(self._study, self._row - FIRST_COST, level, planned, baseline, self._dependence.in_time())
+        return GuardrailCheck(
+            self._study, self._row - FIRST_COST, level, planned, baseline, self._design_effect.in_time()
+        )
 
     @property
     def events_to_look(self) -> int:
@@ -80,44 +80,39 @@ class GuardrailCheck:
         seen, places, beside = seen[over], places[looks[over]], np.flatnonzero(trial_slice.control & readable)
         baseline = self._baseline.ahead(costs[beside], np.searchsorted(beside, places))
         levels = np.where(seen.count > self._planned, self._level * UNPLANNED_LOOKS, self._level)
-        # What rings for independent events must ring again at what these events are really worth.
-        for look in np.flatnonzero(self._rings(seen, baseline, levels)).tolist():
+        # Repeat a significant test at the effective sample size, and abort only if it is still significant.
+        for look in np.flatnonzero(self._is_significant(seen, baseline, levels)).tolist():
             one, place = np.array([look]), int(places[look])
-            factor = self._dependence.at_look(int(seen.count[look]), costs, trial_slice, readable, place)
-            as_published = self._guardrail.rule == "paper"
-            if (
-                as_published
-                or self._rings(
-                    seen[one].at_effective_size(factor), baseline[one].at_effective_size(factor), levels[one]
-                )[0]
-            ):
+            factor = self._design_effect.at_look(int(seen.count[look]), costs, trial_slice, readable, place)
+            effective = seen[one].at_effective_size(factor), baseline[one].at_effective_size(factor)
+            if self._guardrail.rule == "paper" or self._is_significant(*effective, levels[one])[0]:
                 return place
         return None
 
     def add(self, trial_slice: TrialSlice) -> None:
         costs, readable = self._costs(trial_slice)
         own, count = costs[trial_slice.candidate & readable], self._candidate.count
-        if marks := MARKS[len(self._path) : bisect_right(MARKS, count + len(own))]:
+        if marks := STORED_LOOKS[len(self._path) : bisect_right(STORED_LOOKS, count + len(own))]:
             seen = self._candidate.ahead(own, np.array(marks) - count)
             self._path += zip(marks, seen.mean.tolist(), seen.squares.tolist(), strict=True)
         self._candidate.add(own)
         self._control.add(costs[trial_slice.control & readable])
         self._baseline.add(costs[trial_slice.control & readable])
-        self._dependence.add(costs, trial_slice, readable)
+        self._design_effect.add(costs, trial_slice, readable)
 
     def ending(self) -> TrialEnding:
         return TrialEnding("aborted", Reason.GUARDRAIL, self.breach(), harmful=True)
 
     def objection(self) -> str | None:
-        """Why the candidate may not be promoted. That takes evidence that it holds, not just the lack of an alarm."""
-        guardrail, events, factor = self._guardrail, self._candidate.count, self._dependence.factor()
+        """Returns why the candidate may not be promoted. A promotion needs a confidence bound within the limit."""
+        guardrail, events, factor = self._guardrail, self._candidate.count, self._design_effect.factor()
         candidate, baseline = (
             Summaries.of(arm.summary).at_effective_size(factor).at(0) for arm in (self._candidate, self._baseline)
         )
         rate, alpha = guardrail.statistic == "rate", guardrail.alpha
-        skewness = self._dependence.skewness()
+        skewness = self._design_effect.skewness()
         bound = tests.rate_bound(candidate, alpha) if rate else tests.mean_bound(candidate, alpha, skewness)
-        # No number of events can bound a rate at zero, so there it is enough to have seen none.
+        # No sample can bound a rate at zero, so for that limit it is enough that no case occurred.
         if bound <= guardrail.limit or (rate and guardrail.limit == 0 and candidate.count and not candidate.mean):
             return None
         measured = f"the {guardrail.label} was {guardrail.show(candidate.mean)}"
@@ -128,7 +123,7 @@ class GuardrailCheck:
                 f"{measured}, and {events:,} events are too few to show that it is within its limit of "
                 f"{guardrail.show(guardrail.limit)}: it could be {guardrail.show(bound)}. Raise promotion.samples"
             )
-        if not self._excused(Summaries.of(candidate), Summaries.of(baseline), np.array([alpha]))[0]:
+        if not self._no_worse_than_baseline(Summaries.of(candidate), Summaries.of(baseline), np.array([alpha]))[0]:
             return self.breach()
         excess = tests.excess_bound(candidate, baseline, alpha, rate)
         if excess <= guardrail.tolerance * abs(baseline.mean):
@@ -154,7 +149,7 @@ class GuardrailCheck:
             candidate=self._candidate.summary,
             control=self._control.summary,
             baseline=self._baseline.summary,
-            dependence=self._dependence.in_time() if final else 1.0,
+            dependence=self._design_effect.in_time() if final else 1.0,
             path=tuple(self._path),
         )
 
@@ -162,11 +157,13 @@ class GuardrailCheck:
         costs = trial_slice.batch.values[self._row]
         return costs, (trial_slice.control | trial_slice.candidate) & trial_slice.warm & ~np.isnan(costs)
 
-    def _rings(self, candidate: Summaries, baseline: Summaries, levels: Floats) -> Mask:
-        rings: Mask = self._over_limit(candidate) <= levels
-        if rings.any():
-            rings[rings] = ~self._excused(candidate[rings], baseline[rings], levels[rings])
-        return rings
+    def _is_significant(self, candidate: Summaries, baseline: Summaries, levels: Floats) -> Mask:
+        significant: Mask = self._over_limit(candidate) <= levels
+        if significant.any():
+            significant[significant] = ~self._no_worse_than_baseline(
+                candidate[significant], baseline[significant], levels[significant]
+            )
+        return significant
 
     def _over_limit(self, candidate: Summaries) -> Floats:
         if self._guardrail.statistic == "mean":
@@ -175,11 +172,11 @@ class GuardrailCheck:
             return tests.projected_rate_over_limit(candidate, self._guardrail.limit)
         return tests.rate_over_limit(candidate, self._guardrail.limit)
 
-    def _excused(self, candidate: Summaries, baseline: Summaries, levels: Floats) -> Mask:
-        """Where the baseline is over the limit itself, a candidate is held to the baseline."""
-        excused: Mask = (baseline.count > 1) & (baseline.mean > self._guardrail.limit)
-        doubtful = excused & (candidate.mean > baseline.mean)
+    def _no_worse_than_baseline(self, candidate: Summaries, baseline: Summaries, levels: Floats) -> Mask:
+        """Marks the looks at which the baseline is over the limit too, and the candidate is not significantly worse."""
+        no_worse: Mask = (baseline.count > 1) & (baseline.mean > self._guardrail.limit)
+        doubtful = no_worse & (candidate.mean > baseline.mean)
         if doubtful.any():
             test = tests.rate_over_baseline if self._guardrail.statistic == "rate" else tests.mean_over_baseline
-            excused[doubtful] = ~(test(candidate[doubtful], baseline[doubtful]) <= levels[doubtful])
-        return excused
+            no_worse[doubtful] = ~(test(candidate[doubtful], baseline[doubtful]) <= levels[doubtful])
+        return no_worse

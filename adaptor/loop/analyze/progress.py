@@ -1,4 +1,4 @@
-"""Where the open trials stand. It is stored beside the journal, so that a viewer need read no event."""
+"""The progress of the open trials. It is stored beside the journal, so that a viewer does not have to read events."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 class OpenTrial(Record):
     trial: int
     done: float
-    """From 0 to 1, of the events that it plans for."""
+    """The fraction of its planned events that the trial has, from 0 to 1."""
     candidate: ArmRecord
     control: ArmRecord
     readings: tuple[GuardrailReading, ...]
@@ -28,5 +28,5 @@ def open_trial(statistics: TrialStatistics) -> OpenTrial:
         done=max(1 - (statistics.missing_in_all(CONTROL) + statistics.missing_in_all(CANDIDATE)) / goal, 0),
         candidate=statistics.record(CANDIDATE),
         control=statistics.record(CONTROL),
-        readings=tuple(guard.reading() for guard in statistics.guardrail_checks),
+        readings=tuple(check.reading() for check in statistics.guardrail_checks),
     )

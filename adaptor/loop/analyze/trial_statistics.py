@@ -1,4 +1,4 @@
-"""Analyze: the events of one trial, counted up to the next moment at which something is decided."""
+"""The statistics of one open trial, and the checks that may stop it."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from adaptor.core.arrays import Integers, Mask
-from adaptor.core.directive import Arm, Split
 from adaptor.core.events import EventDemand
 from adaptor.loop.analyze.adaptive_stopping import AdaptiveStoppingCheck
 from adaptor.loop.analyze.checks import StoppingCheck, TrialSlice, earliest_alarm
@@ -31,8 +30,8 @@ _NO_SLOT = -1
 
 
 class TrialStatistics:
-    def __init__(self, study: Study, started: TrialStarted, monitor: EventParser, search: SearchState) -> None:
-        self.started, self._study, self._situation = started, study, monitor.code_of(started.situation)
+    def __init__(self, study: Study, started: TrialStarted, parser: EventParser, search: SearchState) -> None:
+        self.started, self._study, self._situation = started, study, parser.code_of(started.situation)
         # A slot is one arm in one step.
         slots = [(step, arm) for step in range(len(started.steps)) for arm in (CONTROL, CANDIDATE)]
         self._slots = {trial_tag(started.trial, *slot): index for index, slot in enumerate(slots)}
@@ -43,22 +42,16 @@ class TrialStatistics:
         self._zeros = [0, 0]
         self._sketches = (QuantileSketch(), QuantileSketch())
         self._recent = (RecentValues(), RecentValues())
-        self._mixes = [SituationMix(self._situation, monitor) for _ in (CONTROL, CANDIDATE)]
+        self._mixes = [SituationMix(self._situation, parser) for _ in (CONTROL, CANDIDATE)]
         self.invalid_events = (InvalidEvents(study), InvalidEvents(study))
         alone = not study.rollout.control_keeps_pace
         self.guardrail_checks = [
-            GuardrailCheck(
-                study,
-                index,
-                level,
-                started.samples,
-                search.baseline_cost(index) if alone else Summary(),
-                search.dependence(index),
-            )
+            GuardrailCheck(study, index, level, started.samples, earlier, search.dependence(index))
             for index, level in enumerate(started.levels)
+            for earlier in [search.baseline_cost(index) if alone else Summary()]
         ]
         planned = sum(step.candidate + step.warmup for step in started.steps if step.candidate)
-        self._warm_up_guards = [
+        self._warm_up_checks = [
             WarmUpCheck(study, index, planned, search.baseline_cost(index))
             for index, guardrail in enumerate(study.guardrails)
             if study.sampling.warmup and guardrail.statistic == "rate"
@@ -68,57 +61,57 @@ class TrialStatistics:
         self.searched = [search.measured(each) for each in (started.baseline, started.configuration) if confirms]
         """For a confirmation: what the search measured of the baseline and of the candidate."""
         self.confirmation = Confirmation(study, started.steps) if confirms else None
-        self.enough = (
-            AdaptiveStoppingCheck(study.sampling.adaptive.thresholds)
-            if study.sampling.is_adaptive and not confirms
-            else None
-        )
+        adaptive = study.sampling.is_adaptive and not confirms
+        self.adaptive_stopping = AdaptiveStoppingCheck(study.sampling.adaptive.thresholds) if adaptive else None
         self.alarm: StoppingCheck | None = None
         self.observers: list[Callable[[TrialSlice], None]] = []
-        """Each is shown the events as they are counted."""
+        """Callbacks that get the events as they are counted."""
         self.begin_step(0)
 
     def begin_step(self, step: int) -> None:
         self.step, quota = step, self.started.steps[step]
-        self._checks: list[StoppingCheck] = [*self.guardrail_checks, self.harm, *self._warm_up_guards]
+        self._checks: list[StoppingCheck] = [*self.guardrail_checks, self.harm, *self._warm_up_checks]
         if step and all(0 < each.share < 1 for each in self.started.steps[step - 1 : step + 1]):
             self.harm.begin_period()
         if step and not self.confirmation and quota.candidate and self.count(CANDIDATE):
-            self._checks += [guard.for_a_step(quota.candidate) for guard in self.guardrail_checks]
+            self._checks += [check.for_a_step(quota.candidate) for check in self.guardrail_checks]
         if self._study.rollout.stop_worse and 0 < quota.share < 1:
             self._checks.append(InferiorityCheck(self._study, quota.candidate))
-        if self.enough:
-            self.enough.may_stop = step + 1 == len(self.started.steps)
-            self._checks.append(self.enough)
+        if self.adaptive_stopping:
+            self.adaptive_stopping.may_stop = step + 1 == len(self.started.steps)
+            self._checks.append(self.adaptive_stopping)
 
     def warm_up_again(self) -> None:
-        """The system has had the baseline meanwhile, so coming back is a change."""
+        """Repeats the warm-up when the trial resumes, since the system has had the baseline meanwhile."""
         self.alarm = None  # It can be set only by events that an earlier version of the rules let pass.
         self._warmup[2 * self.step : 2 * self.step + 2] = [self._study.sampling.warmup] * 2
 
     def situation_changed(self) -> None:
-        """The events that it took to notice the change are not the fault of either arm."""
-        for losses, mix in zip(self.invalid_events, self._mixes, strict=True):
-            losses.forgive()
+        """Discounts the events that it took to detect a change of situation, since neither arm caused them."""
+        for invalid, mix in zip(self.invalid_events, self._mixes, strict=True):
+            invalid.discount_streak()
             mix.situation_changed()
         if self.confirmation:
             self.confirmation.forget_other_situations()
 
     def take_late(self, batch: ParsedEvents) -> int:
-        """Like `take`, for events that arrive after the system left the trial's situation. None is scored."""
+        """Like `take`, for events that arrive after the trial's situation has ended.
+
+        They count for guardrails and harm only.
+        """
         slots = self._slots_of(batch)
         arms, never = (slots % 2 == CONTROL, slots % 2 == CANDIDATE), np.zeros(len(batch), dtype=np.bool_)
         return len(self._check(TrialSlice(batch, *arms, ~self._warming(slots), never, never)).batch)
 
     def take(self, batch: ParsedEvents) -> int:
-        """Counts events up to the first that calls for a decision, and returns how many that was."""
+        """Counts events up to the end of the step or the first alarm, and returns how many it counted."""
         slots = self._slots_of(batch)
         warming = self._warming(slots)
         arms = [(slots != _NO_SLOT) & (slots % 2 == arm) for arm in (CONTROL, CANDIDATE)]
         here = (batch.situations == self._situation) | (batch.situations == UNKNOWN)
         stop = self._end_of_step(slots, batch.valid & here & ~warming)
-        for losses, own in zip(self.invalid_events, arms, strict=True):
-            stop = min(stop, losses.until_too_many(batch, own & ~warming, here))
+        for invalid, own in zip(self.invalid_events, arms, strict=True):
+            stop = min(stop, invalid.events_until_limit(batch, own & ~warming, here))
         trial_slice = TrialSlice(batch, arms[CONTROL], arms[CANDIDATE], ~warming, here, slots // 2 == self.step)
         trial_slice = self._check(trial_slice[:stop])
         stop = len(trial_slice.batch)
@@ -128,7 +121,7 @@ class TrialStatistics:
         return stop
 
     def missing(self, step: int, arm: int) -> int:
-        """The events that this step still needs of this arm, warm-up included."""
+        """Returns how many events this step still needs of this arm, including the warm-up."""
         quota = self.started.steps[step]
         missing = (quota.control, quota.candidate)[arm] - self._tested[2 * step + arm].count
         return missing + self._warmup[2 * step + arm] if missing > 0 else 0
@@ -136,22 +129,15 @@ class TrialStatistics:
     def missing_in_all(self, arm: int) -> int:
         return sum(self.missing(step, arm) for step in range(self.step, len(self.started.steps)))
 
-    @property
-    def split(self) -> Split:
-        started, step = self.started, self.step
-        control = Arm(started.baseline, trial_tag(started.trial, step, CONTROL))
-        candidate = Arm(started.configuration, trial_tag(started.trial, step, CANDIDATE))
-        return Split(started.trial, control, candidate, started.steps[step].share, self.confirmation is not None)
-
     def demand(self, total: int) -> EventDemand:
         wanted = []
         capped: list[StoppingCheck] = [self.harm] if self.harm.allowance < np.inf else []
-        checks = [check for check in self._checks if check is not self.harm and check not in self._warm_up_guards]
+        checks = [check for check in self._checks if check is not self.harm and check not in self._warm_up_checks]
         for arm, looking in ((CONTROL, []), (CANDIDATE, [*checks, *capped])):
-            counts = [self.invalid_events[arm].events_to_too_many, *(check.events_to_look for check in looking)]
+            counts = [self.invalid_events[arm].events_to_limit, *(check.events_to_look for check in looking)]
             wanted.append(min(self._warmup[2 * self.step + arm] + min(counts), self.missing(self.step, arm) or total))
         if self._warmup[2 * self.step + CANDIDATE]:
-            capped += self._warm_up_guards
+            capped += self._warm_up_checks
             wanted[CANDIDATE] = min([wanted[CANDIDATE], *(check.events_to_look for check in capped)])
         missing = self.missing(self.step, CONTROL), self.missing(self.step, CANDIDATE)
         return EventDemand(candidate=wanted[CANDIDATE], control=wanted[CONTROL], total=total, missing=missing)
@@ -174,7 +160,10 @@ class TrialStatistics:
 
     @property
     def varying(self) -> tuple[str, ...]:
-        """The control tells, if there is one: a candidate may itself push its events into another situation."""
+        """The situation variables that vary by request.
+
+        The control decides, since a candidate may itself change them.
+        """
         return self._mixes[CONTROL if self._exposed[CONTROL].count else CANDIDATE].varying
 
     def by_step(self) -> list[tuple[Summary, Summary]]:
@@ -201,7 +190,7 @@ class TrialStatistics:
         return np.array([self._slots.get(tag, _NO_SLOT) for tag in batch.tags], dtype=np.int64)
 
     def _check(self, trial_slice: TrialSlice) -> TrialSlice:
-        """Gives the checks the events up to the first alarm, and returns those."""
+        """Adds the events up to the first alarm to every check, and returns those events."""
         if alarm := earliest_alarm(self._checks, trial_slice):
             stop, self.alarm = alarm
             trial_slice = trial_slice[:stop]

@@ -1,7 +1,7 @@
-"""Analyze: a guardrail's rate during the warm-up.
+"""The test of a guardrail's rate during the warm-up.
 
-A cold system is expected to do worse, so the warm-up is not held to the limit by itself. It is held to the error
-budget of the whole trial: the limit times all the events that the trial plans for.
+A cold system is expected to do worse, so the warm-up alone may exceed the limit. It may not exceed the error budget of
+the whole trial, which is the limit times all the events that the trial plans for.
 """
 
 from __future__ import annotations
@@ -43,8 +43,8 @@ class WarmUpCheck:
             return None
         places = places[looks[over]]
         baseline = self._baseline.ahead(costs[beside], np.searchsorted(beside, places))
-        rings = places[~self._excused(seen[over], baseline, level)]
-        return int(rings[0]) if len(rings) else None
+        significant = places[~self._no_worse_than_baseline(seen[over], baseline, level)]
+        return int(significant[0]) if len(significant) else None
 
     def add(self, trial_slice: TrialSlice) -> None:
         costs, own, control = self._costs(trial_slice)
@@ -64,6 +64,6 @@ class WarmUpCheck:
         used = ~trial_slice.warm & ~np.isnan(costs)
         return costs, trial_slice.candidate & used, trial_slice.control & used
 
-    def _excused(self, candidate: Summaries, baseline: Summaries, level: float) -> Mask:
-        """A baseline that is over the limit too, as after a restart of its own, sets the bar instead."""
+    def _no_worse_than_baseline(self, candidate: Summaries, baseline: Summaries, level: float) -> Mask:
+        """Marks the looks at which the baseline is over the limit too, and the candidate is not significantly worse."""
         return np.asarray((baseline.mean > self._guardrail.limit) & ~(rate_over_baseline(candidate, baseline) <= level))

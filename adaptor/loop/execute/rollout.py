@@ -1,4 +1,4 @@
-"""Execute: when a trial moves to its next share, and when and how it ends."""
+"""Rollout transitions: when a trial moves to its next share, and when and how it ends."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ def after_events(statistics: TrialStatistics, at: Stamp) -> list[Entry]:
     if statistics.alarm:
         return [end_trial(statistics, statistics.alarm.ending(), at)]
     for arm in (CANDIDATE, CONTROL):
-        if statistics.invalid_events[arm].events_to_too_many <= 0:
-            reason = f"of the {ARMS[arm]}, {statistics.invalid_events[arm].complaint}"
+        if statistics.invalid_events[arm].events_to_limit <= 0:
+            reason = f"of the {ARMS[arm]}, {statistics.invalid_events[arm].description}"
             return [
                 end_trial(
                     statistics, TrialEnding("inconclusive", Reason.INVALID_EVENTS, reason, harmful=arm == CANDIDATE), at
@@ -33,10 +33,13 @@ def after_events(statistics: TrialStatistics, at: Stamp) -> list[Entry]:
     return [_next_step(statistics, at)]
 
 
-def after_shortage(statistics: TrialStatistics, shortage: TraceExhausted, at: Stamp) -> Entry:
-    """A search makes do with the events that a recording has. A confirmation does not."""
+def after_trace_exhausted(statistics: TrialStatistics, exhausted: TraceExhausted, at: Stamp) -> Entry:
+    """Returns the next entry when a replay has no more events.
+
+    A search trial can complete with fewer; a confirmation cannot.
+    """
     if statistics.confirmation:
-        arms = (CANDIDATE, "candidate", shortage.candidate), (CONTROL, "baseline", shortage.control)
+        arms = (CANDIDATE, "candidate", exhausted.candidate), (CONTROL, "baseline", exhausted.control)
         lacks = [
             f"{counted(statistics.missing_in_all(arm) - left, 'event')} of the {name}"
             for arm, name, left in arms
@@ -73,8 +76,10 @@ def end_trial(statistics: TrialStatistics, ending: TrialEnding, at: Stamp) -> Tr
         candidate=candidate,
         control=control,
         contrast=contrast(statistics.by_step()),
-        readings=tuple(guard.reading(final=True) for guard in statistics.guardrail_checks),
-        stop=statistics.enough.stop if statistics.enough and statistics.alarm is statistics.enough else None,
+        readings=tuple(check.reading(final=True) for check in statistics.guardrail_checks),
+        stop=statistics.adaptive_stopping.stop
+        if statistics.adaptive_stopping and statistics.alarm is statistics.adaptive_stopping
+        else None,
         verdict=verdict,
         stderr=ending.stderr,
         code=ending.code,
@@ -85,9 +90,9 @@ def end_trial(statistics: TrialStatistics, ending: TrialEnding, at: Stamp) -> Tr
 
 def _objections(statistics: TrialStatistics, control: ArmRecord, candidate: ArmRecord) -> list[Objection | None]:
     objections: list[Objection | None] = [
-        (Reason.GUARDRAIL, text) for guard in statistics.guardrail_checks if (text := guard.objection())
+        (Reason.GUARDRAIL, text) for check in statistics.guardrail_checks if (text := check.objection())
     ]
-    # A recheck's candidate is the former baseline, and going back to that needs no further assurance.
+    # A recheck's candidate is the former baseline, and a return to that needs no further checks of the data.
     if statistics.started.recheck:
         return objections
     mixed = (Reason.MIXED_SITUATIONS, mixed_situations(statistics.varying)) if statistics.varying else None
@@ -97,6 +102,6 @@ def _objections(statistics: TrialStatistics, control: ArmRecord, candidate: ArmR
 def _next_step(statistics: TrialStatistics, at: Stamp) -> Entry:
     if statistics.step + 1 == len(statistics.started.steps):
         return end_trial(statistics, COMPLETED, at)
-    if statistics.confirmation and statistics.confirmation.is_clearly_worse(statistics.step + 1):
+    if statistics.confirmation and statistics.confirmation.is_inferior(statistics.step + 1):
         return end_trial(statistics, INFERIOR, at)
     return StepStarted(at=at, trial=statistics.started.trial, step=statistics.step + 1)

@@ -1,6 +1,7 @@
-"""What an operator can ask of the loop. Their JSON is part of the stored format, and of the HTTP API.
+"""The actions that an operator can send. Their JSON is part of the stored format, and of the HTTP API.
 
-An action may wait in the store, so each names what it is meant for. One that comes late, or twice, is refused.
+An action may wait in the store, so each names the trial or job that it is for. One that comes late, or twice, is
+refused.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ class Resume(_Action):
 
 
 class Resend(_Action):
-    """Gives the system its baseline while no run is up: after a kill, or when it could not be reached."""
+    """Sends the system its baseline while no run is active: after a kill, or when the system could not be reached."""
 
     action: Literal["resend"] = "resend"
 

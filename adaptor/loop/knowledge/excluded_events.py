@@ -1,4 +1,4 @@
-"""Which stored events are sound, but no fair sample of their configuration. Whoever reuses a study leaves them out."""
+"""Stored events that are valid, but do not represent their configuration. An export or a replay leaves them out."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class ExcludedEvents:
         }
 
     def reasons(self, tags: Sequence[str]) -> list[str | None]:
-        """Give it the tags of all stored events, in order."""
+        """Returns why each event is left out, or None. Pass the tags of all stored events, in order."""
         reasons: list[str | None] = []
         for position, tag in enumerate(tags, self._position):
             if position < self._replayed_again:

@@ -1,4 +1,4 @@
-"""The journal's entries: all that the loop decided, in order. Their JSON is part of the stored format."""
+"""The journal's entries, which record every decision of the loop in order. Their JSON is part of the stored format."""
 
 from __future__ import annotations
 
@@ -30,8 +30,10 @@ class Record(BaseModel):
 
 
 class Step(Record):
-    """A stretch of a trial at one share. It ends once each arm has this many scored events of this very step,
-    so that late events of a smaller share never vouch for a larger one."""
+    """One step of a rollout, at one share.
+
+    It ends once each arm has this many scored events of this step. Late events of a smaller share do not count for it.
+    """
 
     share: float
     candidate: int
@@ -40,22 +42,22 @@ class Step(Record):
 
 
 class GuardrailReading(Record):
-    """Where a trial stands against one guardrail."""
+    """A trial's measurements of one guardrail's cost."""
 
     label: str
     limit: float
     candidate: Summary
     control: Summary
     baseline: Summary
-    """The control, with the baseline's earlier events where the whole system changes at once."""
+    """The control's events, and the baseline's earlier ones if the trial has too little control of its own."""
     dependence: float = 1.0
-    """How many events in a row were worth one independent event."""
+    """The autocorrelation time: how many consecutive events carry the information of one independent event."""
     path: tuple[tuple[int, float, float], ...] = ()
     """The candidate's summary at some of the looks: its count, mean and squares."""
 
 
 class WindowLevel(Record):
-    """Where the loss stood over one window of watching."""
+    """The loss in one window of the drift monitor: its mean, standard deviation, standard error and design effect."""
 
     mean: float
     spread: float
@@ -70,9 +72,9 @@ class ArmRecord(Record):
     unscored: int
     """Events that were rejected, or came from another situation."""
     quantiles: tuple[float, ...] = ()
-    """At 5, 25, 50, 75 and 95%, on the metric's own scale. Of many events, they come from an even sample."""
+    """At 5, 25, 50, 75 and 95%, on the metric's own scale. In a large trial they come from a systematic sample."""
     exposed: Summary = Summary()
-    """The plain objective of every event that has one: also of the warm-up, and of other situations."""
+    """The objective of every event that has one, on its own scale. It includes the warm-up and other situations."""
     zeros: int = 0
     """Events that the log transform could not score."""
     repeats: int = 0
@@ -84,7 +86,7 @@ class ArmRecord(Record):
 
 
 class QueuedTrial(Record):
-    """A trial that waits for its turn."""
+    """A trial that waits in the queue. The command line calls it a job."""
 
     number: int
     configuration: Configuration
@@ -95,7 +97,7 @@ class QueuedTrial(Record):
 
 class Stamp(Record):
     position: int
-    """How many events the study had taken in."""
+    """The number of events that the study had received."""
     rejected: int
     time: float
 
@@ -105,7 +107,7 @@ class _Entry(Record):
 
 
 class RoundOpened(_Entry):
-    """A new search in every situation, under this study."""
+    """A round begins: every situation gets a new search, under this definition of the study."""
 
     kind: Literal["round_opened"] = "round_opened"
     definition: dict[str, Any]
@@ -132,7 +134,7 @@ class RunEnded(_Entry):
 
 
 class Held(_Entry):
-    """The system cannot be watched, so it gets the baseline. An open trial waits."""
+    """A hold begins: the system cannot be observed, so it gets the baseline, and any open trial waits."""
 
     kind: Literal["held"] = "held"
     reason: str
@@ -187,7 +189,7 @@ class ModelFitted(_Entry):
 
 
 class Queued(_Entry):
-    """The situation's whole queue from now on."""
+    """Replaces the situation's whole queue."""
 
     kind: Literal["queued"] = "queued"
     situation: Situation
@@ -196,7 +198,7 @@ class Queued(_Entry):
 
 
 class Forecasted(_Entry):
-    """The promising jobs will not fit, or now do again."""
+    """A sweep's promising jobs no longer fit before its deadline, or fit again."""
 
     kind: Literal["forecasted"] = "forecasted"
     situation: Situation
@@ -204,7 +206,7 @@ class Forecasted(_Entry):
 
 
 class PlanAccepted(_Entry):
-    """The strategy's jobs leave the queue, and it plans the rest at this level."""
+    """The strategy's jobs leave the queue, and the strategy plans the rest with this share of exploitation."""
 
     kind: Literal["plan_accepted"] = "plan_accepted"
     situation: Situation
@@ -220,16 +222,16 @@ class TrialStarted(_Entry):
     phase: TrialPhase
     stage: tuple[str, ...]
     recheck: bool
-    """Its candidate is the baseline from before a promotion that is in doubt."""
+    """Whether the candidate is the former baseline, which is tested against a promotion that is in doubt."""
     steps: tuple[Step, ...]
     levels: tuple[float, ...]
-    """For each guardrail, the p at which a look aborts the trial."""
+    """For each guardrail, the significance level of one look."""
     job: int | None = None
     by_hand: bool = False
 
     @property
     def samples(self) -> int:
-        """The candidate events that it plans for."""
+        """The number of candidate events that the trial plans for."""
         return sum(step.candidate for step in self.steps)
 
 
@@ -240,7 +242,7 @@ class StepStarted(_Entry):
 
 
 class RanShort(_Entry):
-    """A recording had only this many more events of each arm."""
+    """A replay ran out of events. These many were left of each arm."""
 
     kind: Literal["ran_short"] = "ran_short"
     control: int
@@ -258,9 +260,9 @@ class TrialEnded(_Entry):
     contrast: Contrast | None
     readings: tuple[GuardrailReading, ...]
     stop: Stop | None
-    """Why a trial of adaptive size had enough."""
+    """Why the adaptive stopping rule ended the trial, if it did."""
     verdict: Verdict | None
-    """A confirmation's."""
+    """Only a confirmation has one."""
     stderr: str | None = None
     code: Reason = Reason.COMPLETED
     harm: float | None = None
@@ -300,14 +302,14 @@ class Promoted(_Entry):
 
 
 class Watching(_Entry):
-    """The situation's baseline is being watched, and has been for so many windows."""
+    """A checkpoint of the drift monitor, which has watched the situation's baseline for this many windows."""
 
     kind: Literal["watching"] = "watching"
     situation: Situation
     windows: int = 0
     reference: WindowLevel | None = None
     run: int = 0
-    """Windows in a row that were worse than the reference, or if negative, better."""
+    """The number of consecutive windows that were worse than the reference, or if it is negative, better."""
 
 
 class Alarmed(_Entry):
@@ -328,12 +330,12 @@ class RolledBack(_Entry):
 
 
 class Reopened(_Entry):
-    """The situation is tuned again."""
+    """The situation gets a new search."""
 
     kind: Literal["reopened"] = "reopened"
     situation: Situation
     by_hand: bool = False
-    """Only to try what a person has proposed."""
+    """Whether the new search only tries what an operator has proposed."""
 
 
 Entry = (

@@ -1,21 +1,12 @@
-"""Knowledge: one search in one situation, and what it measured."""
+"""The state of one search in one situation, and what it measured."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
 from adaptor.core.configuration import Configuration, Situation
-from adaptor.loop.knowledge.journal import (
-    Alarmed,
-    ApprovalAsked,
-    ArmRecord,
-    GuardrailReading,
-    QueuedTrial,
-    SearchEnded,
-    TrialEnded,
-    TrialStarted,
-    Watching,
-)
+from adaptor.loop.knowledge import journal
+from adaptor.loop.phases import CONFIRMATION_STARTED, TRANSITIONS, WATCH_ENDED, Phase
 from adaptor.search.base import TrialOutcome
 from adaptor.search.forecast import Forecast
 from adaptor.stats.anova.model import Cell, Model
@@ -26,54 +17,68 @@ from adaptor.stats.summary import Summary
 
 @dataclass(slots=True)
 class Trial:
-    started: TrialStarted
+    started: journal.TrialStarted
     step: int = 0
-    ended: TrialEnded | None = None
+    ended: journal.TrialEnded | None = None
 
 
 @dataclass(slots=True)
 class SearchState:
     situation: Situation
+    phase: Phase = Phase.SEARCH
     trials: list[Trial] = field(default_factory=list)
     model: Model | None = None
-    search: SearchEnded | None = None
+    search: journal.SearchEnded | None = None
     verdict: Verdict | None = None
     promoted: bool = False
-    watching: Watching | None = None
-    alarm: Alarmed | None = None
+    watching: journal.Watching | None = None
+    alarm: journal.Alarmed | None = None
     outdated: bool = False
-    """The system has drifted since."""
+    """Whether the system has drifted since this search."""
     by_hand: bool = False
-    """It only tries what a person has proposed."""
-    awaiting: ApprovalAsked | None = None
-    queue: list[QueuedTrial] = field(default_factory=list)
+    """Whether the search only tries what an operator has proposed."""
+    awaiting: journal.ApprovalAsked | None = None
+    queue: list[journal.QueuedTrial] = field(default_factory=list)
     dropped: list[Configuration] = field(default_factory=list)
     forecast: Forecast | None = None
     exploitation: float | None = None
 
-    # Kept up as trials start and end, since a sweep has thousands.
+    # These are updated as trials start and end, since a sweep has thousands of trials.
     open_trials: list[Trial] = field(default_factory=list)
-    ended: list[tuple[TrialStarted, TrialEnded]] = field(default_factory=list)
-    """In the order of ending. A recheck is left out: it belongs to the time after an alarm."""
+    ended: list[tuple[journal.TrialStarted, journal.TrialEnded]] = field(default_factory=list)
+    """The trials in the order in which they ended.
+
+    A recheck is left out, since it belongs to the time after an alarm.
+    """
     proposed: list[Configuration] = field(default_factory=list)
-    """The strategy's own trials."""
+    """The configurations of the trials that the strategy proposed."""
     control: Summary = field(default_factory=Summary)
     plain_control: Summary = field(default_factory=Summary)
-    """Of all the control's events that have an objective. Harm is measured against it."""
+    """The control's objective on its own scale, over every event that has one. Harm is measured against it."""
     zeros: int = 0
     _costs: dict[int, Summary] = field(default_factory=dict)
     _outcomes: list[TrialOutcome] = field(default_factory=list)
+
+    def advance(self, trigger: str) -> None:
+        self.phase = TRANSITIONS[self.phase].get(trigger, self.phase)
+
+    def stop_watching(self) -> None:
+        self.watching = None
+        self.advance(WATCH_ENDED)
 
     def start(self, trial: Trial) -> None:
         started = trial.started
         self.trials.append(trial)
         self.open_trials.append(trial)
         self.queue = [job for job in self.queue if job.number != started.job]
-        if started.phase != "confirmation" and not started.by_hand:
+        if started.phase == "confirmation":
+            self.advance(CONFIRMATION_STARTED)
+        elif not started.by_hand:
             self.proposed.append(started.configuration)
 
-    def end(self, trial: Trial, ended: TrialEnded) -> None:
+    def end(self, trial: Trial, ended: journal.TrialEnded) -> None:
         trial.ended = ended
+        self.advance(ended.kind)
         self.open_trials = [each for each in self.open_trials if each is not trial]
         if not trial.started.recheck:
             self.ended.append((trial.started, ended))
@@ -85,17 +90,22 @@ class SearchState:
 
     @property
     def pending(self) -> list[Configuration]:
-        """Running, or waiting in the queue."""
+        """The configurations of the open and the queued trials."""
         return [trial.started.configuration for trial in self.open_trials] + [job.configuration for job in self.queue]
 
     @property
-    def confirmation(self) -> TrialEnded | None:
+    def confirmation(self) -> journal.TrialEnded | None:
         return next((ended for started, ended in reversed(self.ended) if started.phase == "confirmation"), None)
+
+    @property
+    def best(self) -> Configuration | None:
+        """The search's choice. It is None until the search has ended, and if no trial can win."""
+        return self.search.best if self.search else None
 
     @property
     def best_summary(self) -> Summary:
         """What the search measured of its best, as a candidate or as the control."""
-        best = self.search and self.search.best
+        best = self.best
         own = [each.summary for each in self.outcomes() if each.configuration == best and each.phase != "confirmation"]
         return sum(own, self.control if best and not own else Summary())
 
@@ -105,7 +115,7 @@ class SearchState:
         return self.confirmation.control.tested if self.promoted and self.confirmation else None
 
     def measured(self, configuration: Configuration) -> Summary:
-        """Its scored events in the trials so far, in either arm, on the metric's own scale."""
+        """Summarises a configuration's scored events in the trials so far, in either arm, on the metric's own scale."""
         arms = [(start.baseline, end.control) for start, end in self.ended]
         arms += [(start.configuration, end.candidate) for start, end in self.ended]
         return sum((arm.plain for tried, arm in arms if tried == configuration), Summary())
@@ -117,7 +127,7 @@ class SearchState:
         return self.ended[-1][1].readings[guardrail].dependence if self.ended else 1.0
 
     def harm(self, sign: int) -> float | None:
-        """What its candidates cost more than the baseline would have; None if the baseline was never measured."""
+        """Returns what the candidates cost beyond the baseline, or None if the baseline was never measured."""
         total, earlier = 0.0, self.plain_control
         for ended in filter(None, (trial.ended for trial in self.trials)):
             candidate, control = _exposed(ended.candidate), _exposed(ended.control)
@@ -145,7 +155,10 @@ class SearchState:
         ]
 
     def cells(self) -> list[Cell]:
-        """What it measured, for other searches to learn from. After drift, that is of a like situation only."""
+        """Returns its measurements as prior knowledge for other searches.
+
+        After drift, they count as of a similar situation.
+        """
         situation = (
             self.situation | {"before drift": self.trials[0].started.trial}
             if self.outdated and self.trials
@@ -158,14 +171,14 @@ class SearchState:
         return [cell for cell in cells if cell.summary.count]
 
 
-def _outcome(started: TrialStarted, ended: TrialEnded) -> TrialOutcome:
+def _outcome(started: journal.TrialStarted, ended: journal.TrialEnded) -> TrialOutcome:
     summary, readings = ended.candidate.tested, ended.readings
-    events_a_reading = summary.count / (summary.count - ended.candidate.repeats) if ended.candidate.repeats else 1
-    if events_a_reading > 1:
-        summary = Summaries.of(summary).at_effective_size(events_a_reading).at(0)
+    events_per_reading = summary.count / (summary.count - ended.candidate.repeats) if ended.candidate.repeats else 1
+    if events_per_reading > 1:
+        summary = Summaries.of(summary).at_effective_size(events_per_reading).at(0)
     variance = None if summary.variance is None else summary.variance / summary.count
     if ended.contrast:
-        variance = None if ended.contrast.variance is None else ended.contrast.variance * events_a_reading
+        variance = None if ended.contrast.variance is None else ended.contrast.variance * events_per_reading
     return TrialOutcome(
         started.configuration,
         started.phase,
@@ -181,11 +194,11 @@ def _outcome(started: TrialStarted, ended: TrialEnded) -> TrialOutcome:
     )
 
 
-def _exposed(arm: ArmRecord) -> Summary:
+def _exposed(arm: journal.ArmRecord) -> Summary:
     """Store format 1 has only the scored events."""
     return arm.exposed if arm.exposed.count else arm.plain
 
 
-def _is_over_limit(reading: GuardrailReading) -> bool:
-    bar = max(reading.limit, reading.baseline.mean) if reading.baseline.count else reading.limit
-    return bool(reading.candidate.count) and reading.candidate.mean > bar
+def _is_over_limit(reading: journal.GuardrailReading) -> bool:
+    threshold = max(reading.limit, reading.baseline.mean) if reading.baseline.count else reading.limit
+    return bool(reading.candidate.count) and reading.candidate.mean > threshold

@@ -1,4 +1,4 @@
-"""Knowledge: the state of a study, folded from its journal."""
+"""The state of a study, folded from its journal."""
 
 from __future__ import annotations
 
@@ -20,6 +20,16 @@ from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.situations import Key, key_of
 
+_CHANGES_PHASE = (
+    journal.SearchEnded
+    | journal.ApprovalAsked
+    | journal.Concluded
+    | journal.Watching
+    | journal.Alarmed
+    | journal.Reopened
+)
+"""Besides these, a trial's start and end, a rollback and a new run can change a search's phase."""
+
 
 class StudyState:
     study: Study
@@ -34,11 +44,11 @@ class StudyState:
         self.situation_seen = False
         """Whether this run has learnt which situation the system is in."""
         self.searches: list[SearchState] = []
-        """Of this round, oldest first. A situation has more than one once it has been tuned again."""
+        """The searches of this round, oldest first. A situation that was tuned again has more than one."""
         self.sources: dict[str, TagMeaning] = {}
         """What each tag stands for."""
         self.identity = ""
-        """Differs between studies, even between two of one name in different stores."""
+        """A short random-looking id, which differs even between two studies of one name in different stores."""
         self.run_end: journal.RunEnded | None = None
         self.held: str | None = None
         self.undelivered: str | None = None
@@ -50,18 +60,20 @@ class StudyState:
         self.notes: list[str] = []
         self.rollbacks: list[journal.RolledBack] = []
         self.capped_since = 0
-        """The position from which `limits.harm` has been what it is."""
+        """The position at which `limits.harm` last changed."""
         self._cap: float | None = None
         self._baselines: list[Configuration] = []
         self._promoted: dict[Key, list[Configuration]] = {}
         self._latest: dict[Key, SearchState] = {}
         self._past: list[SearchState] = []
         self._owners: list[SearchState] = []
-        """Each trial's."""
+        """The search that each trial belongs to."""
         for entry in entries:
             self.apply(entry)
 
     def apply(self, entry: journal.Entry) -> None:
+        if isinstance(entry, _CHANGES_PHASE):
+            self.search_in(entry.situation).advance(entry.kind)
         match entry:
             case journal.RoundOpened():
                 self._open_round(entry)
@@ -76,7 +88,7 @@ class StudyState:
                 )
                 # Under another cap on harm, a search that was cut short may go on.
                 for search in self.searches if not entry.watch or new_cap else ():
-                    search.watching = None
+                    search.stop_watching()
             case journal.RunEnded():
                 self.run_end = entry
             case journal.Held():
@@ -142,16 +154,16 @@ class StudyState:
         return self._latest[key_of(situation)]
 
     def latest_in(self, situation: Situation) -> SearchState:
-        """Unlike `tuning_in`, it changes nothing."""
+        """Returns the situation's latest search. Unlike `search_in`, it does not create one."""
         return self._latest.get(key_of(situation)) or SearchState(situation)
 
     @property
     def current_search(self) -> SearchState:
-        """In the current situation. The open trials of other situations wait."""
+        """The latest search of the current situation. The open trials of other situations wait."""
         return self.latest_in(self.situation)
 
     def baselines_in(self, situation: Situation) -> list[Configuration]:
-        """From the study's own to the one in force."""
+        """Returns the situation's baselines, from the study's own to the one in force."""
         return [self._baseline, *self._promoted.get(key_of(situation), ())]
 
     @property
@@ -160,12 +172,16 @@ class StudyState:
 
     @property
     def former_baseline(self) -> Configuration | None:
-        """The one that the baseline in force replaced, if that was promoted."""
+        """The baseline that the last promotion replaced, or None if no promotion is in force."""
         *earlier, _ = self.baselines_in(self.situation)
         return earlier[-1] if earlier else None
 
-    def bar(self, guardrail: str) -> tuple[Summary, float]:
-        """The cost that excuses the baseline past the limit, and its dependence. No promotion sets its own."""
+    def reference_cost(self, guardrail: str) -> tuple[Summary, float]:
+        """Returns the baseline's cost for this guardrail, and its autocorrelation time.
+
+        If that cost is over the limit, the drift monitor tests against it instead. After a promotion it is the former
+        baseline's cost, so that a promoted configuration cannot set its own threshold.
+        """
         searches = [search for search in (*self._past, *self.searches) if search.situation == self.situation]
         measured = [search for search in searches if search.promoted] if self.former_baseline else searches
         ends = [ended for search in measured[-1:] for _, ended in search.ended]
@@ -190,10 +206,10 @@ class StudyState:
         return bool(self.current_search.trials) and self.current_search.verdict is None
 
     @property
-    def next_offer(self) -> RecordedSpace | None:
-        """A recording's first situation that has no verdict yet."""
+    def next_recorded_space(self) -> RecordedSpace | None:
+        """In a replay, the first situation that has no verdict yet, with its recorded configurations."""
         concluded = [search.situation for search in self.searches if search.verdict]
-        return next((offer for offer in self.round.offers if offer.situation not in concluded), None)
+        return next((recorded for recorded in self.round.offers if recorded.situation not in concluded), None)
 
     @property
     def harm(self) -> float:
@@ -204,14 +220,13 @@ class StudyState:
 
     @property
     def vetoed(self) -> list[Configuration]:
-        """What an operator has rolled back in this situation and round."""
+        """The configurations that an operator has rolled back in this situation and round."""
         return [each.undone for each in self.rollbacks if each.by_hand and each.situation == self.situation]
 
     def history(self) -> History:
         search = self.current_search
         earlier = [cell for cell in self.cells(but=search) if self.study.allows(cell.configuration)]
-        state = (*self.round.knowledge, *earlier)
-        # Once may have been the system's doing. Twice, it does harm that a trial cannot show.
+        # One rollback may have been caused by the system. After two, the configuration does harm that no trial shows.
         undone = [each.undone for each in self.rollbacks if each.situation == self.situation]
         barred = [each for each in undone if undone.count(each) > 1]
         trials = [replace(each, harmful=True) if each.configuration in barred else each for each in search.outcomes()]
@@ -219,7 +234,7 @@ class StudyState:
             self.situation,
             self.baseline,
             search.control,
-            state,
+            (*self.round.knowledge, *earlier),
             tuple(trials),
             pending=tuple(search.pending),
             asked=(*search.proposed, *(job.configuration for job in search.queue if not job.by_hand)),
@@ -234,7 +249,7 @@ class StudyState:
             self._promoted.clear()
             self._baseline: Configuration = study.baseline
             self._add_baseline(study.baseline)
-        # A replay that knew its earlier trials would confirm on the very events that had steered it.
+        # A replay forgets its earlier trials, or it would confirm on the same events that had guided its search.
         self._past = [] if entry.offers else [*self._past, *self.searches]
         self.study, self.round, self.notes = study, entry, list(entry.notes)
         self.searches, self._latest, self.rollbacks = [], {}, []
@@ -246,9 +261,8 @@ class StudyState:
         self._owners[-1].start(self.trials[-1])
         for step in range(len(entry.steps)):
             for arm, configuration in enumerate((entry.baseline, entry.configuration)):
-                self.sources[trial_tag(entry.trial, step, arm)] = TagMeaning(
-                    ARMS[arm], configuration, entry.trial, step
-                )
+                meaning = TagMeaning(ARMS[arm], configuration, entry.trial, step)
+                self.sources[trial_tag(entry.trial, step, arm)] = meaning
 
     def _end_search(self, entry: journal.SearchEnded) -> None:
         search = self.search_in(entry.situation)
@@ -266,14 +280,9 @@ class StudyState:
     def _roll_back(self, entry: journal.RolledBack) -> None:
         undone = self._promoted[key_of(entry.situation)].pop()
         self.rollbacks.append(entry)
-        self.latest_in(entry.situation).watching = None
+        self.latest_in(entry.situation).stop_watching()
         for search in (*self._past, *self.searches):
-            if (
-                search.promoted
-                and search.situation == entry.situation
-                and search.search
-                and search.search.best == undone
-            ):
+            if search.promoted and search.situation == entry.situation and search.best == undone:
                 search.promoted = False
                 reason = f"It was promoted, and later rolled back: {entry.reason}."
                 search.verdict = search.verdict and replace(

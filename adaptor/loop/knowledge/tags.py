@@ -10,7 +10,7 @@ CONTROL, CANDIDATE = 0, 1
 
 
 def trial_tag(trial: int, step: int, arm: int) -> str:
-    """The control has tags of its own: its events must have begun during the trial, as the candidate's did."""
+    """The control has its own tags, so that it too counts only events that began during the trial."""
     return f"t{trial}.s{step}.{ARMS[arm]}"
 
 

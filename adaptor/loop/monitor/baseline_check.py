@@ -1,4 +1,4 @@
-"""Monitor: whether the baseline itself still runs.
+"""Checks that the baseline itself still runs.
 
 When trials fail, the cause may be the set-up and not the candidates. The baseline then runs alone until it gives one
 usable event, and no candidate is tried meanwhile.
@@ -14,7 +14,7 @@ from adaptor.loop.knowledge import journal
 from adaptor.loop.monitor.parser import ParsedEvents
 
 MAX_FAILURES = 3
-"""In a row: of the baseline before the run stops, and of trials before the baseline is tested."""
+"""The consecutive failures of the baseline that stop the run, and of trials that start this check."""
 
 
 class BaselineCheck:
@@ -34,7 +34,7 @@ class BaselineCheck:
             self.pending |= self._failed_trials >= MAX_FAILURES
 
     def search_ends(self) -> None:
-        """A short search must not end with a verdict while its failures may be the set-up's."""
+        """Starts the check if nothing has worked yet, so that a fault of the set-up is not blamed on candidates."""
         self.pending |= self._nothing_worked and self._failed_trials > 1
 
     def observe(self, batch: ParsedEvents, sources: Mapping[str, TagMeaning]) -> None:

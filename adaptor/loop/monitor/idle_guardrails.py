@@ -10,7 +10,7 @@ from adaptor.loop.monitor.parser import spellings_of
 from adaptor.study import Study
 from adaptor.study.sections import Guardrail
 
-MOST_VALUES = 200
+MAX_VALUES = 200
 SHOWN_VALUES = 6
 OTHER_UNIT = 100
 """A threshold this many times the highest value suggests another unit, such as milliseconds against seconds."""
@@ -31,11 +31,14 @@ class IdleGuardrails:
                 numbers = [each for each in (*fields, *seen) if isinstance(each, int | float) and each == each]
                 self._values[guardrail] = {min(numbers), max(numbers)} if numbers else seen
             elif new := {each for each in fields if isinstance(each, str | int | float)} - seen:
-                room = len(seen) < MOST_VALUES
+                room = len(seen) < MAX_VALUES
                 seen.update(each for each in new if room or _resembles(each, guardrail) or _matches(each, guardrail))
 
     def warnings(self, certain: bool = False) -> dict[str, str]:
-        """By label. With `certain`, only of misspellings, which later events cannot disprove."""
+        """Returns the warnings by label.
+
+        With `certain`, it gives only misspellings, which later events cannot disprove.
+        """
         found = {each.label: _warning(each, seen, certain) for each, seen in self._values.items() if seen}
         return {label: f"The guardrail on the {label} {text}" for label, text in found.items() if text}
 

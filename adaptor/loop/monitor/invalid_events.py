@@ -1,4 +1,4 @@
-"""Analyze: an arm's events that cannot be scored. Too many in a row end a trial that would otherwise never end."""
+"""Counts an arm's events that cannot be scored. Too many in a row end a trial that would otherwise never end."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ import numpy as np
 
 from adaptor.core.arrays import Integers, Mask
 from adaptor.loop.monitor.parser import ParsedEvents
-from adaptor.loop.monitor.situation_tracker import HOLD_NEAR_AN_EDGE
+from adaptor.loop.monitor.situation_tracker import EVENTS_TO_CHANGE_NEAR_EDGE
 from adaptor.loop.monitor.streaks import streaks
 from adaptor.study import Study
 
-# Past this, a change of situation would have been noticed: the arm itself pushes its events out.
-MOST_ELSEWHERE = 2 * HOLD_NEAR_AN_EDGE
+# By then a change of situation would have been detected, so the arm itself moves its events to another situation.
+MAX_OTHER_SITUATION_STREAK = 2 * EVENTS_TO_CHANGE_NEAR_EDGE
 
 
 def invalid_event_limit(study: Study) -> int:
@@ -20,20 +20,20 @@ def invalid_event_limit(study: Study) -> int:
 
 class InvalidEvents:
     def __init__(self, study: Study) -> None:
-        self._limits = invalid_event_limit(study), MOST_ELSEWHERE
+        self._limits = invalid_event_limit(study), MAX_OTHER_SITUATION_STREAK
         self._streaks = [0, 0]
         self.count = 0
         self.why = ""
 
     @property
-    def events_to_too_many(self) -> int:
+    def events_to_limit(self) -> int:
         return min(limit - streak for limit, streak in zip(self._limits, self._streaks, strict=True))
 
     @property
-    def complaint(self) -> str:
+    def description(self) -> str:
         return f"{max(self._streaks)} events in a row could not be scored: {self.why}"
 
-    def until_too_many(self, batch: ParsedEvents, own: Mask, here: Mask) -> int:
+    def events_until_limit(self, batch: ParsedEvents, own: Mask, here: Mask) -> int:
         if (batch.valid & here)[own].all():
             return len(batch)
         places = np.flatnonzero(own)
@@ -52,8 +52,8 @@ class InvalidEvents:
         elif own.any():
             self._streaks = [0, 0]
 
-    def forgive(self) -> None:
-        """The situation has changed, so the events that it took to notice are not the arm's fault."""
+    def discount_streak(self) -> None:
+        """Discounts the events that it took to detect a change of situation, since the arm did not cause them."""
         self.count -= self._streaks[1]
         self._streaks = [0, 0]
 

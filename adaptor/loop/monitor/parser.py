@@ -1,4 +1,4 @@
-"""Monitor: raw events become columns of numbers, and each event that cannot be scored gets its reason."""
+"""Parses raw events into columns of numbers, and gives each event that cannot be scored its reason."""
 
 from __future__ import annotations
 
@@ -32,10 +32,14 @@ _NUMBERS = {int, float, bool}
 class ParsedEvents:
     tags: list[str]
     values: Floats
-    """A row each for the tested objective, the plain objective and every guardrail's cost."""
+    """One row each for the objective on the tested scale, the objective on its own scale, and every guardrail's cost.
+    """
     situations: Integers
     neighbours: Integers
-    """The situation just across the edge, for an event that is near one; else its own."""
+    """For an event near the edge of a range, the situation on the other side of it.
+
+    For any other, its own situation.
+    """
     users: Integers
     valid: NDArray[np.bool_]
     rejections: list[str | None]
@@ -58,7 +62,7 @@ class EventParser:
         self.study = study
         self._codes: dict[Key, int] = {}
         self.situations: list[Situation] = []
-        """By code."""
+        """The situations seen so far, indexed by their codes."""
 
     def code_of(self, situation: Situation) -> int:
         code = self._codes.setdefault(key_of(situation), len(self._codes))
@@ -140,7 +144,7 @@ def _numbers(records: list[dict[str, Any]], metric: str, rejections: list[str | 
 
 
 def _costs(records: list[dict[str, Any]], guardrail: Guardrail, rejections: list[str | None]) -> Floats:
-    """NaN where a cost cannot be read."""
+    """Returns each event's cost, or NaN where it cannot be read."""
     metric = guardrail.metric
     if guardrail.equals is not None:
         fields = field_of(records, metric, absent=...)
@@ -160,7 +164,7 @@ def _costs(records: list[dict[str, Any]], guardrail: Guardrail, rejections: list
 
 
 def spellings_of(value: Value) -> tuple[object, ...]:
-    """A guardrail on the status 500 must not sleep through the status "500"."""
+    """Returns the value and its JSON text, so that a guardrail on the status 500 also counts "500" in quotes."""
     if not isinstance(value, str):
         return value, json.dumps(value)
     try:

@@ -1,6 +1,6 @@
-"""Monitor: noticing that a situation variable varies from request to request.
+"""Detects a situation variable that varies from request to request.
 
-adaptor gives the whole system one baseline at a time. Such a field would have it measure one part of the traffic,
+adaptor gives the whole system one baseline at a time. With such a variable it would measure one part of the traffic,
 and change all of it.
 """
 
@@ -13,7 +13,7 @@ from adaptor.loop.monitor.parser import UNKNOWN, EventParser, ParsedEvents
 
 MIN_EXCURSIONS = 4
 MIN_SHARE = 0.01
-"""Of the events, for a number with edges. Rarer excursions are taken for outliers of a noisy number."""
+"""The least share of events, for a number with edges. Rarer excursions count as outliers of a noisy number."""
 MIN_SHARE_ACROSS_CHANGES = 1 / 3
 
 

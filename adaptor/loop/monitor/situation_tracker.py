@@ -1,4 +1,4 @@
-"""Monitor: which situation the system is in."""
+"""Tracks which situation the system is in."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from adaptor.core.arrays import Integers
 from adaptor.loop.monitor.parser import UNKNOWN, ParsedEvents
 from adaptor.loop.monitor.streaks import streaks
 
-HOLD = 20
-"""A situation has changed once this many events in a row come from one other, and not from near the edge."""
-HOLD_NEAR_AN_EDGE = 200
-"""Or this many from anywhere outside it. A number that hovers at the edge of its range then changes nothing."""
+EVENTS_TO_CHANGE = 20
+"""The situation changes after this many consecutive events from one other situation, if they are not near its edge."""
+EVENTS_TO_CHANGE_NEAR_EDGE = 200
+"""It also changes after this many from anywhere outside it. So a number that hovers at an edge changes nothing."""
 
 
 class SituationTracker:
@@ -20,13 +20,17 @@ class SituationTracker:
         self._last = UNKNOWN
 
     def until_change(self, batch: ParsedEvents, current: int | None) -> int:
-        """How many of these events it takes to enter a situation, or all of them."""
+        """Returns how many of these events it takes to enter a new situation, or their number if none is entered."""
         known, outside, well_outside = self._streaks(batch, current)
-        changes = known if current is None else known[(outside >= HOLD_NEAR_AN_EDGE) | (well_outside >= HOLD)]
+        changes = (
+            known
+            if current is None
+            else known[(outside >= EVENTS_TO_CHANGE_NEAR_EDGE) | (well_outside >= EVENTS_TO_CHANGE)]
+        )
         return int(changes[0]) + 1 if len(changes) else len(batch)
 
     def follow(self, batch: ParsedEvents, current: int | None) -> int | None:
-        """Takes in events up to `until_change`, and returns the situation that they enter, if any."""
+        """Counts events up to `until_change`, and returns the code of the situation that they enter, if any."""
         known, outside, well_outside = self._streaks(batch, current)
         if not len(known):
             return None
@@ -35,7 +39,11 @@ class SituationTracker:
         return int(batch.situations[known[-1]]) if current is None or self.events_to_change(current) <= 0 else None
 
     def events_to_change(self, current: int | None) -> int:
-        return 1 if current is None else min(HOLD - self._well_outside, HOLD_NEAR_AN_EDGE - self._outside)
+        return (
+            1
+            if current is None
+            else min(EVENTS_TO_CHANGE - self._well_outside, EVENTS_TO_CHANGE_NEAR_EDGE - self._outside)
+        )
 
     def _streaks(self, batch: ParsedEvents, current: int | None) -> tuple[Integers, Integers, Integers]:
         known = np.flatnonzero(batch.situations != UNKNOWN)

@@ -9,6 +9,6 @@ from adaptor.core.arrays import Integers
 
 
 def streaks(continues: NDArray[np.bool_], carried: int) -> Integers:
-    """At each place, how many in a row have been true."""
+    """Returns, for each element, how many in a row have been true, with `carried` from the batch before."""
     places = np.arange(len(continues))
     return places - np.maximum.accumulate(np.where(continues, -1 - carried, places))

@@ -1,4 +1,4 @@
-"""Plan: what follows from an operator's action, or why nothing can."""
+"""The entries that follow from an operator's action, or the reason why it is refused."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def _roll_back(analyzer: Analyzer, action: actions.RollBack, at: Stamp) -> list[
         )
         for undone, former in pairwise(reversed(baselines[action.to :]))
     ]
-    # Whatever is undecided was measured against the baseline that has just gone.
+    # Any search without a verdict was measured against the baseline that has just been rolled back.
     if search.by_hand and not search.verdict:
         verdict = Verdict(
             False, "A person's proposal was given up, since its baseline was rolled back.", code=Reason.SUPERSEDED
@@ -115,8 +115,8 @@ def _completed(state: StudyState, values: Configuration) -> Configuration:
     for constraint in state.study.constraints:
         if not constraint.holds(configuration):
             raise InputError(f"It {constraint.breach(configuration)}")
-    for offer in state.round.offers:
-        if offer.situation == state.situation and configuration not in offer.configurations:
+    for recorded in state.round.offers:
+        if recorded.situation == state.situation and configuration not in recorded.configurations:
             raise InputError(f"The replay's trace has no row with {describe(configuration)}.")
     return configuration
 

@@ -1,4 +1,4 @@
-"""Plan: a trial, and the steps by which it is rolled out."""
+"""The rollout schedule: the steps of a trial, each with its share of the traffic and its number of events."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ EARLY_STEP = 30
 def start_trial(state: StudyState, wanted: Proposal | QueuedTrial, at: Stamp, recheck: bool = False) -> TrialStarted:
     study, trial = state.study, len(state.trials) + 1
     confirms, job = wanted.phase == "confirmation", wanted if isinstance(wanted, QueuedTrial) else None
-    steps = confirmation_steps(study, trial) if confirms else search_steps(study, must_see_baseline(state))
+    steps = confirmation_steps(study, trial) if confirms else search_steps(study, must_measure_baseline(state))
     return TrialStarted(
         at=at,
         trial=trial,
@@ -34,13 +34,13 @@ def start_trial(state: StudyState, wanted: Proposal | QueuedTrial, at: Stamp, re
     )
 
 
-def must_see_baseline(state: StudyState) -> bool:
+def must_measure_baseline(state: StudyState) -> bool:
     unseen = state.current_search.control.count < state.study.sampling.of_the_baseline
     return unseen and sees_baseline_first(state.study, state.run.harm)
 
 
 def sees_baseline_first(study: Study, harm: float | None) -> bool:
-    """With too little control beside it, a guardrail or a cap on harm must first see the baseline."""
+    """Whether the baseline is measured alone first, as a guardrail or a cap on harm needs with a small control."""
     return not study.rollout.control_keeps_pace and bool(study.guardrails or harm)
 
 
@@ -66,7 +66,7 @@ def search_steps(study: Study, measure_baseline: bool) -> list[Step]:
 def confirmation_steps(study: Study, trial: int) -> list[Step]:
     samples, warmup = study.confirmation_samples, study.sampling.warmup
     if study.rollout.splits_traffic:
-        # The candidate has been through the rollout already, and no share tells more than a half.
+        # The candidate has passed the rollout already, and an even split gives the test the most power.
         return [Step(share=min(study.rollout.steps[-1], 0.5), candidate=samples, control=samples, warmup=warmup)]
     # The arms take turns in random order, so that drift cannot pass for a difference.
     random = np.random.default_rng([study.seed, trial])
@@ -83,7 +83,7 @@ def _even_parts(total: int, parts: int) -> list[int]:
 
 
 def expected_events(steps: list[Step]) -> int:
-    """Of both arms together."""
+    """Returns how many events the steps are expected to take, in both arms together."""
     needs = [((step.candidate, step.share), (step.control, 1 - step.share)) for step in steps]
     return round(
         sum(

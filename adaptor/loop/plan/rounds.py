@@ -1,4 +1,4 @@
-"""Whether a study file carries on its stored round, opens a new one, or cannot do either."""
+"""Decides whether a study file continues its stored round, opens a new one, or can do neither."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def changes_source(state: StudyState, offers: Sequence[RecordedSpace]) -> bool:
 
 
 def _set_up_was_at_fault(state: StudyState) -> bool:
-    """A search in which nothing could be measured says more about the set-up than about the system."""
+    """Whether the last search measured nothing usable, so that the next run should search again."""
     search, end = state.current_search, state.run_end
     if search.verdict and search.verdict.code is Reason.MIXED_SITUATIONS:
         return not state.run.watch

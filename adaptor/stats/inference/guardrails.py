@@ -1,4 +1,4 @@
-"""The tests behind a guardrail. Each gives the p of "the cost is too high" at many looks at once."""
+"""The tests behind a guardrail. Each returns the p-value of "the cost is too high" at many looks at once."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def binomial_tail(hits: Integers, count: Integers, rate: float) -> Floats:
 
 
 def rate_over_limit(candidate: Summaries, limit: float) -> Floats:
-    """The binomial test. A thinned sample has a fraction of a hit, which rounding could turn into none."""
+    """The binomial test. At the effective sample size a count may be fractional, and it is not rounded."""
     hits = np.round(candidate.mean * candidate.count, 6)
     return np.where(hits > 0, special.betainc(np.maximum(hits, 1e-6), candidate.count - hits + 1, limit), 1.0)
 
@@ -62,7 +62,7 @@ def mean_over_control(candidate: Summaries, control: Summaries) -> Floats:
 
 
 def _t_tail(excess: Floats, variance: Floats, df: Floats) -> Floats:
-    """NaN where there are too few values to tell. It is below no level, so it rings no alarm."""
+    """Returns NaN where there are too few values. NaN is below no significance level, so it raises no alarm."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(special.stdtr(df, -excess / np.sqrt(variance)))
 

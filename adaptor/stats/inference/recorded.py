@@ -17,8 +17,8 @@ from adaptor.stats.inference.robust import clusterings_of
 from adaptor.stats.summary import Summary
 
 BLOCKS = 10
-SIGN_OF_DEPENDENCE = 0.02
-"""Blocks that vary this improbably much for independent rows."""
+DEPENDENCE_LEVEL = 0.02
+"""The significance level at which blocks count as varying more than independent rows would."""
 
 
 def recorded_t_test(
@@ -47,7 +47,7 @@ def _widened_t_test(
     if welch.cohens_d is None or welch.difference is None:
         return welch
     independent = sum(float(arm.var(ddof=1)) / len(arm) for arm in arms)
-    estimates = [_side_by_side(values, candidate, independent) if concurrent else _apart(arms)]
+    estimates = [_concurrent_variance(values, candidate, independent) if concurrent else _sequential_variance(arms)]
     estimates += [clustered_variance(values, candidate, clusters) for clusters in clusterings]
     variance, df = max((each for each in estimates if each), default=(0.0, 0.0))
     if variance <= independent:
@@ -57,7 +57,7 @@ def _widened_t_test(
     return replace(test_estimate("clustered", welch.difference, variance, df, sign, alpha), cohens_d=welch.cohens_d)
 
 
-def _side_by_side(values: Floats, candidate: Mask, independent: float) -> tuple[float, float] | None:
+def _concurrent_variance(values: Floats, candidate: Mask, independent: float) -> tuple[float, float] | None:
     def over(blocks: int) -> tuple[float, float]:
         return clustered_variance(values, candidate, np.arange(len(values)) * blocks // len(values))
 
@@ -65,8 +65,8 @@ def _side_by_side(values: Floats, candidate: Mask, independent: float) -> tuple[
     return over(BLOCKS) if dependent else None
 
 
-def _apart(arms: tuple[Floats, Floats]) -> tuple[float, float] | None:
-    found = [_of_a_series(arm) for arm in arms]
+def _sequential_variance(arms: tuple[Floats, Floats]) -> tuple[float, float] | None:
+    found = [_series_variance(arm) for arm in arms]
     if not any(found):
         return None
     parts = [each or (float(arm.var(ddof=1)) / len(arm), len(arm) - 1.0) for each, arm in zip(found, arms, strict=True)]
@@ -74,8 +74,8 @@ def _apart(arms: tuple[Floats, Floats]) -> tuple[float, float] | None:
     return variance, 1 / sum((part / variance) ** 2 / df for part, df in parts)
 
 
-def _of_a_series(values: Floats) -> tuple[float, float] | None:
-    """The variance of its mean and the degrees of freedom of that, if it shows dependence."""
+def _series_variance(values: Floats) -> tuple[float, float] | None:
+    """Returns the variance of the series' mean and its degrees of freedom, or None if the rows look independent."""
 
     def over(blocks: int) -> tuple[float, float]:
         block = np.arange(len(values)) * blocks // len(values)
@@ -94,4 +94,4 @@ def _scales(count: int) -> list[int]:
 
 
 def _too_large(variance: float, df: float, independent: float) -> bool:
-    return bool(special.chdtrc(df, df * variance / independent) < SIGN_OF_DEPENDENCE)
+    return bool(special.chdtrc(df, df * variance / independent) < DEPENDENCE_LEVEL)

@@ -14,7 +14,7 @@ from adaptor.stats.summary import Summary
 
 
 def clusterings_of(values: Floats, candidate: Mask, users: Integers) -> list[Integers]:
-    """The ways in which events hang together, apart from time: by their user, and by a repeated reading."""
+    """Returns the clusterings of dependent events other than by time: by user, and by repeated reading."""
     by_user, by_reading = user_clusters(users), reading_clusters(values, candidate)
     users_repeat = 1 < by_user.max() + 1 < len(values)
     return [by_user] * int(users_repeat) + ([] if by_reading is None else [by_reading])
@@ -23,9 +23,9 @@ def clusterings_of(values: Floats, candidate: Mask, users: Integers) -> list[Int
 def robust_t_test(
     values: Floats, candidate: Mask, groupings: Iterable[Integers], sign: int, alpha: float
 ) -> Comparison:
-    """The least sure of Welch's test, the pooled one, and one for each way of grouping events that hang together.
+    """Returns the least significant of Welch's test, the pooled t-test, and a cluster jackknife for each grouping.
 
-    Welch's alone trusts a small arm of a skewed metric that has not shown its tail yet.
+    Welch's test alone is too optimistic for a small arm of a skewed metric that has not shown its tail yet.
     """
     arms = Summary.of(values[~candidate]), Summary.of(values[candidate])
     welch = t_test(*arms, sign, alpha)

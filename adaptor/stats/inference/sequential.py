@@ -1,4 +1,4 @@
-"""The level for each look of a repeated test, such that all the looks together err at the rate alpha."""
+"""Sequential testing: the significance level of each look, such that all looks together err at the rate alpha."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from scipy import special
 from adaptor.core.arrays import Floats, Integers
 from adaptor.stats.inference.guardrails import LOOK_EVERY, binomial_tail
 
-# Past this many looks the counts are as good as normal, and exact sums would take seconds.
+# After this many looks the normal approximation is accurate, and exact sums would take seconds.
 EXACT_LOOKS = 2000
 
 
@@ -35,17 +35,17 @@ def rate_level(limit: float, events: int, alpha: float) -> float:
 @lru_cache
 def mean_level(events: int, alpha: float) -> float:
     looks = math.ceil(events / LOOK_EVERY)
-    # Early t-tests each estimate their own spread, so they ring about a tenth more often than normal ones.
+    # Early t-tests each estimate their own variance, so they are significant about a tenth more often than z-tests.
     return _highest_level(lambda level: level + 1.15 * _later_crossings(level, 1, looks), alpha)
 
 
 def alarm_hits(counts: Integers, limit: float, level: float) -> Integers:
-    """The fewest hits at which the binomial test rings, at each count."""
+    """Returns the smallest number of hits at which the binomial test is significant, for each count."""
     low, high = np.zeros_like(counts), counts + 1
     while (high - low > 1).any():
         middle = (low + high) // 2
-        rings = binomial_tail(middle, counts, limit) <= level
-        low, high = np.where(rings, low, middle), np.where(rings, middle, high)
+        significant = binomial_tail(middle, counts, limit) <= level
+        low, high = np.where(significant, low, middle), np.where(significant, middle, high)
     return high
 
 
@@ -64,7 +64,7 @@ def crossing_chance(counts: Integers, boundary: Integers, rate: float) -> float:
 
 
 def _later_crossings(level: float, first: int, last: int) -> float:
-    """Siegmund's approximation of a normal repeated test ringing first after look `first`, up to `last`."""
+    """Siegmund's approximation of the probability that a repeated z-test is first significant between the two looks."""
     if last <= first:
         return 0.0
     z = -float(special.ndtri(level))

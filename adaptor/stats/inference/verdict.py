@@ -29,7 +29,7 @@ class Verdict:
     """The baseline's and the candidate's, on the metric's own scale."""
     warnings: tuple[str, ...] = ()
     code: Reason = Reason.PENDING
-    """`reason` for programs."""
+    """The reason code, which a program should read instead of `reason`."""
 
 
 def judge(
@@ -91,7 +91,7 @@ def with_objections(verdict: Verdict, objections: Iterable[Objection | None]) ->
 
 
 def with_plain_means(verdict: Verdict, baseline: float, candidate: float) -> Verdict:
-    """They can disagree with the test only where that was on the log scale."""
+    """Adds both arms' plain means, and a warning if they disagree with a test on the log scale."""
     warning = (
         f"The plain means disagree with the test on the log scale: {candidate:.4g} for the candidate, and "
         f"{baseline:.4g} for the baseline. The log scale gives less weight to rare large values, and none to zeros."

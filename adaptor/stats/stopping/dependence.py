@@ -11,7 +11,7 @@ from adaptor.stats.dependence import autocorrelation_time, autocorrelations
 from adaptor.stats.ranks import midranks
 
 RESAMPLES = 200
-FEWEST_BLOCKS = 4
+MIN_BLOCKS = 4
 QUANTILES = np.linspace(0.05, 0.95, 19)
 REPEATS = 0.5  # A correlation this high, after it was negative, marks a period.
 
@@ -26,7 +26,7 @@ def bootstrap_distance(values: Floats, correlations: Floats) -> float:
     """The distance between distribution functions that 95% of circular block resamples stay within."""
     length = _block_length(correlations)
     blocks = len(values) // length
-    if blocks < FEWEST_BLOCKS:
+    if blocks < MIN_BLOCKS:
         return math.inf
     below = np.concatenate([values, values[:length]])[:, None] <= np.quantile(values, QUANTILES)
     running = np.cumsum(below, axis=0)

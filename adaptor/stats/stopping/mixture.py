@@ -31,7 +31,7 @@ class Mixture:
 
     @property
     def has_modes(self) -> bool:
-        """Whether a valley parts the values in two."""
+        """Whether the density has a local minimum between two components."""
         centres = np.sort(self.means)
         points = np.linspace(centres[:-1], centres[1:], 20, axis=1).ravel()
         density = self.log_density(points)
@@ -41,13 +41,13 @@ class Mixture:
         return bool((parts & (density < lower_peak + math.log(VALLEY))).any())
 
     def likelihood_gap(self, points: Floats) -> float:
-        """How much better it explains one half of the points than the other, in nats a point."""
+        """Returns how much better the mixture fits one half of the points than the other, in nats for each point."""
         earlier, later = np.array_split(self.log_density(points), 2)
         return abs(float(earlier.mean() - later.mean()))
 
 
 def standardized(values: Floats) -> Floats:
-    """On the scale of the bulk, so that a spike does not squeeze the modes together."""
+    """Scales the values by the spread of their bulk, so that an outlier does not compress the modes."""
     low, middle, high = np.quantile(values, (0.1, 0.5, 0.9))
     scale = high - low or np.ptp(values)
     return np.asarray(np.clip(values - middle, -FARTHEST * scale, FARTHEST * scale) / scale)

@@ -11,7 +11,7 @@ from adaptor.stats.dependence import autocorrelation_time
 from adaptor.stats.stopping import dependence, mixture, shapes
 from adaptor.stats.stopping.thresholds import Thresholds
 
-FEWEST_SAMPLES = 10  # No shape shows in fewer.
+MIN_SAMPLES = 10  # No shape shows in fewer.
 LOOK_GROWTH = 20  # Looks lie at least a twentieth of the count apart, which bounds the cost a sample.
 
 
@@ -36,7 +36,7 @@ def should_stop(values: Floats, thresholds: Thresholds) -> Stop | None:
     count = len(values)
     if count < min(thresholds.first_look, thresholds.cap):
         return None
-    if count < FEWEST_SAMPLES:
+    if count < MIN_SAMPLES:
         return Stop("cap") if count >= thresholds.cap else None
     # No branch depends on the unit, and within [-1, 1] no square overflows.
     values = values / (np.abs(values).max() or 1.0)
@@ -48,7 +48,7 @@ def should_stop(values: Floats, thresholds: Thresholds) -> Stop | None:
     if stop := _autocorrelated(values, correlations, thresholds):
         return stop
     effective = count / autocorrelation_time(correlations, monotone=False)[0]
-    # The remaining tests take the values as independent, so they wait until that is true of enough.
+    # The remaining tests assume independent values, so they wait until the effective sample size is large enough.
     if effective >= thresholds.effective_samples and (stop := _by_shape(values, thresholds)):
         return stop
     return _at_cap(count, effective, thresholds)
@@ -64,7 +64,7 @@ def _monotonic(values: Floats) -> Stop | None:
     steps = np.diff(values)
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
     # A few steps among ties, as in 0, 0, 0, 1, are no trend.
-    if min(rises, falls) > 0 or max(rises, falls) < FEWEST_SAMPLES - 1:
+    if min(rises, falls) > 0 or max(rises, falls) < MIN_SAMPLES - 1:
         return None
     warning = f"The values only {'rise' if rises else 'fall'}. Check for a running total, a leak or a warm-up."
     return Stop("monotonic", (warning,))

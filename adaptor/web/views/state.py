@@ -10,7 +10,7 @@ from adaptor.web.read_model import ReadModel
 
 Run = Literal["never", "running", "ended", "killed"]
 
-_DOING = {
+_ACTIVITY_WORDS = {
     "screening": "Screening",
     "search": "Searching",
     "confirmation": "Confirming",
@@ -48,7 +48,7 @@ def state_of(read_model: ReadModel) -> StatusBadge:
         alert = f"The run was killed, or has lost its store. Nothing is watching the system.{trial}"
         return StatusBadge("Run killed", "bad", f"{alert} Run the study again to resume.")
     if state.paused:
-        down = " The run is down too, so start it again after resuming." if end else ""
+        down = " No run is active either, so start one after resuming." if end else ""
         alert = f"An operator has paused the study. The system has its baseline until it is resumed.{down}"
         return StatusBadge("Paused", "warn", alert)
     if end and activity == "finished" and not state.run.watch:
@@ -60,4 +60,4 @@ def state_of(read_model: ReadModel) -> StatusBadge:
         return StatusBadge("On hold", "bad", f"On hold. No trial runs until this is over: {state.held.rstrip('.')}.")
     if activity == "planning" and not state.situation_seen:
         return StatusBadge("Waiting for an event", "good")
-    return StatusBadge(_DOING[activity], "warn" if activity == "approval" else "good")
+    return StatusBadge(_ACTIVITY_WORDS[activity], "warn" if activity == "approval" else "good")
