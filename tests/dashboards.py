@@ -17,7 +17,12 @@ from adaptor.web.live.server import Dashboard
 from systems import eventually
 
 PATIENCE = 90
-DEADLINES = "study_feeds.PATIENCE_SECONDS", "api.PATIENCE_SECONDS", "poller.STALE_SECONDS", "surfaces.FORGOTTEN_SECONDS"
+DEADLINES = (
+    "study_feeds.STORE_TIMEOUT_SECONDS",
+    "api.STORE_TIMEOUT_SECONDS",
+    "poller.STALE_SECONDS",
+    "surfaces.EXPIRY_SECONDS",
+)
 LONG_TRIALS = {"sampling": {"samples": 7000}, "promotion": {"samples": 200}}
 """Where a SlowSystem dawdles, such a trial outlasts the run's limit."""
 

@@ -14,7 +14,8 @@ from systems import System, command, in_process, journal
 
 NOISY_RUN = """
 import logging, os, subprocess, sys, threading, warnings
-from adaptor import cli, runner
+from adaptor import cli
+from adaptor.runtime import runner
 
 def noisy(*_):
     warnings.warn("a warning")

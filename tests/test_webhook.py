@@ -4,10 +4,10 @@ import logging
 import re
 import socket
 import threading
+from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
-from urllib3.connection import HTTPConnection
 
 import adaptor
 from adaptor.operations import webhook
@@ -34,7 +34,7 @@ def patience(monkeypatch):
 
 @pytest.fixture
 def hook(monkeypatch, caplog):
-    monkeypatch.setattr(webhook, "PAUSES", (0.01, 0.02, 0.03))
+    monkeypatch.setattr(webhook, "RETRY_DELAYS", (0.01, 0.02, 0.03))
     caplog.set_level(logging.DEBUG)
     with receiver() as server:
         yield server
@@ -98,6 +98,11 @@ def test_only_the_chosen_kinds_are_sent(hook):
     assert (hook.kinds(), hook.calls[0].headers["authorization"]) == (["promotion"], "Basic bWU6cEBzcw==")
 
 
+def test_token_without_a_user_in_the_url_is_sent(hook):
+    adaptor.run(hooked(hook.url.replace("//", "//:token@"), 0.1), harmful_below(0))
+    assert hook.calls[0].headers["authorization"] == "Basic OnRva2Vu"
+
+
 def test_users_text_is_no_markup_in_a_chat(hook):
     value = "`*b* <!channel> @here\n[a](https://a.example) &lt;\u202e"
     choice = {"x": {"type": "choice", "values": ["plain", value], "baseline": "plain"}}
@@ -107,6 +112,14 @@ def test_users_text_is_no_markup_in_a_chat(hook):
     assert message["configuration"] == {"x": value}
     assert not re.search("[<>@&\n\u202e]|://", message["text"])
     assert re.sub("`[^`]+`", "_", message["text"]) == "Study _: promoted _. _"
+
+
+def test_abort_quotes_its_configuration_situation_and_reason(hook):
+    system = harmful_below(0.1)
+    adaptor.run(hooked(hook.url, 0.0, situation={"region": {}}), lambda each: system(each) | {"region": "@here"})
+    text = hook.calls[0].message["text"]
+    assert re.sub("`[^`]+`", "_", text) == "Study _: trial 1 of _ in _ ended as aborted: _."
+    assert "@" not in text
 
 
 def test_passing_failure_is_retried_under_the_same_id(hook):
@@ -172,7 +185,7 @@ def test_call_that_is_still_connecting_when_the_run_ends_is_not_made(hook, caplo
 
 
 def test_full_queue_drops_aborts_and_keeps_the_promotion(hook, caplog, monkeypatch):
-    monkeypatch.setattr(webhook, "MOST_WAITING", 2)
+    monkeypatch.setattr(webhook, "MAX_QUEUED", 2)
     study = hooked(hook.url, 0.01, 0.02, 0.03, 0.04, 0.05, 0.1)
     hook.rule = lambda call: (eventually(lambda: journal(study, "run_ended")), call.answer())
     adaptor.run(study, waiting_for_a_call(hook, 0.01))

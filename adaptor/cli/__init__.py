@@ -43,7 +43,7 @@ for command in (
     traces.compare,
     studies.worker,
 ):
-    # Given outright, the first sentence wraps in a narrow terminal instead of being cut off.
+    # An explicit short_help wraps in a narrow terminal, while the default one is truncated.
     app.command(short_help=(command.__doc__ or "").partition(". ")[0].rstrip(".") + ".")(command)
 
 
@@ -65,18 +65,18 @@ def _options(
 
 
 def main() -> None:
-    if json_log.is_asked_for(sys.argv[1:]):
+    if json_log.is_requested(sys.argv[1:]):
         json_log.take_stderr()
     try:
         app(prog_name="adaptor")
     except (AdaptorError, OSError) as error:
-        if json_log.has_stderr():
+        if json_log.is_capturing_stderr():
             logging.getLogger("adaptor").error("%s", error)
         else:
             print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except Exception:
-        if not json_log.has_stderr():
+        if not json_log.is_capturing_stderr():
             raise
         logging.getLogger("adaptor").critical("adaptor failed unexpectedly.", exc_info=True)
         sys.exit(1)

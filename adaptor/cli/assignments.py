@@ -13,7 +13,7 @@ from adaptor.study import Study
 
 
 def configuration_in(texts: Iterable[str], study: Study) -> Configuration:
-    """Only the parameters that are named."""
+    """Parses `a=1,b=2` into a partial configuration, which has only the named parameters."""
     return QueryParser(study, ()).of_arguments(_pairs(texts), ())[1]
 
 
@@ -27,5 +27,5 @@ def situation_in(texts: Iterable[str], study: Study, known: Sequence[Situation])
 
 
 def _pairs(texts: Iterable[str]) -> list[str]:
-    """A comma parts two pairs only where another follows, so a value may hold commas."""
+    """Splits only at a comma that is followed by `name=`, so that a value may contain commas."""
     return [pair for text in texts for pair in re.split(r",(?=[^,=]+=)", text)]

@@ -1,4 +1,4 @@
-"""The `--json` documents that only the command line knows."""
+"""The `--json` documents that only the command line produces."""
 
 from dataclasses import dataclass
 

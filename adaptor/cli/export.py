@@ -3,7 +3,7 @@
 import os
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,12 +15,12 @@ from adaptor.core.formatting import counted
 from adaptor.errors import InputError
 
 if TYPE_CHECKING:
-    from adaptor.queries.export.table import ExportTable
     from adaptor.study import Study
+    from adaptor.traces.writer import ColumnType, OutputRow
 
 OutputOption = Annotated[
     Path | None,
-    typer.Option("--output", "-o", metavar="FILE", help="Write .csv, .jsonl or .parquet; add .gz to pack it."),
+    typer.Option("--output", "-o", metavar="FILE", help="Write .csv, .jsonl or .parquet; add .gz to compress."),
 ]
 
 
@@ -34,32 +34,32 @@ def export(study: StudyFile, output: OutputOption = None) -> None:
 
     loaded = load(study)
     if output:
-        _refuse_to_clobber(output, study, loaded)
+        _refuse_to_overwrite_inputs(output, study, loaded)
     file = Output(output) if output else None
     with closing(open_store(loaded, create=False)) as store, closing(EventSnapshot(loaded, store)) as snapshot:
         if not snapshot.size and not snapshot.state.entries:
             raise InputError(f"The study '{loaded.name}' has not run in this store, so there is nothing to export.")
         table = ExportTable(snapshot)
         if file is None:
-            _print(table)
+            print_csv(table.columns, table.batches())
             return
         with _cleaning_up_at_sigterm():
             file.write(table.columns, table.batches())
     typer.echo(f"Wrote {counted(snapshot.size, 'event')} to {output}.", err=True)
 
 
-def _print(table: "ExportTable") -> None:
+def print_csv(columns: Mapping[str, "ColumnType"], batches: Iterable[list["OutputRow"]]) -> None:
     from adaptor.traces.writer import write_csv
 
     try:
-        write_csv(sys.stdout.buffer, table.columns, table.batches())
+        write_csv(sys.stdout.buffer, columns, batches)
         sys.stdout.flush()
     except BrokenPipeError:
-        # The reader has all that it wants. Python flushes once more as it exits, which must not fail.
+        # The reader, such as `head`, has closed the pipe. Python flushes once more at exit, which must not fail.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _refuse_to_clobber(output: Path, file: Path, study: "Study") -> None:
+def _refuse_to_overwrite_inputs(output: Path, file: Path, study: "Study") -> None:
     from adaptor.stores import DEFAULT_PATH
 
     inputs = [(file, "the study file")]
@@ -75,6 +75,7 @@ def _refuse_to_clobber(output: Path, file: Path, study: "Study") -> None:
 
 @contextmanager
 def _cleaning_up_at_sigterm() -> Iterator[None]:
+    """Turns SIGTERM into SystemExit, so that the partly written file is removed."""
     before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         yield

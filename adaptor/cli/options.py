@@ -12,6 +12,6 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document; a
 
 
 def names_in(listed: str) -> list[str]:
-    """The names of an `A,B` option. One with a comma in it goes in double quotes."""
+    """Splits an `A,B` option into names. A name that contains a comma must be in double quotes."""
     names = next(csv.reader([" ".join(listed.splitlines())], skipinitialspace=True), [])
     return [name.strip() for name in names if name.strip()]

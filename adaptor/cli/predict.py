@@ -1,7 +1,5 @@
 """`adaptor predict`: the fitted surface's value and uncertainty."""
 
-import os
-import sys
 from contextlib import closing
 from math import log10
 from pathlib import Path
@@ -9,16 +7,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from adaptor.cli.export import print_csv
 from adaptor.cli.options import AsJson, StudyFile
 from adaptor.cli.traces import DecimalMark, Encoding, HeaderLine, Separator, Sheet, open_trace
 from adaptor.errors import InputError
 
 if TYPE_CHECKING:
     from adaptor.queries.prediction import Prediction
-    from adaptor.traces.writer import ColumnType, OutputRow
+    from adaptor.traces.writer import OutputRow
 
 SettingsArgument = Annotated[
-    list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", help="Parameters. The others are the baseline's.")
+    list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", help="Others keep their baseline values.")
 ]
 File = Annotated[Path | None, typer.Option("--file", metavar="FILE", help="A table with a configuration in each row.")]
 SituationOption = Annotated[
@@ -41,7 +40,7 @@ def predict(
 ) -> None:
     """Predict the objective from what a study has measured. It takes a configuration, or a file of them."""
     from adaptor.cli.documents import Predictions
-    from adaptor.cli.terminal import console, print_json, text
+    from adaptor.cli.terminal import print_json, say
     from adaptor.queries import prediction
     from adaptor.queries.prediction_parser import QueryParser
     from adaptor.stores import open_store
@@ -65,7 +64,7 @@ def predict(
         notes.append(f"{study.name} has changed since it ran. These are the parameters and objective of that run.")
     predictions, metric = prediction.predict(state, questions), state.study.objective.metric
     for note in notes:
-        console(stderr=True).print(text(note), soft_wrap=True)
+        say(note, stderr=True)
     if as_json:
         print_json(Predictions(loaded.name, metric, prediction.CONFIDENCE, predictions, notes))
     elif as_csv:
@@ -88,7 +87,7 @@ def _print_table(predictions: list["Prediction"], metric: str, confidence: float
 
 
 def _figures(prediction: "Prediction") -> list[str]:
-    """With enough digits to tell the interval's ends apart."""
+    """The value, its standard deviation and its interval, with enough digits to tell the interval's ends apart."""
     size = abs(prediction.value)
     digits = min(max(2 + int(log10(size / prediction.sd)), 4), 8) if size and prediction.sd else 8
     value, low, high = (float(f"{each:.{digits}g}") for each in (prediction.value, prediction.low, prediction.high))
@@ -96,8 +95,6 @@ def _figures(prediction: "Prediction") -> list[str]:
 
 
 def _print_csv(predictions: list["Prediction"], metric: str) -> None:
-    from adaptor.traces.writer import write_csv
-
     rows: list[OutputRow] = [
         {
             **each.situation,
@@ -110,10 +107,4 @@ def _print_csv(predictions: list["Prediction"], metric: str) -> None:
         }
         for each in predictions
     ]
-    columns: dict[str, ColumnType] = dict.fromkeys(rows[0], "text")
-    try:
-        write_csv(sys.stdout.buffer, columns, [rows])
-        sys.stdout.flush()
-    except BrokenPipeError:
-        # Python flushes once more as it exits, which must not fail.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    print_csv(dict.fromkeys(rows[0], "text"), [rows])

@@ -18,7 +18,7 @@ def queue(
     study: StudyFile,
     add: Annotated[list[str] | None, typer.Option(metavar="A=1,B=2", help="Add a job at the end.")] = None,
     first: Annotated[bool, typer.Option("--first", help="Add at the front instead.")] = False,
-    drop: Annotated[list[int] | None, typer.Option(metavar="JOB", help="Take a job out, for good.")] = None,
+    drop: Annotated[list[int] | None, typer.Option(metavar="JOB", help="Remove a job permanently.")] = None,
     move: Annotated[int | None, typer.Option(metavar="JOB", help="Move a job to the front, or --to a place.")] = None,
     to: Annotated[int | None, typer.Option(metavar="PLACE", min=1, help="1 runs next.")] = None,
     accept: Annotated[bool, typer.Option("--accept", help="Accept the plan for jobs that will not fit.")] = False,
@@ -29,7 +29,7 @@ def queue(
 ) -> None:
     """Show or change a study's queue of jobs. Add, drop or reorder them while it runs."""
     from adaptor.cli.assignments import configuration_in
-    from adaptor.cli.control import desk_of
+    from adaptor.cli.control import control_session
     from adaptor.loop.knowledge import actions
 
     for given, needed, message in (
@@ -40,27 +40,27 @@ def queue(
     ):
         if given and not needed:
             raise InputError(message)
-    if add and not (drop or move or accept or as_json) and _seeded(study, add):
+    if add and not (drop or move or accept or as_json) and _queue_before_first_run(study, add):
         return
-    with desk_of(study, as_json) as desk:
-        waiting = [job.number for job in desk.status.queue]
+    with control_session(study, as_json) as session:
+        waiting = [job.number for job in session.status.queue]
         for job in (each for each in (*(drop or ()), move) if each is not None and each not in waiting):
             raise InputError(f"Job {job} is not in the queue; it may have started. Nothing was changed.")
-        added = [configuration_in([text], desk.state.study) for text in add or ()]
+        added = [configuration_in([text], session.state.study) for text in add or ()]
         for job in drop or ():
-            desk.act(actions.Drop(job=job))
+            session.act(actions.Drop(job=job))
         if move is not None:
-            desk.act(actions.Move(job=move, place=to or 1))
+            session.act(actions.Move(job=move, place=to or 1))
         for place, configuration in enumerate(added, 1):
-            desk.act(actions.Propose(configuration=configuration, place=place if first else None))
+            session.act(actions.Propose(configuration=configuration, place=place if first else None))
         if accept:
-            desk.act(actions.AcceptPlan(exploitation=exploitation))
+            session.act(actions.AcceptPlan(exploitation=exploitation))
         if not as_json:
-            _show(desk.status)
+            _show(session.status)
 
 
-def _seeded(file: Path, jobs: list[str]) -> bool:
-    """Before a study's first run, jobs wait in the store for it."""
+def _queue_before_first_run(file: Path, jobs: list[str]) -> bool:
+    """Stores the jobs for the first run of a study that has not run yet. Returns whether it did."""
     from adaptor.cli.assignments import configuration_in
     from adaptor.loop.knowledge.actions import Propose
     from adaptor.stores import open_store
@@ -79,21 +79,20 @@ def _seeded(file: Path, jobs: list[str]) -> bool:
 
 
 def _show(status: "StudyStatus") -> None:
-    from adaptor.cli.terminal import console, table, text
+    from adaptor.cli.terminal import console, say, table
     from adaptor.queries.status import forecast_warning
 
-    out = console()
     for trial in status.trials:
-        out.print(text(f"Trial {trial.trial} is open: {describe(trial.configuration)}"), soft_wrap=True)
+        say(f"Trial {trial.trial} is open: {describe(trial.configuration)}")
     rows = [
         (place, job.number, "a person" if job.by_hand else "the search", describe(job.configuration))
         for place, job in enumerate(status.queue, 1)
     ]
-    out.print(table(["place", "job", "from", "configuration"], rows) if rows else "No job is waiting.")
+    console().print(table(["place", "job", "from", "configuration"], rows) if rows else "No job is waiting.")
     if status.exploitation is not None:
-        out.print(f"A plan is in force, at exploitation {status.exploitation:g}.")
+        say(f"A plan is in force, at exploitation {status.exploitation:g}.")
     elif forecast := status.forecast:
-        out.print(text(f"\nWarning: {forecast_warning(forecast)}", "yellow"), soft_wrap=True)
+        say(f"\nWarning: {forecast_warning(forecast)}", "yellow")
         clusters = [(each.results, each.pending, each.planned, describe(each.best)) for each in forecast.clusters]
-        out.print(table(["good results", "pending", "planned", "the cluster's best"], clusters))
-        out.print("Accept it with --accept, or at another level with --accept --exploitation LEVEL.", soft_wrap=True)
+        console().print(table(["good results", "pending", "planned", "the cluster's best"], clusters))
+        say("Accept it with --accept, or at another level with --accept --exploitation LEVEL.")

@@ -26,13 +26,13 @@ def report(
 def write_report(file: Path, output: Path) -> None:
     from adaptor.stores import open_store
     from adaptor.study import load
-    from adaptor.web.read_model import chronicle_of
+    from adaptor.web.read_model import load_read_model
     from adaptor.web.report import report_of
 
     study = load(file)
     check_page(output)
     with closing(open_store(study, create=False)) as store:
-        read_model = chronicle_of(store, study.name)
+        read_model = load_read_model(store, study.name)
     if not read_model.state.entries:
         typer.echo(f"Note: the study '{study.name}' has not run in this store.", err=True)
     write_page(output, report_of(read_model, study))
@@ -41,13 +41,13 @@ def write_report(file: Path, output: Path) -> None:
 def check_page(path: Path) -> None:
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
-    # A slip of the hand must not replace a study, a trace or a store.
+    # A mistyped name must not replace a study, a trace or a store.
     if path.exists() and not (path.is_file() and path.resolve().suffix.lower() in (".html", ".htm")):
         raise InputError(f"Cannot write {path}: it exists, and is not an HTML file. Give --output another name.")
 
 
 def write_page(path: Path, html: str) -> None:
-    """Whole, or not at all."""
+    """Writes the file atomically."""
     real = Path(os.path.realpath(path))
     part = real.with_name(f".adaptor-{token_hex(6)}.part")
     try:

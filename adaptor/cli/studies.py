@@ -1,4 +1,4 @@
-"""The commands that run a study, and tell what came of it."""
+"""The commands that run a study, and show its result."""
 
 from contextlib import closing
 from importlib.resources import files
@@ -19,7 +19,7 @@ def demo(as_json: AsJson = False) -> None:
     """Tune the CrowdNav traffic simulation. Needs no server."""
     if find_spec("libsumo") is None:
         raise MissingExtraError("The demo", "crowdnav")
-    # A folder of its own, so that every demo starts from nothing.
+    # A new folder, so that every demo starts with an empty store.
     folder = next(path for number in count(1) if not (path := Path(".adaptor", f"demo-{number}")).exists())
     folder.mkdir(parents=True)
     study = folder / "study.toml"
@@ -61,7 +61,7 @@ def run(
     else:
         with LiveView() as view:
             result = run_watched(loaded, None, again, view.update)
-    show_result(result, as_json, in_detail=False)
+    show_result(result, loaded.objective, as_json, in_detail=False)
     if result.failure:
         raise AdaptorError(result.failure)
 
@@ -79,26 +79,26 @@ def status(study: StudyFile, as_json: AsJson = False) -> None:
         state = begun_study(store, loaded)
         result = result_of(state, store.count(loaded.name, state.stamp.position))
         if state.run_end is None:
-            living = store.is_claimed(loaded.name)
-            result.notes.append("It is running now." if living else "Its last run was cut off. Run it again to resume.")
-    show_result(result, as_json, in_detail=True)
+            active = store.is_claimed(loaded.name)
+            result.notes.append("It is running now." if active else "Its last run was cut off. Run it again to resume.")
+    show_result(result, state.study.objective, as_json, in_detail=True)
 
 
 def check(study: StudyFile, as_json: AsJson = False) -> None:
     """Check a study, changing nothing. It reaches the target and the store, and estimates the events needed."""
-    from adaptor.cli.terminal import console, print_json, text
+    from adaptor.cli.terminal import print_json, say
     from adaptor.queries.preflight import preflight_check
     from adaptor.study import load
 
-    checkup = preflight_check(load(study))
+    report = preflight_check(load(study))
     if as_json:
-        print_json(checkup)
+        print_json(report)
     else:
-        console().print(text("\n".join(checkup.findings)), soft_wrap=True)
+        say("\n".join(report.findings))
 
 
 def worker(study: StudyFile) -> None:
-    """Be one member of the ingest group. It stores every event, and passes a fraction on to the loop."""
+    """Run one worker of the ingest consumer group. It stores every event, and passes a fraction on to the loop."""
     from adaptor.runtime.ingest_worker import work
     from adaptor.study import load
 

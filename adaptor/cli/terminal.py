@@ -1,4 +1,4 @@
-"""Writing to a terminal. Names and values come from users and events, so they are never markup or codes."""
+"""Writing to a terminal. Names and values come from users, so markup and control codes are never interpreted."""
 
 from __future__ import annotations
 
@@ -30,8 +30,9 @@ def text(content: object, style: str = "") -> Text:
     return Text(_CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(content)), style)
 
 
-def number(value: float | None, form: str = ".4g") -> str:
-    return "-" if value is None else format(value, form)
+def say(message: str, style: str = "", stderr: bool = False) -> None:
+    """Prints a message, and leaves the wrapping of long lines to the terminal."""
+    console(stderr).print(text(message, style), soft_wrap=True)
 
 
 def table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> Table:

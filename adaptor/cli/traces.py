@@ -30,7 +30,7 @@ class TestChoice(StrEnum):
 GoalOption = Annotated[GoalChoice, typer.Option(help="Whether lower or higher is better.")]
 LogOption = Annotated[bool, typer.Option("--log", help="Work on the logarithm of the objective.")]
 Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The text's encoding, such as cp1252.")]
-Separator = Annotated[str | None, typer.Option(metavar="CHAR", help="What parts the fields: a character, or tab.")]
+Separator = Annotated[str | None, typer.Option(metavar="CHAR", help="The field separator: a character, or tab.")]
 DecimalMark = Annotated[str | None, typer.Option(metavar="MARK", help="The decimal mark: a point or a comma.")]
 Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")]
 HeaderLine = Annotated[int | None, typer.Option(metavar="N", help="The line with the columns' names.")]
@@ -44,7 +44,7 @@ Plots = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", he
 def analyze(
     trace: TraceFile,
     objective: Annotated[str, typer.Option(metavar="COL", help="The column of the metric.")],
-    factors: Annotated[str, typer.Option(metavar="A,B", help="The factors. By default, all that can be.")] = "",
+    factors: Annotated[str, typer.Option(metavar="A,B", help="By default, every usable column.")] = "",
     by: Annotated[str, typer.Option(metavar="COL", help="Fit a model for each value of these columns.")] = "",
     goal: GoalOption = GoalChoice.minimize,
     log: LogOption = False,
@@ -78,7 +78,7 @@ def analyze(
 def compare(
     trace: TraceFile,
     baseline: Annotated[str, typer.Option(metavar="A", help="A column, or with --by, a value in that column.")],
-    candidate: Annotated[str, typer.Option(metavar="B", help="Likewise.")],
+    candidate: Annotated[str, typer.Option(metavar="B", help="The candidate's column or value.")],
     by: Annotated[str | None, typer.Option(metavar="COL", help="The column that names each row's arm.")] = None,
     objective: Annotated[str | None, typer.Option(metavar="COL", help="With --by, the metric's column.")] = None,
     goal: GoalOption = GoalChoice.minimize,

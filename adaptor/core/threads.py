@@ -1,4 +1,4 @@
-"""A call that takes longer than the runner may wait."""
+"""Running a slow call in the background, so that it does not block the runner."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ Returned = TypeVar("Returned")
 
 
 def in_background(call: Callable[[*Arguments], Returned], *arguments: *Arguments) -> Future[Returned]:
-    """In a daemon thread. An executor's would keep adaptor from ending for as long as a server hangs."""
+    """Starts the call in a daemon thread. An executor's thread would block adaptor's exit while a server hangs."""
     future: Future[Returned] = Future()
 
     def run() -> None:

@@ -1,4 +1,4 @@
-"""Whom to trust over HTTPS."""
+"""The TLS context for HTTPS connections."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from adaptor.errors import InputError
 
 
 def trusting(ca_file: Path | None, key: str) -> ssl.SSLContext:
-    """Without a file, the system's authorities. `key` is where the study names the file."""
+    """Trusts the certificate authorities in `ca_file`, or else the system's. `key` names the study's key in errors."""
     try:
         return ssl.create_default_context(cafile=ca_file)
     except OSError as error:

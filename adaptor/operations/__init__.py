@@ -1,1 +1,1 @@
-"""What a run shows to the outside: metrics, health checks, a JSON log and a webhook."""
+"""Observability of a run: metrics, health checks, a JSON log and a webhook."""

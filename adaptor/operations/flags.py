@@ -1,4 +1,4 @@
-"""The flags of `adaptor run`, which overrule the study's [operations]."""
+"""The flags of `adaptor run`, which override the study's [operations]."""
 
 from __future__ import annotations
 
@@ -15,5 +15,5 @@ def with_flags(study: Study, metrics: str | None, log_format: str | None) -> Stu
         address = settings.metrics if metrics is None else str(address_of(metrics))
     except ValueError as error:
         raise InputError(f"--metrics {error}.") from None
-    overruled = settings.model_copy(update={"metrics": address, "log_format": log_format or settings.log_format})
-    return study.model_copy(update={"operations": overruled})
+    overridden = settings.model_copy(update={"metrics": address, "log_format": log_format or settings.log_format})
+    return study.model_copy(update={"operations": overridden})

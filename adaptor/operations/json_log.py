@@ -16,14 +16,14 @@ from typing import TextIO
 
 FLAG = "--log-format"
 STDERR = 2
-LONGEST_LINE = 16 * 1024
+MAX_LINE_LENGTH = 16 * 1024
 PIPE_BYTES = 1024 * 1024
 
 logger = logging.getLogger("adaptor")
 
-# Runs side by side in one program share a handler, which the last to end removes.
-_guests: list[int] = []
-_guests_lock, _restore = threading.Lock(), ExitStack()
+# Concurrent runs in one program share a handler, which the last run to end removes.
+_active_runs: list[int] = []
+_runs_lock, _restore = threading.Lock(), ExitStack()
 
 
 class _Formatter(logging.Formatter):
@@ -47,48 +47,48 @@ class _Handler(logging.StreamHandler[TextIO]):
         self.setFormatter(_Formatter())
 
     def handleError(self, record: logging.LogRecord) -> None:
-        # The usual report goes to standard error, and would come back here for ever once that is closed.
+        # logging reports a handler's error on standard error. The relay would log that report again, without end.
         if record.name != "stderr" and not isinstance(sys.exception(), OSError):
             super().handleError(record)
 
 
-def is_asked_for(arguments: Sequence[str]) -> bool:
-    """Read before the command line is parsed, since a mistake in that must be told in JSON too."""
+def is_requested(arguments: Sequence[str]) -> bool:
+    """Whether the arguments ask for the JSON log. Called before parsing, so that usage errors are JSON too."""
     words = [word for each in arguments for word in (each.split("=", 1) if each.startswith(f"{FLAG}=") else [each])]
     return words[:1] == ["run"] and [value for flag, value in pairwise(words) if flag == FLAG][-1:] == ["json"]
 
 
-def has_stderr() -> bool:
+def is_capturing_stderr() -> bool:
     return any(isinstance(handler, _Handler) for handler in logging.root.handlers)
 
 
 @contextmanager
 def own_records() -> Iterator[None]:
-    """For a run inside another program, whose standard error and other loggers stay its own."""
-    if has_stderr():
+    """Formats only adaptor's own records as JSON, for a run inside another program."""
+    if is_capturing_stderr():
         yield
         return
-    with _guests_lock:
-        if not _guests:
+    with _runs_lock:
+        if not _active_runs:
             _restore.callback(logger.setLevel, logger.level)
             _restore.callback(setattr, logger, "propagate", logger.propagate)
             _restore.callback(logger.removeHandler, handler := _Handler(sys.stderr))
             logger.addHandler(handler)
             logger.setLevel(logging.INFO)
             logger.propagate = False
-        _guests.append(threading.get_ident())
+        _active_runs.append(threading.get_ident())
     try:
         yield
     finally:
-        with _guests_lock:
-            _guests.remove(threading.get_ident())
-            if not _guests:
+        with _runs_lock:
+            _active_runs.remove(threading.get_ident())
+            if not _active_runs:
                 _restore.close()
 
 
 def take_stderr() -> None:
-    """For the rest of the process. What native code and child processes write there becomes records too."""
-    if has_stderr() or sys.stderr is None:
+    """Turns all of standard error into JSON records until exit, including native code's and child processes' text."""
+    if is_capturing_stderr() or sys.stderr is None:
         return
     sys.stderr.flush()
     logging.root.addHandler(_Handler(os.fdopen(os.dup(STDERR), "w", encoding="ascii")))
@@ -99,7 +99,7 @@ def take_stderr() -> None:
     if sys.platform == "linux":
         import fcntl
 
-        # Native code may write while it keeps the relay's thread from running.
+        # Native code may write while it holds the GIL, when the relay thread cannot empty the pipe.
         with suppress(OSError):
             fcntl.fcntl(sink, fcntl.F_SETPIPE_SZ, PIPE_BYTES)
     os.dup2(sink, STDERR)
@@ -111,7 +111,7 @@ def take_stderr() -> None:
 
 def _relay(source: int) -> None:
     with os.fdopen(source, errors="backslashreplace", encoding="utf-8") as lines:
-        while line := lines.readline(LONGEST_LINE):
+        while line := lines.readline(MAX_LINE_LENGTH):
             if line.strip():
                 logging.getLogger("stderr").warning(line.rstrip())
 
@@ -119,5 +119,5 @@ def _relay(source: int) -> None:
 def _finish(relay: threading.Thread) -> None:
     sys.stderr.flush()
     os.dup2(os.open(os.devnull, os.O_WRONLY), STDERR)
-    # A child process that lives on keeps the pipe open.
+    # The wait is bounded, because a surviving child process keeps the pipe open.
     relay.join(1)

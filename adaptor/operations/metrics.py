@@ -19,29 +19,29 @@ Values = float | Mapping[str, float | None]
 
 
 class Metrics(Collector):
-    def __init__(self, study: Study, pulse: Heartbeat, snapshots: SnapshotCache, webhook: Webhook | None) -> None:
-        self._study, self._pulse, self._snapshots, self._webhook = study, pulse, snapshots, webhook
+    def __init__(self, study: Study, heartbeat: Heartbeat, snapshots: SnapshotCache, webhook: Webhook | None) -> None:
+        self._study, self._heartbeat, self._snapshots, self._webhook = study, heartbeat, snapshots, webhook
 
     def collect(self) -> Iterator[Metric]:
-        health = self._pulse.health()
+        health = self._heartbeat.health()
         yield self._family("alive", "1 unless the loop is stuck.", health.alive)
         yield self._family("ready", "1 unless the run is starting, on hold or stuck.", health.ready)
-        yield self._family("turn_age_seconds", "Time since the loop last turned.", health.seconds_since_turn)
+        yield self._family("turn_age_seconds", "Seconds since the loop's last iteration.", health.seconds_since_turn)
         if self._webhook:
-            yield self._family("webhook_messages_total", "This process's messages.", self._webhook.outcomes, "outcome")
-        # Until the journal has been read, a count of 0 would look like a reset, and then like a leap.
+            yield self._family("webhook_messages_total", "Messages since the start.", self._webhook.outcomes, "outcome")
+        # No counter is exported until the journal has been read: a 0 would look like a counter reset.
         if snapshot := self._snapshots.latest:
-            yield from self._of_the_loop(snapshot)
-            yield from self._of_guardrails(snapshot)
+            yield from self._loop_metrics(snapshot)
+            yield from self._guardrail_metrics(snapshot)
 
-    def _of_the_loop(self, now: MetricsSnapshot) -> Iterator[Metric]:
+    def _loop_metrics(self, now: MetricsSnapshot) -> Iterator[Metric]:
         family = self._family
         activities = {activity: activity == now.activity for activity in get_args(Activity)}
         ended = {status: now.totals.get(status, 0) for status in get_args(TrialStatus)}
         yield family("activity", "1 for what the study is doing.", activities, "activity")
         yield family("candidate_share_ratio", "The largest share that a candidate has.", now.share)
         yield family("open_trials", "Trials that have begun and not ended.", now.open_trials)
-        yield family("pending_approvals", "Winners that wait for a person.", now.awaiting)
+        yield family("pending_approvals", "Candidates that wait for approval.", now.awaiting)
         yield family("events_accepted_total", "The study's accepted events.", now.accepted)
         yield family("events_rejected_total", "The study's rejected events.", now.rejected)
         yield family("trials_total", "The study's ended trials.", ended, "status")
@@ -53,21 +53,21 @@ class Metrics(Collector):
             yield family("lag_events", "Events that are not read yet.", events, "reader")
             yield family("lag_seconds", "All events older than this have been read.", seconds, "reader")
 
-    def _of_guardrails(self, now: MetricsSnapshot) -> Iterator[Metric]:
+    def _guardrail_metrics(self, now: MetricsSnapshot) -> Iterator[Metric]:
         for statistic, unit in (("rate", "ratio"), ("mean", "mean")):
-            # Of two on the same cost, the stricter comes last, and stays.
+            # Of two guardrails with the same label, the stricter is sorted last, so its limit is exported.
             guardrails = sorted(self._study.guardrails, key=lambda each: -each.limit)
             if limits := {each.label: each.limit for each in guardrails if each.statistic == statistic}:
                 yield self._family(f"guardrail_limit_{unit}", f"The highest {statistic} allowed.", limits, "guardrail")
                 for place, arm in enumerate(("candidate", "baseline")):
                     costs = {label: now.costs[label][place] for label in limits if label in now.costs}
-                    meaning = f"The {arm}'s {statistic} in the costliest running trial, or while it is watched."
-                    yield self._family(f"guardrail_{arm}_{unit}", meaning, costs, "guardrail")
+                    help_text = f"The {arm}'s {statistic} in the costliest running trial, or while it is watched."
+                    yield self._family(f"guardrail_{arm}_{unit}", help_text, costs, "guardrail")
 
-    def _family(self, name: str, meaning: str, values: Values, label: str = "") -> Metric:
-        """What is not known has no sample."""
+    def _family(self, name: str, help_text: str, values: Values, label: str = "") -> Metric:
+        """Builds one metric family. A value of None gets no sample."""
         name = f"adaptor_{name}"
-        family = Metric(name.removesuffix("_total"), meaning, "counter" if name.endswith("_total") else "gauge")
+        family = Metric(name.removesuffix("_total"), help_text, "counter" if name.endswith("_total") else "gauge")
         for key, value in values.items() if isinstance(values, Mapping) else [("", values)]:
             if value is not None:
                 family.add_sample(name, {"study": self._study.name} | ({label: key} if label else {}), float(value))

@@ -1,4 +1,4 @@
-"""The port that answers scrapes and probes."""
+"""The HTTP server for Prometheus scrapes and health probes."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from adaptor.errors import AdaptorError, InputError
 from adaptor.operations.health import Heartbeat
 from adaptor.study.operations import Address
 
-LOOK_SECONDS = 0.1
+POLL_SECONDS = 0.1
 
 logger = logging.getLogger("adaptor")
 
@@ -33,8 +33,8 @@ class _Server(ThreadingTCPServer):
     allow_reuse_address = os.name != "nt"
     request_queue_size = 64
 
-    def __init__(self, address: Address, registry: CollectorRegistry, pulse: Heartbeat) -> None:
-        self.registry, self.pulse = registry, pulse
+    def __init__(self, address: Address, registry: CollectorRegistry, heartbeat: Heartbeat) -> None:
+        self.registry, self.heartbeat = registry, heartbeat
         self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         super().__init__(tuple(address), _Handler)  # type: ignore[arg-type]
 
@@ -53,13 +53,13 @@ class _Handler(MetricsHandler):
             self.registry = self.server.registry
             super().do_GET()
         elif path in ("/healthz", "/readyz"):
-            health = self.server.pulse.health()
-            well = health.alive if path == "/healthz" else health.ready
-            self._answer(200 if well else 503, asdict(health))
+            health = self.server.heartbeat.health()
+            healthy = health.alive if path == "/healthz" else health.ready
+            self._send_json(200 if healthy else 503, asdict(health))
         else:
-            self._answer(404, {"paths": ["/metrics", "/healthz", "/readyz"]})
+            self._send_json(404, {"paths": ["/metrics", "/healthz", "/readyz"]})
 
-    def _answer(self, status: int, document: object) -> None:
+    def _send_json(self, status: int, document: object) -> None:
         body = json.dumps(document).encode() + b"\n"
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
@@ -70,13 +70,13 @@ class _Handler(MetricsHandler):
 
 
 @contextmanager
-def serving(address: Address, metrics: Collector, pulse: Heartbeat) -> Iterator[None]:
+def serving(address: Address, metrics: Collector, heartbeat: Heartbeat) -> Iterator[None]:
     # Not the global registry, which belongs to a program that calls adaptor.run.
     registry = CollectorRegistry(auto_describe=False)
     registry.register(metrics)
     ProcessCollector(registry=registry)
-    with _bound(address, registry, pulse) as server:
-        threading.Thread(target=server.serve_forever, args=[LOOK_SECONDS], name="adaptor-metrics", daemon=True).start()
+    with _bind(address, registry, heartbeat) as server:
+        threading.Thread(target=server.serve_forever, args=[POLL_SECONDS], name="adaptor-metrics", daemon=True).start()
         try:
             logger.info("Metrics are at http://%s/metrics.", address)
             yield
@@ -84,10 +84,10 @@ def serving(address: Address, metrics: Collector, pulse: Heartbeat) -> Iterator[
             server.shutdown()
 
 
-def _bound(address: Address, registry: CollectorRegistry, pulse: Heartbeat) -> _Server:
+def _bind(address: Address, registry: CollectorRegistry, heartbeat: Heartbeat) -> _Server:
     advice = "Give another with --metrics or operations.metrics."
     try:
-        return _Server(address, registry, pulse)
+        return _Server(address, registry, heartbeat)
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             raise AdaptorError(

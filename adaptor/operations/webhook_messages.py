@@ -1,4 +1,4 @@
-"""What the webhook is told about the journal's entries."""
+"""The webhook's JSON messages, built from journal entries."""
 
 from __future__ import annotations
 
@@ -8,66 +8,59 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
-from adaptor.core.formatting import describe
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.queries.entry_text import entry_text
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.stats.summary import Summary
 
 WebhookMessage = dict[str, Any]
 
-LONGEST_QUOTE = 400
-# Chat tools escape in different ways, and some act on these even in a code span. None acts on their wide twins.
-_WIDE_TWINS = {ord(sign): ord(sign) + 0xFEE0 for sign in "`<>@&\\"}
+MAX_QUOTE_LENGTH = 400
+_KINDS = {"promoted": "promotion", "rolled_back": "rollback", "approval_asked": "approval"}
+# Some chat tools interpret these characters even in a code span. None interprets their full-width forms.
+_FULL_WIDTH = {ord(sign): ord(sign) + 0xFEE0 for sign in "`<>@&\\"}
 
 
 def messages_of(entries: Sequence[journal.Entry], state: StudyState) -> Iterator[WebhookMessage]:
-    """`entries` are the last ones of the journal."""
+    """The messages for `entries`, which are the last ones that `state` has applied."""
     verdict = None
     for number, entry in enumerate(entries, state.entries - len(entries)):
         verdict = entry.verdict if isinstance(entry, journal.Concluded) else verdict
-        if found := _news(entry, verdict, state):
-            name, (words, facts) = state.study.name, found
-            where = f" in {quoted(describe(facts['situation']))}" if facts["situation"] else ""
+        if fields := _message_fields(entry, verdict, state):
+            name, text = state.study.name, entry_text(entry, state, quoted)[0]
+            text += f" {quoted(verdict.reason)}" if verdict and isinstance(entry, journal.Promoted) else ""
             yield {
                 "id": str(uuid.uuid5(uuid.NAMESPACE_OID, f"{name}/{state.identity}/{number}")),
                 "study": name,
                 "time": datetime.fromtimestamp(entry.at.time, UTC).isoformat(timespec="milliseconds"),
                 "entry": number,
-                "text": f"Study {quoted(name)}{where}: {words}",
-                **facts,
+                "text": f"Study {quoted(name)}: {text[0].lower()}{text[1:]}",
+                **fields,
                 "events": {"accepted": entry.at.position - entry.at.rejected, "rejected": entry.at.rejected},
             }
 
 
 def quoted(text: str) -> str:
-    """Users' text as one code span that it cannot leave, and that holds no mention and no link."""
-    line = "".join(" " if unicodedata.category(each)[0] in "CZ" else each for each in text[:LONGEST_QUOTE])
-    line = line.translate(_WIDE_TWINS).replace("://", "\N{FULLWIDTH COLON}//").strip()
-    return f"`{line or '-'}{'...' if len(text) > LONGEST_QUOTE else ''}`"
+    """Wraps users' text in a code span, so that it cannot become markup, a mention or a link."""
+    line = "".join(" " if unicodedata.category(each)[0] in "CZ" else each for each in text[:MAX_QUOTE_LENGTH])
+    line = line.translate(_FULL_WIDTH).replace("://", "\N{FULLWIDTH COLON}//").strip()
+    return f"`{line or '-'}{'...' if len(text) > MAX_QUOTE_LENGTH else ''}`"
 
 
-def _news(entry: journal.Entry, verdict: Verdict | None, state: StudyState) -> tuple[str, WebhookMessage] | None:
+def _message_fields(entry: journal.Entry, verdict: Verdict | None, state: StudyState) -> WebhookMessage | None:
+    """The fields that depend on the message's kind, or None for an entry that is not announced."""
     match entry:
         case journal.TrialEnded(status="aborted"):
-            return _abort(state.trials[entry.trial - 1].started, entry)
-        case journal.Promoted():
-            words = f"promoted {quoted(describe(entry.configuration))}. {quoted(verdict.reason) if verdict else ''}"
-            return words.strip(), {"kind": "promotion", **_fields(entry), "verdict": verdict}
-        case journal.RolledBack():
-            undone, former = quoted(describe(entry.undone)), quoted(describe(entry.configuration))
-            words = f"rolled back from {undone} to {former}: {quoted(entry.reason)}"
-            return words, {"kind": "rollback", **_fields(entry)}
-        case journal.ApprovalAsked():
-            won = f"{quoted(describe(entry.configuration))} won trial {entry.trial}"
-            words = f"{won}, and waits for adaptor approve or adaptor reject. {quoted(entry.verdict.reason)}"
-            return words, {"kind": "approval", **_fields(entry)}
+            return _abort_fields(state.trials[entry.trial - 1].started, entry)
+        case journal.Promoted() | journal.RolledBack() | journal.ApprovalAsked():
+            fields = {"kind": _KINDS[entry.kind], **entry.model_dump(exclude={"at", "kind"})}
+            return fields | {"verdict": verdict} if isinstance(entry, journal.Promoted) else fields
     return None
 
 
-def _abort(started: journal.TrialStarted, ended: journal.TrialEnded) -> tuple[str, WebhookMessage]:
-    words = f"trial {ended.trial} of {quoted(describe(started.configuration))} was aborted"
-    return f"{words}: {quoted(ended.reason or '')}", {
+def _abort_fields(started: journal.TrialStarted, ended: journal.TrialEnded) -> WebhookMessage:
+    return {
         "kind": "abort",
         "situation": started.situation,
         "configuration": started.configuration,
@@ -85,7 +78,3 @@ def _abort(started: journal.TrialStarted, ended: journal.TrialEnded) -> tuple[st
 
 def _arm(summary: Summary) -> WebhookMessage:
     return {"samples": summary.count, "mean": summary.mean if summary.count else None}
-
-
-def _fields(entry: journal.Entry) -> WebhookMessage:
-    return entry.model_dump(exclude={"at", "kind"})

@@ -1,4 +1,4 @@
-"""The table of a study file that says how a run is watched from outside."""
+"""The [operations] table of a study file: metrics, health checks, the log format and the webhook."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ WebhookKind = Literal["abort", "promotion", "rollback", "approval"]
 Port = Annotated[int, Field(ge=1, le=65535)]
 
 LOOPBACK = "127.0.0.1"
-_ADDRESS = re.compile(r"(?:(?:\[(?P<six>[0-9A-Fa-f:.]+)\]|(?P<host>[A-Za-z0-9_.-]+)):)?(?P<port>[0-9]{1,5})")
+_ADDRESS = re.compile(r"(?:(?:\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<host>[A-Za-z0-9_.-]+)):)?(?P<port>[0-9]{1,5})")
 
 
 class Address(NamedTuple):
@@ -31,12 +31,12 @@ def address_of(text: str) -> Address:
     found = _ADDRESS.fullmatch(text.strip())
     if not found or not 0 < int(found["port"]) < 2**16:
         raise ValueError('should be a port from 1 to 65535, or a host and a port such as "0.0.0.0:9464"')
-    return Address(found["six"] or found["host"] or LOOPBACK, int(found["port"]))
+    return Address(found["ipv6"] or found["host"] or LOOPBACK, int(found["port"]))
 
 
 class WebhookSettings(Section):
     url: Url = Field(description="Gets a POST of one JSON object for each message.")
-    """Any part of it may be the secret, even the host, so no message shows any."""
+    """Any part of the URL may be secret, even the host, so no message shows any of it."""
     headers: Headers = Field(
         default_factory=dict, description='Sent with each message, as in `{ Authorization = "Bearer ${TOKEN}" }`.'
     )
@@ -65,10 +65,10 @@ class Operations(Section):
         "text", description='With `"json"`, standard error holds [one JSON object a line](operations.md#json-log).'
     )
     stuck_after: float = Field(
-        300.0, gt=0, description="Seconds without a turn of the loop that make it [stuck](operations.md#health-checks)."
+        300.0, gt=0, description="Seconds without an iteration until the loop is [stuck](operations.md#health-checks)."
     )
     longest_work: float | None = Field(
-        None, gt=0, description="The same, for the start, one measurement or one plan. By default there is no limit."
+        None, gt=0, description="Seconds that startup, one measurement or one plan may take. By default unlimited."
     )
     webhook: WebhookSettings | None = Field(
         None, description="The [webhook](operations.md#webhook): a table, or its URL alone."
@@ -81,5 +81,5 @@ class Operations(Section):
 
     @field_validator("webhook", mode="before", json_schema_input_type=Url | WebhookSettings | None)
     @classmethod
-    def _url_alone(cls, webhook: Any) -> Any:
+    def _expand_url_shorthand(cls, webhook: Any) -> Any:
         return {"url": webhook} if isinstance(webhook, str) else webhook

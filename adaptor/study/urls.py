@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, SecretStr
 
-_OWN_HEADERS = ("connection", "content-length", "transfer-encoding")
+_RESERVED_HEADERS = ("connection", "content-length", "transfer-encoding")
 
 
 def _check_url(secret: SecretStr) -> SecretStr:
@@ -26,7 +26,7 @@ def _check_url(secret: SecretStr) -> SecretStr:
 
 
 def _check_host_may_be_shown(secret: SecretStr) -> SecretStr:
-    # A password with a slash in it would otherwise pass for a path, and its start for the host.
+    # A password that contains a slash would be parsed as a host and a path, and messages would show its start.
     if "@" in urlsplit(secret.get_secret_value()).path:
         raise ValueError('should be a URL with no "@" in its path. Write "@" as %40, and a "/" in a password as %2F')
     return secret
@@ -34,10 +34,10 @@ def _check_host_may_be_shown(secret: SecretStr) -> SecretStr:
 
 def _check_headers(headers: dict[str, SecretStr]) -> dict[str, SecretStr]:
     for name, value in headers.items():
-        # Not shown, since it may be a whole header with its value.
+        # The message omits the name, which may be a whole header with its value.
         if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]+", name, re.ASCII):
             raise ValueError('a header\'s name may have no space or colon; write { Authorization = "Bearer ${TOKEN}" }')
-        if name.lower() in _OWN_HEADERS:
+        if name.lower() in _RESERVED_HEADERS:
             raise ValueError(f"adaptor sets {name} itself; remove it")
         if not re.fullmatch(r"[ -~]*", value.get_secret_value().strip()):
             raise ValueError(f"the value of {name} should be one line of ASCII")
@@ -46,7 +46,7 @@ def _check_headers(headers: dict[str, SecretStr]) -> dict[str, SecretStr]:
 
 Url = Annotated[SecretStr, AfterValidator(_check_url)]
 ServerUrl = Annotated[Url, AfterValidator(_check_host_may_be_shown)]
-"""One whose host appears in messages."""
+"""A URL whose host may appear in messages."""
 Headers = Annotated[dict[str, SecretStr], AfterValidator(_check_headers)]
 
 

@@ -1,8 +1,8 @@
-"""A study as its viewers know it: the journal's knowledge, and the course of things that the loop forgets."""
+"""The pages' read model of a study: its state, and the history that the loop does not keep."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from pydantic import ValidationError
 
@@ -13,35 +13,38 @@ from adaptor.loop.analyze.progress import OpenTrial, Progress
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.search_state import SearchState, Trial
 from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.queries.entry_text import Tone, entry_text
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.stores.base import Store
 from adaptor.study import Study
 from adaptor.study.situations import Key, key_of
-from adaptor.web.views.timeline import Line, line_of
 
 
 @dataclass(slots=True, eq=False)
 class SearchRecord:
-    """A tuning that has tried something, with the study as it was defined then."""
+    """A search with at least one trial, and the study as it was defined at the time."""
 
     study: Study
     round: journal.RoundOpened
     search_state: SearchState
     shares: list[tuple[float, float]] = field(default_factory=list)
-    """Each moment at which the candidates' share changed. Trials side by side add up."""
+    """The time and the new value of each change in the candidates' share. Parallel trials' shares are summed."""
+
+    @property
+    def trials(self) -> list[Trial]:
+        return self.search_state.trials
 
     @property
     def number(self) -> int:
-        """Its first trial's."""
-        return self.search_state.trials[0].started.trial
+        """The number of its first trial, which identifies the search."""
+        return self.trials[0].started.trial
 
     @property
     def title(self) -> str:
-        last = self.search_state.trials[-1].started.trial
+        last = self.trials[-1].started.trial
         trials = f"trials {self.number:,} to {last:,}" if last > self.number else f"trial {last:,}"
-        return (
-            f"{describe(self.search_state.situation)}: {trials}" if self.search_state.situation else trials.capitalize()
-        )
+        situation = self.search_state.situation
+        return f"{describe(situation)}: {trials}" if situation else trials.capitalize()
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,46 +56,56 @@ class PromotionRecord:
 
 @dataclass(frozen=True, slots=True)
 class StoreUpdate:
-    """What a store holds beyond a chronicle."""
+    """What the store holds that a read model has not applied yet."""
 
     documents: list[str]
     entries: list[journal.Entry]
     progress: Progress | None
     events: tuple[int, int]
-    """All of them, and the rejected ones."""
+    """The counts of all events, and of rejected events."""
+
+
+@dataclass(frozen=True, slots=True)
+class TimelineLine:
+    entry: int
+    at: journal.Stamp
+    text: str
+    tone: Tone
 
 
 class ReplacedError(AdaptorError):
-    """The store holds another journal than the one that was read so far."""
+    """The store's journal is no longer the one that has been read so far."""
 
 
 class ReadModel:
+    """To bring it up to date, call `read`, and pass the result to `apply_update`."""
+
     def __init__(self, name: str) -> None:
         self.name = name
         self.state = StudyState()
         self.searches: dict[int, SearchRecord] = {}
         self.promotions: dict[Key, list[PromotionRecord]] = {}
-        """Those that stand, oldest first."""
-        self.lines: list[Line] = []
+        """For each situation, the promotions that have not been rolled back, oldest first."""
+        self.lines: list[TimelineLine] = []
         self.step_times: dict[int, list[float]] = {}
         """When each trial began each of its steps."""
         self.events, self.rejected = 0, 0
         self.progress: Progress | None = None
         self.killed = False
-        """The journal cannot tell. Whoever has asked the store sets it."""
+        """The journal does not record a kill, so the caller sets this from `was_killed`."""
         self._last_document = ""
         self._exposed: SearchRecord | None = None
 
     def read(self, store: Store) -> StoreUpdate:
-        """Changes nothing, so viewers need not wait for the store."""
+        """Fetches what is new without changing the read model, so that no lock is needed while the store answers."""
         known = self.state.entries
-        shown = store.progress(self.name)
+        progress_json = store.progress(self.name)
         documents = store.journal(self.name, max(known - 1, 0))
         if known and (not documents or documents.pop(0) != self._last_document):
             raise ReplacedError(f"The journal of '{self.name}' has been replaced.")
         try:
             entries = list(map(journal.parse_entry, documents))
-            progress = Progress.model_validate_json(shown) if shown else None
+            progress = Progress.model_validate_json(progress_json) if progress_json else None
         except ValidationError:
             raise AdaptorError(f"The journal of '{self.name}' is damaged, or a newer adaptor wrote it.") from None
         if entries and not known and entries[0].kind != "round_opened":
@@ -102,12 +115,12 @@ class ReadModel:
         later, rejected = store.count(self.name, at.position)
         return StoreUpdate(documents, entries, progress, (at.position + later, at.rejected + rejected))
 
-    def take(self, news: StoreUpdate) -> None:
-        for entry in news.entries:
+    def apply_update(self, update: StoreUpdate) -> None:
+        for entry in update.entries:
             self._apply(entry)
-        if news.documents:
-            self._last_document, self.killed = news.documents[-1], False
-        self.progress, (self.events, self.rejected) = news.progress, news.events
+        if update.documents:
+            self._last_document, self.killed = update.documents[-1], False
+        self.progress, (self.events, self.rejected) = update.progress, update.events
 
     @property
     def running(self) -> bool:
@@ -115,7 +128,7 @@ class ReadModel:
 
     @property
     def latest(self) -> float:
-        """When the study last did something."""
+        """The time of the study's last entry or progress report."""
         return max(self.state.stamp.time, self.progress.at.time if self.progress else 0)
 
     @property
@@ -134,7 +147,7 @@ class ReadModel:
 
     def _apply(self, entry: journal.Entry) -> None:
         state = self.state
-        renewed = isinstance(entry, journal.Forecasted) and state.latest_in(entry.situation).forecast
+        repeated_forecast = isinstance(entry, journal.Forecasted) and state.latest_in(entry.situation).forecast
         state.apply(entry)
         match entry:
             case journal.RoundOpened():
@@ -150,11 +163,13 @@ class ReadModel:
                 self.promotions.setdefault(key_of(entry.situation), []).append(promotion)
             case journal.RolledBack():
                 self.promotions_in(entry.situation).pop()
-        self._follow_share(entry.at.time)
-        if line := line_of(entry, state):
-            self.lines.append(replace(line, tone="routine") if renewed else line)
+        self._record_share(entry.at.time)
+        # Later Watching entries are only checkpoints for a restart, and days of watching leave thousands.
+        if not (isinstance(entry, journal.Watching) and entry.windows):
+            text, tone = entry_text(entry, state)
+            self.lines.append(TimelineLine(state.entries - 1, entry.at, text, "routine" if repeated_forecast else tone))
 
-    def _follow_share(self, time: float) -> None:
+    def _record_share(self, time: float) -> None:
         state = self.state
         idle = state.run_end or state.held or state.paused
         trials = [] if idle else state.current_search.open_trials
@@ -168,14 +183,17 @@ class ReadModel:
         self._exposed = exposed
 
 
-def chronicle_of(store: Store, name: str) -> ReadModel:
-    """As it stands now."""
+def load_read_model(store: Store, name: str) -> ReadModel:
+    """Reads the study's whole journal, and checks whether its run was killed."""
     read_model = ReadModel(name)
-    read_model.take(read_model.read(store))
-    read_model.killed = read_model.running and is_cut_off(store, name, read_model.state.entries)
+    read_model.apply_update(read_model.read(store))
+    read_model.killed = read_model.running and was_killed(store, name, read_model.state.entries)
     return read_model
 
 
-def is_cut_off(store: Store, name: str, entries: int) -> bool:
-    """Of a run that had not ended after so many entries. One that ends well writes another before it lets go."""
+def was_killed(store: Store, name: str, entries: int) -> bool:
+    """Whether a run that was still active after `entries` entries has been killed.
+
+    A run that ends normally writes another entry before it releases its claim.
+    """
     return not store.is_claimed(name) and not store.journal(name, entries)

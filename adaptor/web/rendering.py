@@ -14,17 +14,17 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from pydantic_core import to_json
 
-from adaptor.core.formatting import counted
+from adaptor.core.formatting import counted, describe, in_situation, number, spelled
 from adaptor.errors import InputError
-from adaptor.web import formatting
+from adaptor.web.formatting import clipped, p_value, time_zone, timestamp
 
 PLOTLY = "plotly.min.js"
-_SHARP_PIXELS = "'sha256-AR/cKIZjWPcPmBUPDA6oti9XBiTbJvz0Cro2J1VzzS8='"
+_HEATMAP_STYLE_HASH = "'sha256-AR/cKIZjWPcPmBUPDA6oti9XBiTbJvz0Cro2J1VzzS8='"
 """The style attribute of Plotly's heat maps."""
-_KINDS_OF_PLOT = ["bar", "box", "heatmap"]
-"""Besides scatter, which Plotly always has."""
-_EVERY_KIND = re.compile(r"\.register\(\[((?:[\w$]+\(\),){30,}[\w$]+\(\))\]\)")
-_IN_AN_ATTRIBUTE = {ord(mark): f"\\u{ord(mark):04x}" for mark in "<>&'"}
+_TRACE_TYPES = ["bar", "box", "heatmap"]
+"""The Plotly trace types that the pages use, besides scatter, which is always loaded."""
+_REGISTER_CALL = re.compile(r"\.register\(\[((?:[\w$]+\(\),){30,}[\w$]+\(\))\]\)")
+_ATTRIBUTE_ESCAPES = {ord(mark): f"\\u{ord(mark):04x}" for mark in "<>&'"}
 
 
 def render(template: str, **context: Any) -> Markup:
@@ -40,12 +40,15 @@ def asset(name: str) -> str:
     if spec is None or spec.origin is None:
         raise InputError("Plots need the package plotly. Install it with pip.")
     bundle = (Path(spec.origin).parent / "package_data" / PLOTLY).read_text(encoding="utf-8")
-    return _EVERY_KIND.sub(_until_ours_are_loaded, bundle, count=1)
+    return _REGISTER_CALL.sub(_register_only_needed_types, bundle, count=1)
 
 
-def _until_ours_are_loaded(found: re.Match[str]) -> str:
-    """Plotly spends most of its start on maps and 3D. A bundle that is built otherwise stays as it is."""
-    enough = f"{_KINDS_OF_PLOT}.every(name => loaded.some(each => each.name === name))"
+def _register_only_needed_types(found: re.Match[str]) -> str:
+    """Stops Plotly's startup loop once _TRACE_TYPES are loaded, which skips its slow map and 3D modules.
+
+    A bundle in which _REGISTER_CALL finds nothing stays unchanged.
+    """
+    enough = f"{_TRACE_TYPES}.every(name => loaded.some(each => each.name === name))"
     loaders = found[1].replace("()", "")
     return f".register([{loaders}].reduce((loaded, load) => {enough} ? loaded : [...loaded, load()], []))"
 
@@ -56,8 +59,8 @@ def compile_templates() -> None:
 
 
 def content_policy(scripts: str, styles: str, *more: str) -> str:
-    """Plotly fills an empty style element through the browser's API, and draws a heat map as a data: image."""
-    styles = f"{styles} 'unsafe-hashes' {digest('')} {_SHARP_PIXELS}"
+    """A Content-Security-Policy that also allows Plotly's empty style element, and its heat maps as data: images."""
+    styles = f"{styles} 'unsafe-hashes' {digest('')} {_HEATMAP_STYLE_HASH}"
     rules = "default-src 'none'", f"script-src {scripts}", f"style-src {styles}", "img-src data: blob:"
     return "; ".join([*rules, "base-uri 'none'", "form-action 'none'", *more])
 
@@ -78,7 +81,7 @@ def _map_styles() -> list[str]:
 
 def _attribute(document: object) -> Markup:
     """JSON for an attribute in single quotes."""
-    return Markup(to_json(document, inf_nan_mode="null").decode().translate(_IN_AN_ATTRIBUTE))
+    return Markup(to_json(document, inf_nan_mode="null").decode().translate(_ATTRIBUTE_ESCAPES))
 
 
 @cache
@@ -90,17 +93,10 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
         auto_reload=False,
-        finalize=lambda shown: formatting.clipped(shown, 2500) if type(shown) is str else shown,
+        finalize=lambda shown: clipped(shown, 2500) if type(shown) is str else shown,
     )
-    shown = (
-        formatting.number,
-        formatting.chance,
-        formatting.moment,
-        formatting.settings,
-        formatting.spelled,
-        formatting.place,
-    )
-    environment.filters |= {each.__name__: each for each in (*shown, formatting.clipped, counted)}
+    filters = clipped, counted, describe, in_situation, number, p_value, spelled, timestamp
+    environment.filters |= {each.__name__: each for each in filters}
     environment.filters |= {"json": _attribute, "commas": "{:,}".format, "percent": "{:.0%}".format}
-    environment.globals |= {"zone": formatting.zone, "map_styles": _map_styles}
+    environment.globals |= {"time_zone": time_zone, "map_styles": _map_styles}
     return environment

@@ -15,9 +15,10 @@ from adaptor.web.rendering import PLOTLY, asset, content_policy, digest, render
 from adaptor.web.sections import Window
 from adaptor.web.views.state import state_of
 
-MOST_BYTES = 9_500_000
+MAX_BYTES = 9_500_000
 SCRIPTS = PLOTLY, "press.js", "plots.js"
 ROWS = (3000, 1000, 300, 100, 30, 10)
+"""The table lengths to try, until a section is small enough."""
 
 
 def standalone(template: str, **context: object) -> str:
@@ -28,39 +29,40 @@ def standalone(template: str, **context: object) -> str:
 
 
 def report_of(read_model: ReadModel, study: Study | None) -> str:
-    """`study` is shown while it has not run."""
-    room = room_for_content()
+    """The report's HTML. `study` is only used to describe a study that has not run."""
+    max_bytes = content_budget()
     if not read_model.state.entries:
         parts, searches = [render("empty", study=study, live=False)], []
     else:
         parts = [
-            _largest((sections.answer(read_model, Window(rows)) for rows in ROWS), room // 3),
-            _largest((sections.timeline(read_model, Window(rows)) for rows in ROWS), room // 6),
+            _largest((sections.answer(read_model, Window(rows)) for rows in ROWS), max_bytes // 3),
+            _largest((sections.timeline(read_model, Window(rows)) for rows in ROWS), max_bytes // 6),
         ]
-        searches = list(fitting(_searches(read_model, room // 2), room - sum(map(_size, parts))))
+        searches = list(parts_that_fit(_searches(read_model, max_bytes // 2), max_bytes - sum(map(_size, parts))))
     return standalone("report", read_model=read_model, state=state_of(read_model), parts=parts, searches=searches)
 
 
-def room_for_content() -> int:
-    return MOST_BYTES - sum(_size(asset(name)) for name in (*SCRIPTS, "style.css"))
+def content_budget() -> int:
+    return MAX_BYTES - sum(_size(asset(name)) for name in (*SCRIPTS, "style.css"))
 
 
-def fitting(parts: Iterable[Markup], room: int) -> Iterator[Markup]:
+def parts_that_fit(parts: Iterable[Markup], max_bytes: int) -> Iterator[Markup]:
+    """The leading parts that together fit in `max_bytes`."""
     for part in parts:
-        if (room := room - _size(part)) < 0:
+        if (max_bytes := max_bytes - _size(part)) < 0:
             return
         yield part
 
 
-def _searches(read_model: ReadModel, room: int) -> Iterator[Markup]:
-    """The current one, and then the newest first."""
+def _searches(read_model: ReadModel, max_bytes: int) -> Iterator[Markup]:
+    """Renders the current search, and then the others from newest to oldest."""
     current = read_model.current
     for search in sorted(read_model.searches.values(), key=lambda each: (each is not current, -each.number)):
-        parts = _search(read_model, search, room)
+        parts = _search(read_model, search, max_bytes)
         yield render("search", search=search, parts=parts, alone=len(read_model.searches) == 1, first=search is current)
 
 
-def _search(read_model: ReadModel, search: SearchRecord, room: int) -> list[Markup]:
+def _search(read_model: ReadModel, search: SearchRecord, max_bytes: int) -> list[Markup]:
     mapped = has_surface(read_model.state, search)
     before = sections.effects_of(search)
     after = [
@@ -68,14 +70,18 @@ def _search(read_model: ReadModel, search: SearchRecord, room: int) -> list[Mark
         sections.confirmation_of(search),
         *([sections.surface_of(search, surface(read_model.state, search))] if mapped else []),
     ]
-    room -= sum(map(_size, [before, *after]))
-    return [before, _largest((sections.trials_of(read_model, search, Window(rows)) for rows in ROWS), room), *after]
+    max_bytes -= sum(map(_size, [before, *after]))
+    return [
+        before,
+        _largest((sections.trials_of(read_model, search, Window(rows)) for rows in ROWS), max_bytes),
+        *after,
+    ]
 
 
-def _largest(versions: Iterable[Markup], room: int) -> Markup:
-    """The first that fits, or else the last."""
+def _largest(versions: Iterable[Markup], max_bytes: int) -> Markup:
+    """The first version that fits in `max_bytes`, or else the last."""
     for version in versions:
-        if _size(version) <= room:
+        if _size(version) <= max_bytes:
             break
     return version
 

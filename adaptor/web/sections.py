@@ -29,25 +29,25 @@ class Window:
     page: int = 0
     everything: bool = True
     live: bool = False
-    """The reader can ask for others."""
+    """Whether the reader can turn pages, as on the dashboard."""
 
 
 @dataclass(frozen=True, slots=True)
-class Shown(Generic[Item]):
+class ListPage(Generic[Item]):
     items: Sequence[Item]
     start: int
     total: int
     window: Window
 
 
-def through(window: Window, items: Sequence[Item]) -> Shown[Item]:
+def paginate(window: Window, items: Sequence[Item]) -> ListPage[Item]:
     start = min(window.page, max(len(items) - 1, 0) // window.size) * window.size
-    return Shown(items[start : start + window.size], start, len(items), window)
+    return ListPage(items[start : start + window.size], start, len(items), window)
 
 
 def answer(read_model: ReadModel, window: Window) -> Markup:
     found = answer_of(read_model)
-    return render("answer", answer=found, shown=through(window, found.situations))
+    return render("answer", answer=found, shown=paginate(window, found.situations))
 
 
 def model_view(
@@ -60,7 +60,7 @@ def model_view(
         key=key,
         model=model,
         objective=objective,
-        clear=[effects.name_of(effect) for effect in model.effects if effects.is_clear(effect)],
+        significant=[effects.name_of(effect) for effect in model.effects if effects.is_significant(effect)],
         ranking=effects.ranking(model),
         shapes=effects.shapes(model, cells, objective, grouping),
     )
@@ -68,24 +68,23 @@ def model_view(
 
 def effects_of(search: SearchRecord) -> Markup:
     search_state, study = search.search_state, search.study
-    lenders = [search_state.situation, *(search_state.model.borrowed if search_state.model else ())]
     known = [cell for cell in search.round.knowledge if cell.situation == search_state.situation]
     tried = (each for each in search_state.outcomes() if each.phase != "confirmation" and each.summary.count)
     cells = [*known, *(Cell(search_state.situation, each.configuration, each.summary) for each in tried)]
-    # Situations differ in level, so their cells cannot share a plot. One stands in only where this one has too few.
-    for lender in lenders[1:]:
-        lent = [cell for cell in search.round.knowledge if cell.situation == lender]
-        cells = lent if len(lent) > len(cells) else cells
+    # Situations differ in level, so their cells cannot share a plot. The situation with the most cells is plotted.
+    for situation in search_state.model.borrowed if search_state.model else ():
+        borrowed = [cell for cell in search.round.knowledge if cell.situation == situation]
+        cells = borrowed if len(borrowed) > len(cells) else cells
     return model_view(
         f"s{search.number}", search_state.model, cells, study.objective, partial(effects.as_modelled, study)
     )
 
 
 def trials_of(read_model: ReadModel, search: SearchRecord, window: Window) -> Markup:
-    every = search.search_state.trials
-    cut = [trial for trial in every if trial.ended and trial.ended.status != "completed"]
-    listed = every if window.everything and (window.live or len(every) <= window.size or not cut) else cut
-    shown = through(window, listed[::-1])
+    every = search.trials
+    incomplete = [trial for trial in every if trial.ended and trial.ended.status != "completed"]
+    listed = every if window.everything and (window.live or len(every) <= window.size or not incomplete) else incomplete
+    shown = paginate(window, listed[::-1])
     return render(
         "trials",
         search=search,
@@ -93,22 +92,22 @@ def trials_of(read_model: ReadModel, search: SearchRecord, window: Window) -> Ma
         best=trials.best_so_far(search),
         shown=shown,
         rows=[row_of(read_model, search.study, trial) for trial in shown.items],
-        cut=len(cut),
-        only_cut=listed is cut,
+        incomplete=len(incomplete),
+        only_incomplete=listed is incomplete,
     )
 
 
 def rollout_of(read_model: ReadModel, search: SearchRecord) -> Markup:
-    rails = [rollout.guardrail(read_model, search, index) for index in range(len(search.study.guardrails))]
-    return render("rollout", search=search, share=rollout.share(read_model, search), rails=rails)
+    guardrails = [rollout.guardrail_costs(read_model, search, index) for index in range(len(search.study.guardrails))]
+    return render("rollout", search=search, share=rollout.share(read_model, search), guardrails=guardrails)
 
 
 def confirmation_of(search: SearchRecord) -> Markup:
     study, search_state = search.study, search.search_state
-    held = [trial for trial in search_state.trials if trial.started.phase == "confirmation"]
+    confirmations = [trial for trial in search_state.trials if trial.started.phase == "confirmation"]
     verdicts = [
         (f"{'recheck' if trial.started.recheck else 'trial'} {trial.started.trial}", trial.ended.verdict)
-        for trial in held
+        for trial in confirmations
         if trial.ended and trial.ended.verdict
     ]
     tested = search_state.confirmation.verdict if search_state.confirmation else None
@@ -116,8 +115,8 @@ def confirmation_of(search: SearchRecord) -> Markup:
         "confirmation",
         search=search,
         verdict=search_state.verdict or (search_state.awaiting.verdict if search_state.awaiting else None),
-        under_way=any(not trial.ended for trial in held),
-        rechecked=any(trial.started.recheck for trial in held),
+        under_way=any(not trial.ended for trial in confirmations),
+        rechecked=any(trial.started.recheck for trial in confirmations),
         tested=tested,
         certainty=certainty(study.objective, study.promotion.alpha, tested) if tested else "",
         figure=confirmation.intervals(verdicts, study.objective, study.promotion.alpha, study.min_effect),
@@ -125,11 +124,11 @@ def confirmation_of(search: SearchRecord) -> Markup:
 
 
 def surface_of(search: SearchRecord, figure: Figure | None, axes: Sequence[str] = (), delay: str = "") -> Markup:
-    """With `axes`, the reader may choose others."""
+    """With `axes`, the page lets the reader choose other parameters. `delay` says why there is no figure yet."""
     return render("surface", search=search, figure=figure, axes=axes, delay=delay)
 
 
 def timeline(read_model: ReadModel, window: Window) -> Markup:
     everything = window.everything and (window.live or len(read_model.lines) <= window.size)
     lines = [line for line in reversed(read_model.lines) if everything or line.tone != "routine"]
-    return render("timeline", shown=through(window, lines), everything=everything)
+    return render("timeline", shown=paginate(window, lines), everything=everything)

@@ -13,12 +13,14 @@ from adaptor.stats.sketch import QUANTILES
 from adaptor.study.sections import Objective
 from adaptor.study.situations import Key, key_of
 from adaptor.traces.analysis import Analysis
-from adaptor.web.figures.base import BLUE, GREY, figure, metric_axis, named_axis
+from adaptor.web.figures.axes import named_axis, quantile_axis
+from adaptor.web.figures.base import figure
+from adaptor.web.figures.colours import BLUE, GREY
 from adaptor.web.figures.confirmation import intervals
 from adaptor.web.figures.effects import as_measured
 from adaptor.web.figures.trials import boxes
 from adaptor.web.rendering import render
-from adaptor.web.report import fitting, room_for_content, standalone
+from adaptor.web.report import content_budget, parts_that_fit, standalone
 from adaptor.web.sections import model_view
 from adaptor.web.views.answer import certainty
 
@@ -36,7 +38,7 @@ def analysis_page(file: str, objective: Objective, analysis: Analysis) -> str:
         render("model", model=model, view=view, first=model is models[0])
         for model, view in zip(models, views, strict=True)
     )
-    shown = list(fitting(parts, room_for_content()))
+    shown = list(parts_that_fit(parts, content_budget()))
     return standalone("analysis", name=file, parts=shown, left_out=len(models) - len(shown), notes=notes)
 
 
@@ -57,7 +59,6 @@ def comparison_page(
         for place, colour in enumerate((GREY, BLUE))
     ]
     caption = "A box spans the middle half of an arm's rows, and its whiskers 5% to 95%."
-    scale = {"type": "log", "minorloglabels": "complete"} if objective.transform == "log" else {}
     return standalone(
         "comparison",
         name=file,
@@ -65,5 +66,5 @@ def comparison_page(
         verdict=verdict,
         certainty=certainty(objective, alpha, verdict),
         interval=intervals([(names[1], verdict)], objective, alpha, min_effect),
-        boxes=figure("The two arms", caption, data, named_axis("", labels, 40), metric_axis(objective, **scale), 340),
+        boxes=figure("The two arms", caption, data, named_axis("", labels, 40), quantile_axis(objective), 340),
     )

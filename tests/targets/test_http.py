@@ -207,12 +207,24 @@ def test_secrets_are_sent_and_never_shown(server):
     ids=["redirect", "wrong path", "huge", "cursor"],
 )
 def test_an_answer_that_no_retry_mends_ends_the_run_on_the_baseline(server, monkeypatch, answer, message):
-    monkeypatch.setattr(endpoints, "LARGEST_ANSWER", 1 << 20)
+    monkeypatch.setattr(endpoints, "MAX_RESPONSE_BYTES", 1 << 20)
     server.read = lambda _: answer
 
     with pytest.raises(adaptor.AdaptorError, match=message):
         adaptor.run(server.study(0.1))
     assert (server.reads, server.x) == (1, 0.9)
+
+
+@pytest.mark.parametrize(("login", "encoded"), [(":token", "OnRva2Vu"), ("me:p%C3%A4ss", "bWU6cMOkc3M=")])
+def test_a_login_in_the_url_is_sent_and_never_shown(server, login, encoded):
+    received = []
+    server.configure = lambda request, _: (401, received.append(request.headers["Authorization"]) or received)
+    keys = {"configuration_url": f"http://{login}@127.0.0.1:{server.server_port}/set"}
+
+    with pytest.raises(adaptor.AdaptorError, match="refuses the baseline: 401") as raised:
+        adaptor.run(server.study(0.1, keys=keys))
+    assert set(received) == {f"Basic {encoded}"}
+    assert encoded not in f"{raised.value} {journal()}"
 
 
 def test_check_changes_nothing_and_names_a_url_that_does_not_answer(server):

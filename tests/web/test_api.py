@@ -172,9 +172,9 @@ def test_another_study_is_steered_only_through_its_run():
 
 
 def test_killed_run_and_replaced_store_are_noticed(monkeypatch):
-    is_cut_off = study_feeds.is_cut_off
+    was_killed = study_feeds.was_killed
     monkeypatch.setattr(
-        study_feeds, "is_cut_off", lambda *it: time.sleep(0.1) or is_cut_off(*it)
+        study_feeds, "was_killed", lambda *it: time.sleep(0.1) or was_killed(*it)
     )  # as on Elasticsearch
     adaptor.run(study := listed(0.1, limits={"events": 50}), System())
     stored("DELETE FROM journal WHERE entry LIKE '%run_ended%'")
@@ -194,7 +194,7 @@ def test_program_is_not_given_an_old_answer_while_the_store_is_slow(monkeypatch)
     with served(study) as web, monkeypatch.context() as patched:
         web.get("/api/status").raise_for_status()
         patched.setattr(ReadModel, "read", lambda *arguments: answers.wait(PATIENCE) and read(*arguments))
-        patched.setattr(study_feeds, "PATIENCE_SECONDS", 0.01)
+        patched.setattr(study_feeds, "STORE_TIMEOUT_SECONDS", 0.01)
         response = web.get("/api/status")
         answers.set()
     assert (response.status_code, "slow to answer" in response.text) == (503, True)
@@ -217,7 +217,7 @@ def test_rollback_names_its_baseline_though_the_store_then_goes_away(monkeypatch
 
 
 def test_run_counts_as_alive_while_its_journal_is_being_taken_in(monkeypatch):
-    study, take, asked = listed(0.1, **LONG_TRIALS), ReadModel.take, []
+    study, take, asked = listed(0.1, **LONG_TRIALS), ReadModel.apply_update, []
     with running(study, SteadySystem([0.1])), closing(study_feeds.StudyFeed(study, "test")) as it:
         with it.read_model():
             pass
@@ -230,7 +230,7 @@ def test_run_counts_as_alive_while_its_journal_is_being_taken_in(monkeypatch):
             take(*arguments)
 
         with ThreadPoolExecutor(1) as pool:
-            monkeypatch.setattr(ReadModel, "take", take_and_ask)
+            monkeypatch.setattr(ReadModel, "apply_update", take_and_ask)
             eventually(lambda: it.is_alive() and asked)
             assert asked[0].result()
 
@@ -243,9 +243,9 @@ def test_page_keeps_what_it_knows_while_elasticsearch_is_away(elasticsearch_url)
         with served(study) as web:
             assert web.get("/api/result").json()["promoted"]
             server.rule = lambda _: fault(503, "unavailable")
-            assert "store is away" in act(web, 503, action="rollback", to=0)["detail"]
+            assert "store is unreachable" in act(web, 503, action="rollback", to=0)["detail"]
             page = Read(web.get("/").text).text
-            assert ("The store is away" in page, "A better configuration" in page) == (True, True)
+            assert ("The store is unreachable" in page, "A better configuration" in page) == (True, True)
             server.rule = Request.forward
             act(web, action="rollback", to=0)
             assert "was rolled back" in Read(web.get("/").text).text

@@ -3,6 +3,7 @@
 import json
 import math
 import random
+import re
 from contextlib import closing
 from pathlib import Path
 
@@ -35,6 +36,8 @@ def test_report_gives_the_answer_first_and_draws_what_was_measured():
     assert f"y is {gain:.1f}% lower" in page.text
     assert f"With 90% confidence, y is between {low:.1f}% and {high:.1f}% lower" in page.text
     assert "4 trials (1 aborted)" in page.text
+    before, after = result.verdict.means
+    assert f"The plain mean of y fell from {before:.4g} to {after:.4g} ({1 - after / before:.1%})." in page.text
     assert result.trials[1].reason in page.text
 
     measured = [event["y"] for call, event in zip(system.calls, system.events, strict=True) if call["x"] == 0.5]
@@ -80,7 +83,8 @@ def test_each_situation_has_its_answer_and_a_promotion_outlasts_a_new_search():
     assert "in force in 1 of 2 situations" in report().text
     adaptor.run(study, lambda c: system(c) | {"region": "us"}, again=True)
     page = report()
-    assert "region = eu x = 0.1 A better configuration is in force: y is 0." in page.text
+    fell = r"y fell from 0\.\d+ to 0\.\d+ \(\d\d\.\d%\)"
+    assert re.search(f"region = eu x = 0.1 A better configuration is in force: {fell}", page.text)
     assert "region = us x = 0.9 The baseline stays" in page.text
     assert {"s1-boxes", "s3-boxes"} <= set(page.figures)
 

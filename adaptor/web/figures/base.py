@@ -1,4 +1,4 @@
-"""What all figures have in common."""
+"""The figure type, and helpers for its traces and labels."""
 
 from __future__ import annotations
 
@@ -8,16 +8,13 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, TypeVar
 
-from adaptor.study.sections import Objective
-from adaptor.web.formatting import clipped, direction
+from adaptor.web.figures.colours import COLOURS, INK
+from adaptor.web.formatting import clipped
 
 Json = dict[str, Any]
 FigureItem = TypeVar("FigureItem")
 
-# Told apart with any colour vision. Red is kept for harm, and grey for the baseline.
-COLOURS = ("#1f66b3", "#d98a00", "#00876c", "#8e5bb5", "#4fa8d8", "#8a6d3b", "#c96aa0", "#5d6f1e")
-BLUE, GREEN, RED, GREY, INK, GRID = COLOURS[0], COLOURS[2], "#c22f2f", "#6b7480", "#1c2430", "#e7eaee"
-MOST_POINTS = 3000
+MAX_POINTS = 3000
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,34 +40,13 @@ def figure(title: str, caption: str, data: list[Json], x: Json, y: Json, height:
     return Figure(title, caption, data, common | layout)
 
 
-def literal(text: object, most: int = 60) -> str:
-    """Plotly reads tags and entities in any label, and %{...} in some."""
-    return html.escape(clipped(text, most), quote=False).replace("%", "&#37;").replace("$", "&#36;")
+def literal(text: object, max_length: int = 60) -> str:
+    """Escapes text for Plotly, which interprets tags and entities in any label, and %{...} in some."""
+    return html.escape(clipped(text, max_length), quote=False).replace("%", "&#37;").replace("$", "&#36;")
 
 
-def tip(*lines: str) -> str:
+def tooltip(*lines: str) -> str:
     return "<br>".join(literal(line, 90) for line in lines if line)
-
-
-def axis(title: str = "", **more: Any) -> Json:
-    named = {"text": literal(title, 44), "standoff": 8, "font": {"size": 12}}
-    return {"title": named, "automargin": True, "gridcolor": GRID, "zeroline": False, "type": "linear", **more}
-
-
-def spanning(low: object, high: object) -> Json:
-    """For an axis. A plain `range` would undo the reader's zoom whenever it changed."""
-    return {"autorangeoptions": {"minallowed": low, "maxallowed": high}}
-
-
-def named_axis(title: str, names: Sequence[object], most: int = 24, **more: Any) -> Json:
-    """Places 0, 1, ... with names. Plotly's own categories would take some names for numbers or dates."""
-    places = thinned(range(len(names)), 30)
-    ticks = {"tickvals": places, "ticktext": [literal(names[place], most) for place in places]}
-    return axis(title, **{"showgrid": False, **spanning(-0.5, len(names) - 0.5), **ticks, **more})
-
-
-def metric_axis(objective: Objective, **more: Any) -> Json:
-    return axis(f"{clipped(objective.metric, 24)} ({direction(objective)})", **more)
 
 
 def points(x: Sequence[Any], y: Sequence[Any], tips: Sequence[str] = (), mode: str = "markers", **more: Any) -> Json:
@@ -82,17 +58,17 @@ def line(x: Sequence[Any], y: Sequence[Any], name: str, colour: str, **style: An
     return points(x, y, mode="lines", name=literal(name), line={"color": colour, "width": 2, **style})
 
 
-def unseen(x: Sequence[Any], y: Sequence[Any]) -> Json:
-    """Only makes room on the axes."""
+def invisible_points(x: Sequence[Any], y: Sequence[Any]) -> Json:
+    """Invisible points, which only extend the axes' ranges."""
     return points(x, y, marker={"opacity": 0}, showlegend=False)
 
 
-def clock(time: float) -> str:
+def plot_time(time: float) -> str:
     return datetime.fromtimestamp(time).isoformat(" ", "milliseconds")
 
 
-def thinned(items: Sequence[FigureItem], most: int = MOST_POINTS) -> list[FigureItem]:
-    """Evenly, with the first and the last."""
-    if len(items) <= most:
+def thinned(items: Sequence[FigureItem], limit: int = MAX_POINTS) -> list[FigureItem]:
+    """At most `limit` evenly spaced items, including the first and the last."""
+    if len(items) <= limit:
         return list(items)
-    return [items[place * (len(items) - 1) // (most - 1)] for place in range(most)]
+    return [items[place * (len(items) - 1) // (limit - 1)] for place in range(limit)]

@@ -6,23 +6,10 @@ from collections.abc import Sequence
 
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.study.sections import Objective
-from adaptor.web.figures.base import (
-    GREEN,
-    GREY,
-    INK,
-    Figure,
-    axis,
-    figure,
-    line,
-    literal,
-    named_axis,
-    points,
-    tip,
-    unseen,
-)
+from adaptor.web.figures.axes import axis, named_axis
+from adaptor.web.figures.base import Figure, figure, invisible_points, line, literal, points, tooltip
+from adaptor.web.figures.colours import GREEN, GREY, INK, ORANGE
 from adaptor.web.formatting import amount, gain
-
-ORANGE = "#b56a00"
 
 
 def intervals(
@@ -34,14 +21,14 @@ def intervals(
     unit = "%" if objective.transform == "log" else ""
     needed, height = gain(objective, -objective.sign * min_effect), [-0.5, len(tested) - 0.5]
     data = [
-        unseen([0], [0]),
+        invisible_points([0], [0]),
         line([0, 0], height, "no gain", INK, width=1),
         line([needed] * 2, height, f"min_effect ({float(f'{needed:.2g}') + 0.0:g}{unit})", ORANGE, dash="dash"),
     ]
     for place, (_, verdict) in enumerate(tested):
         colour, difference = GREEN if verdict.better else GREY, verdict.difference or 0.0
         ends = [gain(objective, end) for end in verdict.interval or ()]
-        tips = [tip(amount(objective, end)) for end in verdict.interval or ()]
+        tips = [tooltip(amount(objective, end)) for end in verdict.interval or ()]
         bar = {"line": {"color": colour, "width": 4}, "marker": {"symbol": "line-ns-open", "size": 12}}
         data.append(points(ends, [place] * 2, tips, "lines+markers", showlegend=False, **bar))
         label = {"text": [literal(amount(objective, difference))], "textposition": "top center", "cliponaxis": False}

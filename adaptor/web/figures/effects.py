@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from statistics import fmean
 
 from adaptor.core.configuration import Value
+from adaptor.core.formatting import number, spelled
 from adaptor.search import anova_model
 from adaptor.stats.anova.cell_table import CellTable
 from adaptor.stats.anova.level_means import level_means
@@ -15,26 +16,16 @@ from adaptor.stats.anova.table import Effect
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.sections import Objective
-from adaptor.web.figures.base import (
-    BLUE,
-    Figure,
-    Json,
-    axis,
-    figure,
-    literal,
-    metric_axis,
-    named_axis,
-    points,
-    spanning,
-    tip,
-)
-from adaptor.web.formatting import chance, number, own_scale, spelled
+from adaptor.web.figures.axes import axis, axis_limits, metric_axis, named_axis
+from adaptor.web.figures.base import Figure, Json, figure, literal, points, tooltip
+from adaptor.web.figures.colours import BLUE
+from adaptor.web.formatting import own_scale, p_value
 
-RANKED, MAIN_EFFECTS, INTERACTIONS, LINES, RANGES = 10, 6, 3, 4, 5
-MOST_LEVELS = 30
-SIGNIFICANT = 0.05
+MAX_RANKED, MAX_MAIN_EFFECTS, MAX_INTERACTIONS, MAX_LINES, MAX_RANGES = 10, 6, 3, 4, 5
+MAX_LEVELS = 30
+ALPHA = 0.05
 Grouping = Callable[[str, list[Value]], dict[Value, Value]]
-"""For a factor's name and values, the level of each."""
+"""Given a factor's name and values, returns the plotted level of each value."""
 Means = dict[str, dict[Value, float]]
 
 
@@ -42,12 +33,12 @@ def name_of(effect: Effect) -> str:
     return " & ".join(effect.factors)
 
 
-def is_clear(effect: Effect) -> bool:
-    return effect.p is not None and effect.p <= SIGNIFICANT
+def is_significant(effect: Effect) -> bool:
+    return effect.p is not None and effect.p <= ALPHA
 
 
 def ranking(model: Model) -> Figure | None:
-    shown = [effect for effect in model.effects if effect.omega_squared is not None][:RANKED]
+    shown = [effect for effect in model.effects if effect.omega_squared is not None][:MAX_RANKED]
     if not shown:
         return None
     shares = [100 * max(effect.omega_squared or 0, 0) for effect in shown]
@@ -56,16 +47,16 @@ def ranking(model: Model) -> Figure | None:
         "orientation": "h",
         "x": shares,
         "y": list(range(len(shown))),
-        "marker": {"color": [BLUE if is_clear(effect) else "#b9c1cb" for effect in shown]},
+        "marker": {"color": [BLUE if is_significant(effect) else "#b9c1cb" for effect in shown]},
         "hovertext": [
-            tip(*effect.factors, f"{share:.1f}% of the variation", f"p {chance(effect.p)}")
+            tooltip(*effect.factors, f"{share:.1f}% of the variation", f"p {p_value(effect.p)}")
             for effect, share in zip(shown, shares, strict=True)
         ],
         "hoverinfo": "text",
     }
     names = named_axis("", shown, range=[len(shown) - 0.5, -0.5], fixedrange=True, ticklabelstandoff=6)
     names["ticktext"] = list(map(_tick, shown))
-    caption = "The part of the variation that each explains (omega squared). Grey could be chance; & is an interaction."
+    caption = "The variation that each effect explains (omega squared). Grey is not significant; & is an interaction."
     x = axis("variation explained", ticksuffix="%", rangemode="tozero")
     return figure("Ranked effects", caption, [bars], x, names, 90 + 34 * len(shown))
 
@@ -81,12 +72,12 @@ def shapes(model: Model, cells: Sequence[Cell], objective: Objective, grouping: 
         merged[tuple(levels[name][cell.configuration[name]] for name in factors)] += cell.summary
     means = {name: dict(pairs) for name, pairs in level_means(CellTable.of(factors, merged)).items() if len(pairs) > 1}
     plotted = [effect for effect in model.effects if set(effect.factors) <= set(means)]
-    mains = [effect for effect in plotted if len(effect.factors) == 1][:MAIN_EFFECTS]
+    mains = [effect for effect in plotted if len(effect.factors) == 1][:MAX_MAIN_EFFECTS]
     pairs = [effect for effect in plotted if len(effect.factors) == 2]
-    pairs = list(filter(is_clear, pairs))[:INTERACTIONS] or pairs[:1]
+    pairs = list(filter(is_significant, pairs))[:MAX_INTERACTIONS] or pairs[:1]
     heights = [own_scale(objective, mean) for effect in mains for mean in means[effect.factors[0]].values()]
     margin = 0.1 * (max(heights, default=0) - min(heights, default=0))
-    shared = spanning(min(heights) - margin, max(heights) + margin) if margin else {}
+    shared = axis_limits(min(heights) - margin, max(heights) + margin) if margin else {}
     rows = [(dict(zip(factors, key, strict=True)), summary.mean) for key, summary in merged.items()]
     return [
         *(_main_effect(effect, means, objective, shared) for effect in mains),
@@ -95,11 +86,11 @@ def shapes(model: Model, cells: Sequence[Cell], objective: Objective, grouping: 
 
 
 def as_measured(_name: str, values: list[Value]) -> dict[Value, Value]:
-    return _ranges(values, MOST_LEVELS)
+    return _ranges(values, MAX_LEVELS)
 
 
 def as_modelled(study: Study, name: str, values: list[Value]) -> dict[Value, Value]:
-    """The model's own ranges. With others, a plot could contradict the ranking."""
+    """Groups values into the model's own ranges. With other ranges, a plot could contradict the ranking."""
     members: dict[Value, list[Value]] = defaultdict(list)
     for value, level in anova_model.levels_of(study, name, values).items():
         members[level].append(value)
@@ -118,17 +109,17 @@ def _tick(effect: Effect) -> str:
     return " &amp;<br>".join(literal(name, 28) for name in lines)
 
 
-def _ranges(values: Iterable[Value], most: int) -> dict[Value, Value]:
+def _ranges(values: Iterable[Value], limit: int) -> dict[Value, Value]:
     distinct = set(values)
-    if len(distinct) <= most or any(isinstance(value, str) for value in distinct):
+    if len(distinct) <= limit or any(isinstance(value, str) for value in distinct):
         return {value: value for value in distinct}
-    ordered, count = sorted(distinct, key=float), min(most, RANGES)
+    ordered, count = sorted(distinct, key=float), min(limit, MAX_RANGES)
     parts = [ordered[len(ordered) * part // count : len(ordered) * (part + 1) // count] for part in range(count)]
     return {value: span for part in parts for span in [_Range.of(part[0], part[-1])] for value in part}
 
 
 class _Range(float):
-    """Sorts as its lowest value."""
+    """A range of values, which sorts by its lowest."""
 
     high: float
 
@@ -149,7 +140,7 @@ def _label(level: Value) -> str:
 def _main_effect(effect: Effect, means: Means, objective: Objective, shared: Json) -> Figure:
     (name,) = effect.factors
     labels, heights = list(map(_label, means[name])), [own_scale(objective, mean) for mean in means[name].values()]
-    tips = [tip(f"{name} = {label}", number(height)) for label, height in zip(labels, heights, strict=True)]
+    tips = [tooltip(f"{name} = {label}", number(height)) for label, height in zip(labels, heights, strict=True)]
     curve = points(list(range(len(labels))), heights, tips, "lines+markers", marker={"size": 8})
     caption = f"Main effect, p {_p(effect)}."
     return figure(name, caption, [curve], named_axis(name, labels), metric_axis(objective, **shared), 300)
@@ -160,22 +151,22 @@ def _interaction(
 ) -> Figure:
     across, lined = sorted(effect.factors, key=lambda name: -len(means[name]))
     centres = {name: fmean(own.values()) for name, own in means.items() if name not in effect.factors}
-    lines = _ranges(means[lined], LINES)
+    lines = _ranges(means[lined], MAX_LINES)
     drawn = list(dict.fromkeys(lines[level] for level in means[lined]))
     found: dict[tuple[Value, Value], list[float]] = defaultdict(list)
     for levels, mean in rows:
         others = sum(means[name][levels[name]] - centre for name, centre in centres.items())
         found[lines[levels[lined]], levels[across]].append(mean - others)
     curves = []
-    for level in drawn[: 2 * LINES]:
+    for level in drawn[: 2 * MAX_LINES]:
         seen = [(place, each) for place, each in enumerate(means[across]) if (level, each) in found]
         heights = [own_scale(objective, fmean(found[level, each])) for _, each in seen]
         tips = [
-            tip(f"{lined} = {_label(level)}", f"{across} = {_label(each)}", number(height))
+            tooltip(f"{lined} = {_label(level)}", f"{across} = {_label(each)}", number(height))
             for (_, each), height in zip(seen, heights, strict=True)
         ]
         curves.append(points([place for place, _ in seen], heights, tips, "lines+markers", name=literal(_label(level))))
-    some = f" (the first {2 * LINES})" if len(drawn) > 2 * LINES else ""
+    some = f" (the first {2 * MAX_LINES})" if len(drawn) > 2 * MAX_LINES else ""
     caption = f"Interaction, p {_p(effect)}. A line for each {lined}{some}; parallel lines would mean none."
     x = named_axis(across, list(map(_label, means[across])))
     return figure(name_of(effect), caption, curves, x, metric_axis(objective), 300)
@@ -184,5 +175,5 @@ def _interaction(
 def _p(effect: Effect) -> str:
     if effect.p is None:
         return "unknown"
-    shown = chance(effect.p)
-    return f"{'' if shown.startswith('<') else '= '}{shown}{'' if is_clear(effect) else ': it could be chance'}"
+    shown = p_value(effect.p)
+    return f"{'' if shown.startswith('<') else '= '}{shown}{'' if is_significant(effect) else ': it could be chance'}"

@@ -8,41 +8,29 @@ from typing import Any
 import numpy as np
 
 from adaptor.core.configuration import Configuration, Value
+from adaptor.core.formatting import describe, number
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.queries.prediction import Predictor, predictor_for
 from adaptor.study.parameters import Parameter
-from adaptor.web.figures.base import (
-    BLUE,
-    INK,
-    RED,
-    Figure,
-    Json,
-    axis,
-    figure,
-    line,
-    literal,
-    metric_axis,
-    named_axis,
-    points,
-    thinned,
-    tip,
-)
+from adaptor.web.figures.axes import axis, metric_axis, named_axis
+from adaptor.web.figures.base import Figure, Json, figure, line, literal, points, thinned, tooltip
+from adaptor.web.figures.colours import BLUE, INK, RED
 from adaptor.web.figures.trials import settings_tip
-from adaptor.web.formatting import direction, number, own_scale, settings
+from adaptor.web.formatting import direction, own_scale
 from adaptor.web.read_model import SearchRecord
 
 MAPPING_STRATEGIES = ("iris", "active")
-SIDE, LENGTH = 40, 200
+GRID_POINTS, CURVE_POINTS = 40, 200
 
 
 def has_surface(state: StudyState, search: SearchRecord) -> bool:
-    """A surface is fitted to all that is known of a situation, so it belongs to no search before a drift."""
+    """A surface is fitted to a situation's current data, so a search from before a drift or a new round has none."""
     current = search.round is state.round and not search.search_state.outdated
     return current and search.study.search.strategy in MAPPING_STRATEGIES
 
 
 def axes_of(search: SearchRecord, wanted: Sequence[str] = ()) -> list[str]:
-    """The wanted parameters, or else those that matter most."""
+    """Up to two parameters to plot: the wanted ones, or else those with the strongest effects."""
     model, parameters = search.search_state.model, search.study.parameters
     ranked = [name for effect in model.effects for name in effect.factors] if model else []
     names = dict.fromkeys([*wanted, *ranked, *parameters])
@@ -54,10 +42,12 @@ def surface(state: StudyState, search: SearchRecord, wanted: Sequence[str] = ())
     if predictor is None or not names:
         return None
     best = predictor.history.best_measured(search.study.objective.sign) or predictor.history.baseline
-    held = {name: value for name, value in best.items() if name not in names}
+    fixed = {name: value for name, value in best.items() if name not in names}
     caption = "Predicted from the points that were measured."
-    if held:
-        caption += f" It is a slice through the best trial, at {settings(held)}; the points have any values of these."
+    if fixed:
+        caption += (
+            f" It is a slice through the best trial, at {describe(fixed)}; the measured points may have other values."
+        )
     return (_curve if len(names) == 1 else _map)(predictor, names, best, caption)
 
 
@@ -78,12 +68,12 @@ class _Scale:
 
 def _curve(predictor: Predictor, names: list[str], best: Configuration, caption: str) -> Figure:
     (name,), objective = names, predictor.study.objective
-    x = _Scale(name, predictor.study.parameters[name], LENGTH)
+    x = _Scale(name, predictor.study.parameters[name], CURVE_POINTS)
     found = predictor.predict([best | {name: value} for value in x.values])
     band = {"fill": "tonexty", "fillcolor": "rgba(31,102,179,.15)"}
     measured = thinned([trial for trial in predictor.history.trials if trial.summary.count])
     heights = [own_scale(objective, trial.summary.mean) for trial in measured]
-    tips = [tip(number(y), *settings_tip(trial.configuration)) for trial, y in zip(measured, heights, strict=True)]
+    tips = [tooltip(number(y), *settings_tip(trial.configuration)) for trial, y in zip(measured, heights, strict=True)]
     places = [x.place(trial.configuration[name]) for trial in measured]
     data = [
         line(x.places, [each.low for each in found], "", BLUE, width=0) | {"showlegend": False},
@@ -96,14 +86,14 @@ def _curve(predictor: Predictor, names: list[str], best: Configuration, caption:
 
 def _map(predictor: Predictor, names: list[str], best: Configuration, caption: str) -> Figure:
     objective, trials = predictor.study.objective, thinned(predictor.history.trials)
-    x, y = (_Scale(name, predictor.study.parameters[name], SIDE) for name in names)
+    x, y = (_Scale(name, predictor.study.parameters[name], GRID_POINTS) for name in names)
     grid = [best | dict(zip(names, (across, up), strict=True)) for up in y.values for across in x.values]
-    allowed = predictor.study.constraints
+    constraints = predictor.study.constraints
     heights = [
-        float(f"{each.value:.6g}") if all(rule.holds(each.configuration) for rule in allowed) else None
+        float(f"{each.value:.6g}") if all(rule.holds(each.configuration) for rule in constraints) else None
         for each in predictor.predict(grid)
     ]
-    shades = {
+    heatmap = {
         "type": "heatmap",
         "x": x.places,
         "y": y.places,
@@ -118,7 +108,7 @@ def _map(predictor: Predictor, names: list[str], best: Configuration, caption: s
         across, up = (
             [scale.place(each[key]) for each in configurations] for scale, key in zip((x, y), names, strict=True)
         )
-        tips = [tip(head, *settings_tip(each)) for head, each in zip(heads, configurations, strict=True)]
+        tips = [tooltip(head, *settings_tip(each)) for head, each in zip(heads, configurations, strict=True)]
         return points(
             across, up, tips, name=name, marker={"line": {"color": INK, "width": 1}, **marker}, cliponaxis=False
         )
@@ -126,26 +116,14 @@ def _map(predictor: Predictor, names: list[str], best: Configuration, caption: s
     good = [trial for trial in trials if trial.status == "completed"]
     bad = [trial for trial in trials if trial.status != "completed"]
     scores = [number(own_scale(objective, trial.summary.mean)) for trial in good]
-    size = 7 if len(trials) < 300 else 4
+    statuses, size = [trial.status for trial in bad], 7 if len(trials) < 300 else 4
+    cross = {"color": RED, "symbol": "x", "size": size + 2}
     data = [
-        shades,
+        heatmap,
         marks([each.configuration for each in good], scores, "measured", color="white", size=size),
-        marks(
-            [each.configuration for each in bad],
-            [each.status for each in bad],
-            "aborted or failed",
-            color=RED,
-            symbol="x",
-            size=size + 2,
-        ),
+        marks([each.configuration for each in bad], statuses, "aborted or failed", **cross),
         marks([best], ["The best trial"], "best", color="white", symbol="star", size=16),
     ]
     caption = f"{objective.metric}: {direction(objective)}, and yellow is best. {caption}"
-    return figure(
-        "Predicted surface",
-        caption + (" Blank parts break a constraint." if allowed else ""),
-        data,
-        x.axis,
-        y.axis,
-        460,
-    )
+    caption += " Blank areas break a constraint." if constraints else ""
+    return figure("Predicted surface", caption, data, x.axis, y.axis, 460)

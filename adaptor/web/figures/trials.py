@@ -5,32 +5,19 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 
-from adaptor.core.formatting import counted
+from adaptor.core.configuration import Configuration
+from adaptor.core.formatting import counted, number, spelled
 from adaptor.loop.knowledge.journal import ArmRecord
 from adaptor.loop.knowledge.search_state import Trial
 from adaptor.study.situations import key_of
-from adaptor.web.figures.base import (
-    BLUE,
-    GREEN,
-    GREY,
-    INK,
-    RED,
-    Figure,
-    Json,
-    axis,
-    figure,
-    line,
-    literal,
-    metric_axis,
-    points,
-    thinned,
-    tip,
-)
-from adaptor.web.formatting import number, own_scale, spelled
+from adaptor.web.figures.axes import axis, metric_axis, quantile_axis
+from adaptor.web.figures.base import Figure, Json, figure, line, literal, points, thinned, tooltip
+from adaptor.web.figures.colours import BLUE, GREEN, GREY, INK, RED
+from adaptor.web.formatting import own_scale
 from adaptor.web.read_model import ReadModel, SearchRecord
 from adaptor.web.views.trials import stage_of
 
-MOST_BOXES, MOST_STAGES, SETTINGS_IN_A_TIP = 60, 8, 8
+MAX_BOXES, MAX_STAGES, MAX_TOOLTIP_PARAMETERS = 60, 8, 8
 
 
 def boxes(places: Sequence[int], quantiles: Sequence[Sequence[float]], name: str, **more: object) -> Json:
@@ -40,33 +27,29 @@ def boxes(places: Sequence[int], quantiles: Sequence[Sequence[float]], name: str
 
 def by_stage(read_model: ReadModel, search: SearchRecord) -> Figure | None:
     objective = search.study.objective
-    arms = [
-        (trial, seen.candidate, seen.control)
-        for trial in search.search_state.trials
-        if (seen := read_model.measured(trial))
-    ]
+    arms = [(trial, seen.candidate, seen.control) for trial in search.trials if (seen := read_model.measured(trial))]
     measured = thinned([each for each in arms if each[1].quantiles])
     if not measured:
         return None
-    as_boxes = len(measured) <= MOST_BOXES and 2 * sum(own.plain.count > 1 for _, own, _ in measured) >= len(measured)
-    few_stages = len({stage_of(trial.started) for trial, _, _ in measured}) <= MOST_STAGES
+    as_boxes = len(measured) <= MAX_BOXES and 2 * sum(arm.plain.count > 1 for _, arm, _ in measured) >= len(measured)
+    few_stages = len({stage_of(trial.started) for trial, _, _ in measured}) <= MAX_STAGES
     stages: dict[str, list[tuple[Trial, ArmRecord]]] = defaultdict(list)
-    for trial, own, _ in measured:
-        stages[stage_of(trial.started) if few_stages else trial.started.phase].append((trial, own))
+    for trial, arm, _ in measured:
+        stages[stage_of(trial.started) if few_stages else trial.started.phase].append((trial, arm))
     data = []
     for stage, members in stages.items():
         places = [trial.started.trial for trial, _ in members]
         if as_boxes:
-            data.append(boxes(places, [own.quantiles for _, own in members], stage, width=0.55, line={"width": 1.5}))
+            data.append(boxes(places, [arm.quantiles for _, arm in members], stage, width=0.55, line={"width": 1.5}))
         else:
             data.append(_medians(members, name=literal(stage, 44), marker={"size": 5 if len(measured) > 200 else 8}))
     if as_boxes:
-        data.append(_medians([(trial, own) for trial, own, _ in measured], marker={"opacity": 0, "color": INK}))
+        data.append(_medians([(trial, arm) for trial, arm, _ in measured], marker={"opacity": 0, "color": INK}))
     if controls := [(trial.started.trial, control.quantiles[2]) for trial, _, control in measured if control.quantiles]:
         marker = {"symbol": "diamond", "size": 7 if as_boxes else 4, "color": INK}
         beside, medians = zip(*controls, strict=True)
         data.append(points(beside, medians, name="baseline's median beside it", marker=marker))
-    cut = [(trial, own) for trial, own, _ in measured if trial.ended and trial.ended.status != "completed"]
+    cut = [(trial, arm) for trial, arm, _ in measured if trial.ended and trial.ended.status != "completed"]
     if cut:
         data.append(_medians(cut, name="aborted or cut short", marker={"symbol": "x", "size": 10, "color": RED}))
     caption = (
@@ -74,25 +57,21 @@ def by_stage(read_model: ReadModel, search: SearchRecord) -> Figure | None:
         if as_boxes
         else "A point is a trial's median."
     )
-    if blank := sum(bool(trial.ended) and not own.quantiles for trial, own, _ in arms):
+    if blank := sum(bool(trial.ended) and not arm.quantiles for trial, arm, _ in arms):
         caption += f" The table also has {counted(blank, 'trial')} that measured nothing."
-    y = metric_axis(
-        objective, **({"type": "log", "minorloglabels": "complete"} if objective.transform == "log" else {})
-    )
-    return figure(
-        "Each trial, by stage", caption, data, _trial_axis(search), y, 330 + 15 * len(stages), showlegend=True
-    )
+    x, y = _trial_axis(search), quantile_axis(objective)
+    return figure("Each trial, by stage", caption, data, x, y, 330 + 15 * len(stages), showlegend=True)
 
 
 def best_so_far(search: SearchRecord) -> Figure | None:
     search_state, objective = search.search_state, search.study.objective
     outcomes = list(zip((started.trial for started, _ in search_state.ended), search_state.outcomes(), strict=True))
     outcomes = sorted((pair for pair in outcomes if pair[1].phase != "confirmation"), key=lambda pair: pair[0])
-    barred = {key_of(each.configuration) for _, each in outcomes if each.harmful or each.status == "aborted"}
+    disqualified = {key_of(each.configuration) for _, each in outcomes if each.harmful or each.status == "aborted"}
     scores = [
         (trial, own_scale(objective, each.summary.mean))
         for trial, each in outcomes
-        if each.status == "completed" and each.summary.count and key_of(each.configuration) not in barred
+        if each.status == "completed" and each.summary.count and key_of(each.configuration) not in disqualified
     ]
     if not scores:
         return None
@@ -102,7 +81,7 @@ def best_so_far(search: SearchRecord) -> Figure | None:
             records.append((trial, score))
     records, ends = thinned(records), [outcomes[0][0], outcomes[-1][0]]
     places, heights = map(list, zip(*thinned(scores), strict=True))
-    tips = [tip(f"Trial {trial}: {number(score)}") for trial, score in zip(places, heights, strict=True)]
+    tips = [tooltip(f"Trial {trial}: {number(score)}") for trial, score in zip(places, heights, strict=True)]
     steps = [*records, (ends[1], records[-1][1])]
     data = [
         points(places, heights, tips, name="trial", marker={"color": BLUE, "opacity": 0.45, "size": 6}),
@@ -114,29 +93,29 @@ def best_so_far(search: SearchRecord) -> Figure | None:
     mean = "geometric mean" if objective.transform == "log" else "mean"
     caption = (
         f"The {mean} of each completed trial, corrected for drift where it had a control. Trial {records[-1][0]:,} "
-        f"leads with {number(records[-1][1])}. A leader owes something to luck, so the search may choose another, "
+        f"leads with {number(records[-1][1])}. A lead is partly noise, so the search may choose another trial, "
         "and only a confirmation can promote one."
     )
     return figure("Best so far", caption, data, _trial_axis(search), metric_axis(objective))
 
 
-def settings_tip(configuration: dict[str, bool | int | float | str]) -> list[str]:
-    return [f"{name} = {spelled(value)}" for name, value in configuration.items()][:SETTINGS_IN_A_TIP]
+def settings_tip(configuration: Configuration) -> list[str]:
+    return [f"{name} = {spelled(value)}" for name, value in configuration.items()][:MAX_TOOLTIP_PARAMETERS]
 
 
 def _medians(members: Sequence[tuple[Trial, ArmRecord]], **more: object) -> Json:
     tips = [
-        tip(
-            f"Trial {trial.started.trial}: median {number(own.quantiles[2])}, mean {number(own.plain.mean)}",
+        tooltip(
+            f"Trial {trial.started.trial}: median {number(arm.quantiles[2])}, mean {number(arm.plain.mean)}",
             *settings_tip(trial.started.configuration),
             (trial.ended.reason or "") if trial.ended else "still open",
         )
-        for trial, own in members
+        for trial, arm in members
     ]
-    places, medians = [trial.started.trial for trial, _ in members], [own.quantiles[2] for _, own in members]
+    places, medians = [trial.started.trial for trial, _ in members], [arm.quantiles[2] for _, arm in members]
     return points(places, medians, tips, "markers", **{"showlegend": "name" in more, **more})
 
 
 def _trial_axis(search: SearchRecord) -> Json:
-    span = search.search_state.trials[-1].started.trial - search.number
+    span = search.trials[-1].started.trial - search.number
     return axis("trial", showgrid=False, tickformat=",d", **({"dtick": 1} if span < 16 else {}))

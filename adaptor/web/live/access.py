@@ -18,7 +18,7 @@ class Access:
     host: str = "127.0.0.1"
     token: str | None = field(default=None, repr=False)
     names: tuple[str, ...] = ()
-    """Further host names, such as a proxy's."""
+    """Other host names to accept, such as a proxy's."""
 
     def __post_init__(self) -> None:
         if self.token is not None and not re.fullmatch("[!-~]+", self.token):
@@ -38,7 +38,7 @@ class Access:
         return _is_loopback(self.host.lower())
 
     def answers_to(self, host_header: str) -> bool:
-        """Another site can point a name of its own at this machine. It cannot do so with an address."""
+        """Checks the Host header against DNS rebinding, which is possible with a name but not with an IP address."""
         found = _HOST.fullmatch(host_header)
         if found is None:
             return False

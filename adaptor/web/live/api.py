@@ -11,14 +11,14 @@ from adaptor.loop.knowledge.actions import Action
 from adaptor.loop.knowledge.journal import Entry
 from adaptor.queries.result import EventCounts, Result, result_of
 from adaptor.queries.status import StudyStatus, status_of
-from adaptor.web.live.control import carry_out, refusal_of
-from adaptor.web.live.study_feeds import PATIENCE_SECONDS, StudyFeeds
+from adaptor.web.live.control import perform_action, refusal_of
+from adaptor.web.live.study_feeds import STORE_TIMEOUT_SECONDS, StudyFeeds
 from adaptor.web.read_model import ReadModel
 from adaptor.web.views.state import Run, run_of
 
-Named = Annotated[str | None, Query(description="A study in the store. By default the one that is served.")]
-Premise = Annotated[str | None, Query(include_in_schema=False)]
-"""From the page: what it showed when the operator acted."""
+StudyName = Annotated[str | None, Query(description="A study in the store. By default the one that is served.")]
+Precondition = Annotated[str | None, Query(include_in_schema=False)]
+"""Sent by the page: a fingerprint of the state that it showed when the operator acted."""
 
 
 class Problem(BaseModel):
@@ -32,7 +32,7 @@ class Studies(BaseModel):
 
 class TrialProgress(BaseModel):
     trial: int
-    done: float = Field(description="From 0 to 1, of the events that it plans for.")
+    done: float = Field(description="The fraction of its planned events that the trial has measured.")
     samples: int
     mean: float | None
     control_samples: int
@@ -43,7 +43,7 @@ class TrialProgress(BaseModel):
 class StatusResponse(BaseModel):
     study: str
     run: Run = Field(description="A kill takes a few seconds to be noticed.")
-    read_only: str | None = Field(description="Why it takes no action, if it takes none.")
+    read_only: str | None = Field(description="Why actions are refused, or null if they are accepted.")
     events: EventCounts
     entries: int = Field(description="The journal's length.")
     standing: StudyStatus | None = Field(description="What can be steered: open trials, queue, approvals, baselines.")
@@ -58,7 +58,7 @@ def _problems(**meanings: str) -> dict[int | str, dict[str, object]]:
     return {int(status[1:]): {"model": Problem, "description": meaning} for status, meaning in meanings.items()}
 
 
-def _so_far(read_model: ReadModel) -> list[TrialProgress]:
+def _trial_progress(read_model: ReadModel) -> list[TrialProgress]:
     still_open = {trial.started.trial for search in read_model.state.searches for trial in search.open_trials}
     return [
         TrialProgress(
@@ -75,7 +75,7 @@ def _so_far(read_model: ReadModel) -> list[TrialProgress]:
     ]
 
 
-def api_of(library: StudyFeeds) -> APIRouter:
+def api_of(feeds: StudyFeeds) -> APIRouter:
     api = APIRouter(
         prefix="/api",
         generate_unique_id_function=lambda route: route.name,
@@ -84,38 +84,38 @@ def api_of(library: StudyFeeds) -> APIRouter:
             _403="The Host or the Origin is not the dashboard's.",
             _404="The store has no such study.",
             _422="The request is malformed.",
-            _503="The store is away.",
+            _503="The store is unreachable.",
         ),
     )
 
     @api.get("/studies")
     def studies() -> Studies:
         """The store's studies."""
-        names = library.names(PATIENCE_SECONDS, fresh=True)
-        if library.outage:
-            raise UnavailableError(f"The store is away. {library.outage}")
-        return Studies(served=library.home.name, studies=names)
+        names = feeds.names(STORE_TIMEOUT_SECONDS, fresh=True)
+        if feeds.outage:
+            raise UnavailableError(f"The store is unreachable. {feeds.outage}")
+        return Studies(served=feeds.home.name, studies=names)
 
     @api.get("/status")
-    def status(study: Named = None) -> StatusResponse:
-        """Where a study stands now."""
-        followed = library.followed(study)
-        with followed.current(with_pulse=True) as read_model:
+    def status(study: StudyName = None) -> StatusResponse:
+        """A study's current status."""
+        feed = feeds.feed(study)
+        with feed.current(with_liveness=True) as read_model:
             state = read_model.state
             return StatusResponse(
-                study=followed.name,
+                study=feed.name,
                 run=run_of(read_model),
-                read_only=refusal_of(followed, read_model),
+                read_only=refusal_of(feed, read_model),
                 events=EventCounts(accepted=read_model.events - read_model.rejected, rejected=read_model.rejected),
                 entries=state.entries,
                 standing=status_of(state) if state.entries else None,
-                progress=_so_far(read_model),
+                progress=_trial_progress(read_model),
             )
 
     @api.get("/result", responses=_problems(_409="The study has not run."))
-    def result(study: Named = None) -> Result:
+    def result(study: StudyName = None) -> Result:
         """What `adaptor status --json` prints."""
-        with library.followed(study).current() as read_model:
+        with feeds.feed(study).current() as read_model:
             if not read_model.state.entries:
                 raise InputError("The study has not run yet.")
             at = read_model.state.stamp
@@ -123,12 +123,12 @@ def api_of(library: StudyFeeds) -> APIRouter:
 
     @api.get("/journal", response_model=list[Entry])
     def journal(
-        study: Named = None,
+        study: StudyName = None,
         start: Annotated[int, Query(ge=0, le=2**31 - 1, description="The first entry's number.")] = 0,
         limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
     ) -> Response:
         """The journal's entries, oldest first."""
-        documents = library.followed(study).documents(start)[:limit]
+        documents = feeds.feed(study).documents(start)[:limit]
         return Response(f"[{','.join(documents)}]", media_type="application/json")
 
     @api.post(
@@ -140,12 +140,12 @@ def api_of(library: StudyFeeds) -> APIRouter:
             _502="It is stored, but the run has not answered or the system could not be reached.",
         ),
     )
-    def act(action: Action, study: Named = None, premise: Premise = None) -> ActionResponse:
-        """Steers a study. Answers once the action stands in the journal."""
+    def act(action: Action, study: StudyName = None, precondition: Precondition = None) -> ActionResponse:
+        """Steers a study. Answers once the action is recorded in the journal."""
         try:
             action.model_dump_json()
-        except PydanticSerializationError:  # JSON can spell half of a surrogate pair, which no store can hold
+        except PydanticSerializationError:  # JSON can encode a lone surrogate, which no store accepts
             raise HTTPException(422, "body: a string in it is not valid Unicode.") from None
-        return ActionResponse(outcome=carry_out(library.followed(study), action, premise))
+        return ActionResponse(outcome=perform_action(feeds.feed(study), action, precondition))
 
     return api

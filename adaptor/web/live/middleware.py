@@ -1,4 +1,4 @@
-"""Who may read and act. Every request passes here before it is routed."""
+"""Access control: checks every request's host, origin, token and body size before it is routed."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from fastapi.responses import HTMLResponse, JSONResponse
 from adaptor.web.live.access import Access
 from adaptor.web.rendering import content_policy
 
-MOST_BYTES_OF_AN_ACTION = 1_000_000
+MAX_ACTION_BYTES = 1_000_000
 HEADERS = {
     "Content-Security-Policy": content_policy("'self'", "'self'", "connect-src 'self'", "frame-ancestors 'none'"),
     "X-Frame-Options": "DENY",
@@ -29,7 +29,7 @@ HEADERS = {
 class AccessMiddleware:
     access: Access
     locked_page: str = field(repr=False)
-    """Asks for the token, and holds nothing of any study."""
+    """The page that asks for the token. It contains no study data."""
 
     async def __call__(self, request: Request, route: Callable[[Request], Awaitable[Response]]) -> Response:
         response = self._refusal(request) or await route(request)
@@ -42,7 +42,7 @@ class AccessMiddleware:
         host = headers.get("host", "").lower()
         if not self.access.answers_to(host):
             return _refused(403, "The dashboard does not answer to this host name. Name it with --allow-host.")
-        # Browsers always send one of the two with a page's POST. Other programs send neither.
+        # A browser sends Origin or Sec-Fetch-Site with every POST. Other programs send neither.
         foreign = headers.get("origin", f"http://{host}").lower() not in (f"http://{host}", f"https://{host}")
         followed_a_link = reads and headers.get("sec-fetch-mode") == "navigate"
         if foreign or (headers.get("sec-fetch-site", "none") not in ("none", "same-origin") and not followed_a_link):
@@ -57,12 +57,8 @@ class AccessMiddleware:
         if headers.get("content-type", "").partition(";")[0].strip().lower() != "application/json":
             return _refused(415, "An action needs 'Content-Type: application/json'.")
         length = headers.get("content-length", "")
-        if (
-            "transfer-encoding" in headers
-            or not re.fullmatch("[0-9]{1,9}", length)
-            or int(length) > MOST_BYTES_OF_AN_ACTION
-        ):
-            return _refused(413, f"An action needs a Content-Length of at most {MOST_BYTES_OF_AN_ACTION:,}.")
+        if "transfer-encoding" in headers or not re.fullmatch("[0-9]{1,9}", length) or int(length) > MAX_ACTION_BYTES:
+            return _refused(413, f"An action needs a Content-Length of at most {MAX_ACTION_BYTES:,}.")
         return None
 
     def _has_token(self, authorization: str) -> bool:

@@ -1,4 +1,4 @@
-"""The dashboard's parts. Each is written again only when what it shows has changed."""
+"""The dashboard's parts. Each is rendered again only when its inputs have changed."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from adaptor.core.formatting import counted
 from adaptor.queries.status import forecast_warning, status_of
 from adaptor.web import sections
 from adaptor.web.figures.surface import axes_of, has_surface
-from adaptor.web.live.control import premise_of, refusal_of
+from adaptor.web.live.control import precondition_of, refusal_of
 from adaptor.web.live.study_feeds import StudyFeed, StudyFeeds
 from adaptor.web.read_model import ReadModel
 from adaptor.web.rendering import fingerprint, render
-from adaptor.web.sections import Window, through
+from adaptor.web.sections import Window, paginate
 from adaptor.web.views.answer import certainty
 from adaptor.web.views.state import StatusBadge, state_of
 from adaptor.web.views.trials import row_of
@@ -26,11 +26,11 @@ ORDER = (
     *("effects", "trials", "rollout", "confirmation", "surface", "timeline", "studies"),
 )
 
-_written: WeakKeyDictionary[ReadModel, dict[str, tuple[Hashable, Markup]]] = WeakKeyDictionary()
+_render_cache: WeakKeyDictionary[ReadModel, dict[str, tuple[Hashable, Markup]]] = WeakKeyDictionary()
 
 
 class View(BaseModel):
-    """What the reader has chosen. The numbers after `search` are pages."""
+    """What the reader has selected. The fields from `situations` to `lines` are page numbers."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -50,33 +50,33 @@ class View(BaseModel):
     """The digests of the parts that the page has."""
 
 
-def parts_of(library: StudyFeeds, view: View) -> dict[str, Markup]:
-    followed = library.followed(view.study)
+def parts_of(feeds: StudyFeeds, view: View) -> dict[str, Markup]:
+    feed = feeds.feed(view.study)
     parts = dict.fromkeys(ORDER, Markup())
-    parts["studies"] = render("studies", others=[name for name in library.names() if name != followed.name])
-    with followed.read_model() as read_model:
-        outage = followed.outage
-        state = StatusBadge("Store away", "bad") if outage else state_of(read_model)
-        refusal = "No action can be sent while the store is away." if outage else refusal_of(followed, read_model)
-        premise = premise_of(read_model)
-        parts["top"] = render("top", read_model=read_model, state=state, may_act=not refusal, premise=premise)
+    parts["studies"] = render("studies", others=[name for name in feeds.names() if name != feed.name])
+    with feed.read_model() as read_model:
+        outage = feed.outage
+        state = StatusBadge("Store unreachable", "bad") if outage else state_of(read_model)
+        refusal = "No action can be sent while the store is unreachable." if outage else refusal_of(feed, read_model)
+        precondition = precondition_of(read_model)
+        parts["top"] = render("top", read_model=read_model, state=state, may_act=not refusal, precondition=precondition)
         parts["alerts"] = render("alerts", state=state, outage=outage)
         if read_model.state.entries:
-            parts |= _of_a_journal(followed, read_model, view, refusal)
+            parts |= _journal_parts(feed, read_model, view, refusal)
         elif not outage:
-            parts["answer"] = render("empty", study=followed.study, live=True)
+            parts["answer"] = render("empty", study=feed.study, live=True)
     return {name: Markup(html.strip()) for name, html in parts.items()}
 
 
-def _of_a_journal(followed: StudyFeed, read_model: ReadModel, view: View, refusal: str | None) -> dict[str, Markup]:
-    parts, written = {}, _written.setdefault(read_model, {})
+def _journal_parts(feed: StudyFeed, read_model: ReadModel, view: View, refusal: str | None) -> dict[str, Markup]:
+    parts, cache = {}, _render_cache.setdefault(read_model, {})
     search = read_model.searches.get(view.search or 0) or read_model.current
 
-    def part(name: str, write: Callable[[], Markup], *inputs: Hashable) -> None:
+    def part(name: str, render_part: Callable[[], Markup], *inputs: Hashable) -> None:
         key = read_model.state.entries, read_model.killed, refusal, search, *inputs
-        if name not in written or written[name][0] != key:
-            written[name] = key, write()
-        parts[name] = written[name][1]
+        if name not in cache or cache[name][0] != key:
+            cache[name] = key, render_part()
+        parts[name] = cache[name][1]
 
     moment = read_model.progress.at if read_model.progress else None
     lines = Window(15, view.lines, view.all_lines, live=True)
@@ -96,51 +96,51 @@ def _of_a_journal(followed: StudyFeed, read_model: ReadModel, view: View, refusa
         part("confirmation", lambda: sections.confirmation_of(search))
         if has_surface(read_model.state, search):
             axes = tuple(axes_of(search, [view.across, view.up]))
-            figure, delay = followed.surfaces.figure((search.number, axes))
+            figure, delay = feed.surfaces.figure((search.number, axes))
             parts["surface"] = sections.surface_of(search, figure, axes, delay)
     return parts
 
 
 def _approval(read_model: ReadModel, may_act: bool) -> Markup:
     study, awaiting = read_model.state.study, status_of(read_model.state).awaiting
-    told = [(each, certainty(study.objective, study.promotion.alpha, each.verdict)) for each in awaiting]
-    return render("approval", awaiting=told, may_act=may_act)
+    approvals = [(each, certainty(study.objective, study.promotion.alpha, each.verdict)) for each in awaiting]
+    return render("approval", awaiting=approvals, may_act=may_act)
 
 
 def _now(read_model: ReadModel, view: View, may_act: bool) -> Markup:
     state = read_model.state
     study, here = state.study, state.current_search
     waiting = [trial for search in state.searches if search is not here for trial in search.open_trials]
-    shown = through(Window(6, view.open, live=True), [*here.open_trials, *waiting])
+    shown = paginate(Window(6, view.open, live=True), [*here.open_trials, *waiting])
     idle = state.paused or state.held or state.run_end
     rows = [
         (row_of(read_model, study, trial), not idle and trial.started.situation == here.situation)
         for trial in shown.items
     ]
     searching = here.open_trials and not here.search and not here.by_hand
-    most = "" if study.search.only_a_deadline else f", of at most {state.round.budget:,}"
-    place = f"The search has begun {counted(len(here.proposed), 'trial')}{most}." if searching else ""
-    place += " A trial of another situation waits until that returns." if waiting else ""
+    budget = "" if study.search.only_a_deadline else f", of at most {state.round.budget:,}"
+    summary = f"The search has begun {counted(len(here.proposed), 'trial')}{budget}." if searching else ""
+    summary += " A trial of another situation waits until that situation returns." if waiting else ""
     several = state.run.workers > 1
-    return render("now", study=study, shown=shown, rows=rows, place=place, may_act=may_act, side_by_side=several)
+    return render("now", study=study, shown=shown, rows=rows, summary=summary, may_act=may_act, side_by_side=several)
 
 
 def _steering(read_model: ReadModel, view: View, refusal: str | None) -> Markup:
     state = read_model.state
-    standing = status_of(state)
+    status = status_of(state)
     earlier = [
         (fingerprint(f"{each.situation}{to}"), each.situation, to, each.configurations)
-        for each in standing.baselines
+        for each in status.baselines
         for to in reversed(range(len(each.configurations) - 1))
     ]
     return render(
         "steering",
         study=state.study,
         baseline=state.baseline,
-        standing=standing,
-        warning=forecast_warning(standing.forecast) if standing.forecast else "",
-        rollbacks=through(Window(5, view.baselines, live=True), earlier),
-        shown=through(Window(8, view.jobs, live=True), standing.queue),
+        status=status,
+        warning=forecast_warning(status.forecast) if status.forecast else "",
+        rollbacks=paginate(Window(5, view.baselines, live=True), earlier),
+        shown=paginate(Window(8, view.jobs, live=True), status.queue),
         refusal=refusal,
         may_resend=not (refusal or read_model.running) and (read_model.killed or state.undelivered),
     )

@@ -1,4 +1,4 @@
-"""The dashboard, on a socket."""
+"""The dashboard's HTTP server."""
 
 from __future__ import annotations
 
@@ -16,20 +16,20 @@ from adaptor.web.live.study_feeds import StudyFeeds
 
 
 class Dashboard:
-    """It listens from the start, so its address can be given out before it serves."""
+    """The constructor binds the socket, so `url` is known before `serve` is called."""
 
     def __init__(self, study: Study, access: Access, port: int) -> None:
-        six = ":" in access.host
+        ipv6 = ":" in access.host
         try:
-            self._socket = socket.create_server((access.host, port), family=socket.AF_INET6 if six else socket.AF_INET)
+            self._socket = socket.create_server((access.host, port), family=socket.AF_INET6 if ipv6 else socket.AF_INET)
         except (OSError, UnicodeError, TypeError) as error:
             raise InputError(
                 f"Cannot listen on {access.host}, port {port}: {error}. Check --host and --port."
             ) from None
-        self.url = f"http://{f'[{access.host}]' if six else access.host}:{self._socket.getsockname()[1]}/"
-        self._library = StudyFeeds(study)
+        self.url = f"http://{f'[{access.host}]' if ipv6 else access.host}:{self._socket.getsockname()[1]}/"
+        self._feeds = StudyFeeds(study)
         config = uvicorn.Config(
-            app_of(self._library, access),
+            app_of(self._feeds, access),
             log_config=None,
             access_log=False,
             server_header=False,
@@ -41,9 +41,9 @@ class Dashboard:
         self._server = uvicorn.Server(config)
 
     def serve(self) -> None:
-        """Until `stop`, or in the main thread, a signal."""
+        """Blocks until `stop` is called or, in the main thread, until a signal arrives."""
         Thread(target=warm_up, daemon=True).start()
-        with self._socket, closing(self._library):
+        with self._socket, closing(self._feeds):
             self._server.run([self._socket])
 
     def stop(self) -> None:

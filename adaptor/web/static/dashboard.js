@@ -3,47 +3,47 @@
 
 (() => {
   const REFRESH_MS = 700;
-  const PATIENCE_MS = 15000;
+  const TIMEOUT_MS = 15000;
   const byId = (id) => document.getElementById(id);
   const view = new URLSearchParams(location.search);
   const digests = new Map();
-  let asked = 0;
-  let heard = new Date();
-  let inQuestion;
+  let latestRequest = 0;
+  let lastUpdate = new Date();
+  let pendingAction;
 
-  // The token is in no cookie, so no other page's request can carry it.
+  // The token is not a cookie, so a request from another site cannot carry it.
   function request(path, options = {}) {
     const token = sessionStorage.getItem("token");
     return fetch(path, { ...options, headers: { ...options.headers, ...(token && { Authorization: `Bearer ${token}` }) } });
   }
 
-  async function complaint(response) {
+  async function errorMessage(response) {
     const { detail } = await response.json().catch(() => ({}));
     return detail ?? `The dashboard answered with status ${response.status}.`;
   }
 
-  function warn(trouble) {
-    const text = trouble && `${trouble} This page is from ${heard.toLocaleTimeString()}; the run may go on.`;
+  function warn(problem) {
+    const text = problem && `${problem} This page is from ${lastUpdate.toLocaleTimeString()}; the run may go on.`;
     byId("lost").hidden = !text;
     if (byId("lost").textContent !== text) byId("lost").textContent = text;
   }
 
-  async function news() {
+  async function fetchParts() {
     try {
       const query = `${view}&seen=${[...digests.values()].join(".")}`;
-      const response = await request(`view?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+      const response = await request(`view?${query}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
       if (response.ok) return { parts: await response.json() };
-      return response.status === 401 ? { locked: true } : { trouble: await complaint(response) };
+      return response.status === 401 ? { locked: true } : { problem: await errorMessage(response) };
     } catch (error) {
-      return { trouble: "The dashboard's server does not answer." };
+      return { problem: "The dashboard's server does not answer." };
     }
   }
 
   async function refresh() {
-    const turn = ++asked;
-    const { parts, locked = false, trouble = "" } = await news();
-    if (turn !== asked || isPressed()) return;
-    if (trouble) return warn(trouble);
+    const sequence = ++latestRequest;
+    const { parts, locked = false, problem = "" } = await fetchParts();
+    if (sequence !== latestRequest || isPressed()) return;
+    if (problem) return warn(problem);
     if (locked && byId("sign-in").hidden) setTimeout(() => byId("token").focus());
     byId("sign-in").hidden = !locked;
     byId("wrong-token").hidden = !(locked && sessionStorage.getItem("token"));
@@ -53,15 +53,15 @@
       morph(byId(id), html);
       digests.set(id, digest);
     }
-    heard = new Date();
+    lastUpdate = new Date();
     drawPlots();
   }
 
-  async function follow() {
+  async function poll() {
     try {
       if (!document.hidden) await refresh();
     } finally {
-      setTimeout(follow, REFRESH_MS);
+      setTimeout(poll, REFRESH_MS);
     }
   }
 
@@ -71,15 +71,15 @@
       else view.set(key, value);
     }
     history.replaceState(null, "", `?${view}`);
-    digests.clear(); // a choice that changes nothing must still be put back in its list
+    digests.clear(); // fetch every part again, so that a select element is reset even if its part is unchanged
     refresh();
   }
 
   function act(body, question, button) {
-    // The page goes on changing behind a question, so the action takes along what it was meant for.
-    const meant = { body, premise: byId("state").dataset.premise };
-    if (!question) return send(meant);
-    inQuestion = meant;
+    // The page keeps updating behind the dialog, so the action carries the state that the operator saw.
+    const action = { body, precondition: byId("state").dataset.precondition };
+    if (!question) return send(action);
+    pendingAction = action;
     byId("question").textContent = question;
     Object.assign(byId("yes"), { textContent: button.textContent, className: button.className });
     byId("ask").showModal();
@@ -89,17 +89,17 @@
   function answer(yes) {
     if (!byId("ask").open) return;
     byId("ask").close();
-    if (yes) send(inQuestion);
+    if (yes) send(pendingAction);
   }
 
-  async function send({ body, premise }) {
+  async function send({ body, precondition }) {
     const tell = announce("Sent. Waiting for the run to take it…");
     try {
-      const query = new URLSearchParams({ premise, ...(view.has("study") && { study: view.get("study") }) });
+      const query = new URLSearchParams({ precondition, ...(view.has("study") && { study: view.get("study") }) });
       const options = { method: "POST", headers: { "Content-Type": "application/json" }, body };
       const response = await request(`api/actions?${query}`, options);
       if (response.ok) tell((await response.json()).outcome, "done");
-      else tell(`${response.status < 500 ? "Refused: " : ""}${await complaint(response)}`, "refused");
+      else tell(`${response.status < 500 ? "Refused: " : ""}${await errorMessage(response)}`, "refused");
     } catch (error) {
       tell("The dashboard's server did not answer. The journal will show whether the action arrived.", "refused");
     }
@@ -122,7 +122,7 @@
     const tell = announce("Preparing the file…");
     try {
       const response = await request(link.href);
-      if (!response.ok) return tell(await complaint(response), "refused");
+      if (!response.ok) return tell(await errorMessage(response), "refused");
       const href = URL.createObjectURL(await response.blob());
       Object.assign(document.createElement("a"), { href, download: link.dataset.download }).click();
       setTimeout(() => URL.revokeObjectURL(href), 60000);
@@ -135,7 +135,7 @@
   addEventListener("click", (event) => {
     const control = event.target.closest("button, a[data-download]");
     if (!control || control.ariaDisabled === "true") return;
-    // A double click's second half meets whatever the first has put there: a question's yes, or another job.
+    // The second click of a double click would hit what the first one revealed: a dialog's button, or another job.
     if (event.detail > 1 && !control.dataset.view) return event.preventDefault();
     if (control.id === "yes" || control.id === "no") answer(control.id === "yes");
     if (control.dataset.view) choose(JSON.parse(control.dataset.view));
@@ -146,7 +146,7 @@
     }
   });
 
-  // Enter clicks again for as long as it is held.
+  // A held Enter key would click repeatedly.
   addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault());
 
   addEventListener("change", ({ target }) => {
@@ -164,5 +164,5 @@
   });
 
   document.addEventListener("visibilitychange", () => document.hidden || refresh());
-  addEventListener("DOMContentLoaded", follow);
+  addEventListener("DOMContentLoaded", poll);
 })();

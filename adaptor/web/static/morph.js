@@ -1,4 +1,4 @@
-// Makes an element's content like fresh HTML, and keeps its nodes: with them stay focus, scroll, typed text and zoom.
+// Updates an element to match new HTML while reusing its nodes, which preserves focus, scrolling, typed text and zoom.
 "use strict";
 
 function morph(element, html) {
@@ -13,7 +13,7 @@ function morph(element, html) {
   }
 }
 
-// A node with an id only ever stands for that id, so a button never comes to mean another trial.
+// A node with an id is reused only for the same id, so a button never switches to another trial.
 function morphChildren(old, fresh) {
   const wanted = new Set([...fresh.children].map((child) => child.id));
   const named = new Map();
@@ -49,7 +49,7 @@ function morphNode(old, fresh) {
       if (name !== "open" && !fresh.hasAttribute(name)) old.removeAttribute(name);
     }
     for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
-    // Once a reader has used a list, it no longer follows its options' attributes.
+    // Once the reader has changed a select element, it ignores its options' `selected` attributes.
     const chosen = fresh.dataset.choice && fresh.value;
     morphChildren(old, fresh);
     if (chosen && old.value !== chosen) old.value = chosen;

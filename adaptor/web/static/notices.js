@@ -1,4 +1,4 @@
-// What became of the operator's requests. Those that overlap share the box, so that no answer hides a refusal.
+// Shows the outcomes of the operator's requests. Overlapping requests share the box, so that none hides a refusal.
 "use strict";
 
 // Shows `waiting`, and returns the function that tells the outcome.

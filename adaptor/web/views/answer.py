@@ -6,7 +6,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from adaptor.core.configuration import Configuration, Situation
-from adaptor.core.formatting import counted, duration
+from adaptor.core.formatting import change, counted, describe, duration
+from adaptor.queries.harm_text import harm_text
 from adaptor.queries.result import Result, result_of
 from adaptor.queries.status import status_of
 from adaptor.search.base import History
@@ -14,7 +15,7 @@ from adaptor.stats.inference.verdict import Verdict
 from adaptor.study import Study
 from adaptor.study.sections import Objective
 from adaptor.study.situations import key_of
-from adaptor.web.formatting import amount, number, settings
+from adaptor.web.formatting import amount
 from adaptor.web.read_model import ReadModel
 
 
@@ -24,14 +25,14 @@ class InForce:
     configuration: Configuration
     original: Configuration
     best: Configuration | None
-    """The search's, where that is not in force."""
+    """The search's best configuration, if it is not the one in force."""
     best_is: str
     promoted: bool
     headline: str
     finding: str
     certainty: str
     brief: str
-    """For a row among many."""
+    """A short form of the finding, for a table of several situations."""
     warnings: tuple[str, ...]
 
 
@@ -45,21 +46,21 @@ class Answer:
 
 def answer_of(read_model: ReadModel) -> Answer:
     state = read_model.state
-    result, standing = result_of(state), status_of(state)
+    result, status = result_of(state), status_of(state)
     verdicts = {key_of(each.situation): each for each in (*result.situations, result)}
     earlier = [search.search_state.situation for search in read_model.searches.values()]
-    met = [each.situation for each in standing.baselines]
-    met += [each for each in earlier if each.keys() == state.study.situation.keys()]
+    seen = [each.situation for each in status.baselines]
+    seen += [each for each in earlier if each.keys() == state.study.situation.keys()]
     situations = []
-    for situation in {key_of(each): each for each in met or [{}]}.values():
-        told = verdicts.get(key_of(situation))
-        reason = told.verdict if told else Verdict(False, "The present search has not reached this situation.")
-        situations.append(_in_force(read_model, situation, reason, told.best if told else None))
+    for situation in {key_of(each): each for each in seen or [{}]}.values():
+        reported = verdicts.get(key_of(situation))
+        reason = reported.verdict if reported else Verdict(False, "The present search has not reached this situation.")
+        situations.append(_in_force(read_model, situation, reason, reported.best if reported else None))
     promoted = sum(each.promoted for each in situations)
     if len(situations) == 1:
         headline = situations[0].headline
     else:
-        waiting = f", and {len(standing.awaiting)} more could be, once approved" if standing.awaiting else ""
+        waiting = f", and {len(status.awaiting)} more could be, once approved" if status.awaiting else ""
         headline = (
             f"A better configuration is in force in {promoted or 'none'} of {len(situations)} situations{waiting}."
         )
@@ -80,6 +81,7 @@ def _bounds(objective: Objective, alpha: float, verdict: Verdict) -> str:
 
 
 def certainty(objective: Objective, alpha: float, verdict: Verdict) -> str:
+    """The verdict's confidence interval and p-value, in words."""
     parts = [_bounds(objective, alpha, verdict)]
     if verdict.p is not None and verdict.p <= alpha:
         odds = (
@@ -89,10 +91,10 @@ def certainty(objective: Objective, alpha: float, verdict: Verdict) -> str:
     return " ".join(parts).strip()
 
 
-def _in_force(read_model: ReadModel, situation: Situation, told: Verdict, best: Configuration | None) -> InForce:
+def _in_force(read_model: ReadModel, situation: Situation, reported: Verdict, best: Configuration | None) -> InForce:
     state = read_model.state
     search, baselines = state.latest_in(situation), state.baselines_in(situation)
-    study, verdict, finding = state.study, told, told.reason
+    study, verdict, finding = state.study, reported, reported.reason
     promotions = read_model.promotions_in(situation)
     if asked := search.awaiting:
         verdict = asked.verdict
@@ -102,20 +104,17 @@ def _in_force(read_model: ReadModel, situation: Situation, told: Verdict, best: 
         )
     elif promotions and promotions[-1].verdict:
         study, verdict = promotions[-1].study, promotions[-1].verdict
-        again = " again" if len(promotions) > 1 else ""
+        again = " in the last promotion" if len(promotions) > 1 else ""
         headline = f"A better configuration is in force: {_gain(study, verdict)}{again}."
-        former = (
-            "the original baseline"
-            if len(promotions) == 1
-            else f"the one promoted before it ({len(promotions)} in all)"
-        )
-        finding = f"In a test on fresh events, {_gain(study, verdict)} than under {former}."
-        if verdict.means:
-            finding += f" Its mean went from {number(verdict.means[0])} to {number(verdict.means[1])}."
-    elif (undone := [each for each in state.rollbacks if each.situation == situation]) and not told.better:
+        former = f"the one promoted before it ({len(promotions)} in all)" if again else "the original baseline"
+        finding = f"It won a test on fresh events against {former}."
+        if verdict.means and study.objective.transform == "log":
+            plain = change(f"The plain mean of {study.objective.metric}", *verdict.means)
+            finding += f" That test compared geometric means. {plain}."
+    elif (undone := [each for each in state.rollbacks if each.situation == situation]) and not reported.better:
         headline = "A promotion was rolled back: the original baseline is in force."
-        # Its verdict's figures would read as a claim about what is in force.
-        verdict, finding = Verdict(False, ""), f"{settings(undone[-1].undone)} was undone: {undone[-1].reason}."
+        # The undone promotion's figures are omitted: they would read as a claim about the baseline in force.
+        verdict, finding = Verdict(False, ""), f"{describe(undone[-1].undone)} was undone: {undone[-1].reason}."
     elif search.verdict and best and not study.promotion.enabled:
         headline = "The search has found its best. Promotion is switched off, so the baseline stays."
     elif search.verdict:
@@ -155,7 +154,11 @@ def _on_trial(read_model: ReadModel, situation: Situation) -> str | None:
 
 
 def _gain(study: Study, verdict: Verdict) -> str:
-    return f"{study.objective.metric} is {amount(study.objective, verdict.difference or 0)}"
+    """Under the log transform the test compares geometric means, of which a verdict has only the ratio."""
+    objective = study.objective
+    if verdict.means and objective.transform != "log":
+        return change(objective.metric, *verdict.means)
+    return f"{objective.metric} is {amount(objective, verdict.difference or 0)}"
 
 
 def _cost(read_model: ReadModel, result: Result) -> str:
@@ -167,16 +170,12 @@ def _cost(read_model: ReadModel, result: Result) -> str:
     cut = f" ({', '.join(f'{count:,} {status}' for status, count in statuses.items())})" if statuses else ""
     served = sum(ended.candidate.plain.count + ended.candidate.unscored for ended in ends)
     span = duration(max(ended.at.time for ended in ends) - state.trials[0].started.at.time)
-    spent = f"{counted(len(ends), 'trial')}{cut} put {counted(served, 'event')} on a candidate, over {span}."
+    spent = f"{counted(len(ends), 'trial')}{cut} gave candidates {counted(served, 'event')}, over {span}."
     if not any(ended.candidate.plain.count for ended in ends):
         return f"{spent} None of them measured anything."
     if result.harm.cost is None:
         return f"{spent} The baseline was not measured beside them, so their cost against it is not known."
     earlier = any(search.round is not state.round for search in read_model.searches.values())
-    which, objective = "Those since the search was last set up" if earlier else "They", state.study.objective
-    if not result.harm.cost:
-        apart = " Failures and broken guardrails are not in that sum." if statuses else ""
-        return f"{spent} {which} did no worse than the baseline in {objective.metric}.{apart}"
-    repaid = f" The gain repays that in {counted(after, 'event')}." if (after := result.harm.repaid_after) else ""
-    worse = f"did worse than the baseline by {number(result.harm.cost)} in {objective.metric}"
-    return f"{spent} {which} {worse}, summed over their events.{repaid}"
+    trials = "the trials since the search was last set up" if earlier else "the trials"
+    caveat = " That does not count failures and broken guardrails." if statuses and not result.harm.cost else ""
+    return f"{spent} {harm_text(result.harm, state.study.objective.sign, trials)}{caveat}"

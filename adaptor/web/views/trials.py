@@ -13,11 +13,11 @@ from adaptor.study.sections import Guardrail
 from adaptor.web.formatting import amount
 from adaptor.web.read_model import ReadModel
 
-END_OF_STDERR = 2000
+MAX_STDERR_LENGTH = 2000
 
 
 @dataclass(frozen=True, slots=True)
-class Cost:
+class GuardrailCell:
     label: str
     measured: str
     limit: str
@@ -32,12 +32,12 @@ class TrialRow:
     status: str
     reason: str
     changes: Configuration
-    """Where it differs from its baseline."""
+    """The parameters in which the candidate differs from its baseline."""
     events: int
     mean: float | None
     control: float | None
     against: str
-    costs: list[Cost]
+    costs: list[GuardrailCell]
     stderr: str
     step: int
     done: float
@@ -53,25 +53,27 @@ def stage_of(started: TrialStarted) -> str:
 
 def row_of(read_model: ReadModel, study: Study, trial: Trial) -> TrialRow:
     started, ended, measured = trial.started, trial.ended, read_model.measured(trial)
-    own, control = (measured.candidate.plain, measured.control.plain) if measured else (None, None)
+    candidate, control = (measured.candidate.plain, measured.control.plain) if measured else (None, None)
     return TrialRow(
         started=started,
         stage=stage_of(started),
         status=ended.status if ended else "open",
         reason=(ended.reason or "") if ended else "",
         changes={name: value for name, value in started.configuration.items() if value != started.baseline[name]},
-        events=own.count if own else 0,
-        mean=own.mean if own and own.count else None,
+        events=candidate.count if candidate else 0,
+        mean=candidate.mean if candidate and candidate.count else None,
         control=control.mean if control and control.count else None,
         against=amount(study.objective, ended.contrast.difference) if ended and ended.contrast else "",
         costs=list(map(_cost, study.guardrails, measured.readings if measured else ())),
-        stderr=(ended.stderr or "").rstrip()[-END_OF_STDERR:] if ended else "",
+        stderr=(ended.stderr or "").rstrip()[-MAX_STDERR_LENGTH:] if ended else "",
         step=trial.step,
         done=measured.done if isinstance(measured, OpenTrial) else 0.0,
     )
 
 
-def _cost(guardrail: Guardrail, reading: GuardrailReading) -> Cost:
-    own, baseline = (guardrail.show(arm.mean) if arm.count else "-" for arm in (reading.candidate, reading.baseline))
+def _cost(guardrail: Guardrail, reading: GuardrailReading) -> GuardrailCell:
+    candidate, baseline = (
+        guardrail.show(arm.mean) if arm.count else "-" for arm in (reading.candidate, reading.baseline)
+    )
     over = bool(reading.candidate.count) and reading.candidate.mean > guardrail.limit
-    return Cost(guardrail.label, own, guardrail.show(guardrail.limit), baseline, over)
+    return GuardrailCell(guardrail.label, candidate, guardrail.show(guardrail.limit), baseline, over)

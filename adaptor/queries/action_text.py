@@ -1,0 +1,62 @@
+"""An operator's action in words, for the command line, the dashboard and the journal's timeline."""
+
+from __future__ import annotations
+
+from adaptor.core.formatting import describe, in_situation
+from adaptor.loop.knowledge import actions
+from adaptor.loop.knowledge.study_state import StudyState
+
+
+def request_text(action: actions.Action | None) -> str:
+    """Completes "An operator asked to ...". None stands for an action that could not be parsed."""
+    match action:
+        case actions.Abort():
+            return f"abort trial {action.trial}"
+        case actions.Approve() | actions.Reject():
+            return f"{action.action} the winner of trial {action.trial}"
+        case actions.RollBack():
+            return f"roll back to baseline {action.to}{in_situation(action.situation)}"
+        case actions.Propose():
+            return f"try {describe(action.configuration) or 'the baseline'}"
+        case actions.Drop():
+            return f"drop job {action.job}"
+        case actions.Move():
+            return f"move job {action.job} to place {action.place}"
+        case actions.Resend():
+            return "send the baseline again"
+        case actions.AcceptPlan():
+            return "accept the plan"
+    return action.action if action else "do something unknown"
+
+
+def outcome_text(action: actions.Action, state: StudyState, running: bool) -> str:
+    """What an action that was carried out has changed. `running` tells whether a run is active."""
+    start_one = "" if running else " No run is active: start one with adaptor run."
+    match action:
+        case actions.Pause():
+            return "Paused. No trial runs until the study is resumed, not even after a restart."
+        case actions.Resume():
+            return f"Resumed.{start_one}"
+        case actions.Resend() if running:
+            return "A run is active, and will send the baseline itself."
+        case actions.Resend():
+            return f"The system has {describe(state.baseline)}."
+        case actions.Abort():
+            return f"Aborted trial {action.trial}: {describe(state.trials[action.trial - 1].started.configuration)}."
+        case actions.Approve():
+            return f"Promoted {describe(state.trials[action.trial - 1].started.configuration)}."
+        case actions.Reject():
+            return "Rejected. The baseline stays."
+        case actions.RollBack():
+            # By its index, because `state` lacks the rollback if the store became unreachable right after it.
+            baseline = state.baselines_in(action.situation)[: action.to + 1][-1]
+            return f"Rolled back{in_situation(action.situation)} to {describe(baseline)}."
+        case actions.Propose():
+            place = "next in" if action.place == 1 else "in"
+            return f"It is {place} the queue: {describe(state.baseline | action.configuration)}.{start_one}"
+        case actions.Drop():
+            return f"Dropped job {action.job}."
+        case actions.Move():
+            return f"Moved job {action.job}."
+        case actions.AcceptPlan():
+            return f"The plan is in force.{start_one}"
