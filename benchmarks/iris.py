@@ -120,7 +120,7 @@ def main() -> int:
     parser.add_argument("--not-a-knot", action="store_true", help="the cubic spline's other usual end condition")
     arguments = parser.parse_args()
     if arguments.not_a_knot:
-        adaptor.search.iris.spline.CUBIC_ENDS = "not-a-knot"
+        adaptor.search.strategies.iris.spline.CUBIC_ENDS = "not-a-knot"
     print("Each cell: against single-stage / against multi-stage. Above one dimension, both sides use kriging.\n")
     print(
         "| dimensions | family | system | ours against cubic | the same surface | both cubic |\n" + "| --- " * 6 + "|"

@@ -14,9 +14,9 @@ from adaptor.core.formatting import counted, describe
 from adaptor.errors import InputError
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.search.base import History, Surface
-from adaptor.search.measured import summaries_of
 from adaptor.search.space import Space
 from adaptor.search.surfaces import surface_of
+from adaptor.search.training_data import pooled_summaries
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.situations import key_of
@@ -71,7 +71,7 @@ class Predictor:
             for trial in trials
             if trial.harmful
         }
-        tried = list(summaries_of(self.history) | harms)
+        tried = list(pooled_summaries(self.history) | harms)
         near: list[str | None] = [None] * len(configurations)
         if harms:
             tree = KDTree(space.positions([dict(key) for key in tried]))
@@ -91,8 +91,8 @@ def situations_in(state: StudyState) -> list[Situation]:
 def predictor_for(state: StudyState, situation: Situation) -> Predictor | None:
     """None while too little has been measured there."""
     history = _history_in(state, situation)
-    held = next((offer.configurations for offer in state.round.offers if offer.situation == situation), None)
-    surface = surface_of(state.study, held, history)
+    recorded = next((offer.configurations for offer in state.round.offers if offer.situation == situation), None)
+    surface = surface_of(state.study, recorded, history)
     return None if surface is None else Predictor(state.study, history, surface, state.baselines_in(situation)[-1])
 
 
@@ -104,7 +104,7 @@ def predict(state: StudyState, questions: Sequence[PredictionQuery]) -> list[Pre
         situation = _situation_meant(state, wanted)
         predictor = predictor_for(state, situation)
         if predictor is None:
-            measured = counted(len(summaries_of(_history_in(state, situation))), "configuration")
+            measured = counted(len(pooled_summaries(_history_in(state, situation))), "configuration")
             where = f" in {describe(situation)}" if situation else ""
             raise InputError(f"The study '{state.study.name}' has measured {measured}{where}: too few to predict.")
         answers[key] = iter(predictor.predict([each for there, each in questions if there == wanted]))

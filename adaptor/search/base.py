@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,8 +12,11 @@ import numpy as np
 
 from adaptor.core.arrays import Floats
 from adaptor.core.configuration import Configuration, Situation
+from adaptor.search.space import Space
 from adaptor.stats.anova.model import Cell, Model
 from adaptor.stats.summary import Summary
+from adaptor.study import Study
+from adaptor.study.search import SWEEPS
 from adaptor.study.situations import Key, SituationVariable, distance, key_of
 
 TrialPhase = Literal["screening", "search", "confirmation"]
@@ -126,18 +130,48 @@ class Proposal:
     """The model that led to it."""
 
 
-class Strategy(Protocol):
-    """A strategy only proposes. It keeps no state that the history and the seed could not rebuild."""
+class Strategy(ABC):
+    """The base class of search strategies. A strategy only proposes; the loop runs the trials and protects the system.
 
-    @property
-    def budget(self) -> int:
-        """The most trials that it will ask for."""
+    To add one, extend this class, implement `propose`, and register the class as an entry point:
 
+        [project.entry-points."adaptor.strategies"]
+        random = "my_package:RandomSearch"
+
+    A study then selects it with `search.strategy = "random"`.
+
+    The loop reads `budget` when a round opens. It calls `propose` whenever a trial can start and the queue is empty,
+    until the budget or the deadline is reached, and then calls `recommend`. Calls never overlap, but may come from
+    different threads. One instance may serve several searches, and a resumed run builds a new one. So an answer must
+    depend only on the study and the history: draw random numbers from `history.random(self.study.seed)`.
+
+    A strategy may also implement `SurfaceProvider`, to supply the model behind `adaptor predict`.
+    """
+
+    def __init__(self, study: Study, space: Space) -> None:
+        """`space` has the configurations that may be proposed. Raise InputError if the study does not suit.
+
+        This is also called to check a study, so it should be quick and have no side effects.
+        """
+        self.study, self.space = study, space
+        self.budget = study.search.budget or DEFAULT_BUDGET
+        """The most trials that one search proposes. A subclass may set another value in its constructor."""
+
+    @abstractmethod
     def propose(self, history: History) -> Sequence[Proposal]:
-        """The next trial, or a batch for the queue. With none it waits for what is pending, or else the search ends."""
+        """Returns the next trial, or a batch for the queue.
+
+        Each configuration must have a value for every parameter and pass `space.can_try`. Leave out those in
+        `history.spent()`, unless a repeat is intended. An empty result makes the loop wait for the pending trials, or
+        ends the search if there are none.
+        """
 
     def recommend(self, history: History) -> Configuration | None:
-        """One of `history.eligible()` or the baseline, or None if there is none."""
+        """Returns the configuration to confirm: one of `history.eligible()`, the baseline, or None if there is none.
+
+        By default it is the best measured one. In a sweep, the baseline competes too.
+        """
+        return history.best_measured(self.study.objective.sign, or_baseline=self.study.search.strategy in SWEEPS)
 
 
 class Surface(Protocol):

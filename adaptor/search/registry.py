@@ -1,35 +1,24 @@
-"""Finding a search strategy by its name."""
+"""Building the search strategy that a study names."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from importlib import import_module
+from typing import Any
 
 from adaptor.core.configuration import Configuration
+from adaptor.errors import InputError
 from adaptor.search.base import Strategy
 from adaptor.search.space import Space
 from adaptor.study import Study
+from adaptor.study.search import STRATEGIES
 
-# Named, not imported, since the Bayesian ones take a second to load.
-_STRATEGIES = {
-    "staged": ("staged", "Staged"),
-    "bayes": ("bayes", "Bayes"),
-    "paper": ("paper", "Paper"),
-    "factorial": ("factorial", "Factorial"),
-    "grid": ("grid", "Grid"),
-    "list": ("listed", "Listed"),
-    "iris": ("iris", "Iris"),
-    "active": ("active", "Active"),
-    "grasp": ("grasp", "Grasp"),
-}
+Strategies = Callable[[Study, Sequence[Configuration] | None], Any]
+"""`strategy_for`, or a function that returns a stand-in with a strategy's `budget`, `propose` and `recommend`."""
 
 
-Strategies = Callable[[Study, Sequence[Configuration] | None], Strategy]
-
-
-def strategy_for(study: Study, held: Sequence[Configuration] | None) -> Strategy:
-    """With `held`, it proposes only among these."""
-    module, name = _STRATEGIES[study.search.strategy]
-    kind = getattr(import_module(f"adaptor.search.strategies.{module}"), name)
-    strategy: Strategy = kind(study, Space(study.parameters, study.constraints, held))
-    return strategy
+def strategy_for(study: Study, recorded: Sequence[Configuration] | None) -> Strategy:
+    """Raises InputError if the strategy is not installed. In a replay, `recorded` has all that it may propose."""
+    kind = STRATEGIES.load(study.search.strategy, "search.strategy")
+    if not (isinstance(kind, type) and issubclass(kind, Strategy)):
+        raise InputError(f"search.strategy: '{study.search.strategy}' must extend adaptor.search.base.Strategy.")
+    return kind(study, Space(study.parameters, study.constraints, recorded))

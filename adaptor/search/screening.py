@@ -21,7 +21,7 @@ AFFORDS_BASELINE = 8
 def needs_baseline(study: Study, space: Space, history: History, budget: int) -> bool:
     """It is the one trial that cannot hurt, and harm is reckoned from it."""
     watched = study.rollout.splits_traffic or study.guardrails
-    offered = space.offers(history.baseline)
+    offered = space.can_try(history.baseline)
     return not watched and offered and budget >= AFFORDS_BASELINE and key_of(history.baseline) not in history.spent()
 
 

@@ -32,11 +32,11 @@ class Space:
         self,
         parameters: Mapping[str, Parameter],
         constraints: Sequence[Constraint] = (),
-        held: Sequence[Configuration] | None = None,
+        recorded: Sequence[Configuration] | None = None,
     ) -> None:
         self.parameters = parameters
         self.constraints = constraints
-        self.held = None if held is None else [each for each in held if self.allows(each)]
+        self.recorded = None if recorded is None else [each for each in recorded if self.allows(each)]
         """In a replay, the only configurations that there are."""
         self.names = tuple(name for name, parameter in parameters.items() if parameter.size > 1)
         """The parameters that have more than one value. Each has a column of the positions."""
@@ -48,9 +48,9 @@ class Space:
     def allows(self, configuration: Configuration) -> bool:
         return all(constraint.holds(configuration) for constraint in self.constraints)
 
-    def offers(self, configuration: Configuration) -> bool:
+    def can_try(self, configuration: Configuration) -> bool:
         """Whether it can be tried: a replay must also hold it."""
-        return self.allows(configuration) if self.held is None else configuration in self.held
+        return self.allows(configuration) if self.recorded is None else configuration in self.recorded
 
     def positions(self, configurations: Sequence[Configuration]) -> Floats:
         rows = np.empty((len(configurations), len(self.names)))
@@ -61,13 +61,13 @@ class Space:
         return rows
 
     @cached_property
-    def held_positions(self) -> Floats:
-        return self.positions(self.held or ())
+    def recorded_positions(self) -> Floats:
+        return self.positions(self.recorded or ())
 
     def configuration(self, row: Floats, origin: Configuration) -> Configuration:
         """A parameter that has not moved from the origin keeps its value to the last digit."""
-        if self.held is not None:
-            return self.held[int(np.abs(self.held_positions - row).sum(axis=1).argmin())]
+        if self.recorded is not None:
+            return self.recorded[int(np.abs(self.recorded_positions - row).sum(axis=1).argmin())]
         moved = np.flatnonzero(self.moved(row, self.positions([origin])[0])).tolist()
         return origin | {self.names[column]: self.axes[column].value_at(float(row[column])) for column in moved}
 
@@ -98,11 +98,11 @@ class Space:
         return list({key_of(configuration): configuration for configuration in found}.values())
 
     def _nearest(self, wanted: Configuration, baseline: Configuration) -> list[Configuration]:
-        if self.held is None and self.allows(wanted):
+        if self.recorded is None and self.allows(wanted):
             return [wanted]
         goal, safe = self.positions([wanted, baseline])
-        if self.held is not None:
-            return [self.configuration(goal, wanted)] if self.held else []
+        if self.recorded is not None:
+            return [self.configuration(goal, wanted)] if self.recorded else []
         # The baseline satisfies the constraints, so the way to it leads into them.
         bound = [any(name in each.weights for each in self.constraints) for name in self.names]
         way = goal + np.linspace(0, 1, 21).repeat(10)[:, None] * (safe - goal) * bound

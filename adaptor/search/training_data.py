@@ -1,129 +1,194 @@
-"""Measurements as the surrogate takes them: a position, a loss and its noise."""
+"""Turning a history into the arrays that models are fitted to.
+
+`loss_data` has a row for each trial, for a search. `pooled_data` has a row for each configuration, for a surface.
+"""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from adaptor.core.arrays import Floats, Integers
+from adaptor.core.configuration import Configuration
 from adaptor.search.base import History
 from adaptor.search.space import Space
 from adaptor.stats.anova.model import Cell
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
-from adaptor.study.situations import distance
+from adaptor.study.situations import Key, distance, key_of
 
-MOST_KNOWLEDGE = 200
-MOST_SITUATIONS = 12
+MAX_KNOWLEDGE = 200
+MAX_SITUATIONS = 12
+PRIOR_DEGREES_OF_FREEDOM = 4
+"""The weight with which a configuration's variance is shrunk toward the median variance of all configurations."""
 
 
 @dataclass(frozen=True, slots=True)
 class TrainingData:
+    """Measurements at some positions. In the methods, `baseline` is the baseline's position and lower is better."""
+
     rows: Floats
-    loss: Floats
+    values: Floats
     noise: Floats
-    relative: bool = False
-    """The loss is a logarithm, so that a difference is a ratio."""
+    """The variance of each value. It is NaN where single events give no estimate."""
+    is_log: bool = False
+    """The values are logarithms, so that a difference is a ratio."""
 
-    def at(self, row: Floats) -> Floats:
-        return np.asarray(self.loss[np.abs(self.rows - row).sum(axis=1) == 0])
+    @classmethod
+    def of(cls, space: Space, measurements: Sequence[tuple[Configuration, Summary]]) -> TrainingData:
+        """Each summary's mean, and the squared standard error of that mean."""
+        rows, summaries = space.positions([each for each, _ in measurements]), [each for _, each in measurements]
+        noise = [np.nan if each.variance is None else each.variance / each.count for each in summaries]
+        return cls(rows, np.array([each.mean for each in summaries]), np.array(noise))
 
-    def usual(self, baseline: Floats) -> float | None:
-        """The loss to expect elsewhere. A search gathers where it is low, so the points' mean alone would flatter."""
-        return float(max([self.loss.mean(), *self.at(baseline)])) if len(self.loss) else None
+    def __getitem__(self, indexes: Integers) -> TrainingData:
+        return TrainingData(self.rows[indexes], self.values[indexes], self.noise[indexes], self.is_log)
 
-    def tempered(self, baseline: Floats) -> TrainingData:
-        """With the worst losses drawn in, so that one disaster does not hide the differences among the good."""
-        if len(self.loss) < 3:
+    @property
+    def has_noise(self) -> bool:
+        return not np.isnan(self.noise).all()
+
+    def values_at(self, row: Floats) -> Floats:
+        return np.asarray(self.values[np.abs(self.rows - row).sum(axis=1) == 0])
+
+    def spread(self, centre: float | None = None) -> float:
+        """The standard deviation about `centre` (by default the mean), noise included."""
+        if not len(self.values):
+            return 0.0
+        squares = np.square(self.values - (self.values.mean() if centre is None else centre))
+        return float(np.sqrt(squares.mean() + self.noise.mean()))
+
+    def scaled(self, scale: float, values: Floats) -> TrainingData:
+        """With the noise in units of `scale`, and with new `values` that are in those units already."""
+        return TrainingData(self.rows, values, self.noise / scale**2)
+
+    def prior_mean(self, baseline: Floats) -> float | None:
+        """The loss to expect at untried positions. A search samples where the loss is low, so its mean is too low."""
+        return float(max([self.values.mean(), *self.values_at(baseline)])) if len(self.values) else None
+
+    def with_outliers_damped(self, baseline: Floats) -> TrainingData:
+        """Compresses the worst losses logarithmically, so that one outlier does not hide the other differences."""
+        if len(self.values) < 3:
             return self
-        edge = max([np.median(self.loss), *self.at(baseline)])
-        width = edge - self.loss.min() + 3 * np.sqrt(self.noise.mean())
+        threshold = max([np.median(self.values), *self.values_at(baseline)])
+        width = threshold - self.values.min() + 3 * np.sqrt(self.noise.mean())
         if not width:
             return self
-        over = np.maximum(self.loss - edge, 0) / width
-        loss = np.minimum(self.loss, edge) + width * np.log1p(over)
-        return replace(self, loss=loss, noise=self.noise / (1 + over) ** 2)
+        over = np.maximum(self.values - threshold, 0) / width
+        values = np.minimum(self.values, threshold) + width * np.log1p(over)
+        return replace(self, values=values, noise=self.noise / (1 + over) ** 2)
 
     def with_failures(self, rows: Floats, baseline: Floats) -> TrainingData:
-        """Nothing is gained where a trial fails. The noise leaves room for good neighbours."""
-        if not len(self.loss):
+        """Imputes the prior mean where trials failed, with enough noise that their neighbours can still be good."""
+        if not len(self.values):
             return self
-        loss = np.append(self.loss, np.full(len(rows), self.usual(baseline)))
-        noise = np.append(self.noise, np.full(len(rows), self.loss.var() + self.noise.mean()))
-        return replace(self, rows=np.vstack([self.rows, rows]), loss=loss, noise=noise)
+        values = np.append(self.values, np.full(len(rows), self.prior_mean(baseline)))
+        noise = np.append(self.noise, np.full(len(rows), self.values.var() + self.noise.mean()))
+        return TrainingData(np.vstack([self.rows, rows]), values, noise, self.is_log)
 
 
-@dataclass(frozen=True, slots=True)
-class Known:
-    points: TrainingData
+class KnowledgeData(NamedTuple):
+    data: TrainingData
     situation: Integers
-    """Each point's, counted from 1."""
+    """The number of each row's situation, counted from 1."""
     distances: Floats
-    """Between the situations, of which the present one is number 0."""
+    """The distances between the situations. The present situation is number 0."""
+
+    @property
+    def is_informative(self) -> bool:
+        """Whether the loss varies within any situation."""
+        return any(np.ptp(self.data.values[self.situation == number]) > 0 for number in np.unique(self.situation))
 
 
-def points_of(study: Study, space: Space, history: History) -> tuple[TrainingData, Known]:
-    """Of this search, and of the knowledge."""
-    measured = [(t.configuration, t.summary, t.variance) for t in history.trials if t.summary.count]
-    measured += [(history.baseline, history.control, None)] if history.control.count else []
-    groups = _nearest(study, history)
-    cells = [cell for group in groups for cell in group]
-    summaries = [summary for _, summary, _ in measured] + [cell.summary for cell in cells]
-    means = np.array([summary.mean for summary in summaries])
-    noise = np.array([noise_of(summary) for summary in summaries])
-    noise[: len(measured)] = [noise_of(summary) if given is None else given for _, summary, given in measured]
-    relative = study.objective.transform == "log"
-    if not relative and _is_relative(means, noise):
-        relative = True
-        means, noise = np.sign(means) * np.log(np.abs(means)), (np.sqrt(noise) / means) ** 2
-    loss, own = study.objective.sign * means, len(measured)
-    noise = np.concatenate([_filled(noise[part], summaries[part]) for part in (slice(own), slice(own, None))])
+def search_cells(history: History) -> list[Cell]:
+    """The control, and then each trial, with or without a value. A trial over a limit counts as harmful."""
+    cells = [Cell(history.situation, history.baseline, history.control)] if history.control.count else []
+    for trial in history.trials:
+        harmful = trial.harmful or trial.over_limit or trial.status == "aborted"
+        cells.append(Cell(history.situation, trial.configuration, trial.summary, harmful))
+    return cells
+
+
+def pooled_summaries(history: History) -> dict[Key, Summary]:
+    """The events of each configuration that has a value. An aborted trial has one, from fewer events."""
+    pooled: dict[Key, Summary] = defaultdict(Summary)
+    for cell in search_cells(history):
+        if cell.summary.count:
+            pooled[key_of(cell.configuration)] += cell.summary
+    return dict(pooled)
+
+
+def pooled_data(space: Space, history: History) -> TrainingData:
+    """A row for each measured configuration, on the tested scale."""
+    pooled = pooled_summaries(history)
+    data = TrainingData.of(space, [(dict(key), summary) for key, summary in pooled.items()])
+    if not data.has_noise:
+        return data
+    counts, variances = np.array([(summary.count, summary.variance or 0.0) for summary in pooled.values()]).T
+    # A few events may agree by chance, so a small variance is shrunk toward the median.
+    squares = (counts - 1) * variances + PRIOR_DEGREES_OF_FREEDOM * np.median(variances[counts > 1])
+    shrunk = squares / (counts - 1 + PRIOR_DEGREES_OF_FREEDOM)
+    noise = dict(zip(pooled, np.maximum(variances, shrunk) / counts, strict=True))
+    for trial in history.trials:
+        # A trial that was corrected by its control has the control's noise too.
+        if trial.variance and trial.summary.count == pooled.get(key := key_of(trial.configuration), Summary()).count:
+            noise[key] = max(noise[key], trial.variance)
+    return replace(data, noise=np.array(list(noise.values())))
+
+
+def loss_data(study: Study, space: Space, history: History) -> tuple[TrainingData, KnowledgeData]:
+    """The losses of this search (its measured trials in order, then its control), and those of the knowledge."""
+    trials, groups = [trial for trial in history.trials if trial.summary.count], _sampled_knowledge(study, history)
+    measured = [(trial.configuration, trial.summary) for trial in trials]
+    measured += [(history.baseline, history.control)] if history.control.count else []
+    known = [(cell.configuration, cell.summary) for group in groups for cell in group]
+    data, counts = TrainingData.of(space, measured + known), np.array([each.count for _, each in measured + known])
+    means, noise, is_log = data.values, data.noise, study.objective.transform == "log"
+    noise[: len(trials)] = [noise[at] if each.variance is None else each.variance for at, each in enumerate(trials)]
+    if not is_log and _suits_logarithm(means, noise):
+        means, noise, is_log = np.sign(means) * np.log(np.abs(means)), (np.sqrt(noise) / means) ** 2, True
+    loss, (in_search, in_knowledge) = study.objective.sign * means, np.split(np.arange(len(means)), [len(measured)])
+    noise = np.concatenate([_imputed(noise[part], counts[part]) for part in (in_search, in_knowledge)])
     situation = np.repeat(np.arange(len(groups)), [len(group) for group in groups]) + 1
-    for place, group in enumerate(groups, 1):
-        # However good its objective, what did harm counts as the worst, which pushes the search away.
-        these = own + np.flatnonzero(situation == place)
+    for number, group in enumerate(groups, 1):
+        # A harmful configuration counts as the worst, however good its objective, which pushes the search away.
+        these = in_knowledge[situation == number]
         loss[these[[cell.harmful for cell in group]]] = loss[these].max() + 0.1 * np.ptp(loss[these])
     situations = [history.situation, *(group[0].situation for group in groups)]
     distances = np.array([[distance(study.situation, one, other) for one in situations] for other in situations])
-    rows = space.positions([each for each, _, _ in measured] + [cell.configuration for cell in cells])
-    known = Known(TrainingData(rows[own:], loss[own:], noise[own:]), situation, distances)
-    return TrainingData(rows[:own], loss[:own], noise[:own], relative), known
+    data = TrainingData(data.rows, loss, noise, is_log)
+    return data[in_search], KnowledgeData(data[in_knowledge], situation, distances)
 
 
-def noise_of(summary: Summary) -> float:
-    """The variance of its mean; not a number if one event cannot tell."""
-    return np.nan if summary.variance is None else summary.variance / summary.count
+def _suits_logarithm(means: Floats, noise: Floats) -> bool:
+    """A metric that stays on one side of zero is modelled by its logarithm, since it may span orders of magnitude."""
+    # A mean of positive events is never below its standard error, so one that is has events on both sides of zero.
+    return bool(np.all(means > 0) or np.all(means < 0)) and not np.any(np.abs(means) < 0.9 * np.sqrt(noise))
 
 
-def _is_relative(means: Floats, noise: Floats) -> bool:
-    """A metric that keeps clear of zero is modelled by its logarithm, since it may span orders of magnitude."""
-    if not (np.all(means > 0) or np.all(means < 0)):
-        return False
-    # No mean of positive events is below its standard error, so one that is has events on both sides of zero.
-    return not np.any(np.abs(means) < 0.9 * np.sqrt(noise))
-
-
-def _filled(noise: Floats, summaries: Sequence[Summary]) -> Floats:
-    """A single event is as noisy as the events of the others."""
+def _imputed(noise: Floats, counts: Floats) -> Floats:
+    """Gives each single event the median variance of the other measurements' events."""
     unknown = np.isnan(noise)
-    of_an_event = (noise * [summary.count for summary in summaries])[~unknown]
-    return np.where(unknown, np.median(of_an_event) if len(of_an_event) else 0.0, noise)
+    per_event = (noise * counts)[~unknown]
+    return np.where(unknown, np.median(per_event) if len(per_event) else 0.0, noise)
 
 
-def _nearest(study: Study, history: History) -> list[list[Cell]]:
-    """The knowledge by situation. Of too much: the nearest situations, their best cells, and a sample of the rest."""
+def _sampled_knowledge(study: Study, history: History) -> list[list[Cell]]:
+    """The knowledge by situation. If it is too large: the nearest situations, their best cells and a random sample."""
     groups = history.known_by_situation(study.situation)
-    random, room = np.random.default_rng(study.seed), MOST_KNOWLEDGE
+    random, remaining = np.random.default_rng(study.seed), MAX_KNOWLEDGE
     kept: list[list[Cell]] = []
-    for group in groups[:MOST_SITUATIONS]:
-        later = sum(map(len, groups[len(kept) + 1 : MOST_SITUATIONS]))
-        share = min(len(group), max(room - later, room // 2))
+    for group in groups[:MAX_SITUATIONS]:
+        later = sum(map(len, groups[len(kept) + 1 : MAX_SITUATIONS]))
+        share = min(len(group), max(remaining - later, remaining // 2))
         if share < 2:
             break
         ranked = sorted(group, key=lambda cell: (cell.harmful, study.objective.sign * cell.summary.mean))
         best, rest = ranked[: share // 3], ranked[share // 3 :]
         kept.append(best + [rest[at] for at in random.permutation(len(rest))[: share - len(best)]])
-        room -= share
+        remaining -= share
     return kept

@@ -4,24 +4,43 @@ from __future__ import annotations
 
 from contextlib import suppress
 from datetime import datetime
+from difflib import get_close_matches
 from typing import Literal, Self
 
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
+from pydantic_core import InitErrorDetails
 
 from adaptor.core.configuration import Configuration
+from adaptor.core.plugins import Registry
 from adaptor.study.active_options import ActiveOptions
 from adaptor.study.base import Section
 from adaptor.study.grasp_options import GraspOptions
 from adaptor.study.iris_options import IrisOptions
 from adaptor.study.sections import Alpha
 
+_BUILT_IN = {
+    "staged": "staged:Staged",
+    "bayes": "bayes:Bayes",
+    "paper": "paper:Paper",
+    "factorial": "factorial:Factorial",
+    "grid": "grid:Grid",
+    "list": "listed:Listed",
+    "iris": "iris.strategy:Iris",
+    "active": "active.strategy:Active",
+    "grasp": "grasp.strategy:Grasp",
+}
+STRATEGIES = Registry("adaptor.strategies", {name: f"adaptor.search.strategies.{at}" for name, at in _BUILT_IN.items()})
+"""The built-in and the installed strategies. They are imported on demand, since some take a second to load."""
+
 SWEEPS: dict[str, type[Section]] = {"iris": IrisOptions, "active": ActiveOptions, "grasp": GraspOptions}
 """The strategies for test beds, with their keys."""
 
 
 class Search(GraspOptions, ActiveOptions, IrisOptions):
-    strategy: Literal["staged", "bayes", "paper", "factorial", "grid", "list", "iris", "active", "grasp"] = Field(
-        "staged", description="The [strategy](search.md#strategies) that proposes candidates."
+    strategy: str = Field(
+        "staged",
+        description="The [strategy](search.md#strategies) that proposes candidates.",
+        json_schema_extra={"enum": [*_BUILT_IN]},
     )
     budget: int | None = Field(
         None,
@@ -61,6 +80,20 @@ class Search(GraspOptions, ActiveOptions, IrisOptions):
             if deadline is None or deadline > 0:
                 return deadline
         raise ValueError("should be a number of seconds above 0, or a date and time such as 2030-01-31T18:00:00")
+
+    @model_validator(mode="after")
+    def _check_spelling(self) -> Self:
+        """Rejects a misspelt name early. Any other unknown name is rejected when `run` or `check` builds the strategy.
+
+        So `status` and `audit` still work after a strategy has been uninstalled.
+        """
+        # A journal stores every key, whereas a person never sets those of three different strategies.
+        name, is_stored = self.strategy, {"configurations", "points", "design"} <= self.model_fields_set
+        if is_stored or STRATEGIES.find(name) or not get_close_matches(name.lower(), STRATEGIES.names()):
+            return self
+        expected = {"expected": ", ".join(map(repr, STRATEGIES.names()))}
+        finding = InitErrorDetails(type="literal_error", loc=("strategy",), input=name, ctx=expected)
+        raise ValidationError.from_exception_data("Search", [finding])
 
     @model_validator(mode="after")
     def _check_options(self) -> Self:

@@ -1,171 +1,156 @@
-"""What each candidate promises: its expected improvement, weighed by the chance that it does no harm."""
+"""The acquisition function: expected improvement per cost of a trial, weighted by the probability of feasibility."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
-from skopt.acquisition import gaussian_ei
 
 from adaptor.core.arrays import Floats
 from adaptor.core.configuration import Configuration
+from adaptor.search import candidates
 from adaptor.search.base import History
-from adaptor.search.gp import candidates
 from adaptor.search.gp.feasibility import FeasibilityModel
-from adaptor.search.gp.stagnation import Stagnation
+from adaptor.search.gp.settings import GP
 from adaptor.search.gp.surrogate import Surrogate
-from adaptor.search.gp.transfer import has_a_lesson
 from adaptor.search.space import Space
-from adaptor.search.training_data import points_of
+from adaptor.search.training_data import TrainingData, loss_data
 from adaptor.study import Study
 from adaptor.study.situations import key_of
 
-HARM_WEIGHT = 4.0
-"""A trial that is expected to cost a quarter more than the baseline counts as two."""
-CLIFFS = 1.5
-"""Harm is reckoned with this much more spread than the surrogate's, since real systems are less smooth."""
-WIDEST = 2.0
-"""With no limit on that spread, the far tail alone would keep the search at the baseline."""
-SAFETY = 2.0
-"""The power of the chance to stay within the guardrails."""
-HOPELESS = 1e-5
-"""Among candidates that promise less than this part of the spread, only the harm to expect decides."""
-ALIKE = 0.01
-"""Floats this close, as a part of their range, are one configuration."""
-REFINEMENTS = 2
-REPEAT = 4.0
-"""A configuration is measured again only if that promises this many times as much as a new one."""
-DOUBT = 1.0
-"""Nor is it if it lies this many standard deviations behind the best."""
 
-
-@dataclass(frozen=True, slots=True)
-class ScoredCandidate:
+class ScoredCandidate(NamedTuple):
     configuration: Configuration
-    promise: float
-    """A logarithm."""
-
-
-@dataclass(frozen=True, slots=True)
-class _Normal:
-    """A belief, in the form that scikit-optimize asks for it."""
-
-    mean: Floats
-    deviation: Floats
-
-    def predict(self, _: Floats, return_std: bool) -> tuple[Floats, Floats]:
-        return self.mean, self.deviation
+    log_value: float
+    """The logarithm of the acquisition value."""
 
 
 class AcquisitionFunction:
-    def __init__(self, study: Study, space: Space, history: History) -> None:
-        self._space, self._history = space, history
-        self._random = history.random(study.seed)
-        self._baseline = space.positions([history.baseline])[0]
-        points, known = points_of(study, space, history)
-        at_baseline, self._relative = points.at(self._baseline), points.relative
-        self._stall = Stagnation.of(points, sum(bool(trial.summary.count) for trial in history.trials), at_baseline)
-        failed = [trial.configuration for trial in history.trials if trial.failed and not trial.summary.count]
-        points = points if has_a_lesson(known) else points.tempered(self._baseline)
-        points = points.with_failures(space.positions(failed), self._baseline)
-        setback = float(points.loss[0] - at_baseline.mean()) if len(at_baseline) else 0.0
-        self._surrogate = Surrogate(space, points, known, points.usual(self._baseline), setback)
-        self._tried = space.positions([trial.configuration for trial in history.trials])
-        self._risk = FeasibilityModel(study, space, history)
-        self.best = self._best()
-        """The eligible configuration with the lowest expected loss: a lucky measurement does not decide."""
-        self.held = self.best or history.baseline
-        self._anchors = space.positions([self.held, history.baseline])
-        if len(at_baseline) and self._first_of(self._anchors) == 1:
-            self.held, self._anchors = history.baseline, self._anchors[[1, 1]]
-        self._rows, self._promise = np.zeros((0, len(space.names))), np.zeros(0)
+    """Fits the surrogate and the feasibility model to one history, and scores candidates with them."""
 
-    def most_promising(self, moved: tuple[str, ...]) -> ScoredCandidate | None:
-        """The best untried candidate that differs from `held` in these parameters only."""
+    def __init__(self, study: Study, space: Space, history: History) -> None:
+        self._space, self._history, self._random = space, history, history.random(study.seed)
+        baseline = space.positions([history.baseline])[0]
+        data, knowledge = loss_data(study, space, history)
+        at_baseline, self._is_log = data.values_at(baseline), data.is_log
+        measured = sum(bool(trial.summary.count) for trial in history.trials)
+        self._margin, self._harm_weight = _exploration(data[np.arange(measured)], at_baseline)
+        failed = [trial.configuration for trial in history.trials if trial.failed and not trial.summary.count]
+        data = data if knowledge.is_informative else data.with_outliers_damped(baseline)
+        data = data.with_failures(space.positions(failed), baseline)
+        first_regret = float(data.values[0] - at_baseline.mean()) if len(at_baseline) else 0.0
+        self._surrogate = Surrogate(space, data, knowledge, data.prior_mean(baseline), first_regret)
+        self._tried = space.positions([trial.configuration for trial in history.trials])
+        self._feasibility = FeasibilityModel(study, space, history)
+        self._eligible = [configuration for configuration, _ in history.eligible()]
+        self.best = self._eligible[self._best_of(space.positions(self._eligible))] if self._eligible else None
+        """The eligible configuration with the lowest posterior mean, so that a lucky measurement does not decide."""
+        self.incumbent = self.best or history.baseline
+        """The configuration to improve on: `best`, or the baseline if that was measured and is better."""
+        self._anchors = space.positions([self.incumbent, history.baseline])
+        if len(at_baseline) and self._best_of(self._anchors) == 1:
+            self.incumbent, self._anchors = history.baseline, self._anchors[[1, 1]]
+        self._rows, self._scores = np.zeros((0, len(space.names))), np.zeros(0)
+
+    def maximize(self, free: tuple[str, ...]) -> ScoredCandidate | None:
+        """The best untried candidate that differs from the incumbent in the `free` parameters only."""
         if not len(self._rows):
-            self._survey()
-        space, spent = self._space, self._history.spent()
-        fixed = [name not in moved for name in space.names]
-        inside = np.flatnonzero(~(self._moved & fixed).any(axis=1))
-        for at in inside[np.argsort(-self._promise[inside], kind="stable")]:
-            configuration = space.configuration(self._rows[at], self.held)
-            if (
-                key_of(configuration) not in spent
-                and space.allows(configuration)
-                and not self._is_alike(self._rows[at])
-            ):
-                return ScoredCandidate(configuration, float(self._promise[at]))
+            self._score_candidates()
+        space, excluded = self._space, self._history.spent()
+        inside = np.flatnonzero(~(self._moved & [name not in free for name in space.names]).any(axis=1))
+        for at in inside[np.argsort(-self._scores[inside], kind="stable")]:
+            found = space.configuration(self._rows[at], self.incumbent)
+            if key_of(found) not in excluded and space.allows(found) and not self._is_duplicate(self._rows[at]):
+                return ScoredCandidate(found, float(self._scores[at]))
         return None
 
-    def worth_repeating(self, new: ScoredCandidate | None) -> Configuration | None:
-        """A close rival of the best, if measuring it again is a better use of a trial than the new option."""
-        rivals = [each for each, _ in self._history.eligible() if each != self.held]
+    def best_to_repeat(self, new: ScoredCandidate | None) -> Configuration | None:
+        """The incumbent or a close rival, if measuring it again is a better use of a trial than the `new` candidate."""
+        rivals = [each for each in self._eligible if each != self.incumbent]
         noisy = any(trial.summary.count == 1 or trial.summary.squares for trial in self._history.trials)
-        # What a recording has left of a configuration belongs to the confirmation.
-        if not rivals or not noisy or self._space.held is not None:
+        # In a replay, a configuration's remaining events are reserved for the confirmation.
+        if not rivals or not noisy or self._space.recorded is not None:
             return None
-        rows = self._space.positions([self.held, *rivals])
-        belief = self._surrogate.belief(rows, 1)
-        behind, deviation = belief.against(0)
-        promise = np.where(behind < DOUBT * deviation, self._promise_of(rows), -np.inf)
-        rival = int(promise[1:].argmax()) + 1
-        if promise[rival] <= (new.promise + math.log(REPEAT) if new else -np.inf):
+        rows = self._space.positions([self.incumbent, *rivals])
+        posterior = self._surrogate.posterior(rows, 1)
+        gap, sd = posterior.difference_from(0)
+        scores = np.where(gap < GP.max_repeat_gap * sd, self._log_value(rows), -np.inf)
+        rival = int(scores[1:].argmax()) + 1
+        if scores[rival] <= (new.log_value + math.log(GP.repeat_factor) if new else -np.inf):
             return None
-        held_is_vaguer = self.held == self.best and belief.variance[0] > belief.variance[rival]
-        return self.held if held_is_vaguer else rivals[rival - 1]
+        is_less_certain = self.incumbent == self.best and posterior.variance[0] > posterior.variance[rival]
+        return self.incumbent if is_less_certain else rivals[rival - 1]
 
     def best_to_confirm(self) -> Configuration | None:
-        """The gain to expect of a confirmation: a slightly worse candidate may be far surer to pass its guardrails."""
-        eligible = [configuration for configuration, _ in self._history.eligible()]
-        rows = self._space.positions([self._history.baseline, *eligible])
-        loss = self._surrogate.belief(rows).mean
-        expected = (loss[0] - loss[1:]) * np.exp(self._risk.log_shown_within(rows[1:]))
-        return eligible[int(expected.argmax())] if expected.max(initial=0) > 0 else self.best
+        """Maximises the gain times the probability of passing the guardrails, which may favour a runner-up."""
+        rows = self._space.positions([self._history.baseline, *self._eligible])
+        loss = self._surrogate.posterior(rows).mean
+        expected = (loss[0] - loss[1:]) * np.exp(self._feasibility.log_confirmable(rows[1:]))
+        return self._eligible[int(expected.argmax())] if expected.max(initial=0) > 0 else self.best
 
-    def _is_alike(self, row: Floats) -> bool:
-        """To a trial, but for the last digits. The radius shrinks in a long search, which would fill the space."""
-        radius = min(ALIKE, 0.2 / max(len(self._tried), 1))
-        near = [radius if math.isinf(axis.size) else 1e-9 for axis in self._space.axes]
-        return bool((np.abs(self._tried - row) <= near).all(axis=1).any())
+    def _is_duplicate(self, row: Floats) -> bool:
+        """Whether a trial was at almost this position. The radius shrinks so that a long search does not run out."""
+        radius = min(GP.duplicate_radius, 0.2 / max(len(self._tried), 1))
+        radii = [radius if math.isinf(axis.size) else 1e-9 for axis in self._space.axes]
+        return bool((np.abs(self._tried - row) <= radii).all(axis=1).any())
 
-    def _best(self) -> Configuration | None:
-        eligible = [configuration for configuration, _ in self._history.eligible()]
-        return eligible[self._first_of(self._space.positions(eligible))] if eligible else None
+    def _best_of(self, rows: Floats) -> int:
+        # A configuration that is probably over a limit would not be promoted, so it ranks last.
+        over = self._feasibility.log_within_guardrails(rows) < math.log(0.5)
+        return int(np.lexsort([self._surrogate.posterior(rows).mean, over])[0])
 
-    def _first_of(self, rows: Floats) -> int:
-        # One that is probably over a limit would not be promoted.
-        over = self._risk.log_within_guardrails(rows) < math.log(0.5)
-        return int(np.lexsort([self._surrogate.belief(rows).mean, over])[0])
-
-    def _survey(self) -> None:
+    def _score_candidates(self) -> None:
         self._add(candidates.around(self._space, self._anchors[0], self._random))
-        for _ in range(0 if candidates.is_listed(self._space) or not len(self._rows) else REFINEMENTS):
-            self._add(candidates.beside(self._space, self._rows[np.argsort(-self._promise)[:5]], self._random))
+        for _ in range(0 if candidates.is_enumerable(self._space) or not len(self._rows) else GP.refinements):
+            self._add(candidates.perturbed(self._space, self._rows[np.argsort(-self._scores)[:5]], self._random))
         self._moved = self._space.moved(self._rows, self._anchors[0])
 
     def _add(self, rows: Floats) -> None:
-        # Shuffled, so that a tie does not always go to the first parameter.
+        # Shuffle, so that a tie does not always go to the first parameter.
         rows = self._random.permutation(rows)
-        self._rows, self._promise = np.vstack([self._rows, rows]), np.append(self._promise, self._promise_of(rows))
+        self._rows, self._scores = np.vstack([self._rows, rows]), np.append(self._scores, self._log_value(rows))
 
-    def _promise_of(self, rows: Floats) -> Floats:
+    def _log_value(self, rows: Floats) -> Floats:
         surrogate = self._surrogate
-        belief = surrogate.belief(np.vstack([self._anchors, rows]), 2)
-        behind, deviation = belief.against(0)
-        # A noisy trial reveals only a part of what is unknown.
-        revealed = deviation**2 / np.sqrt(deviation**2 + surrogate.noise)
-        normal = _Normal(behind / surrogate.scale, revealed / surrogate.scale)
-        improvement = gaussian_ei(belief.covariance, normal, y_opt=0.0, xi=self._stall.least_gain)
-        promise = np.log(np.maximum(improvement, HOPELESS)) - self._log_price(*belief.against(1))
-        return np.asarray(promise[2:] + SAFETY * self._risk.log_safe(rows))
+        posterior = surrogate.posterior(np.vstack([self._anchors, rows]), 2)
+        gap, sd = posterior.difference_from(0)
+        # A noisy trial resolves only a part of the uncertainty: this is how far it can move the posterior mean.
+        resolved = sd**2 / np.sqrt(sd**2 + surrogate.noise)
+        improvement = expected_improvement(-self._margin - gap / surrogate.scale, resolved / surrogate.scale)
+        scores = np.log(np.maximum(improvement, GP.min_improvement)) - self._log_cost(*posterior.difference_from(1))
+        return np.asarray(scores[2:] + GP.feasibility_power * self._feasibility.log_feasible(rows))
 
-    def _log_price(self, excess: Floats, doubt: Floats) -> Floats:
-        """Of a trial whose loss is this far over the baseline's: one trial, and the harm to expect of it."""
-        unit = 1.0 if self._relative else 2 * self._surrogate.scale
-        mean, spread = excess / unit, np.minimum(CLIFFS * doubt / unit, WIDEST)
-        # The mean excess over 1 of a log-normal ratio.
-        above = np.exp(np.minimum(mean + spread**2 / 2 + log_ndtr(mean / spread + spread), 100))
-        harm = np.maximum(above - ndtr(mean / spread), 0)
-        return np.asarray(np.log1p(HARM_WEIGHT * self._stall.caution * harm) - log_ndtr(-excess / doubt))
+    def _log_cost(self, excess: Floats, excess_sd: Floats) -> Floats:
+        """The log cost of a trial whose loss exceeds the baseline's by this much.
+
+        The cost is one trial plus the expected harm, divided by the probability of beating the baseline.
+        """
+        unit = 1.0 if self._is_log else 2 * self._surrogate.scale
+        mean, sd = excess / unit, np.minimum(GP.harm_sd_factor * excess_sd / unit, GP.max_harm_sd)
+        # The harm is E[max(ratio - 1, 0)] for a log-normal ratio of the candidate's loss to the baseline's.
+        above = np.exp(np.minimum(mean + sd**2 / 2 + log_ndtr(mean / sd + sd), 100))
+        harm = np.maximum(above - ndtr(mean / sd), 0)
+        return np.asarray(np.log1p(self._harm_weight * harm) - log_ndtr(-excess / excess_sd))
+
+
+def expected_improvement(mean: Floats, sd: Floats) -> Floats:
+    """E[max(gain, 0)] for a normally distributed gain."""
+    z = mean / sd
+    return np.asarray(mean * ndtr(z) + sd * (np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)))
+
+
+def _exploration(trials: TrainingData, at_baseline: Floats) -> tuple[float, float]:
+    """The margin of the expected improvement, and the weight of harm.
+
+    A search that has stopped improving explores more, or it would spend all its trials on one plateau.
+    """
+    best, stagnant = np.inf, 0
+    for loss, error in zip(trials.values, np.sqrt(trials.noise), strict=True):
+        improved = loss < best - GP.progress_errors * error
+        best, stagnant = (loss, 0) if improved else (best, min(stagnant + 1, GP.max_stagnation))
+    # Only a search that has so far cost less than the baseline would have may take more risk.
+    excess = trials.values - at_baseline.mean() if len(at_baseline) else np.array([np.inf])
+    is_ahead = (np.expm1(np.minimum(excess, 100)) if trials.is_log else excess).sum() <= 0
+    return GP.exploration_step * stagnant, GP.harm_weight * (0.5**stagnant if is_ahead else 1.0)

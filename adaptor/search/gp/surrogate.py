@@ -1,143 +1,148 @@
-"""One Gaussian process over the knowledge and every trial, each with its own noise.
+"""The two models of the objective: `Surrogate` guides a search, and `Kriging` predicts from any number of trials.
 
-It is conditioned on the knowledge first, which is done once, and then on the trials.
+Both get their posterior from `GaussianProcess`. They differ in their prior, and in the points that they condition on.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from adaptor.core.arrays import Floats
-from adaptor.search.gp.kernel import Fit, Kernel, coincide, fit
-from adaptor.search.gp.transfer import LEVEL, Transfer, TransferPrior, has_a_lesson
+from adaptor.core.configuration import Configuration
+from adaptor.search.gp.fit import Fit, GaussianProcess, Posterior, fit
+from adaptor.search.gp.kernel import Kernel, same_position
+from adaptor.search.gp.settings import GP
+from adaptor.search.gp.transfer import TransferModel, TransferPrior
 from adaptor.search.space import Space
-from adaptor.search.training_data import Known, TrainingData
-
-COLD_LEVEL = 0.3
-OWN = 0.1
-"""The variance to expect of what is new in this situation, if it follows the knowledge."""
-SLOPE_VARIANCE = 0.1
-LASTING = 0.9
-"""The part of the roughness that belongs to the configuration. As noise, a measured spike would be smoothed away."""
-FEW_VALUES = 32
-"""Of a parameter with no more, each value may have its quirks, as sizes do that fit the hardware."""
-SETBACK = 0.5
-"""In units of the knowledge's spread. A greater one takes away the trust in it."""
-
-
-@dataclass(frozen=True, slots=True)
-class Likeness:
-    """One way in which the present situation may follow the knowledge. The trials decide between them."""
-
-    chance: float
-    slope: float
-
-
-# Alike, unrelated, and reversed.
-TRUSTED = Likeness(0.85, 1.0), Likeness(0.12, 0.0), Likeness(0.03, -1.0)
-MISLED = Likeness(0.02, 1.0), Likeness(0.78, 0.0), Likeness(0.2, -1.0)
-
-
-@dataclass(frozen=True, slots=True)
-class Posterior:
-    """About the loss at some positions."""
-
-    mean: Floats
-    variance: Floats
-    covariance: Floats
-    """With each of the first few of them."""
-
-    def against(self, anchor: int) -> tuple[Floats, Floats]:
-        """The mean and standard deviation of each one's difference from one of the first."""
-        variance = self.variance + self.variance[anchor] - 2 * self.covariance[:, anchor]
-        return self.mean - self.mean[anchor], np.sqrt(np.maximum(variance, 1e-12 * self.variance.max()))
+from adaptor.search.training_data import KnowledgeData, TrainingData
+from adaptor.stats.blas_threads import one_thread
 
 
 class Surrogate:
+    """A Gaussian process that is conditioned first on the knowledge and then on the trials, each with its own noise."""
+
     def __init__(
         self,
         space: Space,
-        points: TrainingData,
-        known: Known | None = None,
-        usual: float | None = None,
-        setback: float = 0.0,
+        data: TrainingData,
+        knowledge: KnowledgeData | None = None,
+        prior_mean: float | None = None,
+        first_regret: float = 0.0,
         smooth: bool = False,
     ) -> None:
-        """Without knowledge, `usual` is the loss to expect far from all points; by default their mean.
+        """Fits the model to `data`.
 
-        `setback` is how much worse than the baseline the knowledge's first choice has proved.
+        `prior_mean` is the value to expect far from all points if there is no knowledge; by default the data's mean.
+        `first_regret` is how much worse than the baseline the knowledge's first choice proved.
+        `smooth` leaves out the kernel's fine terms, and treats the whole nugget as noise.
         """
-        self._ordered, self._points = space.ordered, points
-        self._lasting = 0.0 if smooth else LASTING
-        self._fine = () if smooth else tuple(at for at, axis in enumerate(space.axes) if axis.size <= FEW_VALUES)
-        self._transfer = Transfer(known, space.ordered) if known and has_a_lesson(known) else None
-        self._seen = self._lesson(points.rows)
-        spread = 0.0
-        if len(points.loss):
-            centre = points.loss.mean() if usual is None else usual
-            spread = math.sqrt(np.square(points.loss - centre).mean() + points.noise.mean())
+        self._ordered, self._data = space.ordered, data
+        self._persistence = 0.0 if smooth else GP.nugget_persistence
+        self._fine = (
+            () if smooth else tuple(at for at, axis in enumerate(space.axes) if axis.size <= GP.max_fine_values)
+        )
+        self._transfer = TransferModel(knowledge, space.ordered) if knowledge and knowledge.is_informative else None
+        self._observed, spread = self._prior_at(data.rows), data.spread(prior_mean)
         self.scale = self._transfer.scale if self._transfer else spread or 1.0
-        likenesses = MISLED if setback > SETBACK * self.scale else TRUSTED
+        """The standard deviation by which the values are standardised."""
+        slopes = GP.misled_slopes if first_regret > GP.max_first_regret * self.scale else GP.trusted_slopes
         fits = [
-            (likeness, *self._fit(likeness, spread / self.scale, usual))
-            for likeness in (likenesses if self._transfer else (Likeness(1.0, 0.0),))
+            (math.log(probability), slope, *self._fit_for(slope, spread / self.scale, prior_mean))
+            for slope, probability in (slopes if self._transfer else [(0.0, 1.0)])
         ]
-        self.likeness, self._level, self._own = max(fits, key=lambda each: each[2].evidence + math.log(each[0].chance))
-        typical = float(np.median(points.noise)) if len(points.noise) else 0.0
-        self.noise = typical + (1 - self._lasting) * self._own.roughness * self.scale**2
-        """The variance to expect of the next trial's result."""
+        _, self._slope, self._level, self._fit = max(fits, key=lambda each: each[3].log_posterior + each[0])
+        median_noise = float(np.median(data.noise)) if len(data.noise) else 0.0
+        self.noise = median_noise + (1 - self._persistence) * self._fit.nugget * self.scale**2
+        """The expected noise variance of the next trial's result."""
 
-    def belief(self, rows: Floats, anchors: int = 0) -> Posterior:
-        lesson, own, seen = self._lesson(rows), self._own, len(self._points.rows)
-        parts = zip(_parts(self._seen), _parts(lesson), strict=True)
-        others = TransferPrior(*(np.concatenate([first, second[:anchors]]) for first, second in parts))
-        bump = self._lasting * own.roughness
-        prior = own.kernel(rows, others.rows) + self._fixed(self.likeness, lesson, others)
-        prior += bump * coincide(rows, others.rows)
-        explained = prior[:, :seen] @ own.whitener.T
-        mean = self._level + self.likeness.slope * lesson.mean + prior[:, :seen] @ own.weights
-        variance = own.kernel.variance + bump + self._fixed_variance(lesson) - np.square(explained).sum(axis=1)
-        covariance = prior[:, seen:] - explained @ explained[:anchors].T
+    def posterior(self, rows: Floats, anchors: int = 0) -> Posterior:
+        """The posterior at these positions, in the data's units. The first `anchors` of them are the anchors."""
+        prior, kernel, nugget = self._prior_at(rows), self._fit.kernel, self._persistence * self._fit.nugget
+        others = TransferPrior(*(np.concatenate([a, b[:anchors]]) for a, b in zip(self._observed, prior, strict=True)))
+        covariance = kernel(rows, others.rows) + self._fixed_covariance(prior, others, self._slope)
+        covariance += nugget * same_position(rows, others.rows)
+        fixed = self._transfer.variance(prior, self._slope) if self._transfer else GP.cold_level_variance
+        mean, variance, covariance = self._fit.process.posterior(covariance, kernel.variance + nugget + fixed)
+        mean = self._level + self._slope * prior.mean + mean
         return Posterior(self.scale * mean, self.scale**2 * np.maximum(variance, 1e-12), self.scale**2 * covariance)
 
-    def _fit(self, likeness: Likeness, spread: float, usual: float | None) -> tuple[float, Fit]:
-        expected = Kernel.expected(self._ordered, fine=self._fine)
-        if self._transfer:
-            size = OWN if likeness.slope else (0.5 + spread**2) / 1.5
-            expected = Kernel.expected(self._ordered, size, self._fine)
-            if likeness.slope:
-                expected = replace(
-                    expected, relevance=np.sqrt(expected.relevance * self._transfer.fit.kernel.relevance)
-                )
-        values = self._points.loss / self.scale - likeness.slope * self._seen.mean
+    def _fit_for(self, slope: float, spread: float, prior_mean: float | None) -> tuple[float, Fit]:
+        """The constant mean, and the fit to the residuals that remain if the knowledge holds with this slope."""
+        variance = GP.residual_variance if slope else (0.5 + spread**2) / 1.5
+        kernel = Kernel.prior(self._ordered, variance if self._transfer else 1.0, self._fine)
+        if self._transfer and slope:
+            geometric_mean = np.sqrt(kernel.inverse_squared_lengths * self._transfer.kernel.inverse_squared_lengths)
+            kernel = replace(kernel, inverse_squared_lengths=geometric_mean)
+        values = self._data.values / self.scale - slope * self._observed.mean
         if not len(values):
-            return 0.0, Fit(expected, 0.0, 0.0, np.zeros((0, 0)), values, 0.0)
-        level = float(values.mean()) if self._transfer or usual is None else usual / self.scale
-        fixed = self._fixed(likeness, self._seen, self._seen)
-        noise = self._points.noise / self.scale**2
-        return level, fit(expected, self._points.rows, values - level, noise, fixed, lasting=self._lasting)
+            return 0.0, Fit(kernel, GaussianProcess(np.zeros((0, 0)), values, values))
+        level = float(values.mean()) if self._transfer or prior_mean is None else prior_mean / self.scale
+        fixed = self._fixed_covariance(self._observed, self._observed, slope)
+        return level, fit(kernel, self._data.scaled(self.scale, values - level), fixed, persistence=self._persistence)
 
-    def _lesson(self, rows: Floats) -> TransferPrior:
-        nothing = np.zeros((len(rows), 0))
-        return self._transfer.at(rows) if self._transfer else TransferPrior(rows, np.zeros(len(rows)), nothing, nothing)
+    def _prior_at(self, rows: Floats) -> TransferPrior:
+        empty = np.zeros((len(rows), 0))
+        return self._transfer.at(rows) if self._transfer else TransferPrior(rows, np.zeros(len(rows)), empty, empty)
 
-    def _fixed(self, likeness: Likeness, first: TransferPrior, second: TransferPrior) -> Floats:
-        """The covariance that comes of the level, and of how far each known situation holds here."""
-        if not self._transfer:
-            return np.full((len(first.rows), len(second.rows)), COLD_LEVEL)
-        slopes = SLOPE_VARIANCE * np.outer(first.mean, second.mean)
-        slopes += first.departures @ second.departures.T
-        return LEVEL + slopes + likeness.slope**2 * self._transfer.covariance(first, second)
-
-    def _fixed_variance(self, lesson: TransferPrior) -> Floats | float:
-        if not self._transfer:
-            return COLD_LEVEL
-        slopes = SLOPE_VARIANCE * lesson.mean**2 + np.square(lesson.departures).sum(axis=1)
-        return np.asarray(LEVEL + slopes + self.likeness.slope**2 * self._transfer.variance(lesson))
+    def _fixed_covariance(self, first: TransferPrior, second: TransferPrior, slope: float) -> Floats | float:
+        """The prior covariance that has no hyperparameters to fit: that of the constant mean, and of the knowledge."""
+        return self._transfer.covariance(first, second, slope) if self._transfer else GP.cold_level_variance
 
 
-def _parts(lesson: TransferPrior) -> tuple[Floats, ...]:
-    return lesson.rows, lesson.mean, lesson.departures, lesson.explained
+class Kriging:
+    """Ordinary kriging: a `Surface` with an unknown constant mean. On many points it uses local processes."""
+
+    def __init__(self, space: Space, data: TrainingData) -> None:
+        self._space, self._has_noise, count = space, data.has_noise, len(data.values)
+        data = replace(data, noise=np.nan_to_num(data.noise))
+        self._mean, self._scale = float(data.values.mean()), data.spread()
+        self._data = data.scaled(self._scale or 1, (data.values - self._mean) / (self._scale or 1))
+        order = np.random.default_rng(0).permutation(count)
+        with one_thread():
+            found = fit(Kernel.prior(space.ordered), self._data[order[: GP.max_fit_points]], GP.kriging_level_variance)
+        self._kernel, self._nugget = found.kernel, found.nugget
+        self._inverse_lengths = np.sqrt(found.kernel.inverse_squared_lengths)
+        centres = order[: 1 if count <= GP.max_local_points else count // GP.points_per_centre]
+        self._centres = data.rows[centres] * self._inverse_lengths
+        self._local: dict[int, tuple[Floats, GaussianProcess]] = {}
+
+    def predict(self, configurations: Sequence[Configuration]) -> tuple[Floats, Floats]:
+        rows = self._space.positions(configurations)
+        mean, variance = np.empty((2, len(rows)))
+        centres = KDTree(self._centres).query(rows * self._inverse_lengths)[1]
+        with one_thread():
+            for centre in np.unique(centres).tolist():
+                members = np.flatnonzero(centres == centre)
+                for batch in np.array_split(members, 1 + len(members) // GP.batch_size):
+                    mean[batch], variance[batch] = self._predict_locally(rows[batch], *self._local_process(centre))
+        return self._mean + self._scale * mean, self._scale * np.sqrt(variance)
+
+    def _predict_locally(self, rows: Floats, observed: Floats, process: GaussianProcess) -> tuple[Floats, Floats]:
+        tree = KDTree(observed * self._inverse_lengths)
+        distances, near = tree.query(rows * self._inverse_lengths, k=min(GP.calibration_points, len(observed)))
+        covariance = self._kernel(rows, observed) + GP.kriging_level_variance
+        # If the noise was measured, the nugget is a property of the system, and repeats at a measured configuration.
+        repeats = np.flatnonzero((distances[:, 0] == 0) & self._has_noise)
+        covariance[repeats, near[repeats, 0]] += self._nugget
+        posterior = process.posterior(covariance, self._kernel.variance + GP.kriging_level_variance + self._nugget)
+        # A stationary kernel cannot fit both flat and steep regions, so the standardised leave-one-out errors of the
+        # nearest points rescale its variance.
+        squared_errors = np.square(process.weights) / process.precision.diagonal()
+        calibration = (1 + squared_errors[near].sum(axis=1)) / (1 + near.shape[1])
+        calibration[repeats] = 1
+        inflation = 1 + GP.variance_inflation * (rows.shape[1] + 3) / len(observed)
+        return posterior.mean, np.maximum(posterior.variance, 0) * calibration * inflation
+
+    def _local_process(self, centre: int) -> tuple[Floats, GaussianProcess]:
+        """The positions of the points around a centre, and the process that is conditioned on them."""
+        if centre not in self._local:
+            squares = np.square(self._data.rows * self._inverse_lengths - self._centres[centre]).sum(axis=1)
+            data = self._data[squares.argsort()[: GP.max_local_points]]
+            covariance = self._kernel(data.rows, data.rows) + GP.kriging_level_variance
+            self._local[centre] = data.rows, GaussianProcess(covariance, data.values, self._nugget + data.noise)
+        return self._local[centre]

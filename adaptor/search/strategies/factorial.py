@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from adaptor.core.configuration import Configuration
 from adaptor.search.anova_model import model_of
-from adaptor.search.base import History, Proposal
+from adaptor.search.base import History, Proposal, Strategy
 from adaptor.search.factorial_designs import FactorialDesigns
 from adaptor.search.space import Space
 from adaptor.stats.anova.model import Model
@@ -15,9 +15,9 @@ DEFAULT_RUNS = 128
 DEFAULT_ROUNDS = 4
 
 
-class Factorial:
+class Factorial(Strategy):
     def __init__(self, study: Study, space: Space) -> None:
-        self._study = study
+        super().__init__(study, space)
         self._design = space.nearest(_design(study), study.baseline)
         self.budget = study.search.budget or DEFAULT_ROUNDS * len(self._design)
 
@@ -25,14 +25,11 @@ class Factorial:
         waiting = self._rest_of_round(history)
         if waiting or history.pending:
             return [Proposal(configuration) for configuration in waiting[:1]]
-        model = model_of(self._study, history.situation, history.cells())
+        model = model_of(self.study, history.situation, history.cells())
         repeatable = self._repeatable(history)
         if not repeatable or (model and self._is_clear(model)):
             return []
         return [Proposal(repeatable[0], model=model)]
-
-    def recommend(self, history: History) -> Configuration | None:
-        return history.best_measured(self._study.objective.sign)
 
     def _rest_of_round(self, history: History) -> list[Configuration]:
         if not history.asked:
@@ -43,14 +40,14 @@ class Factorial:
 
     def _repeatable(self, history: History) -> list[Configuration]:
         """A cell that was cut short keeps its few events, and is not run again."""
-        samples = 1 if self._study.sampling.is_adaptive else self._study.sampling.most
+        samples = 1 if self.study.sampling.is_adaptive else self.study.sampling.most
         short = {
             key_of(t.configuration) for t in history.trials if t.status != "completed" or t.summary.count < samples
         }
         return [configuration for configuration in self._design if key_of(configuration) not in short]
 
     def _is_clear(self, model: Model) -> bool:
-        search = self._study.search
+        search = self.study.search
         significant = sum(effect.p is not None and effect.p <= search.significance for effect in model.effects)
         return significant >= min(search.effects, max(len(model.effects), 1))
 

@@ -9,7 +9,7 @@ from itertools import islice
 
 from adaptor.core.configuration import Configuration, Value
 from adaptor.errors import InputError
-from adaptor.search.base import History, Proposal
+from adaptor.search.base import History, Proposal, Strategy
 from adaptor.search.space import Space, spaced_values
 from adaptor.study import Study
 
@@ -17,49 +17,46 @@ DEFAULT_POINTS = 5
 LARGEST_GRID = 100_000
 
 
-class Grid:
+class Grid(Strategy):
     def __init__(self, study: Study, space: Space) -> None:
-        self._study = study
+        super().__init__(study, space)
         budget = study.search.budget
         self._axes = self._axes_of(study.search.points or (self._finest(budget) if budget else DEFAULT_POINTS))
-        self._held = space.held
-        size = math.prod(map(len, self._axes)) if space.held is None else len(space.held)
+        self._recorded = space.recorded
+        size = math.prod(map(len, self._axes)) if space.recorded is None else len(space.recorded)
         self.budget = min(size, budget or size)
         if self.budget > LARGEST_GRID:
             raise InputError(f"search: the grid has {size:,} configurations. Lower points, or set a budget.")
         self._rows = list(islice(filter(lambda row: space.allows(self._at(row)), self._order(size)), self.budget))
-        if not self._rows and space.held is None:
+        if not self._rows and space.recorded is None:
             raise InputError("search.constraints: no point of the grid satisfies them. Raise points, or the budget.")
         self.budget = len(self._rows)
 
     def propose(self, history: History) -> list[Proposal]:
         return [Proposal(self._at(self._rows[len(history.asked)]))]
 
-    def recommend(self, history: History) -> Configuration | None:
-        return history.best_measured(self._study.objective.sign)
-
     def _order(self, size: int) -> Iterator[int]:
         if size == self.budget:
             yield from range(size)
             return
         # The first rows of a grid that does not fit would all share the first parameter's value.
-        chooser, seen = random.Random(self._study.seed), set[int]()
+        chooser, seen = random.Random(self.study.seed), set[int]()
         while len(seen) < min(size, self.budget + LARGEST_GRID):
             if (row := chooser.randrange(size)) not in seen:
                 seen.add(row)
                 yield row
 
     def _at(self, row: int) -> Configuration:
-        if self._held is not None:
-            return self._held[row]
+        if self._recorded is not None:
+            return self._recorded[row]
         values = []
         for axis in reversed(self._axes):
             row, place = divmod(row, len(axis))
             values.append(axis[place])
-        return dict(zip(self._study.parameters, reversed(values), strict=True))
+        return dict(zip(self.study.parameters, reversed(values), strict=True))
 
     def _axes_of(self, points: int) -> list[list[Value]]:
-        return [spaced_values(parameter, points) for parameter in self._study.parameters.values()]
+        return [spaced_values(parameter, points) for parameter in self.study.parameters.values()]
 
     def _finest(self, budget: int) -> int:
         fits, too_many = 2, min(budget, LARGEST_GRID) + 1

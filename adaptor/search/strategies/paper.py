@@ -10,68 +10,58 @@ from skopt.space import Categorical, Real
 
 from adaptor.core.configuration import Configuration
 from adaptor.search.anova_model import Stage, model_of, ranked_subspaces
-from adaptor.search.base import DEFAULT_BUDGET, History, Proposal, TrialOutcome
+from adaptor.search.base import History, Proposal, Strategy, TrialOutcome
 from adaptor.search.factorial_designs import FactorialDesigns
-from adaptor.search.space import Space
-from adaptor.study import Study
 
 ATTEMPTS = 20
 MOST_STAGES = 3
 FEWEST_TRIALS_A_STAGE = 2
 
 
-class Paper:
-    def __init__(self, study: Study, space: Space) -> None:
-        self._study = study
-        self._space = space
-        self.budget = study.search.budget or DEFAULT_BUDGET
-
+class Paper(Strategy):
     def propose(self, history: History) -> list[Proposal]:
         own = replace(history, trials=tuple(trial for trial in history.trials if not trial.by_hand))
         proposal = None if history.pending else self._propose(own)
         return [proposal] if proposal else []
 
     def _propose(self, history: History) -> Proposal | None:
-        if self._space.held == [] or not self._space.names:
+        if self.space.recorded == [] or not self.space.names:
             return None
         screening = self._screening(history)
         if len(history.trials) < len(screening):
             return Proposal(screening[len(history.trials)], "screening")
-        model = model_of(self._study, history.situation, history.cells(len(screening)))
+        model = model_of(self.study, history.situation, history.cells(len(screening)))
         left = self.budget - len(screening)
-        stages = [stage for stage in (ranked_subspaces(model) if model else []) if set(stage) <= {*self._space.names}]
-        stages = stages[: min(max(left // FEWEST_TRIALS_A_STAGE, 1), MOST_STAGES)] or [self._space.names]
-        held = history.baseline | (model.defaults if model else {})
+        stages = [stage for stage in (ranked_subspaces(model) if model else []) if set(stage) <= {*self.space.names}]
+        stages = stages[: min(max(left // FEWEST_TRIALS_A_STAGE, 1), MOST_STAGES)] or [self.space.names]
+        fixed = history.baseline | (model.defaults if model else {})
         searched = history.trials[len(screening) :]
         for place, stage in enumerate(stages):
             start, end = (-(-left * part // len(stages)) for part in (place, place + 1))
             trials = searched[start:end]
             if len(searched) < end:
-                asked = self._ask(history, stage, held, trials)
+                asked = self._ask(history, stage, fixed, trials)
                 return Proposal(asked, stage=stage, model=model) if asked else None
             completed = [trial for trial in trials if trial.status == "completed"]
-            held = min(completed, key=self._loss).configuration if completed else held
+            fixed = min(completed, key=self._loss).configuration if completed else fixed
         return None
 
-    def recommend(self, history: History) -> Configuration | None:
-        return history.best_measured(self._study.objective.sign)
-
     def _loss(self, trial: TrialOutcome) -> float:
-        return self._study.objective.sign * trial.summary.mean
+        return self.study.objective.sign * trial.summary.mean
 
     def _screening(self, history: History) -> list[Configuration]:
         """The paper has its factorial design beforehand. Without one, a small one comes out of the budget."""
-        known = model_of(self._study, history.situation, history.knowledge)
+        known = model_of(self.study, history.situation, history.knowledge)
         if known and known.complete and known.effects:
             return []
-        design = FactorialDesigns(self._study.parameters, self._study.seed).plackett_burman()
-        design = self._space.nearest(design, self._study.baseline)
+        design = FactorialDesigns(self.study.parameters, self.study.seed).plackett_burman()
+        design = self.space.nearest(design, self.study.baseline)
         return design if 3 * len(design) <= 2 * self.budget else design[: (self.budget + 1) // 2]
 
     def _ask(
-        self, history: History, stage: Stage, held: Configuration, trials: tuple[TrialOutcome, ...]
+        self, history: History, stage: Stage, fixed: Configuration, trials: tuple[TrialOutcome, ...]
     ) -> Configuration | None:
-        space, random = self._space, history.random(self._study.seed)
+        space, random = self.space, history.random(self.study.seed)
         axes = {name: space.parameters[name] for name in stage}
         dimensions = [Real(0.0, 1.0) if a.ordered else Categorical(range(int(a.size))) for a in axes.values()]
         spans = {name: 1 if axis.ordered else axis.size - 1 for name, axis in axes.items()}
@@ -87,8 +77,8 @@ class Paper:
         # Unlike the published method, it does not give the system again what has hurt it.
         hurt = [trial.configuration for trial in history.trials if trial.harmful or trial.status == "aborted"]
         for _ in range(ATTEMPTS):
-            wanted = held | {name: axes[name].value_at(float(asked[name]) / spans[name]) for name in stage}
-            if (found := space.nearest([wanted], self._study.baseline)[0]) not in hurt:
+            wanted = fixed | {name: axes[name].value_at(float(asked[name]) / spans[name]) for name in stage}
+            if (found := space.nearest([wanted], self.study.baseline)[0]) not in hurt:
                 return found
             asked = {name: random.random() * spans[name] for name in stage}
         return None

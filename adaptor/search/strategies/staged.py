@@ -21,7 +21,7 @@ ENOUGH = 0.7
 
 class Staged(Bayes):
     def _propose(self, history: History) -> Proposal | None:
-        study, space = self._study, self._space
+        study, space = self.study, self.space
         model = model_of(study, history.situation, self._to_rank(history).cells())
         if not history.trials and model and model.complete and any(effect.sum_of_squares for effect in model.effects):
             (default,) = space.nearest([history.baseline | model.defaults], study.baseline)
@@ -33,17 +33,17 @@ class Staged(Bayes):
         elif len(history.trials) == 1 and needs_baseline(study, space, history, self.budget):
             # Beside the default configuration, it shows at once whether the knowledge misleads.
             return Proposal(history.baseline, model=model)
-        outlook = AcquisitionFunction(study, space, history)
-        anywhere = outlook.most_promising(space.names)
-        if again := outlook.worth_repeating(anywhere):
+        acquisition = AcquisitionFunction(study, space, history)
+        anywhere = acquisition.maximize(space.names)
+        if again := acquisition.best_to_repeat(anywhere):
             return Proposal(again, stage=space.names, model=model)
         if anywhere is None:
             return None
         for stages in self._stages_by_width(model):
-            options = [(found, stage) for stage in stages if (found := outlook.most_promising(stage))]
+            options = [(found, stage) for stage in stages if (found := acquisition.maximize(stage))]
             if options:
-                found, stage = max(options, key=lambda pair: pair[0].promise)
-                if found.promise >= anywhere.promise + math.log(ENOUGH):
+                found, stage = max(options, key=lambda pair: pair[0].log_value)
+                if found.log_value >= anywhere.log_value + math.log(ENOUGH):
                     return Proposal(found.configuration, stage=stage, model=model)
         return Proposal(anywhere.configuration, stage=space.names, model=model)
 
@@ -51,13 +51,13 @@ class Staged(Bayes):
         """The default configuration comes of all the knowledge. For ranking again, a sample of it is enough."""
         if not history.trials or len(history.knowledge) <= MOST_RANKED:
             return history
-        sample = random.Random(self._study.seed).sample(history.knowledge, MOST_RANKED)
+        sample = random.Random(self.study.seed).sample(history.knowledge, MOST_RANKED)
         return replace(history, knowledge=tuple(sample))
 
     def _stages_by_width(self, model: Model | None) -> list[list[Stage]]:
         """The model's effects, and its two, three and more most important parameters together."""
         effects = ranked_subspaces(model) if model else []
-        ranked = [name for stage in [*effects, self._space.names] for name in stage if name in self._space.names]
+        ranked = [name for stage in [*effects, self.space.names] for name in stage if name in self.space.names]
         ranked = list(dict.fromkeys(ranked))
         stages = [*effects, *((name,) for name in ranked), *(tuple(ranked[:end]) for end in range(2, len(ranked)))]
         return [[stage for stage in dict.fromkeys(stages) if len(stage) == width] for width in range(1, len(ranked))]

@@ -12,6 +12,7 @@ from adaptor.core.configuration import Configuration
 from adaptor.search.base import History
 from adaptor.search.space import Space
 from adaptor.search.strategies.active.pool import features
+from adaptor.search.training_data import search_cells
 from adaptor.stats.anova.model import Cell
 from adaptor.stats.trees import BernoulliLeaves, Forest, NormalLeaves
 from adaptor.stats.trees.leaves import Leaves
@@ -111,9 +112,4 @@ class Models:
         if len(cells) > MOST_KNOWLEDGE:
             order = np.random.default_rng(self._study.seed).permutation(len(cells))
             cells = [cells[at] for at in order[:MOST_KNOWLEDGE]]
-        if history.control.count:
-            cells.append(Cell(history.situation, history.baseline, history.control))
-        for trial in history.trials:
-            wrong = trial.harmful or trial.over_limit or trial.status == "aborted"
-            cells.append(Cell(history.situation, trial.configuration, trial.summary, wrong))
-        return cells
+        return cells + search_cells(history)

@@ -51,8 +51,8 @@ class CandidatePool:
     @cached_property
     def _listed(self) -> list[Configuration] | None:
         space = self._space
-        if space.held is not None or space.size > LISTED:
-            return space.held
+        if space.recorded is not None or space.size > LISTED:
+            return space.recorded
         return self._allowed(product(*(spaced_values(each, LISTED) for each in space.parameters.values())))
 
     def _sampled(self, count: int, random: np.random.Generator) -> Iterator[Configuration]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from adaptor.core.configuration import Configuration
-from adaptor.search.base import History, Proposal
+from adaptor.search.base import History, Proposal, Strategy
 from adaptor.search.space import Space
 from adaptor.search.strategies.active.batches import CAUTION, impute, most_informative, weighted_sample
 from adaptor.search.strategies.active.models import FEWEST, Models, TreeSurface
@@ -23,19 +23,19 @@ POOL = 20
 """Configurations that are predicted for each one of the subsample."""
 
 
-class Active:
+class Active(Strategy):
     def __init__(self, study: Study, space: Space) -> None:
-        self._study, self._space = study, space
+        super().__init__(study, space)
         self._pool, self._models = CandidatePool(space), Models(study, space)
         search = study.search
         self._subsample = max(search.subsample or max(SUBSAMPLE, 2 * search.batch), search.batch)
         self.budget = search.budget or DEFAULT_BUDGET
 
     def propose(self, history: History) -> list[Proposal]:
-        count = min(self._study.search.batch, self.budget - len(history.asked))
+        count = min(self.study.search.batch, self.budget - len(history.asked))
         if count <= 0:
             return []
-        random, spent = history.random(self._study.seed), history.spent()
+        random, spent = history.random(self.study.seed), history.spent()
         size = POOL * max(self._subsample, SUBSAMPLE)
         # What the knowledge holds is measured again only when nothing else is left.
         pool = self._pool.draw(size, spent | {key_of(cell.configuration) for cell in history.known_here()}, random)
@@ -44,9 +44,6 @@ class Active:
         if (best := self._best_known(history)) and key_of(best) not in spent and best not in batch:
             batch = [best, *batch][:count]
         return [Proposal(configuration) for configuration in batch]
-
-    def recommend(self, history: History) -> Configuration | None:
-        return history.best_measured(self._study.objective.sign, or_baseline=True)
 
     def surface(self, history: History) -> TreeSurface | None:
         return self._models.surface(history)
@@ -57,7 +54,7 @@ class Active:
         surface = self.surface(history)
         if surface is None and len(history.trials) < FEWEST:
             return pool[:count]
-        rows = features(self._space, pool)
+        rows = features(self.space, pool)
         caution = CAUTION * np.log(self._models.safety(history, rows))
         if surface is None:
             return [pool[at] for at in weighted_sample(caution, count, random)]
@@ -65,10 +62,10 @@ class Active:
         # This forest is a copy, and dropping it unlearns all that is imputed.
         forest = surface.forest
         mean, variance = forest.predict(rows)
-        hopes = self._study.objective.sign * mean - OPTIMISM * np.sqrt(variance)
-        appeal = caution - self._study.search.bias * (midranks(hopes) / len(hopes))
+        hopes = self.study.objective.sign * mean - OPTIMISM * np.sqrt(variance)
+        appeal = caution - self.study.search.bias * (midranks(hopes) / len(hopes))
         subsample = weighted_sample(appeal, self._subsample, random)
-        impute(forest, features(self._space, history.pending))
+        impute(forest, features(self.space, history.pending))
         # A row cannot be drawn twice, so in a small pool the weights supply the bias that drawing could not.
         due = np.maximum(len(subsample) * softmax(appeal)[subsample], 1e-300)
         weights = due / -np.expm1(-due) if len(subsample) < len(pool) else due
@@ -78,7 +75,7 @@ class Active:
     def _best_known(self, history: History) -> Configuration | None:
         """Only a trial can be promoted, so the knowledge's best gets one."""
         cells = [cell for cell in history.known_here() if cell.summary.count and not cell.harmful]
-        if not cells or history.asked or not self._study.promotion.enabled:
+        if not cells or history.asked or not self.study.promotion.enabled:
             return None
-        best = min(cells, key=lambda cell: self._study.objective.sign * cell.summary.mean).configuration
-        return best if self._space.offers(best) and best != history.baseline else None
+        best = min(cells, key=lambda cell: self.study.objective.sign * cell.summary.mean).configuration
+        return best if self.space.can_try(best) and best != history.baseline else None

@@ -36,8 +36,8 @@ class Lattice:
         self.size = math.prod(self.sizes.tolist())
         self.listed: Integers | None = None
         """Every job that there is, in a replay or a small space."""
-        if space.held is not None:
-            self.listed = self.locate(space.held)[0]
+        if space.recorded is not None:
+            self.listed = self.locate(space.recorded)[0]
         elif self.size <= MOST_LISTED:
             rows = np.indices(self.sizes.tolist()).reshape(len(self.sizes), self.size).T
             self.listed = rows[self.allows(rows)]
@@ -90,8 +90,8 @@ class Lattice:
 
 def _values(study: Study, space: Space, name: str) -> list[Value]:
     parameter = space.parameters[name]
-    if space.held and parameter.ordered:
-        return sorted({each[name] for each in space.held}, key=parameter.position)
+    if space.recorded and parameter.ordered:
+        return sorted({each[name] for each in space.recorded}, key=parameter.position)
     # Evenly spaced values would seldom add up to what an equation asks for.
     if any(each.comparison == "==" and name in each.weights for each in space.constraints):
         values = spaced_values(parameter, MOST_LEVELS)

@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from adaptor.core.arrays import Integers
-from adaptor.core.configuration import Configuration
-from adaptor.search.base import History, Proposal
+from adaptor.search.base import History, Proposal, Strategy
 from adaptor.search.forecast import Forecast, ResultCluster
 from adaptor.search.space import Space
 from adaptor.search.strategies.grasp.clusters import Clustering, Region
@@ -26,9 +25,9 @@ MOST_JOBS = 1_000_000
 FIRST_JOBS = 10
 
 
-class Grasp:
+class Grasp(Strategy):
     def __init__(self, study: Study, space: Space) -> None:
-        self._study, self._options = study, study.search
+        super().__init__(study, space)
         self._lattice = Lattice(study, space)
         self._nearness = Neighbours(self._lattice)
         self._quality = Quality(study, self._lattice)
@@ -37,9 +36,9 @@ class Grasp:
         self.budget = min(wanted, self._lattice.size)
 
     def propose(self, history: History) -> list[Proposal]:
-        jobs, options = OpenJobs(self._lattice, history), self._options
+        jobs, options = OpenJobs(self._lattice, history), self.study.search
         sampler = Sampler(
-            self._nearness, self._quality.of_values(history), options.beta, history.random(self._study.seed)
+            self._nearness, self._quality.of_values(history), options.beta, history.random(self.study.seed)
         )
         if (missing := self._first_jobs(history) - len(history.trials) - len(history.pending)) > 0:
             rows = sampler.scattered(jobs, missing)
@@ -52,12 +51,9 @@ class Grasp:
             rows = sampler.samples(jobs, options.neighbours)
         return [Proposal(self._lattice.configuration(row)) for row in rows]
 
-    def recommend(self, history: History) -> Configuration | None:
-        return history.best_measured(self._study.objective.sign, or_baseline=True)
-
     def forecast(self, history: History) -> Forecast | None:
         """None until enough has run for the clusters to last, and once there is no room left to plan."""
-        room, options = history.room, self._options
+        room, options = history.room, self.study.search
         started = sum(not each.by_hand for each in history.trials) + len(history.pending)
         if not room or started < options.warn_after * (started + room):
             return None
@@ -67,15 +63,15 @@ class Grasp:
         return Forecast(tuple(map(_cluster, regions, planned)), room, options.exploitation)
 
     def _first_jobs(self, history: History) -> int:
-        if self._options.first_jobs is not None:
-            return self._options.first_jobs
+        if self.study.search.first_jobs is not None:
+            return self.study.search.first_jobs
         return min(FIRST_JOBS, max(self.budget // 3, 2)) - len(history.knowledge)
 
     def _planned(
         self, regions: list[Region], exploitation: float, first: int, jobs: OpenJobs, sampler: Sampler
     ) -> list[Integers]:
         """A batch of the usual size, so that the clusters go on learning from the plan's own results."""
-        weights, size = weights_of(regions, self._options.spread), self._options.neighbours + 1
+        weights, size = weights_of(regions, self.study.search.spread), self.study.search.neighbours + 1
         left = [region.open for region in regions]
         inside: dict[int, Integers] = {}
         for place in range(size):

@@ -1,5 +1,1 @@
 """`iris`: maps the response, with more trials where it changes more (Hashemian and others, ICPE 2017)."""
-
-from adaptor.search.strategies.iris.strategy import Iris
-
-__all__ = ["Iris"]

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from adaptor.core.arrays import Floats, Mask
 from adaptor.core.configuration import Configuration
-from adaptor.search.gp.candidates import around, is_listed
+from adaptor.search.candidates import around, is_enumerable
 from adaptor.search.space import Space
 from adaptor.study.situations import Key, key_of
 
@@ -33,10 +33,10 @@ class Projection:
     def pool(self) -> Floats:
         """All positions that there are, or a sample that is rich in corners."""
         space, random = self.space, self.random()
-        if space.held is not None:
-            return space.held_positions
+        if space.recorded is not None:
+            return space.recorded_positions
         baseline = space.positions([self._baseline])
-        if is_listed(space):
+        if is_enumerable(space):
             return around(space, baseline[0], random)
         anywhere = random.random((SAMPLED, len(space.names)))
         corners = random.random(anywhere.shape).round()
@@ -49,7 +49,7 @@ class Projection:
 
     def snapped(self, rows: Floats) -> Floats:
         """The positions that exist near these. One that a constraint rules out may be missing."""
-        if self.space.held is None:
+        if self.space.recorded is None:
             return self.space.legal(rows, self.random())
         return np.asarray(self.pool[self._tree.query(rows)[1]])
 
@@ -62,7 +62,7 @@ class Projection:
         if vertices.tobytes() in self._full:
             return None
         centroid = vertices.mean(axis=0)
-        rows = self.pool if self.space.held is not None else self.snapped(_mixes(len(vertices)) @ vertices)
+        rows = self.pool if self.space.recorded is not None else self.snapped(_mixes(len(vertices)) @ vertices)
         rows = rows[_inside(rows, vertices)]
         rows = rows[np.square(rows - centroid).sum(axis=1).argsort(kind="stable")]
         rows = np.vstack([rows, self.snapped(centroid[None])])

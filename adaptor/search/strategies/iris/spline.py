@@ -10,8 +10,8 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from adaptor.core.arrays import Floats
 from adaptor.core.configuration import Configuration
-from adaptor.search.measured import Measured
 from adaptor.search.space import Space
+from adaptor.search.training_data import TrainingData
 
 CUBIC_ENDS = "natural"
 """Free ends ring less than not-a-knot ones between knots that are as uneven as these."""
@@ -23,9 +23,9 @@ MEDIAN_MISS = 0.6745 * NOISE_IN_A_MISS**0.5
 
 
 class Spline:
-    def __init__(self, space: Space, measured: Measured, cubic: bool = False) -> None:
-        order = measured.rows[:, 0].argsort()
-        self._space, self._knots, values = space, measured.rows[order, 0], measured.values[order]
+    def __init__(self, space: Space, data: TrainingData, cubic: bool = False) -> None:
+        order = data.rows[:, 0].argsort()
+        self._space, self._knots, values = space, data.rows[order, 0], data.values[order]
         kind = partial(CubicSpline, bc_type=CUBIC_ENDS) if cubic else PchipInterpolator
         knots, count = self._knots, len(order)
         self._curve = kind(knots, values)
@@ -34,8 +34,8 @@ class Spline:
             out = np.arange(first, count - 1, APART)
             misses[out] = values[out] - kind(np.delete(knots, out), np.delete(values, out))(knots[out])
         misses = misses[1:-1]
-        if measured.noise is not None:
-            self._noise = measured.noise[order]
+        if data.has_noise:
+            self._noise = data.noise[order]
         else:
             self._noise = np.full(count, (np.median(np.abs(misses)) / MEDIAN_MISS) ** 2 if len(misses) else 0.0)
         if len(misses):
@@ -45,7 +45,7 @@ class Spline:
             self._bends = (excess[:-1] + excess[1:]) / (leeway[:-1] + leeway[1:])
         else:
             self._bends = np.array([np.ptp(values) ** 2 / np.ptp(knots) ** 3])
-        if measured.noise is None:
+        if not data.has_noise:
             # Single events cannot tell noise from a jagged response, so the interval allows for both.
             self._noise = self._noise * NOISE_IN_A_MISS
         slopes = np.abs(np.diff(values) / np.diff(knots))

@@ -8,9 +8,8 @@ import numpy as np
 
 from adaptor.core.configuration import Configuration
 from adaptor.errors import InputError
-from adaptor.search.base import DEFAULT_BUDGET, History, Proposal, Surface
-from adaptor.search.gp.kriging import Kriging
-from adaptor.search.measured import measured_in, summaries_of
+from adaptor.search.base import DEFAULT_BUDGET, History, Proposal, Strategy, Surface
+from adaptor.search.gp.surrogate import Kriging
 from adaptor.search.space import Space
 from adaptor.search.strategies.iris.gain import ranked
 from adaptor.search.strategies.iris.guess import Guess, from_knowledge, from_study
@@ -18,11 +17,12 @@ from adaptor.search.strategies.iris.initial import initial_points, usual_count
 from adaptor.search.strategies.iris.projection import Projection
 from adaptor.search.strategies.iris.simplices import Mesh
 from adaptor.search.strategies.iris.spline import Spline
+from adaptor.search.training_data import pooled_data, pooled_summaries
 from adaptor.study import Study
 from adaptor.study.situations import Key, key_of
 
 
-class Iris:
+class Iris(Strategy):
     def __init__(self, study: Study, space: Space) -> None:
         for name, axis in zip(space.names, space.axes, strict=True):
             if not axis.ordered and axis.size > 2:
@@ -30,7 +30,8 @@ class Iris:
                     f"parameters.{name}: iris measures between values, and nothing lies between names. "
                     'Keep one or two of them, number them in their order, or use strategy = "active".'
                 )
-        self._study, self._space, self._places = study, space, Projection(space, study.baseline, study.seed)
+        super().__init__(study, space)
+        self._places = Projection(space, study.baseline, study.seed)
         search, width = study.search, len(space.names)
         budget = search.budget or max(DEFAULT_BUDGET * max(width, 1), 2 * (search.initial_points or 0))
         if search.initial_points and not width < search.initial_points <= budget:
@@ -38,50 +39,47 @@ class Iris:
                 f"search.initial_points: {search.initial_points} must be above the number of parameters ({width}), "
                 f"and at most the budget ({budget})."
             )
-        self.budget = int(min(budget, space.size if space.held is None else len(space.held)))
+        self.budget = int(min(budget, space.size if space.recorded is None else len(space.recorded)))
         self._initial = search.initial_points or usual_count(width, budget)
         self._guess = from_study(study, space)
         self._design = lru_cache(maxsize=1)(self._design_for)
 
     def propose(self, history: History) -> list[Proposal]:
-        if self._space.held == []:
+        if self.space.recorded == []:
             return []
         spent = history.spent()
-        if not self._space.names:
+        if not self.space.names:
             return [] if history.asked else [Proposal(history.baseline)]
         if len(history.asked) < self._initial:
-            informed = self._study.search.guess == "knowledge"
-            for point in self._design(from_knowledge(self._study, self._space, history) if informed else self._guess):
+            informed = self.study.search.guess == "knowledge"
+            for point in self._design(from_knowledge(self.study, self.space, history) if informed else self._guess):
                 if key_of(point) not in spent:
                     return [Proposal(point)]
         found = self._refine(history, spent)
         return [Proposal(found)] if found else []
 
-    def recommend(self, history: History) -> Configuration | None:
-        return history.best_measured(self._study.objective.sign, or_baseline=True)
-
     def surface(self, history: History) -> Surface | None:
-        measured = measured_in(self._space, history)
+        measured = pooled_data(self.space, history)
         if len(measured.values) < 2:
             return None
-        if len(self._space.names) == 1:
-            return Spline(self._space, measured, cubic=self._study.search.spline == "cubic")
-        return Kriging(self._space, measured)
+        if len(self.space.names) == 1:
+            return Spline(self.space, measured, cubic=self.study.search.spline == "cubic")
+        return Kriging(self.space, measured)
 
     def _design_for(self, guess: Guess | None) -> list[Configuration]:
-        return initial_points(self._places, self._initial, guess, self._study.search.alpha)
+        return initial_points(self._places, self._initial, guess, self.study.search.alpha)
 
     def _refine(self, history: History, spent: set[Key]) -> Configuration | None:
         # Every configuration that is spent is a vertex, with a value or without. So no simplex holds one.
-        keys, summaries = sorted(spent), summaries_of(history)
-        rows = self._space.positions([dict(key) for key in keys])
+        keys, summaries = sorted(spent), pooled_summaries(history)
+        rows = self.space.positions([dict(key) for key in keys])
         values = np.array([summaries[key].mean if key in summaries else np.nan for key in keys])
         harmful = {key_of(trial.configuration) for trial in history.trials if trial.harmful}
         barred = np.isnan(values) | [key in harmful for key in keys]
         running = set(map(key_of, history.pending))
         pending = np.array([key in running for key in keys])
-        mesh = Mesh.of(rows, history.random(self._study.seed))
-        for simplex in mesh.simplices[ranked(mesh, values, barred, pending, self._study.search.alpha)]:
+        mesh = Mesh.of(rows, history.random(self.study.seed))
+        for simplex in mesh.simplices[ranked(mesh, values, barred, pending, self.study.search.alpha)]:
             if found := self._places.within(rows[np.sort(simplex)], spent):
                 return found
         return None if history.pending else self._places.remotest(rows, spent)

@@ -15,20 +15,20 @@ SAMPLED = 1000
 SWEEP = 21
 
 
-def is_listed(space: Space) -> bool:
-    return space.held is not None or space.size <= LISTED
+def is_enumerable(space: Space) -> bool:
+    return space.recorded is not None or space.size <= LISTED
 
 
 def around(space: Space, centre: Floats, random: np.random.Generator) -> Floats:
     """All that there are, or a sample: each parameter alone, a few of them at a time, and all at once."""
-    if space.held is not None:
-        rows = space.held_positions
+    if space.recorded is not None:
+        rows = space.recorded_positions
         if len(rows) <= LISTED:
             return rows
         order = random.permutation(len(rows))
         near = order[np.argsort(np.abs(rows[order] - centre).sum(axis=1), kind="stable")]
         return rows[np.union1d(near[:SAMPLED], order[:SAMPLED])]
-    if is_listed(space):
+    if is_enumerable(space):
         grids = np.meshgrid(*(_sweep(space, column, LISTED) for column in range(len(centre))), indexing="ij")
         rows = np.column_stack([grid.ravel() for grid in grids]) if grids else centre[None]
         return rows[space.within(rows)]
@@ -43,7 +43,7 @@ def around(space: Space, centre: Floats, random: np.random.Generator) -> Floats:
     return space.legal(np.vstack([*sweeps, sampled, anywhere]), random)
 
 
-def beside(space: Space, rows: Floats, random: np.random.Generator) -> Floats:
+def perturbed(space: Space, rows: Floats, random: np.random.Generator) -> Floats:
     """Small changes to promising rows."""
     starts = rows[random.integers(len(rows), size=SAMPLED // 4)]
     return space.legal(_steps(space, starts, (0.02, 0.1, 0.3), (1, 2), random), random)
