@@ -1,4 +1,4 @@
-"""What the runner tells the outside. No call here waits for a network."""
+"""The runner's calls to the metrics, health check, log and webhook. None of them blocks on the network."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ from adaptor.targets.base import Target
 
 
 @contextmanager
-def operating(study: Study) -> Iterator[Hooks]:
+def open_hooks(study: Study) -> Iterator[Hooks]:
+    """Starts what the study's [operations] table asks for, and stops it on exit."""
     settings = study.operations
     if settings.webhook and settings.webhook.ca_file:
         from adaptor.operations.webhook_endpoint import trust
@@ -28,47 +29,48 @@ def operating(study: Study) -> Iterator[Hooks]:
     with ExitStack() as stack:
         if settings.log_format == "json":
             stack.enter_context(own_records())
-        pulse, snapshots, webhook = Heartbeat(settings), None, stack.enter_context(webhook_of(study))
+        heartbeat, snapshots, webhook = Heartbeat(settings), None, stack.enter_context(webhook_of(study))
         if settings.metrics:
             from adaptor.operations.metrics import Metrics
             from adaptor.operations.server import serving
 
             snapshots = SnapshotCache()
-            stack.enter_context(serving(address_of(settings.metrics), Metrics(study, pulse, snapshots, webhook), pulse))
-        yield Hooks(pulse, snapshots, webhook)
+            metrics = Metrics(study, heartbeat, snapshots, webhook)
+            stack.enter_context(serving(address_of(settings.metrics), metrics, heartbeat))
+        yield Hooks(heartbeat, snapshots, webhook)
 
 
 class Hooks:
-    def __init__(self, pulse: Heartbeat, snapshots: SnapshotCache | None, webhook: Webhook | None) -> None:
-        self._pulse, self._snapshots, self._webhook = pulse, snapshots, webhook
+    def __init__(self, heartbeat: Heartbeat, snapshots: SnapshotCache | None, webhook: Webhook | None) -> None:
+        self._heartbeat, self._snapshots, self._webhook = heartbeat, snapshots, webhook
 
-    def recall(self, entries: Iterable[Entry]) -> None:
-        """Those of earlier runs. They count, and are not announced."""
+    def count_earlier(self, entries: Iterable[Entry]) -> None:
+        """Counts the entries of earlier runs in the metrics, without announcing them."""
         if self._snapshots:
             self._snapshots.count(entries)
 
-    def stored(self, entries: Sequence[Entry], state: StudyState) -> None:
+    def after_store(self, entries: Sequence[Entry], state: StudyState) -> None:
         if self._snapshots:
             self._snapshots.count(entries)
         if self._webhook:
             self._webhook.announce(entries, state)
         log_entries(entries, state)
 
-    def turn(self, loop: Loop, target: Target) -> None:
-        """The store holds all that the loop knows, and a plan or an exchange with the target comes next."""
+    def before_step(self, loop: Loop, target: Target) -> None:
+        """Called when the store is up to date, just before the loop plans or the target is polled."""
         if self._snapshots:
-            # A target that listens only reads what is there. Any other makes its events, in its own time.
-            work: BlockingCall | None = (
+            # A passive source only reads what has arrived. Any other may take long to produce its events.
+            call: BlockingCall | None = (
                 "planning" if loop.wants_plan else None if target.source.is_passive else "measuring"
             )
             self._snapshots.refresh(loop, target)
-            self._pulse.beat(work, loop.state.held)
+            self._heartbeat.beat(call, loop.state.held)
 
-    def worked(self, loop: Loop) -> None:
-        """The plan or the exchange is over."""
-        self._pulse.beat(None, loop.state.held)
+    def after_step(self, loop: Loop) -> None:
+        """Called when the planning or the poll has ended."""
+        self._heartbeat.beat(None, loop.state.held)
 
     def wait_for_store(self, reason: str) -> None:
-        self._pulse.beat(None, reason)
+        self._heartbeat.beat(None, reason)
         if self._snapshots:
             self._snapshots.hold()

@@ -1,4 +1,4 @@
-"""`adaptor check`: all that can be found wrong with a study, and what it will take, without changing anything."""
+"""`adaptor check`: finds a study's mistakes and estimates its cost, without changing the system or the store."""
 
 from __future__ import annotations
 
@@ -34,15 +34,15 @@ from adaptor.targets import open_target
 from adaptor.targets.base import ProbeResult
 
 POWER = 0.8
-FEWEST_FOR_A_SPREAD = 10
+MIN_EVENTS_FOR_SPREAD = 10
 STORED_SAMPLE = 5000
-TWO_SITUATIONS = 0.05
-"""The share of a sample that shows a second situation."""
+MIXED_SITUATION_SHARE = 0.05
+"""A sample is reported as mixing situations if this share of it is outside the commonest one."""
 
 
 @dataclass(frozen=True, slots=True)
 class PreflightReport:
-    """For one situation, if no trial ends early. A figure is None where nothing is known to base it on."""
+    """Estimates for one situation, if no trial ends early. An estimate is None where there are no data for it."""
 
     study: str
     trials: int
@@ -51,71 +51,71 @@ class PreflightReport:
     spread: float | None
     """An event's standard deviation, on the tested scale."""
     detectable_effect: float | None
-    """What the confirmation finds four times in five."""
+    """The smallest improvement that the confirmation detects with 80% power."""
     samples_for_min_effect: int | None
-    """The `promotion.samples` that would find `min_effect` as often."""
+    """The `promotion.samples` that would detect `min_effect` with 80% power."""
     findings: list[str]
 
 
 def preflight_check(study: Study) -> PreflightReport:
-    survey, held = ProbeResult(["It has no [target], so it runs from Python: adaptor.run(study, system=...)."]), None
+    probe, recorded = ProbeResult(["It has no [target], so it runs from Python: adaptor.run(study, system=...)."]), None
     if study.target:
         with closing(open_target(study)) as target:
             spaces = target.source.recorded_spaces
-            survey, held = target.probe(study.baseline), spaces[0].configurations if spaces else None
+            probe, recorded = target.probe(study.baseline), spaces[0].configurations if spaces else None
     with closing(open_store(study, create=False)) as store:
         state = read_journal(store, study.name)
         progress = _progress(study, state, state.entries > 0 and store.is_claimed(study.name))
         cells, notes = gather_knowledge(study, store)
-        sample = survey.varied or survey.events or _latest_stored(store, study.name)
+        sample = probe.varied or probe.events or _latest_stored(store, study.name)
     findings = [
         f"The study '{study.name}' is valid.",
-        *survey.findings,
+        *probe.findings,
         f"The store answers, and the study {progress}.",
     ]
     if cells:
         findings += [f"Its knowledge holds {counted(len(cells), 'measured configuration')}.", *notes]
-    findings += _faults_in(study, sample, survey.in_time_order)
-    spread = _spread_of(EventParser(study).read(survey.events)) or _pooled(
+    findings += _sample_warnings(study, sample, probe.in_time_order)
+    spread = _spread_of(EventParser(study).read(probe.events)) or _pooled_spread(
         each.summary for each in (*state.cells(), *cells)
     )
-    trials = strategy_for(study, held).budget
-    events = _events(study, trials)
-    seconds = events / survey.rate if survey.rate else None
+    trials = strategy_for(study, recorded).budget
+    events = _expected_events(study, trials)
+    seconds = events / probe.rate if probe.rate else None
     confirmation = " and the confirmation" if study.promotion.enabled else ""
     if not study.search.only_a_deadline:
-        findings.append(f"{counted(trials, 'trial')}{confirmation} take up to {_cost(events, survey.rate)}.")
+        findings.append(f"{counted(trials, 'trial')}{confirmation} take up to {_cost(events, probe.rate)}.")
     if study.search.deadline:
         findings.append(_deadline(study.search.deadline))
     findings += study.cautions
-    checkup = PreflightReport(study.name, trials, events, seconds, spread, None, None, findings)
-    return _with_power(checkup, study, survey.rate) if study.promotion.enabled else checkup
+    report = PreflightReport(study.name, trials, events, seconds, spread, None, None, findings)
+    return _with_power(report, study, probe.rate) if study.promotion.enabled else report
 
 
-def _with_power(checkup: PreflightReport, study: Study, rate: float | None) -> PreflightReport:
+def _with_power(report: PreflightReport, study: Study, rate: float | None) -> PreflightReport:
     from statsmodels.stats.power import normal_sample_size_one_tail
 
-    # A gain of one spread takes this many events an arm, and a gain of a tenth of it a hundred times as many.
+    # The events an arm that detect a gain of one standard deviation. The number grows with 1 / gain^2.
     unit = float(normal_sample_size_one_tail(1.0, POWER, study.promotion.alpha, std_null=math.sqrt(2)))
-    spread, samples = checkup.spread, study.confirmation_samples
+    spread, samples = report.spread, study.confirmation_samples
     finds = f"With {samples:,} events an arm, the confirmation finds a gain of"
     if spread is None:
-        checkup.findings.append(
+        report.findings.append(
             f"{finds} {math.sqrt(unit / samples):.2g} standard deviations {POWER:.0%} of the time. "
             "No events are at hand to say how much that is."
         )
-        return checkup
+        return report
     detectable = spread * math.sqrt(unit / samples)
     size = f"{-math.expm1(-detectable):.1%}" if study.objective.transform == "log" else f"{detectable:.3g}"
-    checkup.findings.append(f"{finds} {size} {POWER:.0%} of the time, at a standard deviation of {spread:.3g}.")
+    report.findings.append(f"{finds} {size} {POWER:.0%} of the time, at a standard deviation of {spread:.3g}.")
     needed = max(math.ceil(unit * (spread / study.min_effect) ** 2), 2) if study.min_effect else None
     if needed:
         larger = study.model_copy(update={"promotion": study.promotion.model_copy(update={"samples": needed})})
-        checkup.findings.append(
+        report.findings.append(
             f"To tell a gain of min_effect = {study.min_effect:g} from none as often takes promotion.samples = "
-            f"{needed}; the study then takes {_cost(_events(larger, checkup.trials), rate)}."
+            f"{needed}; the study then takes {_cost(_expected_events(larger, report.trials), rate)}."
         )
-    return replace(checkup, detectable_effect=detectable, samples_for_min_effect=needed)
+    return replace(report, detectable_effect=detectable, samples_for_min_effect=needed)
 
 
 def _deadline(deadline: float | datetime) -> str:
@@ -135,31 +135,31 @@ def _progress(study: Study, state: StudyState, running: bool) -> str:
 
 
 def _latest_stored(store: Store, name: str) -> Events:
-    """For a target that cannot be sampled without changing it."""
+    """The latest stored events, for a target that cannot be sampled without changing the system."""
     pages = list(store.events(name, max(store.count(name)[0] - STORED_SAMPLE, 0)))
     bodies, tags = ([each for page in pages for each in getattr(page.events, key)] for key in ("bodies", "tags"))
     return Events(bodies, tags)
 
 
-def _faults_in(study: Study, events: Events, in_time_order: bool) -> list[str]:
-    monitor, guardrails, metric = EventParser(study), IdleGuardrails(study), study.objective.metric
-    batch = monitor.read(events)
+def _sample_warnings(study: Study, events: Events, in_time_order: bool) -> list[str]:
+    parser, guardrails, metric = EventParser(study), IdleGuardrails(study), study.objective.metric
+    batch = parser.read(events)
     guardrails.add(events)
     rejections = Counter(filter(None, batch.rejections)).most_common(3)
     warnings = list(guardrails.warnings().values())
     if study.objective.transform == "log" and (zeros := int((batch.values[PLAIN] <= 0).sum())):
         warnings.append(f"{metric} is 0 or less in {counted(zeros, 'event')}. {zeros_advice(metric)}")
-    # Within one tag, since an exact metric also changes only when the configuration does.
-    usual = Counter(batch.tags).most_common(1)[0][0] if len(batch) else ""
-    values = batch.values[PLAIN, batch.valid & np.array([tag == usual for tag in batch.tags], dtype=np.bool_)]
+    # Count repeats within one tag, since a deterministic metric also changes only with the configuration.
+    commonest = Counter(batch.tags).most_common(1)[0][0] if len(batch) else ""
+    values = batch.values[PLAIN, batch.valid & np.array([tag == commonest for tag in batch.tags], dtype=np.bool_)]
     if repeats := count_repeats(values):
         warnings.append(f"{repeats / len(values):.0%} of the values of {metric} repeat the reading before. {REMEDY}")
     if len(known := batch.situations[batch.situations != UNKNOWN]):
-        mix = SituationMix(int(np.bincount(known).argmax()), monitor)
+        mix = SituationMix(int(np.bincount(known).argmax()), parser)
         mix.add(batch, np.ones(len(batch), dtype=np.bool_))
         if mix.varying:
             warnings.append(f"{mixed_situations(mix.varying)}.")
-        elif not in_time_order and mix.share_outside >= TWO_SITUATIONS:
+        elif not in_time_order and mix.share_outside >= MIXED_SITUATION_SHARE:
             # The sample has one partition after the other, which hides that their events came at the same time.
             advice = mixed_situations(mix.differing)
             warnings.append(f"The latest events are of several situations. Unless it has just changed, {advice}.")
@@ -174,20 +174,20 @@ def _faults_in(study: Study, events: Events, in_time_order: bool) -> list[str]:
 
 def _spread_of(batch: ParsedEvents) -> float | None:
     values = batch.values[TESTED, batch.valid]
-    if len(values) < FEWEST_FOR_A_SPREAD:
+    if len(values) < MIN_EVENTS_FOR_SPREAD:
         return None
     centred = residuals(values, np.zeros(len(values), dtype=np.bool_))
     return float(centred.std(ddof=1)) * math.sqrt(user_design_effect(centred, batch.users[batch.valid]))
 
 
-def _pooled(summaries: Iterable[Summary]) -> float | None:
+def _pooled_spread(summaries: Iterable[Summary]) -> float | None:
     squares, df = 0.0, 0
     for summary in summaries:
         squares, df = squares + summary.squares, df + summary.count - 1
-    return math.sqrt(squares / df) if df >= FEWEST_FOR_A_SPREAD else None
+    return math.sqrt(squares / df) if df >= MIN_EVENTS_FOR_SPREAD else None
 
 
-def _events(study: Study, trials: int) -> int:
+def _expected_events(study: Study, trials: int) -> int:
     confirmation = expected_events(confirmation_steps(study, 0)) if study.promotion.enabled else 0
     first = expected_events(search_steps(study, sees_baseline_first(study, study.limits.harm)))
     later = expected_events(search_steps(study, measure_baseline=False))

@@ -1,1 +1,1 @@
-"""Running a study: the only place where the loop meets a target, a store, the clock and signals."""
+"""Running a study: connects the loop to a target, a store, the clock and signals."""

@@ -1,4 +1,4 @@
-"""The operators' actions, on their way from the store to the loop."""
+"""Reading operators' actions from the store, and passing them to the loop."""
 
 from __future__ import annotations
 
@@ -19,22 +19,23 @@ LOOK_SECONDS = 0.2
 class ActionInbox:
     def __init__(self, store: Store, study: str) -> None:
         self._store, self._study = store, study
-        self._looked = -math.inf
+        self._last_read = -math.inf
         self._unread: Sequence[str] = ()
         self.outage: str | None = None
-        """Why it cannot be read. No trial may run then, since nobody could stop it."""
+        """Why the store cannot be read, or None. No trial may run meanwhile, since no operator could stop it."""
 
-    def has_news(self, loop: Loop) -> bool:
-        if not self._unread and time.monotonic() - self._looked >= LOOK_SECONDS:
+    def has_pending(self, loop: Loop) -> bool:
+        """Whether an action awaits delivery. It asks the store at most once every LOOK_SECONDS."""
+        if not self._unread and time.monotonic() - self._last_read >= LOOK_SECONDS:
             try:
                 self._unread, self.outage = self._store.actions(self._study, loop.state.actions), None
             except UnavailableError as error:
                 self.outage = str(error)
-            self._looked = time.monotonic()
+            self._last_read = time.monotonic()
         return bool(self._unread)
 
     def deliver(self, loop: Loop) -> None:
-        if not self.has_news(loop):
+        if not self.has_pending(loop):
             return
         documents, self._unread = self._unread, ()
         for document in documents:

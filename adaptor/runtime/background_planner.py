@@ -1,4 +1,4 @@
-"""A strategy may take many seconds to answer. It does so in a thread, and an operator need not wait for it."""
+"""Calling a strategy in a thread, so that an operator's action need not wait the seconds that planning may take."""
 
 from __future__ import annotations
 
@@ -14,49 +14,49 @@ from adaptor.search.base import History, Strategy
 from adaptor.search.registry import strategy_for
 from adaptor.study import Study
 
-LOOK_SECONDS = 0.05
-_QUESTIONS = ("propose", "recommend", "forecast")
+INTERRUPT_CHECK_SECONDS = 0.05
+_METHODS = ("propose", "recommend", "forecast")
 
 
 class PlanInterruptedError(Exception):
-    """Nothing was decided. The loop plans again once it has taken the action."""
+    """An operator's action arrived during planning. Nothing was decided, and the loop plans again after the action."""
 
 
 class _Call(NamedTuple):
-    question: Callable[[History], Any]
+    method: Callable[[History], Any]
     history: History
-    answer: Future[Any]
+    future: Future[Any]
 
 
 class BackgroundPlanner:
-    def __init__(self, is_urgent: Callable[[], bool]) -> None:
-        self._is_urgent = is_urgent
-        self._set_aside: _Call | None = None
+    def __init__(self, should_interrupt: Callable[[], bool]) -> None:
+        self._should_interrupt = should_interrupt
+        self._interrupted: _Call | None = None
 
-    def strategy_for(self, study: Study, held: Sequence[Configuration] | None) -> Strategy:
-        strategy = strategy_for(study, held)
-        asking = {name: partial(self._ask, getattr(strategy, name)) for name in _QUESTIONS if hasattr(strategy, name)}
-        return cast(Strategy, SimpleNamespace(budget=strategy.budget, **asking))
+    def strategy_for(self, study: Study, recorded: Sequence[Configuration] | None) -> Strategy:
+        strategy = strategy_for(study, recorded)
+        methods = {name: partial(self._call, getattr(strategy, name)) for name in _METHODS if hasattr(strategy, name)}
+        return cast(Strategy, SimpleNamespace(budget=strategy.budget, **methods))
 
     def finish(self) -> None:
-        """Compiled code can crash a process that ends under it."""
-        if self._set_aside:
-            wait([self._set_aside.answer])
+        """Waits for an interrupted call, since exiting while compiled code runs can crash the process."""
+        if self._interrupted:
+            wait([self._interrupted.future])
 
-    def _ask(self, question: Callable[[History], Any], history: History) -> Any:
-        # A strategy is not safe for two threads. Its answer depends on the history alone, so an old one may still do.
-        if earlier := self._set_aside:
+    def _call(self, method: Callable[[History], Any], history: History) -> Any:
+        # A strategy is not thread-safe, so an interrupted call must end first. Its result holds for the same history.
+        if earlier := self._interrupted:
             self._await(earlier)
-            if earlier.question == question:
-                self._set_aside = None
+            if earlier.method == method:
+                self._interrupted = None
                 if earlier.history == history:
-                    return earlier.answer.result()
-        call = _Call(question, history, in_background(question, history))
+                    return earlier.future.result()
+        call = _Call(method, history, in_background(method, history))
         self._await(call)
-        return call.answer.result()
+        return call.future.result()
 
     def _await(self, call: _Call) -> None:
-        while not wait([call.answer], LOOK_SECONDS).done:
-            if self._is_urgent():
-                self._set_aside = call
+        while not wait([call.future], INTERRUPT_CHECK_SECONDS).done:
+            if self._should_interrupt():
+                self._interrupted = call
                 raise PlanInterruptedError

@@ -1,4 +1,4 @@
-"""Steering a study from outside its run: an action goes through the store, whether or not the loop is up."""
+"""Operators' commands. An action goes through the store, whether or not a run is active."""
 
 from __future__ import annotations
 
@@ -18,21 +18,21 @@ from adaptor.stores.journal import read_entries, restored_loop
 from adaptor.study import Study
 from adaptor.targets import open_target
 
-PATIENCE_SECONDS = 30.0
-LOOK_SECONDS = 0.05
+TIMEOUT_SECONDS = 30.0
+JOURNAL_POLL_SECONDS = 0.05
 SECONDS_BETWEEN_CLAIMS = 1.0
-CUT_OFF = "it was cut off"
+KILLED_RUN_REASON = "it was cut off"
 
 
 def act(store: Store, name: str, action: Action, known_entries: int, study: Study | None) -> None:
-    """Returns once the action stands in the journal. A refusal is an InputError.
+    """Sends the action, and returns once it is in the journal. Raises InputError if it is refused.
 
-    `known_entries` is a length that the journal had before. Without the `study`, only a run can carry the action out:
-    the journal must not tell of a change that the system cannot be given.
+    `known_entries` is any length that the journal had before the call. If no run is active and `study` is given, this
+    process carries the action out. Without `study` it waits for a run, since it has no target to apply a change to.
     """
     number, began = store.send(name, action.model_dump_json()), time.monotonic()
     next_claim = began
-    while time.monotonic() - began < PATIENCE_SECONDS:
+    while time.monotonic() - began < TIMEOUT_SECONDS:
         entries = list(read_entries(store, name, known_entries))
         known_entries += len(entries)
         for entry in entries:
@@ -43,28 +43,28 @@ def act(store: Store, name: str, action: Action, known_entries: int, study: Stud
         if study and time.monotonic() >= next_claim:
             if not store.is_claimed(name):
                 with suppress(ClaimHeldError):
-                    _stand_in(study, store, isinstance(action, Pause | Resend | Abort | RollBack | Approve))
+                    _act_without_run(study, store, isinstance(action, Pause | Resend | Abort | RollBack | Approve))
             next_claim = time.monotonic() + SECONDS_BETWEEN_CLAIMS
         else:
-            time.sleep(LOOK_SECONDS)
+            time.sleep(JOURNAL_POLL_SECONDS)
     raise AdaptorError(
-        f"The run has not answered within {PATIENCE_SECONDS:g} s; it may be in a long measurement. "
+        f"The run has not answered within {TIMEOUT_SECONDS:g} s; it may be in a long measurement. "
         "The action is stored, and takes effect as soon as it does."
     )
 
 
-def _stand_in(study: Study, store: Store, directs: bool) -> None:
-    """Does what the loop would: journals the actions, and then gives the system its baseline."""
+def _act_without_run(study: Study, store: Store, always_send: bool) -> None:
+    """Journals the pending actions, and then sends the baseline if it may have changed, or if `always_send`."""
     with webhook_of(study) as webhook, store.claim(study.name):
         loop = restored_loop(store, study.name, list(read_entries(store, study.name)))
-        before, cut_off = loop.baseline_directive, loop.running
-        loop.stop(CUT_OFF, time.time())
+        before, was_killed = loop.baseline_directive, loop.running
+        loop.stop(KILLED_RUN_REASON, time.time())
         ActionInbox(store, study.name).deliver(loop)
         entries = _commit(store, study.name, loop)
         if webhook:
             webhook.announce(entries, loop.state)
-        if directs or cut_off or loop.baseline_directive != before:
-            failure = _direct(study, store, loop)
+        if always_send or was_killed or loop.baseline_directive != before:
+            failure = _send_baseline(study, store, loop)
             loop.sent(failure, time.time())
             _commit(store, study.name, loop)
             if failure:
@@ -79,8 +79,8 @@ def _commit(store: Store, name: str, loop: Loop) -> list[journal.Entry]:
     return entries
 
 
-def _direct(study: Study, store: Store, loop: Loop) -> str | None:
-    """Returns why it could not."""
+def _send_baseline(study: Study, store: Store, loop: Loop) -> str | None:
+    """Returns why the baseline could not be sent, or None."""
     if study.target is None or loop.state.round.offers:
         return None
     try:

@@ -1,4 +1,4 @@
-"""A worker: it stores every event of its partitions, and passes a fraction on to the loop."""
+"""`adaptor worker`: a Kafka consumer that stores every event of its partitions, and forwards a sample to the loop."""
 
 from __future__ import annotations
 
@@ -15,27 +15,27 @@ from adaptor.targets.kafka.settings import settings_of
 
 
 def work(study: Study, say: Callable[[str], None]) -> None:
-    """Runs until it gets a signal."""
+    """Runs until it receives a signal. `say` is called with each message for the user."""
     settings = settings_of(study) if study.target and study.target.type == "kafka" else None
     if settings is None or settings.workers is None:
         raise InputError(
             'A worker needs a Kafka target with a table [target.workers], such as topic = "sample" and fraction = 0.1.'
         )
     stored = passed = 0
-    member, has_joined = GroupConsumer(settings, settings.workers, say), False
+    consumer, has_joined = GroupConsumer(settings, settings.workers, say), False
     with closing(open_store(study)) as store, deferred_signals() as signals:
         while not signals:
             try:
-                with closing(member):
+                with closing(consumer):
                     if not has_joined:
-                        member.begin(lambda: any(len(page.events) for page in store.archived(study.name)))
-                    member.join()
+                        consumer.begin(lambda: any(len(page.events) for page in store.archived(study.name)))
+                    consumer.join()
                     has_joined = True
                     say(f"Working in the group {settings.workers.group_id}.")
                     while not signals:
-                        if len(events := member.read()):
+                        if len(events := consumer.read()):
                             store.archive(study.name, time.time(), events)
-                        passed += member.pass_on()
+                        passed += consumer.pass_on()
                         stored += len(events)
             except UnavailableError as error:
                 if not has_joined:

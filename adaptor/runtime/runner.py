@@ -1,4 +1,8 @@
-"""The one place where the loop meets a target, a store and the clock."""
+"""Running a study: the runner does the loop's I/O.
+
+Each step applies the loop's directive, polls the target or lets the loop plan, passes on operators' actions, and then
+stores a checkpoint. A directive is sent only after the journal entries that led to it are stored.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from adaptor.errors import AdaptorError, ClaimLostError, InputError, Unavailable
 from adaptor.loop.machine import Loop
 from adaptor.loop.monitor.idle_guardrails import IdleGuardrails
 from adaptor.loop.plan.rounds import changes_source, needs_round
-from adaptor.operations.hooks import Hooks, operating
+from adaptor.operations.hooks import Hooks, open_hooks
 from adaptor.queries.prior_knowledge import gather_knowledge
 from adaptor.queries.result import Result, result_of
 from adaptor.runtime.action_inbox import ActionInbox
@@ -35,7 +39,7 @@ Watcher = Callable[[Loop], None]
 
 RETRY_SECONDS = 1.0
 PROGRESS_SECONDS = 0.5
-LAST_DIRECTIVE_SECONDS = 20.0
+RESTORE_TIMEOUT_SECONDS = 20.0
 
 logger = logging.getLogger("adaptor")
 
@@ -53,12 +57,13 @@ def run(study: Study, system: Measure | None = None, *, again: bool = False) -> 
 
 
 def run_watched(study: Study, system: Measure | None, again: bool, watcher: Watcher) -> Result:
+    """Like `run`, and calls `watcher` with the loop at each step, as for a progress display."""
     if not isinstance(study, Study):
         raise InputError("run needs a Study: use adaptor.load(path) or adaptor.Study.model_validate({...}).")
     if system is not None and not callable(system):
         raise InputError("system must be a function that takes a configuration and returns an event.")
     with ExitStack() as stack:
-        hooks = stack.enter_context(operating(study))
+        hooks = stack.enter_context(open_hooks(study))
         target = stack.enter_context(closing(open_function(study, system) if system else open_target(study)))
         store = stack.enter_context(closing(open_store(study)))
         stack.enter_context(store.claim(study.name))
@@ -93,27 +98,27 @@ class Runner:
         self._signals: list[Signals] = []
         self._sent: Directive | None = None
         self._exposed: Configuration | None = None
-        """A candidate that the system may have."""
+        """A candidate that the system may still be running."""
         self._fallback: Directive | None = None
-        """The baseline as the store knows it."""
-        self._in_step = True
-        """Whether the store holds all that the loop has taken in."""
+        """The baseline directive according to the stored journal."""
+        self._is_stored = True
+        """Whether the store has every event and entry that the loop has."""
         self._deadline = math.inf
         self._inbox = ActionInbox(store, study.name)
-        self._shown = (0, 0.0)
+        self._last_progress = (0, 0.0)
         """The position and the time of the last stored progress."""
         entries = list(read_entries(store, study.name))
-        hooks.recall(entries)
-        self._planner = BackgroundPlanner(lambda: self._inbox.has_news(self.loop))
+        hooks.count_earlier(entries)
+        self._planner = BackgroundPlanner(lambda: self._inbox.has_pending(self.loop))
         self.loop: Loop = restored_loop(store, study.name, entries, self._planner.strategy_for)
 
     def prepare(self, again: bool) -> None:
-        """Opens a round if one is due, and brings the target to where the last run left off."""
+        """Opens a round if one is due, and starts the target where the last run ended."""
         study, loop = self._study, self.loop
-        offers, cursor = self._target.source.recorded_spaces, self._store.cursor(study.name)
-        if needs_round(loop.state, study, again or changes_source(loop.state, offers)):
-            loop.open_round(study, *gather_knowledge(study, self._store), offers, time.time())
-            cursor = {} if offers else cursor
+        recorded_spaces, cursor = self._target.source.recorded_spaces, self._store.cursor(study.name)
+        if needs_round(loop.state, study, again or changes_source(loop.state, recorded_spaces)):
+            loop.open_round(study, *gather_knowledge(study, self._store), recorded_spaces, time.time())
+            cursor = {} if recorded_spaces else cursor
             for caution in study.cautions:
                 logger.warning("%s", caution)
         ends = (ended for search in loop.state.searches for _, ended in search.ended)
@@ -136,18 +141,19 @@ class Runner:
         self._commit()
 
     def drive(self) -> None:
+        """Steps until the loop stops, and restores the baseline, also after an error. Call `prepare` first."""
         with deferred_signals() as self._signals:
             try:
                 while self.loop.running:
                     self._step()
-                self._leave()
+                self._restore_baseline()
                 self._planner.finish()
             except ClaimLostError:
                 self._exposed = None
                 raise
             except BaseException as error:
-                if self.loop.running or not self._in_step:
-                    self._withdraw()
+                if self.loop.running or not self._is_stored:
+                    self._send_fallback()
                     self._record_failure(error)
                 raise
             finally:
@@ -156,9 +162,9 @@ class Runner:
 
     def _step(self) -> None:
         loop, target = self.loop, self._target
-        self._hooks.turn(loop, target)
+        self._hooks.before_step(loop, target)
         delivery, outage = (target.source.drain(), None) if self._signals else self._exchange()
-        self._in_step = False
+        self._is_stored = False
         if delivery is None:
             with suppress(PlanInterruptedError):
                 loop.plan(time.time())
@@ -169,7 +175,7 @@ class Runner:
             loop.fail(delivery, time.time())
         elif isinstance(delivery, TraceExhausted):
             loop.run_short(delivery, time.time())
-        self._hooks.worked(loop)
+        self._hooks.after_step(loop)
         for note in target.notes():
             loop.note(note)
         self._inbox.deliver(loop)
@@ -184,7 +190,7 @@ class Runner:
         self._commit(events, rejections)
 
     def _log_traceback(self, failure: MeasurementFailure) -> None:
-        """Once for each place in the function that raises, since a sweep may get there thousands of times."""
+        """Logs each distinct traceback once, since a sweep may raise the same error thousands of times."""
         if self._calls_function and failure.stderr:
             frames = failure.stderr.strip().rpartition("\n")[0]
             if frames not in self._tracebacks:
@@ -194,7 +200,7 @@ class Runner:
                 logger.error("The function failed%s:\n%s", under, failure.stderr.rstrip())
 
     def _warn_of_idle_guardrails(self) -> None:
-        """A misspelling is named between two trials. What is only suspect waits until the search has seen all."""
+        """A certain mistake, such as a misspelt metric, is reported between trials; a suspicion, after the search."""
         search = self.loop.state.current_search
         for label, warning in self._idle_guardrails.warnings(certain=not (search.verdict or search.awaiting)).items():
             if label not in self._warned and self.loop.position > self.loop.state.run.at.position + 1:
@@ -203,7 +209,7 @@ class Runner:
                 logger.warning("%s", warning)
 
     def _exchange(self) -> tuple[Events | MeasurementFailure | TraceExhausted | None, str | None]:
-        """Sends the directive and returns what comes back, or why nothing could. None stands for the loop's turn."""
+        """Sends the directive, and returns the poll's result (None if the loop must plan) and any outage's cause."""
         try:
             self._deliver()
             self._watcher(self.loop)
@@ -221,36 +227,38 @@ class Runner:
             return Events(), str(error)
 
     def _commit(self, events: Events | None = None, rejections: Sequence[str | None] = ()) -> None:
-        """Stores first. Only then may the directive that follows from it be sent."""
+        """Stores the events and the new journal entries. The directive that follows from them is sent only later."""
         loop, events = self.loop, events or Events()
-        self._in_step = False
+        self._is_stored = False
         drained = loop.drain()
         entries = [entry.model_dump_json() for entry in drained]
         outage = None
         progress = self._progress()
         if entries or len(events) or progress:
             first_event, first_entry = loop.position - len(events), loop.state.entries - len(entries)
-            place = self._target.source.cursor, loop.state.sources, progress
+            resume_state = self._target.source.cursor, loop.state.sources, progress
             outage = self._append(
-                Checkpoint(time.time(), first_event, events, rejections, first_entry, entries, *place)
+                Checkpoint(time.time(), first_event, events, rejections, first_entry, entries, *resume_state)
             )
-        self._in_step = True
+        self._is_stored = True
         if entries:
             self._fallback = loop.baseline_directive
-            self._hooks.stored(drained, loop.state)
+            self._hooks.after_store(drained, loop.state)
         if outage and loop.running:
             loop.hold(outage, time.time())
             self._commit()
 
     def _progress(self) -> str:
         position, now = self.loop.position, time.monotonic()
-        if position == self._shown[0] or (self.loop.running and now - self._shown[1] < PROGRESS_SECONDS):
+        if position == self._last_progress[0] or (
+            self.loop.running and now - self._last_progress[1] < PROGRESS_SECONDS
+        ):
             return ""
-        self._shown = position, now
+        self._last_progress = position, now
         return self.loop.progress.model_dump_json()
 
     def _append(self, checkpoint: Checkpoint) -> str | None:
-        """Waits out a store that is away, and returns why it had to. Meanwhile nothing more is read."""
+        """Retries, on the baseline and without reading, until the store is back. Returns the outage's cause, if any."""
         outage = None
         while True:
             try:
@@ -259,7 +267,7 @@ class Runner:
             except UnavailableError as error:
                 if self._fallback is None or self._signals or time.time() > self._deadline:
                     raise
-                self._withdraw()
+                self._send_fallback()
                 if outage is None:
                     logger.warning("%s No trial runs until it is back.", error)
                 outage = str(error)
@@ -282,20 +290,20 @@ class Runner:
             self._target.apply(directive)
             self._sent, self._exposed = directive, self._exposed if directive.split else None
 
-    def _withdraw(self) -> None:
+    def _send_fallback(self) -> None:
         if self._fallback:
             with suppress(AdaptorError):
                 self._send(self._fallback)
 
-    def _leave(self) -> None:
-        """A run has not ended well until the system has its baseline."""
-        give_up = time.monotonic() + LAST_DIRECTIVE_SECONDS
+    def _restore_baseline(self) -> None:
+        """Sends the final directive, with retries. The run fails if the system cannot be given its baseline."""
+        deadline = time.monotonic() + RESTORE_TIMEOUT_SECONDS
         while True:
             try:
                 self._deliver()
                 break
             except UnavailableError as error:
-                if self._signals or time.monotonic() > give_up:
+                if self._signals or time.monotonic() > deadline:
                     raise AdaptorError(f"The baseline could not be put in force: {error} {RESEND}") from None
                 time.sleep(RETRY_SECONDS)
             finally:
@@ -304,12 +312,12 @@ class Runner:
         self._watcher(self.loop)
 
     def _record_failure(self, error: BaseException) -> None:
-        # An entry may not count events that were never stored; the next run then resumes as after a kill.
-        if self._in_step:
+        # An entry must not count events that were never stored. Without one, the next run resumes as after a kill.
+        if self._is_stored:
             self._deadline = 0
             with suppress(AdaptorError):
                 cause = f"it failed: {error}" if isinstance(error, Exception) else "it was interrupted"
                 self.loop.stop(cause, time.time())
-                unreached = None if self._sent == self._fallback else "The run failed, and could not send it."
-                self.loop.sent(unreached, time.time())
+                send_error = None if self._sent == self._fallback else "The run failed, and could not send it."
+                self.loop.sent(send_error, time.time())
                 self._commit()

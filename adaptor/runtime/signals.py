@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, held back until the run has put the baseline in force."""
+"""Deferring Ctrl-C, SIGTERM and SIGHUP until the run has restored the baseline."""
 
 from __future__ import annotations
 
@@ -11,23 +11,23 @@ from types import FrameType
 
 @contextmanager
 def deferred_signals() -> Iterator[list[signal.Signals]]:
-    """Collects the first signal and acts on it on the way out. A second one does not wait."""
+    """Yields the list of signals received, and handles the first on exit. A second raises KeyboardInterrupt at once."""
     received: list[signal.Signals] = []
     if threading.current_thread() is not threading.main_thread():
         yield received
         return
 
-    def hold(number: int, _: FrameType | None) -> None:
+    def defer(number: int, _: FrameType | None) -> None:
         received.append(signal.Signals(number))
         if len(received) == 2:
             raise KeyboardInterrupt
 
     names = [name for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    # nohup ignores SIGHUP, and means it.
-    held = [
+    # Under nohup, SIGHUP stays ignored.
+    deferred = [
         signal.Signals[name] for name in names if name != "SIGHUP" or signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
     ]
-    before = {number: signal.signal(number, hold) for number in held}
+    before = {number: signal.signal(number, defer) for number in deferred}
     try:
         yield received
     finally:

@@ -28,8 +28,8 @@ from adaptor.study.target import TargetTable, capabilities_of
 
 AnySection = TypeVar("AnySection", bound=Section)
 
-_OF_A_RUN: dict[str, Any] = dict.fromkeys(("target", "parallel", "store", "operations", "limits", "watch"), True)
-_OF_A_RUN["search"] = {"deadline"}
+_RUN_SETTINGS: dict[str, Any] = dict.fromkeys(("target", "parallel", "store", "operations", "limits", "watch"), True)
+_RUN_SETTINGS["search"] = {"deadline"}
 
 
 class Study(Section):
@@ -76,7 +76,7 @@ class Study(Section):
     if not TYPE_CHECKING:  # The signatures are pydantic's.
 
         def __init__(self, /, **tables):
-            with _in_pythons_terms():
+            with _as_invalid_study_error():
                 super().__init__(**tables)
 
         # Without this mark, pydantic would route every validation through __init__.
@@ -84,7 +84,7 @@ class Study(Section):
 
         @classmethod
         def model_validate(cls, obj, **options):
-            with _in_pythons_terms():
+            with _as_invalid_study_error():
                 return super().model_validate(obj, **options)
 
     @model_validator(mode="before")
@@ -142,9 +142,9 @@ class Study(Section):
                     f'search.constraints[{index}]: with an earlier one, "{text}" is an equation, which cannot bind a '
                     "float parameter. Leave some room, or let the system work out one of the values"
                 )
-            for place, listed in enumerate(map(self.complete, self.search.configurations)):
+            for position, listed in enumerate(map(self.complete, self.search.configurations)):
                 if not constraint.holds(listed):
-                    raise ValueError(f"search.configurations[{place}]: it {constraint.breach(listed)}")
+                    raise ValueError(f"search.configurations[{position}]: it {constraint.breach(listed)}")
         return self
 
     @property
@@ -173,18 +173,18 @@ class Study(Section):
 
     @property
     def cautions(self) -> list[str]:
-        """What is valid, but bound to disappoint."""
+        """Warnings about settings that are valid, but under which no candidate can be promoted."""
         rates = [each for each in self.guardrails if each.statistic == "rate" and each.limit and self.promotion.enabled]
-        fewest = {each.label: math.ceil(math.log(each.alpha) / math.log1p(-each.limit)) for each in rates}
+        needed = {each.label: math.ceil(math.log(each.alpha) / math.log1p(-each.limit)) for each in rates}
         return [
             f"A confirmation of {self.confirmation_samples:,} events cannot show that the {label} is within its limit, "
             f"and a promotion needs that. Set promotion.samples to well over {events:,}."
-            for label, events in fewest.items()
+            for label, events in needed.items()
             if events > self.confirmation_samples
         ]
 
     def complete(self, values: Mapping[str, object]) -> Configuration:
-        """A whole configuration from some values and the baseline's, or an error that names a wrong one."""
+        """Fills in the baseline's value for each missing parameter. Raises InputError for a wrong name or value."""
         for name in values.keys() - self.parameters.keys():
             raise InputError(f"unknown parameter '{name}'. {suggest(name, self.parameters)}")
         configuration: Configuration = {}
@@ -199,14 +199,15 @@ class Study(Section):
         return all(each.admit(configuration.get(name)) is not None for name, each in self.parameters.items())
 
     def definition(self) -> dict[str, Any]:
-        """All that bears on a decision. Addresses and secrets do not, and so never reach the journal."""
-        return self.model_dump(mode="json", exclude=_OF_A_RUN)
+        """The settings that affect decisions, for the journal. It leaves out addresses and secrets."""
+        return self.model_dump(mode="json", exclude=_RUN_SETTINGS)
 
     def resolve(self, path: str | Path) -> Path:
-        """A path in the study, which is relative to its file."""
+        """Resolves a path in the study, which is relative to the study file's folder."""
         return (self._file.parent if self._file else Path()) / Path(path).expanduser()
 
     def target_settings(self, model: type[AnySection]) -> AnySection:
+        """Validates the keys of [target] other than `type` against the model. Raises InputError for a wrong one."""
         keys = (self.target.model_extra if self.target else None) or {}
         try:
             return model.model_validate(keys)
@@ -215,7 +216,7 @@ class Study(Section):
 
 
 @contextmanager
-def _in_pythons_terms() -> Iterator[None]:
+def _as_invalid_study_error() -> Iterator[None]:
     try:
         yield
     except ValidationError as error:

@@ -1,4 +1,4 @@
-"""The table of a study file that says where trials run side by side."""
+"""The [parallel] table of a study file: how many trials run at a time, and where."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """How adaptor reaches a system: `base` has the interfaces, and each package implements one kind of target.
 
 Worker processes and the validation of a study import this package and those below it, so their `__init__` modules
-import almost nothing until a target is opened.
+import client libraries only when a target is opened.
 """
 
 from __future__ import annotations

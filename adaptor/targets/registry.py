@@ -7,7 +7,6 @@ actuator (`adaptor.actuators`). Without the table, the source must be an actuato
 
 from __future__ import annotations
 
-from contextlib import ExitStack
 from typing import Any
 
 from adaptor.core.formatting import suggest
@@ -26,27 +25,21 @@ def build_target(study: Study) -> Target:
             "target: is missing. Add a [target] table, or in Python pass a function: adaptor.run(study, system=...)."
         )
     name, table = study.target.type, dict(study.target)
-    with ExitStack() as on_error:
-        if SOURCES.find(name) and (name not in TARGETS.built_in or "actuator" in table):
-            paired = table.pop("actuator", None)
-            actuator = source = SOURCES.load(name, "target.type").open_source(_with_target(study, table))
-            on_error.callback(source.close)
-            if paired is not None or not isinstance(source, Actuator):
-                actuator = _open_actuator(study, paired)
-                on_error.callback(actuator.close)
-            target = Target(source, actuator)
-        elif TARGETS.find(name):
-            target = TARGETS.load(name, "target.type")(study)
-            on_error.callback(target.close)
-        else:
-            known = sorted({*TARGETS.names(), *SOURCES.names()})
-            raise InputError(f"target.type: unknown value '{name}'. {suggest(name, known)}")
-        if study.rollout.splits_traffic and not study.capabilities.splits_traffic:
-            raise InputError(
-                f"rollout.steps: the {name} target changes the whole system at once, and cannot split its traffic. "
-                "Remove the key, or use steps = [1.0]."
-            )
-        on_error.pop_all()
+    if SOURCES.find(name) and (name not in TARGETS.built_in or "actuator" in table):
+        paired = table.pop("actuator", None)
+        source = SOURCES.load(name, "target.type").open_source(_with_target(study, table))
+        applies_itself = paired is None and isinstance(source, Actuator)
+        target = Target(source, source if applies_itself else _open_actuator(study, paired))
+    elif TARGETS.find(name):
+        target = TARGETS.load(name, "target.type")(study)
+    else:
+        known = sorted({*TARGETS.names(), *SOURCES.names()})
+        raise InputError(f"target.type: unknown value '{name}'. {suggest(name, known)}")
+    if study.rollout.splits_traffic and not study.capabilities.splits_traffic:
+        raise InputError(
+            f"rollout.steps: the {name} target changes the whole system at once, and cannot split its traffic. "
+            "Remove the key, or use steps = [1.0]."
+        )
     return target
 
 

@@ -1,4 +1,4 @@
-"""Keeping secrets out of what a program or a server says back."""
+"""Redacting secrets from a program's output and a server's responses."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ import re
 from collections.abc import Iterable
 from urllib.parse import quote, unquote
 
-KEPT_OF_STDERR = 16 * 1024
-READ_OF_STDERR = 4 * KEPT_OF_STDERR
-"""More than is kept, so that a secret across the cut is still known for one."""
-LONGEST_REASON = 500
-SHORTEST = 6
+STDERR_KEPT_BYTES = 16 * 1024
+READ_OF_STDERR = 4 * STDERR_KEPT_BYTES
+"""More is read than is kept, so that a secret that spans the cut is still recognised."""
+MAX_REASON_CHARACTERS = 500
+MIN_SECRET_LENGTH = 6
 """A shorter value, such as a number of threads, is hidden only if its name says that it is a secret."""
 
 _SECRET_NAME = re.compile(r"secret|token|passw|passphrase|credential|authorization|(\b|_|api)(key|pass|pw)(\b|_)", re.I)
@@ -21,36 +21,38 @@ _PASSWORD_IN_URL = re.compile(r"://[^/:@\s]*:([^@\s]+)@")
 
 
 class Secrets:
-    """The given values, and those of the environment's variables that are named like secrets."""
+    """Redacts the given (name, value) pairs, and the environment variables whose names suggest a secret."""
 
     def __init__(self, named: Iterable[tuple[str, str]] = ()) -> None:
         inherited = [(name, value) for name, value in os.environ.items() if _SECRET_NAME.search(name)]
-        found = [(name, value) for name, value in inherited if len(value) >= SHORTEST]
+        found = [(name, value) for name, value in inherited if len(value) >= MIN_SECRET_LENGTH]
         for name, value in named:
-            found += [(name, value)] if len(value) >= (3 if _SECRET_NAME.search(name) else SHORTEST) else []
+            found += [(name, value)] if len(value) >= (3 if _SECRET_NAME.search(name) else MIN_SECRET_LENGTH) else []
             found += [(name, password) for password in _PASSWORD_IN_URL.findall(value)]
         self._names = {form: name for name, value in found for form in _forms(value)}
         self._pattern = re.compile("|".join(map(re.escape, sorted(self._names, key=len, reverse=True))) or "(?!)")
 
     def hide(self, text: str) -> str:
-        """Also makes it text that can be stored."""
+        """Replaces each secret with `<name>`, and escapes characters that UTF-8 cannot encode."""
         hidden = self._pattern.sub(lambda match: f"<{self._names[match[0]]}>", text)
         return hidden.encode(errors="backslashreplace").decode()
 
     def reason(self, text: str) -> str:
+        """The start of the text, redacted."""
         hidden = self.hide(text)
-        return hidden if len(hidden) <= LONGEST_REASON else f"{hidden[:LONGEST_REASON]}..."
+        return hidden if len(hidden) <= MAX_REASON_CHARACTERS else f"{hidden[:MAX_REASON_CHARACTERS]}..."
 
     def stderr(self, text: str) -> str | None:
-        start = max(len(text) - KEPT_OF_STDERR, 0)
+        """The end of the text, redacted, or None if it is empty."""
+        start = max(len(text) - STDERR_KEPT_BYTES, 0)
         start = next(
             (each.start() for each in self._pattern.finditer(text) if each.start() < start < each.end()), start
         )
-        return self.hide(text[start:]).encode()[-KEPT_OF_STDERR:].decode(errors="ignore") or None
+        return self.hide(text[start:]).encode()[-STDERR_KEPT_BYTES:].decode(errors="ignore") or None
 
 
 def variables_in(texts: Iterable[str]) -> list[tuple[str, str]]:
-    """The environment's variables that may have come into these texts of a study as `${NAME}`."""
+    """The environment variables whose values may have entered these texts of a study through `${NAME}`."""
     joined = "\0".join(texts)
     return [(name, value) for name, value in os.environ.items() if value and value in joined and name not in _ORDINARY]
 

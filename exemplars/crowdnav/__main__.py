@@ -1,4 +1,4 @@
-"""`crowdnav`: the simulation as a process of its own, which Kafka joins to adaptor."""
+"""`crowdnav`: the simulation as a process of its own, connected to adaptor through Kafka."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 log = logging.getLogger("crowdnav")
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
-_NAP_SECONDS = 0.05
+_SLEEP_SECONDS = 0.05
 
 
 class Protocol(StrEnum):
@@ -40,13 +40,13 @@ class Shutdown:
         self.signalled = False
         self._deadline = time.monotonic() + (math.inf if seconds is None else seconds)
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, self._note)
+            signal.signal(number, self._on_signal)
 
     @property
     def reached(self) -> bool:
         return self.signalled or time.monotonic() >= self._deadline
 
-    def _note(self, *_: object) -> None:
+    def _on_signal(self, *_: object) -> None:
         self.signalled = True
 
 
@@ -73,7 +73,7 @@ def crowdnav(
         raise InputError("The tagged protocol needs --study, with the name in the study file.")
     if trips == commands:
         raise InputError("--trips and --commands must be different topics.")
-    ending = Shutdown(seconds)
+    shutdown = Shutdown(seconds)
 
     from crowdnav.commands import PlainCommands, TaggedCommands
     from crowdnav.reporter import Reporter
@@ -92,11 +92,11 @@ def crowdnav(
         reporter = stack.enter_context(closing(Reporter(servers, trips)))
         if not source.connected:
             log.info("Waiting for the topic '%s'.", commands)
-        while not source.connected and not ending.reached:
-            time.sleep(_NAP_SECONDS)
-        if not source.connected and not ending.signalled:
+        while not source.connected and not shutdown.reached:
+            time.sleep(_SLEEP_SECONDS)
+        if not source.connected and not shutdown.signalled:
             raise AdaptorError(f"The topic '{commands}' did not appear at {servers} in time.")
-        _drive(simulation, source, reporter, ending, ticks or math.inf, 1 / (ticks_per_second or math.inf))
+        _drive(simulation, source, reporter, shutdown, ticks or math.inf, 1 / (ticks_per_second or math.inf))
     print(f"Sent {reporter.acknowledged} trips in {simulation.tick} ticks.")
     if lost := reporter.sent - reporter.acknowledged:
         raise AdaptorError(f"Kafka did not acknowledge {lost} trips.")
@@ -106,17 +106,17 @@ def _drive(
     simulation: Simulation,
     source: TaggedCommands | PlainCommands,
     reporter: Reporter,
-    ending: Shutdown,
+    shutdown: Shutdown,
     ticks: float,
     tick_seconds: float,
 ) -> None:
     due = time.monotonic()
-    while simulation.tick < ticks and not ending.reached:
+    while simulation.tick < ticks and not shutdown.reached:
         if (early := due - time.monotonic()) > 0:
-            time.sleep(min(early, _NAP_SECONDS))
+            time.sleep(min(early, _SLEEP_SECONDS))
             continue
-        # Oversleeping is made up for, but a long stall does not end in a burst.
-        due = max(due, time.monotonic() - _NAP_SECONDS) + tick_seconds
+        # Catch up after sleeping too long, but do not follow a long stall with a burst of ticks.
+        due = max(due, time.monotonic() - _SLEEP_SECONDS) + tick_seconds
         source.resize(simulation)
         for trip in simulation.step():
             reporter.send(source.event(trip))

@@ -19,7 +19,7 @@ from crowdnav.trip import Trip
 log = logging.getLogger(__name__)
 
 _CAR_COUNTER = "total_car_counter"
-_MOST_CARS = 10_000
+_MAX_CARS = 10_000
 
 
 class TaggedCommands:
@@ -61,7 +61,7 @@ class PlainCommands:
     def __init__(self, servers: str, topic: str, settings: SimulationSettings) -> None:
         self._configuration: Configuration = {}
         self._cars = settings.regular_cars + settings.smart_cars
-        self._smart_part = settings.smart_cars / self._cars
+        self._smart_share = settings.smart_cars / self._cars
         self._subscription = Subscription(servers, topic, self._receive)
         self._subscription.start()
 
@@ -73,9 +73,9 @@ class PlainCommands:
         return Arm(self._configuration, "")
 
     def resize(self, simulation: Simulation) -> None:
-        """The two fleets keep their proportion, and one car at least reports."""
+        """Keeps the proportion of the two fleets, with at least one smart car."""
         cars = self._cars
-        smart = min(cars, max(1, round(cars * self._smart_part)))
+        smart = min(cars, max(1, round(cars * self._smart_share)))
         simulation.set_cars(regular=cars - smart, smart=smart)
 
     def event(self, trip: Trip) -> dict[str, Any]:
@@ -109,8 +109,8 @@ def _read_command(data: bytes | None) -> tuple[Configuration, int | None]:
     cars = None
     if _CAR_COUNTER in command:
         counter = command.pop(_CAR_COUNTER)
-        if type(counter) not in (int, float) or not 0 <= counter <= _MOST_CARS or counter % 1:
-            raise InputError(f"{_CAR_COUNTER} must be a whole number from 0 to {_MOST_CARS}.")
+        if type(counter) not in (int, float) or not 0 <= counter <= _MAX_CARS or counter % 1:
+            raise InputError(f"{_CAR_COUNTER} must be a whole number from 0 to {_MAX_CARS}.")
         cars = int(counter)
     router_parameters(command)
     return command, cars

@@ -13,7 +13,7 @@ from crowdnav.installation import require
 
 Times = NDArray[np.float64]
 Numbers = NDArray[np.uint32]
-"""Narrow, to stay in the processor's cache, and unsigned, so that numba need not allow for negative indices."""
+"""32 bits to fit the processor's cache, and unsigned so that numba need not handle negative indices."""
 
 _NUMBA_TYPES = {"int": "int64", "float": "float64", "Times": "float64[::1]", "Numbers": "uint32[::1]"}
 
@@ -32,5 +32,5 @@ def _compile_once(function: Callable[..., Any]) -> Any:
     signature = f"({', '.join(types)},)"
     try:
         return njit(signature, error_model="numpy", cache=True)(function)
-    except Exception:  # The cache on disk may be damaged or impossible to write. Any other error comes again.
+    except Exception:  # The cache on disk may be damaged or impossible to write. Any other error is raised again.
         return njit(signature, error_model="numpy")(function)

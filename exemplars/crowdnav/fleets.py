@@ -26,7 +26,7 @@ class Fleet(ABC):
     def __init__(self, name: str, network: Network, traffic: Traffic, random: np.random.Generator) -> None:
         self.wanted = 0
         self.destinations: dict[str, int] = {}
-        """Of each car that is on a trip."""
+        """The destination junction of each car that is on a trip."""
         self._name = name
         self._network = network
         self._paths = PathFinder(network)
@@ -43,7 +43,7 @@ class Fleet(ABC):
             self._send(f"{self._name}-{self._cars_made}", origin, tick)
             self._cars_made += 1
 
-    def carry_on(self, car: str, tick: int) -> None:
+    def start_next_trip(self, car: str, tick: int) -> None:
         """Sends an arrived car on its next trip. A fleet shrinks only here, so no trip is cut short."""
         origin = self.destinations.pop(car)
         if len(self) < self.wanted:
@@ -109,8 +109,8 @@ class SmartFleet(Fleet):
         self._move(journey, "", tick)
         return journey
 
-    def steer(self, tick: int) -> None:
-        """Reports the streets that cars have left, and routes again those whose time has come."""
+    def reroute(self, tick: int) -> None:
+        """Reports the streets that cars have left, and reroutes the cars that are due."""
         # Each kind of work is done for all cars in one go, which keeps its code and data in the processor's cache.
         due = self._observe(list(map(self._traffic.street_of, self._journeys)), tick)
         paths = [self._paths.from_street(street, self.destinations[each.car], costs) for each, street, costs in due]
@@ -120,7 +120,7 @@ class SmartFleet(Fleet):
                 journey.path = path
 
     def _observe(self, roads: list[str], tick: int) -> list[tuple[Journey, int, NDArray[np.float64]]]:
-        """Moves the cars. Returns those to route again, each with its street and the costs that it sees."""
+        """Moves the cars. Returns those to reroute, each with its street and the costs that it sees."""
         due = []
         for journey, road in zip(self._journeys.values(), roads, strict=True):
             if road != journey.road:

@@ -1,4 +1,4 @@
-"""CrowdNav on a test bed: each job is a fresh simulation."""
+"""CrowdNav in worker processes: each job is a fresh simulation."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ from crowdnav.settings import SimulationSettings
 from crowdnav.simulation import Simulation
 from crowdnav.trip import Trip
 
-WORTH_A_SIMULATION = 300
-"""Trips. A job of the baseline, which has no step to fill, makes this many."""
+MIN_TRIPS_PER_JOB = 300
+"""Fewer trips do not justify starting a simulation. A job that measures only the baseline makes this many."""
 
 
-class Simulations(Evaluator):
-    job_sizes = (WORTH_A_SIMULATION, sys.maxsize)
+class SimulationEvaluator(Evaluator):
+    job_sizes = (MIN_TRIPS_PER_JOB, sys.maxsize)
 
     def __init__(self, settings: SimulationSettings) -> None:
         self._settings = settings
@@ -34,7 +34,7 @@ class Simulations(Evaluator):
             read_network(self._settings.map)
 
     def measure(self, job: Job) -> Iterator[Measurement]:
-        missing = list(job.missing) if job.directive.split else [WORTH_A_SIMULATION, 0]
+        missing = list(job.missing) if job.directive.split else [MIN_TRIPS_PER_JOB, 0]
         draws, made = count(), 0
         with Simulation(self._settings, lambda car: job.arm(next(draws)), job.seed) as simulation:
             while True:
@@ -42,14 +42,14 @@ class Simulations(Evaluator):
                     yield trip.tag, body_of(trip, self._settings)
                     missing[job.is_candidate(trip.tag)] -= 1
                     made += 1
-                    if max(missing) <= 0 or made >= job.most:
+                    if max(missing) <= 0 or made >= job.max_events:
                         return
 
-    def blamed(self, job: Job, measured: int) -> Arm:
-        """The candidate, if any car had it."""
+    def arm_at_fault(self, job: Job, measured: int) -> Arm:
+        """The candidate if it had a share of the cars, and otherwise the control or the baseline."""
         return job.directive.arm_at(0.0)
 
 
 def body_of(trip: Trip, settings: SimulationSettings) -> bytes:
-    # Notes stay behind when events are exported, so these carry a label of their own.
+    # An export of the events omits the journal's notes, so each mesoscopic event is labelled itself.
     return json.dumps(trip.event() | ({"mesoscopic": True} if settings.mesoscopic else {})).encode()

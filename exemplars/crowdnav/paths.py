@@ -49,44 +49,44 @@ def _search(
     destination: int,
     costs: Times,
     free_flow: Times,
-    to_go: Times,
+    remaining: Times,
     options: Numbers,
     bounds: Numbers,
     starts: Numbers,
     ends: Numbers,
     places: Numbers,
-    barred: int,
+    excluded: int,
 ) -> list[int]:
     """A* from a fork to a junction. The path is empty if there is none.
 
     Fork f offers the streets `options[bounds[f] : bounds[f + 1]]`. Street s leads to `places[s]`, and a path visits
-    no place twice and never the `barred` one. `to_go` is each junction's free-flow time to the destination.
+    no place twice and never the `excluded` one. `remaining` is each junction's free-flow time to the destination.
     """
     # No street costs less than `rate` times its free-flow time, so that bounds the cost still to come.
-    # An explorer's negative costs give no bound, and the search is then Dijkstra's.
+    # An exploring car's negative costs give no bound, and the search is then Dijkstra's.
     rate = inf
     for street in range(len(costs)):
         rate = min(rate, costs[street] / free_flow[street])
     rate = max(rate, 0.0)
 
-    def steered(street: int) -> float:
-        cost: float = costs[street] + rate * to_go[ends[street]] - rate * to_go[starts[street]]
+    def reduced_cost(street: int) -> float:
+        cost: float = costs[street] + rate * remaining[ends[street]] - rate * remaining[starts[street]]
         return cost
 
     # The lowest cost known for each place. A settled place is marked -inf, so not even negative costs reopen it.
-    # The original does the same, and this is where an explorer's detours come from.
+    # The original CrowdNav does the same, and this causes the detours of exploring cars.
     best = np.full(len(ends), inf)
-    if barred != _NONE:
-        best[barred] = -inf
+    if excluded != _NONE:
+        best[excluded] = -inf
     previous = np.empty(len(ends), np.int32)
 
     # The queue: streets, the cost up to the end of each, and the street before. It stays so short that
     # a scan beats a heap. Each fork is reached once, so it cannot outgrow the options.
     totals = np.empty(len(options))
-    streets, befores = np.empty(len(options), np.int32), np.empty(len(options), np.int32)
+    streets, predecessors = np.empty(len(options), np.int32), np.empty(len(options), np.int32)
     size = 0
     for first in options[bounds[fork] : bounds[fork + 1]]:
-        totals[size], streets[size], befores[size] = steered(first), first, _NONE
+        totals[size], streets[size], predecessors[size] = reduced_cost(first), first, _NONE
         size += 1
 
     path = []
@@ -95,9 +95,9 @@ def _search(
         for entry in range(1, size):
             if totals[entry] < total or (totals[entry] == total and streets[entry] < streets[at]):
                 at, total = entry, totals[entry]
-        street, before = streets[at], befores[at]
+        street, before = streets[at], predecessors[at]
         size -= 1
-        totals[at], streets[at], befores[at] = totals[size], streets[size], befores[size]
+        totals[at], streets[at], predecessors[at] = totals[size], streets[size], predecessors[size]
         if not total <= best[places[street]]:  # Costs that have overflowed to NaN end here too.
             continue
         best[places[street]] = -inf
@@ -109,10 +109,10 @@ def _search(
             break
         for option in range(bounds[street], bounds[street + 1]):
             following = options[option]
-            cost = total + steered(following)
+            cost = total + reduced_cost(following)
             if cost < best[places[following]]:
                 best[places[following]] = cost
-                totals[size], streets[size], befores[size] = cost, following, street
+                totals[size], streets[size], predecessors[size] = cost, following, street
                 size += 1
     path.reverse()
     return path

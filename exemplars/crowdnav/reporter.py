@@ -16,7 +16,7 @@ from adaptor.errors import AdaptorError
 
 log = logging.getLogger(__name__)
 
-_PATIENCE_SECONDS = 10
+_TIMEOUT_SECONDS = 10
 
 
 class Reporter:
@@ -25,7 +25,7 @@ class Reporter:
         options = {
             "bootstrap_servers": servers,
             "client_id": "crowdnav",
-            "bootstrap_timeout_ms": _PATIENCE_SECONDS * 1000,
+            "bootstrap_timeout_ms": _TIMEOUT_SECONDS * 1000,
             "reconnect_backoff_max_ms": 1000,
         }
         try:
@@ -33,26 +33,26 @@ class Reporter:
                 if topic not in admin.list_topics():
                     with contextlib.suppress(TopicAlreadyExistsError):
                         admin.create_topics({topic: {}}, wait_for_metadata=True)
-            # After one refusal an idempotent producer fails every trip, also those that it holds already.
-            # The price: a batch whose acknowledgement is lost goes out twice.
+            # Idempotence is off: after one refusal, an idempotent producer fails every trip, even those it has queued.
+            # In exchange, a batch whose acknowledgement is lost is sent twice.
             self._producer = Producer(
                 **options,
                 enable_idempotence=False,
                 max_in_flight_requests_per_connection=1,
                 linger_ms=20,
-                max_block_ms=_PATIENCE_SECONDS * 1000,
+                max_block_ms=_TIMEOUT_SECONDS * 1000,
             )
         except (KafkaError, ValueError) as error:
             raise AdaptorError(f"CrowdNav cannot open the topic '{topic}' at {servers}: {error}") from None
         self._topic = topic
         self._failing = False
-        self._settled = threading.Condition()
+        self._completed = threading.Condition()
         self._lost = 0
         self.sent = 0
         self.acknowledged = 0
 
     def send(self, event: dict[str, Any]) -> None:
-        """While Kafka is away, the producer holds a trip for two minutes, and then gives it up."""
+        """While Kafka is unreachable, the producer queues a trip for two minutes, and then drops it."""
         self.sent += 1
         try:
             delivery = self._producer.send(self._topic, json.dumps(event).encode())
@@ -63,20 +63,20 @@ class Reporter:
 
     def close(self) -> None:
         # Not `flush`, which returns early when a refused batch is split and sent again.
-        with self._settled:
-            self._settled.wait_for(lambda: self.acknowledged + self._lost >= self.sent, _PATIENCE_SECONDS)
+        with self._completed:
+            self._completed.wait_for(lambda: self.acknowledged + self._lost >= self.sent, _TIMEOUT_SECONDS)
         self._producer.close(0)
 
     def _succeed(self, _: object) -> None:
         self._failing = False
-        with self._settled:
+        with self._completed:
             self.acknowledged += 1
-            self._settled.notify()
+            self._completed.notify()
 
     def _fail(self, error: Exception) -> None:
         if not self._failing:
             self._failing = True
             log.warning("Trips do not reach '%s': %s", self._topic, error)
-        with self._settled:
+        with self._completed:
             self._lost += 1
-            self._settled.notify()
+            self._completed.notify()

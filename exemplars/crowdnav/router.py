@@ -17,7 +17,7 @@ class Router:
         self._observed = free_flow.copy()
         self._reported_at = np.zeros_like(free_flow)
         self._noise = np.zeros_like(free_flow)
-        self._weigh = compiled(_weigh)
+        self._street_costs = compiled(_street_costs)
 
     def report(self, street: int, duration: int, tick: int) -> None:
         """A smart car has left a street. The older the last report, the more this one counts."""
@@ -30,7 +30,7 @@ class Router:
         if parameters.route_random_sigma > 0:
             self._random.standard_normal(out=self._noise)
         explores = self._random.random() < parameters.exploration_percentage
-        return self._weigh(
+        return self._street_costs(
             self._free_flow,
             self._noise,
             self._observed,
@@ -44,7 +44,7 @@ class Router:
         )
 
 
-def _weigh(
+def _street_costs(
     free_flow: Times,
     noise: Times,
     observed: Times,

@@ -71,13 +71,13 @@ def router_parameters(configuration: Configuration) -> RouterParameters:
     """The configuration completed with defaults, or an InputError that names what is wrong with it."""
     try:
         return _validate_once(**configuration)
-    except TypeError:  # A wrong value, such as a list, may be no key for the cache.
+    except TypeError:  # A wrong value, such as a list, may be unhashable.
         return _validate(configuration)
 
 
 @lru_cache(typed=True)
 def _validate_once(**configuration: Value) -> RouterParameters:
-    """Every trip asks, and most share a few configurations."""
+    """Cached, since it is called for every trip, and most trips share a few configurations."""
     return _validate(configuration)
 
 

@@ -17,7 +17,7 @@ from crowdnav.town import generate_town
 from crowdnav.traffic import Traffic
 from crowdnav.trip import Trip, complains, overhead_of
 
-SILENT_TICKS = 200
+WARM_UP_TICKS = 200
 """While the streets fill, trips are not typical and go unreported."""
 
 
@@ -26,7 +26,7 @@ class Simulation:
         """`assign` is given a smart car's id as it starts a trip, and returns the arm for that trip."""
         require("numba")  # The fleets need it, and must not fail once SUMO is open.
         # Separate streams, so that a change to one part leaves the draws of the others alone.
-        for_sumo, for_regular, for_smart, self._moods = np.random.default_rng(seed).spawn(4)
+        for_sumo, for_regular, for_smart, self._complaint_draws = np.random.default_rng(seed).spawn(4)
         with tempfile.TemporaryDirectory() as folder:
             map_file = settings.map or generate_town(Path(folder))
             network = read_network(map_file)
@@ -46,7 +46,7 @@ class Simulation:
 
     @property
     def regular_cars(self) -> int:
-        """Those on a trip now, as is `smart_cars`."""
+        """The number that are on a trip now, as for `smart_cars`."""
         return len(self._regular)
 
     @property
@@ -87,12 +87,12 @@ class Simulation:
         trips = []
         for car in arrived:
             if car in self._regular.destinations:
-                self._regular.carry_on(car, self.tick)
+                self._regular.start_next_trip(car, self.tick)
             else:
                 trips.append(self._score(car, self._smart.finish(car, self.tick)))
-                self._smart.carry_on(car, self.tick)
-        self._smart.steer(self.tick)
-        return trips if self.tick > SILENT_TICKS else []
+                self._smart.start_next_trip(car, self.tick)
+        self._smart.reroute(self.tick)
+        return trips if self.tick > WARM_UP_TICKS else []
 
     def _follow_rush_hour(self) -> None:
         if (rush := self._rush_hour) and self.tick:
@@ -102,5 +102,5 @@ class Simulation:
 
     def _score(self, car: str, journey: Journey) -> Trip:
         overhead = overhead_of(self.tick - journey.started_at, journey.free_flow)
-        complaint = complains(overhead, self._moods.random())
+        complaint = complains(overhead, self._complaint_draws.random())
         return Trip(self.tick, overhead, complaint, car, self.regular_cars, self.smart_cars, journey.tag)

@@ -1,4 +1,4 @@
-"""CrowdNav as a target of adaptor, in adaptor's own process or on a test bed."""
+"""CrowdNav as a target of adaptor, in adaptor's own process or in worker processes."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from adaptor.core.events import EventDemand, Events
 from adaptor.errors import InputError
 from adaptor.targets.base import POLL_SECONDS, ProbeResult, SelfApplyingSource, Target
 from adaptor.targets.parallel.target import ParallelRunner
-from crowdnav.jobs import Simulations, body_of
+from crowdnav.jobs import SimulationEvaluator, body_of
 from crowdnav.settings import SimulationSettings, check_names, router_parameters
 from crowdnav.simulation import Simulation
 
 if TYPE_CHECKING:
     from adaptor.study import Study
 
-SURVEY_SECONDS = 8.0
-SURVEY_TRIPS = 600
+PROBE_SECONDS = 8.0
+PROBE_TRIPS = 600
 MESOSCOPIC = (
     "CrowdNav ran in SUMO's mesoscopic mode, a faster queue model. "
     "Its overheads are lower, and do not compare with those of the default mode."
@@ -41,11 +41,11 @@ class InProcessCrowdNav(SelfApplyingSource):
     def probe(self, baseline: Configuration) -> ProbeResult:
         router_parameters(baseline)
         self.directive = Directive(Arm(baseline, "baseline"))
-        events, deadline = Events(), time.monotonic() + SURVEY_SECONDS
+        events, deadline = Events(), time.monotonic() + PROBE_SECONDS
         while not len(self.poll(EventDemand(1, 1, 1))) and time.monotonic() < deadline:
             pass
         began = time.monotonic()
-        while len(events) < SURVEY_TRIPS and time.monotonic() < deadline:
+        while len(events) < PROBE_TRIPS and time.monotonic() < deadline:
             trips = self.poll(EventDemand(1, 1, 1))
             events.bodies += trips.bodies
             events.tags += trips.tags
@@ -53,14 +53,15 @@ class InProcessCrowdNav(SelfApplyingSource):
         return ProbeResult([f"SUMO runs, at {rate:,.0f} trips a second.", *self.notes()], events, rate)
 
     def apply(self, directive: Directive) -> None:
+        """Only validates the configurations. Each trip takes its arm from `self.directive` as it starts."""
         router_parameters(directive.baseline.configuration)
         if directive.split:
             router_parameters(directive.split.candidate.configuration)
 
     def poll(self, demand: EventDemand) -> Events:
-        """The trips of the next tick that has any. They began long before, so `demand` cannot limit them.
+        """Returns the trips of the next tick in which any end. They began long before, so `demand` cannot limit them.
 
-        Ticks are never merged: the loop then answers at the same tick on a slow machine as on a fast one.
+        Ticks are never merged, so that the loop reacts at the same tick on a slow machine as on a fast one.
         """
         deadline = time.monotonic() + POLL_SECONDS
         if self._simulation is None:
@@ -81,7 +82,7 @@ class InProcessCrowdNav(SelfApplyingSource):
 
 class ParallelCrowdNav(ParallelRunner):
     def __init__(self, study: Study, settings: SimulationSettings) -> None:
-        super().__init__(study, Simulations(settings))
+        super().__init__(study, SimulationEvaluator(settings))
         self._notes = [MESOSCOPIC] if settings.mesoscopic else []
 
     def apply(self, directive: Directive) -> None:
@@ -89,13 +90,13 @@ class ParallelCrowdNav(ParallelRunner):
 
 
 def open_target(study: Study) -> Target:
-    """Checks all that can be checked without SUMO running. The first poll starts it."""
+    """Checks everything that can be checked without running SUMO. The first poll starts SUMO."""
     settings = study.target_settings(SimulationSettings)
     check_names(study.parameters)
     if settings.map is not None:
         settings = settings.model_copy(update={"map": study.resolve(settings.map).absolute()})
     if study.parallel.dask is None:
-        Simulations(settings).prepare()
+        SimulationEvaluator(settings).prepare()
     if not study.parallel.needs_workers:
         return Target.of(InProcessCrowdNav(settings, study.seed))
     if settings.rush_hour and study.situation:

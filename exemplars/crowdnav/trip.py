@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 _SHORT_TRIP_TICKS = 10
 _ALLOWANCE = 1.1
-_HIGHEST_OVERHEAD = 30.0
-_ANNOYING_OVERHEAD = 2.5
+_MAX_OVERHEAD = 30.0
+_COMPLAINT_OVERHEAD = 2.5
 _COMPLAINT_CHANCE = 0.5
 
 
@@ -21,7 +21,7 @@ class Trip:
     regular_cars: int
     smart_cars: int
     tag: str
-    """Of the arm that the trip started under."""
+    """The tag of the arm that the trip started under."""
 
     def event(self) -> dict[str, bool | int | float | str]:
         return {
@@ -37,9 +37,9 @@ class Trip:
 def overhead_of(ticks: int, free_flow: float) -> float:
     if ticks < _SHORT_TRIP_TICKS:
         return 1.0
-    return min(ticks / free_flow / _ALLOWANCE, _HIGHEST_OVERHEAD)
+    return min(ticks / free_flow / _ALLOWANCE, _MAX_OVERHEAD)
 
 
 def complains(overhead: float, draw: float) -> bool:
     """`draw` is uniform in [0, 1)."""
-    return overhead > _ANNOYING_OVERHEAD and draw < _COMPLAINT_CHANCE
+    return overhead > _COMPLAINT_OVERHEAD and draw < _COMPLAINT_CHANCE

@@ -9,7 +9,7 @@ from adaptor.core.directive import Arm
 from adaptor.errors import AdaptorError, InputError, MissingExtraError
 from crowdnav.installation import require
 from crowdnav.settings import RouterParameters, SimulationSettings
-from crowdnav.simulation import SILENT_TICKS, Simulation
+from crowdnav.simulation import WARM_UP_TICKS, Simulation
 
 DEFAULTS = Arm({}, "defaults")
 GOOD = Arm(dict(zip(RouterParameters.model_fields, (0, 0, 1.22, 1, 5, 700, 10), strict=True)), "good")
@@ -35,7 +35,7 @@ def test_a_seed_repeats_a_run(village):
 
 def test_only_smart_cars_report_and_not_at_first(village):
     with simulate(village) as simulation:
-        assert drive(simulation, SILENT_TICKS) == []
+        assert drive(simulation, WARM_UP_TICKS) == []
         trips = drive(simulation, 300)
     assert {trip.car for trip in trips} == {f"smart-{number}" for number in range(6)}
     assert {(trip.regular_cars, trip.smart_cars) for trip in trips} == {(3, 6)}
@@ -53,7 +53,7 @@ def test_every_trip_is_reported_once_with_its_first_tag_even_in_a_gridlock(villa
     settings = SimulationSettings(regular_cars=0, smart_cars=1, map=village)
     with Simulation(settings, assign) as simulation:
         simulation.set_cars(smart=0)
-        drive(simulation, SILENT_TICKS)
+        drive(simulation, WARM_UP_TICKS)
         simulation.set_cars(regular=100, smart=300)
         sumo.edge.setMaxSpeed("ab", 0.01)
         while simulation.tick < 600 or simulation.smart_cars:
@@ -80,7 +80,7 @@ def test_the_mesoscopic_mode_gives_lower_overheads():
 
 def test_car_counts_change_while_it_runs(village):
     with simulate(village) as simulation:
-        drive(simulation, SILENT_TICKS)
+        drive(simulation, WARM_UP_TICKS)
         for regular, smart in [(10, 20), (0, 2)]:
             simulation.set_cars(regular=regular, smart=smart)
             last = drive(simulation, 400)[-1]

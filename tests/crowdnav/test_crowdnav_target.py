@@ -108,9 +108,9 @@ def test_only_the_mesoscopic_mode_is_labelled_in_the_result_the_survey_and_the_e
     for _ in range(2):
         assert sum("mesoscopic" in note for note in adaptor.run(load(file)).notes) == mesoscopic
     with closing(open_target(load(file))) as target:
-        survey = target.probe({})
-    assert any("mesoscopic" in finding for finding in survey.findings) == mesoscopic
-    assert {json.loads(body).get("mesoscopic", False) for body in survey.events.bodies} == {mesoscopic}
+        probe = target.probe({})
+    assert any("mesoscopic" in finding for finding in probe.findings) == mesoscopic
+    assert {json.loads(body).get("mesoscopic", False) for body in probe.events.bodies} == {mesoscopic}
 
 
 @pytest.mark.parametrize(

@@ -39,9 +39,9 @@ def client():
 
 
 @pytest.fixture(autouse=True)
-def patience(monkeypatch):
+def long_timeouts(monkeypatch):
     """The scheduler shares this process, and a slow first answer would end the run."""
-    monkeypatch.setattr(dask_pool, "ANSWER_SECONDS", 60)
+    monkeypatch.setattr(dask_pool, "TIMEOUT_SECONDS", 60)
 
 
 @pytest.fixture
@@ -157,7 +157,7 @@ def journal():
 
 
 def test_a_wrong_address_is_an_error(monkeypatch):
-    monkeypatch.setattr(dask_pool, "ANSWER_SECONDS", 0.3)
+    monkeypatch.setattr(dask_pool, "TIMEOUT_SECONDS", 0.3)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(UnavailableError, match=r"No Dask scheduler answers at .* Check parallel.dask"):

@@ -30,7 +30,7 @@ def test_a_time_out_and_a_normal_exit_both_end_all_that_the_command_started():
 
 
 def test_a_trial_that_leaves_the_directive_is_killed_and_the_others_go_on(monkeypatch):
-    monkeypatch.setattr("adaptor.targets.parallel.target.STOP_SECONDS", 60)
+    monkeypatch.setattr("adaptor.targets.parallel.target.CANCEL_TIMEOUT_SECONDS", 60)
     script = f"mkdir $1; cd $1; {FAMILY}; {DAEMON}; wait"
     before = psutil.Process().children()
     with started(sweep(0.5, metric="seconds", target=shell(script), parallel={"workers": 2})) as target:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from adaptor.core.capabilities import Capabilities
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # Every worker process imports this package, and needs no pydantic.
     from collections.abc import Mapping
 
     from adaptor.study import Study

@@ -16,7 +16,7 @@ from adaptor.targets.command.execution import Execution, execute
 from adaptor.targets.command.output import last_object
 from adaptor.targets.command.template import ArgumentTemplate
 from adaptor.targets.parallel.job import Crash, Evaluator, Job, Measurement
-from adaptor.targets.parallel.processes import ending_of
+from adaptor.targets.parallel.processes import describe_exit
 from adaptor.targets.secrets import Secrets
 
 SECONDS = "seconds"
@@ -30,7 +30,7 @@ class CommandEvaluator(Evaluator):
     timeout: float
     reads_json: bool
     programs: list[str]
-    """Those that must exist."""
+    """The programs that must exist: several if a parameter chooses the program."""
     secrets: list[tuple[str, str]]
 
     def prepare(self) -> None:
@@ -43,7 +43,7 @@ class CommandEvaluator(Evaluator):
         searched = os.pathsep.join(str(self.folder / each) for each in folders)
         for program in self.programs:
             if not shutil.which(self.folder / program if os.sep in program else program, path=searched):
-                raise InputError(Secrets(self.secrets).hide(f"target.run: {self._why_not(program)}"))
+                raise InputError(Secrets(self.secrets).hide(f"target.run: {self._why_not_found(program)}"))
 
     def measure(self, job: Job) -> Iterator[Measurement | Crash]:
         arm = job.arm(0)
@@ -56,7 +56,7 @@ class CommandEvaluator(Evaluator):
             return
         event = last_object(done.stdout) if self.reads_json else {}
         if done.status != 0 or event is None:
-            yield self._crash(arguments[0], self._fault(done), done.stderr)
+            yield self._crash(arguments[0], self._failure_reason(done), done.stderr)
         else:
             event.setdefault(SECONDS, done.seconds)
             yield arm.tag, json.dumps(event, ensure_ascii=False).encode(errors="replace")
@@ -75,18 +75,18 @@ class CommandEvaluator(Evaluator):
             ),
         ]
 
-    def _why_not(self, program: str) -> str:
+    def _why_not_found(self, program: str) -> str:
         if program and (self.folder / program).is_file():
             fix = "is not executable. Use chmod +x" if os.sep in program else f"is not on the PATH. Write ./{program}"
             return f"'{program}' {fix}, or name its interpreter first."
         hint = " No shell splits it: give each argument as an item of its own." if " " in program else ""
         return f"there is no program '{program}' {f'in {self.folder}' if os.sep in program else 'on the PATH'}.{hint}"
 
-    def _fault(self, done: Execution) -> str:
+    def _failure_reason(self, done: Execution) -> str:
         if done.status is None:
             return f"timed out after {self.timeout:g} s"
-        return ending_of(done.status) if done.status else "printed no JSON object, or its last one was broken"
+        return describe_exit(done.status) if done.status else "printed no JSON object, or its last one was broken"
 
-    def _crash(self, program: str, fault: str, stderr: str) -> Crash:
+    def _crash(self, program: str, reason: str, stderr: str) -> Crash:
         secrets = Secrets(self.secrets)
-        return Crash(f"{Path(secrets.hide(program)).name} {fault}", secrets.stderr(stderr))
+        return Crash(f"{Path(secrets.hide(program)).name} {reason}", secrets.stderr(stderr))

@@ -10,13 +10,13 @@ _OPENING = re.compile(r'\{\s*"')
 
 
 def last_object(printed: str) -> dict[str, Any] | None:
-    """None also if the last one is broken: an earlier one may be a report of progress, and no result."""
-    decoder, found, place = json.JSONDecoder(), None, 0
-    while opening := _OPENING.search(printed, place):
+    """The last JSON object, or None if there is none or it is malformed. An earlier one may be a progress report."""
+    decoder, found, position = json.JSONDecoder(), None, 0
+    while opening := _OPENING.search(printed, position):
         try:
-            found, place = decoder.raw_decode(printed, opening.start())
+            found, position = decoder.raw_decode(printed, opening.start())
         except json.JSONDecodeError as error:
-            found, place = None, max(error.pos, opening.start() + 1)
+            found, position = None, max(error.pos, opening.start() + 1)
         except (ValueError, RecursionError):
             return None
     return found

@@ -12,9 +12,9 @@ from adaptor.study import Study
 from adaptor.study.base import Section
 from adaptor.targets.command.evaluator import SECONDS, CommandEvaluator
 from adaptor.targets.command.template import ArgumentTemplate, parse
-from adaptor.targets.secrets import SHORTEST, variables_in
+from adaptor.targets.secrets import MIN_SECRET_LENGTH, variables_in
 
-MOST_PROGRAMS = 100
+MAX_PROGRAMS = 100
 
 
 class CommandSettings(Section):
@@ -58,7 +58,9 @@ def command_of(study: Study) -> CommandEvaluator:
     verbatim = [
         value
         for _, value in variables
-        if len(value) >= SHORTEST and not any(f"{{{name}}}" in value for name in parameters) and {"{", "}"} & set(value)
+        if len(value) >= MIN_SECRET_LENGTH
+        and not any(f"{{{name}}}" in value for name in parameters)
+        and {"{", "}"} & set(value)
     ]
     run = [parse(text, f"target.run[{index}]", parameters, verbatim) for index, text in enumerate(settings.run)]
     environment = {
@@ -86,8 +88,8 @@ def _require_only_seconds(study: Study) -> None:
 
 
 def _programs(program: ArgumentTemplate, study: Study) -> list[str]:
-    """A choice may pick the program, and then each must exist."""
+    """Every program that the first argument can name, since a parameter may choose it."""
     values = [getattr(study.parameters[name], "values", [study.baseline[name]]) for name in program.names]
     return [
-        program.fill(dict(zip(program.names, each, strict=True))) for each in islice(product(*values), MOST_PROGRAMS)
+        program.fill(dict(zip(program.names, each, strict=True))) for each in islice(product(*values), MAX_PROGRAMS)
     ]

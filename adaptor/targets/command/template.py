@@ -1,4 +1,4 @@
-"""An argument, or a variable's value, with places for parameters."""
+"""A command's argument, or an environment variable's value, with placeholders for parameters."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _HINT = "Write {{ and }} for braces themselves."
 class ArgumentTemplate:
     texts: tuple[str, ...]
     names: tuple[str, ...]
-    """Each stands between two of the texts."""
+    """The parameter names. Each goes between two of the texts."""
 
     def fill(self, configuration: Configuration) -> str:
         values = [text_of(configuration[name]) for name in self.names]
@@ -26,14 +26,14 @@ class ArgumentTemplate:
 
 
 def parse(source: str, key: str, parameters: Collection[str], verbatim: Collection[str] = ()) -> ArgumentTemplate:
-    """Braces within `verbatim` mean nothing: a password from `${NAME}` may have some."""
+    """Braces within a `verbatim` text are literal, since a password from `${NAME}` may contain some."""
     if "\0" in source:
         raise InputError(f"{key}: has a null character, which no program can be given.")
     kept = "|".join(map(re.escape, sorted(verbatim, key=len, reverse=True))) or "(?!)"
-    texts, names, place = [""], [], 0
+    texts, names, position = [""], [], 0
     for match in re.finditer(f"(?P<kept>{kept})|{_BRACES}", source):
-        texts[-1] += source[place : match.start()]
-        name, place = match["name"], match.end()
+        texts[-1] += source[position : match.start()]
+        name, position = match["name"], match.end()
         if match["kept"] or match["doubled"]:
             texts[-1] += match["kept"] or match[0][0]
         elif name in parameters:
@@ -43,10 +43,10 @@ def parse(source: str, key: str, parameters: Collection[str], verbatim: Collecti
             raise InputError(f"{key}: {{{name}}} is not a parameter. {suggest(name, parameters)} {_HINT}")
         else:
             raise InputError(f"{key}: has a brace that is not around a parameter's name. {_HINT}")
-    texts[-1] += source[place:]
+    texts[-1] += source[position:]
     return ArgumentTemplate(tuple(texts), tuple(names))
 
 
 def text_of(value: Value) -> str:
-    """As in the study file. A float has all the digits that it takes to read it back."""
+    """The value as the study file writes it. A float has enough digits to be read back exactly."""
     return str(value).lower() if isinstance(value, bool) else str(value)

@@ -15,7 +15,7 @@ class NotAnEventError(InputError):
 
 
 class CheckedFunction:
-    """Looks at the function's first return value. A later odd one is a rejected event, like any other."""
+    """Checks the function's first return value. A wrong value after that counts as an invalid event."""
 
     def __init__(self, measure: Callable[[Configuration], Any], metric: str) -> None:
         # Named as in functools.partial, so that a worker process finds the function's module in the same way.

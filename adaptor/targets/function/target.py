@@ -18,7 +18,6 @@ from adaptor.targets.function.return_check import NotAnEventError
 
 Measure = Callable[[Configuration], Mapping[str, Any]]
 
-
 TRACEBACK_CHARACTERS = 4000
 
 
@@ -42,7 +41,7 @@ class FunctionSource(SelfApplyingSource):
             raise error
         first = error.__traceback__
         while first and first.tb_frame.f_globals.get("__package__") == __package__:
-            first = first.tb_next  # adaptor's own calls tell the user nothing
+            first = first.tb_next  # Skip adaptor's own frames.
         frames = traceback.format_exception(type(error), error, first)
         texts = f"{type(error).__name__}: {error}", "".join(frames)[-TRACEBACK_CHARACTERS:]
         reason, stderr = (text.encode(errors="backslashreplace").decode() for text in texts)
@@ -67,6 +66,7 @@ class FunctionSource(SelfApplyingSource):
 
 
 def encode(event: object) -> bytes:
+    """The event as JSON or, failing that, as text that the loop will reject."""
     if isinstance(event, Mapping):
         event = {name: float(value) if isinstance(value, Decimal) else value for name, value in event.items()}
     try:
@@ -74,12 +74,12 @@ def encode(event: object) -> bytes:
     except (PydanticSerializationError, ValueError):
         pass
     try:
-        # Half a surrogate pair in some text is no reason to lose the metrics.
+        # A lone surrogate in some text must not lose the event's metrics.
         return json.dumps(event, ensure_ascii=False, default=_plain).encode(errors="replace")
     except (TypeError, ValueError, RecursionError):
         return ascii(event).encode()
 
 
 def _plain(value: Any) -> object:
-    """numpy's numbers as Python's, and anything else as its text."""
+    """Converts numpy's numbers and arrays to Python's, and anything else to its repr."""
     return value.tolist() if hasattr(value, "tolist") else repr(value)

@@ -15,16 +15,16 @@ from adaptor.targets.secrets import Secrets
 @dataclass(frozen=True, slots=True)
 class ResponsePage:
     bodies: list[bytes]
-    gathered: bool = True
-    """They have piled up since the last read, unlike a measurement that was made for this one."""
+    buffered: bool = True
+    """Whether the events accumulated since the last read. False for a measurement that was made for this request."""
     cursor: int | None = None
     more: bool = False
 
 
-def page_of(answer: HttpResponse, secrets: Secrets) -> ResponsePage:
-    body = answer.body.strip()
+def page_of(response: HttpResponse, secrets: Secrets) -> ResponsePage:
+    body = response.body.strip()
     lines = [line for line in body.splitlines() if line.strip()]
-    if not body or "ndjson" in answer.content_type or "jsonl" in answer.content_type:
+    if not body or "ndjson" in response.content_type or "jsonl" in response.content_type:
         return ResponsePage(lines)
     try:
         content = from_json(body)
@@ -32,11 +32,11 @@ def page_of(answer: HttpResponse, secrets: Secrets) -> ResponsePage:
         if len(lines) > 1 and lines[0].startswith(b"{") and lines[0].rstrip().endswith(b"}"):
             return ResponsePage(lines)
         # The loop rejects it, and says why.
-        return ResponsePage([secrets.hide(body[: LARGEST_EVENT + 1].decode(errors="replace")).encode()], gathered=False)
+        return ResponsePage([secrets.hide(body[: LARGEST_EVENT + 1].decode(errors="replace")).encode()], buffered=False)
     if isinstance(content, list):
         return ResponsePage(_bodies(content))
     if not isinstance(content, dict) or not isinstance(content.get("events"), list):
-        return ResponsePage([body[: LARGEST_EVENT + 1]], gathered=False)
+        return ResponsePage([body[: LARGEST_EVENT + 1]], buffered=False)
     return ResponsePage(_bodies(content["events"]), True, _cursor(content.get("cursor")), content.get("more") is True)
 
 

@@ -1,6 +1,6 @@
-"""Trials side by side, in worker processes on this machine or on a Dask cluster.
+"""Trials in parallel, in worker processes on this machine or on a Dask cluster.
 
-    Bench -> a pool (here, or through Dask) -> Crew -> guardian -> worker -> the Work
+    ParallelRunner -> WorkerPool (local, or Dask) -> ProcessPool -> supervisor -> worker -> Evaluator
 
-A worker process imports `job`, `guardian`, `serving` and what its work needs, so those stay light.
+A worker process imports `job`, `supervisor`, `worker` and its evaluator's module, so those must be quick to import.
 """

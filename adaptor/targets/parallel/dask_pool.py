@@ -16,20 +16,20 @@ from distributed import Client, KilledWorker
 from adaptor.errors import AdaptorError, InputError, UnavailableError
 from adaptor.targets.parallel import dask_worker
 from adaptor.targets.parallel.job import Crash, Job, JobReport
-from adaptor.targets.parallel.process_pool import LOOK_SECONDS, Unwanted
+from adaptor.targets.parallel.pool import CANCEL_CHECK_SECONDS, IsCancelled, WorkerPool
 
-ANSWER_SECONDS = 5
+TIMEOUT_SECONDS = 5
 FETCH_SECONDS = 30
 CHECK_SECONDS = 1.0
-MOST_DEATHS = 3
-"""As Dask allows by default. It counts them itself, unless the run was held in between."""
-KILLER = Crash("one Dask worker after another died while running it")
+MAX_WORKER_DEATHS = 3
+"""Dask's default. Dask counts the deaths itself, unless the cluster had no workers between them."""
+WORKERS_DIED = Crash("one Dask worker after another died while running it")
 
 
-class DaskPool:
-    def __init__(self, address: str, packed_work: bytes) -> None:
-        self.place = f"the Dask cluster at {address}"
-        self._address, self._packed_work, self._run = address, packed_work, uuid4().hex
+class DaskPool(WorkerPool):
+    def __init__(self, address: str, pickled_evaluator: bytes) -> None:
+        self.location = f"the Dask cluster at {address}"
+        self._address, self._pickled_evaluator, self._run_id = address, pickled_evaluator, uuid4().hex
         self._client: Any = None
         self._next_check = 0.0
         self._has_workers = True
@@ -48,24 +48,24 @@ class DaskPool:
                 raise UnavailableError(f"The Dask cluster at {self._address} has no workers.")
             self._next_check = time.monotonic() + CHECK_SECONDS
 
-    def run(self, job: Job, unwanted: Unwanted) -> JobReport:
+    def run(self, job: Job, is_cancelled: IsCancelled) -> JobReport:
         tag, client = job.arm(0).tag, self._client
-        if self._deaths[tag] > MOST_DEATHS:
+        if self._deaths[tag] > MAX_WORKER_DEATHS:
             del self._deaths[tag]
-            return JobReport(crash=KILLER)
+            return JobReport(crash=WORKERS_DIED)
         try:
-            report = self._await(client, job, unwanted)
+            report = self._await(client, job, is_cancelled)
         except KilledWorker:
-            report = JobReport(crash=KILLER)
+            report = JobReport(crash=WORKERS_DIED)
         except Exception as error:
             if isinstance(error, AdaptorError):
                 raise
             if client and client.status == "running" and not isinstance(error, CancelledError | OSError):
                 raise AdaptorError(
-                    f"A job cannot run on {self.place}: {type(error).__name__}: {error}. "
+                    f"A job cannot run on {self.location}: {type(error).__name__}: {error}. "
                     "Its scheduler and its workers need the same adaptor and Python as this machine."
                 ) from None
-            # The cluster lost the job. The bench orders it again once the cluster answers.
+            # The cluster lost the job. The ParallelRunner submits it again once the cluster answers.
             self._next_check = 0.0
             return JobReport()
         if report:
@@ -78,24 +78,28 @@ class DaskPool:
         if self._client and self._client.status == "running":
             # If this fails, the workers still end the jobs of a client that has gone.
             with suppress(Exception):
-                self._client.run(dask_worker.leave, self._run, on_error="ignore", callback_timeout=ANSWER_SECONDS)
+                self._client.run(
+                    dask_worker.close_pool, self._run_id, on_error="ignore", callback_timeout=TIMEOUT_SECONDS
+                )
         self._disconnect()
 
-    def _await(self, client: Any, job: Job, unwanted: Unwanted) -> JobReport | None:
-        """A job has one future. So however often Dask runs it after a worker's death, one report comes of it."""
-        future = client.submit(dask_worker.run_job, self._run, self._packed_work, job, key=f"adaptor-{uuid4().hex}")
+    def _await(self, client: Any, job: Job, is_cancelled: IsCancelled) -> JobReport | None:
+        """Returns None if the job is cancelled. One future gives one report, however often Dask reruns the job."""
+        future = client.submit(
+            dask_worker.run_job, self._run_id, self._pickled_evaluator, job, key=f"adaptor-{uuid4().hex}"
+        )
         try:
             ended = threading.Event()
             future.add_done_callback(lambda _: ended.set())
             while True:
-                if ended.wait(LOOK_SECONDS) and future.done():
+                if ended.wait(CANCEL_CHECK_SECONDS) and future.done():
                     with suppress(TimeoutError):
                         report: JobReport = future.result(FETCH_SECONDS)
                         return report
                 elif ended.is_set():
-                    # The result died with its worker, and is being made again.
-                    time.sleep(LOOK_SECONDS)
-                if unwanted():
+                    # The result died with its worker, and is being computed again.
+                    time.sleep(CANCEL_CHECK_SECONDS)
+                if is_cancelled():
                     return None
         finally:
             future.release()
@@ -104,8 +108,8 @@ class DaskPool:
         try:
             if self._client is None or self._client.status != "running":
                 self._disconnect()
-                self._client = Client(self._address, timeout=ANSWER_SECONDS, set_as_default=False, name="adaptor")
-            return sum(self._client.nthreads(callback_timeout=ANSWER_SECONDS).values())
+                self._client = Client(self._address, timeout=TIMEOUT_SECONDS, set_as_default=False, name="adaptor")
+            return sum(self._client.nthreads(callback_timeout=TIMEOUT_SECONDS).values())
         except (TypeError, ValueError) as error:
             raise InputError(f"parallel.dask: cannot connect to {self._address}: {error}") from None
         except Exception:
@@ -115,11 +119,11 @@ class DaskPool:
     def _disconnect(self) -> None:
         client, self._client = self._client, None
         if client:
-            # Closed while it tries to reconnect, a client logs a traceback.
+            # A client logs a traceback if it is closed while it tries to reconnect.
             log = logging.getLogger("distributed.client")
             log.addFilter(_has_no_traceback)
             with suppress(Exception):
-                client.close(timeout=ANSWER_SECONDS)
+                client.close(timeout=TIMEOUT_SECONDS)
             log.removeFilter(_has_no_traceback)
 
 

@@ -14,52 +14,52 @@ from adaptor.targets.parallel.job import Job, JobReport
 from adaptor.targets.parallel.process_pool import ProcessPool
 
 IDLE_SECONDS = 30.0
-"""A run that was killed cannot dismiss its workers, so they go when they have had no job for this long."""
+"""A run that was killed cannot close its pool, so a pool is closed when it has had no job for this long."""
 
 
 @dataclass(slots=True)
-class _Tenant:
-    crew: ProcessPool
+class _RunPool:
+    pool: ProcessPool
     last_job: float
 
 
-_tenants: dict[str, _Tenant] = {}
+_pools: dict[str, _RunPool] = {}
 _lock = threading.Lock()
 
 
-def run_job(run: str, packed_work: bytes, job: Job) -> JobReport:
+def run_job(run: str, pickled_evaluator: bytes, job: Job) -> JobReport:
     worker = get_worker()
     task = worker.state.tasks.get(worker.get_current_task())
 
-    def unwanted() -> bool:
+    def is_cancelled() -> bool:
         # The scheduler cancels a task when its future is released, and when its client is gone.
         return task is None or task.state == "cancelled" or worker.status in (Status.closing, Status.closed)
 
     with _lock:
-        if run not in _tenants:
-            _tenants[run] = _Tenant(ProcessPool(packed_work), time.monotonic())
-            threading.Thread(target=_leave_when_idle, args=(run,), daemon=True).start()
-        tenant = _tenants[run]
-        tenant.last_job = time.monotonic()
-    return tenant.crew.run(job, unwanted)
+        if run not in _pools:
+            _pools[run] = _RunPool(ProcessPool(pickled_evaluator), time.monotonic())
+            threading.Thread(target=_close_when_idle, args=(run,), daemon=True).start()
+        entry = _pools[run]
+        entry.last_job = time.monotonic()
+    return entry.pool.run(job, is_cancelled)
 
 
-async def leave(run: str) -> None:
+async def close_pool(run: str) -> None:
     with _lock:
-        tenant = _tenants.pop(run, None)
-    if tenant:
-        await asyncio.to_thread(tenant.crew.close)
+        entry = _pools.pop(run, None)
+    if entry:
+        await asyncio.to_thread(entry.pool.close)
 
 
-def _leave_when_idle(run: str) -> None:
+def _close_when_idle(run: str) -> None:
     while True:
         time.sleep(1)
         with _lock:
-            if (tenant := _tenants.get(run)) is None:
+            if (entry := _pools.get(run)) is None:
                 return
-            if tenant.crew.busy:
-                tenant.last_job = time.monotonic()
-            elif time.monotonic() - tenant.last_job > IDLE_SECONDS:
-                del _tenants[run]
+            if entry.pool.busy:
+                entry.last_job = time.monotonic()
+            elif time.monotonic() - entry.last_job > IDLE_SECONDS:
+                del _pools[run]
                 break
-    tenant.crew.close()
+    entry.pool.close()

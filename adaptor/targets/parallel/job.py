@@ -1,4 +1,4 @@
-"""What passes between a bench and its worker processes."""
+"""What passes between a ParallelRunner and its worker processes."""
 
 from __future__ import annotations
 
@@ -16,18 +16,19 @@ Measurement = tuple[str, bytes]
 
 @dataclass(frozen=True, slots=True)
 class Job:
-    """Some events of one trial, or of the baseline. Pairs are of the control and the candidate."""
+    """A request for some events of one trial, or of the baseline. Each pair of counts is (control, candidate)."""
 
     directive: Directive
     seed: int
-    """No other job of the study has it."""
-    most: int
-    to_decision: tuple[int, int] = (1, 1)
+    """Unique among the study's jobs."""
+    max_events: int
+    until_decision: tuple[int, int] = (1, 1)
     """The loop may decide something as soon as one of these counts is reached."""
     missing: tuple[int, int] = (0, 0)
-    """What the step still needs."""
+    """The events that the rollout step still needs."""
 
     def arm(self, number: int) -> Arm:
+        """The arm of the job's event with this index."""
         return self.directive.arm_at(seed_of(self.seed, number) / 2**48)
 
     def is_candidate(self, tag: str) -> bool:
@@ -42,34 +43,34 @@ class Crash:
 
 @dataclass(slots=True)
 class JobReport:
-    """How a job went. One that was stopped, or lost, has what it had measured and no crash."""
+    """A job's result. A job that was cancelled or lost has its measurements so far, and no crash."""
 
     measurements: list[Measurement] = field(default_factory=list)
     crash: Crash | None = None
-    unfit: str | None = None
-    """Why the work cannot be done on that machine at all. It is no trial's fault."""
+    setup_error: str | None = None
+    """Why the evaluator cannot run on that machine at all. This ends the run, and fails no trial."""
 
 
 class Evaluator(ABC):
-    """How a system is measured. Each worker process gets a copy."""
+    """Measures a system inside a worker process. Each worker gets a pickled copy, and calls `prepare` once."""
 
     job_sizes = (1, 1)
-    """The fewest events that are worth a job, and the most that one may have."""
+    """The minimum and the maximum number of events of a job."""
 
     def prepare(self) -> None:
-        """In the worker, before its first job. Raises AdaptorError if the work cannot be done there."""
+        """Runs in the worker before its first job. Raises AdaptorError if the evaluator cannot run there."""
         return
 
     @abstractmethod
     def measure(self, job: Job) -> Iterator[Measurement | Crash]:
-        """Hands over each event as soon as it has it. A crash is the last."""
+        """Yields each event as soon as it is measured. A Crash ends the job."""
 
-    def blamed(self, job: Job, measured: int) -> Arm:
-        """For a crash after this many events."""
+    def arm_at_fault(self, job: Job, measured: int) -> Arm:
+        """The arm that is at fault if the job crashes after `measured` events."""
         return job.arm(measured)
 
     def findings(self, baseline: Configuration) -> list[str]:
-        """For `adaptor check`."""
+        """Sentences for `adaptor check`."""
         return []
 
 

@@ -1,4 +1,4 @@
-"""The worker processes on one machine, as their owner sees them."""
+"""The worker processes on one machine, as seen from the process that starts them."""
 
 from __future__ import annotations
 
@@ -8,166 +8,162 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Pipe, wait
 from typing import IO, Any, cast
 
 from adaptor.errors import AdaptorError
 from adaptor.targets.parallel.job import Crash, Job, JobReport
-from adaptor.targets.parallel.processes import PATIENCE_SECONDS, end_session, ending_of
-from adaptor.targets.parallel.supervisor import SIGNALLED
+from adaptor.targets.parallel.pool import CANCEL_CHECK_SECONDS, IsCancelled, WorkerPool
+from adaptor.targets.parallel.processes import KILL_TIMEOUT_SECONDS, describe_exit, kill_session
+from adaptor.targets.parallel.supervisor import SIGNAL_OFFSET
 from adaptor.targets.parallel.tail import Tail
 from adaptor.targets.secrets import READ_OF_STDERR, Secrets
 
-Unwanted = Callable[[], bool]
-
-LOOK_SECONDS = 0.05
 EXIT_SECONDS = 1.0
-# multiprocessing cannot start it: a Dask worker is a daemon, and may have no such children.
-_START = (
+# Not through multiprocessing, which forbids children in a daemon process such as a Dask worker.
+_START_CODE = (
     "import sys; _, channel, owner, *sys.path = sys.argv; del sys.argv[1:]; "
     "from adaptor.targets.parallel.supervisor import main; main(int(channel), int(owner))"
 )
 
 
-class ProcessPool:
-    """Each job has a worker to itself, so that a crash or a kill is one trial's. Any thread may call it."""
+class ProcessPool(WorkerPool):
+    """Each job has a worker to itself, so that a crash or a kill affects only one trial. It is thread-safe."""
 
-    def __init__(self, packed_work: bytes) -> None:
-        self._packed_work = packed_work
+    def __init__(self, pickled_evaluator: bytes) -> None:
+        self._pickled_evaluator = pickled_evaluator
         self._idle: list[_Worker] = []
         self._busy = 0
         self._closed = False
-        self._change = threading.Condition()
+        self._condition = threading.Condition()
 
     @property
     def busy(self) -> bool:
         return self._busy > 0
 
-    def run(self, job: Job, unwanted: Unwanted) -> JobReport:
-        """Returns when the job has ended. One that becomes unwanted is killed."""
+    def run(self, job: Job, is_cancelled: IsCancelled) -> JobReport:
         worker = None
-        with self._change:
+        with self._condition:
             self._busy += 1
         try:
-            worker = self._hire()
-            return worker.run(job, lambda: self._closed or unwanted())
+            worker = self._acquire_worker()
+            return worker.run(job, lambda: self._closed or is_cancelled())
         finally:
-            with self._change:
+            with self._condition:
                 if worker and worker.ready and not self._closed:
                     self._idle.append(worker)
                     worker = None
             if worker:
-                worker.end()
-            with self._change:
+                worker.kill()
+            with self._condition:
                 self._busy -= 1
-                self._change.notify_all()
+                self._condition.notify_all()
 
     def close(self) -> None:
-        with self._change:
+        with self._condition:
             self._closed, idle, self._idle = True, self._idle, []
         for worker in idle:
-            worker.dismiss()
-        give_up = time.monotonic() + EXIT_SECONDS
+            worker.request_exit()
+        deadline = time.monotonic() + EXIT_SECONDS
         for worker in idle:
-            worker.end(grace=give_up - time.monotonic())
-        with self._change:
-            self._change.wait_for(lambda: not self._busy, 3 * PATIENCE_SECONDS)
+            worker.kill(grace=deadline - time.monotonic())
+        with self._condition:
+            self._condition.wait_for(lambda: not self._busy, 3 * KILL_TIMEOUT_SECONDS)
 
-    def _hire(self) -> _Worker:
-        with self._change:
+    def _acquire_worker(self) -> _Worker:
+        with self._condition:
             while self._idle:
                 if (worker := self._idle.pop()).ready:
                     return worker
-                worker.end()
+                worker.kill()
         try:
-            return _Worker(self._packed_work)
+            return _Worker(self._pickled_evaluator)
         except OSError as error:
             raise AdaptorError(f"Cannot start a worker process: {error.strerror}. Lower parallel.workers.") from None
 
 
 class _Worker:
-    def __init__(self, packed_work: bytes) -> None:
-        self._unsent: bytes | None = packed_work
-        self._sound = False
-        self._channel, theirs = Pipe()
-        with theirs:
-            self._guardian = subprocess.Popen(
-                [sys.executable, "-c", _START, str(theirs.fileno()), str(os.getpid()), *map(str, sys.path)],
+    def __init__(self, pickled_evaluator: bytes) -> None:
+        self._unsent: bytes | None = pickled_evaluator
+        self._healthy = False
+        self._channel, worker_end = Pipe()
+        with worker_end:
+            self._supervisor = subprocess.Popen(
+                [sys.executable, "-c", _START_CODE, str(worker_end.fileno()), str(os.getpid()), *map(str, sys.path)],
                 bufsize=0,
                 stdin=subprocess.PIPE,
                 stderr=subprocess.PIPE,
-                pass_fds=[theirs.fileno()],
+                pass_fds=[worker_end.fileno()],
                 start_new_session=True,
             )
-        self._lifeline = cast(IO[bytes], self._guardian.stdin)
-        self._stderr = Tail(cast(IO[bytes], self._guardian.stderr), READ_OF_STDERR)
+        self._kill_pipe = cast(IO[bytes], self._supervisor.stdin)
+        self._stderr = Tail(cast(IO[bytes], self._supervisor.stderr), READ_OF_STDERR)
 
     @property
     def ready(self) -> bool:
-        return self._sound and self._guardian.poll() is None
+        return self._healthy and self._supervisor.poll() is None
 
-    def run(self, job: Job, unwanted: Unwanted) -> JobReport:
-        report, self._sound = JobReport(), False
+    def run(self, job: Job, is_cancelled: IsCancelled) -> JobReport:
+        report, self._healthy = JobReport(), False
         try:
             if self._unsent:
                 self._channel.send_bytes(self._unsent)
             self._unsent = None
             self._channel.send(job)
-            while not unwanted():
+            while not is_cancelled():
                 sources: list[Any] = [self._channel, self._stderr] if self._stderr.open else [self._channel]
-                ready: list[Any] = wait(sources, LOOK_SECONDS)
+                ready: list[Any] = wait(sources, CANCEL_CHECK_SECONDS)
                 if self._stderr in ready:
-                    _pass_on(self._stderr.read())
+                    _forward_stderr(self._stderr.read())
                 if self._channel in ready and self._receive(report):
                     break
         except (EOFError, OSError):
-            report.crash = Crash(f"its process {ending_of(self._last_status())}")
-        _pass_on(self._stderr.drain())
+            report.crash = Crash(f"its process {describe_exit(self._exit_status())}")
+        _forward_stderr(self._stderr.drain())
         written = self._stderr.take()
         if crash := report.crash:
             secrets = Secrets()
             report.crash = Crash(secrets.reason(crash.reason), secrets.stderr(written + (crash.stderr or "")))
         return report
 
-    def dismiss(self) -> None:
-        """An idle worker then exits by itself, and so flushes its files."""
+    def request_exit(self) -> None:
+        """Closes the channel, so that an idle worker exits by itself and flushes its files."""
         self._channel.close()
 
-    def end(self, grace: float = 0) -> None:
-        """Returns once the worker is gone, with all that it started."""
+    def kill(self, grace: float = 0) -> None:
+        """Waits `grace` seconds for the worker to exit, and then kills it and every process that it started."""
         with suppress(subprocess.TimeoutExpired):
-            self._guardian.wait(max(grace, 0))
+            self._supervisor.wait(max(grace, 0))
         with suppress(OSError):
-            self._lifeline.write(b"\n")
+            self._kill_pipe.write(b"\n")
         with suppress(subprocess.TimeoutExpired):
-            self._guardian.wait(2 * PATIENCE_SECONDS)
-        if (self._guardian.returncode or 0) <= 0:
-            # The guardian may itself have been killed, or stopped.
-            end_session(self._guardian.pid)
-        self._guardian.wait()
-        for end in (self._channel, self._lifeline, self._stderr):
+            self._supervisor.wait(2 * KILL_TIMEOUT_SECONDS)
+        if (self._supervisor.returncode or 0) <= 0:
+            # The supervisor may itself have been killed, or stopped.
+            kill_session(self._supervisor.pid)
+        self._supervisor.wait()
+        for end in (self._channel, self._kill_pipe, self._stderr):
             end.close()
 
     def _receive(self, report: JobReport) -> bool:
-        """Whether the job has ended."""
+        """Adds the next message to the report, and returns whether the job has ended."""
         message = self._channel.recv()
         if not isinstance(message, JobReport):
             report.measurements.append(message)
             return False
-        report.crash, report.unfit, self._sound = message.crash, message.unfit, not message.unfit
+        report.crash, report.setup_error, self._healthy = message.crash, message.setup_error, not message.setup_error
         return True
 
-    def _last_status(self) -> int:
+    def _exit_status(self) -> int:
         try:
-            status = self._guardian.wait(2 * PATIENCE_SECONDS)
+            status = self._supervisor.wait(2 * KILL_TIMEOUT_SECONDS)
         except subprocess.TimeoutExpired:
             return -signal.SIGKILL
-        return SIGNALLED - status if SIGNALLED < status < SIGNALLED + signal.NSIG else status
+        return SIGNAL_OFFSET - status if SIGNAL_OFFSET < status < SIGNAL_OFFSET + signal.NSIG else status
 
 
-def _pass_on(written: bytes) -> None:
+def _forward_stderr(written: bytes) -> None:
     """What a function writes to standard error appears where it would without workers."""
     if written:
         with suppress(OSError):

@@ -20,7 +20,7 @@ class Tail:
         return self._pipe.fileno()
 
     def read(self) -> bytes:
-        """Takes in some of what is there, and never waits."""
+        """Reads one chunk without blocking."""
         try:
             chunk = os.read(self.fileno(), _CHUNK)
         except BlockingIOError:
@@ -31,13 +31,14 @@ class Tail:
         return chunk
 
     def drain(self) -> bytes:
-        """Takes in as much as a pipe can hold, since a daemon may write on for ever."""
+        """Reads at most a pipe's capacity, since a daemon may keep writing for ever."""
         chunks: list[bytes] = []
         while len(chunks) < _CHUNKS_IN_A_PIPE and (chunk := self.read()):
             chunks.append(chunk)
         return b"".join(chunks)
 
     def take(self) -> str:
+        """Returns the buffered text, and empties the buffer."""
         kept, self._kept = self._kept, bytearray()
         return kept.decode(errors="replace")
 

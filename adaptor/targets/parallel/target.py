@@ -1,4 +1,4 @@
-"""A test bed as a target: each open trial has at most one job in flight, sized by what the loop can take."""
+"""A test bed as an event source. Each open trial has at most one running job, sized by the loop's demand."""
 
 from __future__ import annotations
 
@@ -20,48 +20,49 @@ from adaptor.errors import InputError, MissingExtraError, UnavailableError
 from adaptor.study import Study
 from adaptor.targets.base import POLL_SECONDS, ProbeResult, SelfApplyingSource
 from adaptor.targets.parallel.job import Evaluator, Job, JobReport, seed_of
-from adaptor.targets.parallel.pool import LocalPool, WorkerPool
+from adaptor.targets.parallel.pool import WorkerPool
+from adaptor.targets.parallel.process_pool import ProcessPool
 
-STOP_SECONDS = 5.0
-SURVEY_SECONDS = 20.0
+CANCEL_TIMEOUT_SECONDS = 5.0
+PROBE_SECONDS = 20.0
 
 logger = logging.getLogger("adaptor")
 
 
 @dataclass(slots=True)
-class _Flight:
+class _RunningJob:
     job: Job
     reserved: int
-    """Its part of the events that the loop can take."""
+    """The job's share of the loop's demand, in events."""
     report: Future[JobReport]
-    unwanted: threading.Event
+    cancelled: threading.Event
 
 
 class ParallelRunner(SelfApplyingSource):
-    def __init__(self, study: Study, work: Evaluator) -> None:
-        self._work, self._seed, self._workers = work, study.seed, study.parallel.workers
-        self._pool = _pool_for(study.parallel.dask, pickle.dumps(work))
-        self._wanted: dict[str, Directive] = {}
-        """What each trial alone would be told, by a tag that changes with its step."""
-        self._flights: dict[str, _Flight] = {}
+    def __init__(self, study: Study, evaluator: Evaluator) -> None:
+        self._evaluator, self._seed, self._workers = evaluator, study.seed, study.parallel.workers
+        self._pool = _pool_for(study.parallel.dask, pickle.dumps(evaluator))
+        self._trials: dict[str, Directive] = {}
+        """A directive for each open trial alone, by a tag that changes with the trial's rollout step."""
+        self._running: dict[str, _RunningJob] = {}
         self._events = Events()
         self._failures: deque[MeasurementFailure] = deque()
         self._error: BaseException | None = None
-        """It ends the run, once all that was measured has been delivered."""
-        self._run: int | None = None
-        self._ordered: Counter[str] = Counter()
-        self._away = False
+        """It is raised, and ends the run, once every measured event has been delivered."""
+        self._run_id: int | None = None
+        self._submitted: Counter[str] = Counter()
+        self._unavailable = False
 
     def probe(self, baseline: Configuration) -> ProbeResult:
         threads = self._pool.open()
         self._pool.check()
-        give_up = time.monotonic() + SURVEY_SECONDS
-        report = self._pool.run(Job(Directive(Arm(baseline, "")), 0, 0), lambda: time.monotonic() > give_up)
-        if complaint := f"A worker cannot start: {report.crash.reason}." if report.crash else report.unfit:
-            raise self._unfit(complaint)
-        width = f"It runs {counted(self._workers or threads, 'trial')} at a time on {self._pool.place}."
-        busy = ["No worker was free to look at the work."] if time.monotonic() > give_up else []
-        return ProbeResult([*self._work.findings(baseline), width, *busy])
+        deadline = time.monotonic() + PROBE_SECONDS
+        report = self._pool.run(Job(Directive(Arm(baseline, "")), 0, 0), lambda: time.monotonic() > deadline)
+        if cause := f"A worker cannot start: {report.crash.reason}." if report.crash else report.setup_error:
+            raise self._setup_error(cause)
+        concurrency = f"It runs {counted(self._workers or threads, 'trial')} at a time on {self._pool.location}."
+        busy = ["No worker was free to check that a job can start."] if time.monotonic() > deadline else []
+        return ProbeResult([*self._evaluator.findings(baseline), concurrency, *busy])
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         threads = self._pool.open()
@@ -71,18 +72,18 @@ class ParallelRunner(SelfApplyingSource):
 
     def after_apply(self, directive: Directive) -> None:
         self.directive = directive
-        # The journal has grown since any earlier run began, so this tells the runs' seeds apart.
-        self._run = directive.revision if self._run is None else self._run
-        self._wanted = {split.candidate.tag: Directive(directive.baseline, split) for split in directive.splits}
-        self._wanted = self._wanted or {directive.baseline.tag: directive}
-        self._stop([key for key in self._flights if key not in self._wanted])
+        # The journal has grown since any earlier run began, so its length gives each run different seeds.
+        self._run_id = directive.revision if self._run_id is None else self._run_id
+        self._trials = {split.candidate.tag: Directive(directive.baseline, split) for split in directive.splits}
+        self._trials = self._trials or {directive.baseline.tag: directive}
+        self._cancel([key for key in self._running if key not in self._trials])
 
     def poll(self, demand: EventDemand) -> Events | MeasurementFailure:
         self._collect()
         # Until the loop has seen all that has arrived, its demand is out of date.
-        if not (len(self._events) or self._failures or self._error) and self._may_order():
-            self._order(demand)
-            wait([flight.report for flight in self._flights.values()], POLL_SECONDS, FIRST_COMPLETED)
+        if not (len(self._events) or self._failures or self._error) and self._may_submit():
+            self._submit(demand)
+            wait([running.report for running in self._running.values()], POLL_SECONDS, FIRST_COMPLETED)
             self._collect()
         if self._failures and not len(self._events):
             return self._failures.popleft()
@@ -98,68 +99,68 @@ class ParallelRunner(SelfApplyingSource):
 
     def close(self) -> None:
         try:
-            self._stop(list(self._flights))
+            self._cancel(list(self._running))
         finally:
             self._pool.close()
 
-    def _may_order(self) -> bool:
-        """Not in the poll that ends an outage: the loop still asks for the baseline then, and is about to stop."""
-        was_away, self._away = self._away, False
+    def _may_submit(self) -> bool:
+        """False in the poll that ends an outage, since the loop's demand for the baseline is then about to lapse."""
+        was_unavailable, self._unavailable = self._unavailable, False
         try:
             self._pool.check()
         except UnavailableError:
-            self._away = True
+            self._unavailable = True
             raise
-        return not was_away
+        return not was_unavailable
 
-    def _order(self, demand: EventDemand) -> None:
-        fewest, most = self._work.job_sizes
-        for (key, directive), own in zip(self._wanted.items(), (demand, *demand.beside), strict=False):
-            room = demand.total - sum(flight.reserved for flight in self._flights.values())
-            if key in self._flights or room <= 0:
+    def _submit(self, demand: EventDemand) -> None:
+        min_events, max_events = self._evaluator.job_sizes
+        for (key, directive), own in zip(self._trials.items(), (demand, *demand.beside), strict=False):
+            room = demand.total - sum(running.reserved for running in self._running.values())
+            if key in self._running or room <= 0:
                 continue
-            reserved = min(max(demand.total // len(self._wanted), 1), room, most)
-            self._ordered[key] += 1
-            seed = seed_of(self._seed, self._run or 0, key, self._ordered[key])
-            job = Job(directive, seed, max(reserved, fewest), (own.control, own.candidate), own.missing)
-            unwanted = threading.Event()
-            report = in_background(self._pool.run, job, unwanted.is_set)
-            self._flights[key] = _Flight(job, reserved, report, unwanted)
+            reserved = min(max(demand.total // len(self._trials), 1), room, max_events)
+            self._submitted[key] += 1
+            seed = seed_of(self._seed, self._run_id or 0, key, self._submitted[key])
+            job = Job(directive, seed, max(reserved, min_events), (own.control, own.candidate), own.missing)
+            cancelled = threading.Event()
+            report = in_background(self._pool.run, job, cancelled.is_set)
+            self._running[key] = _RunningJob(job, reserved, report, cancelled)
 
     def _collect(self) -> None:
-        for key in [key for key, flight in self._flights.items() if flight.report.done()]:
-            flight = self._flights.pop(key)
-            if error := flight.report.exception():
+        for key in [key for key, running in self._running.items() if running.report.done()]:
+            running = self._running.pop(key)
+            if error := running.report.exception():
                 self._error = error
                 continue
-            report = flight.report.result()
-            self._error = self._unfit(report.unfit) if report.unfit else self._error
+            report = running.report.result()
+            self._error = self._setup_error(report.setup_error) if report.setup_error else self._error
             self._events.tags += [tag for tag, _ in report.measurements]
             self._events.bodies += [body for _, body in report.measurements]
             if crash := report.crash:
-                arm = self._work.blamed(flight.job, len(report.measurements))
+                arm = self._evaluator.arm_at_fault(running.job, len(report.measurements))
                 self._failures.append(MeasurementFailure(arm.tag, crash.reason, crash.stderr))
 
-    def _stop(self, keys: list[str]) -> None:
-        """What these jobs had measured is still collected, unless they do not even answer."""
+    def _cancel(self, keys: list[str]) -> None:
+        """The jobs' events so far are still collected, except from a job that does not end within the time-out."""
         for key in keys:
-            self._flights[key].unwanted.set()
-        wait([self._flights[key].report for key in keys], STOP_SECONDS)
+            self._running[key].cancelled.set()
+        wait([self._running[key].report for key in keys], CANCEL_TIMEOUT_SECONDS)
         for key in keys:
-            if not self._flights[key].report.done():
-                del self._flights[key]
+            if not self._running[key].report.done():
+                del self._running[key]
 
-    def _unfit(self, complaint: str) -> InputError:
-        return InputError(f"On {self._pool.place}: {complaint}")
+    def _setup_error(self, cause: str) -> InputError:
+        return InputError(f"On {self._pool.location}: {cause}")
 
 
-def _pool_for(address: str | None, packed_work: bytes) -> WorkerPool:
+def _pool_for(address: str | None, pickled_evaluator: bytes) -> WorkerPool:
     if address is None:
         if os.name != "posix":
             raise InputError("Worker processes need Linux or macOS. On Windows, run adaptor under WSL.")
-        return LocalPool(packed_work)
+        return ProcessPool(pickled_evaluator)
     try:
         from adaptor.targets.parallel.dask_pool import DaskPool
     except ModuleNotFoundError:
         raise MissingExtraError("parallel.dask", "dask") from None
-    return DaskPool(address, packed_work)
+    return DaskPool(address, pickled_evaluator)

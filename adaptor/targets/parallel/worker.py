@@ -1,4 +1,4 @@
-"""A worker process: it is sent its work, and then one job after another."""
+"""A worker process: it receives its evaluator, and then one job after another."""
 
 from __future__ import annotations
 
@@ -15,20 +15,20 @@ from adaptor.targets.parallel.job import Crash, Evaluator, Job, JobReport
 
 
 def serve(channel: int) -> None:
-    """Answers a job with each of its measurements, and then with a report that has none."""
+    """For each job, sends every measurement as it is made, and then a JobReport without measurements."""
     faulthandler.enable()
     os.set_inheritable(channel, False)
     with Connection(channel) as owner, suppress(EOFError, ConnectionError):
-        packed, job = owner.recv_bytes(), owner.recv()
+        pickled, job = owner.recv_bytes(), owner.recv()
         try:
-            work: Evaluator = pickle.loads(packed)  # noqa: S301 - from the process that started this one
-            work.prepare()
+            evaluator: Evaluator = pickle.loads(pickled)  # noqa: S301 - from the process that started this one
+            evaluator.prepare()
         except AdaptorError as error:
-            owner.send(JobReport(unfit=str(error)))
+            owner.send(JobReport(setup_error=str(error)))
             owner.recv()
             return
         while True:
-            report = JobReport(crash=_do(work, job, owner))
+            report = JobReport(crash=_run_job(evaluator, job, owner))
             for stream in (sys.stdout, sys.stderr):
                 with suppress(OSError, ValueError, AttributeError):
                     stream.flush()
@@ -36,9 +36,9 @@ def serve(channel: int) -> None:
             job = owner.recv()
 
 
-def _do(work: Evaluator, job: Job, owner: Connection) -> Crash | None:
+def _run_job(evaluator: Evaluator, job: Job, owner: Connection) -> Crash | None:
     try:
-        for outcome in work.measure(job) if job.most else ():
+        for outcome in evaluator.measure(job) if job.max_events else ():
             if isinstance(outcome, Crash):
                 return outcome
             owner.send(outcome)

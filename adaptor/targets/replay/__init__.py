@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 from adaptor.core.capabilities import Capabilities
-
-if TYPE_CHECKING:
-    from collections.abc import Mapping
-
-    from adaptor.study import Study
-    from adaptor.targets.base import EventSource
+from adaptor.study import Study
+from adaptor.targets.base import EventSource
 
 
 def capabilities(table: Mapping[str, Any]) -> Capabilities:

@@ -30,7 +30,7 @@ from adaptor.traces.reader import Trace, level
 from adaptor.traces.row_labels import label_rows
 
 RowFields = Mapping[str, Any]
-Recorded = tuple[RowFields, bytes, float]
+RawRow = tuple[RowFields, bytes, float]
 """A row's fields, its event, and a number that sorts it by time."""
 _OUTSIDE = object()
 
@@ -61,9 +61,9 @@ def open_recording(study: Study) -> ReplaySource:
 
 
 def _rows(
-    study: Study, settings: ReplaySettings, recorded: Iterator[Recorded], source: str, notes: list[str]
+    study: Study, settings: ReplaySettings, recorded: Iterator[RawRow], source: str, notes: list[str]
 ) -> Iterator[RecordedEvent]:
-    """Once all are read, `notes` says which were left out."""
+    """Yields the usable rows. After the last, it adds to `notes` which rows were left out."""
     left_out: Counter[str] = Counter()
     for fields, body, time in recorded:
         if any(_level(fields[name]) != _level(value) for name, value in settings.where.items()):
@@ -79,7 +79,7 @@ def _rows(
     notes += [f"{source}: left out {counted(rows, 'row')} where {reason}." for reason, rows in left_out.items()]
 
 
-def _of_trace(study: Study, settings: ReplaySettings, notes: list[str]) -> Iterator[Recorded]:
+def _of_trace(study: Study, settings: ReplaySettings, notes: list[str]) -> Iterator[RawRow]:
     path = study.resolve(str(settings.path))
     trace = Trace(path, settings)
     metrics = [study.objective.metric, *(each.metric for each in study.guardrails)]
@@ -107,7 +107,7 @@ def _of_trace(study: Study, settings: ReplaySettings, notes: list[str]) -> Itera
 
 
 def _levels_by_text(trace: Trace, name: str, notes: list[str]) -> dict[str, Value | None]:
-    """What a field means can depend on the rest of its column, so this reads all of it first."""
+    """Maps each text in a column to its level. That can depend on the other texts, so it reads the whole column."""
     first_lines: dict[str, int] = {}
     for chunk in trace.chunks([name]):
         for line, field in zip(chunk.lines.tolist(), chunk.columns[0].to_pylist(), strict=True):
@@ -115,7 +115,7 @@ def _levels_by_text(trace: Trace, name: str, notes: list[str]) -> dict[str, Valu
     return {text_of(field): value for field, value in read_levels(trace, name, first_lines, notes).items()}
 
 
-def _of_study(study: Study, settings: ReplaySettings) -> Iterator[Recorded]:
+def _of_study(study: Study, settings: ReplaySettings) -> Iterator[RawRow]:
     if settings.study == study.name:
         raise InputError("target.study: a study cannot replay itself. Give the replay another name.")
     with closing(open_store(study, create=False)) as store:
@@ -124,18 +124,18 @@ def _of_study(study: Study, settings: ReplaySettings) -> Iterator[Recorded]:
             fix = suggest(name, other.study.parameters)
             raise InputError(f"target.study: '{settings.study}' has no parameter '{name}'. {fix}")
         names = [*study.situation, *settings.where]
-        dropped, places = ExcludedEvents(other), count()
+        excluded, positions = ExcludedEvents(other), count()
         for page in store.events(other.study.name):
             events = page.events
             columns = [field_of(events.decoded.records, name) for name in names]
-            for body, tag, spare, *values in zip(
-                events.bodies, events.tags, dropped.reasons(events.tags), *columns, strict=True
+            for body, tag, exclusion, *values in zip(
+                events.bodies, events.tags, excluded.reasons(events.tags), *columns, strict=True
             ):
-                if spare:
+                if exclusion:
                     continue
                 source = other.sources.get(tag)
                 configuration = source.configuration if source else dict.fromkeys(study.parameters)
-                yield dict(zip(names, values, strict=True)) | dict(configuration), body, next(places)
+                yield dict(zip(names, values, strict=True)) | dict(configuration), body, next(positions)
 
 
 def _level(value: Any) -> Any:

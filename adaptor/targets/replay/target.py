@@ -1,4 +1,4 @@
-"""Recorded events as the system. Each configuration's are served in recorded order, each once."""
+"""Recorded events as the system. Each configuration's events are served once each, in recorded order."""
 
 from __future__ import annotations
 
@@ -19,9 +19,9 @@ from adaptor.study.situations import Key, key_of
 from adaptor.targets.base import ProbeResult, SelfApplyingSource, draw
 from adaptor.targets.replay.periods import confirmation_rows, interleaved, spread_unevenly
 
-MOST_CONFIGURATIONS = 200_000
-MOST_BYTES = 2 * 1024**3
-SAMPLE = 5000
+MAX_CONFIGURATIONS = 200_000
+MAX_BYTES = 2 * 1024**3
+PROBE_EVENTS = 5000
 _DIGEST = "digest"
 _CONFIRMATION = "confirmation"
 _SEARCHED, _CONFIRMED = ("searched control", "searched candidate"), ("confirmed control", "confirmed candidate")
@@ -31,7 +31,7 @@ RecordedEvent = tuple[Situation, Configuration, bytes, float]
 
 
 @dataclass(slots=True)
-class _Shelf:
+class _Cell:
     """The events of one configuration in one situation."""
 
     name: str
@@ -42,45 +42,46 @@ class _Shelf:
 class ReplaySource(SelfApplyingSource):
     def __init__(self, study: Study, source: str, rows: Iterable[RecordedEvent], notes: list[str]) -> None:
         self._study, self._source = study, source
-        self._shelves: dict[tuple[Key, Key], _Shelf] = {}
+        self._cells: dict[tuple[Key, Key], _Cell] = {}
         self._served: Cursor = {}
         self._position = 0
         self._confirming: tuple[int, Sequence[Sequence[int]]] = (0, ())
-        """A confirmation's trial, and the places of each arm's rows for it."""
-        offers: dict[Key, tuple[Situation, list[Configuration]]] = {}
+        """The running confirmation's trial number, and the indexes of the rows that each of its arms uses."""
+        spaces: dict[Key, tuple[Situation, list[Configuration]]] = {}
         digest, size = hashlib.blake2b(digest_size=6), 0
         for situation, configuration, body, time in rows:
-            place = key_of(situation), key_of(configuration)
-            if place not in self._shelves:
-                self._shelves[place] = _Shelf(str(len(self._shelves)))
-                offers.setdefault(place[0], (situation, []))[1].append(configuration)
-            self._shelves[place].bodies.append(body)
-            self._shelves[place].times.append(time)
-            digest.update(self._shelves[place].name.encode() + body)
+            key = key_of(situation), key_of(configuration)
+            if key not in self._cells:
+                self._cells[key] = _Cell(str(len(self._cells)))
+                spaces.setdefault(key[0], (situation, []))[1].append(configuration)
+            self._cells[key].bodies.append(body)
+            self._cells[key].times.append(time)
+            digest.update(self._cells[key].name.encode() + body)
             size += len(body)
-            if len(self._shelves) > MOST_CONFIGURATIONS or size > MOST_BYTES:
+            if len(self._cells) > MAX_CONFIGURATIONS or size > MAX_BYTES:
                 raise InputError(
-                    f"{source} is too large to replay: the limits are {MOST_CONFIGURATIONS:,} configurations and "
-                    f"{MOST_BYTES // 1024**3} GiB of events. Choose a part of it with target.where."
+                    f"{source} is too large to replay: the limits are {MAX_CONFIGURATIONS:,} configurations and "
+                    f"{MAX_BYTES // 1024**3} GiB of events. Choose a part of it with target.where."
                 )
-        if not offers:
+        if not spaces:
             raise InputError(f"{source} has no row to replay. {' '.join(notes)}".strip())
         self._digest = int.from_bytes(digest.digest())
-        self.recorded_spaces = tuple(RecordedSpace(situation, tuple(held)) for situation, held in offers.values())
+        self.recorded_spaces = tuple(
+            RecordedSpace(situation, tuple(recorded)) for situation, recorded in spaces.values()
+        )
         self.add_notes(*notes)
         self._check_study()
         self._check_periods()
 
     def probe(self, baseline: Configuration) -> ProbeResult:
-        events = counted(sum(len(shelf.bodies) for shelf in self._shelves.values()), "event")
-        held = f"{counted(len(self._shelves), 'configuration')} in {counted(len(self.recorded_spaces), 'situation')}"
-        bodies = max((shelf.bodies for shelf in self._shelves.values()), key=len)[:SAMPLE]
+        events = counted(sum(len(cell.bodies) for cell in self._cells.values()), "event")
+        contents = f"{counted(len(self._cells), 'configuration')} in {counted(len(self.recorded_spaces), 'situation')}"
+        bodies = max((cell.bodies for cell in self._cells.values()), key=len)[:PROBE_EVENTS]
         # A bad value may occur under one configuration only, so faults are looked for in rows of all of them.
-        varied = [body for shelf in self._shelves.values() for body in shelf.bodies[: SAMPLE // len(self._shelves) + 1]]
-        tags = [
-            shelf.name for shelf in self._shelves.values() for _ in shelf.bodies[: SAMPLE // len(self._shelves) + 1]
-        ]
-        findings = [f"{self._source} holds {events} of {held}.", *self._notes]
+        count = PROBE_EVENTS // len(self._cells) + 1
+        varied = [body for cell in self._cells.values() for body in cell.bodies[:count]]
+        tags = [cell.name for cell in self._cells.values() for _ in cell.bodies[:count]]
+        findings = [f"{self._source} holds {events} of {contents}.", *self._notes]
         return ProbeResult(findings, Events(bodies, ["b"] * len(bodies)), varied=Events(varied, tags))
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
@@ -94,26 +95,26 @@ class ReplaySource(SelfApplyingSource):
         split, events = self.directive.split, Events()
         assert split is not None, "the loop knows a replay's situations, so it asks for events only in a trial"
         arms = split.control, split.candidate
-        shelves = [self._shelf(arm) for arm in arms]
-        rows, counters = self._rows_for(split, shelves)
+        cells = [self._cell(arm) for arm in arms]
+        rows, counters = self._rows_for(split, cells)
 
         def left(arm: int) -> int:
             return len(rows[arm]) - self._served.get(counters[arm], 0)
 
         wanted = [demand.control, demand.candidate]
-        # A control that only keeps a trial company must leave the confirmation its events.
-        kept = [0 if demand.missing[0] else self._study.confirmation_samples, 0]
+        # Where the step needs no more control events, reserve enough of them for the confirmation.
+        reserved = [0 if demand.missing[0] else self._study.confirmation_samples, 0]
         while min(wanted) > 0 and len(events) < demand.total:
             arm = int(draw(self._study.seed, split.control.tag, self._position) < split.share)
-            if left(arm) <= kept[arm] and not demand.missing[arm]:
+            if left(arm) <= reserved[arm] and not demand.missing[arm]:
                 arm = 1 - arm
             if not left(arm):
                 return events if len(events) else TraceExhausted(left(0), left(1))
-            place = rows[arm][self._served.get(counters[arm], 0)]
+            index = rows[arm][self._served.get(counters[arm], 0)]
             self._served[counters[arm]] = self._served.get(counters[arm], 0) + 1
             if split.confirms:
-                self._served[shelves[arm].name] = max(self._served.get(shelves[arm].name, 0), place + 1)
-            events.bodies.append(shelves[arm].bodies[place])
+                self._served[cells[arm].name] = max(self._served.get(cells[arm].name, 0), index + 1)
+            events.bodies.append(cells[arm].bodies[index])
             events.tags.append(arms[arm].tag)
             wanted[arm] -= 1
             self._position += 1
@@ -123,19 +124,19 @@ class ReplaySource(SelfApplyingSource):
     def cursor(self) -> Cursor:
         return dict(self._served)
 
-    def _shelf(self, arm: Arm) -> _Shelf:
-        return self._shelves.get((key_of(self.directive.situation), key_of(arm.configuration))) or _Shelf("")
+    def _cell(self, arm: Arm) -> _Cell:
+        return self._cells.get((key_of(self.directive.situation), key_of(arm.configuration))) or _Cell("")
 
-    def _rows_for(self, split: Split, shelves: list[_Shelf]) -> tuple[Sequence[Sequence[int]], Sequence[str]]:
-        """The places of each arm's rows in the order of serving, and the cursor's keys that count the served ones."""
+    def _rows_for(self, split: Split, cells: list[_Cell]) -> tuple[Sequence[Sequence[int]], Sequence[str]]:
+        """Each arm's row indexes in serving order, and the cursor's key that counts the arm's served rows."""
         if not split.confirms:
-            return [range(len(shelf.bodies)) for shelf in shelves], [shelf.name for shelf in shelves]
+            return [range(len(cell.bodies)) for cell in cells], [cell.name for cell in cells]
         if is_new := self._served.get(_CONFIRMATION) != split.trial:
-            before = (self._served.get(shelf.name, 0) for shelf in shelves)
+            before = (self._served.get(cell.name, 0) for cell in cells)
             self._served |= {_CONFIRMATION: split.trial} | dict(zip(_SEARCHED, before, strict=True))
             self._served |= dict.fromkeys(_CONFIRMED, 0)
         if self._confirming[0] != split.trial:
-            bodies, times = [shelf.bodies for shelf in shelves], [shelf.times for shelf in shelves]
+            bodies, times = [cell.bodies for cell in cells], [cell.times for cell in cells]
             searched, needed = [self._served[key] for key in _SEARCHED], self._study.confirmation_samples
             rows, note = confirmation_rows(self._study.objective, bodies, times, searched, needed)
             self._confirming = split.trial, rows
@@ -144,12 +145,12 @@ class ReplaySource(SelfApplyingSource):
         return self._confirming[1], _CONFIRMED
 
     def _check_periods(self) -> None:
-        sizes = [len(shelf.times) for shelf in self._shelves.values()]
-        order = np.argsort(np.concatenate([shelf.times for shelf in self._shelves.values()]), kind="stable")
-        codes = {key_of(offer.situation): code for code, offer in enumerate(self.recorded_spaces)}
-        shelves = np.repeat(np.arange(len(sizes)), sizes)[order]
-        situations = np.array([codes[situation] for situation, _ in self._shelves])[shelves]
-        by_situation = np.split(shelves[np.argsort(situations, kind="stable")], np.cumsum(np.bincount(situations))[:-1])
+        sizes = [len(cell.times) for cell in self._cells.values()]
+        order = np.argsort(np.concatenate([cell.times for cell in self._cells.values()]), kind="stable")
+        codes = {key_of(space.situation): code for code, space in enumerate(self.recorded_spaces)}
+        cells = np.repeat(np.arange(len(sizes)), sizes)[order]
+        situations = np.array([codes[situation] for situation, _ in self._cells])[cells]
+        by_situation = np.split(cells[np.argsort(situations, kind="stable")], np.cumsum(np.bincount(situations))[:-1])
         if any(map(spread_unevenly, by_situation)):
             self.add_notes(
                 f"{self._source} does not have the same mix of configurations throughout. The search compares rows "
@@ -163,9 +164,9 @@ class ReplaySource(SelfApplyingSource):
             )
 
     def _check_study(self) -> None:
-        held = {configuration for _, configuration in self._shelves}
+        recorded = {configuration for _, configuration in self._cells}
         for index, listed in enumerate(self._study.search.configurations):
-            if key_of(whole := self._study.complete(listed)) not in held:
+            if key_of(whole := self._study.complete(listed)) not in recorded:
                 raise InputError(f"search.configurations[{index}]: {self._source} has no row with {describe(whole)}.")
-        if key_of(self._study.baseline) not in held and self._study.promotion.enabled:
+        if key_of(self._study.baseline) not in recorded and self._study.promotion.enabled:
             self.add_notes(f"{self._source} has no row of the baseline, so nothing can be confirmed against it.")
