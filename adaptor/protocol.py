@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -122,11 +123,9 @@ def _arm(fields: dict[str, Any], name: str) -> Arm:
 
 def _number(fields: dict[str, Any], name: str) -> float:
     value = _field(fields, name, *_NUMBER)
-    try:
+    with suppress(OverflowError):
         if math.isfinite(value):
             return float(value)
-    except OverflowError:
-        pass
     raise InputError(f"{name!r} is not a finite number")
 
 

@@ -35,7 +35,8 @@ class Assignment(NamedTuple):
 class _Received(NamedTuple):
     message: WireDirective
     data: bytes | None
-    received_at: float
+    at: float
+    """By the monotonic clock."""
 
 
 class Client:
@@ -85,9 +86,7 @@ class Client:
         elif self._closed or received.message.trial is None:
             arm = received.message.baseline
         else:
-            arm = received.message.arm_for(
-                _user_key(user), now=time.time(), age=time.monotonic() - received.received_at
-            )
+            arm = received.message.arm_for(_user_key(user), now=time.time(), age=time.monotonic() - received.at)
         return Assignment({**self._default, **arm.configuration}, arm.tag)
 
     def wait(self, timeout: float | None = None) -> bool:

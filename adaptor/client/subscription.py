@@ -67,7 +67,7 @@ class Subscription:
                 raise InputError(f"kafka-python's consumer has no option '{name}'.")
         self._options = {**_DEFAULT_OPTIONS, **(options or {}), **fixed}
         self._servers, self._topic, self._key, self._deliver = servers, topic, key, deliver
-        self._last_warning = ""
+        self._last_error = ""
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="adaptor-client", daemon=True)
         self.connected = False
@@ -87,14 +87,9 @@ class Subscription:
                     self._follow(consumer)
             except Exception as error:
                 self.connected = False
-                if str(error) != self._last_warning and not self._closing.is_set():
-                    self._last_warning = str(error)
-                    log.warning(
-                        "Cannot read '%s' at %s, and will keep trying: %s",
-                        self._topic,
-                        self._servers,
-                        self._last_warning,
-                    )
+                if str(error) != self._last_error and not self._closing.is_set():
+                    self._last_error = str(error)
+                    log.warning("Cannot read '%s' at %s, and will keep trying: %s", self._topic, self._servers, error)
             self._closing.wait(_RETRY_SECONDS)
         self.connected = False
 
@@ -111,8 +106,8 @@ class Subscription:
             consumer.seek(partition, offset)
         self._read_to(consumer, _ends(consumer, partitions), {})
         self.connected = True
-        if self._last_warning:
-            self._last_warning = ""
+        if self._last_error:
+            self._last_error = ""
             log.info("Reading '%s' at %s.", self._topic, self._servers)
         probed_at = time.monotonic()
         while not self._closing.is_set() and consumer.partitions_for_topic(self._topic) == numbers:

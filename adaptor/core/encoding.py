@@ -1,11 +1,11 @@
-"""Turning the bytes of a user's file into text."""
+"""Detecting the text encoding of a user's file."""
 
 from __future__ import annotations
 
 import codecs
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
+# UTF-32's little-endian byte-order mark begins with UTF-16's, so it is tested first.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -14,8 +14,8 @@ _MARKS = (
 
 
 def encoding_of(start: bytes) -> str:
-    """The encoding that a file's first bytes mark, else UTF-8."""
-    for mark, encoding in _MARKS:
+    """Returns the encoding that a file's first bytes indicate, or else UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
     if start[:4].count(0) == 2:

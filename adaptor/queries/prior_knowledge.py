@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from adaptor.core.formatting import counted
 from adaptor.errors import InputError
-from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.stats.anova.model import Cell
 from adaptor.stores.base import Store
 from adaptor.stores.journal import stored_study
@@ -14,7 +13,7 @@ from adaptor.study import Study
 
 
 def gather_knowledge(study: Study, store: Store) -> tuple[list[Cell], list[str]]:
-    """The cells of `knowledge.traces` and `knowledge.studies`, and notes on what was left out."""
+    """Returns the cells of `knowledge.traces` and `knowledge.studies`, and notes on what was left out."""
     cells: list[Cell] = []
     notes: list[str] = []
     for source in study.knowledge.traces:
@@ -24,8 +23,8 @@ def gather_knowledge(study: Study, store: Store) -> tuple[list[Cell], list[str]]
         cells += found
         notes += remarks
     for name in study.knowledge.studies:
-        measured = _other_study(study, store, name).cells()
-        usable = [_as_own(cell, study) for cell in measured if study.allows(cell.configuration)]
+        measured = _cells_of(name, study, store)
+        usable = [_in_this_study(cell, study) for cell in measured if study.allows(cell.configuration)]
         if not usable:
             raise InputError(f"knowledge.studies: '{name}' has measured nothing within this study's parameters.")
         if len(usable) < len(measured):
@@ -35,7 +34,7 @@ def gather_knowledge(study: Study, store: Store) -> tuple[list[Cell], list[str]]
     return cells, notes
 
 
-def _other_study(study: Study, store: Store, name: str) -> StudyState:
+def _cells_of(name: str, study: Study, store: Store) -> list[Cell]:
     other = stored_study(store, name, "knowledge.studies")
     theirs, ours = other.study.objective, study.objective
     if (theirs.metric, theirs.transform) != (ours.metric, ours.transform):
@@ -43,10 +42,10 @@ def _other_study(study: Study, store: Store, name: str) -> StudyState:
             f"knowledge.studies: '{name}' measured {theirs.metric} with transform = \"{theirs.transform}\", "
             f'and this study measures {ours.metric} with "{ours.transform}". They must agree.'
         )
-    return other
+    return other.cells()
 
 
-def _as_own(cell: Cell, study: Study) -> Cell:
+def _in_this_study(cell: Cell, study: Study) -> Cell:
     return replace(
         cell,
         configuration=study.complete({name: cell.configuration[name] for name in study.parameters}),

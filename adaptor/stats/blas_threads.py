@@ -22,6 +22,6 @@ def one_thread() -> Iterator[None]:
 
 @cache
 def _controller() -> ThreadpoolController:
-    # It knows only the libraries that are loaded by now, and scipy brings a BLAS of its own.
+    # The controller sees only the libraries that are already loaded, and scipy has its own BLAS.
     import_module("scipy.linalg")
     return ThreadpoolController()

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from adaptor.stores.base import Store
+from adaptor.stores.sqlite import DEFAULT_PATH as DEFAULT_PATH
 from adaptor.study import Study
-from adaptor.study.store import DEFAULT_PATH as DEFAULT_PATH
 from adaptor.study.store import STORES
 
 

@@ -18,8 +18,9 @@ from adaptor.core.events import Cursor, Events
 from adaptor.errors import AdaptorError, ClaimHeldError, InputError, UnavailableError
 from adaptor.stores.base import FORMAT, PAGE, Checkpoint, EventPage, Store, require_origins
 from adaptor.study import Study
-from adaptor.study.store import DEFAULT_PATH, SqliteSettings
+from adaptor.study.store import SqliteSettings
 
+DEFAULT_PATH = Path(".adaptor") / "adaptor.db"
 APPLICATION_ID = int.from_bytes(b"adap")
 BUSY_SECONDS = 5
 ROWS_PER_STATEMENT = 128
@@ -52,6 +53,7 @@ PRAGMA user_version = {FORMAT};
 COMMIT;
 """
 _OF_STUDY = "study = (SELECT id FROM studies WHERE name = ?)"
+_FROM_NUMBER = f"{_OF_STUDY} AND number >= ? ORDER BY number"
 
 
 class SqliteStore(Store):
@@ -140,9 +142,7 @@ class SqliteStore(Store):
         return number
 
     def actions(self, study: str, start: int = 0) -> list[str]:
-        return self._texts(
-            f"SELECT action FROM actions WHERE {_OF_STUDY} AND number >= ? ORDER BY number", study, start
-        )
+        return self._texts(f"SELECT action FROM actions WHERE {_FROM_NUMBER}", study, start)
 
     def archive(self, study: str, time: float, events: Events) -> None:
         require_origins(events)
@@ -153,7 +153,7 @@ class SqliteStore(Store):
             )
 
     def journal(self, study: str, start: int = 0) -> list[str]:
-        return self._texts(f"SELECT entry FROM journal WHERE {_OF_STUDY} AND number >= ? ORDER BY number", study, start)
+        return self._texts(f"SELECT entry FROM journal WHERE {_FROM_NUMBER}", study, start)
 
     def cursor(self, study: str) -> Cursor:
         return dict(json.loads("".join(self._texts("SELECT cursor FROM studies WHERE name = ?", study)) or "{}"))
@@ -214,9 +214,8 @@ class SqliteStore(Store):
             yield
         except sqlite3.Error as error:
             transient = getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_FULL)
-            raise (UnavailableError if transient else AdaptorError)(
-                f"The store {self._path} failed: {error}."
-            ) from None
+            error_class = UnavailableError if transient else AdaptorError
+            raise error_class(f"The store {self._path} failed: {error}.") from None
 
 
 def _insert_events(database: sqlite3.Connection, key: int, checkpoint: Checkpoint) -> None:

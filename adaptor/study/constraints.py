@@ -14,7 +14,7 @@ from adaptor.errors import InputError
 from adaptor.study.parameters import Parameter
 
 ROUNDING = 1e-12
-"""Relative to the terms' size, so that 0.1 + 0.2 <= 0.3 holds."""
+"""The tolerance, relative to the terms' size, so that 0.1 + 0.2 <= 0.3 holds."""
 _COMPARISON = re.compile(r"<=|>=|==|<|>")
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _FORM = 'Write sums of terms such as 3, a, 2 * a or a / 4, as in "2 * a - b <= 10"'
@@ -30,7 +30,7 @@ class Constraint:
     bound: float
 
     def holds(self, values: Mapping[str, Any]) -> Any:
-        """For one configuration, or for arrays of each parameter's values."""
+        """Evaluates one configuration, or elementwise an array of values for each parameter."""
         terms = [weight * values[name] for name, weight in self.weights.items()]
         excess, slack = sum(terms) - self.bound, ROUNDING * sum(map(abs, terms))
         if self.comparison == "==":
@@ -38,7 +38,7 @@ class Constraint:
         return excess < -slack if self.comparison == "<" else excess <= slack
 
     def pins_with(self, other: Constraint) -> bool:
-        """Whether the two are one equation, written as at most and at least."""
+        """Whether the two constraints together form an equality, as a <= 1 and a >= 1 do."""
         first = next(iter(self.weights))
         ratio = other.weights.get(first, 0.0) / self.weights[first]
         same = [
@@ -73,10 +73,10 @@ def parse(text: str, parameters: Mapping[str, Parameter]) -> Constraint:
 
 
 def _sides(text: str, parameters: Mapping[str, Parameter]) -> list[list[str]]:
-    """The tokens, cut after each comparison."""
+    """Returns the tokens of each side. Every side but the last ends with its comparison operator."""
     if "!=" in text:
         raise InputError("has !=, which is not supported; use <, >, <=, >= or ==")
-    # The longest name first, so that one such as max-size is not read as a difference.
+    # Match the longest name first, so that a name such as max-size is not read as a subtraction.
     names = "|".join(map(re.escape, sorted(parameters, key=len, reverse=True)))
     sides: list[list[str]] = [[]]
     for token in re.findall(rf"(?:{names})(?![\w.])|{_NUMBER}|{_COMPARISON.pattern}|\w[\w.]*|\S", text):
@@ -89,7 +89,7 @@ def _sides(text: str, parameters: Mapping[str, Parameter]) -> list[list[str]]:
 
 
 def _sum(tokens: list[str], parameters: Mapping[str, Parameter]) -> dict[str, float]:
-    """Each parameter's weight, and the constant under the empty name."""
+    """Parses one side into each parameter's weight, with the constant term under the empty name."""
     weights: dict[str, float] = {}
     name, weight, operator = "", 1.0, "*"
     for token in [*tokens, None]:

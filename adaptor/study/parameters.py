@@ -1,9 +1,9 @@
-"""The kinds of parameter, and where their values lie on a scale from 0 to 1."""
+"""The types of parameter. `position` maps a value to the unit interval, and `value_at` maps it back."""
 
 from __future__ import annotations
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -18,6 +18,7 @@ class _Range(Section):
     high: float = Field(description="The highest value.")
     baseline: float = Field(description="The value that the system has now.")
     log: bool = Field(False, description="Search on a log scale. `low` must then be above 0.")
+    ordered: ClassVar[bool] = True
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:
@@ -28,10 +29,6 @@ class _Range(Section):
         if not self.low <= self.baseline <= self.high:
             raise ValueError(f"baseline ({self.baseline}) must lie between low ({self.low}) and high ({self.high})")
         return self
-
-    @property
-    def ordered(self) -> bool:
-        return True
 
     def position(self, value: Value) -> float:
         if self.log:
@@ -53,13 +50,10 @@ class _Range(Section):
 
 class FloatParameter(_Range):
     type: Literal["float"] = Field(description="Any number in a range.")
-
-    @property
-    def size(self) -> float:
-        return math.inf
+    size: ClassVar[float] = math.inf
 
     def value_at(self, position: float) -> float:
-        # People read and copy these values, so they get no more digits than can matter.
+        # People read and copy these values, so round them to the digits that can matter.
         number = self._number_at(position)
         if number in (self.low, self.high):
             return number
@@ -68,7 +62,7 @@ class FloatParameter(_Range):
         return min(max(rounded, self.low), self.high)
 
     def admit(self, value: object) -> float | None:
-        """The value as this parameter spells it, or None if it is not one of its values."""
+        """Returns the value in this parameter's type, or None if it is not one of the parameter's values."""
         number = self._number_within(value)
         return None if number is None else float(number)
 
@@ -92,7 +86,7 @@ class IntParameter(_Range):
 
 
 class ChoiceParameter(Section):
-    type: Literal["choice"] = Field(description="One of some values.")
+    type: Literal["choice"] = Field(description="One of a list of values.")
     values: tuple[Value, ...] = Field(
         min_length=1, description="The values. A choice of numbers is ordered, and a choice of names is not."
     )

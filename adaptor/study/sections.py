@@ -18,7 +18,7 @@ Goal = Literal["minimize", "maximize"]
 
 
 class Objective(Section):
-    metric: Name = Field(description="A field of the events; `a.b` reaches into a nested object.")
+    metric: Name = Field(description="A field of the events; `a.b` names a field of a nested object.")
     goal: Goal = Field("minimize", description="Whether lower or higher is better.")
     transform: Literal["none", "log"] = Field(
         "none", description='`"log"` tests the logarithm, which suits skewed metrics such as latency.'
@@ -26,7 +26,7 @@ class Objective(Section):
 
     @property
     def sign(self) -> int:
-        """Turns the tested scale into a loss, where lower is better."""
+        """1 or -1: the factor that turns the transformed metric into a loss, for which lower is better."""
         return 1 if self.goal == "minimize" else -1
 
 
@@ -37,19 +37,17 @@ class Guardrail(Section):
     limit: float = Field(description="The highest rate or mean that a candidate may have. Write 12% as 0.12.")
     statistic: Literal["rate", "mean"] = Field("rate", description='`"mean"` limits the mean of a continuous field.')
     above: float | None = Field(None, description="Counts the events whose metric is above this, as in `above = 500`.")
-    equals: Value | None = Field(
-        None, description='Counts the events whose metric equals this, as in `equals = "error"`.'
-    )
-    alpha: Alpha = Field(0.05, description="The chance that a trial exactly at the limit is aborted.")
+    equals: Value | None = Field(None, description='Counts the events whose metric equals this, such as `"error"`.')
+    alpha: Alpha = Field(0.05, description="The probability that a trial exactly at the limit is aborted.")
     tolerance: float = Field(
         0.25,
         ge=0,
-        description="Where the baseline is over the limit: the relative excess over it that a "
+        description="If the baseline is itself over the limit: the relative increase over the baseline that a "
         "[promotion](loop.md#promotion) must rule out.",
     )
     rule: Literal["calibrated", "paper"] = Field(
         "calibrated",
-        description='`"paper"` spends `alpha` at every look, and so [aborts far more often](loop.md#guardrails).',
+        description='`"paper"` uses all of `alpha` at each check, so it [aborts far more often](loop.md#guardrails).',
     )
 
     @model_validator(mode="after")
@@ -80,8 +78,8 @@ class Guardrail(Section):
 class PriorKnowledge(Section):
     traces: tuple[TraceSource, ...] = Field(
         (),
-        description="[Files](traces.md#traces-as-knowledge) with a row an event: each a path, or a table with `path` "
-        "and its options.",
+        description="[Files](traces.md#traces-as-knowledge) with one row per event: each a path, or a table with "
+        "`path` and its options.",
     )
     studies: tuple[Name, ...] = Field(
         (), description="Other studies in the same store, with the same metric and transform."
@@ -91,7 +89,7 @@ class PriorKnowledge(Section):
 class Sampling(Section):
     samples: Annotated[int, Field(ge=1)] | Literal["adaptive"] = Field(
         5000,
-        description='Candidate events a trial, or [`"adaptive"`](adaptive-samples.md). For a command the default is 5.',
+        description='Candidate events per trial, or [`"adaptive"`](adaptive-samples.md). By default 5 for a command.',
     )
     warmup: int = Field(
         0,
@@ -101,8 +99,8 @@ class Sampling(Section):
     )
     user: Name | None = Field(
         None,
-        description="The field that names an event's user, whose events then count as dependent. By default one named "
-        "like `user`, `user_id` or `userId`.",
+        description="The field that identifies an event's user. One user's events are treated as dependent. By default "
+        "a field named like `user`, `user_id` or `userId`.",
     )
     adaptive: Adaptive = Field(
         Adaptive(),
@@ -130,11 +128,12 @@ class Sampling(Section):
 
     @property
     def most(self) -> int:
+        """The maximum number of candidate events in a trial."""
         return self.adaptive.thresholds.cap if self.samples == "adaptive" else self.samples
 
     @property
     def of_the_baseline(self) -> int:
-        """Where the baseline is measured by itself."""
+        """The number of events with which the baseline is measured on its own, without a candidate."""
         return min(self.most, 200) if self.is_adaptive else self.most
 
 
@@ -142,8 +141,9 @@ class Rollout(Section):
     steps: tuple[Annotated[float, Field(gt=0, le=1)], ...] = Field(
         (0.1, 0.2, 0.5),
         min_length=1,
-        description="The candidate's growing share. `[1.0]` changes the whole system at once, and is the default for "
-        "a replay, a command, HTTP, the plain protocol, and `iris`, `active` and `grasp` off Kafka.",
+        description="The candidate's share of the traffic at each stage. `[1.0]` changes the whole system at once. It "
+        "is the default for a replay, a command, HTTP and the plain protocol, and for `iris`, `active` and `grasp` "
+        "except on Kafka.",
     )
     stop_worse: bool = Field(True, description="Abort a candidate that is clearly worse than its control.")
 
@@ -159,47 +159,43 @@ class Rollout(Section):
 
     @property
     def control_keeps_pace(self) -> bool:
-        """Whether a trial's first looks have at least as many events of the control as of the candidate."""
+        """Whether the control gets at least as many events as the candidate in the first stage."""
         return self.steps[0] <= 0.5
 
 
 class Promotion(Section):
     enabled: bool = Field(True, description="false ends the study with the search's best, unconfirmed.")
-    alpha: Alpha = Field(0.05, description="The level of the one-tailed test.")
+    alpha: Alpha = Field(0.05, description="The significance level of the one-tailed test.")
     min_effect: float | None = Field(
         None,
         ge=0,
-        description="The gain to exceed, on the tested scale. By default 0.01 under the log transform (about 1%), "
-        "else 0.",
+        description="The improvement that a winner must exceed, in the metric's unit after the transform. By default "
+        "0.01 (about 1%) under the log transform, else 0.",
     )
     samples: int | None = Field(
         None,
         ge=2,
-        description="Fresh events an arm. By default `sampling.samples`, and at least 30; 5000 where that is adaptive.",
+        description="Fresh events per arm. By default `sampling.samples`, but at least 30; 5000 if that is adaptive.",
     )
     test: Literal["auto", "welch", "pooled", "mannwhitney"] = Field(
-        "auto", description='`"auto"` allows for dependence; the others take events to be independent.'
+        "auto", description='`"auto"` allows for dependent events; the other tests assume independence.'
     )
-    blocks: int = Field(30, ge=2, description="Turns that each arm takes where the whole system changes at once.")
+    blocks: int = Field(30, ge=2, description="Switchback blocks per arm, if the whole system changes at once.")
     approval: bool = Field(False, description="true makes a winner [wait for a person](steering.md#approval).")
 
 
 class Limits(Section):
-    events: int | None = Field(
-        None, ge=1, description="A run ends cleanly after this many events of its own. The next run carries on."
-    )
-    seconds: float | None = Field(
-        None, gt=0, description="A run ends cleanly this long after its start. The next run carries on."
-    )
+    events: int | None = Field(None, ge=1, description="A run stops after this many events. The next run resumes.")
+    seconds: float | None = Field(None, gt=0, description="A run stops after this many seconds. The next run resumes.")
     harm: float | None = Field(
         None,
         gt=0,
-        description="[Caps the cost](loop.md#rollout) of all trials of a search beyond the baseline's, across runs.",
+        description="[Caps the total cost](loop.md#rollout) of a search's trials above the baseline's, across runs.",
     )
     silence: float | None = Field(
         None,
         gt=0,
-        description="Seconds without a usable event from an arm that end a trial as inconclusive. The next trial "
-        "waits for an event, and if none comes in as long again, the run ends. By default 300 on Kafka, "
+        description="A trial ends as inconclusive after this many seconds without a usable event from an arm. The next "
+        "trial waits for an event, and the run ends if none comes within the same time. By default 300 on Kafka, "
         "and 300 or more over HTTP.",
     )

@@ -1,4 +1,4 @@
-"""Situation variables, and how alike two situations are."""
+"""Situation variables, and the distance between two situations."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ Key = tuple[tuple[str, Value], ...]
 
 class SituationVariable(Section):
     edges: tuple[float, ...] = Field(
-        (), description="Rising numbers that cut the field into ranges. Without edges, each value is a situation."
+        (), description="Ascending numbers that cut the field into ranges. Without edges, each value is a situation."
     )
 
     @model_validator(mode="after")
@@ -35,7 +35,7 @@ class SituationVariable(Section):
         return [f"below {edges[0]}", *inner, f"{edges[-1]} and above"] if edges else []
 
     def level(self, value: object) -> Value | None:
-        """The level that a field's value stands for, or None if it stands for none."""
+        """Returns the level of a field's value: its range, or without edges the value itself. None if it is invalid."""
         if isinstance(value, str):
             return value if not self.edges or value in self.ranges else None
         if not isinstance(value, int | float) or (isinstance(value, float) and not math.isfinite(value)):
@@ -45,22 +45,19 @@ class SituationVariable(Section):
         return int(value) if isinstance(value, float) and value.is_integer() else value
 
     def level_across_edge(self, value: object) -> Value | None:
-        """For a number near an edge, the range on its other side; else the value's own level."""
+        """Returns the range across the edge for a number near an edge, and otherwise the value's own level."""
         if isinstance(value, int | float):
-            for place, (edge, margin) in enumerate(self._margins):
+            for index, (edge, margin) in enumerate(zip(self.edges, self._margins, strict=True)):
                 if edge - margin <= value <= edge + margin:
-                    return self.ranges[place + (value < edge)]
+                    return self.ranges[index + (value < edge)]
         return self.level(value)
 
     @cached_property
-    def _margins(self) -> list[tuple[float, float]]:
-        """Near is within a twentieth of the edge's size, or of a range beside it where that is less."""
+    def _margins(self) -> list[float]:
+        """Each edge's margin: 5% of the edge's magnitude, or of an adjacent range's width if that is less."""
         gaps = [upper - lower for lower, upper in pairwise(self.edges)]
-        sizes = [[abs(edge) or math.inf, *gaps[max(place - 1, 0) : place + 1]] for place, edge in enumerate(self.edges)]
-        return [
-            (edge, min(size) / 20 if min(size) < math.inf else 0.0)
-            for edge, size in zip(self.edges, sizes, strict=True)
-        ]
+        sizes = [[abs(edge) or math.inf, *gaps[max(index - 1, 0) : index + 1]] for index, edge in enumerate(self.edges)]
+        return [min(size) / 20 if min(size) < math.inf else 0.0 for size in sizes]
 
     def distance(self, first: Value | None, second: Value | None) -> float:
         """0 for the same level, up to 1 for levels with nothing in common."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import builtins
 import re
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeVar
 from urllib.parse import unquote, urlsplit
 
@@ -27,25 +26,20 @@ STORES = Registry(
         "elasticsearch": "adaptor.stores.elasticsearch.store:ElasticsearchStore",
     },
 )
-DEFAULT_PATH = Path(".adaptor") / "adaptor.db"
 
 _Model = TypeVar("_Model", bound=Section)
 
 
 class SqliteSettings(Section):
     type: Literal["sqlite"] = Field("sqlite", description="[One file](stores.md#sqlite) on a local disk.")
-    path: Name | None = Field(
-        None, description="The database file. By default `.adaptor/adaptor.db` in the working folder."
-    )
+    path: Name | None = Field(None, description="The file. By default `.adaptor/adaptor.db` in the working folder.")
 
 
 class ElasticsearchSettings(Section):
     type: Literal["elasticsearch"] = Field(
         description="[Indices on a server](stores.md#elasticsearch), which several machines can share."
     )
-    url: ServerUrl = Field(
-        description="The URL of one node or of a load balancer. It may include a path and `user:password@`."
-    )
+    url: ServerUrl = Field(description="A node's or load balancer's URL. It may have a path and `user:password@`.")
     prefix: str = Field("adaptor", description="The prefix of every index name.")
     api_key: SecretStr | None = Field(None, description="The encoded key, or `id:api_key`.")
     username: Name | None = Field(None, description="The user to sign in as, with `password`, instead of an API key.")

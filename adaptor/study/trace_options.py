@@ -1,4 +1,4 @@
-"""What a user can say about a trace where the file itself is ambiguous."""
+"""Options that say how to read a trace, where the file itself is ambiguous."""
 
 from __future__ import annotations
 
@@ -11,18 +11,14 @@ from adaptor.study.base import Section
 
 class TraceOptions(Section):
     encoding: str | None = Field(
-        None, description="The text's encoding, such as `\"cp1252\"`. By default the byte-order mark's, else UTF-8."
+        None, description='The text\'s encoding, such as `"cp1252"`. By default UTF-8, or what a BOM indicates.'
     )
     separator: str | None = Field(
-        None, description='What parts the fields: one character, or `"tab"`. By default it is found from the file.'
+        None, description='The field separator: one character, or `"tab"`. By default it is detected.'
     )
-    decimal: Literal[".", ","] | None = Field(
-        None, description="The decimal mark. By default it is found from the file."
-    )
-    sheet: str | None = Field(None, description="The sheet of a workbook that has several tables.")
-    header_line: int | None = Field(
-        None, ge=1, description="The line, or row, with the columns' names. By default it is found from the file."
-    )
+    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark. By default it is detected.")
+    sheet: str | None = Field(None, description="The sheet to read, if a workbook has several tables.")
+    header_line: int | None = Field(None, ge=1, description="The header's line or row. By default it is detected.")
     labels: tuple[str, ...] = Field(
         (), description="Columns of names, where each spelling is a level of its own: `1.1` and `1.10`, `eu` and `EU`."
     )

@@ -1,1 +1,1 @@
-"""Reading the files that users bring."""
+"""Traces: recorded events in a user's file. This package reads, analyzes and writes them."""

@@ -1,4 +1,4 @@
-"""A trace's measurements, summed up for each combination of some columns' fields, a chunk at a time."""
+"""Groups a trace's rows by the fields of some columns, and summarizes a metric for each group, chunk by chunk."""
 
 from __future__ import annotations
 
@@ -18,20 +18,20 @@ from adaptor.errors import InputError
 from adaptor.stats.anova.cell_table import MAX_MAGNITUDE
 from adaptor.stats.summary import Summary
 from adaptor.traces.formats.table import Chunk, Fields
-from adaptor.traces.limits import MOST_CELLS
+from adaptor.traces.limits import MAX_CELLS
 from adaptor.traces.reader import Trace
-from adaptor.traces.totals import FieldsKey, Totals, combinations
+from adaptor.traces.totals import FieldsKey, GroupSummaries, group_codes
 
 
 @dataclass
 class Groups:
-    """Fields are not yet levels here, since what one means can depend on the rest of its column."""
+    """Summaries by raw fields. A field is not yet a level, because its meaning can depend on the rest of its column."""
 
     first_lines: list[dict[str, int]]
-    """For each column, where each of its fields first occurs."""
+    """For each column, the line on which each distinct field first occurs."""
     summaries: dict[FieldsKey, Summary] = field(default_factory=dict)
     left_out: Counter[str] = field(default_factory=Counter)
-    """Rows, by reason."""
+    """The number of rows that were left out, by reason."""
 
 
 def group(
@@ -40,11 +40,15 @@ def group(
     metric: str,
     log: bool,
     *,
-    most_levels: Mapping[str, int] | None = None,
+    max_levels: Mapping[str, int] | None = None,
     coarsen: Mapping[str, Callable[[str, int], str]] | None = None,
 ) -> Groups:
-    """`coarsen` replaces a column's fields, given with their lines, before they are told apart."""
-    groups, totals, measured = Groups([{} for _ in by]), Totals(), trace.column(metric)
+    """Summarizes `metric`, or its logarithm if `log`, for each combination of the fields in the columns `by`.
+
+    `max_levels` limits a column's number of levels. `coarsen` gives a column a function from a field and its line to
+    the field to group by, such as its range.
+    """
+    groups, totals, measured = Groups([{} for _ in by]), GroupSummaries(), trace.column(metric)
     with _read_ahead(trace.chunks([metric, *by])) as chunks:
         for whole in chunks:
             values = measured.measurements(whole.columns[0], whole.lines)
@@ -57,7 +61,7 @@ def group(
                 _replaced(fields, chunk.lines, coarsen[name]) if coarsen and name in coarsen else fields
                 for name, fields in zip(by, chunk.columns, strict=True)
             ]
-            cells, rows = combinations(columns, len(chunk))
+            cells, rows = group_codes(columns, len(chunk))
             firsts, lines = pa.array(rows), chunk.lines[rows].tolist()
             parts = [fields.take(firsts).to_pylist() for fields in columns]
             for first_lines, part in zip(groups.first_lines, parts, strict=True):
@@ -65,15 +69,15 @@ def group(
                     first_lines.setdefault(spelling, line)
             keys = list(zip(*parts, strict=True)) if by else [()]
             totals.add(keys, cells, rows, values)
-            _check_size(trace, dict(zip(by, map(len, groups.first_lines), strict=True)), most_levels or {}, len(totals))
+            _check_size(trace, dict(zip(by, map(len, groups.first_lines), strict=True)), max_levels or {}, len(totals))
     groups.summaries = totals.summaries()
     groups.left_out = trace.left_out + groups.left_out
     return groups
 
 
-def too_many_levels(trace: Trace, name: str, most: int) -> InputError:
+def too_many_levels(trace: Trace, name: str, limit: int) -> InputError:
     return InputError(
-        f"'{name}' in {trace.path.name} has over {most:,} levels, which is the limit. It is likely an id, "
+        f"'{name}' in {trace.path.name} has over {limit:,} levels, which is the limit. It is likely an id, "
         "a timestamp or a measurement: leave it out, or cut it into ranges."
     )
 
@@ -87,6 +91,7 @@ def no_usable_row(trace: Trace, left_out: Counter[str]) -> InputError:
 
 
 def usable_values(values: Floats, metric: str, log: bool, left_out: Counter[str]) -> NDArray[np.bool_]:
+    """Returns a mask of the values that the statistics can use, and counts the others in `left_out` by reason."""
     usable: NDArray[np.bool_] = (values <= MAX_MAGNITUDE) & (values > 0 if log else values >= -MAX_MAGNITUDE)
     others = values[~usable]
     finite = others[np.isfinite(others)]
@@ -98,32 +103,32 @@ def usable_values(values: Floats, metric: str, log: bool, left_out: Counter[str]
     return usable
 
 
-def _check_size(trace: Trace, spellings: Mapping[str, int], most_levels: Mapping[str, int], cells: int) -> None:
-    for name, most in most_levels.items():
-        if spellings[name] > 2 * most:  # a level may have more than one spelling
-            raise too_many_levels(trace, name, most)
-    if cells > MOST_CELLS:
+def _check_size(trace: Trace, spellings: Mapping[str, int], max_levels: Mapping[str, int], cells: int) -> None:
+    for name, limit in max_levels.items():
+        if spellings[name] > 2 * limit:  # a level may have more than one spelling
+            raise too_many_levels(trace, name, limit)
+    if cells > MAX_CELLS:
         name = max(spellings, key=spellings.__getitem__)
         raise InputError(
-            f"{trace.path.name} has over {MOST_CELLS:,} cells, or combinations of levels, which is the limit. "
+            f"{trace.path.name} has over {MAX_CELLS:,} cells, or combinations of levels, which is the limit. "
             f"Use fewer columns: '{name}' has the most levels, with {spellings[name]:,} or more."
         )
 
 
 def _replaced(fields: Fields, lines: Integers, replace: Callable[[str, int], str]) -> Fields:
-    codes, rows = combinations([fields], len(fields))
+    codes, rows = group_codes([fields], len(fields))
     return pa.array(map(replace, fields.take(rows).to_pylist(), lines[rows].tolist()), pa.string()).take(codes)
 
 
 @contextmanager
 def _read_ahead(chunks: Generator[Chunk]) -> Iterator[Iterator[Chunk]]:
-    """pyarrow lets go of the interpreter's lock, so the next chunk is parsed while this one is summed up."""
+    """Parses the next chunk in a thread while the caller processes this one. pyarrow releases the GIL."""
 
-    def taken() -> Iterator[Chunk]:
-        coming = reader.submit(next, chunks, None)
-        while (chunk := coming.result()) is not None:
-            coming = reader.submit(next, chunks, None)
+    def prefetched() -> Iterator[Chunk]:
+        pending = reader.submit(next, chunks, None)
+        while (chunk := pending.result()) is not None:
+            pending = reader.submit(next, chunks, None)
             yield chunk
 
     with closing(chunks), ThreadPoolExecutor(1) as reader:
-        yield taken()
+        yield prefetched()

@@ -1,4 +1,4 @@
-"""What the fields of one column mean."""
+"""Interpreting the text fields of one column as numbers, booleans, names or missing values."""
 
 from __future__ import annotations
 
@@ -30,11 +30,11 @@ _PLAIN = {
 class Column:
     name: str
     notation: Notation
-    place: str
-    """Such as "trace.csv, line", which a line's number completes."""
+    location: str
+    """The prefix of a line number in a message, such as "trace.csv, line"."""
 
     def value(self, field: str, line: int, among_names: bool = True) -> Value | None:
-        """`among_names` keeps words such as NA and no as the names that they may be."""
+        """Parses a field. With `among_names`, words such as NA and no stay names instead of missing or false."""
         text = text_of(field)
         if is_escaped(field) or is_escaped(field.strip()):
             return text
@@ -59,7 +59,7 @@ class Column:
             ) from None
 
     def has_names(self, fields: Iterable[str]) -> bool:
-        """Whether any of these is surely a name."""
+        """Whether any of these fields is certainly a name, and not a number, a boolean or a missing value."""
         try:
             values = (self.value(field, 0, among_names=False) for field in fields)
             return any(isinstance(value, str) and not SPREADSHEET_ERROR.fullmatch(value) for value in values)
@@ -67,7 +67,7 @@ class Column:
             return False
 
     def measurements(self, fields: Fields, lines: NDArray[np.int64]) -> NDArray[np.float64]:
-        """A metric's values, with NaN for the missing ones. Any other text is an error."""
+        """Parses a metric's fields, with NaN for missing values. Raises InputError for any other text."""
         if self.notation.decimal == ".":
             with suppress(pa.ArrowInvalid):
                 return np.asarray(fields.cast(pa.float64()))
@@ -94,4 +94,4 @@ class Column:
         raise self.fault(line, value, f"which is not a number.{hint}")
 
     def fault(self, line: int, text: str, cause: str) -> InputError:
-        return InputError(f"{self.place} {line}: {self.name} is {text[:60]!r}, {cause}")
+        return InputError(f"{self.location} {line}: {self.name} is {text[:60]!r}, {cause}")

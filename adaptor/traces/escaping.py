@@ -1,4 +1,4 @@
-"""A leading apostrophe marks text that a spreadsheet would run, or that the reader would take for something else."""
+"""Escaping with a leading apostrophe, for text that would be taken for a formula, a number or a missing value."""
 
 from __future__ import annotations
 
@@ -12,31 +12,28 @@ _WORDS = frozenset((*MISSING, *TRUTHS, *LIKELY_TRUTHS, "inf", "infinity"))
 
 
 def escape(text: str) -> str:
-    """The CSV field that is read back as just this text."""
-    return f"'{text}" if _needs_mark(text) else text
-
-
-def unescape(field: str) -> str:
-    return field[1:] if is_escaped(field) else field
+    """Returns the CSV field that is read back as exactly this text."""
+    return f"'{text}" if _needs_escape(text) else text
 
 
 def is_escaped(field: str) -> bool:
-    """'tis is not: its apostrophe is the user's own."""
-    return field.startswith("'") and _needs_mark(field)
+    """Whether the leading apostrophe is an escape. In a word such as 'tis, it is part of the text."""
+    return field.startswith("'") and _needs_escape(field)
 
 
 def text_of(field: str) -> str:
-    """A field's text, without the mark or the spaces around it."""
-    return field[1:] if is_escaped(field) else unescape(field.strip())
+    """Returns a field's text, without its escape or the spaces around it."""
+    text = field if is_escaped(field) else field.strip()
+    return text[1:] if is_escaped(text) else text
 
 
 def protect(text: str) -> str:
-    """The field for a string of a format with types, where spaces and apostrophes are always the user's."""
+    """Returns the field for a string from a typed format, such as JSON, keeping its spaces and apostrophes."""
     return escape(text) if text.startswith("'") or text != text.strip() else text
 
 
-def _needs_mark(text: str) -> bool:
-    # Text that only looks marked needs a mark too, so apostrophes of its own do not count.
+def _needs_escape(text: str) -> bool:
+    # Text that only looks escaped needs an escape too, so its own leading apostrophes are ignored.
     core = narrowed(text.lstrip("'"))
     return (
         core != core.strip()

@@ -1,7 +1,7 @@
-"""The columns that an export adds to the events' own, as far as the reader knows them."""
+"""The columns that `adaptor export` adds to the events' fields, and that the reader recognizes."""
 
 BOOKKEEPING = "adaptor."
-"""Each of their names starts so."""
+"""The prefix of every such column's name."""
 ARM = "adaptor.arm"
 SITUATION = "adaptor.situation"
 REJECTION = "adaptor.rejection"

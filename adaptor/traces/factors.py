@@ -1,4 +1,4 @@
-"""Which columns are factors, where the user names none."""
+"""Choosing which columns are factors, when the user names none."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from adaptor.traces.export_columns import BOOKKEEPING
 from adaptor.traces.reader import Trace
 from adaptor.traces.spellings import MISSING, folded
 
-_FEWEST_TO_JUDGE = 12
+_MIN_ROWS = 12
 _TIMESTAMP = re.compile(r"([0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}[T ]+)?[0-9]{1,2}:[0-9]{2}:?.*")
 _EPOCH = re.compile(r"[12][0-9]{9}([0-9]{3})*([.,][0-9]+)?")
 _TIME_NAME = re.compile(r"(.*[._-])?(@?timestamp|ts|time|date|datetime|epoch|at)([._-].*)?")
@@ -20,19 +20,19 @@ _ID_NAME = re.compile(r"(.*[._-])?(id|uuid|index|idx|row|rownames|#)|unnamed:[0-
 
 
 def default_factors(trace: Trace, taken: Collection[str]) -> tuple[list[str], list[str]]:
-    """Every other column that can be a factor, and a note on each that cannot."""
+    """Returns the columns outside `taken` that can be factors, and a note on each one that cannot."""
     if not len(trace.sample[trace.columns[0]]):
         raise InputError(f"{trace.path.name} has a header, but no rows.")
     others = [trace.require(name) for name in trace.columns if name not in taken and not name.startswith(BOOKKEEPING)]
-    objections = {name: reason for name in others if (reason := _objection(trace, name, alone=len(others) == 1))}
-    notes = [f"'{name}' is not a factor: {reason}." for name, reason in objections.items()]
-    if len(objections) == len(others):
+    excluded = {name: reason for name in others if (reason := _exclusion_reason(trace, name, alone=len(others) == 1))}
+    notes = [f"'{name}' is not a factor: {reason}." for name, reason in excluded.items()]
+    if len(excluded) == len(others):
         cause = f"{trace.path.name} has no column besides the objective to rank as a factor."
         raise InputError(" ".join([cause, *notes, *(["Name the factors with --factors."] if notes else [])]))
-    return [name for name in others if name not in objections], notes
+    return [name for name in others if name not in excluded], notes
 
 
-def _objection(trace: Trace, name: str, alone: bool) -> str | None:
+def _exclusion_reason(trace: Trace, name: str, alone: bool) -> str | None:
     fields = [text for field in trace.sample[name].to_pylist() if (text := field.strip()).lower() not in MISSING]
     distinct = set(fields)
     if len(fields) < (rows := len(trace.sample[name])) / 2:
@@ -43,9 +43,7 @@ def _objection(trace: Trace, name: str, alone: bool) -> str | None:
         return "it is a timestamp"
     if len(distinct) == len(fields) > 1 and (_ID_NAME.fullmatch(folded(name)) or (_counts_up(fields) and not alone)):
         return "it is an id or an index, with another value in every row"
-    if len(distinct) > MAX_LEVELS or (
-        len(fields) >= _FEWEST_TO_JUDGE and len(distinct) > len(fields) / 2 and not alone
-    ):
+    if len(distinct) > MAX_LEVELS or (len(fields) >= _MIN_ROWS and len(distinct) > len(fields) / 2 and not alone):
         return "its values hardly repeat, as in an id, a timestamp or a measurement"
     return None
 

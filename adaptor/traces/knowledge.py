@@ -1,4 +1,4 @@
-"""A trace as knowledge for a study."""
+"""Reading a trace as a study's prior knowledge."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ from adaptor.traces.spellings import ALL_TRUTHS, composed, folded
 
 
 def knowledge_in(path: Path, study: Study, options: TraceOptions | None = None) -> tuple[list[Cell], list[str]]:
+    """Returns a cell for each situation and configuration in the trace, and notes on how it was read."""
     try:
         cells, notes = _read(Trace(path, options), study)
     except InputError as error:
@@ -31,7 +32,7 @@ def knowledge_in(path: Path, study: Study, options: TraceOptions | None = None) 
 
 
 def in_study_terms(message: str) -> str:
-    """The reader's messages name options as flags. In a study file they are keys beside the trace's path."""
+    """Rewrites the command-line flags in a reader's message as the equivalent keys of a study file."""
     keys = re.sub(r"--(labels|numbers) '([^']*)'", r'\1 = ["\2"]', message)
     keys = re.sub(r"--(decimal|encoding) ([.,]|cp1252)", r'\1 = "\2"', keys)
     keys = re.sub(r"--(separator|sheet|header-line)\b", lambda flag: flag[1].replace("-", "_"), keys)
@@ -39,10 +40,9 @@ def in_study_terms(message: str) -> str:
 
 
 def parameter_value(parameter: Parameter, column: Column, text: str, line: int) -> Value | None:
-    """The value that a field's text stands for, or None if it is not one of the parameter's."""
-    names = (
-        [each for each in parameter.values if isinstance(each, str)] if isinstance(parameter, ChoiceParameter) else []
-    )
+    """Returns the parameter's value that a field's text stands for, or None if there is none."""
+    choices = parameter.values if isinstance(parameter, ChoiceParameter) else ()
+    names = [each for each in choices if isinstance(each, str)]
     for spell in (str, composed, folded):
         if len(alike := [name for name in names if spell(name) == spell(text)]) == 1:
             return alike[0]
@@ -51,9 +51,9 @@ def parameter_value(parameter: Parameter, column: Column, text: str, line: int) 
         truth = ALL_TRUTHS.get(text.strip().lower())
         return None if truth is None else parameter.admit(truth)
     # A choice such as 1/3 has more digits than a level keeps.
-    exact = parameter.admit(number) if isinstance(parameter, ChoiceParameter) else None
+    exact = parameter.admit(number) if choices else None
     value = parameter.admit(level(number)) if exact is None else exact
-    # 10.0 is the name "10", but 1.10 is not the name "1.1", nor 007 the name "7".
+    # 10.0 matches the name "10", but 1.10 does not match "1.1", and 007 does not match "7".
     return None if isinstance(value, str) and not (isinstance(number, float) and number.is_integer()) else value
 
 
@@ -105,7 +105,7 @@ def _is_missing(column: Column, field: str, line: int) -> bool:
 
 
 def _range_of(variable: SituationVariable, column: Column) -> Callable[[str, int], str]:
-    """Cut into ranges as it is read, a continuous variable makes few cells."""
+    """Returns a function from a field to its range. Binning while reading keeps the number of cells small."""
 
     def coarsen(field: str, line: int) -> str:
         text = text_of(field)

@@ -1,4 +1,4 @@
-"""Which spellings in a column are one level, and where nobody could tell."""
+"""Mapping a column's spellings to levels, and refusing the ambiguous cases."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _DOTTED = re.compile(r"[0-9]+\.[0-9]+")
 
 
 def level(value: Value) -> Value:
-    """1.0 is the level 1, and 0.6000000000000001 the level 0.6."""
+    """Normalizes a value to its level: 1.0 becomes 1, and 0.6000000000000001 becomes 0.6."""
     if isinstance(value, str):
         return composed(value)
     if not isinstance(value, float):
@@ -28,19 +28,19 @@ def as_labels(first_lines: Mapping[str, int]) -> dict[str, Value | None]:
 
 
 def levels_of(column: Column, first_lines: Mapping[str, int]) -> dict[str, Value | None]:
-    """The level of each of a column's fields, which come with the lines where they first occur."""
+    """Returns the level of each field. `first_lines` maps each distinct field to the line where it first occurs."""
     among_names = column.has_names(first_lines) or all(text_of(field) in LIKELY_MISSING for field in first_lines)
     values = {field: column.value(field, line, among_names) for field, line in first_lines.items()}
     return {field: None if value is None else _finite(level(value)) for field, value in values.items()}
 
 
 def _finite(value: Value) -> Value:
-    """An unlimited setting is a fine level, but JSON has no number for it."""
+    """Turns infinity into text. It is a valid level, as for an unlimited setting, but JSON has no number for it."""
     return str(value) if value in (float("inf"), float("-inf")) else value
 
 
 def check_kinds(column: Column, levels: Mapping[str, Value | None], first_lines: Mapping[str, int]) -> None:
-    """Refuses a spreadsheet's error, and text among numbers."""
+    """Raises InputError for a spreadsheet's error value, and for text in a column of numbers."""
     numbers = [field for field, value in levels.items() if type(value) in (int, float)]
     names = [
         field
@@ -55,13 +55,13 @@ def check_kinds(column: Column, levels: Mapping[str, Value | None], first_lines:
         raise column.fault(
             first_lines[odd],
             text_of(odd),
-            f"but it is the number {text_of(numbers[0])} at {column.place} {first_lines[numbers[0]]}. "
+            f"but it is the number {text_of(numbers[0])} at {column.location} {first_lines[numbers[0]]}. "
             f"Mend it, or if these are all names, pass --labels '{column.name}'.",
         )
 
 
 def check_spellings(column: Column, levels: Mapping[str, Value | None], first_lines: Mapping[str, int]) -> None:
-    """Refuses two levels that may be one (eu, EU), and one level that may be two (1.1, 1.10)."""
+    """Raises InputError for two levels that may be one (eu, EU), and for one level that may be two (1.1, 1.10)."""
     seen: dict[Value, str] = {}
     for field, value in levels.items():
         text = text_of(field)
@@ -76,21 +76,21 @@ def check_spellings(column: Column, levels: Mapping[str, Value | None], first_li
         else:
             continue
         if clash:
-            where = f"{column.place} {first_lines[other]}"
+            where = f"{column.location} {first_lines[other]}"
             raise column.fault(
                 first_lines[field], text, f"and {text_of(other)!r} at {where}, {fix} --labels '{column.name}'."
             )
 
 
 def _may_be_label(text: str, value: Value) -> bool:
-    """A version such as 1.10 or a code such as 007, unlike 1.0, 1e3 or a float's rounding error."""
+    """Whether a number may be a version (1.10) or a code (007), unlike 1.0, 1e3 or a float's rounding error."""
     if text.isascii() and text.isdigit():
         return True
     return isinstance(value, float) and bool(_DOTTED.fullmatch(text)) and float(text) == value and len(text) < 12
 
 
-def doubts_about(column: Column, levels: Mapping[str, Value | None]) -> list[str]:
-    """Notes on readings that are likely, but not certain."""
+def ambiguity_notes(column: Column, levels: Mapping[str, Value | None]) -> list[str]:
+    """Returns notes on the fields whose interpretation is likely but not certain."""
     notes = [
         f"'{value}' in {column.name} is read as a name. If it means missing, empty those fields."
         for field, value in levels.items()

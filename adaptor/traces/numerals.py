@@ -11,13 +11,13 @@ import pyarrow.compute as pc
 from adaptor.traces.formats.table import Fields
 from adaptor.traces.spellings import narrowed
 
-_GAPS = "'\u2019 \xa0\u202f\u2009"
-_EITHER_WAY = "[+\u2212-]?[1-9][0-9]{0,2}[%s][0-9]{3} ?%%?"
-_AMBIGUOUS = re.compile(_EITHER_WAY % ".,")
+_GROUPING = "'\u2019 \xa0\u202f\u2009"
+_AMBIGUOUS_FORM = "[+\u2212-]?[1-9][0-9]{0,2}[%s][0-9]{3} ?%%?"
+_AMBIGUOUS = re.compile(_AMBIGUOUS_FORM % ".,")
 
 
 def _pattern(decimal: str, thousands: str) -> str:
-    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands}{_GAPS}][0-9]{{3}})+"
+    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands}{_GROUPING}][0-9]{{3}})+"
     digits = f"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
     return f"([+\u2212-]?)({digits})(?:[eE]([+-]?[0-9]{{1,9}}))?([ \xa0\u202f]?%)?"
 
@@ -26,15 +26,15 @@ _NUMBERS = {".": re.compile(_pattern(".", ",")), ",": re.compile(_pattern(",", "
 
 
 class AmbiguousNumberError(Exception):
-    """1,234 or 1.234, with nothing to tell a decimal mark from a thousands separator."""
+    """A number such as 1,234 or 1.234, whose mark may be a decimal mark or a thousands separator."""
 
 
 @dataclass(frozen=True, slots=True)
 class Notation:
     decimal: str | None
-    """None where a value has to show its own mark."""
+    """The decimal mark, or None if each value must be unambiguous by itself."""
     sure: bool = True
-    """Whether the other mark can be trusted to separate thousands."""
+    """Whether the other mark is known to be a thousands separator."""
 
     def number(self, text: str) -> int | float | None:
         text = narrowed(text)
@@ -51,29 +51,29 @@ class Notation:
 
 
 def notation_of(fields: Fields, separator: str | None, marks_in_file: Callable[[], set[str]]) -> Notation:
-    """From a column's first rows, and where they are silent, from the other columns'."""
+    """Infers a column's notation from its first rows, or from the other columns if those rows do not show it."""
     if separator is None:
         return Notation(".", sure=False)
     if own := marks_in(fields):
         decimal = max(own, key=own.__getitem__)
-        # Among commas, and beside decimal points, "0,1" is a list.
+        # In a comma-separated file that has decimal points elsewhere, "0,1" is a list.
         return (
             Notation(".", False) if (decimal, separator) == (",", ",") and "." in marks_in_file() else Notation(decimal)
         )
     if separator == ";":
         marks = marks_in_file()
         return Notation(None) if len(marks) != 1 else Notation(",") if "," in marks else Notation(".", sure=False)
-    if _count(fields, _EITHER_WAY % ".") and (_count(fields, "[1-9][0-9][0-9]") or marks_in_file() == {","}):
+    if _count(fields, _AMBIGUOUS_FORM % ".") and (_count(fields, "[1-9][0-9][0-9]") or marks_in_file() == {","}):
         return Notation(None)
     return Notation(".", sure=separator == "," and bool(_count(fields, ".*,.*")) and marks_in_file() == {"."})
 
 
 def marks_in(fields: Fields) -> dict[str, int]:
-    """For each decimal mark, the fields that are numbers with it and cannot be read otherwise."""
+    """Counts, for each decimal mark, the fields that are unambiguously numbers with that mark."""
     counts = {}
     for decimal, thousands in (".,", ",."):
         marked = fields.filter(pc.match_substring(fields, decimal))
-        if count := _count(marked, _pattern(decimal, thousands)) - _count(marked, _EITHER_WAY % decimal):
+        if count := _count(marked, _pattern(decimal, thousands)) - _count(marked, _AMBIGUOUS_FORM % decimal):
             counts[decimal] = count
     return counts
 

@@ -1,4 +1,4 @@
-"""The one reader of traces, whatever their format."""
+"""`Trace`, the reader for every format of trace."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ __all__ = ["Trace", "TraceOptions", "level"]
 
 
 class Trace:
+    """A trace file, whose format and header are detected on opening. Each `rows` or `chunks` call reads it again."""
+
     def __init__(self, path: Path, options: TraceOptions | None = None) -> None:
         self.path, self.options = path, options or TraceOptions()
         self._table = open_table(path, self.options)
@@ -36,12 +38,12 @@ class Trace:
         if not self.columns:
             raise InputError(f"{path.name} is empty.")
         self.left_out: Counter[str] = Counter()
-        """The rows that the last whole pass did not give, by reason."""
+        """The number of rows that the last complete pass skipped, by reason."""
         self.labels = {self.require(name) for name in self.options.labels}
         self.numbers = {self.require(name) for name in self.options.numbers}
 
     def find(self, name: str) -> str | None:
-        """The column that a name means. Letter case and spaces count only where they tell columns apart."""
+        """Returns the column with this name, or None. Without an exact match, case and spaces are ignored."""
         found = [column for column in self.columns if column == name]
         found = found or [column for column in self.columns if folded(column) == folded(name)]
         if len(found) > 1:
@@ -56,9 +58,9 @@ class Trace:
         raise InputError(f"{self.path.name} has no column '{name}'. {suggest(name, self.columns[:200])}{where}")
 
     def rows(self, names: Sequence[str], as_text: Sequence[str] = ()) -> Iterator[tuple[int, list[Value | None]]]:
-        """Each row's line, and its values in these columns. None stands for a missing value.
+        """Yields each row's line number and its values in these columns, with None for a missing value.
 
-        The columns in `as_text` keep their text, and only an empty field is missing there.
+        The columns in `as_text` are not parsed, and only an empty field counts as missing in them.
         """
         texts = self.labels | {self.require(name) for name in as_text}
         readers = [_text if self.require(name) in texts else self._reader(name) for name in names]
@@ -67,16 +69,16 @@ class Trace:
                 yield line, [read(field, line) for read, field in zip(readers, fields, strict=True)]
 
     def chunks(self, names: Sequence[str]) -> Generator[Chunk]:
-        """These columns' fields, without a last row of totals or, unless REJECTION is named, rejected events."""
-        places = [self._table.names.index(self.require(name)) for name in names]
-        screened = REJECTION in self.columns and REJECTION not in names
-        extra = [self._table.names.index(REJECTION)] if screened else []
+        """Yields these columns' fields, without a final row of totals or, unless REJECTION is named, rejected rows."""
+        indices = [self._table.names.index(self.require(name)) for name in names]
+        skips_rejected = REJECTION in self.columns and REJECTION not in names
+        extra = [self._table.names.index(REJECTION)] if skips_rejected else []
         left_out: Counter[str] = Counter()
-        for chunk in self._without_totals([*places, *extra], left_out):
-            kept = _accepted(chunk, -1) if screened else chunk
+        for chunk in self._without_totals([*indices, *extra], left_out):
+            kept = _accepted(chunk, -1) if skips_rejected else chunk
             left_out["the study rejected the event"] += len(chunk) - len(kept)
             if len(kept):
-                yield Chunk(kept.lines, kept.columns[: len(places)])
+                yield Chunk(kept.lines, kept.columns[: len(indices)])
         self.left_out = +left_out
 
     def column(self, name: str) -> Column:
@@ -90,20 +92,20 @@ class Trace:
     @cached_property
     def sample(self) -> dict[str, Fields]:
         """Each column's fields in the first rows."""
-        places = [place for place, name in enumerate(self._table.names) if name]
-        with closing(self._table.chunks(places)) as chunks:
-            screened = REJECTION in self.columns
-            kept = (_accepted(chunk, self.columns.index(REJECTION)) if screened else chunk for chunk in chunks)
+        indices = [index for index, name in enumerate(self._table.names) if name]
+        with closing(self._table.chunks(indices)) as chunks:
+            skips_rejected = REJECTION in self.columns
+            kept = (_accepted(chunk, self.columns.index(REJECTION)) if skips_rejected else chunk for chunk in chunks)
             first = next(filter(len, kept), None)
-        columns = first.columns if first else [pa.array([], pa.string())] * len(places)
+        columns = first.columns if first else [pa.array([], pa.string())] * len(indices)
         return dict(zip(self.columns, columns, strict=True))
 
     def remarks(self, names: Sequence[str]) -> list[str]:
-        """Notes on how the file and these of its columns were read."""
+        """Returns notes for the user on how the file and the named columns were read."""
         notes = list(self._table.notes)
         if self._table.skipped:
             notes.append(f"Skipped {counted(self._table.skipped, 'row')} of {self.path.name} above the header.")
-        if unnamed := [place for place, name in enumerate(self._table.names) if place and not name]:
+        if unnamed := [index for index, name in enumerate(self._table.names) if index and not name]:
             with closing(self._table.chunks(unnamed)) as chunks:
                 first = next(chunks, None)
             if first and any(field.strip() for fields in first.columns for field in fields.unique().to_pylist()):
@@ -136,29 +138,29 @@ class Trace:
             try:
                 return value(field)
             except InputError:
-                column.value(field, line)  # the same fault, now with its line
+                column.value(field, line)  # raises the same error, now with its line number
                 raise
 
         return read
 
-    def _without_totals(self, places: Sequence[int], left_out: Counter[str]) -> Iterator[Chunk]:
-        """The first column, and the first with a name, are where a spreadsheet says "Total"."""
+    def _without_totals(self, indices: Sequence[int], left_out: Counter[str]) -> Iterator[Chunk]:
+        """Drops a last row that says "Total" in the first column, or in the first named column."""
         captions = list({0, self._table.names.index(self.columns[0])})
         last = None
-        for chunk in filter(len, self._table.chunks([*places, *captions])):
+        for chunk in filter(len, self._table.chunks([*indices, *captions])):
             if last is not None:
-                yield Chunk(last.lines, last.columns[: len(places)])
+                yield Chunk(last.lines, last.columns[: len(indices)])
             last = chunk
         if last is None:
             return
         kept = np.ones(len(last), dtype=bool)
-        for fields in last.columns[len(places) :]:
+        for fields in last.columns[len(indices) :]:
             caption = fields[-1].as_py()
             above = (fields[:-1], self.sample[self.columns[0]][:-1]) if TOTALS.fullmatch(caption.strip()) else ()
             if above and all(each.index(caption).as_py() < 0 for each in above):
                 kept[-1] = False
                 left_out[f"'{caption.strip()}' in the last row marks it as a summary"] = 1
-        yield Chunk(last.lines, last.columns[: len(places)]).where(kept)
+        yield Chunk(last.lines, last.columns[: len(indices)]).where(kept)
 
 
 def _accepted(chunk: Chunk, rejection: int) -> Chunk:

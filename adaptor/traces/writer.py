@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from secrets import token_hex
+from types import SimpleNamespace
 from typing import Any, BinaryIO, Literal, cast
 
 from pydantic_core import to_json
@@ -24,14 +25,10 @@ Writer = Callable[[BinaryIO, Mapping[str, ColumnType], Iterable[list[OutputRow]]
 
 
 def write_csv(file: BinaryIO, columns: Mapping[str, ColumnType], batches: Iterable[list[OutputRow]]) -> None:
-    lines = _Lines()
-    table = csv.writer(lines)
-    # As a cell, y would be marked, lest it pass for true. As a name it needs no mark.
-    table.writerow(name if name.isidentifier() else escape(name) for name in columns)
-    file.write(lines.take())
+    # A name such as y needs no escape, although a cell y does, because it could be read as true.
+    file.write(_csv_lines([[name if name.isidentifier() else escape(name) for name in columns]]))
     for rows in batches:
-        table.writerows(map(_cell, map(row.get, columns)) for row in rows)
-        file.write(lines.take())
+        file.write(_csv_lines(map(_cell, map(row.get, columns)) for row in rows))
 
 
 def write_json_lines(file: BinaryIO, columns: Mapping[str, ColumnType], batches: Iterable[list[OutputRow]]) -> None:
@@ -67,7 +64,7 @@ _WRITERS: dict[str, Writer] = {
 
 
 class Output:
-    """A file that is replaced whole, or not at all."""
+    """An output file that is replaced atomically. Its extension chooses the format."""
 
     def __init__(self, path: Path) -> None:
         name = path.name.lower()
@@ -108,18 +105,11 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
         part.unlink(missing_ok=True)
 
 
-class _Lines:
-    """Ends lines with LF. Told to do so itself, the csv module would no longer quote a CR in a cell."""
-
-    def __init__(self) -> None:
-        self._lines: list[str] = []
-
-    def write(self, line: str) -> None:
-        self._lines.append(f"{line[:-2]}\n")
-
-    def take(self) -> bytes:
-        lines, self._lines = self._lines, []
-        return "".join(lines).encode()
+def _csv_lines(rows: Iterable[Iterable[Any]]) -> bytes:
+    """Replaces each CRLF ending with LF. With lineterminator set to LF, the csv module would not quote a CR."""
+    lines: list[str] = []
+    csv.writer(SimpleNamespace(write=lines.append)).writerows(rows)
+    return "".join(f"{line[:-2]}\n" for line in lines).encode()
 
 
 def _cell(value: Any) -> Any:

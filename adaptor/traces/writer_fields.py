@@ -1,4 +1,4 @@
-"""How the fields of nested records become a bounded number of columns, with nothing lost."""
+"""Flattening nested records into a bounded number of columns. Fields without a column go to `adaptor.other`."""
 
 from __future__ import annotations
 
@@ -12,17 +12,17 @@ from adaptor.core.configuration import Value
 from adaptor.traces.export_columns import BOOKKEEPING
 from adaptor.traces.writer import ColumnType, OutputRow
 
-MOST_FIELDS = 500
-LONGEST_NAME = 200
-# Records whose keys are ids bring new names without end.
-_MOST_NAMES_COUNTED = 50_000
+MAX_FIELDS = 500
+MAX_NAME_LENGTH = 200
+# Records that use ids as keys would otherwise add names without limit.
+_MAX_NAMES_COUNTED = 50_000
 
 RENAMED = "adaptor.event."
 OTHER = "adaptor.other"
 
 
-class Kinds:
-    """The narrowest kind of column that holds some values exactly."""
+class TypeInference:
+    """Infers the narrowest column type that holds all of the added values exactly."""
 
     def __init__(self, values: Iterable[Value | None] = ()) -> None:
         self._types: set[type] = set()
@@ -46,29 +46,29 @@ class Kinds:
 
 
 class FlattenedFields:
-    """Show it every record with `survey`, call `settle`, and then ask for each record's `row`."""
+    """Call `observe` with every record, then `choose_columns` once, and then `row` for each record."""
 
     def __init__(self, first: Sequence[str], taken: Collection[str]) -> None:
-        """The fields in `first` always get a column. Other columns have the names in `taken`."""
+        """The fields in `first` always get a column. `taken` holds the names that other columns already use."""
         self._first, self._taken = first, taken
         self._counts = Counter(dict.fromkeys(first, 0))
-        self._kinds: dict[str, Kinds] = defaultdict(Kinds)
+        self._kinds: dict[str, TypeInference] = defaultdict(TypeInference)
         self._column_of: dict[str, str] = {}
         self._overflows = False
 
-    def probe(self, record: dict[str, Any]) -> None:
+    def observe(self, record: dict[str, Any]) -> None:
         fields, shadowed = _flatten(record)
         self._overflows |= bool(shadowed)
         counts = self._counts
         for name, value in fields.items():
-            if name in counts or (len(counts) < _MOST_NAMES_COUNTED and _suits_a_header(name)):
+            if name in counts or (len(counts) < _MAX_NAMES_COUNTED and _is_valid_header(name)):
                 counts[name] += 1
                 self._kinds[name].add(_plain(value))
             else:
                 self._overflows = True
 
-    def settle(self) -> dict[str, ColumnType]:
-        kept = {*self._first, *(name for name, _ in self._counts.most_common(MOST_FIELDS))}
+    def choose_columns(self) -> dict[str, ColumnType]:
+        kept = {*self._first, *(name for name, _ in self._counts.most_common(MAX_FIELDS))}
         self._column_of = {
             name: RENAMED + name if name in self._taken or name.startswith(BOOKKEEPING) else name
             for name in self._counts
@@ -97,13 +97,13 @@ def json_text(value: object) -> str:
 
 
 def _flatten(record: dict[str, Any]) -> tuple[dict[str, Any], list[tuple[str, Any]]]:
-    """The fields by their dotted names, and those whose name another one has."""
+    """Returns the fields by their dotted names, and separately those whose dotted name is already taken."""
     if dict not in map(type, record.values()):
         return record, []
     fields: dict[str, Any] = {}
     shadowed = []
     for name, value, is_nested in _leaves(record, ""):
-        # As for the loop, a key with dots in it comes before a path into nested objects.
+        # As in the loop, a key that contains dots takes precedence over a path into nested objects.
         if name in fields or (is_nested and name in record and not _branches(record[name])):
             shadowed.append((name, value))
         else:
@@ -128,6 +128,6 @@ def _plain(value: Any) -> Value | None:
     return plain
 
 
-def _suits_a_header(name: str) -> bool:
-    """Readers trim a header, so " a" would come back as a second "a"."""
-    return 0 < len(name) <= LONGEST_NAME and name == name.strip() and name.isprintable()
+def _is_valid_header(name: str) -> bool:
+    """Rejects names with outer spaces, among others: readers trim a header, so " a" would become a second "a"."""
+    return 0 < len(name) <= MAX_NAME_LENGTH and name == name.strip() and name.isprintable()

@@ -1,4 +1,4 @@
-"""All events that a study has at one moment, each once, to be read as often as needed."""
+"""A snapshot of a study's events, without duplicates, which can be read repeatedly while the study runs."""
 
 from __future__ import annotations
 
@@ -19,18 +19,18 @@ BATCH = 5000
 
 
 class EventSnapshot:
-    """The loop's events never change, so their number pins them down. The archive has no order, and is copied."""
+    """The loop's events are append-only, so their count fixes them. The archive is unordered, so it is copied."""
 
     def __init__(self, study: Study, store: Store) -> None:
         self._name, self._store = study.name, store
-        # Without a name, SQLite keeps a database in a temporary file that goes with the process.
+        # With an empty name, SQLite uses a temporary file that is deleted when the process ends.
         self._copy = sqlite3.connect("")
         try:
-            with _explained():
+            with _translating_errors():
                 archived = self._copy_archive()
                 self._in_loop = store.count(study.name)[0]
                 archived -= self._drop_sampled() if archived else 0
-            # Read last, so that it knows the tag of every event above.
+            # Read the journal last, so that it has the tag of every event counted above.
             self.state = read_journal(store, study.name)
         except BaseException:
             self.close()
@@ -39,11 +39,11 @@ class EventSnapshot:
         self.size = self._in_loop + archived
 
     def pages(self) -> Iterator[tuple[int | None, EventPage]]:
-        """Each page with its first position; None where the loop never saw its events."""
+        """Yields each page with its first position, which is None for archived events that the loop never read."""
         dropped = ExcludedEvents(self.state)
         for position, page in self._loop_pages():
             reasons = zip(page.rejections, dropped.reasons(page.events.tags), strict=True)
-            yield position, EventPage(page.events, page.times, [rejected or spare for rejected, spare in reasons])
+            yield position, EventPage(page.events, page.times, [rejected or excluded for rejected, excluded in reasons])
         if self.size > self._in_loop:
             yield from ((None, page) for page in self._archived_pages())
 
@@ -53,13 +53,13 @@ class EventSnapshot:
     def _archived_pages(self) -> Iterator[EventPage]:
         from adaptor.targets.base import own_tag
 
-        monitor, prefix = EventParser(self.study), f"{self.state.identity}."
-        with _explained():
+        parser, prefix = EventParser(self.study), f"{self.state.identity}."
+        with _translating_errors():
             found = self._copy.execute("SELECT body, tag, origin, time FROM archive ORDER BY time, rowid")
             while rows := list(islice(found, BATCH)):
                 bodies, tags, origins, times = zip(*rows, strict=True)
                 events = Events(list(bodies), [own_tag(tag, prefix) for tag in tags], list(origins))
-                yield EventPage(events, times, monitor.read(events).rejections)
+                yield EventPage(events, times, parser.read(events).rejections)
 
     def _loop_pages(self) -> Iterator[tuple[int, EventPage]]:
         position = 0
@@ -90,7 +90,7 @@ class EventSnapshot:
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _translating_errors() -> Iterator[None]:
     try:
         yield
     except sqlite3.Error as error:

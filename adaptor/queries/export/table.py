@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from base64 import b64encode
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache
 
@@ -13,7 +14,7 @@ from adaptor.queries.export.snapshot import EventSnapshot
 from adaptor.stores.base import EventPage
 from adaptor.traces.export_columns import ARM, BOOKKEEPING, REJECTION, SITUATION
 from adaptor.traces.writer import ColumnType, OutputRow
-from adaptor.traces.writer_fields import FlattenedFields, Kinds, json_text
+from adaptor.traces.writer_fields import FlattenedFields, TypeInference, json_text
 
 # `adaptor init --from` finds the parameters between these two groups, and the objective just after them.
 _BEFORE_PARAMETERS: dict[str, ColumnType] = {
@@ -32,14 +33,14 @@ _BINARY = "adaptor.raw_base64"
 
 
 class ExportTable:
-    """Reads the events twice: a header must name the fields that only the last event has."""
+    """Reads the events twice, because the header must name fields that may occur only in the last event."""
 
     def __init__(self, snapshot: EventSnapshot) -> None:
         self._snapshot = snapshot
         study, sources = snapshot.study, snapshot.state.sources
         measured = [study.objective.metric, *(each.metric for each in study.guardrails), *study.situation]
         configurations = [study.baseline, *(source.configuration for source in sources.values())]
-        # A parameter of an earlier round gives way to a field that the study now measures.
+        # If an earlier round's parameter has the name of a field that is now measured, the field keeps the name.
         reserved = set(measured) - study.parameters.keys()
         self._parameters = {
             name: f"adaptor.parameter.{name}" if name.startswith(BOOKKEEPING) or name in reserved else name
@@ -47,11 +48,12 @@ class ExportTable:
         }
         self._meanings = {tag: self._meaning(source) for tag, source in sources.items()}
         self._fields = FlattenedFields(measured, set(self._parameters.values()))
-        has_binary = self._survey()
+        has_binary = self._scan()
         parameters = {
-            column: Kinds(each.get(name) for each in configurations).kind for name, column in self._parameters.items()
+            column: TypeInference(each.get(name) for each in configurations).kind
+            for name, column in self._parameters.items()
         }
-        self.columns = _BEFORE_PARAMETERS | parameters | _AFTER_PARAMETERS | self._fields.settle() | _LAST
+        self.columns = _BEFORE_PARAMETERS | parameters | _AFTER_PARAMETERS | self._fields.choose_columns() | _LAST
         if has_binary:
             self.columns[_BINARY] = "text"
 
@@ -59,13 +61,13 @@ class ExportTable:
         for first, page in self._snapshot.pages():
             yield list(self._rows(first, page))
 
-    def _survey(self) -> bool:
-        """Returns whether any body is not text."""
+    def _scan(self) -> bool:
+        """Collects the fields of every event, and returns whether any body is binary."""
         has_binary = False
         for _, page in self._snapshot.pages():
             decoded = page.events.decoded
             for record, fault, body in zip(decoded.records, decoded.faults, page.events.bodies, strict=True):
-                self._fields.probe(record)
+                self._fields.observe(record)
                 has_binary |= fault is not None and _BINARY in _raw(body)
         return has_binary
 
@@ -104,11 +106,9 @@ class ExportTable:
 
 
 def _raw(body: bytes) -> OutputRow:
-    try:
-        if b"\0" not in body:
+    if b"\0" not in body:
+        with suppress(UnicodeDecodeError):
             return {"adaptor.raw": body.decode()}
-    except UnicodeDecodeError:
-        pass
     return {_BINARY: b64encode(body).decode()}
 
 

@@ -1,4 +1,4 @@
-"""Effects whose columns are the same over the cells at hand, found without linear algebra."""
+"""Finds aliased effects, whose model columns are equal over the observed cells, without linear algebra."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ import numpy as np
 from adaptor.stats.anova.cell_table import CellTable, Term
 
 MAX_TERMS = 50_000
-"""Orders are listed until they hold this many terms together."""
+"""Interactions are listed order by order, until their total would exceed this."""
 MAX_ALIASES = 15
-"""Aliases of three or more factors are named until an effect has this many."""
+"""An effect's aliases of three or more factors are reported only until it has this many aliases."""
 
 
 def interactions_by_order(factors: Sequence[int]) -> Iterator[list[Term]]:
@@ -28,36 +28,36 @@ def interactions_by_order(factors: Sequence[int]) -> Iterator[list[Term]]:
 
 
 class Aliases:
-    """Alias sets, each stood for by its first term of the lowest order."""
+    """The alias sets. Each is represented by its first term of the lowest order."""
 
     def __init__(self, table: CellTable) -> None:
         self.factors: list[int] = []
-        """Those that vary, less any that only renames the levels of an earlier one."""
+        """The factors that vary, except any that is an earlier factor with its levels renamed."""
         self.named: dict[Term, list[Term]] = {}
         self._representatives: dict[Term, Term] = {}
-        self._find_twins(table)
+        self._find_duplicate_factors(table)
 
         two_level = [factor for factor in self.factors if len(table.levels[factor]) == 2]
         words, base_factors = _words(table, two_level)
         self.regular = two_level == self.factors and len(table) == 2**base_factors
-        """Whether any two effects are either orthogonal or the same, counts aside."""
+        """Whether the design is a regular fraction: ignoring counts, any two effects are orthogonal or identical."""
         if base_factors < len(two_level):
             self._find_sets(words)
 
     def representative(self, term: Term) -> Term:
         return self._representatives.get(term, term)
 
-    def _find_twins(self, table: CellTable) -> None:
+    def _find_duplicate_factors(self, table: CellTable) -> None:
         seen: dict[bytes, int] = {}
         for factor, codes in enumerate(table.codes.T):
             first_cells = np.unique(codes, return_index=True)[1]
             if len(first_cells) == 1:
                 continue
-            twin = seen.setdefault(first_cells[codes].tobytes(), factor)
-            if twin == factor:
+            original = seen.setdefault(first_cells[codes].tobytes(), factor)
+            if original == factor:
                 self.factors.append(factor)
             else:
-                self.named.setdefault((twin,), []).append((factor,))
+                self.named.setdefault((original,), []).append((factor,))
 
     def _find_sets(self, words: dict[int, int]) -> None:
         first: dict[int, Term] = {0: ()} | {word: (factor,) for factor, word in words.items()}
@@ -72,9 +72,9 @@ class Aliases:
 
 
 def _words(table: CellTable, factors: Sequence[int]) -> tuple[dict[int, int], int]:
-    """Each factor as a product of base factors, a bit for each, and the number of base factors.
+    """Returns each factor as a bit mask of the base factors whose product it is, and the number of base factors.
 
-    Multiplying columns of signs is the exclusive or of their bits, so this is elimination over GF(2).
+    Multiplying columns of signs is the exclusive or of their bits, so this is Gaussian elimination over GF(2).
     """
     base: list[int] = []
     words = {}

@@ -21,7 +21,7 @@ Term = tuple[int, ...]
 MAX_LEVELS = 1_000
 MAX_COLUMNS = 1_024
 MAX_ENTRIES = 20_000_000
-"""Cells times columns, which is what memory grows with."""
+"""The limit on cells times model columns, which determines the memory use."""
 MAX_MAGNITUDE = 1e100
 """Squares of larger values, summed and multiplied by counts, come near overflow."""
 
@@ -31,16 +31,16 @@ class CellTable:
     factors: tuple[str, ...]
     levels: tuple[tuple[Level, ...], ...]
     codes: NDArray[np.intp]
-    """A row a cell and a column a factor: positions in `levels`."""
+    """Indices into `levels`, with one row for each cell and one column for each factor."""
     counts: Floats
     mean: float
     deviations: Floats
-    """Each cell's mean less the overall mean."""
+    """Each cell's mean minus the overall mean."""
     within_squares: float
 
     @classmethod
     def of(cls, factors: Sequence[str], cells: Mapping[tuple[Level, ...], Summary]) -> CellTable:
-        """Tabulate at least one cell, none of them empty."""
+        """Builds the table. There must be at least one cell, and no cell may be empty."""
         _check_cells(factors, cells)
         levels = []
         codes = np.empty((len(cells), len(factors)), dtype=np.intp, order="F")
@@ -78,7 +78,7 @@ class CellTable:
 
     @cached_property
     def contrasts(self) -> tuple[Floats, ...]:
-        """For each factor, a row a level: orthogonal columns that sum to zero, with a mean square of one."""
+        """Each factor's Helmert contrasts, one row per level: orthogonal, with sum 0 and mean square 1."""
         return tuple(_helmert(len(levels)) for levels in self.levels)
 
     def width(self, term: Term) -> int:

@@ -37,20 +37,20 @@ def _weights(table: CellTable, columns: Floats) -> Floats:
         return np.ones(len(table))
     centred = columns - counts @ columns / table.count
     inverse, rank = _inverse_gram(centred, counts)
-    spare_df = len(table) - 1 - rank
-    if spare_df <= 0:
+    residual_df = len(table) - 1 - rank
+    if residual_df <= 0:
         return np.ones(len(table))
     solver = centred @ inverse
     residuals = table.deviations - solver @ (centred.T @ (counts * table.deviations))
     leverages = counts * (np.einsum("ij,ij->i", solver, centred) + 1 / table.count)
     noise = table.within_squares / (table.count - len(table))
-    excess = max(0.0, float(counts @ residuals**2) - spare_df * noise)
+    excess = max(0.0, float(counts @ residuals**2) - residual_df * noise)
     variances: Floats = noise / counts + excess / max(float(counts @ (1 - leverages)), 1.0)
     return variances.min() / variances if variances.all() else np.ones(len(table))
 
 
 def _inverse_gram(centred: Floats, weights: Floats) -> tuple[Floats, int]:
-    """The pseudo-inverse, which shares an effect among factors that cannot be told apart, and the rank."""
+    """Returns the Gram matrix's pseudo-inverse, which splits an effect among aliased factors, and its rank."""
     values, vectors = np.linalg.eigh(centred.T @ (centred * weights[:, None]))
     kept = values > 1e-12 * values.max(initial=0.0)
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, int(kept.sum())

@@ -1,4 +1,4 @@
-"""A situation's model: its ranked effects and default values, borrowed where it has too little data."""
+"""A situation's model: its ranked effects and best levels. With too little data it borrows from other situations."""
 
 from __future__ import annotations
 
@@ -17,15 +17,15 @@ _BLOCK = "\0situation"
 
 @dataclass(frozen=True, slots=True)
 class Cell:
-    """All that was measured of one configuration in one situation, on the tested scale."""
+    """The measurements of one configuration in one situation, after the objective's transform."""
 
     situation: Situation
     configuration: Configuration
     summary: Summary
     harmful: bool = False
-    """It broke a guardrail or failed there."""
+    """Whether the configuration broke a guardrail or failed in this situation."""
     costs: dict[str, Summary] = field(default_factory=dict)
-    """What each guardrail read, by its label."""
+    """The summary of each guardrail's metric, by the guardrail's label."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,10 +34,10 @@ class Model:
     effects: tuple[Effect, ...]
     defaults: Configuration
     complete: bool
-    """Whether the data can tell all the main effects apart."""
+    """Whether every main effect is estimable."""
     events: int
     borrowed: tuple[Situation, ...]
-    """The situations that lent their data. The first note then says so."""
+    """The other situations whose data were used. If there are any, the first note says so."""
     notes: tuple[str, ...]
 
     def without_tests(self, note: str) -> Model:
@@ -53,7 +53,10 @@ def fit_model(
     sign: int,
     distance: Callable[[Situation, Situation], float],
 ) -> Model:
-    """`distance` is below 1 between situations that are similar."""
+    """Fits the situation's cells, adding those of the nearest situations until every main effect is estimable.
+
+    `sign` is 1 to minimize and -1 to maximize. `distance` is below 1 between similar situations.
+    """
     used = [cell for cell in cells if cell.situation == situation]
     varied = varied_in(cells, factors)
     others = sorted(
@@ -61,14 +64,14 @@ def fit_model(
         key=lambda pair: pair[0],
     )
     lenders: list[Situation] = []
-    for _, ring in groupby(others, key=lambda pair: min(pair[0], 1.0)):
-        if _is_enough(used, varied):
+    for _, equidistant in groupby(others, key=lambda pair: min(pair[0], 1.0)):
+        if _is_estimable(used, varied):
             break
-        for _, cell in ring:
+        for _, cell in equidistant:
             used.append(cell)
             if cell.situation not in lenders:
                 lenders.append(cell.situation)
-    result = anova(factors, _by_levels(_without_offsets(used, factors) if lenders else used, factors))
+    result = anova(factors, _by_levels(_without_block_effects(used, factors) if lenders else used, factors))
     notes = list(result.notes)
     if lenders:
         similar = all(distance(situation, lender) < 1 for lender in lenders)
@@ -81,7 +84,7 @@ def fit_model(
         for name, means in result.level_means.items()
         if len(means) > 1
     }
-    complete = _is_enough(used, varied)
+    complete = _is_estimable(used, varied)
     return Model(situation, result.effects, defaults, complete, result.count, tuple(lenders), tuple(notes))
 
 
@@ -89,7 +92,7 @@ def varied_in(cells: Sequence[Cell], factors: Sequence[str]) -> list[str]:
     return [name for name in factors if len({cell.configuration[name] for cell in cells}) > 1]
 
 
-def _is_enough(cells: Sequence[Cell], varied: Sequence[str]) -> bool:
+def _is_estimable(cells: Sequence[Cell], varied: Sequence[str]) -> bool:
     levels = [len({cell.configuration[name] for cell in cells}) for name in varied]
     distinct = len(_by_levels(cells, varied))
     return bool(cells) and all(count > 1 for count in levels) and distinct > sum(levels) - len(levels)
@@ -102,13 +105,10 @@ def _by_levels(cells: Iterable[Cell], factors: Sequence[str]) -> dict[tuple[Valu
     return merged
 
 
-def _without_offsets(cells: Sequence[Cell], factors: Sequence[str]) -> list[Cell]:
-    """Situations are blocks: that one is slower than another says nothing about a parameter."""
+def _without_block_effects(cells: Sequence[Cell], factors: Sequence[str]) -> list[Cell]:
+    """Subtracts each situation's block effect, since a difference between situations says nothing about a parameter."""
     blocked = [replace(cell, configuration={**cell.configuration, _BLOCK: describe(cell.situation)}) for cell in cells]
     names = [*factors, _BLOCK]
     offsets = dict(anova(names, _by_levels(blocked, names)).level_means.get(_BLOCK, ()))
-    return [
-        replace(cell, summary=replace(cell.summary, mean=cell.summary.mean - offset))
-        for cell in blocked
-        for offset in [offsets.get(cell.configuration[_BLOCK], 0.0)]
-    ]
+    means = (cell.summary.mean - offsets.get(cell.configuration[_BLOCK], 0.0) for cell in blocked)
+    return [replace(cell, summary=replace(cell.summary, mean=mean)) for cell, mean in zip(blocked, means, strict=True)]

@@ -6,24 +6,24 @@ import math
 from collections.abc import Iterator, Sequence
 
 from adaptor.stats.anova.cell_table import CellTable, Term, column_budget
-from adaptor.stats.anova.terms import Selection
+from adaptor.stats.anova.terms import TermSelection
 
-_LISTED = 6
+_MAX_LISTED = 6
 
 
-def design_notes(selection: Selection) -> Iterator[str]:
+def design_notes(selection: TermSelection) -> Iterator[str]:
     yield from _main_effect_notes(selection)
     yield from _alias_notes(selection)
     yield from _pooling_notes(selection)
 
 
-def _main_effect_notes(selection: Selection) -> Iterator[str]:
+def _main_effect_notes(selection: TermSelection) -> Iterator[str]:
     table = selection.table
     if constant := [(factor,) for factor, levels in enumerate(table.levels) if len(levels) == 1]:
         yield f"Left out for having only one level: {_listed(table, constant)}."
     needed = 1 + sum(len(levels) - 1 for levels in table.levels)
     if len(table) < needed:
-        yield (f"The data are supersaturated: {len(table):,} cells cannot separate main effects that need {needed:,}.")
+        yield f"The data are supersaturated: {len(table):,} cells cannot separate main effects that need {needed:,}."
     if selection.untestable:
         yield (
             f"Confounded with the other main effects, so not tested: {_listed(table, selection.untestable)}. "
@@ -31,7 +31,7 @@ def _main_effect_notes(selection: Selection) -> Iterator[str]:
         )
 
 
-def _alias_notes(selection: Selection) -> Iterator[str]:
+def _alias_notes(selection: TermSelection) -> Iterator[str]:
     table, aliases = selection.table, selection.aliases
     possible = math.prod(len(levels) for levels in table.levels)
     if len(table) == possible:
@@ -57,23 +57,23 @@ def _alias_notes(selection: Selection) -> Iterator[str]:
         yield "The reported effects may be partly aliased with two-factor interactions that were left out."
 
 
-def _pooling_notes(selection: Selection) -> Iterator[str]:
+def _pooling_notes(selection: TermSelection) -> Iterator[str]:
     table = selection.table
     pooled_df = len(table) - selection.span.rank
     if not pooled_df:
         return
     order = max(map(len, selection.terms))
-    held = sum(len(term) == order for term in selection.terms)
+    admitted = sum(len(term) == order for term in selection.terms)
     possible = math.comb(len(selection.aliases.factors), order)
     if order == 1:
         pooled = "All interactions are"
-    elif held == possible:
+    elif admitted == possible:
         pooled = f"Interactions of more than {order} factors are"
     else:
-        pooled = f"The model ends with {held:,} of {possible:,} interactions of {order} factors. The rest are"
+        pooled = f"The model ends with {admitted:,} of {possible:,} interactions of {order} factors. The rest are"
     degrees = "1 degree" if pooled_df == 1 else f"{pooled_df:,} degrees"
     yield f"{pooled} pooled into the error, which gains {degrees} of freedom."
-    if selection.short_of_error:
+    if selection.lacks_error_df:
         yield "Too few cells have repeated events to test more interactions."
     if selection.over_budget:
         yield f"More interactions would pass the budget of {column_budget(len(table)):,} columns."
@@ -88,5 +88,5 @@ def _listed(table: CellTable, terms: Sequence[Term]) -> str:
 
 
 def _shortened(names: Sequence[str]) -> str:
-    rest = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + rest
+    rest = f" and {len(names) - _MAX_LISTED:,} more" if len(names) > _MAX_LISTED else ""
+    return ", ".join(names[:_MAX_LISTED]) + rest

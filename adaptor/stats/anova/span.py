@@ -1,6 +1,6 @@
 """The space that a set of terms spans over the cells.
 
-Rows are weighted by the root of their cell's count, which makes a fit to the cell means equal to a fit to
+Rows are weighted by the square root of their cell's count, which makes a fit to the cell means equal to a fit to
 the raw events.
 """
 
@@ -21,17 +21,17 @@ COEFFICIENT_TOLERANCE = 1e-7
 
 @dataclass(frozen=True)
 class Overlap:
-    """A redundant column that repeats terms other than its own term and that term's margins."""
+    """A linearly dependent column that depends on terms other than its own term and that term's margins."""
 
     owner: Term
     repeats: frozenset[Term]
     coefficients: Floats
-    """The column, in terms of the leading independent columns."""
+    """The column as a linear combination of the leading independent columns."""
 
 
 @dataclass(frozen=True)
-class Span:
-    """The independent columns as `q @ r`, with the term that each came from."""
+class ModelSpan:
+    """The QR factorisation of the independent columns, with the term that owns each column."""
 
     table: CellTable
     q: Floats
@@ -40,7 +40,7 @@ class Span:
     overlaps: tuple[Overlap, ...] = ()
 
     @classmethod
-    def of_mean(cls, table: CellTable) -> Span:
+    def of_mean(cls, table: CellTable) -> ModelSpan:
         norm = np.sqrt(table.count)
         return cls(table, np.sqrt(table.counts)[:, None] / norm, np.array([[norm]]), ((),))
 
@@ -48,7 +48,7 @@ class Span:
     def rank(self) -> int:
         return len(self.owners)
 
-    def extended(self, terms: Sequence[Term]) -> Span:
+    def extended(self, terms: Sequence[Term]) -> ModelSpan:
         if not terms:
             return self
         table = self.table
@@ -73,21 +73,21 @@ class Span:
             solved = np.linalg.solve(triangle, coordinates[:, redundant])
             for column, coefficients in zip(redundant, solved.T, strict=True):
                 used = {owners[row] for row in np.flatnonzero(np.abs(coefficients) > COEFFICIENT_TOLERANCE)}
-                # Margins stay in every model that holds the term, so repeating them changes no test.
+                # A term's margins are in every model that has the term, so depending on them changes no test.
                 if repeats := frozenset(term for term in used if not set(term) <= set(sources[column])):
                     overlaps.append(Overlap(sources[column], repeats, coefficients))
-        return Span(table, np.hstack([self.q, q]), triangle, owners, tuple(overlaps))
+        return ModelSpan(table, np.hstack([self.q, q]), triangle, owners, tuple(overlaps))
 
-    def without(self, terms: Collection[Term]) -> Span:
-        """Forget terms that own no independent column."""
+    def without(self, terms: Collection[Term]) -> ModelSpan:
+        """Returns the span without the overlaps of these terms, which must own no independent column."""
         return replace(self, overlaps=tuple(each for each in self.overlaps if each.owner not in terms))
 
 
 def _project_out(basis: Floats, block: Floats) -> Floats:
-    """Remove from the block, in place, what an orthonormal basis spans, and return its coordinates."""
+    """Subtracts from `block`, in place, its projection on an orthonormal basis, and returns the coordinates."""
     coordinates: Floats = basis.T @ block
     block -= basis @ coordinates
-    # Where most of a column went, what is left has rounding errors that need a second pass.
+    # Reorthogonalize if most of a column was removed, because the remainder then has large rounding errors.
     if (np.einsum("ij,ij->j", block, block) < np.einsum("ij,ij->j", coordinates, coordinates)).any():
         correction = basis.T @ block
         block -= basis @ correction
@@ -96,7 +96,7 @@ def _project_out(basis: Floats, block: Floats) -> Floats:
 
 
 def _factorised(block: Floats) -> tuple[Floats, Floats]:
-    """A QR factorisation. Cholesky's way is several times as fast, and as exact if well conditioned."""
+    """A QR factorisation. For a well-conditioned block, Cholesky QR is several times faster and equally accurate."""
     gram = block.T @ block
     values = np.linalg.eigvalsh(gram)
     if values[0] <= 1e-3 * values[-1]:
@@ -106,7 +106,7 @@ def _factorised(block: Floats) -> tuple[Floats, Floats]:
 
 
 def _independent(columns: Floats, widths: Sequence[int], tolerance: float) -> tuple[list[int], Floats]:
-    """The columns that add rank, earlier terms first, and an orthonormal basis that makes them triangular."""
+    """Returns the columns that add rank, earlier terms first, and an orthonormal basis that makes them triangular."""
     kept: list[int] = []
     basis = np.empty((len(columns), len(columns)), order="F")
     start = 0

@@ -12,12 +12,10 @@ from scipy import special
 from adaptor.stats.anova.cell_table import CellTable, Level, Term
 from adaptor.stats.anova.level_means import level_means
 from adaptor.stats.anova.notes import design_notes
-from adaptor.stats.anova.terms import Selection
-from adaptor.stats.anova.type_two import TypeTwo
+from adaptor.stats.anova.terms import TermSelection
+from adaptor.stats.anova.type_two import TypeTwoTests
 from adaptor.stats.blas_threads import one_thread
 from adaptor.stats.summary import Summary
-
-__all__ = ["Anova", "Effect", "Level", "anova"]
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,7 @@ class Effect:
     p: float | None
     omega_squared: float | None
     aliases: tuple[tuple[str, ...], ...]
-    """The effects that this one cannot be told from, lowest order first."""
+    """The effects that are aliased with this one, lowest order first."""
 
 
 @dataclass(frozen=True)
@@ -57,17 +55,17 @@ def anova(factors: Sequence[str], cells: Mapping[tuple[Level, ...], Summary]) ->
 
 def _analyze(table: CellTable) -> Anova:
     means = level_means(table)
-    selection = Selection(table)
-    tests = TypeTwo(selection.span)
+    selection = TermSelection(table)
+    tests = TypeTwoTests(selection.span)
     residual_df = table.count - selection.span.rank
-    residual_squares = _beyond_rounding(table, table.within_squares + tests.lack_of_fit())
-    total_squares = _beyond_rounding(table, table.within_squares + table.between_squares)
+    residual_squares = _zero_if_rounding(table, table.within_squares + tests.lack_of_fit())
+    total_squares = _zero_if_rounding(table, table.within_squares + table.between_squares)
 
     def effect(term: Term) -> Effect:
         names, aliases = table.names(term), tuple(map(table.names, selection.aliases_of(term)))
         if term in selection.untestable:
             return Effect(names, table.width(term), _one_way_squares(table, term), None, None, None, aliases)
-        df, squares = tests.df(term), _beyond_rounding(table, tests.sum_of_squares(term))
+        df, squares = tests.df(term), _zero_if_rounding(table, tests.sum_of_squares(term))
         if not (residual_df and total_squares):
             return Effect(names, df, squares, None, None, None, aliases)
         error = residual_squares / residual_df
@@ -91,34 +89,34 @@ def _analyze(table: CellTable) -> Anova:
     return Anova(effects, means, residual_df, residual_squares, table.count, tuple(notes))
 
 
-def _beyond_rounding(table: CellTable, squares: float) -> float:
-    """Without this, an exact fit would test one rounding error against another."""
+def _zero_if_rounding(table: CellTable, squares: float) -> float:
+    """Returns 0 for a sum of squares within rounding error. Otherwise an exact fit would test rounding errors."""
     return squares if squares > table.rounding_squares else 0.0
 
 
 def _one_way_squares(table: CellTable, term: Term) -> float:
     codes = table.codes[:, term[0]]
     sums = np.bincount(codes, table.counts * table.deviations)
-    return _beyond_rounding(table, float((sums**2 / np.bincount(codes, table.counts)).sum()))
+    return _zero_if_rounding(table, float((sums**2 / np.bincount(codes, table.counts)).sum()))
 
 
 def _ranked(effects: Sequence[Effect], residual_df: int) -> tuple[Effect, ...]:
     all_tested = all(effect.F is not None for effect in effects)
 
-    def weakness(effect: Effect) -> tuple[float, float]:
+    def rank_key(effect: Effect) -> tuple[float, float]:
         significance = log_p(effect.F, effect.df, residual_df) if all_tested and effect.F else 0.0
         # Rounded so that equal effects keep their order, lowest first, on any machine.
         return float(f"{significance:.10g}"), -float(f"{effect.sum_of_squares / effect.df:.10g}")
 
-    return tuple(sorted(effects, key=weakness))
+    return tuple(sorted(effects, key=rank_key))
 
 
 def log_p(ratio: float, df: int, residual_df: int) -> float:
-    """Of the F test. It still orders effects whose p underflows to zero."""
+    """The logarithm of the F test's p-value. It still orders effects whose p-value underflows to zero."""
     p = special.fdtrc(df, residual_df, ratio)
     if p > 1e-290:
         return math.log(p)
-    # This far out, the series of the incomplete beta function is all but geometric.
+    # This far into the tail, the series of the incomplete beta function is almost geometric.
     a, b, odds = residual_df / 2, df / 2, ratio * df / residual_df
     first_term = b * math.log(odds) - (a + b) * math.log1p(odds) - math.log(a) - float(special.betaln(a, b))
     return first_term - math.log1p(-(a + b) / (a + 1) / (1 + odds))

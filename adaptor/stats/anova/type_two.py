@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from adaptor.core.arrays import Floats
 from adaptor.stats.anova.cell_table import Term
-from adaptor.stats.anova.span import COEFFICIENT_TOLERANCE, Span
+from adaptor.stats.anova.span import COEFFICIENT_TOLERANCE, ModelSpan
 
 
-class TypeTwo:
-    def __init__(self, span: Span) -> None:
+class TypeTwoTests:
+    def __init__(self, span: ModelSpan) -> None:
         self._span = span
 
     def df(self, term: Term) -> int:
@@ -26,12 +26,12 @@ class TypeTwo:
         """What the term explains beyond all the terms that do not contain it."""
         above, own = self._rows(term)
         with_term, without_term = self._constraints(term, above, own)
-        # A row of r's inverse is orthogonal to every independent column but one, so a few rows span all
-        # that a smaller model leaves unexplained. No model is ever fitted again.
+        # A row of r's inverse is orthogonal to every independent column but one, so a few rows span everything that a
+        # smaller model leaves unexplained. No model needs to be refitted.
         directions = self._inverse[np.concatenate([above, own])]
         if with_term.size or without_term.size:
-            gap = self._projection(_free(without_term) @ directions)
-            gap -= self._projection(_free(with_term) @ directions[: len(above)])
+            gap = self._projection(_null_space(without_term) @ directions)
+            gap -= self._projection(_null_space(with_term) @ directions[: len(above)])
             return float(gap @ gap)
         triangle = np.asarray(np.linalg.qr(np.vstack([directions, self._response]).T, mode="r"))
         return float((triangle[len(above) : len(directions), -1] ** 2).sum())
@@ -69,13 +69,13 @@ class TypeTwo:
         return matrix
 
     def _rows(self, term: Term) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """The independent columns of the terms that contain this one, and its own."""
+        """Indices of the independent columns of the terms that contain this term, and of the term itself."""
         rows = np.flatnonzero(self._involves[:, list(term)].all(axis=1))
         own = self._orders[rows] == len(term)
         return rows[~own], rows[own]
 
     def _constraints(self, term: Term, above: NDArray[np.intp], own: NDArray[np.intp]) -> tuple[Floats, Floats]:
-        """How far redundant columns stand in for the removed ones, with the term in the model and without."""
+        """The dependent columns' coefficients on the removed columns, for the models with and without the term."""
         if not self._span.overlaps:
             return np.empty((len(above), 0)), np.empty((len(above) + len(own), 0))
         outside = np.array([not set(term) <= set(each.owner) for each in self._span.overlaps], dtype=bool)
@@ -96,8 +96,8 @@ def _rank(matrix: Floats) -> int:
     return int(np.linalg.matrix_rank(matrix, tol=COEFFICIENT_TOLERANCE)) if matrix.size else 0
 
 
-def _free(constraints: Floats) -> Floats:
-    """Rows that span everything orthogonal to the constraints' columns."""
+def _null_space(constraints: Floats) -> Floats:
+    """Returns a basis, as rows, of the orthogonal complement of the constraints' columns."""
     if not constraints.size:
         return np.eye(len(constraints))
     return np.asarray(np.linalg.svd(constraints).U[:, _rank(constraints) :].T)

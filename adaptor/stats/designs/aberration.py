@@ -12,10 +12,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-_LONGEST_WORD = 12
-_WIDEST_BEAM = 48
-_EFFORT = 400_000
-"""Bounds the beam's width times factors times runs, so that large designs stay quick."""
+_MAX_WORD_LENGTH = 12
+_MAX_BEAM_WIDTH = 48
+_MAX_COST = 400_000
+"""Limits beam width times factors times runs, so that the search stays fast for large designs."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class _Fraction:
         return _Fraction((*self.columns, column), products)
 
     def best_additions(self, allowed: NDArray[np.intp], count: int) -> list[tuple[tuple[float, ...], int]]:
-        """Word counts after one more column, with that column. Of columns that tie, only the first."""
+        """Returns the best columns to add, each after its resulting word length pattern. Of ties, only the first."""
         unused = allowed[self.products[1, allowed] == 0]
         words = self.products[3:, :1] + self.products[2:-1, unused]
         order = np.lexsort(words[::-1])
@@ -48,8 +48,8 @@ def low_aberration_columns(factors: int, base_factors: int) -> tuple[int, ...]:
     if factors <= base_factors:
         return base
     runs = 1 << base_factors
-    # With many factors short words abound and decide alone, and counts of long ones would not be exact.
-    products = np.zeros((1 + (_LONGEST_WORD if factors <= 32 else 5), runs))
+    # With many factors, the short words decide the ranking, and counts of long words would not be exact in floats.
+    products = np.zeros((1 + (_MAX_WORD_LENGTH if factors <= 32 else 5), runs))
     products[0, 0] = 1
     start = _Fraction((), products)
     for column in base:
@@ -64,10 +64,10 @@ def low_aberration_columns(factors: int, base_factors: int) -> tuple[int, ...]:
 
 
 def _search(start: _Fraction, factors: int, allowed: NDArray[np.intp]) -> _Fraction:
-    width = max(1, min(_WIDEST_BEAM, _EFFORT // (factors * start.products.shape[1])))
+    width = max(1, min(_MAX_BEAM_WIDTH, _MAX_COST // (factors * start.products.shape[1])))
     beam = [start]
     for _ in range(factors - len(start.columns)):
-        # Designs with equal word counts are mostly the same design relabelled, so one stands for all.
+        # Designs with equal word length patterns are mostly isomorphic, so keep only one of them.
         options: dict[tuple[float, ...], tuple[_Fraction, int]] = {}
         for fraction in beam:
             for words, column in fraction.best_additions(allowed, width):

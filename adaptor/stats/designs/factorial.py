@@ -1,4 +1,4 @@
-"""Experimental designs: a row a run, a column a factor, and level indices as entries."""
+"""Factorial designs, as arrays of level indices with one row for each run and one column for each factor."""
 
 from __future__ import annotations
 

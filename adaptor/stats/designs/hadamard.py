@@ -19,7 +19,7 @@ def hadamard(order: int) -> Signs | None:
         return _DOUBLING.copy()
     if order % 4:
         return None
-    # Paley comes first: doubling aliases some interactions fully with main effects.
+    # Try Paley first, because doubling fully aliases some interactions with main effects.
     if (skew := _conference(order)) is not None:
         return skew + np.eye(order, dtype=np.int8)
     if order % 8 == 4 and (symmetric := _conference(order // 2)) is not None:
@@ -29,8 +29,8 @@ def hadamard(order: int) -> Signs | None:
 
 
 def _conference(order: int) -> Signs | None:
-    """Orthogonal, with a zero diagonal: skew if 4 divides the order, else symmetric."""
-    core = _characters_of_differences(order - 1)
+    """A conference matrix (orthogonal, with a zero diagonal): skew-symmetric if 4 divides the order, else symmetric."""
+    core = _jacobsthal(order - 1)
     if core is None:
         return None
     matrix = np.zeros((order, order), dtype=np.int8)
@@ -40,15 +40,15 @@ def _conference(order: int) -> Signs | None:
     return matrix
 
 
-def _characters_of_differences(size: int) -> Signs | None:
-    """Whether each difference is a square, in the field whose size is an odd prime or the square of one."""
+def _jacobsthal(size: int) -> Signs | None:
+    """The Jacobsthal matrix of the finite field of this size. None unless the size is an odd prime or its square."""
     elements = np.arange(size, dtype=np.int32)
     if _is_prime(size):
         return np.asarray(_legendre(size)[np.subtract.outer(elements, elements) % size])
     prime = math.isqrt(size)
     if prime * prime != size or not _is_prime(prime):
         return None
-    # With n no square, the elements are a + b * sqrt(n), and one is a square when its norm is.
+    # For a non-residue n, the elements are a + b * sqrt(n), and an element is a square exactly if its norm is.
     legendre = _legendre(prime)
     a, b = (np.subtract.outer(part, part) for part in np.divmod(elements, prime))
     characters: Signs = legendre[(a * a - int(legendre.argmin()) * b * b) % prime]

@@ -17,7 +17,7 @@ REQUEST_BYTES = 2_000_000
 PARALLEL_REQUESTS = 2
 
 
-class BulkOperation(NamedTuple):
+class BulkItem(NamedTuple):
     action: str
     target: dict[str, Any]
     document: Document | None = None
@@ -33,10 +33,10 @@ class BulkWriter:
         self._server = server
         self._threads = ThreadPoolExecutor(PARALLEL_REQUESTS, "adaptor-bulk")
 
-    def write(self, index: str, writes: Iterable[BulkOperation]) -> list[BulkOperation]:
+    def write(self, index: str, writes: Iterable[BulkItem]) -> list[BulkItem]:
         """Returns the writes that had a version conflict. A write's `target` may override `index`."""
-        conflicts: list[BulkOperation] = []
-        in_flight: list[Future[list[BulkOperation]]] = []
+        conflicts: list[BulkItem] = []
+        in_flight: list[Future[list[BulkItem]]] = []
         # Encode the next request while the server is busy. Never queue one, since it could be sent after a failure.
         for chunk, lines in _chunks(writes):
             if len(in_flight) == PARALLEL_REQUESTS:
@@ -49,8 +49,8 @@ class BulkWriter:
     def close(self) -> None:
         self._threads.shutdown()
 
-    def _send(self, index: str, writes: list[BulkOperation], lines: bytes) -> list[BulkOperation]:
-        conflicts: list[BulkOperation] = []
+    def _send(self, index: str, writes: list[BulkItem], lines: bytes) -> list[BulkItem]:
+        conflicts: list[BulkItem] = []
         deadline, pause = time.monotonic() + WRITE_SECONDS, 0.02
         while True:
             answer = self._server.request(
@@ -79,8 +79,8 @@ class BulkWriter:
             writes, lines, pause = retries, b"".join(write.lines() for write in retries), min(2 * pause, 0.5)
 
 
-def _chunks(writes: Iterable[BulkOperation]) -> Iterator[tuple[list[BulkOperation], bytes]]:
-    chunk: list[BulkOperation] = []
+def _chunks(writes: Iterable[BulkItem]) -> Iterator[tuple[list[BulkItem], bytes]]:
+    chunk: list[BulkItem] = []
     lines = bytearray()
     for write in writes:
         chunk.append(write)
@@ -92,7 +92,7 @@ def _chunks(writes: Iterable[BulkOperation]) -> Iterator[tuple[list[BulkOperatio
         yield chunk, bytes(lines)
 
 
-def _without_searchable_fields(write: BulkOperation) -> BulkOperation:
+def _without_searchable_fields(write: BulkItem) -> BulkItem:
     """Drops the searchable fields of an event that the server cannot parse. Its raw body still has every value."""
     kept = {name: value for name, value in (write.document or {}).items() if not name.startswith("event.")}
     return write._replace(document=kept or None)

@@ -29,6 +29,10 @@ def entry_id(study: str, epoch: int, number: int) -> str:
     return f"{study_key(study)}:{epoch}:{number}"
 
 
+def action_id(study: str, number: int) -> str:
+    return f"{study_key(study)}-{number}"
+
+
 def raw_documents(study: str, time: float, events: Events, fields: SearchableFields) -> list[Document]:
     documents = fields.of(events.decoded.records)
     shared = _common_fields(study, time)
@@ -47,9 +51,7 @@ def raw_documents(study: str, time: float, events: Events, fields: SearchableFie
     return documents
 
 
-def add_loop_fields(
-    documents: list[Document], checkpoint: Checkpoint, epoch: int, configurations: SearchableFields
-) -> None:
+def annotate(documents: list[Document], checkpoint: Checkpoint, epoch: int, configurations: SearchableFields) -> None:
     """Adds each event's position, epoch, rejection, trial, arm and configuration to its document."""
     tags = checkpoint.sources.keys() & checkpoint.events.tags
     meanings = _meanings({tag: checkpoint.sources[tag] for tag in tags}, configurations)

@@ -21,7 +21,7 @@ _MAPPINGS = {
     "text": {"type": "keyword", "ignore_above": MAX_KEYWORD_LENGTH},
     "flag": {"type": "boolean", "index": False},
 }
-_UNMAPPABLE_NAME = re.compile(r"[\x00-\x1f]|\.\s*(\.|$)")
+_BAD_NAME = re.compile(r"[\x00-\x1f]|\.\s*(\.|$)")
 
 
 class SearchableFields:
@@ -60,9 +60,7 @@ class SearchableFields:
 
     def _map(self, seen: Counter[str]) -> None:
         # Map the most frequent names first, into at most half of the free slots, so that one burst cannot use them all.
-        usable = [
-            name for name, _ in seen.most_common() if len(name) <= MAX_NAME_LENGTH and not _UNMAPPABLE_NAME.search(name)
-        ]
+        usable = [name for name, _ in seen.most_common() if len(name) <= MAX_NAME_LENGTH and not _BAD_NAME.search(name)]
         if names := usable[: self._free_slots // 2]:
             body = {"properties": {name: _MAPPINGS[name.split(".")[1]] for name in names}}
             try:

@@ -15,7 +15,7 @@ from adaptor.stores.elasticsearch.layout import study_key
 from adaptor.stores.elasticsearch.server import NO_INDEX, READ_SECONDS, WRITE_SECONDS, Server
 
 Series = Literal["events", "entries"]
-POSITION_FIELD = {"events": "position", "entries": "number"}
+ORDER_FIELD = {"events": "position", "entries": "number"}
 EPOCHS_PER_QUERY = 100
 """A server may refuse a query of over 1,024 clauses, and each epoch takes several."""
 
@@ -58,11 +58,8 @@ class Head:
     def committed(self, series: Series, start: int = 0, stop: int | None = None) -> dict[str, Any]:
         """Returns a query that matches the committed documents."""
         clauses = [
-            [
-                {"term": {"epoch": epoch}},
-                {"range": {POSITION_FIELD[series]: {"gte": positions.start, "lt": positions.stop}}},
-            ]
-            for epoch, positions in self.spans(series, start, stop)
+            [{"term": {"epoch": epoch}}, {"range": {ORDER_FIELD[series]: {"gte": span.start, "lt": span.stop}}}]
+            for epoch, span in self.spans(series, start, stop)
         ]
         return {"bool": {"should": [{"bool": {"filter": both}} for both in clauses]}} if clauses else {"match_none": {}}
 

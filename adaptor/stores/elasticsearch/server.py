@@ -68,18 +68,15 @@ class Server:
         try:
             answer = client.perform_request(method, path, params=parameters, headers=headers, body=body).body
         except ApiError as error:
+            status = error.meta.status
             # Elasticsearch itself answers a path that it does not know with 400 or 405.
-            wrong_path = not self._answered and error.meta.status in (400, 405)
+            wrong_path = not self._answered and status in (400, 405)
             is_elasticsearch = error.meta.headers.get("x-elastic-product") == "Elasticsearch" and not wrong_path
-            if (
-                not is_elasticsearch
-                and not is_transient(error.meta.status)
-                and error.meta.status not in (401, 403, 413)
-            ):
+            if not is_elasticsearch and not is_transient(status) and status not in (401, 403, 413):
                 raise self._not_elasticsearch_error() from None
             fault = error.body.get("error") if isinstance(error.body, dict) else None
             if not (isinstance(fault, dict) and fault.get("type") in absent_on):
-                raise self.failure(error.meta.status, fault) from None
+                raise self.failure(status, fault) from None
             answer = None
         except SerializationError:
             raise self._not_elasticsearch_error() from None

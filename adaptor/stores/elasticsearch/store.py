@@ -1,25 +1,31 @@
-"""The Elasticsearch implementation of `Store`, which delegates to the other modules of this package."""
+"""The Elasticsearch implementation of `Store`. It reads only the documents that a study's head has committed."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import takewhile
+from time import sleep
+from typing import Any
 
 from adaptor.core.events import Cursor, Events
 from adaptor.errors import AdaptorError
 from adaptor.stores.base import Checkpoint, EventPage, Store, require_origins
-from adaptor.stores.elasticsearch.actions import ActionIndex
-from adaptor.stores.elasticsearch.bulk import BulkOperation, BulkWriter
-from adaptor.stores.elasticsearch.documents import event_ids, raw_documents
+from adaptor.stores.elasticsearch.bulk import BulkItem, BulkWriter
+from adaptor.stores.elasticsearch.documents import SOURCE_FIELDS, action_id, entry_id, event_ids, page_of, raw_documents
 from adaptor.stores.elasticsearch.fields import SearchableFields
-from adaptor.stores.elasticsearch.head import HeadIndex
+from adaptor.stores.elasticsearch.head import Head, HeadIndex
 from adaptor.stores.elasticsearch.layout import Indices
 from adaptor.stores.elasticsearch.lease import Leases
-from adaptor.stores.elasticsearch.reader import DocumentReader
-from adaptor.stores.elasticsearch.server import WRITE_SECONDS, Server
+from adaptor.stores.elasticsearch.server import NO_INDEX, WRITE_SECONDS, Server
 from adaptor.stores.elasticsearch.writer import CheckpointWriter
 from adaptor.study import Study
 from adaptor.study.store import ElasticsearchSettings
+
+PAGE = 2000
+_ACTIONS_PER_REQUEST = 20
+_REFRESH_SECONDS = 3.0
+_PIT_KEEP_ALIVE = "10m"
 
 
 class ElasticsearchStore(Store):
@@ -30,8 +36,6 @@ class ElasticsearchStore(Store):
         self._indices = Indices(server, settings.prefix)
         self._heads = HeadIndex(server, self._indices.name("studies"))
         self._leases = Leases(server, self._heads)
-        self._reader = DocumentReader(server, self._indices)
-        self._actions = ActionIndex(server, self._indices)
         self._bulk = BulkWriter(server)
         self._writers: dict[str, CheckpointWriter] = {}
         self._archives: dict[str, SearchableFields] = {}
@@ -70,7 +74,14 @@ class ElasticsearchStore(Store):
         self._writers[study].append(checkpoint)
 
     def journal(self, study: str, start: int = 0) -> list[str]:
-        return self._reader.journal(self._heads.read(study), start)
+        head, entries = self._heads.read(study), []
+        ids = [entry_id(study, epoch, number) for epoch, span in head.spans("entries", start) for number in span]
+        for first in range(0, len(ids), PAGE):
+            found = self._server.documents(self._indices.name("journal"), ids[first : first + PAGE])
+            if None in found:
+                raise self._data_loss_error("journal entries", head)
+            entries += [each["_source"]["entry"] for each in found]
+        return entries
 
     def cursor(self, study: str) -> Cursor:
         return self._heads.read(study).cursor
@@ -79,16 +90,34 @@ class ElasticsearchStore(Store):
         return self._heads.read(study).progress
 
     def send(self, study: str, action: str) -> int:
-        return self._actions.send(study, action)
+        self._indices.ensure("actions")
+        number, taken = len(self.actions(study)), ("version_conflict_engine_exception",)
+        while True:
+            path = f"/{self._indices.name('actions')}/_create/{action_id(study, number)}"
+            if self._server.request("PUT", path, {"study": study, "number": number, "action": action}, absent_on=taken):
+                return number
+            number += 1
 
     def actions(self, study: str, start: int = 0) -> list[str]:
-        return self._actions.actions(study, start)
+        # Read by id, which sees a write at once, unlike a search.
+        actions: list[str] = []
+        while True:
+            ids = [action_id(study, start + len(actions) + ahead) for ahead in range(_ACTIONS_PER_REQUEST)]
+            found = list(takewhile(bool, self._server.documents(self._indices.name("actions"), ids, WRITE_SECONDS)))
+            actions += [each["_source"]["action"] for each in found]
+            if len(found) < _ACTIONS_PER_REQUEST:
+                return actions
 
     def events(self, study: str, start: int = 0) -> Iterator[EventPage]:
-        return self._reader.events(self._heads.read(study), start)
+        head, search = self._heads.read(study), {"size": PAGE, "sort": "position", "_source": SOURCE_FIELDS}
+        pages = (each[at : at + PAGE] for each in head.windows("events", start) for at in range(0, len(each), PAGE))
+        return (page_of(self._search(head, page, search)["hits"]["hits"]) for page in pages)
 
     def count(self, study: str, start: int = 0) -> tuple[int, int]:
-        return self._reader.count(self._heads.read(study), start)
+        head = self._heads.read(study)
+        search = {"size": 0, "aggs": {"rejected": {"filter": {"term": {"rejected": True}}}}}
+        answers = (self._search(head, window, search) for window in head.windows("events", start))
+        return max(head.events - start, 0), sum(each["aggregations"]["rejected"]["doc_count"] for each in answers)
 
     def archive(self, study: str, time: float, events: Events) -> None:
         require_origins(events)
@@ -98,10 +127,23 @@ class ElasticsearchStore(Store):
             self._archives[study] = SearchableFields(self._server, index, "event", mapped)
         documents = raw_documents(study, time, events, self._archives[study])
         named = zip(event_ids(study, events, 0), documents, strict=True)
-        self._bulk.write(index, (BulkOperation("create", {"_id": name}, document) for name, document in named))
+        self._bulk.write(index, (BulkItem("create", {"_id": name}, document) for name, document in named))
 
     def archived(self, study: str) -> Iterator[EventPage]:
-        return self._reader.archived(study)
+        index, request = self._indices.name("archive", study), self._server.request
+        self._server.refresh(index)
+        if (opened := request("POST", f"/{index}/_pit", keep_alive=_PIT_KEEP_ALIVE, absent_on=NO_INDEX)) is None:
+            return
+        pit = {"id": opened["id"], "keep_alive": _PIT_KEEP_ALIVE}
+        search = {"pit": pit, "size": PAGE, "sort": "_shard_doc", "_source": SOURCE_FIELDS, "track_total_hits": False}
+        try:
+            while (answer := request("POST", "/_search", search, allow_partial_search_results=False))["hits"]["hits"]:
+                hits = answer["hits"]["hits"]
+                pit["id"], search["search_after"] = answer["pit_id"], hits[-1]["sort"]
+                yield page_of(hits)
+        finally:
+            with suppress(AdaptorError):  # the point in time also expires by itself
+                request("DELETE", "/_pit", {"id": pit["id"]}, seconds=1)
 
     def studies(self) -> list[str]:
         heads = map(self._heads.read, self._indices.studies("events"))
@@ -110,3 +152,21 @@ class ElasticsearchStore(Store):
     def close(self) -> None:
         self._bulk.close()
         self._server.close()
+
+    def _search(self, head: Head, positions: range, search: dict[str, Any]) -> Any:
+        """Searches the committed events. If fewer are visible than the head counts, refreshes the index and retries."""
+        index = self._indices.name("events", head.study)
+        search = search | {"query": head.committed("events", positions.start, positions.stop), "track_total_hits": True}
+        pauses = [0.0, *[_REFRESH_SECONDS / 10] * 10]
+        while True:
+            path = f"/{index}/_search"
+            answer = self._server.request("POST", path, search, absent_on=NO_INDEX, allow_partial_search_results=False)
+            if answer and answer["hits"]["total"]["value"] == len(positions):
+                return answer
+            if not answer or not pauses:
+                raise self._data_loss_error("events", head)
+            sleep(pauses.pop(0))
+            self._server.refresh(index)
+
+    def _data_loss_error(self, what: str, head: Head) -> AdaptorError:
+        return AdaptorError(f"Elasticsearch at {self._server.address} has lost {what} of '{head.study}'.")

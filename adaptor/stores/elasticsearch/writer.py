@@ -8,10 +8,10 @@ from itertools import chain, pairwise
 
 from adaptor.errors import AdaptorError, ClaimLostError, UnavailableError
 from adaptor.stores.base import Checkpoint
-from adaptor.stores.elasticsearch.bulk import REQUEST_DOCUMENTS, BulkOperation, BulkWriter
-from adaptor.stores.elasticsearch.documents import add_loop_fields, entry_documents, entry_id, event_ids, raw_documents
+from adaptor.stores.elasticsearch.bulk import REQUEST_DOCUMENTS, BulkItem, BulkWriter
+from adaptor.stores.elasticsearch.documents import annotate, entry_documents, entry_id, event_ids, raw_documents
 from adaptor.stores.elasticsearch.fields import SearchableFields
-from adaptor.stores.elasticsearch.head import POSITION_FIELD, Head, HeadIndex, Series, version_of
+from adaptor.stores.elasticsearch.head import ORDER_FIELD, Head, HeadIndex, Series, version_of
 from adaptor.stores.elasticsearch.layout import Indices, study_key
 from adaptor.stores.elasticsearch.server import WRITE_SECONDS, Server
 
@@ -51,15 +51,11 @@ class CheckpointWriter:
     def _write(self, checkpoint: Checkpoint) -> None:
         study, epoch = self._head.study, self._head.epoch
         documents = raw_documents(study, checkpoint.time, checkpoint.events, self._fields)
-        add_loop_fields(documents, checkpoint, epoch, self._configurations)
+        annotate(documents, checkpoint, epoch, self._configurations)
         ids = event_ids(study, checkpoint.events, checkpoint.first_event)
-        events = (
-            BulkOperation("create", {"_id": name}, document) for name, document in zip(ids, documents, strict=True)
-        )
+        events = (BulkItem("create", {"_id": name}, document) for name, document in zip(ids, documents, strict=True))
         entries = (
-            BulkOperation(
-                "index", {"_index": self._journal, "_id": entry_id(study, epoch, document["number"])}, document
-            )
+            BulkItem("index", {"_index": self._journal, "_id": entry_id(study, epoch, document["number"])}, document)
             for document in entry_documents(study, checkpoint, epoch)
         )
         conflicts = self._bulk.write(self._events, chain(events, entries))
@@ -67,7 +63,7 @@ class CheckpointWriter:
             some, others = conflicts[:REQUEST_DOCUMENTS], conflicts[REQUEST_DOCUMENTS:]
             conflicts = others + self._bulk.write(self._events, self._resolve(some))
 
-    def _resolve(self, conflicts: list[BulkOperation]) -> list[BulkOperation]:
+    def _resolve(self, conflicts: list[BulkItem]) -> list[BulkItem]:
         """Returns the writes to retry for events whose ids are taken. A committed document is never replaced."""
         head, writes = self._head, []
         ids = [write.target["_id"] for write in conflicts]
@@ -76,16 +72,16 @@ class CheckpointWriter:
         for name, (_, _, document), found in zip(ids, conflicts, stored, strict=True):
             assert document is not None
             if found is None:
-                writes.append(BulkOperation("create", {"_id": name}, document))
+                writes.append(BulkItem("create", {"_id": name}, document))
                 continue
             epoch, position = found["_source"]["epoch"], found["_source"]["position"]
             if epoch > head.epoch:
                 raise self._claim_lost_error()
             if epoch < head.epoch and position not in spans.get(epoch, ()):
-                writes.append(BulkOperation("index", {"_id": name} | version_of(found), document))
+                writes.append(BulkItem("index", {"_id": name} | version_of(found), document))
             elif (epoch, position) != (head.epoch, document["position"]):
                 # Another event has this origin, as when a topic is deleted and recreated.
-                writes.append(BulkOperation("create", {"_id": f"{name}@{document['position']}"}, document))
+                writes.append(BulkItem("create", {"_id": f"{name}@{document['position']}"}, document))
         return writes
 
     def _commit(self, checkpoint: Checkpoint) -> None:
@@ -107,15 +103,15 @@ class CheckpointWriter:
     def _delete_uncommitted(self, head: Head) -> None:
         """Deletes what earlier epochs did not commit. adaptor never reads those documents, but Kibana would."""
         earlier = {"range": {"epoch": {"lt": head.epoch}}}
-        positions: list[tuple[Series, str, list[object]]] = [
+        searches: list[tuple[Series, str, list[object]]] = [
             ("events", self._events, [earlier]),
             ("entries", self._journal, [earlier, {"term": {"key": study_key(head.study)}}]),
         ]
-        for series, index, filters in positions:
+        for series, index, filters in searches:
             self._server.refresh(index)
             bounds = [0, *(window.stop for window in head.windows(series)), None]
             for start, stop in pairwise(bounds):
-                within = {"range": {POSITION_FIELD[series]: {"gte": start, "lt": stop}}}
+                within = {"range": {ORDER_FIELD[series]: {"gte": start, "lt": stop}}}
                 committed = head.committed(series, start or 0, stop)
                 self._delete(index, {"bool": {"filter": [*filters, within], "must_not": committed}})
 
@@ -123,7 +119,7 @@ class CheckpointWriter:
         search = {"query": query, "size": _DELETES_PER_REQUEST, "_source": False, "seq_no_primary_term": True}
         while True:
             hits = self._server.request("POST", f"/{index}/_search", search)["hits"]["hits"]
-            self._bulk.write(index, (BulkOperation("delete", {"_id": hit["_id"]} | version_of(hit)) for hit in hits))
+            self._bulk.write(index, (BulkItem("delete", {"_id": hit["_id"]} | version_of(hit)) for hit in hits))
             if len(hits) < _DELETES_PER_REQUEST:
                 return
             self._server.refresh(index)

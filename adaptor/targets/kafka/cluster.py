@@ -20,6 +20,7 @@ from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings
 Offsets = dict[str, int]
 """Offsets by `Partition.key`."""
 NO_EPOCH = -1
+_NO_COORDINATOR = errors.CoordinatorNotAvailableError, errors.CoordinatorLoadInProgressError, errors.NotCoordinatorError
 
 
 class Partition(NamedTuple):
@@ -36,7 +37,7 @@ class Partition(NamedTuple):
         return TopicPartition(self.topic, self.number)
 
 
-class CommittedOffset(NamedTuple):
+class GroupCommit(NamedTuple):
     offset: int
     epoch: int
     key: str
@@ -53,7 +54,7 @@ class KafkaCluster:
 
     def partitions(self, topics: Sequence[str]) -> list[Partition]:
         partitions = []
-        for topic in self._admin_call(lambda admin: admin.describe_topics(list(topics))):
+        for topic in self._request(lambda admin: admin.describe_topics(list(topics))):
             name, error = topic["name"], errors.for_code(topic["error_code"])
             if error is errors.UnknownTopicOrPartitionError:
                 raise MissingTopicError(name)
@@ -77,7 +78,7 @@ class KafkaCluster:
             return self.partitions(topics)
         except MissingTopicError as missing:
             known = sorted(
-                name for name in self._admin_call(lambda admin: admin.list_topics()) if not name.startswith("_")
+                name for name in self._request(lambda admin: admin.list_topics()) if not name.startswith("_")
             )
             fix = suggest(missing.topic, known) if known else "It has no topics at all."
             raise InputError(f"Kafka at {self._settings.address} has no topic '{missing.topic}'. {fix}") from None
@@ -97,12 +98,12 @@ class KafkaCluster:
             admin.wait_for_topics([topic], TIMEOUT_SECONDS * 1000)
 
         if not self.has(topic):
-            self._admin_call(create)
+            self._request(create)
 
     def cleanup_policy(self, topic: str) -> str | None:
         """Returns the topic's cleanup.policy, or None if this user may not read it."""
         try:
-            found = self._admin_call(
+            found = self._request(
                 lambda admin: admin.describe_configs([ConfigResource("topic", topic)], config_filter="all")
             )
             return str(found["topic"][topic]["cleanup.policy"]["value"])
@@ -123,24 +124,18 @@ class KafkaCluster:
     def committed(self, group: str, partitions: Iterable[Partition]) -> Offsets:
         return {key: commit.offset for key, commit in self.commits(group, partitions).items()}
 
-    def commits(self, group: str, partitions: Iterable[Partition]) -> dict[str, CommittedOffset]:
+    def commits(self, group: str, partitions: Iterable[Partition]) -> dict[str, GroupCommit]:
         def ask(admin: Any) -> Any:
             # A cluster elects a group coordinator only when it is first asked for one.
             for _ in range(8):
-                with suppress(
-                    errors.CoordinatorNotAvailableError,
-                    errors.CoordinatorLoadInProgressError,
-                    errors.NotCoordinatorError,
-                ):
+                with suppress(*_NO_COORDINATOR):
                     return admin.list_group_offsets(group)
                 time.sleep(0.5)
             return admin.list_group_offsets(group)
 
-        found = self._admin_call(ask)[group]
+        found = self._request(ask)[group]
         return {
-            each.key: CommittedOffset(
-                at.offset, _epoch(at.leader_epoch), at.metadata if "@" in (at.metadata or "") else ""
-            )
+            each.key: GroupCommit(at.offset, _epoch(at.leader_epoch), at.metadata if "@" in (at.metadata or "") else "")
             for each in partitions
             if (at := found.get(each.topic_partition)) and at.offset >= 0
         }
@@ -153,7 +148,7 @@ class KafkaCluster:
                 each.topic_partition: OffsetAndMetadata(ends[each.key], each.key, each.epoch) for each in partitions
             }
             # Errors are returned, not raised. If one were ignored, the group would read the topic from its beginning.
-            for error in self._admin_call(lambda admin: admin.alter_group_offsets(group, offsets)).values():
+            for error in self._request(lambda admin: admin.alter_group_offsets(group, offsets)).values():
                 if error not in (errors.UnknownMemberIdError, errors.RebalanceInProgressError):
                     self._raise_if(error, group)
 
@@ -201,7 +196,7 @@ class KafkaCluster:
     def _offsets(self, partitions: Iterable[Partition], which: int) -> Offsets:
         keys = {each.topic_partition: each.key for each in partitions}
         asked = dict.fromkeys(keys, which)
-        found = self._admin_call(lambda admin: admin.list_partition_offsets(asked, IsolationLevel.READ_UNCOMMITTED))
+        found = self._request(lambda admin: admin.list_partition_offsets(asked, IsolationLevel.READ_UNCOMMITTED))
         return {key: found[topic_partition].offset for topic_partition, key in keys.items()}
 
     def _epoch_end(self, partition: Partition, epoch: int) -> int:
@@ -217,11 +212,11 @@ class KafkaCluster:
 
         if partition.leader < 0:
             self._raise_if(errors.LeaderNotAvailableError, partition.topic)
-        answer = self._admin_call(lambda admin: admin._manager.run(send, admin)).topics[0].partitions[0]
+        answer = self._request(lambda admin: admin._manager.run(send, admin)).topics[0].partitions[0]
         self._raise_if(errors.for_code(answer.error_code), partition.topic)
         return int(answer.end_offset)
 
-    def _admin_call(self, call: Callable[[Any], KafkaResult]) -> KafkaResult:
+    def _request(self, call: Callable[[Any], KafkaResult]) -> KafkaResult:
         with translating_errors(self._settings):
             if self._admin is None:
                 options = self._settings.for_kafka_python()

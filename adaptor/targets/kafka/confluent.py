@@ -32,7 +32,6 @@ class ConfluentReader:
         self._message_class: Any = confluent_kafka.Message
         self._keys = {(partition.topic, partition.number): partition.key for partition in starts}
         self._positions = {partition.key: offset for partition, offset in starts.items()}
-        quiet = logging.getLogger("kafka.librdkafka")
         options = settings.for_confluent() | {
             "group.id": "adaptor",  # required, though never joined
             "enable.auto.commit": False,
@@ -44,7 +43,7 @@ class ConfluentReader:
             "fetch.queue.backoff.ms": 10,
             "queued.min.messages": 50_000,
             "queued.max.messages.kbytes": 2 * FETCH_BYTES // 1024,
-            "logger": quiet,
+            "logger": logging.getLogger("kafka.librdkafka"),
             "error_cb": on_error,
         }
         try:

@@ -88,9 +88,8 @@ class EventConsumer:
         partitions = self._cluster.partitions(self._topics)
         ends, keys = self._cluster.ends(partitions), [each.key for each in partitions]
         self._add_new_partitions(partitions, ends)
-        validated, losses = validate_positions(
-            self._cluster, partitions, {key: self._position(key) for key in keys}, ends
-        )
+        stored = {key: self._position(key) for key in keys}
+        validated, losses = validate_positions(self._cluster, partitions, stored, ends)
         self.notes += losses
         for key, position in validated.items():
             self._set_position(key, position)

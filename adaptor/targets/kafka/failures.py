@@ -99,11 +99,9 @@ def translating_poll_errors(settings: KafkaSettings) -> Iterator[None]:
 def _translate(settings: KafkaSettings, error: Exception, causes: list[Exception]) -> AdaptorError:
     kafka = f"Kafka at {settings.address}"
     # A broker disconnects right after refusing a login, and kafka-python may see the disconnection first.
-    login_dropped = (
-        sum(isinstance(cause, errors.KafkaConnectionError) and _was_logging_in(cause) for cause in causes) >= 3
-    )
+    dropped_logins = sum(isinstance(each, errors.KafkaConnectionError) and _was_logging_in(each) for each in causes)
     for cause in (error, *causes):
-        if login_dropped or isinstance(cause, errors.SaslAuthenticationFailedError):
+        if dropped_logins >= 3 or isinstance(cause, errors.SaslAuthenticationFailedError):
             return InputError(f"{kafka} refused the login. Check target.username, target.password and target.sasl.")
         if isinstance(cause, errors.UnsupportedSaslMechanismError | errors.IllegalSaslStateError):
             return InputError(f"{kafka} does not offer {settings.sasl} here. Check target.sasl and the port.")

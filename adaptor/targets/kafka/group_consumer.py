@@ -87,21 +87,19 @@ class GroupConsumer:
         # Fetch the metadata after the poll, so that it shows any election or recreated topic that affected the records.
         partitions = self._cluster.partitions(self._settings.topics) if fetched else []
         assigned = self._partitions = [each for each in partitions if each.topic_partition in fetched]
-        positions = self._positions = {
-            each.key: self._positions[each.key] for each in assigned if each.key in self._positions
-        }
+        self._positions = {each.key: self._positions[each.key] for each in assigned if each.key in self._positions}
         if len(assigned) < len(fetched):
             raise OffsetLostError("The topics changed while they were being read.")
-        if len(positions) < len(assigned) or find_truncations(self._cluster, assigned, positions):
+        if len(self._positions) < len(assigned) or find_truncations(self._cluster, assigned, self._positions):
             self._restore_positions()
             return Events()
         for each in assigned:
             batches = batches_of(each.key, found.get(each.topic_partition, ()), with_metadata=True)
             self._batches += batches
             if batches and batches[-1].epoch != each.epoch:
-                positions[each.key] = PartitionPosition(batches[-1].offsets[-1] + 1, batches[-1].epoch)
+                self._positions[each.key] = PartitionPosition(batches[-1].offsets[-1] + 1, batches[-1].epoch)
             elif (offset := fetched[each.topic_partition]) is not None:
-                positions[each.key] = PartitionPosition(offset, each.epoch)
+                self._positions[each.key] = PartitionPosition(offset, each.epoch)
         events = events_of(self._batches, with_epochs=True)
         events.tags = wire_tags(events, self._settings)
         return events

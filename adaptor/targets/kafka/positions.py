@@ -22,9 +22,7 @@ Positions = dict[str, PartitionPosition]
 
 def find_truncations(cluster: KafkaCluster, partitions: Sequence[Partition], positions: Positions) -> Offsets:
     """Returns the offsets at which a new leader truncated what was read, even if its log has since grown past them."""
-    elected = {
-        each: positions[each.key].epoch for each in partitions if NO_EPOCH < positions[each.key].epoch < each.epoch
-    }
+    elected = {each: epoch for each in partitions if NO_EPOCH < (epoch := positions[each.key].epoch) < each.epoch}
     return {key: end for key, end in cluster.epoch_ends(elected).items() if 0 <= end < positions[key].offset}
 
 

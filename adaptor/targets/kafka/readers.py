@@ -88,18 +88,11 @@ class KafkaPythonReader:
     def read(self, max_records: int, seconds: float) -> list[RecordBatch]:
         with translating_poll_errors(self._settings):
             found = self._consumer.poll(seconds * 1000, max_records)
-        return [
-            each
-            for topic_partition in found
-            for each in batches_of(self._keys[topic_partition], found[topic_partition], self._with_metadata)
-        ]
+        return [batch for each in found for batch in batches_of(self._keys[each], found[each], self._with_metadata)]
 
     def positions(self) -> Offsets:
         with translating_poll_errors(self._settings):
-            found = {
-                key: self._consumer.position(topic_partition, timeout_ms=0)
-                for topic_partition, key in self._keys.items()
-            }
+            found = {key: self._consumer.position(each, timeout_ms=0) for each, key in self._keys.items()}
         return {key: offset for key, offset in found.items() if offset is not None}
 
     def close(self) -> None:

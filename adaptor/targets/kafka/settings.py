@@ -29,9 +29,7 @@ _Names = Annotated[list[Name], Field(min_length=1)]
 
 
 class Workers(Section):
-    topic: Topic = Field(
-        description="The topic in which the workers send their sample to the loop. adaptor creates it."
-    )
+    topic: Topic = Field(description="The topic for the workers' sample, which the loop reads. adaptor creates it.")
     fraction: float = Field(gt=0, le=1, description="The fraction of all events that the loop reads.")
     group: Name | None = Field(None, description="The consumer group. By default `adaptor-` and the topic.")
 
@@ -41,9 +39,7 @@ class Workers(Section):
 
 
 class KafkaSettings(Section):
-    servers: tuple[str, ...] = Field(
-        min_length=1, description="`host:port`, or several in a list or separated by commas."
-    )
+    servers: tuple[str, ...] = Field(min_length=1, description="`host:port`; several as a list or comma-separated.")
     topics: tuple[Topic, ...] = Field(
         min_length=1,
         description="The topics of the events, in a list or separated by commas. Each event is a JSON object, under "

@@ -1,4 +1,4 @@
-"""What a column's name and values say about it."""
+"""Profiles of a trace's columns: what each one's name and values suggest about its role."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from adaptor.traces.export_columns import BOOKKEEPING
 from adaptor.traces.levels import level
 from adaptor.traces.reader import Trace
 
-SURVEYED_ROWS = 200_000
-_MOST_COUNTED = 5000
+PROFILED_ROWS = 200_000
+_MAX_DISTINCT = 5000
 
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?:\d\d")
 _SECONDS_SINCE_1970 = 9e8
@@ -40,7 +40,7 @@ class ColumnProfile:
         self.values: Counter[Value] = Counter()
         self.rows = self.present = self.changes = self._texts = 0
         self.counts_up = True
-        """Each value is the one before, plus 1."""
+        """Whether each value is the previous one plus 1."""
         self._last: Value | None = None
 
     def add(self, value: Value | None) -> None:
@@ -55,14 +55,14 @@ class ColumnProfile:
         elif last is not None and self.counts_up:
             self.counts_up = value - 1 == last
         self.changes += value != last
-        if len(self.values) < _MOST_COUNTED or value in self.values:
+        if len(self.values) < _MAX_DISTINCT or value in self.values:
             self.values[level(value)] += 1
 
     @cached_property
     def words(self) -> list[str]:
         return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower())
 
-    def sounds_like(self, *kinds: str) -> bool:
+    def name_suggests(self, *kinds: str) -> bool:
         return any(word in _WORDS[kind].split() for kind in kinds for word in self.words)
 
     @cached_property
@@ -71,7 +71,7 @@ class ColumnProfile:
 
     @property
     def is_numeric(self) -> bool:
-        """Stray text does not make a metric something else. It is reported once the column is used."""
+        """True if most values are numbers. Stray text in a metric is reported later, when the column is used."""
         return self._texts < self.present / 2
 
     @property
@@ -80,26 +80,26 @@ class ColumnProfile:
 
     @property
     def has_many_values(self) -> bool:
-        """More than a design would give a parameter: most rows have their own, or it is new in most rows."""
+        """Whether it has more values than a design would: most are unique, or differ from the previous row's."""
         distinct = len(self.values)
         return distinct > max(self.present / 2, 2) or (distinct > 40 and self.changes > self.present / 2)
 
     @property
-    def sounds_like_a_metric(self) -> bool:
-        return self.sounds_like("lower", "higher", "result") and not self.sounds_like("setting")
+    def named_like_metric(self) -> bool:
+        return self.name_suggests("lower", "higher", "result") and not self.name_suggests("setting")
 
     @property
-    def sounds_like_an_outcome(self) -> bool:
-        return self.sounds_like("outcome") and not self.sounds_like("setting")
+    def named_like_outcome(self) -> bool:
+        return self.name_suggests("outcome") and not self.name_suggests("setting")
 
     @property
-    def uselessness(self) -> str | None:
-        """Why it can be neither a parameter nor a metric."""
+    def exclusion_reason(self) -> str | None:
+        """The reason why the column can be neither a parameter nor a metric, or None."""
         if len(self.values) < 2:
             return "constant" if self.values else "empty"
         if all(isinstance(value, str) and _DATE.match(value) for value in self.values) and self.has_many_values:
             return "a timestamp"
-        if self.sounds_like("clock") and self.numbers and self.numbers[0] > _SECONDS_SINCE_1970:
+        if self.name_suggests("clock") and self.numbers and self.numbers[0] > _SECONDS_SINCE_1970:
             return "a timestamp"
         if self.words in (["timestamp"], ["date"]):
             return "a timestamp"
@@ -112,13 +112,13 @@ class ColumnProfile:
         return "an id or free text" if not self.is_numeric and self.has_many_values and len(self.values) > 20 else None
 
 
-def survey(trace: Trace) -> dict[str, ColumnProfile]:
-    """Columns that share a name cannot be told apart, so a study cannot use them."""
+def profile_columns(trace: Trace) -> dict[str, ColumnProfile]:
+    """Profiles the first PROFILED_ROWS rows. Columns with duplicate names are skipped, since no study can use them."""
     names = [name for name in trace.columns if trace.columns.count(name) == 1]
     columns = [ColumnProfile(name) for name in names if not name.startswith(BOOKKEEPING)]
     if not columns:
         return {}
-    for _, values in islice(trace.rows([column.name for column in columns]), SURVEYED_ROWS):
+    for _, values in islice(trace.rows([column.name for column in columns]), PROFILED_ROWS):
         for column, value in zip(columns, values, strict=True):
             column.add(value)
     return {column.name: column for column in columns}

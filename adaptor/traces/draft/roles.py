@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,11 +11,11 @@ from dataclasses import dataclass, field
 from itertools import accumulate, islice
 
 from adaptor.errors import InputError
-from adaptor.traces.draft.columns import SURVEYED_ROWS, ColumnProfile, survey
+from adaptor.traces.draft.columns import PROFILED_ROWS, ColumnProfile, profile_columns
 from adaptor.traces.export_columns import ARM, SITUATION
 from adaptor.traces.reader import Trace
 
-MOST_SITUATIONS = 12
+MAX_UNBINNED_VALUES = 12
 Edges = list[float]
 
 
@@ -24,12 +25,12 @@ class Roles:
     parameters: list[ColumnProfile]
     situation: dict[str, Edges]
     unused: dict[str, str] = field(default_factory=dict)
-    """The other columns, each with the reason."""
+    """The other columns, each with the reason why it has no role."""
 
 
-def roles_in(trace: Trace, objective: str | None, parameters: Sequence[str], situation: Sequence[str]) -> Roles:
-    """The arguments overrule the guesses."""
-    columns = survey(trace)
+def guess_roles(trace: Trace, objective: str | None, parameters: Sequence[str], situation: Sequence[str]) -> Roles:
+    """Assigns the columns their roles. A role that an argument names is not guessed."""
+    columns = profile_columns(trace)
     if not any(column.rows for column in columns.values()):
         raise InputError(f"{trace.path.name} has no usable row.")
     named = [
@@ -39,10 +40,10 @@ def roles_in(trace: Trace, objective: str | None, parameters: Sequence[str], sit
         if named.count(name) > 1:
             raise InputError(f"'{name}' is named twice among --objective, --parameters and --situation.")
     variables = {(each := _column(trace, columns, name)).name: _edges(each) for name in situation}
-    own_parameters, own_objective, own_variables = _of_export(trace)
+    own_parameters, own_objective, own_variables = _roles_of_export(trace)
     variables = variables or {name: edges for name, edges in own_variables.items() if name in columns.keys() - named}
     free = [column for name, column in columns.items() if name not in named and name not in variables]
-    unused = {column.name: reason for column in free if (reason := column.uselessness)}
+    unused = {column.name: reason for column in free if (reason := column.exclusion_reason)}
     if objective:
         metric = _column(trace, columns, objective)
     else:
@@ -71,16 +72,16 @@ def _column(trace: Trace, columns: dict[str, ColumnProfile], name: str) -> Colum
 
 
 def _objective(trace: Trace, columns: list[ColumnProfile]) -> ColumnProfile:
-    """The last of the columns that look most like a measurement."""
-    numeric = [each for each in columns if each.is_numeric and not each.uselessness]
+    """Returns the column that looks most like a measurement, and the last one if several tie."""
+    numeric = [each for each in columns if each.is_numeric and not each.exclusion_reason]
     if not numeric:
         raise InputError(f"No column of {trace.path.name} looks like a metric. Name one with --objective.")
     return max(
         reversed(numeric),
         key=lambda each: (
-            each.sounds_like_a_metric and each.has_many_values,
-            each.has_many_values and not each.counts_up and not each.sounds_like("setting"),
-            each.sounds_like_a_metric,
+            each.named_like_metric and each.has_many_values,
+            each.has_many_values and not each.counts_up and not each.name_suggests("setting"),
+            each.named_like_metric,
         ),
     )
 
@@ -88,49 +89,47 @@ def _objective(trace: Trace, columns: list[ColumnProfile]) -> ColumnProfile:
 def _parameters(
     columns: list[ColumnProfile], before_objective: set[str], unused: dict[str, str]
 ) -> list[ColumnProfile]:
-    """Notes in `unused` why the others are not."""
+    """Returns the columns that look like parameters, and records in `unused` why each other column does not."""
     for column in columns:
-        if column.sounds_like_an_outcome or (column.has_many_values and column.sounds_like_a_metric):
+        if column.named_like_outcome or (column.has_many_values and column.named_like_metric):
             unused[column.name] = "another metric"
         elif column.present < column.rows / 2:
             unused[column.name] = "mostly empty"
     left = [column for column in columns if column.name not in unused]
-    levelled = [column for column in left if not column.has_many_values]
-    designed = [column for column in levelled if not _is_random_flag(column, levelled, before_objective)] or levelled
-    # Parameters come first in most tables, so a column of many values among them is one too.
+    discrete = [column for column in left if not column.has_many_values]
+    designed = [column for column in discrete if not _is_random_flag(column, discrete, before_objective)] or discrete
+    # Most tables list their parameters first, so a many-valued column among them is a parameter too.
     among = left[: left.index(designed[-1])] if designed else left
     chosen = [
         column
         for column in left
         if column in designed
-        or (column.has_many_values and not column.counts_up and (column in among or column.sounds_like("setting")))
+        or (column.has_many_values and not column.counts_up and (column in among or column.name_suggests("setting")))
     ] or left
     unused |= {column.name: "an index" if column.counts_up else "another metric" for column in left}
     return chosen
 
 
-def _is_random_flag(column: ColumnProfile, levelled: list[ColumnProfile], before_objective: set[str]) -> bool:
-    """Whether a column of 0 and 1 is an outcome of each event, where a design would have set it."""
-    others = [each for each in levelled if each is not column]
-    if not column.is_binary or not others or column.sounds_like("setting") or column.values[0] == column.values[1]:
+def _is_random_flag(column: ColumnProfile, discrete: list[ColumnProfile], before_objective: set[str]) -> bool:
+    """Whether a column of 0 and 1 looks like an outcome of each event rather than a factor of a design."""
+    others = [each for each in discrete if each is not column]
+    if not column.is_binary or not others or column.name_suggests("setting") or column.values[0] == column.values[1]:
         return False
     if column.name not in before_objective and any(each.name in before_objective for each in others):
         return True
     settled = [each for each in others if not each.is_binary or each.changes < column.changes / 4]
     in_blocks = bool(settled) and sum(each.changes for each in settled) < column.changes / 4
-    configurations = 2.0
-    for each in others:
-        configurations *= len(each.values)
+    configurations = 2 * math.prod(len(each.values) for each in others)
     is_rare = min(column.values.values()) < column.present / 5
     return column.present > 4 * configurations and (in_blocks or is_rare)
 
 
 def _edges(column: ColumnProfile) -> Edges:
-    """A few values need no edges. Many numbers are cut into thirds."""
-    if len(column.values) <= MOST_SITUATIONS:
+    """Returns no edges for a column with few values, and the terciles for a numeric column with many."""
+    if len(column.values) <= MAX_UNBINNED_VALUES:
         return []
     if not column.is_numeric:
-        raise InputError(f"--situation: '{column.name}' has over {MOST_SITUATIONS} values that are not numbers.")
+        raise InputError(f"--situation: '{column.name}' has over {MAX_UNBINNED_VALUES} values that are not numbers.")
     ranks = list(accumulate(column.values[number] for number in column.numbers))
     cuts = (
         next(number for number, rank in zip(column.numbers, ranks, strict=True) if rank > ranks[-1] * third / 3)
@@ -139,14 +138,14 @@ def _edges(column: ColumnProfile) -> Edges:
     return sorted({float(f"{cut:.4g}") for cut in cuts})
 
 
-def _of_export(trace: Trace) -> tuple[list[str], str | None, dict[str, Edges]]:
-    """The parameters, objective and situation variables that the columns of `adaptor export` give away."""
+def _roles_of_export(trace: Trace) -> tuple[list[str], str | None, dict[str, Edges]]:
+    """Infers the parameters, objective and situation variables from the column order of `adaptor export`."""
     names = trace.columns
     if ARM not in names or SITUATION not in names:
         return [], None, {}
     first, last = names.index(ARM) + 1, names.index(SITUATION)
     variables: dict[str, set[float]] = {}
-    for text in {row[0] for _, row in islice(trace.rows([SITUATION]), SURVEYED_ROWS)}:
+    for text in {row[0] for _, row in islice(trace.rows([SITUATION]), PROFILED_ROWS)}:
         with suppress(ValueError, AttributeError):
             for name, level in json.loads(str(text)).items():
                 edges = variables.setdefault(name, set())

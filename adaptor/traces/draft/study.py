@@ -15,13 +15,13 @@ from adaptor.core.formatting import counted
 from adaptor.errors import InputError
 from adaptor.traces.cells import left_out_notes
 from adaptor.traces.draft.coverage import Coverage
-from adaptor.traces.draft.roles import Roles, roles_in
+from adaptor.traces.draft.roles import Roles, guess_roles
 from adaptor.traces.reader import Trace
 
-MOST_CHOICES = 30
+MAX_CHOICES = 30
 BUDGET = 20
-# Over this ratio of the highest value to the lowest, the large values would drown the small ones.
-_LOG_FROM = 10
+# Use the log transform if the highest value is over this many times the lowest, since large values would dominate.
+_LOG_RATIO = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,21 +38,21 @@ def draft(
     parameters: Sequence[str] = (),
     situation: Sequence[str] = (),
 ) -> Draft:
-    """The text for `file`. The other arguments overrule the guesses."""
-    roles = roles_in(trace, objective, parameters, situation)
-    held = Coverage(trace, roles)
+    """Returns the text of a study to save as `file`, and the guesses made. The optional arguments replace guesses."""
+    roles = guess_roles(trace, objective, parameters, situation)
+    coverage = Coverage(trace, roles)
     metric = roles.objective
-    goal = goal or ("maximize" if metric.sounds_like("higher") and not metric.sounds_like("lower") else "minimize")
-    transform = "log" if held.lowest > 0 and held.highest > _LOG_FROM * held.lowest else "none"
-    baseline, choice = held.baseline()
-    samples, fresh = held.sample_sizes()
-    configurations = held.configurations
+    goal = goal or ("maximize" if metric.name_suggests("higher") and not metric.name_suggests("lower") else "minimize")
+    transform = "log" if coverage.lowest > 0 and coverage.highest > _LOG_RATIO * coverage.lowest else "none"
+    baseline, choice = coverage.baseline()
+    samples, fresh = coverage.sample_sizes()
+    configurations = coverage.configurations
     guesses = [
         f"Objective: {goal} {metric.name}{', on a log scale' * (transform == 'log')}.",
         f"Parameters: {', '.join(column.name for column in roles.parameters)}.",
         *([f"Situation: {', '.join(roles.situation)}."] if roles.situation else []),
         f"Baseline: {choice}.",
-        *_remarks(roles, held),
+        *_remarks(roles, coverage),
         *trace.remarks([metric.name, *(column.name for column in roles.parameters)]),
         *left_out_notes(trace, trace.left_out),
     ]
@@ -65,8 +65,8 @@ def draft(
         "",
         "[parameters]  # only configurations that the trace holds are tried; the baseline must be one",
         *(
-            f"{_key(column.name)} = {_parameter({each[place] for each in configurations}, baseline[place])}"
-            for place, column in enumerate(roles.parameters)
+            f"{_key(column.name)} = {_parameter({each[index] for each in configurations}, baseline[index])}"
+            for index, column in enumerate(roles.parameters)
         ),
         "",
         "[objective]",
@@ -101,16 +101,17 @@ def draft(
     return Draft("\n".join(lines) + "\n", [_comment(guess) for guess in guesses])
 
 
-def _remarks(roles: Roles, held: Coverage) -> list[str]:
-    events = held.usual_events
+def _remarks(roles: Roles, coverage: Coverage) -> list[str]:
+    events = coverage.typical_events
     usual = f"{events:,} or more events."
     if events < 3:
         usual = f"only {counted(events, 'row')}. A run finds the best, but has too few events to confirm it."
-    remarks = [f"The trace has {counted(len(held.configurations), 'configuration')}, most with {usual}"]
-    if held.failed:
-        remarks.append(f"{roles.objective.name} has no value in {counted(held.failed, 'row')}.")
-    if held.incomplete:
-        remarks.append(f"Left out {counted(held.incomplete, 'row')} with no value for a parameter or the situation.")
+    remarks = [f"The trace has {counted(len(coverage.configurations), 'configuration')}, most with {usual}"]
+    if coverage.failed:
+        remarks.append(f"{roles.objective.name} has no value in {counted(coverage.failed, 'row')}.")
+    if coverage.incomplete:
+        rows = counted(coverage.incomplete, "row")
+        remarks.append(f"Left out {rows} with no value for a parameter or the situation.")
     unused = {name: reason for name, reason in roles.unused.items() if not user_fields([name])}
     for reason in dict.fromkeys(unused.values()):
         names = [name for name, each in unused.items() if each == reason]
@@ -125,7 +126,7 @@ def _remarks(roles: Roles, held: Coverage) -> list[str]:
 
 def _parameter(values: set[Value], baseline: Value) -> str:
     numbers = sorted(value for value in values if not isinstance(value, str))
-    if len(numbers) == len(values) > MOST_CHOICES and not any(isinstance(each, bool) for each in numbers):
+    if len(numbers) == len(values) > MAX_CHOICES and not any(isinstance(each, bool) for each in numbers):
         kind = "int" if all(isinstance(each, int) and abs(each) < 2**53 for each in numbers) else "float"
         log = ", log = true" if numbers[0] > 0 and numbers[-1] >= 100 * numbers[0] else ""
         span = f"low = {_toml(numbers[0])}, high = {_toml(numbers[-1])}"
@@ -135,7 +136,7 @@ def _parameter(values: set[Value], baseline: Value) -> str:
 
 
 def _name(trace: Path, file: Path) -> str:
-    """Never the trace's bare name, which for an export is often that of a study in the same store."""
+    """Avoids the trace's bare name, because an export is often named after a study in the same store."""
     stem = Path(trace.name.removesuffix(".gz")).stem
     return "-".join(dict.fromkeys(part for part in (stem, file.stem, "replay") if part != "study"))
 
@@ -159,14 +160,14 @@ def _toml(value: Value | Sequence[Value]) -> str:
 
 
 def _key(name: str) -> str:
-    """A study expands no variables in keys."""
+    """Unlike a value, a key needs no escape for `${NAME}`, because a study does not expand variables in keys."""
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)
 
 
 def _quoted(text: str) -> str:
     if re.search("[\ud800-\udfff]", text):
         raise InputError(f"A study file cannot hold {text!r}, which is not valid Unicode.")
-    # JSON's escapes are all TOML's too, but JSON lets DEL through.
+    # Every JSON escape is valid in TOML, but JSON leaves DEL unescaped.
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 

@@ -1,4 +1,4 @@
-"""A trace's bytes and text, unpacked and decoded."""
+"""Opening a trace as bytes or as text, with decompression and decoding."""
 
 from __future__ import annotations
 
@@ -9,18 +9,18 @@ import shutil
 import tempfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, TextIO
 
 from adaptor.core.encoding import encoding_of
 from adaptor.errors import InputError
-from adaptor.traces.limits import FREELY_UNPACKED, GREATEST_RATIO, LONGEST_LINE, is_overpacked
+from adaptor.traces.limits import MAX_COMPRESSION_RATIO, MAX_LINE, UNCHECKED_BYTES
 
-_STEP = 2**20
+_READ_BYTES = 2**20
 
 
-class _Unpacked(io.RawIOBase):
+class _GzipReader(io.RawIOBase):
     def __init__(self, packed: IO[bytes], name: str) -> None:
         self._packed, self._name = packed, name
         self._content = gzip.GzipFile(fileobj=packed)
@@ -30,8 +30,7 @@ class _Unpacked(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         count = self._content.readinto(buffer)
-        if is_overpacked(self._packed.tell(), self._content.tell()):
-            raise overpacked(self._name)
+        check_unpacked_size(self._name, self._packed.tell(), self._content.tell())
         return count
 
     def close(self) -> None:
@@ -39,15 +38,16 @@ class _Unpacked(io.RawIOBase):
         super().close()
 
 
-def overpacked(name: str) -> InputError:
-    return InputError(
-        f"{name} unpacks to over {FREELY_UNPACKED // 2**20} MB and over {GREATEST_RATIO} times its size, "
-        "which is the limit. If it is really a trace, unpack it or save it as CSV."
-    )
+def check_unpacked_size(name: str, packed_bytes: int, unpacked_bytes: int) -> None:
+    if unpacked_bytes > max(UNCHECKED_BYTES, MAX_COMPRESSION_RATIO * packed_bytes):
+        raise InputError(
+            f"{name} unpacks to over {UNCHECKED_BYTES // 2**20} MB and over {MAX_COMPRESSION_RATIO} times its size, "
+            "which is the limit. If it is really a trace, unpack it or save it as CSV."
+        )
 
 
 def too_long(name: str, line: int) -> InputError:
-    return InputError(f"{name}, line {line}: the row is over {LONGEST_LINE:,} characters long, which is the limit.")
+    return InputError(f"{name}, line {line}: the row is over {MAX_LINE:,} characters long, which is the limit.")
 
 
 @contextmanager
@@ -59,7 +59,7 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
             if file.peek(2)[:2] != b"\x1f\x8b":
                 yield file
                 return
-            with io.BufferedReader(_Unpacked(file, path.name), _STEP) as unpacked:
+            with io.BufferedReader(_GzipReader(file, path.name), _READ_BYTES) as unpacked:
                 yield unpacked
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path.name} is a damaged or incomplete gzip file: {error}.") from None
@@ -70,9 +70,9 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 def first_bytes(path: Path) -> bytes:
     with open_bytes(path) as file:
         start = file.read(4096)
-        # Unpacking is far quicker than parsing, so a small file that may pass the limit is tried to its end first.
-        if not file.seekable() and path.stat().st_size < 4 * _STEP:
-            while file.read(_STEP):
+        # Decompress a small file to its end first, which finds a decompression bomb far sooner than parsing would.
+        if not file.seekable() and path.stat().st_size < 4 * _READ_BYTES:
+            while file.read(_READ_BYTES):
                 pass
         return start
 
@@ -90,7 +90,7 @@ def open_seekable(path: Path) -> Iterator[IO[bytes]]:
 
 
 def encoding_for(start: bytes, stated: str | None) -> str:
-    """A byte-order mark outranks what the user states."""
+    """Returns the encoding of a file that begins with `start`. A byte-order mark overrides the stated encoding."""
     marked = encoding_of(start)
     return stated if stated and marked == "utf-8-sig" and not start.startswith(codecs.BOM_UTF8) else marked
 
@@ -110,13 +110,11 @@ def open_text(path: Path, encoding: str, newline: str | None = "") -> Iterator[T
 
 def _undecodable_line(path: Path, encoding: str) -> int:
     line = 1
-    with open_bytes(path) as file, io.TextIOWrapper(file, encoding, errors="replace") as text:
-        try:
-            while block := text.read(_STEP):
-                before, found, _ = block.partition("\ufffd")
-                line += before.count("\n")
-                if found:
-                    break
-        except UnicodeError:  # UTF-16 without its mark cannot even begin
-            pass
+    # UTF-16 without a byte-order mark raises even with errors="replace".
+    with open_bytes(path) as file, io.TextIOWrapper(file, encoding, errors="replace") as text, suppress(UnicodeError):
+        while block := text.read(_READ_BYTES):
+            before, found, _ = block.partition("\ufffd")
+            line += before.count("\n")
+            if found:
+                break
     return line

@@ -1,4 +1,4 @@
-"""Finding a table's header below its title, and a text file's separator."""
+"""Detecting a table's header row, which may be below a title, and a text file's separator."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from adaptor.errors import InputError
 TextRow = tuple[int, list[str]]
 """A line's number and its fields."""
 
-ROWS_TO_JUDGE = 200
+SNIFFED_ROWS = 200
 _NUMBER = re.compile(r"\s*[+-]?[0-9][0-9.,]*([eE][+-]?[0-9]+|%)?\s*")
 
 
@@ -23,36 +23,36 @@ def is_blank(fields: Iterable[str]) -> bool:
     return not "".join(fields).strip()
 
 
-def header_among(rows: Sequence[TextRow], stated: int | None, name: str) -> int:
-    """The header's place among a file's first rows that are not blank."""
+def find_header(rows: Sequence[TextRow], stated: int | None, name: str) -> int:
+    """Returns the header's index in `rows`, a file's first non-blank rows. `stated` is the user's header line."""
     if not rows:
         raise InputError(f"{name} is empty.")
     if stated is None:
         return _likely_header(rows)
-    for place, (line, _) in enumerate(rows):
+    for index, (line, _) in enumerate(rows):
         if line == stated:
-            return place
+            return index
     raise InputError(f"{name} has no header on line {stated}: that line is blank, or past the end.")
 
 
 def _likely_header(rows: Sequence[TextRow]) -> int:
-    """The first row that names every column in use. The first column may be an index, which has no name."""
-    filled = [{place for place, field in enumerate(fields) if field.strip()} for _, fields in rows]
+    """Returns the index of the first row that names every used column. The first column may be an unnamed index."""
+    filled = [{index for index, field in enumerate(fields) if field.strip()} for _, fields in rows]
     body = filled[len(rows) // 2 :]
-    uses = Counter(place for row in body for place in row)
-    used = sorted(place for place, count in uses.items() if 2 * count > len(body))
+    uses = Counter(index for row in body for index in row)
+    used = sorted(index for index, count in uses.items() if 2 * count > len(body))
     needed = set(used[1:] or used)
-    full = next((place for place, row in enumerate(filled) if needed <= row), 0)
+    full = next((index for index, row in enumerate(filled) if needed <= row), 0)
     if full and has_numbers(rows[full][1]):
-        # That is data already, under a header with a gap in it.
-        widest = max(range(full), key=lambda place: (len(filled[place]), place))
+        # That row is already data, so the header is above it and has an empty name.
+        widest = max(range(full), key=lambda index: (len(filled[index]), index))
         if 2 * len(filled[widest]) >= len(used):
             return widest
-    # Lines such as "Exported,Monday" can be as wide as a narrow table, but a blank line sets them apart.
-    for place in range(full + 1, min(len(rows) - 1, 20)):
-        apart = rows[place][0] > rows[place - 1][0] + 1
-        if apart and needed <= filled[place] and not has_numbers(rows[place][1]) and _is_headed(rows[place:]):
-            return full if _is_headed(rows[full:place]) else place
+    # A preamble such as "Exported,Monday" can be as wide as a narrow table, but a blank line follows it.
+    for index in range(full + 1, min(len(rows) - 1, 20)):
+        apart = rows[index][0] > rows[index - 1][0] + 1
+        if apart and needed <= filled[index] and not has_numbers(rows[index][1]) and _is_headed(rows[index:]):
+            return full if _is_headed(rows[full:index]) else index
     return full
 
 
@@ -65,17 +65,17 @@ def _is_headed(rows: Sequence[TextRow]) -> bool:
 
 
 def split(lines: Iterable[str], separator: str) -> Iterator[TextRow]:
-    """Forgiving, since it only looks for the layout. A row has the number of its last line."""
+    """Splits lines leniently, only to detect the layout. Each row gets the number of its last line."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     with suppress(csv.Error):
         yield from ((reader.line_num, fields) for fields in reader if not is_blank(fields))
 
 
-def separator_in(lines: Sequence[str]) -> str:
-    """The one that cuts the rows into as many fields as the header, and of those, the one that leaves numbers whole."""
+def detect_separator(lines: Sequence[str]) -> str:
+    """Returns the separator that best gives each row the header's width. A tie goes to one that splits no number."""
 
     def fit(separator: str) -> tuple[float, ...]:
-        rows = list(islice(split(lines, separator), ROWS_TO_JUDGE))
+        rows = list(islice(split(lines, separator), SNIFFED_ROWS))
         if not rows or median(len(fields) for _, fields in rows[len(rows) // 2 :]) <= 1:
             return (separator == ",",)
         (_, header), *body = rows[_likely_header(rows) :]

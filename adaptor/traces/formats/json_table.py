@@ -13,7 +13,7 @@ from adaptor.study.trace_options import TraceOptions
 from adaptor.traces.formats.files import open_text
 from adaptor.traces.formats.json_values import JsonValues, too_deep
 from adaptor.traces.formats.table import Chunk, Table, check_width, chunks_of, field_for
-from adaptor.traces.limits import DEEPEST_NESTING
+from adaptor.traces.limits import MAX_DEPTH
 
 
 class JsonTable(Table):
@@ -26,8 +26,8 @@ class JsonTable(Table):
             check_width(path.name, len(names))
         self.names = list(names)
 
-    def chunks(self, places: Sequence[int]) -> Generator[Chunk]:
-        names = [self.names[place] for place in places]
+    def chunks(self, indices: Sequence[int]) -> Generator[Chunk]:
+        names = [self.names[at] for at in indices]
         rows = ((line, [self._field(record.get(name)) for name in names]) for line, record in self._records())
         return chunks_of(rows, len(names))
 
@@ -49,7 +49,7 @@ class JsonTable(Table):
                 yield line, self._flatten(value, "", {}, line, 1)
 
     def _rows_within(self, document: Any) -> list[Any] | None:
-        """The rows of a file that is one object: a list of records under some key, or one of pandas' layouts."""
+        """Returns the rows of a single object that has a list of records or a pandas layout, or else None."""
         if type(document) is not dict or not document:
             return None
         columns, data, parts = document.get("columns"), document.get("data"), list(document.values())
@@ -75,7 +75,7 @@ class JsonTable(Table):
         return None
 
     def _flatten(self, node: dict[str, Any], path: str, flat: dict[str, Any], line: int, depth: int) -> dict[str, Any]:
-        if depth > DEEPEST_NESTING:
+        if depth > MAX_DEPTH:
             raise too_deep(self._path.name, line)
         for key, value in node.items():
             if type(value) is dict:

@@ -1,4 +1,4 @@
-"""The top-level values of a JSON or JSON Lines file, one at a time, so that no file is ever in memory whole."""
+"""Streams the top-level values of a JSON or JSON Lines file, so that the file is never in memory as a whole."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from typing import Any, TextIO
 
 from adaptor.errors import InputError
 from adaptor.traces.formats.files import too_long
-from adaptor.traces.limits import DEEPEST_NESTING, LONGEST_LINE
+from adaptor.traces.limits import MAX_DEPTH, MAX_LINE
 
 _BLOCK = 2**20
 _SPACE = re.compile(r"[\s\ufeff]*")
 
 
 def too_deep(name: str, line: int) -> InputError:
-    return InputError(f"{name}, line {line}: the JSON is nested over {DEEPEST_NESTING} deep, which is the limit.")
+    return InputError(f"{name}, line {line}: the JSON is nested over {MAX_DEPTH} deep, which is the limit.")
 
 
 class JsonValues:
@@ -27,7 +27,7 @@ class JsonValues:
         self._decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
 
     def __iter__(self) -> Iterator[tuple[int, Any]]:
-        """Each value with its first line. A list at the top stands for its items."""
+        """Yields each value with its first line. A top-level list yields its items."""
         while start := self._peek():
             if start != "[":
                 yield self._value()
@@ -54,10 +54,10 @@ class JsonValues:
             try:
                 value, end = self._decoder.raw_decode(self._text, self._at)
             except json.JSONDecodeError as error:
-                # No token spans lines, so a fault with a line end after it is not for want of more text.
+                # No token spans lines, so an error before a line end cannot be caused by an incomplete read.
                 if "\n" in self._text[error.pos :]:
                     raise self._invalid(error.msg, error.pos) from None
-                if len(self._text) - self._at > LONGEST_LINE:
+                if len(self._text) - self._at > MAX_LINE:
                     raise too_long(self._name, self._line) from None
                 if not self._read_more():
                     raise self._invalid(error.msg, error.pos) from None

@@ -18,12 +18,12 @@ from adaptor.study.trace_options import TraceOptions
 from adaptor.traces.escaping import protect
 from adaptor.traces.formats.files import open_seekable
 from adaptor.traces.formats.table import Chunk, Fields, Table, check_width
-from adaptor.traces.limits import DEEPEST_NESTING, LARGEST_IN_MEMORY
+from adaptor.traces.limits import MAX_DEPTH, MAX_LOADED_BYTES
 
 _PANDAS_INDEX = "__index_level_"
 
 
-class Parquet(Table):
+class ParquetTable(Table):
     unit = "row"
 
     def __init__(self, path: Path, options: TraceOptions) -> None:
@@ -31,16 +31,16 @@ class Parquet(Table):
         with self._open() as file:
             self._leaves = list(self._leaves_of(file.schema_arrow, ()))
             groups = map(file.metadata.row_group, range(file.num_row_groups))
-            if any(group.total_byte_size > LARGEST_IN_MEMORY for group in groups):
+            if any(group.total_byte_size > MAX_LOADED_BYTES for group in groups):
                 raise InputError(
-                    f"{path.name} has a row group that unpacks to over {LARGEST_IN_MEMORY // 2**30} GB, which is "
+                    f"{path.name} has a row group that unpacks to over {MAX_LOADED_BYTES // 2**30} GB, which is "
                     "the limit. Write it with smaller row groups."
                 )
         check_width(path.name, len(self._leaves))
         self.names = ["" if leaf[0].startswith(_PANDAS_INDEX) else ".".join(leaf) for leaf in self._leaves]
 
-    def chunks(self, places: Sequence[int]) -> Generator[Chunk]:
-        leaves, done = [self._leaves[place] for place in places], 0
+    def chunks(self, indices: Sequence[int]) -> Generator[Chunk]:
+        leaves, done = [self._leaves[index] for index in indices], 0
         with self._open() as file:
             size = min(2**16, 10**6 // len(leaves))
             for batch in file.iter_batches(size, columns=list({leaf[0] for leaf in leaves})):
@@ -57,8 +57,8 @@ class Parquet(Table):
                 raise InputError(f"{self._path.name} cannot be read as Parquet: {error}") from None
 
     def _leaves_of(self, fields: Any, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
-        if len(path) >= DEEPEST_NESTING:
-            raise InputError(f"{self._path.name} is nested over {DEEPEST_NESTING} deep, which is the limit.")
+        if len(path) >= MAX_DEPTH:
+            raise InputError(f"{self._path.name} is nested over {MAX_DEPTH} deep, which is the limit.")
         if len({field.name for field in fields}) < len(fields):
             raise InputError(f"{self._path.name} has more than one column of the same name. Rename one.")
         for field in fields:

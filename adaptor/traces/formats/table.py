@@ -1,4 +1,4 @@
-"""What the formats have in common: each gives its columns as chunks of text."""
+"""The interface of the formats: each is a table that yields its columns as chunks of text."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from adaptor.errors import InputError
 from adaptor.traces.escaping import protect
-from adaptor.traces.limits import MOST_COLUMNS
+from adaptor.traces.limits import MAX_COLUMNS
 
 Fields: TypeAlias = Any
-"""A pyarrow array of strings as a CSV file would hold them, with no nulls."""
+"""A pyarrow array of strings without nulls, spelled as in a CSV file."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,7 +29,7 @@ class Chunk:
         return len(self.lines)
 
     def rows(self) -> Iterator[tuple[Any, ...]]:
-        """Each is its line, and then its fields."""
+        """Yields each row as its line number followed by its fields."""
         return zip(self.lines.tolist(), *(column.to_pylist() for column in self.columns), strict=True)
 
     def where(self, kept: NDArray[np.bool_]) -> Chunk:
@@ -41,24 +41,24 @@ class Chunk:
 
 class Table(ABC):
     unit = "line"
-    """What `Chunk.lines` counts."""
+    """What the numbers in `Chunk.lines` count, for messages."""
     separator: str | None = None
-    """None in a format that has numbers of its own."""
+    """None in a format with typed numbers, such as JSON."""
     header_line = 1
     skipped = 0
-    """Rows with text above the header."""
+    """The number of non-blank rows above the header."""
     notes: tuple[str, ...] = ()
     names: list[str]
-    """Empty for a column with no name."""
+    """The columns' names, with an empty string for an unnamed column."""
 
     @abstractmethod
-    def chunks(self, places: Sequence[int]) -> Generator[Chunk]:
-        """These columns of every row that is not blank."""
+    def chunks(self, indices: Sequence[int]) -> Generator[Chunk]:
+        """Yields the columns at these indices, for every row that is not blank."""
 
 
 def check_width(name: str, columns: int) -> None:
-    if columns > MOST_COLUMNS:
-        raise InputError(f"{name} has over {MOST_COLUMNS:,} columns, which is the limit.")
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{name} has over {MAX_COLUMNS:,} columns, which is the limit.")
 
 
 def chunks_of(rows: Iterable[tuple[int, Sequence[str]]], width: int) -> Generator[Chunk]:
@@ -76,7 +76,7 @@ def _array(fields: Sequence[str]) -> Fields:
 
 
 def field_for(value: object, decimal: str | None) -> str:
-    """A value of JSON or of a workbook, spelled so that it is read back as itself."""
+    """Spells a JSON or workbook value as a field that is read back as the same value."""
     if isinstance(value, str):
         return protect(value)
     if isinstance(value, bool):

@@ -16,34 +16,34 @@ from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
 from adaptor.study.trace_options import TraceOptions
 from adaptor.traces.escaping import text_of
-from adaptor.traces.formats.files import open_seekable, overpacked
-from adaptor.traces.formats.header import ROWS_TO_JUDGE, TextRow, has_numbers, header_among, is_blank
+from adaptor.traces.formats.files import check_unpacked_size, open_seekable
+from adaptor.traces.formats.header import SNIFFED_ROWS, TextRow, find_header, has_numbers, is_blank
 from adaptor.traces.formats.table import Chunk, Table, chunks_of, field_for
-from adaptor.traces.limits import LARGEST_IN_MEMORY, is_overpacked
+from adaptor.traces.limits import MAX_LOADED_BYTES
 
 _LAST_ROW = 2**20
 
 
-class Workbook(Table):
+class WorkbookTable(Table):
     unit = "row"
 
     def __init__(self, path: Path, options: TraceOptions) -> None:
         self._path, self._decimal = path, options.decimal
         with self._open() as book:
             self._sheet = self._choose(book, options.sheet)
-            rows = list(islice(self._rows(book[self._sheet]), ROWS_TO_JUDGE + (options.header_line or 0)))
-        self.skipped = header_among(rows, options.header_line, path.name)
+            rows = list(islice(self._rows(book[self._sheet]), SNIFFED_ROWS + (options.header_line or 0)))
+        self.skipped = find_header(rows, options.header_line, path.name)
         self.header_line, header = rows[self.skipped]
         self.names = [text_of(name) for name in header]
 
-    def chunks(self, places: Sequence[int]) -> Generator[Chunk]:
-        return chunks_of(self._body(places), len(places))
+    def chunks(self, indices: Sequence[int]) -> Generator[Chunk]:
+        return chunks_of(self._body(indices), len(indices))
 
-    def _body(self, places: Sequence[int]) -> Iterator[TextRow]:
+    def _body(self, indices: Sequence[int]) -> Iterator[TextRow]:
         with self._open() as book:
             for line, fields in self._rows(book[self._sheet]):
                 if line > self.header_line:
-                    yield line, [fields[place] if place < len(fields) else "" for place in places]
+                    yield line, [fields[index] if index < len(fields) else "" for index in indices]
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -65,12 +65,10 @@ class Workbook(Table):
     def _check_size(self, file: IO[bytes]) -> None:
         with zipfile.ZipFile(file) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
-        if is_overpacked(self._path.stat().st_size, unpacked):
-            raise overpacked(self._path.name)
-        if unpacked > LARGEST_IN_MEMORY:
+        check_unpacked_size(self._path.name, self._path.stat().st_size, unpacked)
+        if unpacked > MAX_LOADED_BYTES:
             raise InputError(
-                f"{self._path.name} unpacks to over {LARGEST_IN_MEMORY // 2**30} GB, which is the limit. "
-                "Save it as CSV."
+                f"{self._path.name} unpacks to over {MAX_LOADED_BYTES // 2**30} GB, which is the limit. Save it as CSV."
             )
 
     def _choose(self, book: Any, stated: str | None) -> str:
@@ -92,10 +90,10 @@ class Workbook(Table):
         return tables[0]
 
     def _has_numbers(self, sheet: Any) -> bool:
-        return sum(has_numbers(fields) for _, fields in islice(self._rows(sheet), ROWS_TO_JUDGE)) > 1
+        return sum(has_numbers(fields) for _, fields in islice(self._rows(sheet), SNIFFED_ROWS)) > 1
 
     def _rows(self, sheet: Any) -> Iterator[TextRow]:
-        # Some programs record a wrong size, which would cut the sheet short.
+        # Some programs record wrong dimensions, which would truncate the sheet.
         sheet.reset_dimensions()
         rows = enumerate(islice(sheet.iter_rows(values_only=True), _LAST_ROW), 1)
         while True:
@@ -109,5 +107,5 @@ class Workbook(Table):
                     yield line, fields
 
     def _field(self, value: object) -> str:
-        # People type into cells, so spaces around a text are slips.
+        # Cells are typed by hand, so spaces around a text are accidental.
         return field_for(value.strip() if isinstance(value, str) else value, self._decimal)
