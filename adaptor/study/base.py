@@ -1,4 +1,4 @@
-"""What every table of a study file has in common."""
+"""The base class of every table in a study file."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from adaptor.core.formatting import suggest
 
 
 class Section(BaseModel):
-    # Inputs stay out of pydantic's messages, since one may be a secret.
+    # Hide the inputs in pydantic's messages, because an input may be a secret.
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, hide_input_in_errors=True)
 
     @model_validator(mode="before")

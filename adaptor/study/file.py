@@ -47,7 +47,7 @@ def _tables(file: Path) -> dict[str, Any]:
 
 
 def _expand(node: Any, file: Path, key: str) -> Any:
-    """Puts in environment variables after parsing, so that a value cannot change the file's structure."""
+    """Substitutes environment variables after parsing, so that a value cannot change the file's structure."""
     if isinstance(node, dict):
         return {name: _expand(value, file, f"{key}.{name}".lstrip(".")) for name, value in node.items()}
     if isinstance(node, list):

@@ -1,4 +1,4 @@
-"""pydantic's findings, as lines that give the key and the fix."""
+"""Rewrites pydantic's validation errors as lines that each name a key and say how to fix it."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _EXAMPLES = {
     "objective": '[objective], with metric = "latency" and goal = "minimize"',
     "baseline": "baseline = the value that the system has now",
 }
-_TOML_WORDS = {
+_TOML_MESSAGES = {
     "tuple_type": "should be a list, in [ ]",
     "list_type": "should be a list, in [ ]",
     "dict_type": "should be a table",
@@ -43,15 +43,15 @@ _UNION_MEMBERS = {"bool", "int", "float", "str", "choice"}
 
 
 class InvalidStudyError(ValidationError, InputError):
-    """A Study built in Python is not valid. Callers may catch it as pydantic's error or as adaptor's."""
+    """Raised for an invalid Study that was built in Python. It is both a ValidationError and an InputError."""
 
     @classmethod
     def of(cls, error: ValidationError) -> InvalidStudyError:
-        findings = [
+        details = [
             InitErrorDetails(type=each["type"], loc=each["loc"], input=each["input"], ctx=each.get("ctx", {}))
             for each in error.errors()
         ]
-        return cls.from_exception_data(error.title, findings, hide_input=True)
+        return cls.from_exception_data(error.title, details, hide_input=True)
 
     def __str__(self) -> str:
         message = explain(self, None)
@@ -61,14 +61,15 @@ class InvalidStudyError(ValidationError, InputError):
 
 
 def explain(error: ValidationError, file: Path | None, within: str | None = None) -> str:
+    """Returns a message with one line for each wrong key. `within` is the table that was validated, if only one."""
     lines: dict[str, str] = {}
-    for finding in error.errors():
-        key = _key([within, *finding["loc"]] if within else list(finding["loc"]))
-        if not any(finding["type"] == "too_short" and other.startswith(f"{key}[") for other in lines):
-            lines.setdefault(key, _fix(finding))
-    findings = [f"{key}: {fix}" if key else fix for key, fix in lines.items()]
+    for detail in error.errors():
+        key = _key([within, *detail["loc"]] if within else list(detail["loc"]))
+        if not any(detail["type"] == "too_short" and other.startswith(f"{key}[") for other in lines):
+            lines.setdefault(key, _fix(detail))
+    details = [f"{key}: {fix}" if key else fix for key, fix in lines.items()]
     heading = f"{file.name if file else 'The study'} is not valid:"
-    return "\n  ".join([heading, *findings])
+    return "\n  ".join([heading, *details])
 
 
 def _key(path: list[str | int]) -> str:
@@ -76,20 +77,20 @@ def _key(path: list[str | int]) -> str:
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).lstrip(".")
 
 
-def _fix(finding: ErrorDetails) -> str:
-    kind, context = finding["type"], finding.get("ctx", {})
+def _fix(detail: ErrorDetails) -> str:
+    kind, context = detail["type"], detail.get("ctx", {})
     if kind == "value_error":
         return str(context["error"])
     if kind == "missing":
-        key = str(finding["loc"][-1])
+        key = str(detail["loc"][-1])
         return f"is missing. Add {_EXAMPLES.get(key, f'the key {key}')}"
     if kind == "union_tag_not_found":
         return 'has no type. Add type = "float", "int" or "choice"'
     if kind == "union_tag_invalid":
         return f"unknown type '{context['tag']}'. {suggest(context['tag'], _quoted(context['expected_tags']))}"
     if kind == "literal_error" and (options := _quoted(context["expected"])):
-        return f"unknown value {finding['input']!r}. {suggest(str(finding['input']), options)}"
-    return _TOML_WORDS.get(kind) or finding["msg"].removeprefix("Input ")
+        return f"unknown value {detail['input']!r}. {suggest(str(detail['input']), options)}"
+    return _TOML_MESSAGES.get(kind) or detail["msg"].removeprefix("Input ")
 
 
 def _quoted(text: str) -> list[str]:

@@ -40,7 +40,7 @@ ODD_BODIES = [
 ]
 WRITER = """
 import json, random, sys, systems
-from adaptor.events import Events
+from adaptor.core.events import Events
 from adaptor.stores import open_store
 from stores.batches import checkpoint, events, patiently
 store = open_store(systems.study(store=json.loads(sys.argv[1])))
