@@ -7,7 +7,7 @@ import pytest
 import adaptor
 from adaptor.search.base import History, SurfaceProvider, TrialOutcome
 from adaptor.search.registry import strategy_for
-from adaptor.search.strategies.active.batches import most_informative
+from adaptor.search.strategies.active.strategy import most_informative
 from adaptor.stats.anova.model import Cell
 from adaptor.stats.summary import Summary
 from adaptor.stats.trees import Forest, NormalLeaves

@@ -1,4 +1,4 @@
-"""What a study's measurements say of configurations that it has not tried."""
+"""Predicting the objective of configurations, tried or not, from a study's measurements."""
 
 from __future__ import annotations
 
@@ -22,15 +22,15 @@ from adaptor.study import Study
 from adaptor.study.situations import key_of
 
 CONFIDENCE = 0.95
-_DEVIATIONS = 1.959964
-_LARGEST_EXPONENT = 700
+_NORMAL_QUANTILE = 1.959964
+_MAX_EXPONENT = 700
 
 PredictionQuery = tuple[Situation, Configuration]
 
 
 @dataclass(frozen=True, slots=True)
 class Prediction:
-    """On the metric's own scale."""
+    """A predicted value with its standard deviation and 95% interval, on the metric's own scale."""
 
     situation: Situation
     configuration: Configuration
@@ -39,12 +39,12 @@ class Prediction:
     low: float
     high: float
     note: str | None
-    """A reason not to rely on it."""
+    """A reason not to rely on the prediction, if there is one."""
 
 
 @dataclass(frozen=True, slots=True)
 class Predictor:
-    """The surface of one situation."""
+    """Predicts from the response surface of one situation."""
 
     study: Study
     history: History
@@ -52,16 +52,19 @@ class Predictor:
     in_force: Configuration
 
     def predict(self, configurations: Sequence[Configuration]) -> list[Prediction]:
-        """What a configuration leaves out is taken from the baseline in force."""
-        whole = [self.study.complete(self.in_force | each) for each in configurations]
-        if not whole:
+        """Returns a prediction for each configuration.
+
+        A parameter that is left out takes the current baseline's value.
+        """
+        full = [self.study.complete(self.in_force | each) for each in configurations]
+        if not full:
             return []
-        value, sd = self.surface.predict(whole)
-        low, high = value - _DEVIATIONS * sd, value + _DEVIATIONS * sd
+        value, sd = self.surface.predict(full)
+        low, high = value - _NORMAL_QUANTILE * sd, value + _NORMAL_QUANTILE * sd
         if self.study.objective.transform == "log":
-            value, low, high = np.exp(np.minimum([value, low, high], _LARGEST_EXPONENT))
+            value, low, high = np.exp(np.minimum([value, low, high], _MAX_EXPONENT))
             sd = value * sd
-        rows = zip(whole, value.tolist(), sd.tolist(), low.tolist(), high.tolist(), self._notes(whole), strict=True)
+        rows = zip(full, value.tolist(), sd.tolist(), low.tolist(), high.tolist(), self._notes(full), strict=True)
         return [Prediction(self.history.situation, *row) for row in rows]
 
     def _notes(self, configurations: Sequence[Configuration]) -> list[str | None]:
@@ -84,34 +87,37 @@ class Predictor:
 
 
 def situations_in(state: StudyState) -> list[Situation]:
-    """Those in which the present round has ended a trial."""
+    """The situations in which the present round has finished a trial."""
     return list({key_of(each.situation): each.situation for each in state.searches if each.ended}.values())
 
 
 def predictor_for(state: StudyState, situation: Situation) -> Predictor | None:
-    """None while too little has been measured there."""
+    """The predictor for a situation, or None while too little has been measured there."""
     history = _history_in(state, situation)
     recorded = next((offer.configurations for offer in state.round.offers if offer.situation == situation), None)
     surface = surface_of(state.study, recorded, history)
     return None if surface is None else Predictor(state.study, history, surface, state.baselines_in(situation)[-1])
 
 
-def predict(state: StudyState, questions: Sequence[PredictionQuery]) -> list[Prediction]:
-    """In the order asked. A situation may leave out the variables that it takes no choice between."""
-    asked = {key_of(situation): situation for situation, _ in questions}
+def predict(state: StudyState, queries: Sequence[PredictionQuery]) -> list[Prediction]:
+    """Returns a prediction for each query, in order. Raises InputError if too little has been measured.
+
+    A query's situation may leave out variables, as long as it matches only one of the study's situations.
+    """
+    asked = {key_of(situation): situation for situation, _ in queries}
     answers = {}
     for key, wanted in asked.items():
-        situation = _situation_meant(state, wanted)
+        situation = _resolve_situation(state, wanted)
         predictor = predictor_for(state, situation)
         if predictor is None:
             measured = counted(len(pooled_summaries(_history_in(state, situation))), "configuration")
             where = f" in {describe(situation)}" if situation else ""
             raise InputError(f"The study '{state.study.name}' has measured {measured}{where}: too few to predict.")
-        answers[key] = iter(predictor.predict([each for there, each in questions if there == wanted]))
-    return [next(answers[key_of(situation)]) for situation, _ in questions]
+        answers[key] = iter(predictor.predict([each for there, each in queries if there == wanted]))
+    return [next(answers[key_of(situation)]) for situation, _ in queries]
 
 
-def _situation_meant(state: StudyState, wanted: Situation) -> Situation:
+def _resolve_situation(state: StudyState, wanted: Situation) -> Situation:
     known = situations_in(state)
     matches = [situation for situation in known if wanted.items() <= situation.items()]
     if len(matches) == 1 or not known:
@@ -123,7 +129,7 @@ def _situation_meant(state: StudyState, wanted: Situation) -> Situation:
 
 
 def _history_in(state: StudyState, situation: Situation) -> History:
-    """A person's trials after the verdict are a search of their own, but they measure the same surface."""
+    """All of a situation's searches as one history. An operator's trials after the verdict measure the same surface."""
     there = copy(state)
     there.situation = situation
     history = there.history()
@@ -131,7 +137,7 @@ def _history_in(state: StudyState, situation: Situation) -> History:
     if not searches:
         return history
     own = {(key_of(cell.configuration), cell.summary) for search in searches for cell in search.cells()}
-    # The control is of the baseline at that time, which a promotion has since replaced.
+    # The control measured the baseline of that time, which a promotion may since have replaced.
     baseline = searches[0].trials[0].started.baseline
     controlled = [search for search in searches if search.trials[0].started.baseline == baseline]
     return replace(

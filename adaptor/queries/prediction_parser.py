@@ -1,4 +1,4 @@
-"""The configurations that a person asks about, from the command line or from a file."""
+"""Parsing prediction queries from the command line or from a file."""
 
 from __future__ import annotations
 
@@ -21,10 +21,11 @@ from adaptor.traces.reader import Trace
 
 class QueryParser:
     def __init__(self, study: Study, situations: Sequence[Situation]) -> None:
-        """`situations` are those that the study has met, whose spelling counts."""
+        """`situations` are those that the study has seen. A query's values are matched to their spelling."""
         self._study, self._situations = study, situations
 
     def of_arguments(self, settings: Sequence[str], situation: Sequence[str]) -> PredictionQuery:
+        """Parses NAME=VALUE arguments: `settings` for parameters, and `situation` for situation variables."""
         if situation and not self._study.situation:
             raise InputError("--situation: the study has no [situation] table.")
         return (
@@ -33,25 +34,25 @@ class QueryParser:
         )
 
     def of_file(self, trace: Trace, given: PredictionQuery) -> tuple[list[PredictionQuery], list[str]]:
-        """A question for each row, and notes. What is `given` holds for all rows."""
+        """Returns a query for each row, and notes for the user. The values in `given` apply to every row."""
         study, file = self._study, trace.path.name
         names = [name for name in (*study.parameters, *study.situation) if trace.find(name)]
         if not study.parameters.keys() & names:
             raise InputError(f"{file} has no column named as a parameter ({', '.join(study.parameters)}).")
         for name in (given[0] | given[1]).keys() & names:
             raise InputError(f"{name} is both a column of {file} and on the command line; keep one.")
-        questions: list[PredictionQuery] = []
+        queries: list[PredictionQuery] = []
         empty: Counter[str] = Counter()
         for values in self._rows(trace, names):
             empty.update(name for name in study.parameters if name in names and name not in values)
             situation = {name: values.pop(name) for name in study.situation if name in values}
-            questions.append((given[0] | situation, given[1] | values))
-        if not questions:
+            queries.append((given[0] | situation, given[1] | values))
+        if not queries:
             raise no_usable_row(trace, trace.left_out)
         notes = trace.remarks([]) + left_out_notes(trace, trace.left_out)
         notes += [f"{name} is empty in {counted(rows, 'row')}: the baseline's is used." for name, rows in empty.items()]
         absent = [name for name in study.parameters if name not in names and name not in given[1]]
-        return questions, notes + [f"{file} has no column '{name}': the baseline's is used." for name in absent]
+        return queries, notes + [f"{file} has no column '{name}': the baseline's is used." for name in absent]
 
     def _rows(self, trace: Trace, names: Sequence[str]) -> Iterable[Configuration]:
         columns = {name: trace.column(name) for name in names}

@@ -1,4 +1,4 @@
-"""The model of a study's situation, from measurements that need not lie on a design."""
+"""The ANOVA model of a study's situation, fitted to measurements that need not follow a design."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from adaptor.stats.anova.model import Cell, Model, fit_model
 from adaptor.study import Study
 from adaptor.study.situations import distance
 
-MOST_LEVELS = 12
-MOST_RANGES = 5
-WIDEST_INTERACTION = 3
-SIGNIFICANT = 0.05
+MAX_LEVELS = 12
+MAX_BINS = 5
+MAX_INTERACTION_ORDER = 3
+ALPHA = 0.05
 
 Stage = tuple[str, ...]
 
@@ -34,10 +34,13 @@ def model_of(study: Study, situation: Situation, cells: Sequence[Cell]) -> Model
 
 
 def ranked_subspaces(model: Model) -> list[Stage]:
-    """Main effects count even when weak: both ends of a range can be equally bad."""
+    """The main effects and the significant interactions, in the model's order.
+
+    A weak main effect is kept, because both ends of a range can be equally bad with an optimum between them.
+    """
     stages: list[Stage] = []
     for effect in model.effects:
-        interacts = len(effect.factors) <= WIDEST_INTERACTION and effect.p is not None and effect.p <= SIGNIFICANT
+        interacts = len(effect.factors) <= MAX_INTERACTION_ORDER and effect.p is not None and effect.p <= ALPHA
         covered = any(set(effect.factors) <= set(stage) for stage in stages)
         if (len(effect.factors) == 1 or interacts) and not covered:
             stages.append(effect.factors)
@@ -45,16 +48,16 @@ def ranked_subspaces(model: Model) -> list[Stage]:
 
 
 def levels_of(study: Study, name: str, values: list[Value]) -> dict[Value, Value]:
-    """Each value's level: itself, or where a number has too many, the middle value of its range."""
+    """Maps each value to its factor level: itself, or the median of its bin if a number has too many values."""
     # Leave as many degrees of freedom to the error as to the main effects.
     parameter, affordable = study.parameters[name], 1 + len(values) // (2 * len(study.parameters))
-    if not parameter.ordered or len(set(values)) <= min(max(affordable, 2), MOST_LEVELS):
+    if not parameter.ordered or len(set(values)) <= min(max(affordable, 2), MAX_LEVELS):
         return {value: value for value in values}
-    count = min(max(affordable, 2), MOST_RANGES)
+    count = min(max(affordable, 2), MAX_BINS)
     positions = [parameter.position(value) for value in values]
     low, span = min(positions), max(positions) - min(positions)
-    ranges: dict[int, list[Value]] = defaultdict(list)
+    bins: dict[int, list[Value]] = defaultdict(list)
     for value, position in zip(values, positions, strict=True):
-        ranges[min(int((position - low) / span * count), count - 1)].append(value)
-    middles = {place: median_low(members) for place, members in ranges.items()}
-    return {value: middles[place] for place, members in ranges.items() for value in members}
+        bins[min(int((position - low) / span * count), count - 1)].append(value)
+    middles = {index: median_low(members) for index, members in bins.items()}
+    return {value: middles[index] for index, members in bins.items() for value in members}

@@ -1,4 +1,4 @@
-"""What a strategy is given, and what it returns."""
+"""The interface of a search strategy: its base class, the history that it reads, and the proposals that it returns."""
 
 from __future__ import annotations
 
@@ -27,91 +27,109 @@ DEFAULT_BUDGET = 12
 
 @dataclass(frozen=True, slots=True)
 class TrialOutcome:
-    """What a trial showed."""
+    """The result of one trial, as a strategy sees it."""
 
     configuration: Configuration
     phase: TrialPhase
     stage: tuple[str, ...]
     status: TrialStatus
     summary: Summary
-    """On the tested scale, corrected by the trial's control. It is empty if nothing was measured."""
+    """The objective on the tested scale (after `objective.transform`), corrected by the trial's control.
+
+    Its count is 0 if nothing was measured.
+    """
     variance: float | None
-    """Of the summary's mean."""
+    """The variance of the summary's mean, if it is known."""
     harmful: bool
     """The candidate itself broke a guardrail or failed."""
     costs: dict[str, Summary] = field(default_factory=dict)
-    """What each guardrail read of the candidate, by its label."""
+    """The candidate's cost metrics, by the label of their guardrail."""
     control_costs: dict[str, Summary] = field(default_factory=dict)
     over_limit: bool = False
     """A cost was measured above its limit and the baseline's, though perhaps on too few events for an abort."""
     by_hand: bool = False
-    """A person asked for it."""
+    """An operator requested the trial, not the strategy."""
 
     @property
     def failed(self) -> bool:
-        """It did harm of a kind that no guardrail measures."""
+        """Whether the candidate did harm of a kind that no guardrail measures, such as a crash."""
         return self.harmful and self.status != "aborted"
 
 
 @dataclass(frozen=True, slots=True)
 class History:
+    """All that a strategy knows about one search, which takes place in one situation."""
+
     situation: Situation
     baseline: Configuration
     control: Summary
     """The baseline's events during these trials."""
     knowledge: tuple[Cell, ...]
-    """From traces, other studies, and this study's trials before this search."""
+    """Earlier measurements: from traces, from other studies, and from this study's trials before this search."""
     trials: tuple[TrialOutcome, ...]
-    """In the order in which they ended."""
+    """The finished trials, in the order in which they ended."""
     pending: tuple[Configuration, ...] = ()
-    """Running, or waiting in the queue."""
+    """The configurations that are running or waiting in the queue."""
     asked: tuple[Configuration, ...] = ()
     """What the strategy has proposed, in order, pending or not. These count against its budget."""
     dropped: tuple[Configuration, ...] = ()
-    """What a person took out of the queue."""
+    """The configurations that an operator removed from the queue."""
     room: int | None = None
-    """The trials that can still start within the deadline and a given budget. None if neither is known."""
+    """How many trials can still start within the deadline and an explicit budget. None if neither is known."""
     exploitation: float | None = None
-    """The level of the plan in force, once a forecast's has been accepted."""
+    """For `grasp`, the share of the jobs that the accepted plan gives to the clusters. None without a plan."""
 
     def random(self, seed: int) -> np.random.Generator:
-        """The same history draws the same numbers, so a resumed search goes the same way."""
+        """A generator that depends only on the seed and the history, so that a resumed search proposes the same."""
         return np.random.default_rng([seed, len(self.trials) + len(self.pending) + len(self.dropped)])
 
     def cells(self, trials: int | None = None) -> list[Cell]:
-        """The knowledge, and this many of the trials."""
+        """The knowledge, followed by the measured ones among the first `trials` trials (by default all)."""
         measured = [trial for trial in self.trials[:trials] if trial.summary.count]
         return [*self.knowledge, *(Cell(self.situation, t.configuration, t.summary, t.harmful) for t in measured)]
 
     def known_here(self) -> list[Cell]:
+        """The knowledge that is about this search's situation."""
         return [cell for cell in self.knowledge if cell.situation == self.situation]
 
     def known_by_situation(self, variables: Mapping[str, SituationVariable]) -> list[list[Cell]]:
-        """The nearest first. A situation with one cell has nothing to compare, and is left out."""
+        """The knowledge by situation, nearest first.
+
+        A situation with one cell allows no comparison, and is left out.
+        """
         by_situation: dict[Key, list[Cell]] = defaultdict(list)
         for cell in self.knowledge:
             by_situation[key_of(cell.situation)].append(cell)
         groups = [cells for cells in by_situation.values() if len(cells) > 1]
         return sorted(groups, key=lambda cells: distance(variables, self.situation, cells[0].situation))
 
-    def spent(self) -> set[Key]:
-        """The configurations not to propose: those of this search, and those known to do harm here."""
+    def excluded(self) -> set[Key]:
+        """The keys (see `key_of`) of the configurations that should not be proposed.
+
+        They are those that this search has tried, queued or dropped, the baseline if it was measured as the control,
+        and those known to do harm in this situation.
+        """
         harmful = [cell.configuration for cell in self.known_here() if cell.harmful]
         control = [self.baseline] if self.control.count else []
         tried = (trial.configuration for trial in self.trials)
         return set(map(key_of, [*tried, *self.pending, *self.dropped, *harmful, *control]))
 
     def eligible(self) -> list[tuple[Configuration, Summary]]:
-        """The configurations that can win: measured in full, and never aborted or harmful."""
-        barred = {key_of(trial.configuration) for trial in self.trials if trial.harmful or trial.status == "aborted"}
+        """The configurations that can be recommended, with their pooled events: completed, never aborted or harmful."""
+        disqualified = {
+            key_of(trial.configuration) for trial in self.trials if trial.harmful or trial.status == "aborted"
+        }
         pooled: dict[Key, Summary] = defaultdict(Summary)
         for trial in self.trials:
-            if trial.status == "completed" and key_of(trial.configuration) not in barred:
+            if trial.status == "completed" and key_of(trial.configuration) not in disqualified:
                 pooled[key_of(trial.configuration)] += trial.summary
         return [({name: dict(key)[name] for name in self.baseline}, pooled[key]) for key in pooled]
 
     def best_measured(self, sign: int, or_baseline: bool = False) -> Configuration | None:
-        """Within the guardrails, if any was. A sweep lets the baseline compete, which it may know only as a control."""
+        """The eligible configuration with the best mean, preferring those within the guardrails.
+
+        `sign` is the objective's: 1 to minimise, -1 to maximise. With `or_baseline`, the control competes too.
+        """
         over = {key_of(trial.configuration) for trial in self.trials if trial.over_limit}
         measured = self.eligible()
         if or_baseline and measured and self.control.count:
@@ -122,12 +140,14 @@ class History:
 
 @dataclass(frozen=True, slots=True)
 class Proposal:
+    """A configuration that a strategy wants to try. The other fields explain it in the journal."""
+
     configuration: Configuration
     phase: TrialPhase = "search"
     stage: tuple[str, ...] = ()
-    """The parameters that this part of the search moves."""
+    """The parameters that this stage of the search varies."""
     model: Model | None = None
-    """The model that led to it."""
+    """The ANOVA model that led to the proposal."""
 
 
 class Strategy(ABC):
@@ -162,8 +182,8 @@ class Strategy(ABC):
         """Returns the next trial, or a batch for the queue.
 
         Each configuration must have a value for every parameter and pass `space.can_try`. Leave out those in
-        `history.spent()`, unless a repeat is intended. An empty result makes the loop wait for the pending trials, or
-        ends the search if there are none.
+        `history.excluded()`, unless a repeat is intended. An empty result makes the loop wait for the pending trials,
+        or ends the search if there are none.
         """
 
     def recommend(self, history: History) -> Configuration | None:
@@ -175,15 +195,15 @@ class Strategy(ABC):
 
 
 class Surface(Protocol):
-    """The objective over all configurations, fitted to what was measured."""
+    """A response surface: a model of the objective over all configurations, fitted to the measurements."""
 
     def predict(self, configurations: Sequence[Configuration]) -> tuple[Floats, Floats]:
-        """The value at each, and its standard deviation; both on the tested scale."""
+        """Returns the predicted value of each configuration and its standard deviation, both on the tested scale."""
 
 
 @runtime_checkable
 class SurfaceProvider(Protocol):
-    """A strategy with a surface of its own."""
+    """A strategy that has its own response surface."""
 
     def surface(self, history: History) -> Surface | None:
-        """None while too little has been measured."""
+        """Returns the surface fitted to this history, or None while too little has been measured."""

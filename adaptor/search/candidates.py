@@ -1,4 +1,4 @@
-"""The positions among which a proposal is chosen."""
+"""Generating the candidate positions among which a proposal is chosen."""
 
 from __future__ import annotations
 
@@ -9,57 +9,60 @@ import numpy as np
 from adaptor.core.arrays import Floats
 from adaptor.search.space import Space, spaced_values
 
-LISTED = 2000
+MAX_ENUMERATED = 2000
 """A space of up to this many configurations is searched in full."""
-SAMPLED = 1000
-SWEEP = 21
+SAMPLE_SIZE = 1000
+POINTS_PER_AXIS = 21
 
 
 def is_enumerable(space: Space) -> bool:
-    return space.recorded is not None or space.size <= LISTED
+    return space.recorded is not None or space.size <= MAX_ENUMERATED
 
 
 def around(space: Space, centre: Floats, random: np.random.Generator) -> Floats:
-    """All that there are, or a sample: each parameter alone, a few of them at a time, and all at once."""
+    """All positions of a small space, or else a sample around the centre.
+
+    The sample varies each parameter alone, a few parameters at a time, and all of them at once.
+    """
     if space.recorded is not None:
         rows = space.recorded_positions
-        if len(rows) <= LISTED:
+        if len(rows) <= MAX_ENUMERATED:
             return rows
         order = random.permutation(len(rows))
         near = order[np.argsort(np.abs(rows[order] - centre).sum(axis=1), kind="stable")]
-        return rows[np.union1d(near[:SAMPLED], order[:SAMPLED])]
+        return rows[np.union1d(near[:SAMPLE_SIZE], order[:SAMPLE_SIZE])]
     if is_enumerable(space):
-        grids = np.meshgrid(*(_sweep(space, column, LISTED) for column in range(len(centre))), indexing="ij")
+        grids = np.meshgrid(*(_levels(space, column, MAX_ENUMERATED) for column in range(len(centre))), indexing="ij")
         rows = np.column_stack([grid.ravel() for grid in grids]) if grids else centre[None]
         return rows[space.within(rows)]
-    sweeps = []
+    lines = []
     for column in range(len(centre)):
-        values = _sweep(space, column, SWEEP)
-        sweeps.append(np.tile(centre, (len(values), 1)))
-        sweeps[-1][:, column] = values
-    sampled = _steps(space, np.tile(centre, (SAMPLED, 1)), (0.05, 0.2, 0.5), (2, 3, 5, len(centre)), random)
-    # Reaching past the ends gives them their share: the best value is often one of them.
-    anywhere = random.uniform(-0.1, 1.1, (SAMPLED // 5, len(centre)))
-    return space.legal(np.vstack([*sweeps, sampled, anywhere]), random)
+        values = _levels(space, column, POINTS_PER_AXIS)
+        lines.append(np.tile(centre, (len(values), 1)))
+        lines[-1][:, column] = values
+    sampled = _random_steps(space, np.tile(centre, (SAMPLE_SIZE, 1)), (0.05, 0.2, 0.5), (2, 3, 5, len(centre)), random)
+    # Sampling beyond the range and clipping gives the ends more weight. The best value is often at an end.
+    anywhere = random.uniform(-0.1, 1.1, (SAMPLE_SIZE // 5, len(centre)))
+    return space.legal(np.vstack([*lines, sampled, anywhere]), random)
 
 
 def perturbed(space: Space, rows: Floats, random: np.random.Generator) -> Floats:
-    """Small changes to promising rows."""
-    starts = rows[random.integers(len(rows), size=SAMPLED // 4)]
-    return space.legal(_steps(space, starts, (0.02, 0.1, 0.3), (1, 2), random), random)
+    """Small random changes to these rows."""
+    starts = rows[random.integers(len(rows), size=SAMPLE_SIZE // 4)]
+    return space.legal(_random_steps(space, starts, (0.02, 0.1, 0.3), (1, 2), random), random)
 
 
-def _sweep(space: Space, column: int, points: int) -> Floats:
+def _levels(space: Space, column: int, points: int) -> Floats:
     axis = space.axes[column]
     return np.array([axis.position(value) for value in spaced_values(axis, points)])
 
 
-def _steps(
+def _random_steps(
     space: Space, starts: Floats, lengths: Sequence[float], counts: Sequence[int], random: np.random.Generator
 ) -> Floats:
     rows, width = starts.shape
     sizes = np.array([axis.size for axis in space.axes], dtype=float)
-    # A step shorter than the way to the next value would be no step.
+    # A step that is shorter than the distance to the next value would be rounded away.
     steps = random.normal(size=starts.shape) * np.maximum(random.choice(lengths, (rows, 1)), 1 / sizes)
     levels = np.minimum(sizes, 2**31)
     others = (np.round(starts * (levels - 1)) + random.integers(1, levels.astype(int), starts.shape)) % levels

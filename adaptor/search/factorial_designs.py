@@ -1,4 +1,4 @@
-"""Factorial designs over a study's parameters: both ends of each number, and every level of each name."""
+"""Factorial designs over a study's parameters: both ends of each number, and every level of each categorical."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from adaptor.search.space import spaced_values
 from adaptor.stats.designs.factorial import fractional_factorial, full_factorial, plackett_burman
 from adaptor.study.parameters import Parameter
 
-LARGEST_FULL_DESIGN = 65_536
+MAX_FULL_DESIGN = 65_536
 
 
 class FactorialDesigns:
@@ -23,39 +23,41 @@ class FactorialDesigns:
         for name, parameter in parameters.items():
             values = spaced_values(parameter, 2)
             self._levels[name] = [values[0], values[-1]] if parameter.ordered and len(values) > 2 else values
-        self._pairs = [name for name, levels in self._levels.items() if len(levels) == 2]
-        self._wider = [name for name, levels in self._levels.items() if len(levels) > 2]
+        self._two_level = [name for name, levels in self._levels.items() if len(levels) == 2]
+        self._multi_level = [name for name, levels in self._levels.items() if len(levels) > 2]
         self.full_size = math.prod(len(levels) for levels in self._levels.values())
-        self.fewest_runs = 1 + sum(len(levels) - 1 for levels in self._levels.values())
-        """What it takes to tell the main effects apart."""
+        self.min_runs = 1 + sum(len(levels) - 1 for levels in self._levels.values())
+        """The number of runs that is needed to estimate all main effects."""
 
     def full(self) -> list[Configuration]:
-        if self.full_size > LARGEST_FULL_DESIGN:
+        if self.full_size > MAX_FULL_DESIGN:
             raise InputError(f'search.design: the full design has {self.full_size:,} runs. Use "fractional".')
         rows = full_factorial([len(levels) for levels in self._levels.values()])
         return self._shuffled(dict(zip(self._levels, rows.T, strict=True)), len(rows))
 
-    def fractional(self, most_runs: int) -> list[Configuration]:
-        """The largest fraction within this many runs, or else the smallest there is."""
-        runs = 2 ** max(int(math.log2(max(most_runs, 1))), math.ceil(math.log2(self.fewest_runs)))
+    def fractional(self, max_runs: int) -> list[Configuration]:
+        """The largest fractional design with at most `max_runs` runs, or else the smallest one that exists."""
+        runs = 2 ** max(int(math.log2(max(max_runs, 1))), math.ceil(math.log2(self.min_runs)))
         if runs >= self.full_size:
             return self.full()
-        distinct = min(runs, 2 ** len(self._pairs))
-        if not self._pairs:
-            return self._with_wider(np.zeros((runs, 0), dtype=np.int8))
-        return self._with_wider(np.tile(fractional_factorial(len(self._pairs), distinct), (runs // distinct, 1)))
+        distinct = min(runs, 2 ** len(self._two_level))
+        if not self._two_level:
+            return self._completed(np.zeros((runs, 0), dtype=np.int8))
+        return self._completed(np.tile(fractional_factorial(len(self._two_level), distinct), (runs // distinct, 1)))
 
     def plackett_burman(self) -> list[Configuration]:
-        rows = plackett_burman(max(self.fewest_runs - 1, 1))
-        return self.full() if len(rows) >= self.full_size else self._with_wider(rows[:, : len(self._pairs)])
+        rows = plackett_burman(max(self.min_runs - 1, 1))
+        return self.full() if len(rows) >= self.full_size else self._completed(rows[:, : len(self._two_level)])
 
-    def _with_wider(self, rows: np.ndarray) -> list[Configuration]:
-        """Two-level designs have no place for a name of many levels. It gets the balanced column, of
-        some random ones, that best tells its levels from the other effects."""
+    def _completed(self, rows: np.ndarray) -> list[Configuration]:
+        """Adds the parameters with more than two levels to a two-level design.
+
+        Each gets the balanced column, out of 200 random ones, that is best by D-optimality.
+        """
         random = np.random.default_rng(self._seed)
-        columns = dict(zip(self._pairs, rows.T, strict=True))
+        columns = dict(zip(self._two_level, rows.T, strict=True))
         known = np.column_stack([np.ones(len(rows)), rows])
-        for name in self._wider:
+        for name in self._multi_level:
             count = len(self._levels[name])
             options = [random.permutation(len(rows)) % count for _ in range(200)]
             matrices = [np.column_stack([known, np.eye(count)[option][:, 1:]]) for option in options]
@@ -64,7 +66,7 @@ class FactorialDesigns:
         return self._shuffled(columns, len(rows))
 
     def _shuffled(self, columns: Mapping[str, np.ndarray], runs: int) -> list[Configuration]:
-        """In random order, so that drift does not pass for an effect."""
+        """The runs in random order, so that drift is not mistaken for an effect."""
         return [
             {name: levels[columns[name][run] if name in columns else 0] for name, levels in self._levels.items()}
             for run in np.random.default_rng(self._seed).permutation(runs).tolist()

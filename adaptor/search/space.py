@@ -1,4 +1,4 @@
-"""The configurations that a study allows, and their positions: a row of numbers from 0 to 1 for each."""
+"""The search space. A configuration's position is a row with a number from 0 to 1 for each parameter."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from adaptor.study.constraints import Constraint
 from adaptor.study.parameters import ChoiceParameter, Parameter
 from adaptor.study.situations import key_of
 
-INSIDE = 1e-4
-"""How far within a constraint a float is put, so that rounding its digits does not take it out again."""
+CONSTRAINT_MARGIN = 1e-4
+"""How far inside a constraint a float's position is put, so that rounding cannot take it out again."""
 
 
 def spaced_values(parameter: Parameter, points: int) -> list[Value]:
-    """Every value of a choice; of a number, this many from end to end."""
+    """Every value of a choice, or at most `points` evenly spaced values of a number, both ends included."""
     if isinstance(parameter, ChoiceParameter):
         return parameter.levels
     if parameter.size <= points:
@@ -28,6 +28,8 @@ def spaced_values(parameter: Parameter, points: int) -> list[Value]:
 
 
 class Space:
+    """The configurations that a study allows, and the mapping between configurations and positions."""
+
     def __init__(
         self,
         parameters: Mapping[str, Parameter],
@@ -37,22 +39,24 @@ class Space:
         self.parameters = parameters
         self.constraints = constraints
         self.recorded = None if recorded is None else [each for each in recorded if self.allows(each)]
-        """In a replay, the only configurations that there are."""
+        """In a replay, the only configurations that can be tried. Otherwise None."""
         self.names = tuple(name for name, parameter in parameters.items() if parameter.size > 1)
         """The parameters that have more than one value. Each has a column of the positions."""
         self.axes = [parameters[name] for name in self.names]
         self.ordered = tuple(axis.ordered and axis.size > 2 for axis in self.axes)
-        """Whether there is anything between a parameter's values."""
+        """For each column, whether the parameter is ordered and has more than two values."""
         self.size = math.prod(float(axis.size) for axis in self.axes)
 
     def allows(self, configuration: Configuration) -> bool:
+        """Whether the configuration satisfies the constraints."""
         return all(constraint.holds(configuration) for constraint in self.constraints)
 
     def can_try(self, configuration: Configuration) -> bool:
-        """Whether it can be tried: a replay must also hold it."""
+        """Whether the configuration satisfies the constraints and, in a replay, was recorded."""
         return self.allows(configuration) if self.recorded is None else configuration in self.recorded
 
     def positions(self, configurations: Sequence[Configuration]) -> Floats:
+        """The position of each configuration, one row each."""
         rows = np.empty((len(configurations), len(self.names)))
         for column, (name, axis) in enumerate(zip(self.names, self.axes, strict=True)):
             values = [each[name] for each in configurations]
@@ -65,7 +69,10 @@ class Space:
         return self.positions(self.recorded or ())
 
     def configuration(self, row: Floats, origin: Configuration) -> Configuration:
-        """A parameter that has not moved from the origin keeps its value to the last digit."""
+        """The configuration at a position, or in a replay the nearest recorded one.
+
+        A parameter whose position is the same as in `origin` keeps its value exactly.
+        """
         if self.recorded is not None:
             return self.recorded[int(np.abs(self.recorded_positions - row).sum(axis=1).argmin())]
         moved = np.flatnonzero(self.moved(row, self.positions([origin])[0])).tolist()
@@ -75,7 +82,7 @@ class Space:
         return np.asarray(np.abs(rows - origin) > 1e-12)
 
     def legal(self, rows: Floats, random: np.random.Generator) -> Floats:
-        """Each row at values that exist. One that breaks a constraint is moved onto it, or else left out."""
+        """Rounds positions to values that exist. A row that breaks a constraint is moved onto it, or else dropped."""
         rows = np.clip(rows, 0, 1)
         for column, axis in enumerate(self.axes):
             if isinstance(axis, ChoiceParameter):
@@ -83,31 +90,32 @@ class Space:
             elif axis.type == "int":
                 rows[:, column] = _positions_of(axis, _numbers_at(axis, rows[:, column]))
         for constraint in [*self.constraints] * 3:
-            self._mend(rows, constraint, random)
+            self._repair(rows, constraint, random)
         return rows[self.within(rows)]
 
     def within(self, rows: Floats) -> Mask:
+        """Which positions satisfy the constraints."""
         kept = np.ones(len(rows), dtype=bool)
         for constraint in self.constraints:
             kept &= constraint.holds(self._numbers(rows, constraint))
         return kept
 
     def nearest(self, configurations: Sequence[Configuration], baseline: Configuration) -> list[Configuration]:
-        """For each, the nearest that can be tried; no configuration twice."""
+        """Replaces each configuration by the nearest one that can be tried, and removes duplicates."""
         found = [each for wanted in configurations for each in self._nearest(wanted, baseline)]
         return list({key_of(configuration): configuration for configuration in found}.values())
 
     def _nearest(self, wanted: Configuration, baseline: Configuration) -> list[Configuration]:
         if self.recorded is None and self.allows(wanted):
             return [wanted]
-        goal, safe = self.positions([wanted, baseline])
+        target, safe = self.positions([wanted, baseline])
         if self.recorded is not None:
-            return [self.configuration(goal, wanted)] if self.recorded else []
-        # The baseline satisfies the constraints, so the way to it leads into them.
-        bound = [any(name in each.weights for each in self.constraints) for name in self.names]
-        way = goal + np.linspace(0, 1, 21).repeat(10)[:, None] * (safe - goal) * bound
-        rows = self.legal(way, np.random.default_rng(0))
-        options = (self.configuration(rows[at], wanted) for at in np.square(rows - goal).sum(axis=1).argsort())
+            return [self.configuration(target, wanted)] if self.recorded else []
+        # The baseline satisfies the constraints, so the line to it leads into the feasible region.
+        constrained = [any(name in each.weights for each in self.constraints) for name in self.names]
+        path = target + np.linspace(0, 1, 21).repeat(10)[:, None] * (safe - target) * constrained
+        rows = self.legal(path, np.random.default_rng(0))
+        options = (self.configuration(rows[at], wanted) for at in np.square(rows - target).sum(axis=1).argsort())
         return [next(filter(self.allows, options), baseline)]
 
     def _numbers(self, rows: Floats, constraint: Constraint) -> dict[str, Floats]:
@@ -115,7 +123,8 @@ class Space:
         zeros = np.zeros(len(rows))
         return {name: _numbers_at(self.parameters[name], columns.get(name, zeros)) for name in constraint.weights}
 
-    def _mend(self, rows: Floats, constraint: Constraint, random: np.random.Generator) -> None:
+    def _repair(self, rows: Floats, constraint: Constraint, random: np.random.Generator) -> None:
+        """Moves each row that breaks the constraint onto it, in place, by changing one random parameter."""
         numbers = self._numbers(rows, constraint)
         broken = ~constraint.holds(numbers)
         excess = sum(weight * numbers[name] for name, weight in constraint.weights.items()) - constraint.bound
@@ -124,7 +133,7 @@ class Space:
             if name in self.names:
                 axis, these = self.parameters[name], broken & (chosen == place)
                 positions = _positions_of(axis, (numbers[name] - excess / weight)[these])
-                inward = math.copysign(INSIDE, weight) if axis.type == "float" else 0
+                inward = math.copysign(CONSTRAINT_MARGIN, weight) if axis.type == "float" else 0
                 rows[these, self.names.index(name)] = np.clip(positions - inward, 0, 1)
 
 
@@ -137,7 +146,7 @@ def _numbers_at(axis: Parameter, positions: Floats) -> Floats:
 
 
 def _positions_of(axis: Parameter, numbers: Floats) -> Floats:
-    """Of the nearest values that there are."""
+    """The positions of the existing values that are nearest to these numbers."""
     if isinstance(axis, ChoiceParameter):
         return np.asarray(np.abs(numbers[:, None] - np.array(axis.levels)).argmin(axis=1) / (axis.size - 1))
     low, high = float(axis.low), float(axis.high)

@@ -22,9 +22,8 @@ from adaptor.study.search import STRATEGIES
 def surface_of(study: Study, recorded: Sequence[Configuration] | None, history: History) -> Surface | None:
     """The strategy's own surface, or else a Gaussian process. None while too little has been measured."""
     # A journal may name a strategy that is no longer installed.
-    if STRATEGIES.find(study.search.strategy) and isinstance(
-        strategy := strategy_for(study, recorded), SurfaceProvider
-    ):
+    strategy = strategy_for(study, recorded) if STRATEGIES.find(study.search.strategy) else None
+    if isinstance(strategy, SurfaceProvider):
         return strategy.surface(history)
     space = Space(study.parameters)
     pooled = pooled_data(space, history)

@@ -33,7 +33,7 @@ STRATEGIES = Registry("adaptor.strategies", {name: f"adaptor.search.strategies.{
 """The built-in and the installed strategies. They are imported on demand, since some take a second to load."""
 
 SWEEPS: dict[str, type[Section]] = {"iris": IrisOptions, "active": ActiveOptions, "grasp": GraspOptions}
-"""The strategies for test beds, with their keys."""
+"""The strategies for test beds, each with the model of its own keys."""
 
 
 class Search(GraspOptions, ActiveOptions, IrisOptions):
@@ -109,5 +109,5 @@ class Search(GraspOptions, ActiveOptions, IrisOptions):
 
     @property
     def only_a_deadline(self) -> bool:
-        """A sweep that has no budget goes on until then."""
+        """Whether only the deadline ends the search, as for `grasp` without a budget."""
         return self.strategy == "grasp" and self.deadline is not None and self.budget is None

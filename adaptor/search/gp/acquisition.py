@@ -58,7 +58,7 @@ class AcquisitionFunction:
         """The best untried candidate that differs from the incumbent in the `free` parameters only."""
         if not len(self._rows):
             self._score_candidates()
-        space, excluded = self._space, self._history.spent()
+        space, excluded = self._space, self._history.excluded()
         inside = np.flatnonzero(~(self._moved & [name not in free for name in space.names]).any(axis=1))
         for at in inside[np.argsort(-self._scores[inside], kind="stable")]:
             found = space.configuration(self._rows[at], self.incumbent)

@@ -104,9 +104,8 @@ def fit(
         by_lengths += shares * (main * (main_effects @ by_kernel) - by_kernel @ additive)
         by_situation = situation * (by_matrix.ravel() * similar) @ (joint + additive)
         by_noise = nugget * np.vdot(by_matrix, nugget_pattern), noise_factor * by_matrix.diagonal() @ data.noise
-        return total, np.array(
-            [*by_lengths, by_kernel @ joint, by_kernel @ additive, by_situation, *by_noise]
-        ) * sds + z
+        gradient = np.array([*by_lengths, by_kernel @ joint, by_kernel @ additive, by_situation, *by_noise])
+        return total, gradient * sds + z
 
     bounds, options = [(-5, 5)] * len(sds), {"maxiter": GP.max_iterations, "ftol": 1e-4}
     minimize(negative_log_posterior, np.zeros(len(sds)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)

@@ -43,9 +43,7 @@ class Surrogate:
         """
         self._ordered, self._data = space.ordered, data
         self._persistence = 0.0 if smooth else GP.nugget_persistence
-        self._fine = (
-            () if smooth else tuple(at for at, axis in enumerate(space.axes) if axis.size <= GP.max_fine_values)
-        )
+        self._fine = () if smooth else tuple(i for i, axis in enumerate(space.axes) if axis.size <= GP.max_fine_values)
         self._transfer = TransferModel(knowledge, space.ordered) if knowledge and knowledge.is_informative else None
         self._observed, spread = self._prior_at(data.rows), data.spread(prior_mean)
         self.scale = self._transfer.scale if self._transfer else spread or 1.0

@@ -45,7 +45,7 @@ class Bayes(Strategy):
 
 
 def _with_constant_liar(history: History, measured: list[TrialOutcome]) -> History:
-    """Pending trials count as having come out average, which sends the next one elsewhere."""
+    """The constant liar: pending trials count as having the mean result, which sends the next one elsewhere."""
     summary = replace(measured[-1].summary, mean=fmean(trial.summary.mean for trial in measured))
     lies = (
         TrialOutcome(each, "search", (), "completed", summary, measured[-1].variance, False) for each in history.pending

@@ -27,7 +27,7 @@ class Factorial(Strategy):
             return [Proposal(configuration) for configuration in waiting[:1]]
         model = model_of(self.study, history.situation, history.cells())
         repeatable = self._repeatable(history)
-        if not repeatable or (model and self._is_clear(model)):
+        if not repeatable or (model and self._has_enough_effects(model)):
             return []
         return [Proposal(repeatable[0], model=model)]
 
@@ -35,30 +35,30 @@ class Factorial(Strategy):
         if not history.asked:
             return self._design
         repeatable = self._repeatable(history)
-        place = self._design.index(history.asked[-1])
-        return [configuration for configuration in self._design[place + 1 :] if configuration in repeatable]
+        index = self._design.index(history.asked[-1])
+        return [configuration for configuration in self._design[index + 1 :] if configuration in repeatable]
 
     def _repeatable(self, history: History) -> list[Configuration]:
-        """A cell that was cut short keeps its few events, and is not run again."""
+        """The design without the runs that were cut short. Those keep their few events, and are not repeated."""
         samples = 1 if self.study.sampling.is_adaptive else self.study.sampling.most
         short = {
             key_of(t.configuration) for t in history.trials if t.status != "completed" or t.summary.count < samples
         }
         return [configuration for configuration in self._design if key_of(configuration) not in short]
 
-    def _is_clear(self, model: Model) -> bool:
+    def _has_enough_effects(self, model: Model) -> bool:
         search = self.study.search
         significant = sum(effect.p is not None and effect.p <= search.significance for effect in model.effects)
         return significant >= min(search.effects, max(len(model.effects), 1))
 
 
 def _design(study: Study) -> list[Configuration]:
-    layouts = FactorialDesigns(study.parameters, study.seed)
-    room, design = study.search.budget or DEFAULT_RUNS, study.search.design
-    if design == "full" or (design == "auto" and layouts.full_size <= room):
-        rows = layouts.full()
+    designs = FactorialDesigns(study.parameters, study.seed)
+    max_runs, design = study.search.budget or DEFAULT_RUNS, study.search.design
+    if design == "full" or (design == "auto" and designs.full_size <= max_runs):
+        rows = designs.full()
     else:
-        rows = layouts.fractional(min(room, layouts.full_size // 2))
-        if design == "plackett-burman" or (design == "auto" and len(rows) > room):
-            rows = layouts.plackett_burman()
+        rows = designs.fractional(min(max_runs, designs.full_size // 2))
+        if design == "plackett-burman" or (design == "auto" and len(rows) > max_runs):
+            rows = designs.plackett_burman()
     return rows

@@ -14,18 +14,18 @@ from adaptor.search.space import Space, spaced_values
 from adaptor.study import Study
 
 DEFAULT_POINTS = 5
-LARGEST_GRID = 100_000
+MAX_GRID_SIZE = 100_000
 
 
 class Grid(Strategy):
     def __init__(self, study: Study, space: Space) -> None:
         super().__init__(study, space)
         budget = study.search.budget
-        self._axes = self._axes_of(study.search.points or (self._finest(budget) if budget else DEFAULT_POINTS))
+        self._axes = self._axes_of(study.search.points or (self._max_points(budget) if budget else DEFAULT_POINTS))
         self._recorded = space.recorded
         size = math.prod(map(len, self._axes)) if space.recorded is None else len(space.recorded)
         self.budget = min(size, budget or size)
-        if self.budget > LARGEST_GRID:
+        if self.budget > MAX_GRID_SIZE:
             raise InputError(f"search: the grid has {size:,} configurations. Lower points, or set a budget.")
         self._rows = list(islice(filter(lambda row: space.allows(self._at(row)), self._order(size)), self.budget))
         if not self._rows and space.recorded is None:
@@ -40,9 +40,9 @@ class Grid(Strategy):
             yield from range(size)
             return
         # The first rows of a grid that does not fit would all share the first parameter's value.
-        chooser, seen = random.Random(self.study.seed), set[int]()
-        while len(seen) < min(size, self.budget + LARGEST_GRID):
-            if (row := chooser.randrange(size)) not in seen:
+        generator, seen = random.Random(self.study.seed), set[int]()
+        while len(seen) < min(size, self.budget + MAX_GRID_SIZE):
+            if (row := generator.randrange(size)) not in seen:
                 seen.add(row)
                 yield row
 
@@ -51,15 +51,15 @@ class Grid(Strategy):
             return self._recorded[row]
         values = []
         for axis in reversed(self._axes):
-            row, place = divmod(row, len(axis))
-            values.append(axis[place])
+            row, index = divmod(row, len(axis))
+            values.append(axis[index])
         return dict(zip(self.study.parameters, reversed(values), strict=True))
 
     def _axes_of(self, points: int) -> list[list[Value]]:
         return [spaced_values(parameter, points) for parameter in self.study.parameters.values()]
 
-    def _finest(self, budget: int) -> int:
-        fits, too_many = 2, min(budget, LARGEST_GRID) + 1
+    def _max_points(self, budget: int) -> int:
+        fits, too_many = 2, min(budget, MAX_GRID_SIZE) + 1
         while too_many - fits > 1:
             points = (fits + too_many) // 2
             if math.prod(map(len, self._axes_of(points))) <= budget:

@@ -14,6 +14,6 @@ class Listed(Strategy):
 
     def propose(self, history: History) -> list[Proposal]:
         listed = self.study.search.configurations[len(history.asked)]
-        whole = self.study.complete({**history.baseline, **listed})
-        # A promoted baseline's values may break a constraint that the study's own were checked against.
-        return [Proposal(whole if self.space.allows(whole) else self.study.complete(listed))]
+        merged = self.study.complete({**history.baseline, **listed})
+        # The list was validated with the study's own baseline. With a promoted one, it may break a constraint.
+        return [Proposal(merged if self.space.allows(merged) else self.study.complete(listed))]

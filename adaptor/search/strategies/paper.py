@@ -1,4 +1,4 @@
-"""`paper`: the published method, read literally. Each stage has a fresh optimiser and an even part of the budget."""
+"""`paper`: the published method, unchanged. Each stage has a new optimiser and an equal share of the budget."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from adaptor.search.anova_model import Stage, model_of, ranked_subspaces
 from adaptor.search.base import History, Proposal, Strategy, TrialOutcome
 from adaptor.search.factorial_designs import FactorialDesigns
 
-ATTEMPTS = 20
-MOST_STAGES = 3
-FEWEST_TRIALS_A_STAGE = 2
+MAX_ATTEMPTS = 20
+MAX_STAGES = 3
+MIN_TRIALS_PER_STAGE = 2
 
 
 class Paper(Strategy):
     def propose(self, history: History) -> list[Proposal]:
-        own = replace(history, trials=tuple(trial for trial in history.trials if not trial.by_hand))
-        proposal = None if history.pending else self._propose(own)
+        proposed = replace(history, trials=tuple(trial for trial in history.trials if not trial.by_hand))
+        proposal = None if history.pending else self._propose(proposed)
         return [proposal] if proposal else []
 
     def _propose(self, history: History) -> Proposal | None:
@@ -31,13 +31,13 @@ class Paper(Strategy):
         if len(history.trials) < len(screening):
             return Proposal(screening[len(history.trials)], "screening")
         model = model_of(self.study, history.situation, history.cells(len(screening)))
-        left = self.budget - len(screening)
+        remaining = self.budget - len(screening)
         stages = [stage for stage in (ranked_subspaces(model) if model else []) if set(stage) <= {*self.space.names}]
-        stages = stages[: min(max(left // FEWEST_TRIALS_A_STAGE, 1), MOST_STAGES)] or [self.space.names]
+        stages = stages[: min(max(remaining // MIN_TRIALS_PER_STAGE, 1), MAX_STAGES)] or [self.space.names]
         fixed = history.baseline | (model.defaults if model else {})
         searched = history.trials[len(screening) :]
-        for place, stage in enumerate(stages):
-            start, end = (-(-left * part // len(stages)) for part in (place, place + 1))
+        for index, stage in enumerate(stages):
+            start, end = (-(-remaining * part // len(stages)) for part in (index, index + 1))
             trials = searched[start:end]
             if len(searched) < end:
                 asked = self._ask(history, stage, fixed, trials)
@@ -50,7 +50,7 @@ class Paper(Strategy):
         return self.study.objective.sign * trial.summary.mean
 
     def _screening(self, history: History) -> list[Configuration]:
-        """The paper has its factorial design beforehand. Without one, a small one comes out of the budget."""
+        """The paper assumes an earlier factorial experiment. Without one, a small design uses part of the budget."""
         known = model_of(self.study, history.situation, history.knowledge)
         if known and known.complete and known.effects:
             return []
@@ -71,14 +71,14 @@ class Paper(Strategy):
             seed = int(random.integers(2**31))
             optimizer = Optimizer(dimensions, "GP", n_initial_points=2, acq_func="EI", random_state=seed)
             if measured:
-                places = [[round(axes[n].position(t.configuration[n]) * spans[n], 9) for n in stage] for t in trials]
-                optimizer.tell(places, [self._loss(t) if t.status == "completed" else max(measured) for t in trials])
+                points = [[round(axes[n].position(t.configuration[n]) * spans[n], 9) for n in stage] for t in trials]
+                optimizer.tell(points, [self._loss(t) if t.status == "completed" else max(measured) for t in trials])
             asked = dict(zip(stage, optimizer.ask(), strict=True))
-        # Unlike the published method, it does not give the system again what has hurt it.
-        hurt = [trial.configuration for trial in history.trials if trial.harmful or trial.status == "aborted"]
-        for _ in range(ATTEMPTS):
+        # Unlike the published method, never propose a configuration again that has done harm.
+        harmful = [trial.configuration for trial in history.trials if trial.harmful or trial.status == "aborted"]
+        for _ in range(MAX_ATTEMPTS):
             wanted = fixed | {name: axes[name].value_at(float(asked[name]) / spans[name]) for name in stage}
-            if (found := space.nearest([wanted], self.study.baseline)[0]) not in hurt:
+            if (found := space.nearest([wanted], self.study.baseline)[0]) not in harmful:
                 return found
             asked = {name: random.random() * spans[name] for name in stage}
         return None

@@ -14,9 +14,9 @@ from adaptor.search.strategies.bayes import Bayes
 from adaptor.stats.anova.model import Model
 from adaptor.study.situations import key_of
 
-MOST_RANKED = 1000
-ENOUGH = 0.7
-"""A stage is widened only if it promises less than this part of what the whole space does."""
+MAX_RANKED_CELLS = 1000
+MIN_STAGE_VALUE = 0.7
+"""A stage is widened only if its acquisition value is below this fraction of the whole space's."""
 
 
 class Staged(Bayes):
@@ -25,37 +25,37 @@ class Staged(Bayes):
         model = model_of(study, history.situation, self._to_rank(history).cells())
         if not history.trials and model and model.complete and any(effect.sum_of_squares for effect in model.effects):
             (default,) = space.nearest([history.baseline | model.defaults], study.baseline)
-            if key_of(default) not in history.spent():
+            if key_of(default) not in history.excluded():
                 return Proposal(default, model=model)
         elif all(trial.phase == "screening" for trial in history.trials):
             if step := next_step(study, space, history, self.budget):
                 return Proposal(step, "screening")
         elif len(history.trials) == 1 and needs_baseline(study, space, history, self.budget):
-            # Beside the default configuration, it shows at once whether the knowledge misleads.
+            # Compared with the model's default configuration, the baseline shows whether the knowledge misleads.
             return Proposal(history.baseline, model=model)
         acquisition = AcquisitionFunction(study, space, history)
-        anywhere = acquisition.maximize(space.names)
-        if again := acquisition.best_to_repeat(anywhere):
-            return Proposal(again, stage=space.names, model=model)
-        if anywhere is None:
+        overall = acquisition.maximize(space.names)
+        if repeat := acquisition.best_to_repeat(overall):
+            return Proposal(repeat, stage=space.names, model=model)
+        if overall is None:
             return None
         for stages in self._stages_by_width(model):
             options = [(found, stage) for stage in stages if (found := acquisition.maximize(stage))]
             if options:
                 found, stage = max(options, key=lambda pair: pair[0].log_value)
-                if found.log_value >= anywhere.log_value + math.log(ENOUGH):
+                if found.log_value >= overall.log_value + math.log(MIN_STAGE_VALUE):
                     return Proposal(found.configuration, stage=stage, model=model)
-        return Proposal(anywhere.configuration, stage=space.names, model=model)
+        return Proposal(overall.configuration, stage=space.names, model=model)
 
     def _to_rank(self, history: History) -> History:
-        """The default configuration comes of all the knowledge. For ranking again, a sample of it is enough."""
-        if not history.trials or len(history.knowledge) <= MOST_RANKED:
+        """Samples a large knowledge. Only the first proposal, the model's default configuration, needs all of it."""
+        if not history.trials or len(history.knowledge) <= MAX_RANKED_CELLS:
             return history
-        sample = random.Random(self.study.seed).sample(history.knowledge, MOST_RANKED)
+        sample = random.Random(self.study.seed).sample(history.knowledge, MAX_RANKED_CELLS)
         return replace(history, knowledge=tuple(sample))
 
     def _stages_by_width(self, model: Model | None) -> list[list[Stage]]:
-        """The model's effects, and its two, three and more most important parameters together."""
+        """The stages, grouped by size: the model's effects, and its top two, three or more parameters together."""
         effects = ranked_subspaces(model) if model else []
         ranked = [name for stage in [*effects, self.space.names] for name in stage if name in self.space.names]
         ranked = list(dict.fromkeys(ranked))

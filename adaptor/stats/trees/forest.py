@@ -1,4 +1,4 @@
-"""Particle learning: for each new point, resample the trees by how well they foresaw it, then stay, prune or grow."""
+"""Particle learning: for each new point, resample the trees by its predictive density, then stay, prune or grow."""
 
 from __future__ import annotations
 
@@ -10,35 +10,35 @@ import numpy as np
 from adaptor.core.arrays import Floats
 from adaptor.stats.trees.leaves import Leaves, Moments
 from adaptor.stats.trees.particles import NodeIndices, Particles
-from adaptor.stats.trees.splits import SMALLEST_LEAF, choose, draw_splits, leaf_score, split_chance
+from adaptor.stats.trees.splits import MIN_LEAF_SIZE, choose, draw_splits, leaf_score, split_probability
 
 MOVES = ("stay", "prune", "grow")
 STAY, PRUNE, GROW = range(3)
-MOST_COLUMNS = 12
-"""Of more, a grow move tries a random part."""
+MAX_COLUMNS = 12
+"""With more columns than this, a grow move tries a random subset of them."""
 LARGE_LEAF = 32
-"""A larger leaf is offered a split only now and then, so that a point's cost does not rise with the leaf's size."""
-CHUNK = 256
+"""A larger leaf is offered a split only at random, so that a point's cost does not rise with the leaf's size."""
+CHUNK_SIZE = 256
 
 
 class Forest:
-    """Independent repetitions of the filter, whose predictions are averaged."""
+    """Independent repetitions of the particle filter, whose predictions are averaged."""
 
     def __init__(self, leaves: Leaves, width: int, repetitions: int, particles: int, random: np.random.Generator):
         self.leaves, self.trees = leaves, Particles(repetitions * particles)
         self.rows, self.values = np.empty((0, width)), np.empty(0)
         self.moves: Counter[str] = Counter()
         self._shape, self._random = (repetitions, particles), random
-        self.trees.score[:, 0] = np.log1p(-split_chance(np.zeros_like(self.trees.all)))
+        self.trees.score[:, 0] = np.log1p(-split_probability(np.zeros_like(self.trees.all)))
 
     def copy(self) -> Forest:
         return deepcopy(self)
 
     def learn(self, rows: Floats, values: Floats) -> None:
-        """Each repetition takes these points in an order of its own."""
+        """Trains on more points. Each repetition takes them in its own random order."""
         new = np.arange(len(values)) + len(self.values)
         self.rows, self.values = np.vstack([self.rows, rows]), np.concatenate([self.values, values])
-        self.trees.expect(len(new))
+        self.trees.reserve(len(new))
         for points in self._random.permuted(np.tile(new, (self._shape[0], 1)), axis=1).T:
             points = points.repeat(self._shape[1])
             paths = self.trees.paths(self.rows[points])
@@ -47,23 +47,25 @@ class Forest:
     def predict(self, rows: Floats) -> tuple[Floats, Floats]:
         """The mean and variance of a new value at each row, over all the trees."""
         means, variances = np.empty(len(rows)), np.empty(len(rows))
-        for start in range(0, len(rows), CHUNK):
-            part = slice(start, start + CHUNK)
-            mean, variance = self.leaves.predict(
-                self.trees.moments(self.trees.all[:, None], self.trees.leaves(rows[part]))
-            )
+        for start in range(0, len(rows), CHUNK_SIZE):
+            part = slice(start, start + CHUNK_SIZE)
+            moments = self.trees.moments(self.trees.all[:, None], self.trees.leaves(rows[part]))
+            mean, variance = self.leaves.predict(moments)
             means[part], variances[part] = mean.mean(axis=0), variance.mean(axis=0) + mean.var(axis=0)
         return means, variances
 
     def alc(self, rows: Floats, weights: Floats) -> Floats:
-        """For each row: how much measuring it should lower the weighted sum of the predictive variance at all rows."""
+        """The ALC (active learning, Cohn) score of each row.
+
+        It is the expected fall in the weighted sum of the predictive variances at all rows, if that row is measured.
+        """
         trees, leaves = self.trees.all[:, None], self.trees.leaves(rows)
-        places = trees * self.trees.used.shape[1] + leaves
-        mass = np.bincount(places.ravel(), np.tile(weights, len(trees)))
-        return np.asarray((self.leaves.gain(self.trees.moments(trees, leaves)) * mass[places]).mean(axis=0))
+        nodes = trees * self.trees.used.shape[1] + leaves
+        mass = np.bincount(nodes.ravel(), np.tile(weights, len(trees)))
+        return np.asarray((self.leaves.gain(self.trees.moments(trees, leaves)) * mass[nodes]).mean(axis=0))
 
     def _resample(self, leaves: NodeIndices, values: Floats) -> NodeIndices:
-        """Systematic, within each repetition. Returns each tree's ancestor; a survivor keeps its place."""
+        """Systematic resampling within each repetition. Returns each tree's ancestor; a survivor keeps its index."""
         before = self.trees.moments(self.trees.all, leaves)
         density = (self.leaves.evidence(before.adding(values)) - self.leaves.evidence(before)).reshape(self._shape)
         sums = np.exp(density - density.max(axis=1, keepdims=True)).cumsum(axis=1)
@@ -95,29 +97,29 @@ class Forest:
         self.moves.update(dict(zip(MOVES, np.bincount(moves, minlength=len(MOVES)).tolist(), strict=True)))
 
     def _move(self, changes: Floats, leaf: NodeIndices, depth: NodeIndices) -> NodeIndices:
-        """Draws each tree's move and carries out the growing, whose change it writes into `changes`."""
+        """Draws each tree's move and applies the grow moves, whose score changes it writes into `changes`."""
         trees, random = self.trees, self._random
         size = trees.size[trees.all, leaf]
-        able = np.flatnonzero((size >= 2 * SMALLEST_LEAF) & (random.random(len(size)) * size < LARGE_LEAF))
-        if not len(able):
+        growable = np.flatnonzero((size >= 2 * MIN_LEAF_SIZE) & (random.random(len(size)) * size < LARGE_LEAF))
+        if not len(growable):
             return choose(changes, random)
-        owners, points = trees.members(able, leaf[able])
-        columns = random.permutation(self.rows.shape[1])[:MOST_COLUMNS]
+        owners, points = trees.members(growable, leaf[growable])
+        columns = random.permutation(self.rows.shape[1])[:MAX_COLUMNS]
         rows = self.rows.take(points, axis=0).take(columns, axis=1)
         splits = draw_splits(self.leaves, owners, rows, self.values[points], random)
-        fork = np.log(split_chance(depth[able])) - trees.score[able, leaf[able]]
-        changes[able, GROW] = fork + 2 * np.log1p(-split_chance(depth[able] + 1)) + splits.evidence
+        at_split = np.log(split_probability(depth[growable])) - trees.score[growable, leaf[growable]]
+        changes[growable, GROW] = at_split + 2 * np.log1p(-split_probability(depth[growable] + 1)) + splits.evidence
         moves = choose(changes, random)
 
-        grows = moves[able] == GROW
-        grown, left = able[grows], np.zeros_like(able)
+        grows = moves[growable] == GROW
+        grown, left = growable[grows], np.zeros_like(growable)
         left[grows] = trees.split(grown, leaf[grown], columns[splits.column[grows]], splits.threshold[grows])
-        changes[grown, GROW] = fork[grows]
+        changes[grown, GROW] = at_split[grows]
         for nodes, side in zip((left[grows], left[grows] + 1), splits.sides, strict=True):
             moments = Moments(*(part[grows] for part in side))
             trees.set_moments(grown, nodes, moments)
             trees.score[grown, nodes] = leaf_score(self.leaves, moments, depth[grown] + 1)
             changes[grown, GROW] += trees.score[grown, nodes]
         moved = grows[owners]
-        trees.leaf_of[able[owners[moved]], points[moved]] = left[owners[moved]] + splits.goes_right[moved]
+        trees.leaf_of[growable[owners[moved]], points[moved]] = left[owners[moved]] + splits.goes_right[moved]
         return moves

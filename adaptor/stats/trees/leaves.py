@@ -1,4 +1,4 @@
-"""What a leaf believes about its points, from their count, mean and sum of squared deviations."""
+"""Conjugate models of a leaf's points, computed from their count, mean and sum of squared deviations."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class NormalLeaves:
     """The prior mean, zero, counts as this many points."""
     freedom: float = 3.0
     noise: float = 0.01
-    """The prior's guess at the variance, which counts as `freedom` points."""
+    """The prior estimate of the variance, with `freedom` degrees of freedom."""
 
     def evidence(self, points: Moments) -> Floats:
         prior, posterior = self.freedom / 2, (self.freedom + points.size) / 2
@@ -62,8 +62,8 @@ class NormalLeaves:
         return self._variance(points) / (weight * (weight + 1))
 
     def _squares(self, points: Moments) -> Floats:
-        pull = self.weight * points.size / (self.weight + points.size)
-        return self.freedom * self.noise + points.squares + pull * points.mean**2
+        shrinkage = self.weight * points.size / (self.weight + points.size)
+        return self.freedom * self.noise + points.squares + shrinkage * points.mean**2
 
     def _variance(self, points: Moments) -> Floats:
         return self._squares(points) / (self.freedom + points.size - 2)
@@ -71,7 +71,7 @@ class NormalLeaves:
 
 @dataclass(frozen=True, slots=True)
 class BernoulliLeaves:
-    """The chance of a 1, under a beta prior."""
+    """The probability of a 1, under a beta prior with these pseudo-counts."""
 
     ones: float = 0.1
     zeros: float = 0.3
@@ -81,8 +81,8 @@ class BernoulliLeaves:
         return np.asarray(betaln(self.ones + ones, self.zeros + points.size - ones) - betaln(self.ones, self.zeros))
 
     def predict(self, points: Moments) -> tuple[Floats, Floats]:
-        chance = (self.ones + points.size * points.mean) / (self.ones + self.zeros + points.size)
-        return chance, chance * (1 - chance)
+        probability = (self.ones + points.size * points.mean) / (self.ones + self.zeros + points.size)
+        return probability, probability * (1 - probability)
 
     def gain(self, points: Moments) -> Floats:
         return self.predict(points)[1] / (self.ones + self.zeros + points.size + 1) ** 2

@@ -1,4 +1,4 @@
-"""Many binary trees in shared arrays, a row a tree, so that one numpy call moves them all."""
+"""Many binary trees in shared arrays, one row per tree, so that one numpy call updates them all."""
 
 from __future__ import annotations
 
@@ -11,18 +11,18 @@ from adaptor.stats.trees.leaves import Moments
 NodeIndices = NDArray[np.intp]
 
 UNSEEN = 1
-"""Nodes come in pairs of siblings. The root is node 0, and its sibling's number marks a point not learnt yet."""
+"""Marks a point that is not learnt yet. Nodes come in pairs of siblings, and the root, node 0, leaves 1 unused."""
 
 _BY_NODE = ("child", "column", "threshold", "size", "mean", "squares", "score", "used")
 
 
 class Particles:
-    """A leaf is its own child and has an infinite threshold, so a descent can go on until all have arrived."""
+    """The trees. A leaf is its own child and has an infinite threshold, so all trees can descend in step."""
 
     def __init__(self, count: int) -> None:
         self.all = np.arange(count)
         self.child = np.zeros((count, 2), dtype=np.int32)
-        """The left one, for values up to the threshold. The right one follows it."""
+        """The left child, for values up to the threshold. The right child has the next index."""
         self.column = np.zeros((count, 2), dtype=np.int32)
         self.threshold = np.full((count, 2), np.inf)
         self.size, self.mean, self.squares = (np.zeros((count, 2)) for _ in range(3))
@@ -30,7 +30,7 @@ class Particles:
         """The log prior plus the log marginal likelihood of the subtree."""
         self.used = np.ones((count, 2), dtype=bool)
         self.leaf_of: NDArray[np.signedinteger] = np.empty((count, 0), dtype=np.int16)
-        """Of each point. Every update reads all of it, so its type is as narrow as the nodes allow."""
+        """The leaf of each point. Every update reads the whole array, so its type is as narrow as the nodes allow."""
 
     def moments(self, trees: NodeIndices, nodes: NodeIndices) -> Moments:
         at = trees * self.child.shape[1] + nodes
@@ -41,11 +41,11 @@ class Particles:
         for array, values in zip((self.size, self.mean, self.squares), moments, strict=True):
             array.put(at, values)
 
-    def expect(self, points: int) -> None:
+    def reserve(self, points: int) -> None:
         self.leaf_of = np.pad(self.leaf_of, ((0, 0), (0, points)), constant_values=UNSEEN)
 
     def paths(self, rows: Floats) -> NodeIndices:
-        """Each tree's nodes on the way to its own row, a line a level. A leaf is repeated down to the last line."""
+        """Each tree's path to the leaf of its own row, one level per array row. A leaf repeats to the last level."""
         starts, cells = self.all * self.child.shape[1], self.all * rows.shape[1]
         levels = [np.zeros_like(self.all)]
         while ((nodes := self._below(starts + levels[-1], rows, cells)) != levels[-1]).any():
@@ -53,7 +53,7 @@ class Particles:
         return np.array(levels)
 
     def leaves(self, rows: Floats) -> NodeIndices:
-        """Of every row in every tree, a line a tree."""
+        """The leaf of every row in every tree, with shape (trees, rows)."""
         starts, cells = self.all[:, None] * self.child.shape[1], np.arange(len(rows)) * rows.shape[1]
         nodes: NodeIndices = np.zeros((len(self.all), len(rows)), dtype=np.intp)
         rows = np.ascontiguousarray(rows)
@@ -62,7 +62,7 @@ class Particles:
         return nodes
 
     def members(self, trees: NodeIndices, leaves: NodeIndices) -> tuple[NodeIndices, NodeIndices]:
-        """The points in these leaves: for each its tree's place in `trees`, which are in order, and its number."""
+        """The points in these leaves: for each, the index of its tree in the sorted `trees`, and its own index."""
         wanted = np.full(len(self.all), -1, dtype=self.leaf_of.dtype)
         wanted[trees] = leaves
         owners, points = np.divmod(np.flatnonzero(self.leaf_of == wanted[:, None]), self.leaf_of.shape[1])
@@ -74,7 +74,7 @@ class Particles:
             array[trees] = array[sources]
 
     def split(self, trees: NodeIndices, leaves: NodeIndices, columns: NodeIndices, thresholds: Floats) -> NodeIndices:
-        """The new left children. Their moments, scores and points are the caller's to fill in."""
+        """Splits the leaves and returns the left children. The caller fills in their moments, scores and points."""
         if self.used[trees].all(axis=1).any():
             more = 2 * (self.used.shape[1] // 8 + 4)
             for name in _BY_NODE:
@@ -89,7 +89,7 @@ class Particles:
         return left
 
     def collapse(self, trees: NodeIndices, nodes: NodeIndices) -> None:
-        """Each node becomes the leaf of all the points below it."""
+        """Prunes the subtrees: each node becomes the leaf of all the points below it."""
         owners, inner = trees, nodes
         while len(owners):
             left = self.child[owners, inner].astype(np.intp)

@@ -11,33 +11,34 @@ from adaptor.stats.trees.leaves import Leaves, Moments
 from adaptor.stats.trees.particles import NodeIndices
 
 ALPHA, BETA = 0.95, 1.0
-SMALLEST_LEAF = 1
+MIN_LEAF_SIZE = 1
 
 
-def split_chance(depth: NodeIndices) -> Floats:
+def split_probability(depth: NodeIndices) -> Floats:
+    """The prior probability that a node at this depth is split."""
     return np.asarray(ALPHA * (1.0 + depth) ** -BETA)
 
 
 def leaf_score(leaves: Leaves, points: Moments, depth: NodeIndices) -> Floats:
-    return np.asarray(np.log1p(-split_chance(depth)) + leaves.evidence(points))
+    return np.asarray(np.log1p(-split_probability(depth)) + leaves.evidence(points))
 
 
 def choose(scores: Floats, random: np.random.Generator) -> NodeIndices:
-    """A column for each row, with a chance in proportion to the exponential of its score."""
+    """Draws a column for each row, with probability proportional to the exponential of its score."""
     return np.asarray((scores + random.gumbel(size=scores.shape)).argmax(axis=1))
 
 
 @dataclass(frozen=True, slots=True)
 class Splits:
-    """One for each of several leaves."""
+    """One proposed split for each of several leaves."""
 
     column: NodeIndices
     threshold: Floats
     sides: tuple[Moments, Moments]
     evidence: Floats
-    """Of the two sides, averaged over the splits that were tried. Minus infinity where none was possible."""
+    """The log marginal likelihood of the two sides, averaged over the splits tried; minus infinity if none exists."""
     goes_right: Mask
-    """For each point."""
+    """Whether each point goes to the right child."""
 
 
 def draw_splits(
@@ -53,19 +54,19 @@ def draw_splits(
     thresholds = low + random.random(low.shape) * (high - low)
     right = rows > thresholds.repeat(sizes, axis=0)
 
-    # Sums are taken about each leaf's own mean, where they lose no digits that matter.
+    # Sums are taken about each leaf's own mean, to avoid cancellation.
     centre = np.add.reduceat(values, starts) / sizes
-    gaps = values - centre[owners]
+    deviations = values - centre[owners]
     ones = right.astype(float)
-    count, total = np.add.reduceat(ones, starts), np.add.reduceat(ones * gaps[:, None], starts)
-    squares = np.add.reduceat(ones * (gaps * gaps)[:, None], starts)
-    all_squares = np.add.reduceat(gaps * gaps, starts)[:, None]
+    count, total = np.add.reduceat(ones, starts), np.add.reduceat(ones * deviations[:, None], starts)
+    squares = np.add.reduceat(ones * (deviations * deviations)[:, None], starts)
+    all_squares = np.add.reduceat(deviations * deviations, starts)[:, None]
     sides = (
         _moments(sizes[:, None].astype(float) - count, -total, all_squares - squares, centre),
         _moments(count, total, squares, centre),
     )
 
-    possible = np.minimum(sides[0].size, sides[1].size) >= SMALLEST_LEAF
+    possible = np.minimum(sides[0].size, sides[1].size) >= MIN_LEAF_SIZE
     scores = np.where(possible, leaves.evidence(sides[0]) + leaves.evidence(sides[1]), -np.inf)
     evidence = np.logaddexp.reduce(scores, axis=1) - np.log(np.maximum(possible.sum(axis=1), 1))
     column = choose(scores, random)

@@ -1,4 +1,4 @@
-"""The trees that a history gives: one model of the objective, and one of the chance that a trial goes wrong."""
+"""The dynamic trees of a history: one model of the objective, and one of the probability of an infeasible trial."""
 
 from __future__ import annotations
 
@@ -18,35 +18,35 @@ from adaptor.stats.trees import BernoulliLeaves, Forest, NormalLeaves
 from adaptor.stats.trees.leaves import Leaves
 from adaptor.study import Study
 
-FEWEST = 8
-"""Measured configurations, for a model."""
-MOST_KNOWLEDGE = 2000
-MANY = 1024
+MIN_POINTS = 8
+"""A model needs at least this many measured configurations."""
+MAX_KNOWLEDGE = 2000
+LARGE_DATA = 1024
 """From this many points on, half of the repetitions are run, to keep a restart quick."""
 
 
-def settled(count: int) -> int:
-    """How many of the points are learnt together: the count, cut to its three leading bits."""
-    spare = max(count.bit_length() - 3, 0)
-    return count >> spare << spare
+def checkpoint(count: int) -> int:
+    """How many points are learnt together at the start: the count, rounded down to its three leading bits."""
+    dropped_bits = max(count.bit_length() - 3, 0)
+    return count >> dropped_bits << dropped_bits
 
 
-class Learner:
-    """Keeps a forest up to date. It is the same forest whether the points came at once or over many calls.
+class ForestCache:
+    """Updates a forest incrementally. The result is the same whether the points come at once or over many calls.
 
-    Resampling soon fixes a tree's first splits, so the forest starts over whenever `settled` rises.
+    Resampling soon fixes a tree's first splits, so the forest is rebuilt whenever `checkpoint` rises.
     """
 
     def __init__(self, leaves: Leaves, repetitions: int, particles: int, seed: int) -> None:
         self._leaves, self._repetitions, self._particles, self._seed = leaves, repetitions, particles, seed
         self._forest: Forest | None = None
 
-    def of(self, rows: Floats, values: Floats) -> Forest:
-        """The caller's own copy."""
-        forest, first = self._forest, settled(len(values))
+    def fitted(self, rows: Floats, values: Floats) -> Forest:
+        """A forest trained on these points. It is a copy, which the caller may change."""
+        forest, first = self._forest, checkpoint(len(values))
         self._forest = None
-        if forest is None or not _leads_to(forest, rows, values):
-            repetitions = self._repetitions if first < MANY else -(-self._repetitions // 2)
+        if forest is None or not _can_extend(forest, rows, values):
+            repetitions = self._repetitions if first < LARGE_DATA else -(-self._repetitions // 2)
             random = np.random.default_rng([self._seed, first])
             forest = Forest(self._leaves, rows.shape[1], repetitions, self._particles, random)
             forest.learn(rows[:first], values[:first])
@@ -56,60 +56,60 @@ class Learner:
         return forest.copy()
 
 
-def _leads_to(forest: Forest, rows: Floats, values: Floats) -> bool:
+def _can_extend(forest: Forest, rows: Floats, values: Floats) -> bool:
     count = len(forest.values)
     same = np.array_equal(forest.rows, rows[:count]) and np.array_equal(forest.values, values[:count])
-    return same and settled(count) == settled(len(values))
+    return same and checkpoint(count) == checkpoint(len(values))
 
 
 @dataclass(frozen=True, slots=True)
 class TreeSurface:
     space: Space
     forest: Forest
-    """Of the standardised values."""
+    """The model of the standardised values."""
     centre: float
     scale: float
-    logged: bool
+    is_log: bool
 
     def predict(self, configurations: Sequence[Configuration]) -> tuple[Floats, Floats]:
         mean, variance = self.forest.predict(features(self.space, configurations))
         value, deviation = self.centre + self.scale * mean, self.scale * np.sqrt(variance)
-        return (np.exp(value), np.exp(value) * deviation) if self.logged else (value, deviation)
+        return (np.exp(value), np.exp(value) * deviation) if self.is_log else (value, deviation)
 
 
-class Models:
+class TreeModels:
     def __init__(self, study: Study, space: Space) -> None:
         self._study, self._space = study, space
         search = study.search
-        self._objective = Learner(NormalLeaves(), search.repetitions, search.particles, study.seed)
-        self._trouble = Learner(BernoulliLeaves(), search.repetitions, -(-search.particles // 4), study.seed)
+        self._objective = ForestCache(NormalLeaves(), search.repetitions, search.particles, study.seed)
+        self._infeasibility = ForestCache(BernoulliLeaves(), search.repetitions, -(-search.particles // 4), study.seed)
 
     def surface(self, history: History) -> TreeSurface | None:
         cells = [cell for cell in self._cells(history) if cell.summary.count]
-        if len(cells) < FEWEST:
+        if len(cells) < MIN_POINTS:
             return None
         values = np.array([cell.summary.mean for cell in cells])
-        # On a metric's own scale, its few worst values would be all that the trees see.
-        logged = self._study.objective.transform == "none" and bool((values > 0).all())
-        values = np.log(values) if logged else values
-        first = values[: settled(len(values))]
+        # On the metric's own scale, its few worst values would dominate the trees.
+        is_log = self._study.objective.transform == "none" and bool((values > 0).all())
+        values = np.log(values) if is_log else values
+        first = values[: checkpoint(len(values))]
         centre = float(first.mean())
         scale = float((first if np.ptp(first) else values).std()) + 1e-12 * abs(centre) or 1e-12
         rows = features(self._space, [cell.configuration for cell in cells])
-        return TreeSurface(self._space, self._objective.of(rows, (values - centre) / scale), centre, scale, logged)
+        return TreeSurface(self._space, self._objective.fitted(rows, (values - centre) / scale), centre, scale, is_log)
 
-    def safety(self, history: History, rows: Floats) -> Floats:
-        """The chance at each row that a trial gives a value and stays within the guardrails."""
+    def feasibility(self, history: History, rows: Floats) -> Floats:
+        """The probability at each row that a trial gives a value and stays within the guardrails."""
         cells = self._cells(history)
-        wrong = np.array([cell.harmful or not cell.summary.count for cell in cells], dtype=float)
-        if not wrong.any():
+        infeasible = np.array([cell.harmful or not cell.summary.count for cell in cells], dtype=float)
+        if not infeasible.any():
             return np.ones(len(rows))
-        forest = self._trouble.of(features(self._space, [cell.configuration for cell in cells]), wrong)
+        forest = self._infeasibility.fitted(features(self._space, [cell.configuration for cell in cells]), infeasible)
         return 1 - forest.predict(rows)[0]
 
     def _cells(self, history: History) -> list[Cell]:
         cells = history.known_here()
-        if len(cells) > MOST_KNOWLEDGE:
+        if len(cells) > MAX_KNOWLEDGE:
             order = np.random.default_rng(self._study.seed).permutation(len(cells))
-            cells = [cells[at] for at in order[:MOST_KNOWLEDGE]]
+            cells = [cells[at] for at in order[:MAX_KNOWLEDGE]]
         return cells + search_cells(history)

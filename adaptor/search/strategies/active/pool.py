@@ -1,4 +1,4 @@
-"""The configurations that a batch is chosen from, and how the trees see them."""
+"""The pool of configurations that a batch is chosen from, and their encoding for the trees."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ from adaptor.search.space import Space, spaced_values
 from adaptor.study.parameters import ChoiceParameter, Parameter
 from adaptor.study.situations import Key, key_of
 
-LISTED = 20_000
-"""A space of up to this many configurations is listed, so that its last one is found too."""
-ROUNDS = 5
+MAX_ENUMERATED = 20_000
+"""A space of up to this many configurations is enumerated, so that even its last untried one is found."""
+SAMPLING_ROUNDS = 5
 
 
 def features(space: Space, configurations: Sequence[Configuration]) -> Floats:
-    """Positions, but with a column for each name of a choice, since names have no order to cut."""
+    """The positions, with categorical parameters one-hot encoded, since they have no order to split on."""
     columns = []
     for axis, positions in zip(space.axes, space.positions(configurations).T, strict=True):
         if axis.ordered or axis.size == 2:
@@ -35,34 +35,32 @@ class CandidatePool:
         self._space = space
 
     def draw(self, count: int, taken: set[Key], random: np.random.Generator) -> list[Configuration]:
-        """Distinct and in random order; fewer if no more are found."""
+        """Draws up to `count` distinct configurations that are not `taken`, in random order."""
         return list(islice(self._new(count, set(taken), random), count))
 
     def _new(self, count: int, taken: set[Key], random: np.random.Generator) -> Iterator[Configuration]:
-        listed = self._listed
-        found = (
-            self._sampled(count, random) if listed is None else (listed[at] for at in random.permutation(len(listed)))
-        )
+        known = self._enumerated
+        found = self._sampled(count, random) if known is None else (known[at] for at in random.permutation(len(known)))
         for configuration in found:
             if (key := key_of(configuration)) not in taken:
                 taken.add(key)
                 yield configuration
 
     @cached_property
-    def _listed(self) -> list[Configuration] | None:
+    def _enumerated(self) -> list[Configuration] | None:
         space = self._space
-        if space.recorded is not None or space.size > LISTED:
+        if space.recorded is not None or space.size > MAX_ENUMERATED:
             return space.recorded
-        return self._allowed(product(*(spaced_values(each, LISTED) for each in space.parameters.values())))
+        return self._allowed(product(*(spaced_values(each, MAX_ENUMERATED) for each in space.parameters.values())))
 
     def _sampled(self, count: int, random: np.random.Generator) -> Iterator[Configuration]:
         space = self._space
-        for _ in range(ROUNDS):
+        for _ in range(SAMPLING_ROUNDS):
             columns = [_uniform(parameter, count, random) for parameter in space.parameters.values()]
             yield from self._allowed(zip(*columns, strict=True))
-        # Moving a point onto a constraint crowds the boundary, so it is only for what chance seldom satisfies.
+        # Moving points onto a constraint crowds its boundary, so it comes only after rejection sampling.
         origin = {name: parameter.baseline for name, parameter in space.parameters.items()}
-        for _ in range(ROUNDS):
+        for _ in range(SAMPLING_ROUNDS):
             rows = space.legal(random.random((count, len(space.names))), random)
             yield from filter(space.allows, (space.configuration(row, origin) for row in rows))
 
@@ -74,7 +72,7 @@ class CandidatePool:
 def _uniform(parameter: Parameter, count: int, random: np.random.Generator) -> list[Value]:
     if isinstance(parameter, ChoiceParameter):
         return [parameter.values[at] for at in random.integers(len(parameter.values), size=count)]
-    # Rounding would leave an integer's two ends half of their share.
+    # Without a margin, rounding would give each end of an integer's range half the probability.
     margin = 0.5 if parameter.type == "int" else 0.0
     low, high = parameter.position(parameter.low - margin), parameter.position(parameter.high + margin)
     return [parameter.value_at(position) for position in random.uniform(low, high, count).tolist()]

@@ -1,24 +1,30 @@
-"""The finite set of jobs that a sweep can propose. A job is a row of indexes, one into each parameter's values."""
+"""The finite set of jobs that a sweep can propose, and those still open.
+
+A job is a row of indexes, one into each parameter's values.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
 
 import numpy as np
 
 from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.core.configuration import Configuration, Value
+from adaptor.search.base import History
 from adaptor.search.space import Space, spaced_values
 from adaptor.study import Study
 from adaptor.study.parameters import Parameter
 
-LEVELS = 21
-MOST_LEVELS = 1001
-NARROW_INTEGER = 64
+DEFAULT_LEVELS = 21
+MAX_LEVELS = 1001
+MAX_NARROW_VALUES = 64
+"""An integer with at most this many values keeps them all. A wider one gets evenly spaced levels."""
 JOBS_PER_TRIAL = 4
-MOST_LISTED = 100_000
-DENSE = 100
+MAX_ENUMERATED = 100_000
+MAX_SPARSITY = 100
 
 
 class Lattice:
@@ -34,23 +40,23 @@ class Lattice:
         ]
         self._multipliers = np.random.default_rng(0).integers(2**62, size=len(self.sizes)) * 2 + 1
         self.size = math.prod(self.sizes.tolist())
-        self.listed: Integers | None = None
-        """Every job that there is, in a replay or a small space."""
+        self.enumerated: Integers | None = None
+        """All jobs of a replay or a small space. Otherwise None."""
         if space.recorded is not None:
-            self.listed = self.locate(space.recorded)[0]
-        elif self.size <= MOST_LISTED:
+            self.enumerated = self.locate(space.recorded)[0]
+        elif self.size <= MAX_ENUMERATED:
             rows = np.indices(self.sizes.tolist()).reshape(len(self.sizes), self.size).T
-            self.listed = rows[self.allows(rows)]
-        self.is_dense = self.listed is None or DENSE * len(self.listed) >= self.size
+            self.enumerated = rows[self.allows(rows)]
+        self.is_dense = self.enumerated is None or MAX_SPARSITY * len(self.enumerated) >= self.size
         """Whether enough rows are jobs that a job's neighbours can be found by stepping away from it."""
-        self.size = self.size if self.listed is None else len(self.listed)
+        self.size = self.size if self.enumerated is None else len(self.enumerated)
 
     def configuration(self, row: Integers) -> Configuration:
         chosen = zip(self._space.names, self.values, row.tolist(), strict=True)
         return self._baseline | {name: values[index] for name, values, index in chosen}
 
     def locate(self, configurations: Sequence[Configuration]) -> tuple[Integers, Mask]:
-        """The nearest row to each, and whether it is the very same. A person's job may lie between the values."""
+        """Each configuration's nearest row, and whether it is exact. An operator's job may lie between the levels."""
         rows = np.empty((len(configurations), len(self.sizes)), dtype=np.int64)
         exact = np.ones(len(configurations), dtype=bool)
         for column, (name, indexes) in enumerate(zip(self._space.names, self._indexes, strict=True)):
@@ -71,8 +77,8 @@ class Lattice:
             kept &= constraint.holds({name: self._numbers(rows, name) for name in constraint.weights})
         return kept
 
-    def mended(self, rows: Integers, random: np.random.Generator) -> Integers:
-        """Moved onto the constraints that they break. Rounding may take some out again."""
+    def repaired(self, rows: Integers, random: np.random.Generator) -> Integers:
+        """The rows, moved onto the constraints that they break. After rounding, some may break them again."""
         positions = np.column_stack([known[column] for known, column in zip(self._positions, rows.T, strict=True)])
         legal = self._space.legal(positions, random)
         return np.column_stack([self._nearest(column, legal[:, column]) for column in range(len(self.sizes))])
@@ -92,25 +98,62 @@ def _values(study: Study, space: Space, name: str) -> list[Value]:
     parameter = space.parameters[name]
     if space.recorded and parameter.ordered:
         return sorted({each[name] for each in space.recorded}, key=parameter.position)
-    # Evenly spaced values would seldom add up to what an equation asks for.
+    # A few evenly spaced values would seldom satisfy an equality constraint.
     if any(each.comparison == "==" and name in each.weights for each in space.constraints):
-        values = spaced_values(parameter, MOST_LEVELS)
+        values = spaced_values(parameter, MAX_LEVELS)
     elif study.search.levels:
         values = spaced_values(parameter, study.search.levels)
     else:
-        values = spaced_values(parameter, _default_levels(study, space) if _is_wide(parameter) else NARROW_INTEGER)
-    # The baseline satisfies the constraints, so with its values some job does.
-    bound = any(name in each.weights for each in space.constraints)
-    return sorted({*values, study.baseline[name]}, key=parameter.position) if bound else values
+        values = spaced_values(parameter, _default_levels(study, space) if _is_wide(parameter) else MAX_NARROW_VALUES)
+    # The baseline satisfies the constraints, so including its values guarantees a feasible job.
+    constrained = any(name in each.weights for each in space.constraints)
+    return sorted({*values, study.baseline[name]}, key=parameter.position) if constrained else values
 
 
 def _default_levels(study: Study, space: Space) -> int:
-    """Enough that the budget does not run out of jobs."""
+    """Enough levels that the jobs do not run out before the budget does."""
     wide = sum(map(_is_wide, space.axes))
     others = math.prod(int(axis.size) for axis in space.axes if not _is_wide(axis))
     needed = (JOBS_PER_TRIAL * (study.search.budget or 0) / others) ** (1 / wide)
-    return min(max(LEVELS, math.ceil(needed / (LEVELS - 1)) * (LEVELS - 1) + 1), MOST_LEVELS)
+    return min(max(DEFAULT_LEVELS, math.ceil(needed / (DEFAULT_LEVELS - 1)) * (DEFAULT_LEVELS - 1) + 1), MAX_LEVELS)
 
 
 def _is_wide(parameter: Parameter) -> bool:
-    return parameter.type != "choice" and parameter.size > NARROW_INTEGER
+    return parameter.type != "choice" and parameter.size > MAX_NARROW_VALUES
+
+
+class OpenJobs:
+    """The jobs that satisfy the constraints, and have not been run, queued or dropped."""
+
+    def __init__(self, lattice: Lattice, history: History) -> None:
+        self.lattice = lattice
+        rows, exact = lattice.locate([history.baseline, *map(dict, history.excluded())])
+        self.visited = rows
+        """The rows of the baseline and the excluded jobs. Each is at or near a job that satisfies the constraints."""
+        self._taken = set(lattice.keys(rows[1:][exact[1:]]).tolist())
+        self._filter: Callable[[Integers], Mask] | None = None
+        self.enumerated = None if lattice.enumerated is None else lattice.enumerated[self._untaken(lattice.enumerated)]
+        """All open jobs, if the lattice enumerates its jobs. Otherwise None."""
+
+    def contains(self, rows: Integers) -> Mask:
+        if self.enumerated is not None:
+            return np.isin(self.lattice.keys(rows), self.lattice.keys(self.enumerated))
+        kept = self.lattice.allows(rows) & self._untaken(rows)
+        return kept & self._filter(rows) if self._filter else kept
+
+    def take(self, row: Integers) -> None:
+        key = self.lattice.keys(row[None])[0]
+        self._taken.add(int(key))
+        if self.enumerated is not None:
+            self.enumerated = self.enumerated[self.lattice.keys(self.enumerated) != key]
+
+    def restricted_to(self, keep: Callable[[Integers], Mask]) -> OpenJobs:
+        """A copy with only the jobs for which `keep` is true."""
+        narrower = copy(self)
+        narrower._taken, narrower._filter = set(self._taken), keep
+        if self.enumerated is not None:
+            narrower.enumerated = self.enumerated[keep(self.enumerated)]
+        return narrower
+
+    def _untaken(self, rows: Integers) -> Mask:
+        return ~np.isin(self.lattice.keys(rows), np.fromiter(self._taken, dtype=np.int64))

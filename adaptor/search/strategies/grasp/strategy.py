@@ -1,4 +1,4 @@
-"""The strategy: first jobs at random, then GRASP, and once a plan is accepted, the plan."""
+"""The first jobs are random, and GRASP constructs the later ones, until an accepted plan takes over."""
 
 from __future__ import annotations
 
@@ -11,17 +11,16 @@ from adaptor.search.base import History, Proposal, Strategy
 from adaptor.search.forecast import Forecast, ResultCluster
 from adaptor.search.space import Space
 from adaptor.search.strategies.grasp.clusters import Clustering, Region
-from adaptor.search.strategies.grasp.jobs import OpenJobs
-from adaptor.search.strategies.grasp.lattice import Lattice
+from adaptor.search.strategies.grasp.lattice import Lattice, OpenJobs
 from adaptor.search.strategies.grasp.neighbours import Neighbours
-from adaptor.search.strategies.grasp.plan import shares, turn_of, weights_of
+from adaptor.search.strategies.grasp.plan import allocate, cluster_for, weights_of
 from adaptor.search.strategies.grasp.quality import Quality
 from adaptor.search.strategies.grasp.sampling import Sampler
 from adaptor.study import Study
 
 DEFAULT_BUDGET = 50
-MOST_JOBS = 1_000_000
-"""Stands for no limit, under a deadline."""
+MAX_JOBS = 1_000_000
+"""The budget of a sweep that has only a deadline. It stands for no limit."""
 FIRST_JOBS = 10
 
 
@@ -29,17 +28,16 @@ class Grasp(Strategy):
     def __init__(self, study: Study, space: Space) -> None:
         super().__init__(study, space)
         self._lattice = Lattice(study, space)
-        self._nearness = Neighbours(self._lattice)
+        self._neighbours = Neighbours(self._lattice)
         self._quality = Quality(study, self._lattice)
-        self._clustering = Clustering(study, self._nearness)
-        wanted = study.search.budget or (MOST_JOBS if study.search.only_a_deadline else DEFAULT_BUDGET)
+        self._clustering = Clustering(study, self._neighbours)
+        wanted = study.search.budget or (MAX_JOBS if study.search.only_a_deadline else DEFAULT_BUDGET)
         self.budget = min(wanted, self._lattice.size)
 
     def propose(self, history: History) -> list[Proposal]:
         jobs, options = OpenJobs(self._lattice, history), self.study.search
-        sampler = Sampler(
-            self._nearness, self._quality.of_values(history), options.beta, history.random(self.study.seed)
-        )
+        qualities = self._quality.of_values(history)
+        sampler = Sampler(self._neighbours, qualities, options.beta, history.random(self.study.seed))
         if (missing := self._first_jobs(history) - len(history.trials) - len(history.pending)) > 0:
             rows = sampler.scattered(jobs, missing)
         elif not (history.trials or history.knowledge):
@@ -52,14 +50,14 @@ class Grasp(Strategy):
         return [Proposal(self._lattice.configuration(row)) for row in rows]
 
     def forecast(self, history: History) -> Forecast | None:
-        """None until enough has run for the clusters to last, and once there is no room left to plan."""
+        """Whether the clusters' pending jobs fit. None before `search.warn_after`, and once no trial can start."""
         room, options = history.room, self.study.search
         started = sum(not each.by_hand for each in history.trials) + len(history.pending)
         if not room or started < options.warn_after * (started + room):
             return None
         regions = self._clustering.regions(history, OpenJobs(self._lattice, history))
         pending = [region.pending for region in regions]
-        planned = shares(round(options.exploitation * room), weights_of(regions, options.spread), pending)
+        planned = allocate(round(options.exploitation * room), weights_of(regions, options.spread), pending)
         return Forecast(tuple(map(_cluster, regions, planned)), room, options.exploitation)
 
     def _first_jobs(self, history: History) -> int:
@@ -70,21 +68,21 @@ class Grasp(Strategy):
     def _planned(
         self, regions: list[Region], exploitation: float, first: int, jobs: OpenJobs, sampler: Sampler
     ) -> list[Integers]:
-        """A batch of the usual size, so that the clusters go on learning from the plan's own results."""
+        """The plan's next batch. It has the usual size, so that the clusters keep learning from the plan's results."""
         weights, size = weights_of(regions, self.study.search.spread), self.study.search.neighbours + 1
         left = [region.open for region in regions]
         inside: dict[int, Integers] = {}
-        for place in range(size):
-            turn = turn_of(first + place, exploitation, weights * [len(rows) > 0 for rows in left])
-            if turn is not None:
-                inside[place] = sampler.choose(jobs, self._nearness.nearest(left[turn], regions[turn].rows[0]))
-                left[turn] = left[turn][(left[turn] != inside[place]).any(axis=1)]
+        for slot in range(size):
+            cluster = cluster_for(first + slot, exploitation, weights * [len(rows) > 0 for rows in left])
+            if cluster is not None:
+                inside[slot] = sampler.choose(jobs, self._neighbours.nearest(left[cluster], regions[cluster].rows[0]))
+                left[cluster] = left[cluster][(left[cluster] != inside[slot]).any(axis=1)]
         batch: list[Integers] = []
         if wanted := size - len(inside):
-            outside = jobs.only(partial(self._clustering.outside, regions))
+            outside = jobs.restricted_to(partial(self._clustering.outside, regions))
             batch = sampler.samples(outside, wanted - 1) or sampler.samples(jobs, wanted - 1)
-        for place, row in inside.items():
-            batch.insert(place, row)
+        for slot, row in inside.items():
+            batch.insert(slot, row)
         return batch
 
 

@@ -1,4 +1,4 @@
-"""The educated guess: some points of the response that is expected, joined by straight lines."""
+"""The paper's educated guess: some points of the expected response, interpolated linearly."""
 
 from __future__ import annotations
 
@@ -19,24 +19,24 @@ from adaptor.search.space import Space
 from adaptor.study import Study
 from adaptor.study.situations import key_of
 
-MOST_POINTS = 1500
+MAX_POINTS = 1500
 
 
 @dataclass(frozen=True, slots=True)
 class Guess:
     rows: tuple[tuple[float, ...], ...]
     values: tuple[float, ...]
-    """On the tested scale."""
+    """The expected objective, on the tested scale."""
 
     def function(self) -> Callable[[Floats], Floats]:
-        """It does not depend on a parameter that its points all share."""
+        """The guess as a function of positions. It ignores a parameter that has the same value in all points."""
         rows, values = np.array(self.rows), np.array(self.values)
         varied = np.flatnonzero(np.ptp(rows, axis=0))
         if len(varied) == 1:
             return lambda at: np.asarray(np.interp(at[:, varied[0]], rows[:, varied[0]], values))
-        some = np.random.default_rng(0).permutation(len(rows))[:MOST_POINTS]
-        joined = RBFInterpolator(rows[some][:, varied], values[some], kernel="linear", smoothing=1e-9)
-        return lambda at: np.asarray(joined(at[:, varied]))
+        sample = np.random.default_rng(0).permutation(len(rows))[:MAX_POINTS]
+        interpolator = RBFInterpolator(rows[sample][:, varied], values[sample], kernel="linear", smoothing=1e-9)
+        return lambda at: np.asarray(interpolator(at[:, varied]))
 
 
 def from_study(study: Study, space: Space) -> Guess | None:
@@ -45,23 +45,23 @@ def from_study(study: Study, space: Space) -> Guess | None:
         return None
     configurations, values = [], []
     for index, point in enumerate(points):
-        value, logged = point.get(metric), study.objective.transform == "log"
+        value, is_log = point.get(metric), study.objective.transform == "log"
         if isinstance(value, bool) or not isinstance(value, int | float):
             raise InputError(f"search.guess[{index}]: add {metric} = the number that you expect there.")
-        if logged and value <= 0:
+        if is_log and value <= 0:
             raise InputError(f'search.guess[{index}]: transform = "log" needs {metric} above 0, not {value}.')
         try:
             configurations.append(study.complete({name: each for name, each in point.items() if name != metric}))
         except InputError as error:
             raise InputError(f"search.guess[{index}]: {error}") from None
-        values.append(math.log(value) if logged else value)
+        values.append(math.log(value) if is_log else value)
     if len(set(map(key_of, configurations))) < 2:
-        raise InputError("search.guess: it takes points at two configurations or more.")
+        raise InputError("search.guess: give points at two configurations or more.")
     return _guess(space, configurations, values)
 
 
 def from_knowledge(study: Study, space: Space, history: History) -> Guess | None:
-    """That of the nearest situation whose knowledge has a shape."""
+    """The guess from the nearest situation whose knowledge is not flat."""
     guesses = (
         _guess(space, [cell.configuration for cell in cells], [cell.summary.mean for cell in cells])
         for cells in history.known_by_situation(study.situation)
@@ -70,7 +70,7 @@ def from_knowledge(study: Study, space: Space, history: History) -> Guess | None
 
 
 def _guess(space: Space, configurations: Sequence[Configuration], values: Sequence[float]) -> Guess | None:
-    """None if it is flat, which says no more than a linear one."""
+    """Averages the values at each position. Returns None if they are flat, which adds nothing to a linear guess."""
     at: dict[tuple[float, ...], list[float]] = defaultdict(list)
     for row, value in zip(space.positions(configurations).tolist(), values, strict=True):
         at[tuple(row)].append(value)

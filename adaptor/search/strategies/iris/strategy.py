@@ -11,9 +11,9 @@ from adaptor.errors import InputError
 from adaptor.search.base import DEFAULT_BUDGET, History, Proposal, Strategy, Surface
 from adaptor.search.gp.surrogate import Kriging
 from adaptor.search.space import Space
-from adaptor.search.strategies.iris.gain import ranked
+from adaptor.search.strategies.iris.gain import ranked_by_gain
 from adaptor.search.strategies.iris.guess import Guess, from_knowledge, from_study
-from adaptor.search.strategies.iris.initial import initial_points, usual_count
+from adaptor.search.strategies.iris.initial import default_count, initial_points
 from adaptor.search.strategies.iris.projection import Projection
 from adaptor.search.strategies.iris.simplices import Mesh
 from adaptor.search.strategies.iris.spline import Spline
@@ -31,7 +31,7 @@ class Iris(Strategy):
                     'Keep one or two of them, number them in their order, or use strategy = "active".'
                 )
         super().__init__(study, space)
-        self._places = Projection(space, study.baseline, study.seed)
+        self._projection = Projection(space, study.baseline, study.seed)
         search, width = study.search, len(space.names)
         budget = search.budget or max(DEFAULT_BUDGET * max(width, 1), 2 * (search.initial_points or 0))
         if search.initial_points and not width < search.initial_points <= budget:
@@ -40,46 +40,46 @@ class Iris(Strategy):
                 f"and at most the budget ({budget})."
             )
         self.budget = int(min(budget, space.size if space.recorded is None else len(space.recorded)))
-        self._initial = search.initial_points or usual_count(width, budget)
+        self._initial = search.initial_points or default_count(width, budget)
         self._guess = from_study(study, space)
         self._design = lru_cache(maxsize=1)(self._design_for)
 
     def propose(self, history: History) -> list[Proposal]:
         if self.space.recorded == []:
             return []
-        spent = history.spent()
+        excluded = history.excluded()
         if not self.space.names:
             return [] if history.asked else [Proposal(history.baseline)]
         if len(history.asked) < self._initial:
             informed = self.study.search.guess == "knowledge"
             for point in self._design(from_knowledge(self.study, self.space, history) if informed else self._guess):
-                if key_of(point) not in spent:
+                if key_of(point) not in excluded:
                     return [Proposal(point)]
-        found = self._refine(history, spent)
+        found = self._refine(history, excluded)
         return [Proposal(found)] if found else []
 
     def surface(self, history: History) -> Surface | None:
-        measured = pooled_data(self.space, history)
-        if len(measured.values) < 2:
+        data = pooled_data(self.space, history)
+        if len(data.values) < 2:
             return None
         if len(self.space.names) == 1:
-            return Spline(self.space, measured, cubic=self.study.search.spline == "cubic")
-        return Kriging(self.space, measured)
+            return Spline(self.space, data, cubic=self.study.search.spline == "cubic")
+        return Kriging(self.space, data)
 
     def _design_for(self, guess: Guess | None) -> list[Configuration]:
-        return initial_points(self._places, self._initial, guess, self.study.search.alpha)
+        return initial_points(self._projection, self._initial, guess, self.study.search.alpha)
 
-    def _refine(self, history: History, spent: set[Key]) -> Configuration | None:
-        # Every configuration that is spent is a vertex, with a value or without. So no simplex holds one.
-        keys, summaries = sorted(spent), pooled_summaries(history)
+    def _refine(self, history: History, excluded: set[Key]) -> Configuration | None:
+        # Every excluded configuration is a vertex, even without a value, so none lies inside a simplex.
+        keys, summaries = sorted(excluded), pooled_summaries(history)
         rows = self.space.positions([dict(key) for key in keys])
         values = np.array([summaries[key].mean if key in summaries else np.nan for key in keys])
         harmful = {key_of(trial.configuration) for trial in history.trials if trial.harmful}
-        barred = np.isnan(values) | [key in harmful for key in keys]
+        infeasible = np.isnan(values) | [key in harmful for key in keys]
         running = set(map(key_of, history.pending))
         pending = np.array([key in running for key in keys])
         mesh = Mesh.of(rows, history.random(self.study.seed))
-        for simplex in mesh.simplices[ranked(mesh, values, barred, pending, self.study.search.alpha)]:
-            if found := self._places.within(rows[np.sort(simplex)], spent):
+        for simplex in mesh.simplices[ranked_by_gain(mesh, values, infeasible, pending, self.study.search.alpha)]:
+            if found := self._projection.within(rows[np.sort(simplex)], excluded):
                 return found
-        return None if history.pending else self._places.remotest(rows, spent)
+        return None if history.pending else self._projection.farthest(rows, excluded)
