@@ -45,4 +45,4 @@ def test_check_says_how_many_events_min_effect_takes():
     needed = TTestIndPower().solve_power(0.2 / found.spread, alpha=0.05, power=0.8, alternative="larger")
     assert found.spread == pytest.approx(2, rel=0.05)
     assert found.samples_for_min_effect == pytest.approx(needed, abs=2)
-    assert "Of 4,001 events at hand, 1 would be rejected: y is missing." in found.findings
+    assert "Of 4,001 sampled events, 1 would be rejected: y is missing." in found.findings

@@ -102,7 +102,7 @@ def _with_power(report: PreflightReport, study: Study, rate: float | None) -> Pr
     if spread is None:
         report.findings.append(
             f"{finds} {math.sqrt(unit / samples):.2g} standard deviations {POWER:.0%} of the time. "
-            "No events are at hand to say how much that is."
+            "There are no events yet from which to estimate the standard deviation."
         )
         return report
     detectable = spread * math.sqrt(unit / samples)
@@ -165,7 +165,7 @@ def _sample_warnings(study: Study, events: Events, in_time_order: bool) -> list[
             warnings.append(f"The latest events are of several situations. Unless it has just changed, {advice}.")
     return [
         *(
-            f"Of {counted(len(batch), 'event')} at hand, {count:,} would be rejected: {why}."
+            f"Of {counted(len(batch), 'sampled event')}, {count:,} would be rejected: {why}."
             for why, count in rejections
         ),
         *(f"Warning: {warning}" for warning in warnings),

@@ -49,7 +49,7 @@ def act(store: Store, name: str, action: Action, known_entries: int, study: Stud
             time.sleep(JOURNAL_POLL_SECONDS)
     raise AdaptorError(
         f"The run has not answered within {TIMEOUT_SECONDS:g} s; it may be in a long measurement. "
-        "The action is stored, and takes effect as soon as it does."
+        "The action is stored, and takes effect as soon as the run reads it."
     )
 
 
@@ -69,7 +69,7 @@ def _act_without_run(study: Study, store: Store, always_send: bool) -> None:
             _commit(store, study.name, loop)
             if failure:
                 lacks = "but the system could not be given its baseline"
-                raise AdaptorError(f"The action stands in the journal, {lacks}: {failure} {RESEND}")
+                raise AdaptorError(f"The action is in the journal, {lacks}: {failure} {RESEND}")
 
 
 def _commit(store: Store, name: str, loop: Loop) -> list[journal.Entry]:

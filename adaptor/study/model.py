@@ -72,6 +72,7 @@ class Study(Section):
     operations: Operations = Field(Operations(), description="The [metrics, log and webhook](operations.md) of a run.")
 
     _file: Path | None = PrivateAttr(None)
+    _target_key: str = PrivateAttr("target")
 
     if not TYPE_CHECKING:  # The signatures are pydantic's.
 
@@ -212,7 +213,13 @@ class Study(Section):
         try:
             return model.model_validate(keys)
         except ValidationError as error:
-            raise InputError(explain(error, self._file, within="target")) from None
+            raise InputError(explain(error, self._file, within=self._target_key)) from None
+
+    def with_target(self, table: Mapping[str, Any], key: str | None = None) -> Self:
+        """A copy in which `target_settings` reads this table. `key` is the table's name in error messages."""
+        study = self.model_copy(update={"target": TargetTable.model_construct(**table)})
+        study._target_key = key or self._target_key
+        return study
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from adaptor.core.formatting import suggest
 from adaptor.core.plugins import Registry
 from adaptor.errors import InputError
 from adaptor.study import Study
-from adaptor.study.target import ACTUATORS, SOURCES, TargetTable
+from adaptor.study.target import ACTUATORS, SOURCES
 from adaptor.targets.base import Actuator, Target
 
 TARGETS = Registry("adaptor.targets", {k: f"adaptor.targets.{k}.target:open_target" for k in ("http", "kafka")})
@@ -27,7 +27,7 @@ def build_target(study: Study) -> Target:
     name, table = study.target.type, dict(study.target)
     if SOURCES.find(name) and (name not in TARGETS.built_in or "actuator" in table):
         paired = table.pop("actuator", None)
-        source = SOURCES.load(name, "target.type").open_source(_with_target(study, table))
+        source = SOURCES.load(name, "target.type").open_source(study.with_target(table))
         applies_itself = paired is None and isinstance(source, Actuator)
         target = Target(source, source if applies_itself else _open_actuator(study, paired))
     elif TARGETS.find(name):
@@ -48,12 +48,4 @@ def _open_actuator(study: Study, table: object) -> Any:
         known = ", ".join(ACTUATORS.names())
         raise InputError(f"target.actuator: should be a table with a type ({known}), which applies the configurations.")
     entry = ACTUATORS.load(table["type"], "target.actuator.type")
-    try:
-        return entry.open_actuator(_with_target(study, table))
-    except InputError as error:
-        raise InputError(f"In [target.actuator]: {error}") from None
-
-
-def _with_target(study: Study, table: dict[str, Any]) -> Study:
-    """A copy of the study in which `target_settings` reads this table."""
-    return study.model_copy(update={"target": TargetTable.model_construct(**table)})
+    return entry.open_actuator(study.with_target(table, "target.actuator"))

@@ -37,6 +37,9 @@ class HttpConnection:
     """What the source and the actuator of one system share. `keys` name the URLs that are in use."""
 
     def __init__(self, study: Study, *keys: EndpointKey) -> None:
+        if len(keys) == 1 and (url := getattr(study.target, keys[0], None)):
+            # A source or an actuator on its own never uses the other URL, so the study need not give it.
+            study = study.with_target(dict.fromkeys(KEYS, url) | dict(study.target or {}))
         self.settings = settings = study.target_settings(HttpSettings)
         self.endpoints = Endpoints(settings, study.resolve(settings.ca_file) if settings.ca_file else None)
         self.retry, self._unchecked = RetryPolicy(settings.retries), keys
