@@ -29,7 +29,7 @@ from adaptor.search.base import History
 from adaptor.search.registry import strategy_for
 from adaptor.search.space import Space
 from adaptor.search.strategies.active.pool import features
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 
 TABLES = ("storm-rs", "storm-wc3", "x264", "hsmgp", "gpu-convolution")
 TRIALS, BATCH = 200, 20
@@ -72,9 +72,9 @@ class Table:
 
 def sample_directly(study: adaptor.Study, pool: Table) -> Table:
     strategy, rows = strategy_for(study, pool.configurations), np.empty(0, dtype=int)
-    places = {key_of(each): at for at, each in enumerate(pool.configurations)}
+    places = {hashable_key(each): at for at, each in enumerate(pool.configurations)}
     while batch := strategy.propose(pool.part(rows).history(study)):
-        rows = np.append(rows, [places[key_of(each.configuration)] for each in batch])
+        rows = np.append(rows, [places[hashable_key(each.configuration)] for each in batch])
     return pool.part(rows)
 
 

@@ -27,7 +27,7 @@ def in_both(label, *arguments, **options):
 
 def delay_after_the_change(events):
     timely = [each for each in events if each > 0]
-    early = f", {len(events) - len(timely)} rang before" if len(timely) < len(events) else ""
+    early = f", {len(events) - len(timely)} before the change" if len(timely) < len(events) else ""
     return (delay(timely) if timely else "none") + early
 
 

@@ -107,4 +107,4 @@ def _last_trial(study: adaptor.Study) -> list[float]:
         last = max((source.trial, tag) for tag, source in candidates if source.arm == "candidate")[1]
         pages = [page.events for page in store.events(study.name)]
     bodies = [body for page in pages for body, tag in zip(page.bodies, page.tags, strict=True) if tag == last]
-    return [json.loads(body)["overhead"] for body in bodies[study.sampling.warmup :][: study.sampling.most]]
+    return [json.loads(body)["overhead"] for body in bodies[study.sampling.warmup :][: study.sampling.max_samples]]

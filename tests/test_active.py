@@ -11,7 +11,7 @@ from adaptor.search.strategies.active.strategy import most_informative
 from adaptor.stats.anova.model import Cell
 from adaptor.stats.summary import Summary
 from adaptor.stats.trees import Forest, NormalLeaves
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 from systems import COMPLAINTS, System, X, audit, study
 
 PLANE = {"x": X, "z": X}
@@ -123,7 +123,7 @@ def test_nothing_pending_dropped_or_added_by_a_person_is_proposed():
     trials = tuple(replace(outcome(each, each["a"]), by_hand=True) for each in grid[:12])
     history = replace(empty(tuned), trials=trials, pending=tuple(grid[12:24]), dropped=tuple(grid[24:30]))
     strategy = strategy_for(tuned, None)
-    assert sorted(map(key_of, proposed(strategy, history))) == list(map(key_of, grid[30:]))
+    assert sorted(map(hashable_key, proposed(strategy, history))) == list(map(hashable_key, grid[30:]))
     assert strategy.surface(history).predict(grid[:1])[0] == pytest.approx(1, abs=0.2)
 
 
@@ -156,7 +156,7 @@ def test_every_kind_of_parameter_under_constraints():
     }
     tuned = active({"budget": 40, "constraints": ["a + b == 10000"]}, parameters=parameters)
     history = explored(tuned, lambda c: 10 if c["name"] == "q" else 1000)
-    assert len(set(map(key_of, history.asked))) == 40
+    assert len(set(map(hashable_key, history.asked))) == 40
     assert all(each["a"] + each["b"] == 10_000 and 1e-4 <= each["rate"] <= 1 for each in history.asked)
     assert 0.2 < np.mean([each["rate"] < 0.01 for each in history.asked]) < 0.8
     strategy = strategy_for(tuned, None)
@@ -180,7 +180,7 @@ def test_knowledge_of_this_situation_stands_in_for_the_random_start():
 )
 def test_a_run_ends_when_a_small_space_is_used_up(parameters):
     result = adaptor.run(active(parameters=parameters), System(lambda c: sum(c.values()), noise=0))
-    assert len({key_of(trial.configuration) for trial in result.trials}) == len(result.trials)
+    assert len({hashable_key(trial.configuration) for trial in result.trials}) == len(result.trials)
     assert len(result.trials) == (36 if "b" in parameters else 1)
     assert result.best == dict.fromkeys(parameters, 1)
 

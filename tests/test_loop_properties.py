@@ -161,7 +161,7 @@ class AnyOrder(RuleBasedStateMachine):
                 (search.alarm, Phase.ALARM_RECHECK if confirms else Phase.ALARM),
                 (search.awaiting, Phase.APPROVAL),
                 (search.verdict, Phase.RECHECK if confirms else Phase.WATCHING if search.watching else Phase.CONCLUDED),
-                (search.search, Phase.CONFIRMATION if confirms else Phase.SEARCH_ENDED),
+                (search.end_entry, Phase.CONFIRMATION if confirms else Phase.SEARCH_ENDED),
             ]
             assert search.phase is next((phase for holds, phase in in_order if holds), Phase.SEARCH)
 

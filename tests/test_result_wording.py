@@ -3,7 +3,7 @@
 import pytest
 
 import adaptor
-from adaptor.core.formatting import change, relative_to
+from adaptor.core.formatting import describe_change, relative_to
 from adaptor.queries.harm_text import harm_text
 from adaptor.queries.result import Harm
 from running import listed
@@ -21,7 +21,7 @@ from systems import System, in_process
     ],
 )
 def test_change(before, after, text):
-    assert change("y", before, after) == text
+    assert describe_change("y", before, after) == text
 
 
 def test_value_beside_a_reference():

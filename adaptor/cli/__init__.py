@@ -66,7 +66,7 @@ def _options(
 
 def main() -> None:
     if json_log.is_requested(sys.argv[1:]):
-        json_log.take_stderr()
+        json_log.capture_stderr()
     try:
         app(prog_name="adaptor")
     except (AdaptorError, OSError) as error:

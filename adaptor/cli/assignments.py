@@ -14,11 +14,11 @@ from adaptor.study import Study
 
 def configuration_in(texts: Iterable[str], study: Study) -> Configuration:
     """Parses `a=1,b=2` into a partial configuration, which has only the named parameters."""
-    return QueryParser(study, ()).of_arguments(_pairs(texts), ())[1]
+    return QueryParser(study, ()).parse_arguments(_pairs(texts), ())[1]
 
 
 def situation_in(texts: Iterable[str], study: Study, known: Sequence[Situation]) -> Situation:
-    wanted = QueryParser(study, known).of_arguments((), _pairs(texts))[0]
+    wanted = QueryParser(study, known).parse_arguments((), _pairs(texts))[0]
     found = [situation for situation in known if wanted.items() <= situation.items()]
     if len(found) != 1:
         options = "; ".join(map(describe, found or known)) or "none yet"

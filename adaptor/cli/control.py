@@ -15,7 +15,7 @@ from adaptor.queries.status import RunningTrial, StudyStatus, status_of
 from adaptor.runtime.control import act
 from adaptor.stores import open_store
 from adaptor.stores.base import Store
-from adaptor.stores.journal import begun_study, read_entries
+from adaptor.stores.journal import read_entries, require_started
 from adaptor.study import Study, load
 
 
@@ -24,7 +24,7 @@ class ControlSession:
 
     def __init__(self, study: Study, store: Store, as_json: bool) -> None:
         self._study, self._store, self._as_json = study, store, as_json
-        self.state = begun_study(store, study)
+        self.state = require_started(store, study)
 
     @property
     def status(self) -> StudyStatus:

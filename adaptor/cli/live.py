@@ -69,7 +69,10 @@ class LiveView:
 
     def _report(self, state: StudyState) -> None:
         """Prints what has happened since the last call. The first call prints only what waits for an operator."""
-        lines = [f"{trial_line(trial_result(trial))}\n    {_changes(trial)}" for trial in self._unreported(state)]
+        metric = state.study.objective.metric
+        lines = [
+            f"{trial_line(trial_result(trial), metric)}\n    {_changes(trial)}" for trial in self._unreported(state)
+        ]
         for search in state.searches if state.run.watch else ():
             where = f" in {describe(search.situation)}" if search.situation else ""
             lines += [f"Verdict{where}: {search.verdict.reason}"] if search.verdict else []
@@ -122,9 +125,9 @@ def _panel(loop: Loop) -> RenderableType:
     if activity in ("held", "paused", "approval") or statistics is None:
         words = "planning the next trial" if loop.wants_plan else _ACTIVITY_WORDS.get(activity, "waiting for an event")
         grid.add_row("phase", text(words + (f": {state.held}" if activity == "held" else "")))
-    elif (state.run.workers > 1 or state.study.search.only_a_deadline) and not statistics.confirmation:
+    elif (state.run.workers > 1 or state.study.search.is_deadline_only) and not statistics.confirmation:
         search, budget = state.current_search, state.round.budget
-        if state.study.search.only_a_deadline:
+        if state.study.search.is_deadline_only:
             left = duration(seconds_left(state, time.time()))
             grid.add_row("phase", f"search, {counted(len(search.ended), 'trial')} ended, {left} to the deadline")
         else:

@@ -44,7 +44,7 @@ def predict(
     from adaptor.queries import prediction
     from adaptor.queries.prediction_parser import QueryParser
     from adaptor.stores import open_store
-    from adaptor.stores.journal import begun_study
+    from adaptor.stores.journal import require_started
     from adaptor.study import load
 
     if as_csv and as_json:
@@ -53,13 +53,13 @@ def predict(
         raise InputError(f"{word!r} should be NAME=VALUE. For a file of configurations, use --file.")
     loaded = load(study)
     with closing(open_store(loaded, create=False)) as store:
-        state = begun_study(store, loaded)
+        state = require_started(store, loaded)
     reader = QueryParser(state.study, prediction.situations_in(state))
-    questions = [reader.of_arguments(settings or (), situation or ())]
+    questions = [reader.parse_arguments(settings or (), situation or ())]
     notes: list[str] = []
     if file:
         trace = open_trace(file, encoding, separator, decimal, sheet, header_line, "", "")
-        questions, notes = reader.of_file(trace, questions[0])
+        questions, notes = reader.parse_file(trace, questions[0])
     if (loaded.parameters, loaded.objective) != (state.study.parameters, state.study.objective):
         notes.append(f"{study.name} has changed since it ran. These are the parameters and objective of that run.")
     predictions, metric = prediction.predict(state, questions), state.study.objective.metric

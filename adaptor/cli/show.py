@@ -42,7 +42,7 @@ def show_result(result: Result, objective: Objective, as_json: bool, in_detail: 
     return None
 
 
-def trial_line(trial: TrialResult, metric: str = "the objective") -> str:
+def trial_line(trial: TrialResult, metric: str) -> str:
     stage = f", stage {' x '.join(trial.stage) if len(trial.stage) <= 3 else 'all parameters'}" if trial.stage else ""
     measured = f"{metric} averaged {number(trial.mean)} over {counted(trial.samples, 'event')}" if trial.samples else ""
     if trial.mean is not None and trial.control_mean is not None:

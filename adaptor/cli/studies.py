@@ -12,7 +12,7 @@ import typer
 from adaptor.cli.options import AsJson, StudyFile
 from adaptor.cli.report import write_report
 from adaptor.errors import AdaptorError, MissingExtraError
-from adaptor.operations.json_log import take_stderr
+from adaptor.operations.json_log import capture_stderr
 
 
 def demo(as_json: AsJson = False) -> None:
@@ -56,7 +56,7 @@ def run(
 
     loaded = with_flags(load(study), metrics, log_format)
     if loaded.operations.log_format == "json":
-        take_stderr()
+        capture_stderr()
         result = run_watched(loaded, None, again, lambda _: None)
     else:
         with LiveView() as view:
@@ -71,12 +71,12 @@ def status(study: StudyFile, as_json: AsJson = False) -> None:
     from adaptor.cli.show import show_result
     from adaptor.queries.result import result_of
     from adaptor.stores import open_store
-    from adaptor.stores.journal import begun_study
+    from adaptor.stores.journal import require_started
     from adaptor.study import load
 
     loaded = load(study)
     with closing(open_store(loaded, create=False)) as store:
-        state = begun_study(store, loaded)
+        state = require_started(store, loaded)
         result = result_of(state, store.count(loaded.name, state.stamp.position))
         if state.run_end is None:
             active = store.is_claimed(loaded.name)
@@ -110,12 +110,12 @@ def audit(study: StudyFile, as_json: AsJson = False) -> None:
     from adaptor.cli.show import show_audit
     from adaptor.queries import audit as auditing
     from adaptor.stores import open_store
-    from adaptor.stores.journal import begun_study
+    from adaptor.stores.journal import require_started
     from adaptor.study import load
 
     loaded = load(study)
     with closing(open_store(loaded, create=False)) as store:
-        begun_study(store, loaded)
+        require_started(store, loaded)
         found = auditing.audit(store, loaded.name)
     show_audit(found, as_json)
     raise typer.Exit(0 if found.ok else 1)

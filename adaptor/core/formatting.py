@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 
-AGAIN = "--again (in Python, again=True)"
-RESEND = "Once it can be reached, use adaptor resend, or run the study."
+AGAIN_FLAG = "--again (in Python, again=True)"
+RESEND_ADVICE = "Once it can be reached, use adaptor resend, or run the study."
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
@@ -43,7 +43,7 @@ def percent(fraction: float) -> str:
     return f"{fraction:,.1%}" if abs(fraction) >= 0.0005 else f"{100 * fraction:.2g}%"
 
 
-def change(subject: str, before: float, after: float) -> str:
+def describe_change(subject: str, before: float, after: float) -> str:
     """As in "latency_ms fell from 12.4 to 10.1 (18.5%)". A change from 0 has no percentage."""
     if before == after:
         return f"{subject} stayed at {number(before)}"

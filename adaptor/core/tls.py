@@ -8,7 +8,7 @@ from pathlib import Path
 from adaptor.errors import InputError
 
 
-def trusting(ca_file: Path | None, key: str) -> ssl.SSLContext:
+def tls_context(ca_file: Path | None, key: str) -> ssl.SSLContext:
     """Trusts the certificate authorities in `ca_file`, or else the system's. `key` names the study's key in errors."""
     try:
         return ssl.create_default_context(cafile=ca_file)

@@ -42,7 +42,7 @@ from adaptor.loop.plan.operator_actions import VETOED, entries_for_action
 from adaptor.loop.plan.planner import after_alarm, next_entries
 from adaptor.search.base import Strategy
 from adaptor.search.recorded_space import RecordedSpace
-from adaptor.search.registry import Strategies, strategy_for
+from adaptor.search.registry import StrategyFactory, strategy_for
 from adaptor.stats.anova.model import Cell
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
@@ -56,7 +56,9 @@ Review = Callable[[journal.Entry], journal.Entry | None]
 
 
 class Loop:
-    def __init__(self, analyzer: Analyzer, strategies: Strategies = strategy_for, review: Review | None = None) -> None:
+    def __init__(
+        self, analyzer: Analyzer, strategies: StrategyFactory = strategy_for, review: Review | None = None
+    ) -> None:
         """To resume, first pass any stored events from `position` on to `observe`.
 
         Then call `open_round` or `start`.
@@ -181,7 +183,7 @@ class Loop:
         elif statistics or not self.directive.split:
             self._fail_baseline(failure, statistics)
 
-    def run_short(self, exhausted: TraceExhausted, now: float) -> None:
+    def trace_exhausted(self, exhausted: TraceExhausted, now: float) -> None:
         self._now = now
         if statistics := self.current_trial:
             ran_short = journal.RanShort(at=self._stamp, control=exhausted.control, candidate=exhausted.candidate)

@@ -10,9 +10,9 @@ from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.machine import Loop
 from adaptor.operations.entry_log import log_entries
 from adaptor.operations.health import BlockingCall, Heartbeat
-from adaptor.operations.json_log import own_records
+from adaptor.operations.json_log import json_logging
 from adaptor.operations.snapshot import SnapshotCache
-from adaptor.operations.webhook import Webhook, webhook_of
+from adaptor.operations.webhook import Webhook, open_webhook
 from adaptor.study import Study
 from adaptor.study.operations import address_of
 from adaptor.targets.base import Target
@@ -23,20 +23,20 @@ def open_hooks(study: Study) -> Iterator[Hooks]:
     """Starts what the study's [operations] table asks for, and stops it on exit."""
     settings = study.operations
     if settings.webhook and settings.webhook.ca_file:
-        from adaptor.operations.webhook_endpoint import trust
+        from adaptor.operations.webhook_endpoint import webhook_tls_context
 
-        trust(study.resolve(settings.webhook.ca_file))
+        webhook_tls_context(study.resolve(settings.webhook.ca_file))
     with ExitStack() as stack:
         if settings.log_format == "json":
-            stack.enter_context(own_records())
-        heartbeat, snapshots, webhook = Heartbeat(settings), None, stack.enter_context(webhook_of(study))
+            stack.enter_context(json_logging())
+        heartbeat, snapshots, webhook = Heartbeat(settings), None, stack.enter_context(open_webhook(study))
         if settings.metrics:
             from adaptor.operations.metrics import Metrics
-            from adaptor.operations.server import serving
+            from adaptor.operations.server import serve_metrics
 
             snapshots = SnapshotCache()
             metrics = Metrics(study, heartbeat, snapshots, webhook)
-            stack.enter_context(serving(address_of(settings.metrics), metrics, heartbeat))
+            stack.enter_context(serve_metrics(address_of(settings.metrics), metrics, heartbeat))
         yield Hooks(heartbeat, snapshots, webhook)
 
 

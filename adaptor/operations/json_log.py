@@ -63,7 +63,7 @@ def is_capturing_stderr() -> bool:
 
 
 @contextmanager
-def own_records() -> Iterator[None]:
+def json_logging() -> Iterator[None]:
     """Formats only adaptor's own records as JSON, for a run inside another program."""
     if is_capturing_stderr():
         yield
@@ -86,7 +86,7 @@ def own_records() -> Iterator[None]:
                 _restore.close()
 
 
-def take_stderr() -> None:
+def capture_stderr() -> None:
     """Turns all of standard error into JSON records until exit, including native code's and child processes' text."""
     if is_capturing_stderr() or sys.stderr is None:
         return

@@ -70,7 +70,7 @@ class _Handler(MetricsHandler):
 
 
 @contextmanager
-def serving(address: Address, metrics: Collector, heartbeat: Heartbeat) -> Iterator[None]:
+def serve_metrics(address: Address, metrics: Collector, heartbeat: Heartbeat) -> Iterator[None]:
     # Not the global registry, which belongs to a program that calls adaptor.run.
     registry = CollectorRegistry(auto_describe=False)
     registry.register(metrics)

@@ -23,7 +23,7 @@ FLUSH_SECONDS = 3.0
 logger = logging.getLogger("adaptor")
 
 
-def webhook_of(study: Study) -> AbstractContextManager[Webhook | None]:
+def open_webhook(study: Study) -> AbstractContextManager[Webhook | None]:
     """The study's webhook, if it has one. Leaving the context flushes and closes it."""
     return closing(Webhook(study, study.operations.webhook)) if study.operations.webhook else nullcontext()
 

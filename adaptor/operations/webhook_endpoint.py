@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from adaptor.core.http_client import REQUEST_ERRORS, HttpClient
-from adaptor.core.tls import trusting
+from adaptor.core.tls import tls_context
 from adaptor.errors import InputError
 from adaptor.study.operations import WebhookSettings
 
@@ -31,15 +31,17 @@ class DeliveryFailure:
     """The seconds that the receiver asked adaptor to wait."""
 
 
-def trust(ca_file: Path | None) -> ssl.SSLContext:
-    return trusting(ca_file, "operations.webhook.ca_file")
+def webhook_tls_context(ca_file: Path | None) -> ssl.SSLContext:
+    return tls_context(ca_file, "operations.webhook.ca_file")
 
 
 class WebhookEndpoint(HttpClient):
     def __init__(self, settings: WebhookSettings, ca_file: Path | None) -> None:
         headers = {name: value.get_secret_value() for name, value in settings.headers.items()}
         # The CA file is read at each attempt, so that a missing file fails the message and not an operator's rollback.
-        super().__init__(settings.url.get_secret_value(), headers, settings.timeout, lambda: trust(ca_file))
+        super().__init__(
+            settings.url.get_secret_value(), headers, settings.timeout, lambda: webhook_tls_context(ca_file)
+        )
 
     def post(self, body: bytes) -> DeliveryFailure | None:
         """Returns None if the receiver accepted it. The response's body is not read: it may be endless, or secret."""

@@ -167,7 +167,9 @@ class _Replay:
         loop, now = self.loop, entry.at.time
         match entry:
             case journal.RoundOpened():
-                loop.open_round(Study.model_validate(entry.definition), entry.knowledge, entry.notes, entry.offers, now)
+                loop.open_round(
+                    Study.from_definition(entry.definition), entry.knowledge, entry.notes, entry.offers, now
+                )
             case journal.RunStarted():
                 loop.start(
                     Limits(silence=sys.maxsize, harm=entry.harm), entry.watch, now, entry.workers, entry.deadline
@@ -185,7 +187,7 @@ class _Replay:
             case journal.Noted():
                 loop.note(entry.note)
             case journal.RanShort():
-                loop.run_short(TraceExhausted(entry.control, entry.candidate), now)
+                loop.trace_exhausted(TraceExhausted(entry.control, entry.candidate), now)
             case journal.TrialEnded() if entry.status in ("failed", "inconclusive"):
                 loop.end_trial(entry.trial, _ending_of(entry))
             case journal.Alarmed(cause="failure"):

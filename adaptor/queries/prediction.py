@@ -19,7 +19,7 @@ from adaptor.search.surfaces import surface_of
 from adaptor.search.training_data import pooled_summaries
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 
 CONFIDENCE = 0.95
 _NORMAL_QUANTILE = 1.959964
@@ -70,7 +70,7 @@ class Predictor:
     def _notes(self, configurations: Sequence[Configuration]) -> list[str | None]:
         trials, space, constraints = self.history.trials, Space(self.study.parameters), self.study.constraints
         harms = {
-            key_of(trial.configuration): f"the nearest trial {'failed' if trial.failed else 'broke a guardrail'}"
+            hashable_key(trial.configuration): f"the nearest trial {'failed' if trial.failed else 'broke a guardrail'}"
             for trial in trials
             if trial.harmful
         }
@@ -88,7 +88,7 @@ class Predictor:
 
 def situations_in(state: StudyState) -> list[Situation]:
     """The situations in which the present round has finished a trial."""
-    return list({key_of(each.situation): each.situation for each in state.searches if each.ended}.values())
+    return list({hashable_key(each.situation): each.situation for each in state.searches if each.ended}.values())
 
 
 def predictor_for(state: StudyState, situation: Situation) -> Predictor | None:
@@ -104,7 +104,7 @@ def predict(state: StudyState, queries: Sequence[PredictionQuery]) -> list[Predi
 
     A query's situation may leave out variables, as long as it matches only one of the study's situations.
     """
-    asked = {key_of(situation): situation for situation, _ in queries}
+    asked = {hashable_key(situation): situation for situation, _ in queries}
     answers = {}
     for key, wanted in asked.items():
         situation = _resolve_situation(state, wanted)
@@ -114,7 +114,7 @@ def predict(state: StudyState, queries: Sequence[PredictionQuery]) -> list[Predi
             where = f" in {describe(situation)}" if situation else ""
             raise InputError(f"The study '{state.study.name}' has measured {measured}{where}: too few to predict.")
         answers[key] = iter(predictor.predict([each for there, each in queries if there == wanted]))
-    return [next(answers[key_of(situation)]) for situation, _ in queries]
+    return [next(answers[hashable_key(situation)]) for situation, _ in queries]
 
 
 def _resolve_situation(state: StudyState, wanted: Situation) -> Situation:
@@ -136,14 +136,16 @@ def _history_in(state: StudyState, situation: Situation) -> History:
     searches = [each for each in state.searches if each.situation == situation and each.trials and not each.outdated]
     if not searches:
         return history
-    own = {(key_of(cell.configuration), cell.summary) for search in searches for cell in search.cells()}
+    own = {(hashable_key(cell.configuration), cell.summary) for search in searches for cell in search.cells()}
     # The control measured the baseline of that time, which a promotion may since have replaced.
     baseline = searches[0].trials[0].started.baseline
     controlled = [search for search in searches if search.trials[0].started.baseline == baseline]
     return replace(
         history,
         baseline=baseline,
-        knowledge=tuple(cell for cell in history.knowledge if (key_of(cell.configuration), cell.summary) not in own),
+        knowledge=tuple(
+            cell for cell in history.knowledge if (hashable_key(cell.configuration), cell.summary) not in own
+        ),
         trials=tuple(outcome for search in searches for outcome in search.outcomes()),
         control=sum((search.control for search in controlled), Summary()),
     )

@@ -24,7 +24,7 @@ class QueryParser:
         """`situations` are those that the study has seen. A query's values are matched to their spelling."""
         self._study, self._situations = study, situations
 
-    def of_arguments(self, settings: Sequence[str], situation: Sequence[str]) -> PredictionQuery:
+    def parse_arguments(self, settings: Sequence[str], situation: Sequence[str]) -> PredictionQuery:
         """Parses NAME=VALUE arguments: `settings` for parameters, and `situation` for situation variables."""
         if situation and not self._study.situation:
             raise InputError("--situation: the study has no [situation] table.")
@@ -33,7 +33,7 @@ class QueryParser:
             self._pairs(settings, self._study.parameters, "parameter"),
         )
 
-    def of_file(self, trace: Trace, given: PredictionQuery) -> tuple[list[PredictionQuery], list[str]]:
+    def parse_file(self, trace: Trace, given: PredictionQuery) -> tuple[list[PredictionQuery], list[str]]:
         """Returns a query for each row, and notes for the user. The values in `given` apply to every row."""
         study, file = self._study, trace.path.name
         names = [name for name in (*study.parameters, *study.situation) if trace.find(name)]
@@ -49,7 +49,7 @@ class QueryParser:
             queries.append((given[0] | situation, given[1] | values))
         if not queries:
             raise no_usable_row(trace, trace.left_out)
-        notes = trace.remarks([]) + left_out_notes(trace, trace.left_out)
+        notes = trace.reading_notes([]) + left_out_notes(trace, trace.left_out)
         notes += [f"{name} is empty in {counted(rows, 'row')}: the baseline's is used." for name, rows in empty.items()]
         absent = [name for name in study.parameters if name not in names and name not in given[1]]
         return queries, notes + [f"{file} has no column '{name}': the baseline's is used." for name in absent]

@@ -19,7 +19,12 @@ from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.monitor.idle_guardrails import IdleGuardrails
 from adaptor.loop.monitor.parser import PLAIN, TESTED, UNKNOWN, EventParser, ParsedEvents
 from adaptor.loop.monitor.situation_mix import SituationMix
-from adaptor.loop.plan.rollout_schedule import confirmation_steps, expected_events, search_steps, sees_baseline_first
+from adaptor.loop.plan.rollout_schedule import (
+    confirmation_steps,
+    expected_events,
+    measures_baseline_first,
+    search_steps,
+)
 from adaptor.loop.plan.rounds import needs_round
 from adaptor.queries.prior_knowledge import gather_knowledge
 from adaptor.search.registry import strategy_for
@@ -83,7 +88,7 @@ def preflight_check(study: Study) -> PreflightReport:
     events = _expected_events(study, trials)
     seconds = events / probe.rate if probe.rate else None
     confirmation = " and the confirmation" if study.promotion.enabled else ""
-    if not study.search.only_a_deadline:
+    if not study.search.is_deadline_only:
         findings.append(f"{counted(trials, 'trial')}{confirmation} take up to {_cost(events, probe.rate)}.")
     if study.search.deadline:
         findings.append(_deadline(study.search.deadline))
@@ -189,7 +194,7 @@ def _pooled_spread(summaries: Iterable[Summary]) -> float | None:
 
 def _expected_events(study: Study, trials: int) -> int:
     confirmation = expected_events(confirmation_steps(study, 0)) if study.promotion.enabled else 0
-    first = expected_events(search_steps(study, sees_baseline_first(study, study.limits.harm)))
+    first = expected_events(search_steps(study, measures_baseline_first(study, study.limits.harm)))
     later = expected_events(search_steps(study, measure_baseline=False))
     return first + (trials - 1) * later + confirmation
 

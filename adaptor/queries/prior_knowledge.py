@@ -17,9 +17,9 @@ def gather_knowledge(study: Study, store: Store) -> tuple[list[Cell], list[str]]
     cells: list[Cell] = []
     notes: list[str] = []
     for source in study.knowledge.traces:
-        from adaptor.traces.knowledge import knowledge_in
+        from adaptor.traces.knowledge import read_knowledge
 
-        found, remarks = knowledge_in(study.resolve(source.path), study, source)
+        found, remarks = read_knowledge(study.resolve(source.path), study, source)
         cells += found
         notes += remarks
     for name in study.knowledge.studies:

@@ -7,7 +7,7 @@ import math
 from pydantic import BaseModel, ConfigDict
 
 from adaptor.core.configuration import Configuration, Situation
-from adaptor.core.formatting import RESEND, counted
+from adaptor.core.formatting import RESEND_ADVICE, counted
 from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.data_quality import repeated_readings, zeros_advice
 from adaptor.loop.knowledge.search_state import SearchState, Trial
@@ -16,7 +16,7 @@ from adaptor.search.base import TrialPhase, TrialStatus
 from adaptor.stats.anova.model import Model
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.stats.stopping import Stop
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 
 
 class _Frozen(BaseModel):
@@ -106,7 +106,7 @@ def result_of(state: StudyState, later: tuple[int, int] = (0, 0)) -> Result:
         trials=[trial_result(trial) for trial in trials],
         situations=[
             _situation(state, each, unfinished)
-            for each in {key_of(t.situation): t.situation for t in searches}.values()
+            for each in {hashable_key(t.situation): t.situation for t in searches}.values()
         ],
         failure=f"The run stopped, since {end.reason.rstrip('.')}."
         if end and end.code is Reason.BASELINE_FAILED
@@ -116,7 +116,7 @@ def result_of(state: StudyState, later: tuple[int, int] = (0, 0)) -> Result:
         events=EventCounts(accepted=state.stamp.position + later[0] - rejected, rejected=rejected),
         notes=[
             *state.notes,
-            *([f"The system may lack its baseline: {state.undelivered} {RESEND}"] if state.undelivered else []),
+            *([f"The system may lack its baseline: {state.undelivered} {RESEND_ADVICE}"] if state.undelivered else []),
             *([f"The last run ended: {end.reason}."] if concluded and end and end.code is not Reason.COMPLETED else []),
             *(note for search in searches for note in _over_limit(state, search)),
             *_data_quality(state),
@@ -170,7 +170,7 @@ def _situation(state: StudyState, situation: Situation, unfinished: str) -> Situ
     return SituationResult(
         situation=situation,
         configuration=state.baselines_in(situation)[-1],
-        best=found.search.best if found.search else None,
+        best=found.best,
         promoted=reported.promoted,
         verdict=reported.verdict or Verdict(False, unfinished),
         model=latest[0].model if reported.by_hand else reported.model,
@@ -213,7 +213,7 @@ def _data_quality(state: StudyState) -> list[str]:
 
 
 def _over_limit(state: StudyState, search: SearchState) -> list[str]:
-    notes, best = [], search.search and search.search.best
+    notes, best = [], search.best
     of_best = [
         reading for started, ended in search.ended if started.configuration == best for reading in ended.readings
     ]

@@ -6,12 +6,12 @@ from typing import Literal
 
 from adaptor.core.configuration import Configuration, Situation
 from adaptor.core.formatting import counted
-from adaptor.loop.knowledge.journal import ApprovalAsked, QueuedTrial, Record
+from adaptor.loop.knowledge.journal import ApprovalAsked, JournalModel, QueuedTrial
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.phases import Phase
 from adaptor.search.base import TrialPhase
 from adaptor.search.forecast import Forecast
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 
 Activity = Literal[
     "screening", "search", "confirmation", "planning", "approval", "watching", "paused", "held", "stopped", "finished"
@@ -22,7 +22,7 @@ _ACTIVITIES: dict[Phase, Activity] = {
 }
 
 
-class RunningTrial(Record):
+class RunningTrial(JournalModel):
     trial: int
     situation: Situation
     configuration: Configuration
@@ -30,13 +30,13 @@ class RunningTrial(Record):
     share: float
 
 
-class Baselines(Record):
+class Baselines(JournalModel):
     situation: Situation
     configurations: tuple[Configuration, ...]
     """They run from the study's own baseline to the one in force. A rollback names one by its index."""
 
 
-class StudyStatus(Record):
+class StudyStatus(JournalModel):
     activity: Activity
     situation: Situation
     paused: bool
@@ -56,9 +56,9 @@ class StudyStatus(Record):
 
 def status_of(state: StudyState) -> StudyStatus:
     search = state.current_search
-    warned = search.forecast and not search.forecast.fits and not search.search
+    warned = search.forecast and not search.forecast.fits and not search.end_entry
     known = (state.situation, *(each.situation for each in state.searches), *state.promoted_in)
-    situations = {key_of(each): each for each in known if each or not state.study.situation}
+    situations = {hashable_key(each): each for each in known if each or not state.study.situation}
     return StudyStatus(
         activity=activity_of(state),
         situation=state.situation,

@@ -6,12 +6,12 @@ import time
 from contextlib import closing, suppress
 
 from adaptor.core.events import Events
-from adaptor.core.formatting import RESEND
+from adaptor.core.formatting import RESEND_ADVICE
 from adaptor.errors import AdaptorError, ClaimHeldError, InputError
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.actions import Abort, Action, Approve, Pause, Resend, RollBack
 from adaptor.loop.machine import Loop
-from adaptor.operations.webhook import webhook_of
+from adaptor.operations.webhook import open_webhook
 from adaptor.runtime.action_inbox import ActionInbox
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.stores.journal import read_entries, restored_loop
@@ -55,7 +55,7 @@ def act(store: Store, name: str, action: Action, known_entries: int, study: Stud
 
 def _act_without_run(study: Study, store: Store, always_send: bool) -> None:
     """Journals the pending actions, and then sends the baseline if it may have changed, or if `always_send`."""
-    with webhook_of(study) as webhook, store.claim(study.name):
+    with open_webhook(study) as webhook, store.claim(study.name):
         loop = restored_loop(store, study.name, list(read_entries(store, study.name)))
         before, was_killed = loop.baseline_directive, loop.running
         loop.stop(KILLED_RUN_REASON, time.time())
@@ -69,7 +69,7 @@ def _act_without_run(study: Study, store: Store, always_send: bool) -> None:
             _commit(store, study.name, loop)
             if failure:
                 lacks = "but the system could not be given its baseline"
-                raise AdaptorError(f"The action is in the journal, {lacks}: {failure} {RESEND}")
+                raise AdaptorError(f"The action is in the journal, {lacks}: {failure} {RESEND_ADVICE}")
 
 
 def _commit(store: Store, name: str, loop: Loop) -> list[journal.Entry]:

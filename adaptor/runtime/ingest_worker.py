@@ -35,7 +35,7 @@ def work(study: Study, say: Callable[[str], None]) -> None:
                     while not signals:
                         if len(events := consumer.read()):
                             store.archive(study.name, time.time(), events)
-                        passed += consumer.pass_on()
+                        passed += consumer.publish_sample()
                         stored += len(events)
             except UnavailableError as error:
                 if not has_joined:

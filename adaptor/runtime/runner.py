@@ -16,7 +16,7 @@ from signal import Signals
 from adaptor.core.configuration import Configuration
 from adaptor.core.directive import Directive
 from adaptor.core.events import Events, MeasurementFailure, TraceExhausted
-from adaptor.core.formatting import AGAIN, RESEND, describe
+from adaptor.core.formatting import AGAIN_FLAG, RESEND_ADVICE, describe
 from adaptor.errors import AdaptorError, ClaimLostError, InputError, UnavailableError
 from adaptor.loop.machine import Loop
 from adaptor.loop.monitor.idle_guardrails import IdleGuardrails
@@ -81,7 +81,7 @@ def run_watched(study: Study, system: Measure | None, again: bool, watcher: Watc
                 "The study '%s' already has its verdict, so nothing was tried. This is the stored result. "
                 "For a new search, use %s.",
                 study.name,
-                AGAIN,
+                AGAIN_FLAG,
             )
         return result
 
@@ -129,7 +129,7 @@ class Runner:
         if not again and (found := self._target.actuator.other_owner()):
             raise InputError(
                 f"{found}, from a study '{study.name}' in another store. Run it with that store (the default one is "
-                f"in the working folder), or stop that run and take over with {AGAIN}."
+                f"in the working folder), or stop that run and take over with {AGAIN_FLAG}."
             )
         limits = study.limits.model_copy(
             update={"silence": study.limits.silence or self._target.source.no_data_timeout}
@@ -174,7 +174,7 @@ class Runner:
             self._log_traceback(delivery)
             loop.fail(delivery, time.time())
         elif isinstance(delivery, TraceExhausted):
-            loop.run_short(delivery, time.time())
+            loop.trace_exhausted(delivery, time.time())
         self._hooks.after_step(loop)
         for note in target.notes():
             loop.note(note)
@@ -304,7 +304,7 @@ class Runner:
                 break
             except UnavailableError as error:
                 if self._signals or time.monotonic() > deadline:
-                    raise AdaptorError(f"The baseline could not be put in force: {error} {RESEND}") from None
+                    raise AdaptorError(f"The baseline could not be put in force: {error} {RESEND_ADVICE}") from None
                 time.sleep(RETRY_SECONDS)
             finally:
                 with suppress(UnavailableError):

@@ -21,10 +21,12 @@ ALPHA = 0.05
 Stage = tuple[str, ...]
 
 
-def model_of(study: Study, situation: Situation, cells: Sequence[Cell]) -> Model | None:
+def fit_anova_model(study: Study, situation: Situation, cells: Sequence[Cell]) -> Model | None:
     if not cells:
         return None
-    levels = {name: levels_of(study, name, [cell.configuration[name] for cell in cells]) for name in study.parameters}
+    levels = {
+        name: factor_levels(study, name, [cell.configuration[name] for cell in cells]) for name in study.parameters
+    }
     grouped = [
         replace(cell, configuration={name: levels[name][value] for name, value in cell.configuration.items()})
         for cell in cells
@@ -47,7 +49,7 @@ def ranked_subspaces(model: Model) -> list[Stage]:
     return stages
 
 
-def levels_of(study: Study, name: str, values: list[Value]) -> dict[Value, Value]:
+def factor_levels(study: Study, name: str, values: list[Value]) -> dict[Value, Value]:
     """Maps each value to its factor level: itself, or the median of its bin if a number has too many values."""
     # Leave as many degrees of freedom to the error as to the main effects.
     parameter, affordable = study.parameters[name], 1 + len(values) // (2 * len(study.parameters))

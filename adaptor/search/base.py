@@ -17,7 +17,7 @@ from adaptor.stats.anova.model import Cell, Model
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.search import SWEEPS
-from adaptor.study.situations import Key, SituationVariable, distance, key_of
+from adaptor.study.situations import Key, SituationVariable, distance, hashable_key
 
 TrialPhase = Literal["screening", "search", "confirmation"]
 TrialStatus = Literal["completed", "aborted", "failed", "inconclusive"]
@@ -99,7 +99,7 @@ class History:
         """
         by_situation: dict[Key, list[Cell]] = defaultdict(list)
         for cell in self.knowledge:
-            by_situation[key_of(cell.situation)].append(cell)
+            by_situation[hashable_key(cell.situation)].append(cell)
         groups = [cells for cells in by_situation.values() if len(cells) > 1]
         return sorted(groups, key=lambda cells: distance(variables, self.situation, cells[0].situation))
 
@@ -112,17 +112,17 @@ class History:
         harmful = [cell.configuration for cell in self.known_here() if cell.harmful]
         control = [self.baseline] if self.control.count else []
         tried = (trial.configuration for trial in self.trials)
-        return set(map(key_of, [*tried, *self.pending, *self.dropped, *harmful, *control]))
+        return set(map(hashable_key, [*tried, *self.pending, *self.dropped, *harmful, *control]))
 
     def eligible(self) -> list[tuple[Configuration, Summary]]:
         """The configurations that can be recommended, with their pooled events: completed, never aborted or harmful."""
         disqualified = {
-            key_of(trial.configuration) for trial in self.trials if trial.harmful or trial.status == "aborted"
+            hashable_key(trial.configuration) for trial in self.trials if trial.harmful or trial.status == "aborted"
         }
         pooled: dict[Key, Summary] = defaultdict(Summary)
         for trial in self.trials:
-            if trial.status == "completed" and key_of(trial.configuration) not in disqualified:
-                pooled[key_of(trial.configuration)] += trial.summary
+            if trial.status == "completed" and hashable_key(trial.configuration) not in disqualified:
+                pooled[hashable_key(trial.configuration)] += trial.summary
         return [({name: dict(key)[name] for name in self.baseline}, pooled[key]) for key in pooled]
 
     def best_measured(self, sign: int, or_baseline: bool = False) -> Configuration | None:
@@ -130,11 +130,11 @@ class History:
 
         `sign` is the objective's: 1 to minimise, -1 to maximise. With `or_baseline`, the control competes too.
         """
-        over = {key_of(trial.configuration) for trial in self.trials if trial.over_limit}
+        over = {hashable_key(trial.configuration) for trial in self.trials if trial.over_limit}
         measured = self.eligible()
         if or_baseline and measured and self.control.count:
             measured.append((self.baseline, self.control))
-        ranked = [((key_of(each) in over, sign * summary.mean), each) for each, summary in measured]
+        ranked = [((hashable_key(each) in over, sign * summary.mean), each) for each, summary in measured]
         return min(ranked, key=lambda pair: pair[0])[1] if ranked else None
 
 

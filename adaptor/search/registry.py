@@ -12,7 +12,7 @@ from adaptor.search.space import Space
 from adaptor.study import Study
 from adaptor.study.search import STRATEGIES
 
-Strategies = Callable[[Study, Sequence[Configuration] | None], Any]
+StrategyFactory = Callable[[Study, Sequence[Configuration] | None], Any]
 """`strategy_for`, or a function that returns a stand-in with a strategy's `budget`, `propose` and `recommend`."""
 
 

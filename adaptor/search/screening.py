@@ -8,7 +8,7 @@ from adaptor.core.configuration import Configuration
 from adaptor.search.base import History, TrialOutcome
 from adaptor.search.space import Space
 from adaptor.study import Study
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 
 MAX_ATTEMPTS = 20
 STEP_LENGTH = 0.25
@@ -21,7 +21,7 @@ MIN_BUDGET_FOR_BASELINE = 8
 def needs_baseline(study: Study, space: Space, history: History, budget: int) -> bool:
     """Whether to spend a trial on the baseline. That trial cannot do harm, and harm is measured against it."""
     has_control = study.rollout.splits_traffic or study.guardrails
-    is_open = space.can_try(history.baseline) and key_of(history.baseline) not in history.excluded()
+    is_open = space.can_try(history.baseline) and hashable_key(history.baseline) not in history.excluded()
     return is_open and not has_control and budget >= MIN_BUDGET_FOR_BASELINE
 
 
@@ -32,7 +32,7 @@ def next_step(study: Study, space: Space, history: History, budget: int) -> Conf
     steps = [trial for trial in history.trials if trial.configuration != history.baseline]
     if len(steps) > 1 or (steps and not _was_worse(study, history, steps[0])):
         return None
-    random, excluded = history.random(study.seed), history.excluded() | {key_of(history.baseline)}
+    random, excluded = history.random(study.seed), history.excluded() | {hashable_key(history.baseline)}
     start = space.positions([history.baseline])[0]
     length = np.maximum(STEP_LENGTH, [1 / (axis.size - 1) for axis in space.axes])
     for attempt in range(MAX_ATTEMPTS):
@@ -43,7 +43,7 @@ def next_step(study: Study, space: Space, history: History, budget: int) -> Conf
         switched = np.where(random.random(len(start)) < SWITCH_RATE, (start + random.random(len(start))) % 1, start)
         for row in space.legal(np.where(space.ordered, start + move, switched)[None], random):
             for step in space.nearest([space.configuration(row, history.baseline)], study.baseline):
-                if key_of(step) not in excluded:
+                if hashable_key(step) not in excluded:
                     return step
     return None
 

@@ -12,7 +12,7 @@ from adaptor.core.arrays import Floats, Mask
 from adaptor.core.configuration import Configuration, Value
 from adaptor.study.constraints import Constraint
 from adaptor.study.parameters import ChoiceParameter, Parameter
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 
 CONSTRAINT_MARGIN = 1e-4
 """How far inside a constraint a float's position is put, so that rounding cannot take it out again."""
@@ -103,7 +103,7 @@ class Space:
     def nearest(self, configurations: Sequence[Configuration], baseline: Configuration) -> list[Configuration]:
         """Replaces each configuration by the nearest one that can be tried, and removes duplicates."""
         found = [each for wanted in configurations for each in self._nearest(wanted, baseline)]
-        return list({key_of(configuration): configuration for configuration in found}.values())
+        return list({hashable_key(configuration): configuration for configuration in found}.values())
 
     def _nearest(self, wanted: Configuration, baseline: Configuration) -> list[Configuration]:
         if self.recorded is None and self.allows(wanted):

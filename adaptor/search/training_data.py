@@ -19,7 +19,7 @@ from adaptor.search.space import Space
 from adaptor.stats.anova.model import Cell
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
-from adaptor.study.situations import Key, distance, key_of
+from adaptor.study.situations import Key, distance, hashable_key
 
 MAX_KNOWLEDGE = 200
 MAX_SITUATIONS = 12
@@ -118,7 +118,7 @@ def pooled_summaries(history: History) -> dict[Key, Summary]:
     pooled: dict[Key, Summary] = defaultdict(Summary)
     for cell in search_cells(history):
         if cell.summary.count:
-            pooled[key_of(cell.configuration)] += cell.summary
+            pooled[hashable_key(cell.configuration)] += cell.summary
     return dict(pooled)
 
 
@@ -135,7 +135,10 @@ def pooled_data(space: Space, history: History) -> TrainingData:
     noise = dict(zip(pooled, np.maximum(variances, shrunk) / counts, strict=True))
     for trial in history.trials:
         # A trial that was corrected by its control has the control's noise too.
-        if trial.variance and trial.summary.count == pooled.get(key := key_of(trial.configuration), Summary()).count:
+        if (
+            trial.variance
+            and trial.summary.count == pooled.get(key := hashable_key(trial.configuration), Summary()).count
+        ):
             noise[key] = max(noise[key], trial.variance)
     return replace(data, noise=np.array(list(noise.values())))
 

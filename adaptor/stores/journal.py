@@ -14,7 +14,7 @@ from adaptor.loop.analyze.analyzer import Analyzer
 from adaptor.loop.knowledge.journal import Entry, RoundOpened, parse_entry
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.machine import Loop
-from adaptor.search.registry import Strategies, strategy_for
+from adaptor.search.registry import StrategyFactory, strategy_for
 from adaptor.stores.base import Store
 from adaptor.study import Study
 
@@ -24,7 +24,7 @@ def read_entries(store: Store, name: str, start: int = 0) -> Iterator[Entry]:
         try:
             entry = parse_entry(document)
             if isinstance(entry, RoundOpened):
-                Study.model_validate(entry.definition)
+                Study.from_definition(entry.definition)
         except ValidationError:
             raise AdaptorError(
                 f"Entry {number} in the journal of '{name}' is damaged, or from a newer adaptor."
@@ -38,7 +38,9 @@ def read_journal(store: Store, name: str) -> StudyState:
     return StudyState(read_entries(store, name))
 
 
-def restored_loop(store: Store, name: str, entries: Sequence[Entry], strategies: Strategies = strategy_for) -> Loop:
+def restored_loop(
+    store: Store, name: str, entries: Sequence[Entry], strategies: StrategyFactory = strategy_for
+) -> Loop:
     """Rebuilds the loop from the journal, and feeds it the events that were stored after the last entry."""
 
     def stored(start: int) -> Iterator[Events]:
@@ -50,7 +52,7 @@ def restored_loop(store: Store, name: str, entries: Sequence[Entry], strategies:
     return loop
 
 
-def begun_study(store: Store, study: Study) -> StudyState:
+def require_started(store: Store, study: Study) -> StudyState:
     """Returns the study's state, or raises InputError if the study has never run in this store."""
     state = read_journal(store, study.name)
     if not state.entries:

@@ -37,7 +37,7 @@ class Constraint:
             return abs(excess) <= slack
         return excess < -slack if self.comparison == "<" else excess <= slack
 
-    def pins_with(self, other: Constraint) -> bool:
+    def forms_equality_with(self, other: Constraint) -> bool:
         """Whether the two constraints together form an equality, as a <= 1 and a >= 1 do."""
         first = next(iter(self.weights))
         ratio = other.weights.get(first, 0.0) / self.weights[first]

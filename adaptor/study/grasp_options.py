@@ -49,7 +49,7 @@ class GraspOptions(Section):
         "quality", description="grasp: How the clusters share that part: by quality, evenly, or the best first."
     )
     plan: Literal["ask", "auto"] = Field(
-        "ask", description="grasp: Whether a plan for jobs that will not fit waits for a person, or applies itself."
+        "ask", description="grasp: Whether a plan for jobs that will not fit waits for an operator, or applies itself."
     )
 
     @model_validator(mode="after")

@@ -20,7 +20,7 @@ from adaptor.study.messages import InvalidStudyError, explain
 from adaptor.study.operations import Operations
 from adaptor.study.parallel import Parallel
 from adaptor.study.parameters import Parameter
-from adaptor.study.search import SWEEPS, Search
+from adaptor.study.search import STORED, SWEEPS, Search
 from adaptor.study.sections import Guardrail, Limits, Name, Objective, PriorKnowledge, Promotion, Rollout, Sampling
 from adaptor.study.situations import SituationVariable
 from adaptor.study.store import SqliteSettings, StoreSettings
@@ -138,7 +138,7 @@ class Study(Section):
                 raise ValueError(f"search.constraints[{index}]: the baseline {constraint.breach(self.baseline)}")
             earlier = (parse(each, self.parameters) for each in self.search.constraints[:index])
             floats = any(self.parameters[name].type == "float" for name in constraint.weights)
-            if floats and any(map(constraint.pins_with, earlier)):
+            if floats and any(map(constraint.forms_equality_with, earlier)):
                 raise ValueError(
                     f'search.constraints[{index}]: with an earlier one, "{text}" is an equation, which cannot bind a '
                     "float parameter. Leave some room, or let the system work out one of the values"
@@ -170,7 +170,7 @@ class Study(Section):
 
     @property
     def confirmation_samples(self) -> int:
-        return self.promotion.samples or (5000 if self.sampling.is_adaptive else max(self.sampling.most, 30))
+        return self.promotion.samples or (5000 if self.sampling.is_adaptive else max(self.sampling.max_samples, 30))
 
     @property
     def cautions(self) -> list[str]:
@@ -198,6 +198,11 @@ class Study(Section):
 
     def allows(self, configuration: Configuration) -> bool:
         return all(each.admit(configuration.get(name)) is not None for name, each in self.parameters.items())
+
+    @classmethod
+    def from_definition(cls, definition: Mapping[str, Any]) -> Self:
+        """Rebuilds a study from what `definition` gave a journal."""
+        return cls.model_validate(definition, context=STORED)
 
     def definition(self) -> dict[str, Any]:
         """The settings that affect decisions, for the journal. It leaves out addresses and secrets."""

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from contextlib import suppress
 from datetime import datetime
-from difflib import get_close_matches
 from typing import Literal, Self
 
-from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
-from pydantic_core import InitErrorDetails
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from adaptor.core.configuration import Configuration
+from adaptor.core.formatting import suggest
 from adaptor.core.plugins import Registry
 from adaptor.study.active_options import ActiveOptions
 from adaptor.study.base import Section
@@ -32,6 +38,8 @@ _BUILT_IN = {
 STRATEGIES = Registry("adaptor.strategies", {name: f"adaptor.search.strategies.{at}" for name, at in _BUILT_IN.items()})
 """The built-in and the installed strategies. They are imported on demand, since some take a second to load."""
 
+STORED = "stored"
+"""The validation context of a study's definition that comes from a journal."""
 SWEEPS: dict[str, type[Section]] = {"iris": IrisOptions, "active": ActiveOptions, "grasp": GraspOptions}
 """The strategies for test beds, each with the model of its own keys."""
 
@@ -81,19 +89,13 @@ class Search(GraspOptions, ActiveOptions, IrisOptions):
                 return deadline
         raise ValueError("should be a number of seconds above 0, or a date and time such as 2030-01-31T18:00:00")
 
-    @model_validator(mode="after")
-    def _check_spelling(self) -> Self:
-        """Rejects a misspelt name early. Any other unknown name is rejected when `run` or `check` builds the strategy.
-
-        So `status` and `audit` still work after a strategy has been uninstalled.
-        """
-        # A journal stores every key, whereas a person never sets those of three different strategies.
-        name, is_stored = self.strategy, {"configurations", "points", "design"} <= self.model_fields_set
-        if is_stored or STRATEGIES.find(name) or not get_close_matches(name.lower(), STRATEGIES.names()):
-            return self
-        expected = {"expected": ", ".join(map(repr, STRATEGIES.names()))}
-        finding = InitErrorDetails(type="literal_error", loc=("strategy",), input=name, ctx=expected)
-        raise ValidationError.from_exception_data("Search", [finding])
+    @field_validator("strategy")
+    @classmethod
+    def _check_strategy(cls, name: str, info: ValidationInfo) -> str:
+        """A stored journal must open even if its strategy has been uninstalled."""
+        if info.context != STORED and not STRATEGIES.find(name):
+            raise ValueError(f"unknown value {name!r}. {suggest(name, STRATEGIES.names())}")
+        return name
 
     @model_validator(mode="after")
     def _check_options(self) -> Self:
@@ -108,6 +110,6 @@ class Search(GraspOptions, ActiveOptions, IrisOptions):
         return self
 
     @property
-    def only_a_deadline(self) -> bool:
+    def is_deadline_only(self) -> bool:
         """Whether only the deadline ends the search, as for `grasp` without a budget."""
         return self.strategy == "grasp" and self.deadline is not None and self.budget is None

@@ -127,14 +127,14 @@ class Sampling(Section):
         return self.samples == "adaptive"
 
     @property
-    def most(self) -> int:
+    def max_samples(self) -> int:
         """The maximum number of candidate events in a trial."""
         return self.adaptive.thresholds.cap if self.samples == "adaptive" else self.samples
 
     @property
-    def of_the_baseline(self) -> int:
+    def baseline_samples(self) -> int:
         """The number of events with which the baseline is measured on its own, without a candidate."""
-        return min(self.most, 200) if self.is_adaptive else self.most
+        return min(self.max_samples, 200) if self.is_adaptive else self.max_samples
 
 
 class Rollout(Section):
@@ -158,7 +158,7 @@ class Rollout(Section):
         return self.steps[0] < 1
 
     @property
-    def control_keeps_pace(self) -> bool:
+    def control_gets_at_least_half(self) -> bool:
         """Whether the control gets at least as many events as the candidate in the first stage."""
         return self.steps[0] <= 0.5
 
@@ -181,7 +181,7 @@ class Promotion(Section):
         "auto", description='`"auto"` allows for dependent events; the other tests assume independence.'
     )
     blocks: int = Field(30, ge=2, description="Switchback blocks per arm, if the whole system changes at once.")
-    approval: bool = Field(False, description="true makes a winner [wait for a person](steering.md#approval).")
+    approval: bool = Field(False, description="true makes a winner [wait for an operator](steering.md#approval).")
 
 
 class Limits(Section):

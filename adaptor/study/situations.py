@@ -74,6 +74,6 @@ def distance(variables: Mapping[str, SituationVariable], first: Situation, secon
     return sum(variable.distance(first.get(name), second.get(name)) for name, variable in variables.items())
 
 
-def key_of(values: Mapping[str, Value]) -> Key:
+def hashable_key(values: Mapping[str, Value]) -> Key:
     """A situation or a configuration, as a dictionary key."""
     return tuple(sorted(values.items()))

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from urllib.parse import quote, unquote
 
 STDERR_KEPT_BYTES = 16 * 1024
-READ_OF_STDERR = 4 * STDERR_KEPT_BYTES
+STDERR_READ_BYTES = 4 * STDERR_KEPT_BYTES
 """More is read than is kept, so that a secret that spans the cut is still recognised."""
 MAX_REASON_CHARACTERS = 500
 MIN_SECRET_LENGTH = 6

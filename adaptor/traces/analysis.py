@@ -13,9 +13,9 @@ from adaptor.stats.anova.cell_table import MAX_LEVELS
 from adaptor.stats.anova.model import Cell, Model, fit_model, varied_in
 from adaptor.study.sections import Objective
 from adaptor.study.situations import SituationVariable, distance
-from adaptor.traces.cells import group, left_out_notes, too_many_levels
+from adaptor.traces.cells import group_rows, left_out_notes, too_many_levels
 from adaptor.traces.factors import default_factors
-from adaptor.traces.limits import MOST_SITUATIONS
+from adaptor.traces.limits import MAX_SITUATIONS
 from adaptor.traces.merging import merge, read_levels
 from adaptor.traces.reader import Trace
 
@@ -42,8 +42,8 @@ def analyze(trace: Trace, objective: Objective, factors: Sequence[str], by: Sequ
             raise InputError(f"'{name}' is named twice among --objective, --factors and --by.")
     factors, notes = (factors, []) if factors else default_factors(trace, named)
     names = [*by, *factors]
-    limit = dict.fromkeys(by, MOST_SITUATIONS) | dict.fromkeys(factors, MAX_LEVELS)
-    groups = group(trace, names, objective.metric, objective.transform == "log", max_levels=limit)
+    limit = dict.fromkeys(by, MAX_SITUATIONS) | dict.fromkeys(factors, MAX_LEVELS)
+    groups = group_rows(trace, names, objective.metric, objective.transform == "log", max_levels=limit)
     rows = sum(summary.count for summary in groups.summaries.values())
     for name, first_lines in zip(names, groups.first_lines, strict=True):
         if len(first_lines) == rows > 10:
@@ -53,13 +53,13 @@ def analyze(trace: Trace, objective: Objective, factors: Sequence[str], by: Sequ
         if len(set(known.values()) - {None}) > limit[name]:
             raise too_many_levels(trace, name, limit[name])
     merged = merge(trace, groups, names, levels)
-    if len({key[: len(by)] for key in merged}) > MOST_SITUATIONS:
-        raise too_many_levels(trace, ",".join(by), MOST_SITUATIONS)
+    if len({key[: len(by)] for key in merged}) > MAX_SITUATIONS:
+        raise too_many_levels(trace, ",".join(by), MAX_SITUATIONS)
     cells = [
         Cell(dict(zip(by, key, strict=False)), dict(zip(factors, key[len(by) :], strict=True)), summary)
         for key, summary in merged.items()
     ]
-    notes += trace.remarks(names) + left_out_notes(trace, groups.left_out)
+    notes += trace.reading_notes(names) + left_out_notes(trace, groups.left_out)
     return Analysis(fit_models(cells, by, factors, objective.sign), cells, notes)
 
 

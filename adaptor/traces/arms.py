@@ -16,7 +16,7 @@ from adaptor.study.sections import Objective
 from adaptor.traces.cells import left_out_notes, no_usable_row, too_many_levels, usable_values
 from adaptor.traces.escaping import text_of
 from adaptor.traces.levels import as_labels, check_spellings, level, levels_of
-from adaptor.traces.limits import MOST_SITUATIONS
+from adaptor.traces.limits import MAX_SITUATIONS
 from adaptor.traces.numerals import Notation
 from adaptor.traces.reader import Trace
 from adaptor.traces.row_labels import label_rows
@@ -80,7 +80,7 @@ def read_arms(
         times=labels.times[row[usable]] if by else np.arange(usable.sum(), dtype=np.float64),
         attrition=(old, new),
         plain_means=(old_mean, new_mean),
-        notes=[*trace.remarks([]), *left_out_notes(trace, +left_out), *labels.notes],
+        notes=[*trace.reading_notes([]), *left_out_notes(trace, +left_out), *labels.notes],
     )
 
 
@@ -96,8 +96,8 @@ def _read_long(
         fields, indices = encoded.dictionary.to_pylist(), np.asarray(encoded.indices)
         for field, line in zip(fields, chunk.lines[np.unique(indices, return_index=True)[1]].tolist(), strict=True):
             first_lines.setdefault(field, line)
-        if len(first_lines) > 2 * MOST_SITUATIONS:
-            raise too_many_levels(trace, by, MOST_SITUATIONS)
+        if len(first_lines) > 2 * MAX_SITUATIONS:
+            raise too_many_levels(trace, by, MAX_SITUATIONS)
         places = {field: place for place, field in enumerate(first_lines)}
         codes.append(np.array([places[field] for field in fields], dtype=np.int64)[indices])
     if not first_lines:

@@ -34,7 +34,7 @@ class Groups:
     """The number of rows that were left out, by reason."""
 
 
-def group(
+def group_rows(
     trace: Trace,
     by: Sequence[str],
     metric: str,

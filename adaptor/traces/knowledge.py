@@ -13,7 +13,7 @@ from adaptor.study import Study
 from adaptor.study.parameters import ChoiceParameter, Parameter
 from adaptor.study.situations import SituationVariable
 from adaptor.study.trace_options import TraceOptions
-from adaptor.traces.cells import group, left_out_notes
+from adaptor.traces.cells import group_rows, left_out_notes
 from adaptor.traces.column import Column
 from adaptor.traces.escaping import text_of
 from adaptor.traces.levels import level
@@ -22,16 +22,16 @@ from adaptor.traces.reader import Trace
 from adaptor.traces.spellings import ALL_TRUTHS, composed, folded
 
 
-def knowledge_in(path: Path, study: Study, options: TraceOptions | None = None) -> tuple[list[Cell], list[str]]:
+def read_knowledge(path: Path, study: Study, options: TraceOptions | None = None) -> tuple[list[Cell], list[str]]:
     """Returns a cell for each situation and configuration in the trace, and notes on how it was read."""
     try:
         cells, notes = _read(Trace(path, options), study)
     except InputError as error:
-        raise InputError(f"knowledge.traces: {in_study_terms(str(error))}") from None
-    return cells, list(map(in_study_terms, notes))
+        raise InputError(f"knowledge.traces: {flags_as_study_keys(str(error))}") from None
+    return cells, list(map(flags_as_study_keys, notes))
 
 
-def in_study_terms(message: str) -> str:
+def flags_as_study_keys(message: str) -> str:
     """Rewrites the command-line flags in a reader's message as the equivalent keys of a study file."""
     keys = re.sub(r"--(labels|numbers) '([^']*)'", r'\1 = ["\2"]', message)
     keys = re.sub(r"--(decimal|encoding) ([.,]|cp1252)", r'\1 = "\2"', keys)
@@ -66,8 +66,8 @@ def _read(trace: Trace, study: Study) -> tuple[list[Cell], list[str]]:
     ranged = {
         name: _range_of(study.situation[name], trace.column(name)) for name in variables if study.situation[name].edges
     }
-    groups = group(trace, names, study.objective.metric, study.objective.transform == "log", coarsen=ranged)
-    notes = trace.remarks([])
+    groups = group_rows(trace, names, study.objective.metric, study.objective.transform == "log", coarsen=ranged)
+    notes = trace.reading_notes([])
     levels: list[Levels] = []
     for name, lines in zip(names, groups.first_lines, strict=True):
         if name in parameters:

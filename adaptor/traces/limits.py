@@ -12,4 +12,4 @@ MAX_LOADED_BYTES = 2 * 2**30
 """The decompressed bytes of a workbook, or of a Parquet row group."""
 
 MAX_CELLS = 300_000
-MOST_SITUATIONS = 10_000
+MAX_SITUATIONS = 10_000

@@ -100,7 +100,7 @@ class Trace:
         columns = first.columns if first else [pa.array([], pa.string())] * len(indices)
         return dict(zip(self.columns, columns, strict=True))
 
-    def remarks(self, names: Sequence[str]) -> list[str]:
+    def reading_notes(self, names: Sequence[str]) -> list[str]:
         """Returns notes for the user on how the file and the named columns were read."""
         notes = list(self._table.notes)
         if self._table.skipped:

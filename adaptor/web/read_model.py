@@ -17,7 +17,7 @@ from adaptor.queries.entry_text import Tone, entry_text
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.stores.base import Store
 from adaptor.study import Study
-from adaptor.study.situations import Key, key_of
+from adaptor.study.situations import Key, hashable_key
 
 
 @dataclass(slots=True, eq=False)
@@ -143,7 +143,7 @@ class ReadModel:
         return trial.ended or next((each for each in open_trials if each.trial == trial.started.trial), None)
 
     def promotions_in(self, situation: Situation) -> list[PromotionRecord]:
-        return self.promotions.get(key_of(situation), [])
+        return self.promotions.get(hashable_key(situation), [])
 
     def _apply(self, entry: journal.Entry) -> None:
         state = self.state
@@ -151,7 +151,7 @@ class ReadModel:
         state.apply(entry)
         match entry:
             case journal.RoundOpened():
-                self.promotions = {key_of(each): self.promotions_in(each) for each in state.promoted_in}
+                self.promotions = {hashable_key(each): self.promotions_in(each) for each in state.promoted_in}
             case journal.TrialStarted():
                 self.step_times[entry.trial] = [entry.at.time]
                 if len((search := state.latest_in(entry.situation)).trials) == 1:
@@ -160,7 +160,7 @@ class ReadModel:
                 self.step_times[entry.trial].append(entry.at.time)
             case journal.Promoted():
                 promotion = PromotionRecord(state.study, state.latest_in(entry.situation).verdict, entry.at.time)
-                self.promotions.setdefault(key_of(entry.situation), []).append(promotion)
+                self.promotions.setdefault(hashable_key(entry.situation), []).append(promotion)
             case journal.RolledBack():
                 self.promotions_in(entry.situation).pop()
         self._record_share(entry.at.time)

@@ -11,7 +11,7 @@ from adaptor.stats.anova.model import Cell
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.stats.sketch import QUANTILES
 from adaptor.study.sections import Objective
-from adaptor.study.situations import Key, key_of
+from adaptor.study.situations import Key, hashable_key
 from adaptor.traces.analysis import Analysis
 from adaptor.web.figures.axes import named_axis, quantile_axis
 from adaptor.web.figures.base import figure
@@ -29,9 +29,9 @@ def analysis_page(file: str, objective: Objective, analysis: Analysis) -> str:
     models, notes = analysis.models, analysis.notes
     cells: dict[Key, list[Cell]] = defaultdict(list)
     for cell in analysis.cells:
-        cells[key_of(cell.situation)].append(cell)
+        cells[hashable_key(cell.situation)].append(cell)
     views = (
-        model_view(f"m{place}", model, cells[key_of(model.situation)], objective, as_measured)
+        model_view(f"m{place}", model, cells[hashable_key(model.situation)], objective, as_measured)
         for place, model in enumerate(models)
     )
     parts = (

@@ -6,7 +6,7 @@ from kafka import KafkaProducer, TopicPartition
 
 import adaptor
 from adaptor.queries.preflight import preflight_check
-from adaptor.targets.kafka.consumer import latest_chunks
+from adaptor.targets.kafka.consumer import latest_batches
 from live_system import Service, stored_events
 from servers import free_ports
 from systems import command, eventually, in_process
@@ -66,9 +66,9 @@ def test_check_changes_nothing(site, monkeypatch):
     def while_events_come(settings, cluster, partitions, _seconds):
         before = cluster.ends(partitions)
         eventually(lambda: cluster.ends(partitions) != before)
-        return latest_chunks(settings, cluster, partitions, 60)
+        return latest_batches(settings, cluster, partitions, 60)
 
-    monkeypatch.setattr("adaptor.targets.kafka.target.latest_chunks", while_events_come)
+    monkeypatch.setattr("adaptor.targets.kafka.target.latest_batches", while_events_come)
     service.wait_for_events()
     said = in_process("check", "study.toml")
     assert all(words in said for words in ("3 partitions", "would be rejected: it has no tag", " events, or "))

@@ -57,18 +57,11 @@ def test_it_runs_and_its_journal_opens_after_it_is_uninstalled(package):
     assert (len(searched), result.best) == (4, {"x": min(searched)})
 
     shutil.rmtree(package)
+    with pytest.raises(adaptor.InputError, match=UNKNOWN):
+        study("random")
+    study("staged")
     for name, *arguments in (["status"], ["audit"], ["predict", "x=0.5"]):
         command(name, "study.toml", *arguments)
-    with pytest.raises(adaptor.InputError, match=UNKNOWN):
-        adaptor.run(study("random"), system, again=True)
-
-
-def test_a_stored_name_is_never_taken_for_a_misspelling(package):
-    adaptor.run(study("bayes2"), system)
-    shutil.rmtree(package)
-    study("staged")
-
-    command("status", "study.toml")
 
 
 @pytest.mark.parametrize("name", ["run", "check"])

@@ -4,13 +4,13 @@ import pytest
 
 import adaptor
 from adaptor.errors import InputError
-from adaptor.traces.knowledge import knowledge_in
+from adaptor.traces.knowledge import read_knowledge
 from systems import System, listing, study
 
 
 def known(rows, **tables):
     Path("t.csv").write_text("\n".join(rows), encoding="utf-8")
-    return knowledge_in(Path("t.csv"), study(**tables))
+    return read_knowledge(Path("t.csv"), study(**tables))
 
 
 @pytest.mark.parametrize(

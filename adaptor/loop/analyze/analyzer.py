@@ -13,7 +13,7 @@ from adaptor.loop.analyze.trial_statistics import TrialStatistics
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.monitor.parser import EventParser, ParsedEvents
-from adaptor.study.situations import Key, key_of
+from adaptor.study.situations import Key, hashable_key
 
 Stored = Callable[[int], Iterable[Events]]
 """Returns the stored events from a position on."""
@@ -57,7 +57,7 @@ class Analyzer:
 
     @property
     def drift_monitor(self) -> DriftMonitor | None:
-        return self._drift_monitors.get(key_of(self.state.situation)) if self.state.situation_seen else None
+        return self._drift_monitors.get(hashable_key(self.state.situation)) if self.state.situation_seen else None
 
     @property
     def counters(self) -> Sequence[TrialStatistics | DriftMonitor]:
@@ -104,7 +104,9 @@ class Analyzer:
                     state.study, entry, self.parser, state.current_search
                 )
             case journal.Watching():
-                self._drift_monitors[key_of(entry.situation)] = DriftMonitor(state.study, entry, self.parser, state)
+                self._drift_monitors[hashable_key(entry.situation)] = DriftMonitor(
+                    state.study, entry, self.parser, state
+                )
             case journal.StepStarted() if entry.trial in self.trial_statistics:
                 self.trial_statistics[entry.trial].begin_step(entry.step)
             case journal.TrialEnded():
@@ -151,7 +153,7 @@ def _still_open(entries: Sequence[journal.Entry]) -> set[int]:
             case journal.TrialEnded():
                 latest.pop(entry.trial, None)
             case journal.Watching():
-                latest[key_of(entry.situation)] = entry
+                latest[hashable_key(entry.situation)] = entry
     return set(map(id, latest.values()))
 
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from adaptor.loop.analyze.trial_statistics import TrialStatistics
-from adaptor.loop.knowledge.journal import ArmRecord, GuardrailReading, Record, Stamp
+from adaptor.loop.knowledge.journal import ArmRecord, GuardrailReading, JournalModel, Stamp
 from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 
 
-class OpenTrial(Record):
+class OpenTrial(JournalModel):
     trial: int
     done: float
     """The fraction of its planned events that the trial has, from 0 to 1."""
@@ -16,7 +16,7 @@ class OpenTrial(Record):
     readings: tuple[GuardrailReading, ...]
 
 
-class Progress(Record):
+class Progress(JournalModel):
     at: Stamp
     trials: tuple[OpenTrial, ...]
 
@@ -25,7 +25,7 @@ def open_trial(statistics: TrialStatistics) -> OpenTrial:
     goal = sum(step.candidate + step.control for step in statistics.started.steps)
     return OpenTrial(
         trial=statistics.started.trial,
-        done=max(1 - (statistics.missing_in_all(CONTROL) + statistics.missing_in_all(CANDIDATE)) / goal, 0),
+        done=max(1 - (statistics.missing_in_trial(CONTROL) + statistics.missing_in_trial(CANDIDATE)) / goal, 0),
         candidate=statistics.record(CANDIDATE),
         control=statistics.record(CONTROL),
         readings=tuple(check.reading() for check in statistics.guardrail_checks),

@@ -44,7 +44,7 @@ class TrialStatistics:
         self._recent = (RecentValues(), RecentValues())
         self._mixes = [SituationMix(self._situation, parser) for _ in (CONTROL, CANDIDATE)]
         self.invalid_events = (InvalidEvents(study), InvalidEvents(study))
-        alone = not study.rollout.control_keeps_pace
+        alone = not study.rollout.control_gets_at_least_half
         self.guardrail_checks = [
             GuardrailCheck(study, index, level, started.samples, earlier, search.dependence(index))
             for index, level in enumerate(started.levels)
@@ -126,7 +126,7 @@ class TrialStatistics:
         missing = (quota.control, quota.candidate)[arm] - self._tested[2 * step + arm].count
         return missing + self._warmup[2 * step + arm] if missing > 0 else 0
 
-    def missing_in_all(self, arm: int) -> int:
+    def missing_in_trial(self, arm: int) -> int:
         return sum(self.missing(step, arm) for step in range(self.step, len(self.started.steps)))
 
     def demand(self, total: int) -> EventDemand:
@@ -166,7 +166,7 @@ class TrialStatistics:
         """
         return self._mixes[CONTROL if self._exposed[CONTROL].count else CANDIDATE].varying
 
-    def by_step(self) -> list[tuple[Summary, Summary]]:
+    def summaries_by_step(self) -> list[tuple[Summary, Summary]]:
         summaries = [running.summary for running in self._tested]
         return list(zip(summaries[CONTROL::2], summaries[CANDIDATE::2], strict=True))
 

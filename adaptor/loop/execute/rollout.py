@@ -41,9 +41,9 @@ def after_trace_exhausted(statistics: TrialStatistics, exhausted: TraceExhausted
     if statistics.confirmation:
         arms = (CANDIDATE, "candidate", exhausted.candidate), (CONTROL, "baseline", exhausted.control)
         lacks = [
-            f"{counted(statistics.missing_in_all(arm) - left, 'event')} of the {name}"
+            f"{counted(statistics.missing_in_trial(arm) - left, 'event')} of the {name}"
             for arm, name, left in arms
-            if statistics.missing_in_all(arm) > left
+            if statistics.missing_in_trial(arm) > left
         ]
         reason = f"the trace is missing {' and '.join(lacks)}"
         return end_trial(statistics, TrialEnding("inconclusive", Reason.TRACE_EXHAUSTED, reason), at)
@@ -75,7 +75,7 @@ def end_trial(statistics: TrialStatistics, ending: TrialEnding, at: Stamp) -> Tr
         harmful=ending.harmful,
         candidate=candidate,
         control=control,
-        contrast=contrast(statistics.by_step()),
+        contrast=contrast(statistics.summaries_by_step()),
         readings=tuple(check.reading(final=True) for check in statistics.guardrail_checks),
         stop=statistics.adaptive_stopping.stop
         if statistics.adaptive_stopping and statistics.alarm is statistics.adaptive_stopping

@@ -25,11 +25,11 @@ RULES = 2
 """The version of the decision rules. Raise it when the same events could lead to another entry than before."""
 
 
-class Record(BaseModel):
+class JournalModel(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", ser_json_inf_nan="strings")
 
 
-class Step(Record):
+class Step(JournalModel):
     """One step of a rollout, at one share.
 
     It ends once each arm has this many scored events of this step. Late events of a smaller share do not count for it.
@@ -41,7 +41,7 @@ class Step(Record):
     warmup: int
 
 
-class GuardrailReading(Record):
+class GuardrailReading(JournalModel):
     """A trial's measurements of one guardrail's cost."""
 
     label: str
@@ -56,7 +56,7 @@ class GuardrailReading(Record):
     """The candidate's summary at some of the looks: its count, mean and squares."""
 
 
-class WindowLevel(Record):
+class WindowLevel(JournalModel):
     """The loss in one window of the drift monitor: its mean, standard deviation, standard error and design effect."""
 
     mean: float
@@ -65,7 +65,7 @@ class WindowLevel(Record):
     dependence: float
 
 
-class ArmRecord(Record):
+class ArmRecord(JournalModel):
     tested: Summary
     """The objective on the tested scale."""
     plain: Summary
@@ -85,7 +85,7 @@ class ArmRecord(Record):
         return Attrition(self.unscored, self.unscored + self.plain.count, self.zeros)
 
 
-class QueuedTrial(Record):
+class QueuedTrial(JournalModel):
     """A trial that waits in the queue. The command line calls it a job."""
 
     number: int
@@ -95,14 +95,14 @@ class QueuedTrial(Record):
     by_hand: bool = False
 
 
-class Stamp(Record):
+class Stamp(JournalModel):
     position: int
     """The number of events that the study had received."""
     rejected: int
     time: float
 
 
-class _Entry(Record):
+class _Entry(JournalModel):
     at: Stamp
 
 
@@ -278,7 +278,7 @@ class SearchEnded(_Entry):
 
 
 class ApprovalAsked(_Entry):
-    """A candidate has won this confirmation, and waits for a person."""
+    """A candidate has won this confirmation, and waits for an operator."""
 
     kind: Literal["approval_asked"] = "approval_asked"
     situation: Situation

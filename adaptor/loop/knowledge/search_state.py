@@ -28,7 +28,7 @@ class SearchState:
     phase: Phase = Phase.SEARCH
     trials: list[Trial] = field(default_factory=list)
     model: Model | None = None
-    search: journal.SearchEnded | None = None
+    end_entry: journal.SearchEnded | None = None
     verdict: Verdict | None = None
     promoted: bool = False
     watching: journal.Watching | None = None
@@ -100,7 +100,7 @@ class SearchState:
     @property
     def best(self) -> Configuration | None:
         """The search's choice. It is None until the search has ended, and if no trial can win."""
-        return self.search.best if self.search else None
+        return self.end_entry.best if self.end_entry else None
 
     @property
     def best_summary(self) -> Summary:

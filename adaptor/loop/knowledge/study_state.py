@@ -18,7 +18,7 @@ from adaptor.search.recorded_space import RecordedSpace
 from adaptor.stats.anova.model import Cell
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
-from adaptor.study.situations import Key, key_of
+from adaptor.study.situations import Key, hashable_key
 
 _CHANGES_PHASE = (
     journal.SearchEnded
@@ -132,7 +132,7 @@ class StudyState:
                 search = self.search_in(entry.situation)
                 search.verdict, search.awaiting, search.watching, search.queue = entry.verdict, None, None, []
             case journal.Promoted():
-                self._promoted.setdefault(key_of(entry.situation), []).append(entry.configuration)
+                self._promoted.setdefault(hashable_key(entry.situation), []).append(entry.configuration)
                 self._add_baseline(entry.configuration)
                 self.search_in(entry.situation).promoted = True
             case journal.Watching():
@@ -148,14 +148,14 @@ class StudyState:
         self.stamp = entry.at
 
     def search_in(self, situation: Situation) -> SearchState:
-        if key_of(situation) not in self._latest:
+        if hashable_key(situation) not in self._latest:
             self.searches.append(SearchState(situation))
-            self._latest[key_of(situation)] = self.searches[-1]
-        return self._latest[key_of(situation)]
+            self._latest[hashable_key(situation)] = self.searches[-1]
+        return self._latest[hashable_key(situation)]
 
     def latest_in(self, situation: Situation) -> SearchState:
         """Returns the situation's latest search. Unlike `search_in`, it does not create one."""
-        return self._latest.get(key_of(situation)) or SearchState(situation)
+        return self._latest.get(hashable_key(situation)) or SearchState(situation)
 
     @property
     def current_search(self) -> SearchState:
@@ -164,7 +164,7 @@ class StudyState:
 
     def baselines_in(self, situation: Situation) -> list[Configuration]:
         """Returns the situation's baselines, from the study's own to the one in force."""
-        return [self._baseline, *self._promoted.get(key_of(situation), ())]
+        return [self._baseline, *self._promoted.get(hashable_key(situation), ())]
 
     @property
     def baseline(self) -> Configuration:
@@ -243,9 +243,9 @@ class StudyState:
         )
 
     def _open_round(self, entry: journal.RoundOpened) -> None:
-        study = Study.model_validate(entry.definition)
+        study = Study.from_definition(entry.definition)
         if not self.entries or study.baseline != self._baseline or entry.offers:
-            # A person who writes new baselines into the file overrules earlier promotions.
+            # New baselines in the study file overrule earlier promotions.
             self._promoted.clear()
             self._baseline: Configuration = study.baseline
             self._add_baseline(study.baseline)
@@ -268,17 +268,17 @@ class StudyState:
         search = self.search_in(entry.situation)
         if missed := [describe(job.configuration) for job in search.queue if job.by_hand]:
             self.notes.append(f"The deadline came before these jobs of a person: {'; '.join(missed)}.")
-        search.search, search.queue = entry, []
+        search.end_entry, search.queue = entry, []
 
     def _reopen(self, entry: journal.Reopened) -> None:
         earlier = self.search_in(entry.situation)
         earlier.outdated, earlier.watching, earlier.awaiting = not entry.by_hand, None, None
-        del self._latest[key_of(entry.situation)]
+        del self._latest[hashable_key(entry.situation)]
         if entry.by_hand:
             self.search_in(entry.situation).by_hand = True
 
     def _roll_back(self, entry: journal.RolledBack) -> None:
-        undone = self._promoted[key_of(entry.situation)].pop()
+        undone = self._promoted[hashable_key(entry.situation)].pop()
         self.rollbacks.append(entry)
         self.latest_in(entry.situation).stop_watching()
         for search in (*self._past, *self.searches):

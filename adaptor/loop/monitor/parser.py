@@ -18,7 +18,7 @@ from adaptor.core.field_names import event_id_fields, user_fields
 from adaptor.stats.dependence import NO_USER
 from adaptor.study import Study
 from adaptor.study.sections import Guardrail
-from adaptor.study.situations import Key, key_of
+from adaptor.study.situations import Key, hashable_key
 
 TESTED, PLAIN, FIRST_COST = 0, 1, 2
 UNKNOWN = -1
@@ -65,7 +65,7 @@ class EventParser:
         """The situations seen so far, indexed by their codes."""
 
     def code_of(self, situation: Situation) -> int:
-        code = self._codes.setdefault(key_of(situation), len(self._codes))
+        code = self._codes.setdefault(hashable_key(situation), len(self._codes))
         if code == len(self.situations):
             self.situations.append(situation)
         return code

@@ -16,7 +16,7 @@ from adaptor.loop.knowledge.journal import (
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.plan.deadline import forecast_entries, history_with_room, seconds_left
 from adaptor.loop.plan.rollout_schedule import must_measure_baseline, start_trial
-from adaptor.search.anova_model import model_of
+from adaptor.search.anova_model import fit_anova_model
 from adaptor.search.base import Strategy
 from adaptor.search.forecast import Forecaster
 from adaptor.stats.anova.model import Model
@@ -49,7 +49,7 @@ def next_in_search(state: StudyState, strategy: Strategy, at: Stamp) -> list[Ent
         return []
     history = replace(history, pending=())
     best = history.best_measured(state.study.objective.sign) if search.by_hand else strategy.recommend(history)
-    model = model_of(state.study, history.situation, history.cells())
+    model = fit_anova_model(state.study, history.situation, history.cells())
     return [*_model_entries(state, model, at), SearchEnded(at=at, situation=search.situation, best=best)]
 
 

@@ -50,7 +50,7 @@ def entries_for_action(analyzer: Analyzer, action: actions.Action, at: Stamp) ->
             return [_rearrange(state, action, at)]
         case actions.AcceptPlan():
             search = state.current_search
-            if search.forecast is None or search.search:
+            if search.forecast is None or search.end_entry:
                 raise InputError("There is no plan to accept: no sweep is under way whose jobs will not fit.")
             level = search.forecast.exploitation if action.exploitation is None else action.exploitation
             return [journal.PlanAccepted(at=at, situation=search.situation, exploitation=level)]
@@ -99,7 +99,7 @@ def _decide(state: StudyState, action: actions.Approve | actions.Reject, at: Sta
 def _propose(state: StudyState, action: actions.Propose, at: Stamp) -> list[Entry]:
     search, configuration = state.current_search, _completed(state, action.configuration)
     _require(not state.study.situation or state.situation != {}, "The system's situation is not known yet.")
-    busy = search.alarm or search.open_trials if search.verdict else search.search
+    busy = search.alarm or search.open_trials if search.verdict else search.end_entry
     _require(not busy, "A confirmation is under way, or waits for approval. Propose it after the verdict.")
     _require(configuration not in state.vetoed, "An operator has rolled it back. Only --again lets it be tried.")
     _require(configuration not in search.pending, f"It is pending already: {describe(configuration)}.")

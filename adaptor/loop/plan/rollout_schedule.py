@@ -35,18 +35,18 @@ def start_trial(state: StudyState, wanted: Proposal | QueuedTrial, at: Stamp, re
 
 
 def must_measure_baseline(state: StudyState) -> bool:
-    unseen = state.current_search.control.count < state.study.sampling.of_the_baseline
-    return unseen and sees_baseline_first(state.study, state.run.harm)
+    unseen = state.current_search.control.count < state.study.sampling.baseline_samples
+    return unseen and measures_baseline_first(state.study, state.run.harm)
 
 
-def sees_baseline_first(study: Study, harm: float | None) -> bool:
+def measures_baseline_first(study: Study, harm: float | None) -> bool:
     """Whether the baseline is measured alone first, as a guardrail or a cap on harm needs with a small control."""
-    return not study.rollout.control_keeps_pace and bool(study.guardrails or harm)
+    return not study.rollout.control_gets_at_least_half and bool(study.guardrails or harm)
 
 
 def search_steps(study: Study, measure_baseline: bool) -> list[Step]:
     """The trial's samples, split evenly over the rollout's shares."""
-    samples, warmup = study.sampling.most, study.sampling.warmup
+    samples, warmup = study.sampling.max_samples, study.sampling.warmup
     shares = study.rollout.steps[:samples]
     sizes = _even_parts(samples, len(shares))
     if study.sampling.is_adaptive:
@@ -57,7 +57,7 @@ def search_steps(study: Study, measure_baseline: bool) -> list[Step]:
         for index, (share, size) in enumerate(zip(shares, sizes, strict=True))
     ]
     return (
-        [Step(share=0, candidate=0, control=study.sampling.of_the_baseline, warmup=warmup), *steps]
+        [Step(share=0, candidate=0, control=study.sampling.baseline_samples, warmup=warmup), *steps]
         if measure_baseline
         else steps
     )

@@ -6,7 +6,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from adaptor.core.formatting import AGAIN, describe
+from adaptor.core.formatting import AGAIN_FLAG, describe
 from adaptor.core.reasons import Reason
 from adaptor.errors import InputError
 from adaptor.loop.knowledge.study_state import StudyState
@@ -34,7 +34,7 @@ def needs_round(state: StudyState, study: Study, again: bool) -> bool:
     if state.under_way and not (again or _set_up_was_at_fault(state)):
         raise InputError(
             f"The study '{study.name}' changed while its search was under way:{listed}\n"
-            f"Undo the change to resume, or start a new search with {AGAIN}."
+            f"Undo the change to resume, or start a new search with {AGAIN_FLAG}."
         )
     for promoted in state.promotions:
         if study.baseline == stored.baseline and not study.allows(promoted):

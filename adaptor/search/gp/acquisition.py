@@ -18,7 +18,7 @@ from adaptor.search.gp.surrogate import Surrogate
 from adaptor.search.space import Space
 from adaptor.search.training_data import TrainingData, loss_data
 from adaptor.study import Study
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 
 
 class ScoredCandidate(NamedTuple):
@@ -62,7 +62,7 @@ class AcquisitionFunction:
         inside = np.flatnonzero(~(self._moved & [name not in free for name in space.names]).any(axis=1))
         for at in inside[np.argsort(-self._scores[inside], kind="stable")]:
             found = space.configuration(self._rows[at], self.incumbent)
-            if key_of(found) not in excluded and space.allows(found) and not self._is_duplicate(self._rows[at]):
+            if hashable_key(found) not in excluded and space.allows(found) and not self._is_duplicate(self._rows[at]):
                 return ScoredCandidate(found, float(self._scores[at]))
         return None
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from adaptor.core.configuration import Configuration
-from adaptor.search.anova_model import model_of
+from adaptor.search.anova_model import fit_anova_model
 from adaptor.search.base import History, Proposal, Strategy
 from adaptor.search.factorial_designs import FactorialDesigns
 from adaptor.search.space import Space
 from adaptor.stats.anova.model import Model
 from adaptor.study import Study
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 
 DEFAULT_RUNS = 128
 DEFAULT_ROUNDS = 4
@@ -25,7 +25,7 @@ class Factorial(Strategy):
         waiting = self._rest_of_round(history)
         if waiting or history.pending:
             return [Proposal(configuration) for configuration in waiting[:1]]
-        model = model_of(self.study, history.situation, history.cells())
+        model = fit_anova_model(self.study, history.situation, history.cells())
         repeatable = self._repeatable(history)
         if not repeatable or (model and self._has_enough_effects(model)):
             return []
@@ -40,11 +40,13 @@ class Factorial(Strategy):
 
     def _repeatable(self, history: History) -> list[Configuration]:
         """The design without the runs that were cut short. Those keep their few events, and are not repeated."""
-        samples = 1 if self.study.sampling.is_adaptive else self.study.sampling.most
+        samples = 1 if self.study.sampling.is_adaptive else self.study.sampling.max_samples
         short = {
-            key_of(t.configuration) for t in history.trials if t.status != "completed" or t.summary.count < samples
+            hashable_key(t.configuration)
+            for t in history.trials
+            if t.status != "completed" or t.summary.count < samples
         }
-        return [configuration for configuration in self._design if key_of(configuration) not in short]
+        return [configuration for configuration in self._design if hashable_key(configuration) not in short]
 
     def _has_enough_effects(self, model: Model) -> bool:
         search = self.study.search

@@ -9,7 +9,7 @@ from skopt import Optimizer
 from skopt.space import Categorical, Real
 
 from adaptor.core.configuration import Configuration
-from adaptor.search.anova_model import Stage, model_of, ranked_subspaces
+from adaptor.search.anova_model import Stage, fit_anova_model, ranked_subspaces
 from adaptor.search.base import History, Proposal, Strategy, TrialOutcome
 from adaptor.search.factorial_designs import FactorialDesigns
 
@@ -30,7 +30,7 @@ class Paper(Strategy):
         screening = self._screening(history)
         if len(history.trials) < len(screening):
             return Proposal(screening[len(history.trials)], "screening")
-        model = model_of(self.study, history.situation, history.cells(len(screening)))
+        model = fit_anova_model(self.study, history.situation, history.cells(len(screening)))
         remaining = self.budget - len(screening)
         stages = [stage for stage in (ranked_subspaces(model) if model else []) if set(stage) <= {*self.space.names}]
         stages = stages[: min(max(remaining // MIN_TRIALS_PER_STAGE, 1), MAX_STAGES)] or [self.space.names]
@@ -51,7 +51,7 @@ class Paper(Strategy):
 
     def _screening(self, history: History) -> list[Configuration]:
         """The paper assumes an earlier factorial experiment. Without one, a small design uses part of the budget."""
-        known = model_of(self.study, history.situation, history.knowledge)
+        known = fit_anova_model(self.study, history.situation, history.knowledge)
         if known and known.complete and known.effects:
             return []
         design = FactorialDesigns(self.study.parameters, self.study.seed).plackett_burman()

@@ -6,13 +6,13 @@ import math
 import random
 from dataclasses import replace
 
-from adaptor.search.anova_model import Stage, model_of, ranked_subspaces
+from adaptor.search.anova_model import Stage, fit_anova_model, ranked_subspaces
 from adaptor.search.base import History, Proposal
 from adaptor.search.gp.acquisition import AcquisitionFunction
 from adaptor.search.screening import needs_baseline, next_step
 from adaptor.search.strategies.bayes import Bayes
 from adaptor.stats.anova.model import Model
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 
 MAX_RANKED_CELLS = 1000
 MIN_STAGE_VALUE = 0.7
@@ -22,10 +22,10 @@ MIN_STAGE_VALUE = 0.7
 class Staged(Bayes):
     def _propose(self, history: History) -> Proposal | None:
         study, space = self.study, self.space
-        model = model_of(study, history.situation, self._to_rank(history).cells())
+        model = fit_anova_model(study, history.situation, self._to_rank(history).cells())
         if not history.trials and model and model.complete and any(effect.sum_of_squares for effect in model.effects):
             (default,) = space.nearest([history.baseline | model.defaults], study.baseline)
-            if key_of(default) not in history.excluded():
+            if hashable_key(default) not in history.excluded():
                 return Proposal(default, model=model)
         elif all(trial.phase == "screening" for trial in history.trials):
             if step := next_step(study, space, history, self.budget):

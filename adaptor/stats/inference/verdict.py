@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from adaptor.core.formatting import describe_change
 from adaptor.core.reasons import Reason
 from adaptor.stats.inference.comparison import Comparison
 from adaptor.stats.repeats import REMEDY
@@ -50,35 +51,22 @@ def judge(
         reason = "Inconclusive: the values are too large to test."
         return Verdict(False, reason, comparison.test, code=Reason.UNTESTABLE)
     gain = -sign * comparison.difference
-    change = _change(metric, baseline, comparison.difference, log)
+    before, after = (math.exp(min(each, 700)) if log else each for each in (baseline, baseline + comparison.difference))
+    change = describe_change(f"the {'geometric ' * log}mean of {metric}", before, after)
     p = "p < 1e-15" if comparison.p < 1e-15 else f"p = {comparison.p:.2g}"
     if gain <= 0:
-        code, reason = Reason.NOT_BETTER, f"The candidate was no better than the baseline: {change} ({p})."
+        code, reason = Reason.NOT_BETTER, f"The candidate was no better than the baseline: {change}, with {p}."
     elif comparison.p > alpha:
         code = Reason.NOT_SIGNIFICANT
-        reason = f"The candidate measured better, which could be chance: {change} ({p}, above alpha = {alpha:g})."
+        reason = f"The candidate measured better, which could be chance: {change}, with {p}, above alpha = {alpha:g}."
     elif gain <= min_effect:
         code = Reason.BELOW_MIN_EFFECT
-        reason = f"The candidate is better, but by no more than min_effect = {min_effect:g}: {change} ({p})."
+        reason = f"The candidate is better, but by no more than min_effect = {min_effect:g}: {change}, with {p}."
     else:
-        code, reason = Reason.BETTER, f"The candidate is better than the baseline: {change} ({p})."
+        code, reason = Reason.BETTER, f"The candidate is better than the baseline: {change}, with {p}."
     constant = code is Reason.BETTER and comparison.interval == (comparison.difference,) * 2
     warning = "Each arm has a single value. If the metric is a gauge, that is only one reading."
     return Verdict(code is Reason.BETTER, reason, **figures, warnings=(f"{warning} {REMEDY}",) * constant, code=code)
-
-
-def _change(metric: str, baseline: float, difference: float, log: bool) -> str:
-    """As in "the mean of latency_ms fell by 18.5%, from 12.4 to 10.1"."""
-    before, after = (math.exp(min(each, 700)) if log else each for each in (baseline, baseline + difference))
-    subject = f"the {'geometric ' * log}mean of {metric}"
-    if not difference:
-        return f"{subject} stayed at {before:.4g}"
-    percentage = f" by {abs(after / before - 1):.1%}," if before > 0 and after >= 0 else ""
-    digits = next((n for n in range(4, 17) if f"{before:.{n}g}" != f"{after:.{n}g}"), 4)
-    shown = (
-        f"{each:,.0f}" if 1e4 <= abs(each) < 1e15 and digits < 6 else f"{each:.{digits}g}" for each in (before, after)
-    )
-    return f"{subject} {'fell' if difference < 0 else 'rose'}{percentage} from {' to '.join(shown)}"
 
 
 def with_objections(verdict: Verdict, objections: Iterable[Objection | None]) -> Verdict:

@@ -13,7 +13,7 @@ import numpy as np
 from adaptor.core.arrays import Floats
 
 ROUNDS = 25
-MOST_POINTS = 200  # A longer sample is fitted through this many of its quantiles.
+MAX_POINTS = 200  # A longer sample is fitted through this many of its quantiles.
 LEAST_VARIANCE = 0.02**2  # Keeps a component from collapsing onto tied values.
 FARTHEST = 1000.0
 LEAST_MODE = 0.02  # A peak with a smaller share of the values is an outlier.
@@ -53,18 +53,18 @@ def standardized(values: Floats) -> Floats:
     return np.asarray(np.clip(values - middle, -FARTHEST * scale, FARTHEST * scale) / scale)
 
 
-def best_mixture(points: Floats, most_components: int) -> Mixture | None:
+def best_mixture(points: Floats, max_components: int) -> Mixture | None:
     """The lowest BIC over every number of components, with one variance for all or one for each.
 
     In one dimension the usual four kinds of covariance come down to those two. None if a flat density does better
     than any, since a mixture would imitate it with ripples that pass for modes.
     """
     points = np.sort(points)
-    if len(points) > MOST_POINTS:
-        points = points[((np.arange(MOST_POINTS) + 0.5) * len(points) / MOST_POINTS).astype(int)]
-    sizes = np.tile(np.arange(1, most_components + 1), 2)
-    shared = np.arange(len(sizes)) < most_components
-    slots = np.arange(most_components)
+    if len(points) > MAX_POINTS:
+        points = points[((np.arange(MAX_POINTS) + 0.5) * len(points) / MAX_POINTS).astype(int)]
+    sizes = np.tile(np.arange(1, max_components + 1), 2)
+    shared = np.arange(len(sizes)) < max_components
+    slots = np.arange(max_components)
     used = slots < sizes[:, None]
 
     # Axes: model, component, point. Each component starts with an equal run of the sorted points.

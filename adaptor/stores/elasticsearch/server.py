@@ -13,7 +13,7 @@ from typing import Any
 from elasticsearch import ApiError, ConnectionTimeout, Elasticsearch, TransportError
 from elasticsearch.exceptions import SerializationError
 
-from adaptor.core.tls import trusting
+from adaptor.core.tls import tls_context
 from adaptor.errors import AdaptorError, InputError, UnavailableError
 from adaptor.study.store import ElasticsearchSettings
 
@@ -41,7 +41,7 @@ class Server:
         if self._key and ":" in self._key:
             self._key = b64encode(self._key.encode()).decode()
         options: dict[str, Any] = (
-            {"ssl_context": trusting(ca_file, "store.ca_file")} if self.address.startswith("https") else {}
+            {"ssl_context": tls_context(ca_file, "store.ca_file")} if self.address.startswith("https") else {}
         )
         try:
             self._client = Elasticsearch(

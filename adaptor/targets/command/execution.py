@@ -15,7 +15,7 @@ from typing import Any
 
 from adaptor.targets.parallel.processes import KILL_TIMEOUT_SECONDS, kill_descendants, kill_session
 from adaptor.targets.parallel.tail import Tail
-from adaptor.targets.secrets import READ_OF_STDERR
+from adaptor.targets.secrets import STDERR_READ_BYTES
 
 STDOUT_READ_BYTES = 256 * 1024
 _MAX_WAIT_SECONDS = 3600.0
@@ -43,7 +43,7 @@ def execute(arguments: list[str], variables: dict[str, str], folder: Path, timeo
         env=environment,
         process_group=0,
     )
-    pipes = (process.stderr, READ_OF_STDERR), (process.stdout, STDOUT_READ_BYTES)
+    pipes = (process.stderr, STDERR_READ_BYTES), (process.stdout, STDOUT_READ_BYTES)
     tails = [Tail(pipe, size) for pipe, size in pipes if pipe]
     ended = _wait_for_exit(process, tails, began + timeout)
     with suppress(OSError):

@@ -8,10 +8,10 @@ from typing import Literal
 
 from adaptor.core.http_client import REQUEST_ERRORS, HttpClient
 from adaptor.core.http_client import HttpResponse as HttpResponse
-from adaptor.core.tls import trusting
+from adaptor.core.tls import tls_context
 from adaptor.errors import AdaptorError, UnavailableError
 from adaptor.targets.http.settings import HttpSettings
-from adaptor.targets.secrets import READ_OF_STDERR, Secrets
+from adaptor.targets.secrets import STDERR_READ_BYTES, Secrets
 
 EndpointKey = Literal["configuration_url", "events_url"]
 KEYS: tuple[EndpointKey, EndpointKey] = ("configuration_url", "events_url")
@@ -32,7 +32,7 @@ class Endpoints:
         logins = [("password", each.credentials) for each in self._clients.values()]
         self.secrets = Secrets([*settings.secrets, *logins])
         secure = any(each.url.scheme == "https" for each in self._clients.values())
-        self._tls: ssl.SSLContext | None = trusting(ca_file, "target.ca_file") if secure else None
+        self._tls: ssl.SSLContext | None = tls_context(ca_file, "target.ca_file") if secure else None
 
     def name(self, key: EndpointKey) -> str:
         """The endpoint as messages name it: without the login, the path and the query, which may hold secrets."""
@@ -67,5 +67,5 @@ class Endpoints:
 
     def said(self, response: HttpResponse) -> str:
         """The response's status and the start of its body, on one line and with secrets hidden."""
-        text = " ".join(self.secrets.hide(response.body[:READ_OF_STDERR].decode(errors="replace")).split())
+        text = " ".join(self.secrets.hide(response.body[:STDERR_READ_BYTES].decode(errors="replace")).split())
         return self.secrets.reason(f"{response.words} ({text})" if text else response.words)

@@ -30,7 +30,7 @@ class HttpSettings(Section):
         3,
         ge=0,
         le=10,
-        description="Further attempts before the system counts as away, after pauses that double from 0.25 s.",
+        description="Further attempts before the system counts as unreachable, after pauses that double from 0.25 s.",
     )
     settle: float = Field(0, ge=0, description="Seconds between sending a configuration and the next read.")
     interval: float = Field(

@@ -167,7 +167,7 @@ def open_reader(settings: KafkaSettings, starts: Mapping[Partition, int]) -> Par
     return (ConfluentReader if settings.uses_confluent else KafkaPythonReader)(settings, starts, with_metadata)
 
 
-def latest_chunks(
+def latest_batches(
     settings: KafkaSettings, cluster: KafkaCluster, partitions: list[Partition], seconds: float
 ) -> list[RecordBatch]:
     """Returns about the last 2,000 events, or as many of them as arrive within `seconds`."""

@@ -30,7 +30,7 @@ IDLE_SECONDS = 2
 
 
 class GroupConsumer:
-    """Call `begin` once, then `join`, then `read` and `pass_on` in turn, archiving the events between the two.
+    """Call `begin` once, then `join`, then `read` and `publish_sample` in turn, archiving the events between the two.
 
     After an UnavailableError, call `close` and `join` again. Reading resumes at the committed offsets.
     """
@@ -104,7 +104,7 @@ class GroupConsumer:
         events.tags = wire_tags(events, self._settings)
         return events
 
-    def pass_on(self) -> int:
+    def publish_sample(self) -> int:
         """Publishes the sample of the last `read` for the loop, then commits. Returns the number of events sampled."""
         messages = [message for batch in self._batches for message in sample_of(batch, self._workers.fraction)]
         self._cluster.publish(self._workers.topic, messages)

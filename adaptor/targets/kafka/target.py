@@ -22,7 +22,7 @@ from adaptor.study import Study
 from adaptor.targets.base import POLL_SECONDS, UNSETTLED, Actuator, Backlog, EventSource, ProbeResult, Target, own_tag
 from adaptor.targets.kafka.attribution import OffsetAttribution
 from adaptor.targets.kafka.cluster import KafkaCluster
-from adaptor.targets.kafka.consumer import EventConsumer, all_bodies, latest_chunks
+from adaptor.targets.kafka.consumer import EventConsumer, all_bodies, latest_batches
 from adaptor.targets.kafka.readers import RecordBatch
 from adaptor.targets.kafka.settings import KafkaSettings, settings_of
 
@@ -150,7 +150,7 @@ class KafkaSource(EventSource):
         with _with_connection_hint():
             partitions = self._cluster.require(settings.topics)
             before, began = self._cluster.ends(partitions), time.monotonic()
-            events = events_of(latest_chunks(settings, self._cluster, partitions, PROBE_SECONDS))
+            events = events_of(latest_batches(settings, self._cluster, partitions, PROBE_SECONDS))
             time.sleep(max(began + PROBE_SECONDS - time.monotonic(), 0))
             rate = (sum(self._cluster.ends(partitions).values()) - sum(before.values())) / (time.monotonic() - began)
         events.tags = wire_tags(events, settings) if self._connection.tagged else [UNSETTLED] * len(events)

@@ -18,7 +18,7 @@ from adaptor.targets.parallel.pool import CANCEL_CHECK_SECONDS, IsCancelled, Wor
 from adaptor.targets.parallel.processes import KILL_TIMEOUT_SECONDS, describe_exit, kill_session
 from adaptor.targets.parallel.supervisor import SIGNAL_OFFSET
 from adaptor.targets.parallel.tail import Tail
-from adaptor.targets.secrets import READ_OF_STDERR, Secrets
+from adaptor.targets.secrets import STDERR_READ_BYTES, Secrets
 
 EXIT_SECONDS = 1.0
 # Not through multiprocessing, which forbids children in a daemon process such as a Dask worker.
@@ -98,7 +98,7 @@ class _Worker:
                 start_new_session=True,
             )
         self._kill_pipe = cast(IO[bytes], self._supervisor.stdin)
-        self._stderr = Tail(cast(IO[bytes], self._supervisor.stderr), READ_OF_STDERR)
+        self._stderr = Tail(cast(IO[bytes], self._supervisor.stderr), STDERR_READ_BYTES)
 
     @property
     def ready(self) -> bool:

@@ -24,7 +24,7 @@ from adaptor.study.trace_options import TraceOptions
 from adaptor.targets.replay.target import RecordedEvent, ReplaySource
 from adaptor.traces.cells import left_out_notes
 from adaptor.traces.escaping import text_of
-from adaptor.traces.knowledge import in_study_terms, parameter_value
+from adaptor.traces.knowledge import flags_as_study_keys, parameter_value
 from adaptor.traces.merging import read_levels
 from adaptor.traces.reader import Trace, level
 from adaptor.traces.row_labels import label_rows
@@ -57,7 +57,7 @@ def open_recording(study: Study) -> ReplaySource:
     try:
         return ReplaySource(study, source, _rows(study, settings, recorded, source, notes), notes)
     except InputError as error:
-        raise InputError(in_study_terms(str(error))) from None
+        raise InputError(flags_as_study_keys(str(error))) from None
 
 
 def _rows(
@@ -103,7 +103,7 @@ def _of_trace(study: Study, settings: ReplaySettings, notes: list[str]) -> Itera
                 read[text] = _OUTSIDE if value is None else value
             fields[name] = read.get(text)
         yield fields, to_json({name: fields[name] for name in measured}, inf_nan_mode="constants"), time
-    notes += map(in_study_terms, trace.remarks([]) + left_out_notes(trace, trace.left_out) + labels.notes)
+    notes += map(flags_as_study_keys, trace.reading_notes([]) + left_out_notes(trace, trace.left_out) + labels.notes)
 
 
 def _levels_by_text(trace: Trace, name: str, notes: list[str]) -> dict[str, Value | None]:

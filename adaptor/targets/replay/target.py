@@ -11,11 +11,11 @@ import numpy as np
 from adaptor.core.configuration import Configuration, Situation
 from adaptor.core.directive import Arm, Split
 from adaptor.core.events import Cursor, EventDemand, Events, TraceExhausted
-from adaptor.core.formatting import AGAIN, counted, describe
+from adaptor.core.formatting import AGAIN_FLAG, counted, describe
 from adaptor.errors import InputError
 from adaptor.search.recorded_space import RecordedSpace
 from adaptor.study import Study
-from adaptor.study.situations import Key, key_of
+from adaptor.study.situations import Key, hashable_key
 from adaptor.targets.base import ProbeResult, SelfApplyingSource, draw
 from adaptor.targets.replay.periods import confirmation_rows, interleaved, spread_unevenly
 
@@ -50,7 +50,7 @@ class ReplaySource(SelfApplyingSource):
         spaces: dict[Key, tuple[Situation, list[Configuration]]] = {}
         digest, size = hashlib.blake2b(digest_size=6), 0
         for situation, configuration, body, time in rows:
-            key = key_of(situation), key_of(configuration)
+            key = hashable_key(situation), hashable_key(configuration)
             if key not in self._cells:
                 self._cells[key] = _Cell(str(len(self._cells)))
                 spaces.setdefault(key[0], (situation, []))[1].append(configuration)
@@ -86,7 +86,7 @@ class ReplaySource(SelfApplyingSource):
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         if cursor.get(_DIGEST, self._digest) != self._digest:
-            raise InputError(f"{self._source} has changed since this search began. Start a new one with {AGAIN}.")
+            raise InputError(f"{self._source} has changed since this search began. Start a new one with {AGAIN_FLAG}.")
         self._served, self._position = {**cursor, _DIGEST: self._digest}, position
         if _DIGEST in cursor:
             self._notes = []
@@ -125,7 +125,7 @@ class ReplaySource(SelfApplyingSource):
         return dict(self._served)
 
     def _cell(self, arm: Arm) -> _Cell:
-        return self._cells.get((key_of(self.directive.situation), key_of(arm.configuration))) or _Cell("")
+        return self._cells.get((hashable_key(self.directive.situation), hashable_key(arm.configuration))) or _Cell("")
 
     def _rows_for(self, split: Split, cells: list[_Cell]) -> tuple[Sequence[Sequence[int]], Sequence[str]]:
         """Each arm's row indexes in serving order, and the cursor's key that counts the arm's served rows."""
@@ -147,7 +147,7 @@ class ReplaySource(SelfApplyingSource):
     def _check_periods(self) -> None:
         sizes = [len(cell.times) for cell in self._cells.values()]
         order = np.argsort(np.concatenate([cell.times for cell in self._cells.values()]), kind="stable")
-        codes = {key_of(space.situation): code for code, space in enumerate(self.recorded_spaces)}
+        codes = {hashable_key(space.situation): code for code, space in enumerate(self.recorded_spaces)}
         cells = np.repeat(np.arange(len(sizes)), sizes)[order]
         situations = np.array([codes[situation] for situation, _ in self._cells])[cells]
         by_situation = np.split(cells[np.argsort(situations, kind="stable")], np.cumsum(np.bincount(situations))[:-1])
@@ -166,7 +166,7 @@ class ReplaySource(SelfApplyingSource):
     def _check_study(self) -> None:
         recorded = {configuration for _, configuration in self._cells}
         for index, listed in enumerate(self._study.search.configurations):
-            if key_of(whole := self._study.complete(listed)) not in recorded:
+            if hashable_key(whole := self._study.complete(listed)) not in recorded:
                 raise InputError(f"search.configurations[{index}]: {self._source} has no row with {describe(whole)}.")
-        if key_of(self._study.baseline) not in recorded and self._study.promotion.enabled:
+        if hashable_key(self._study.baseline) not in recorded and self._study.promotion.enabled:
             self.add_notes(f"{self._source} has no row of the baseline, so nothing can be confirmed against it.")

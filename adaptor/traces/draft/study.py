@@ -53,7 +53,7 @@ def draft(
         *([f"Situation: {', '.join(roles.situation)}."] if roles.situation else []),
         f"Baseline: {choice}.",
         *_remarks(roles, coverage),
-        *trace.remarks([metric.name, *(column.name for column in roles.parameters)]),
+        *trace.reading_notes([metric.name, *(column.name for column in roles.parameters)]),
         *left_out_notes(trace, trace.left_out),
     ]
     lines = [

@@ -92,7 +92,7 @@ def as_measured(_name: str, values: list[Value]) -> dict[Value, Value]:
 def as_modelled(study: Study, name: str, values: list[Value]) -> dict[Value, Value]:
     """Groups values into the model's own ranges. With other ranges, a plot could contradict the ranking."""
     members: dict[Value, list[Value]] = defaultdict(list)
-    for value, level in anova_model.levels_of(study, name, values).items():
+    for value, level in anova_model.factor_levels(study, name, values).items():
         members[level].append(value)
     return {
         value: _Range.of(min(part, key=float), max(part, key=float)) if len(part) > 1 else value

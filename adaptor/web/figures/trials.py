@@ -9,7 +9,7 @@ from adaptor.core.configuration import Configuration
 from adaptor.core.formatting import counted, number, spelled
 from adaptor.loop.knowledge.journal import ArmRecord
 from adaptor.loop.knowledge.search_state import Trial
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 from adaptor.web.figures.axes import axis, metric_axis, quantile_axis
 from adaptor.web.figures.base import Figure, Json, figure, line, literal, points, thinned, tooltip
 from adaptor.web.figures.colours import BLUE, GREEN, GREY, INK, RED
@@ -67,11 +67,13 @@ def best_so_far(search: SearchRecord) -> Figure | None:
     search_state, objective = search.search_state, search.study.objective
     outcomes = list(zip((started.trial for started, _ in search_state.ended), search_state.outcomes(), strict=True))
     outcomes = sorted((pair for pair in outcomes if pair[1].phase != "confirmation"), key=lambda pair: pair[0])
-    disqualified = {key_of(each.configuration) for _, each in outcomes if each.harmful or each.status == "aborted"}
+    disqualified = {
+        hashable_key(each.configuration) for _, each in outcomes if each.harmful or each.status == "aborted"
+    }
     scores = [
         (trial, own_scale(objective, each.summary.mean))
         for trial, each in outcomes
-        if each.status == "completed" and each.summary.count and key_of(each.configuration) not in disqualified
+        if each.status == "completed" and each.summary.count and hashable_key(each.configuration) not in disqualified
     ]
     if not scores:
         return None

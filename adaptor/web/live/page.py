@@ -117,8 +117,8 @@ def _now(read_model: ReadModel, view: View, may_act: bool) -> Markup:
         (row_of(read_model, study, trial), not idle and trial.started.situation == here.situation)
         for trial in shown.items
     ]
-    searching = here.open_trials and not here.search and not here.by_hand
-    budget = "" if study.search.only_a_deadline else f", of at most {state.round.budget:,}"
+    searching = here.open_trials and not here.end_entry and not here.by_hand
+    budget = "" if study.search.is_deadline_only else f", of at most {state.round.budget:,}"
     summary = f"The search has begun {counted(len(here.proposed), 'trial')}{budget}." if searching else ""
     summary += " A trial of another situation waits until that situation returns." if waiting else ""
     several = state.run.workers > 1

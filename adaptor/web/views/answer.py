@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from adaptor.core.configuration import Configuration, Situation
-from adaptor.core.formatting import change, counted, describe, duration
+from adaptor.core.formatting import counted, describe, describe_change, duration
 from adaptor.queries.harm_text import harm_text
 from adaptor.queries.result import Result, result_of
 from adaptor.queries.status import status_of
@@ -14,7 +14,7 @@ from adaptor.search.base import History
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.study import Study
 from adaptor.study.sections import Objective
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 from adaptor.web.formatting import amount
 from adaptor.web.read_model import ReadModel
 
@@ -47,13 +47,13 @@ class Answer:
 def answer_of(read_model: ReadModel) -> Answer:
     state = read_model.state
     result, status = result_of(state), status_of(state)
-    verdicts = {key_of(each.situation): each for each in (*result.situations, result)}
+    verdicts = {hashable_key(each.situation): each for each in (*result.situations, result)}
     earlier = [search.search_state.situation for search in read_model.searches.values()]
     seen = [each.situation for each in status.baselines]
     seen += [each for each in earlier if each.keys() == state.study.situation.keys()]
     situations = []
-    for situation in {key_of(each): each for each in seen or [{}]}.values():
-        reported = verdicts.get(key_of(situation))
+    for situation in {hashable_key(each): each for each in seen or [{}]}.values():
+        reported = verdicts.get(hashable_key(situation))
         reason = reported.verdict if reported else Verdict(False, "The present search has not reached this situation.")
         situations.append(_in_force(read_model, situation, reason, reported.best if reported else None))
     promoted = sum(each.promoted for each in situations)
@@ -109,7 +109,7 @@ def _in_force(read_model: ReadModel, situation: Situation, reported: Verdict, be
         former = f"the one promoted before it ({len(promotions)} in all)" if again else "the original baseline"
         finding = f"It won a test on fresh events against {former}."
         if verdict.means and study.objective.transform == "log":
-            plain = change(f"The plain mean of {study.objective.metric}", *verdict.means)
+            plain = describe_change(f"The plain mean of {study.objective.metric}", *verdict.means)
             finding += f" That test compared geometric means. {plain}."
     elif (undone := [each for each in state.rollbacks if each.situation == situation]) and not reported.better:
         headline = "A promotion was rolled back: the original baseline is in force."
@@ -124,7 +124,7 @@ def _in_force(read_model: ReadModel, situation: Situation, reported: Verdict, be
         if read_model.running and not (state.paused or state.held):
             finding = "The search's best replaces the baseline only by beating it in a test on fresh events."
     objective, alpha = study.objective, study.promotion.alpha
-    if not search.search:
+    if not search.end_entry:
         so_far = History(situation, baselines[-1], search.control, (), tuple(search.outcomes()))
         best = so_far.best_measured(state.study.objective.sign)
     return InForce(
@@ -132,7 +132,7 @@ def _in_force(read_model: ReadModel, situation: Situation, reported: Verdict, be
         configuration=baselines[-1],
         original=baselines[0],
         best=best if best != baselines[-1] else None,
-        best_is="Search's best" if search.search else "Best so far, unconfirmed",
+        best_is="Search's best" if search.end_entry else "Best so far, unconfirmed",
         promoted=bool(promotions),
         headline=headline,
         finding=finding,
@@ -157,7 +157,7 @@ def _gain(study: Study, verdict: Verdict) -> str:
     """Under the log transform the test compares geometric means, of which a verdict has only the ratio."""
     objective = study.objective
     if verdict.means and objective.transform != "log":
-        return change(objective.metric, *verdict.means)
+        return describe_change(objective.metric, *verdict.means)
     return f"{objective.metric} is {amount(objective, verdict.difference or 0)}"
 
 

@@ -12,7 +12,7 @@ from adaptor.core.arrays import Floats
 from adaptor.core.configuration import Configuration, Value
 from adaptor.search.space import Space, spaced_values
 from adaptor.study.parameters import ChoiceParameter, Parameter
-from adaptor.study.situations import Key, key_of
+from adaptor.study.situations import Key, hashable_key
 
 MAX_ENUMERATED = 20_000
 """A space of up to this many configurations is enumerated, so that even its last untried one is found."""
@@ -42,7 +42,7 @@ class CandidatePool:
         known = self._enumerated
         found = self._sampled(count, random) if known is None else (known[at] for at in random.permutation(len(known)))
         for configuration in found:
-            if (key := key_of(configuration)) not in taken:
+            if (key := hashable_key(configuration)) not in taken:
                 taken.add(key)
                 yield configuration
 

@@ -18,7 +18,7 @@ from adaptor.stats.ranks import midranks
 from adaptor.stats.trees import Forest
 from adaptor.stats.trees.particles import NodeIndices
 from adaptor.study import Study
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 
 DEFAULT_BUDGET = 200
 SUBSAMPLE_SIZE = 100
@@ -45,10 +45,12 @@ class Active(Strategy):
         random, excluded = history.random(self.study.seed), history.excluded()
         size = POOL_FACTOR * max(self._subsample, SUBSAMPLE_SIZE)
         # A configuration from the knowledge is measured again only when nothing else is left.
-        pool = self._pool.draw(size, excluded | {key_of(cell.configuration) for cell in history.known_here()}, random)
+        pool = self._pool.draw(
+            size, excluded | {hashable_key(cell.configuration) for cell in history.known_here()}, random
+        )
         pool = pool or self._pool.draw(size, excluded, random)
         batch = self._choose(history, pool, count, random) if pool else []
-        if (best := self._best_known(history)) and key_of(best) not in excluded and best not in batch:
+        if (best := self._best_known(history)) and hashable_key(best) not in excluded and best not in batch:
             batch = [best, *batch][:count]
         return [Proposal(configuration) for configuration in batch]
 

@@ -31,7 +31,7 @@ class Grasp(Strategy):
         self._neighbours = Neighbours(self._lattice)
         self._quality = Quality(study, self._lattice)
         self._clustering = Clustering(study, self._neighbours)
-        wanted = study.search.budget or (MAX_JOBS if study.search.only_a_deadline else DEFAULT_BUDGET)
+        wanted = study.search.budget or (MAX_JOBS if study.search.is_deadline_only else DEFAULT_BUDGET)
         self.budget = min(wanted, self._lattice.size)
 
     def propose(self, history: History) -> list[Proposal]:

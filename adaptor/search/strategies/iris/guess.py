@@ -17,7 +17,7 @@ from adaptor.errors import InputError
 from adaptor.search.base import History
 from adaptor.search.space import Space
 from adaptor.study import Study
-from adaptor.study.situations import key_of
+from adaptor.study.situations import hashable_key
 
 MAX_POINTS = 1500
 
@@ -55,7 +55,7 @@ def from_study(study: Study, space: Space) -> Guess | None:
         except InputError as error:
             raise InputError(f"search.guess[{index}]: {error}") from None
         values.append(math.log(value) if is_log else value)
-    if len(set(map(key_of, configurations))) < 2:
+    if len(set(map(hashable_key, configurations))) < 2:
         raise InputError("search.guess: give points at two configurations or more.")
     return _guess(space, configurations, values)
 

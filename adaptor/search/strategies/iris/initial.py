@@ -15,7 +15,7 @@ from adaptor.core.configuration import Configuration
 from adaptor.search.strategies.iris.guess import Guess
 from adaptor.search.strategies.iris.projection import Projection
 from adaptor.search.strategies.iris.simplices import TOLERANCE, Mesh
-from adaptor.study.situations import Key, key_of
+from adaptor.study.situations import Key, hashable_key
 
 INITIAL_SHARE = 0.75
 DIRECTIONS = 500
@@ -43,7 +43,7 @@ def initial_points(projection: Projection, wanted: int, guess: Guess | None, alp
     chosen: dict[Key, Configuration] = {}
     for row in rows:
         if found := projection.first_available([row], set()):
-            chosen[key_of(found)] = found
+            chosen[hashable_key(found)] = found
     return list(chosen.values())
 
 

@@ -13,7 +13,7 @@ from adaptor.core.arrays import Floats, Mask
 from adaptor.core.configuration import Configuration
 from adaptor.search.candidates import around, is_enumerable
 from adaptor.search.space import Space
-from adaptor.study.situations import Key, key_of
+from adaptor.study.situations import Key, hashable_key
 
 SAMPLE_SIZE = 4000
 RANDOM_POINTS = 64
@@ -55,7 +55,7 @@ class Projection:
 
     def first_available(self, rows: Iterable[Floats], excluded: set[Key]) -> Configuration | None:
         options = (self.space.configuration(row, self._baseline) for row in rows)
-        return next((each for each in options if key_of(each) not in excluded and self.space.allows(each)), None)
+        return next((each for each in options if hashable_key(each) not in excluded and self.space.allows(each)), None)
 
     def within(self, vertices: Floats, excluded: set[Key]) -> Configuration | None:
         """The available configuration nearest to a simplex's centroid, preferring those inside the simplex."""

@@ -19,7 +19,7 @@ from adaptor.search.strategies.iris.simplices import Mesh
 from adaptor.search.strategies.iris.spline import Spline
 from adaptor.search.training_data import pooled_data, pooled_summaries
 from adaptor.study import Study
-from adaptor.study.situations import Key, key_of
+from adaptor.study.situations import Key, hashable_key
 
 
 class Iris(Strategy):
@@ -53,7 +53,7 @@ class Iris(Strategy):
         if len(history.asked) < self._initial:
             informed = self.study.search.guess == "knowledge"
             for point in self._design(from_knowledge(self.study, self.space, history) if informed else self._guess):
-                if key_of(point) not in excluded:
+                if hashable_key(point) not in excluded:
                     return [Proposal(point)]
         found = self._refine(history, excluded)
         return [Proposal(found)] if found else []
@@ -74,9 +74,9 @@ class Iris(Strategy):
         keys, summaries = sorted(excluded), pooled_summaries(history)
         rows = self.space.positions([dict(key) for key in keys])
         values = np.array([summaries[key].mean if key in summaries else np.nan for key in keys])
-        harmful = {key_of(trial.configuration) for trial in history.trials if trial.harmful}
+        harmful = {hashable_key(trial.configuration) for trial in history.trials if trial.harmful}
         infeasible = np.isnan(values) | [key in harmful for key in keys]
-        running = set(map(key_of, history.pending))
+        running = set(map(hashable_key, history.pending))
         pending = np.array([key in running for key in keys])
         mesh = Mesh.of(rows, history.random(self.study.seed))
         for simplex in mesh.simplices[ranked_by_gain(mesh, values, infeasible, pending, self.study.search.alpha)]:
