@@ -17,7 +17,8 @@ from systems import command, command_json, toml
 PACKAGE = Path(__file__).parent / "outside_package"
 FILE = {"path": "system.json"}
 GAUGE = {"type": "gauge", **FILE}
-PAIRED = GAUGE | {"actuator": {"type": "json-file", **FILE}}
+APPLY = {"type": "json-file", **FILE}
+PAIRED = {"measure": GAUGE, "apply": APPLY}
 
 
 @pytest.fixture(autouse=True)
@@ -42,8 +43,7 @@ def write(target, **tables):
         "search": {"strategy": "halving", "budget": 3},
         "sampling": {"samples": 10},
         "promotion": {"samples": 40},
-        "target": target,
-    }
+    } | (target if "type" not in target else {"target": target})
     Path("study.toml").write_text("\n".join(f"{key} = {toml(value)}" for key, value in (study | tables).items()))
 
 
@@ -83,7 +83,7 @@ def test_an_outside_source_works_with_a_built_in_actuator():
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         try:
             url = f"http://127.0.0.1:{server.server_port}/"
-            write(GAUGE | {"actuator": {"type": "http", "configuration_url": url}})
+            write({"measure": GAUGE, "apply": {"type": "http", "configuration_url": url}})
             run_and_expect_a_promotion()
         finally:
             server.shutdown()
@@ -92,7 +92,7 @@ def test_an_outside_source_works_with_a_built_in_actuator():
 
 def test_a_built_in_source_works_with_an_outside_actuator():
     source = {"type": "command", "run": ["sed", "s/x/y/", "system.json"], "output": "json"}
-    write(source | {"actuator": PAIRED["actuator"]}, sampling={"samples": 2}, promotion={"enabled": False})
+    write({"measure": source, "apply": APPLY}, sampling={"samples": 2}, promotion={"enabled": False})
     assert [trial["mean"] for trial in command_json("run", "study.toml")["trials"]] == pytest.approx([0.4, 0.2, 0.1])
 
 
@@ -112,11 +112,14 @@ def test_a_function_may_open_a_whole_target():
     ("target", "tables", "message"),
     [
         ({"type": "guage"}, {}, "target.type: unknown value 'guage'. Did you mean 'gauge'"),
-        (GAUGE, {}, "target.actuator: should be a table with a type (http, kafka, json-file)"),
-        (GAUGE | {"actuator": {"type": "json-fil"}}, {}, "target.actuator.type: unknown value 'json-fil'"),
-        (GAUGE | {"actuator": {"type": "json-file"}}, {}, "target.actuator.path"),
+        (GAUGE, {}, "apply: is missing, and this event source only measures"),
+        (PAIRED | {"apply": {"type": "json-fil"}}, {}, "apply.type: unknown value 'json-fil'"),
+        (PAIRED | {"apply": {"type": "json-file"}}, {}, "apply.path"),
+        (PAIRED | {"measure": {"type": "gauge"}}, {}, "measure.path"),
+        ({"apply": APPLY}, {}, "measure: is missing"),
+        (PAIRED | {"target": GAUGE}, {}, "target: is the short form of [apply] and [measure]"),
         (PAIRED, {"rollout": {"steps": [0.5]}}, "cannot split its traffic"),
-        (PAIRED, {"parallel": {"workers": 2}}, "the gauge target reaches one system"),
+        (PAIRED, {"parallel": {"workers": 2}}, "a study with [apply] reaches one system"),
         ({"type": "formula"}, {"watch": True}, "nothing to watch"),
     ],
 )

@@ -19,6 +19,8 @@ class Capabilities:
     """Why trials cannot run in parallel, as a phrase such as "reaches one system". None if they can."""
     default_samples: int | None = None
     """Replaces the default of `sampling.samples`, where an event is expensive."""
+    switch_seconds: float = 0.0
+    """About how long one change of configuration takes until events count again: settling, and any readiness check."""
 
     def combined_with(self, actuator: Capabilities) -> Capabilities:
         """The capabilities of a target whose event source has these, and whose actuator has the given ones."""
@@ -28,4 +30,5 @@ class Capabilities:
             self.is_watchable and actuator.is_watchable,
             self.sequential_because or actuator.sequential_because,
             self.default_samples,
+            max(self.switch_seconds, actuator.switch_seconds),
         )

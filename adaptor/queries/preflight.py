@@ -64,7 +64,7 @@ class PreflightReport:
 
 def preflight_check(study: Study) -> PreflightReport:
     probe, recorded = ProbeResult(["It has no [target], so it runs from Python: adaptor.run(study, system=...)."]), None
-    if study.target:
+    if study.source_table:
         with closing(open_target(study)) as target:
             spaces = target.source.recorded_spaces
             probe, recorded = target.probe(study.baseline), spaces[0].configurations if spaces else None

@@ -81,7 +81,7 @@ def _commit(store: Store, name: str, loop: Loop) -> list[journal.Entry]:
 
 def _send_baseline(study: Study, store: Store, loop: Loop) -> str | None:
     """Returns why the baseline could not be sent, or None."""
-    if study.target is None or loop.state.round.offers:
+    if study.source_table is None or loop.state.round.offers:
         return None
     try:
         with closing(open_target(study)) as target:

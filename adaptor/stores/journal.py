@@ -56,7 +56,7 @@ def require_started(store: Store, study: Study) -> StudyState:
     """Returns the study's state, or raises InputError if the study has never run in this store."""
     state = read_journal(store, study.name)
     if not state.entries:
-        start = "adaptor run" if study.target else "adaptor.run(study, system=...), in this folder"
+        start = "adaptor run" if study.source_table else "adaptor.run(study, system=...), in this folder"
         raise InputError(f"The study '{study.name}' has not run in this store. Start it with {start}.")
     return state
 

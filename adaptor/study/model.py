@@ -24,11 +24,13 @@ from adaptor.study.search import STORED, SWEEPS, Search
 from adaptor.study.sections import Guardrail, Limits, Name, Objective, PriorKnowledge, Promotion, Rollout, Sampling
 from adaptor.study.situations import SituationVariable
 from adaptor.study.store import SqliteSettings, StoreSettings
-from adaptor.study.target import TargetTable, capabilities_of
+from adaptor.study.target import ApplyTable, MeasureTable, TargetTable, capabilities_of
 
 AnySection = TypeVar("AnySection", bound=Section)
 
-_RUN_SETTINGS: dict[str, Any] = dict.fromkeys(("target", "parallel", "store", "operations", "limits", "watch"), True)
+_RUN_SETTINGS: dict[str, Any] = dict.fromkeys(
+    ("target", "apply", "measure", "parallel", "store", "operations", "limits", "watch"), True
+)
 _RUN_SETTINGS["search"] = {"deadline"}
 
 
@@ -59,7 +61,13 @@ class Study(Section):
     )
     limits: Limits = Field(Limits(), description="When a run, a search or a trial ends early.")
     target: TargetTable | None = Field(
-        None, description="How adaptor reaches the system. It is required unless a function is passed."
+        None,
+        description="How adaptor reaches a system that is both configured and measured in one way. It is the short "
+        "form of `[apply]` and `[measure]`.",
+    )
+    apply: ApplyTable | None = Field(None, description="How a configuration is put in force.")
+    measure: MeasureTable | None = Field(
+        None, description="Where the events come from. It or `[target]` is required unless a function is passed."
     )
     parallel: Parallel = Field(
         Parallel(),
@@ -93,7 +101,7 @@ class Study(Section):
     def _defaults_by_target(cls, data: Any) -> Any:
         if not isinstance(data, Mapping):
             return data
-        target = capabilities_of(_table(data, "target"))
+        target = capabilities_of(data)
         # A gradual rollout protects users. A sweep is taken to run on a test bed, unless the target is known as live.
         is_sweep = str(_table(data, "search").get("strategy")) in SWEEPS
         has_users = not is_sweep if target.is_live is None else target.is_live
@@ -110,12 +118,18 @@ class Study(Section):
                 raise ValueError(f"'{name}' is both a parameter and a situation variable; keep one")
             if name == self.objective.metric:
                 raise ValueError(f"'{name}' is both a parameter and the objective's metric; rename one")
-        kind, target = self.target and self.target.type, self.capabilities
+        if self.target and (self.apply or self.measure):
+            raise ValueError(
+                "target: is the short form of [apply] and [measure], and cannot stand beside them. "
+                "Rename it to [measure], or remove the other tables"
+            )
+        kind, target = self.source_table and self.source_table.type, self.capabilities
         if self.watch and not target.is_watchable:
             raise ValueError(f"watch: a {kind} ends with its trace, so there is nothing to watch; remove the key")
         if target.sequential_because and (self.parallel.workers or self.parallel.dask):
+            subject = "a study with [apply]" if self.apply else f"the {kind} target"
             raise ValueError(
-                f"parallel: the {kind} target {target.sequential_because}, so its trials cannot run side by side. "
+                f"parallel: {subject} {target.sequential_because}, so its trials cannot run side by side. "
                 "Remove the table; it is for a command, a function or CrowdNav"
             )
         if self.name in self.knowledge.studies:
@@ -151,7 +165,17 @@ class Study(Section):
     @property
     def capabilities(self) -> Capabilities:
         """What the study's target can do."""
-        return capabilities_of(dict(self.target or {}))
+        return capabilities_of({"target": self.target, "apply": self.apply, "measure": self.measure})
+
+    @property
+    def source_table(self) -> TargetTable | None:
+        """The table that names the event source: [measure] or [target]."""
+        return self.measure or self.target
+
+    @property
+    def target_key(self) -> str:
+        """The name of the table that `target_settings` reads, for messages: "target", "apply" or "measure"."""
+        return self._target_key
 
     @property
     def constraints(self) -> list[Constraint]:
@@ -213,7 +237,7 @@ class Study(Section):
         return (self._file.parent if self._file else Path()) / Path(path).expanduser()
 
     def target_settings(self, model: type[AnySection]) -> AnySection:
-        """Validates the keys of [target] other than `type` against the model. Raises InputError for a wrong one."""
+        """Validates the keys of the part's own table, other than `type`. Raises InputError for a wrong one."""
         keys = (self.target.model_extra if self.target else None) or {}
         try:
             return model.model_validate(keys)

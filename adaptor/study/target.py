@@ -1,9 +1,10 @@
-"""The [target] table of a study file, and the event sources and actuators that it can name."""
+"""The [target], [apply] and [measure] tables of a study file, and the event sources and actuators that they name."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from pydantic import ConfigDict, Field
@@ -16,8 +17,10 @@ from adaptor.study.sections import Name
 
 # An entry has `capabilities(table)`, and `open_source(study)` or `open_actuator(study)`. A subclass of EventSource or
 # Actuator inherits them. The built-in entries are packages, which import their client libraries only when opened.
-SOURCES = Registry("adaptor.sources", {k: f"adaptor.targets.{k}" for k in ("command", "http", "kafka", "replay")})
-ACTUATORS = Registry("adaptor.actuators", {k: f"adaptor.targets.{k}" for k in ("http", "kafka")})
+SOURCES = Registry(
+    "adaptor.sources", {k: f"adaptor.targets.{k}" for k in ("command", "http", "kafka", "prometheus", "replay")}
+)
+ACTUATORS = Registry("adaptor.actuators", {k: f"adaptor.targets.{k}" for k in ("http", "kafka", "openfeature")})
 
 
 class TargetTable(Section):
@@ -32,15 +35,37 @@ class TargetTable(Section):
         return [("type", self.type)]
 
 
-def capabilities_of(table: Mapping[str, Any]) -> Capabilities:
-    """Takes a [target] table that may be invalid. An unknown type gets the defaults, and fails when it is opened."""
-    source = _declared(SOURCES, table)
-    return source.combined_with(_declared(ACTUATORS, table["actuator"])) if "actuator" in table else source
+class MeasureTable(TargetTable):
+    type: Name = Field(description="An event source of adaptor's, or one that another package adds.")
 
 
-def _declared(registry: Registry, table: object) -> Capabilities:
+class ApplyTable(TargetTable):
+    """The keys that every actuator has. Each checks the others itself."""
+
+    type: Name = Field(description="An actuator of adaptor's, or one that another package adds.")
+    settle: float = Field(0, ge=0, description="Seconds after a change before events count for the new configuration.")
+
+
+def capabilities_of(tables: Mapping[str, Any]) -> Capabilities:
+    """Takes a study's tables, which may be invalid. An unknown type gets the defaults, and fails when it is opened."""
+    source = _declared(SOURCES, _keys(tables.get("measure") or tables.get("target")))
+    if not (apply := _keys(tables.get("apply"))):
+        return source
+    actuator = _declared(ACTUATORS, apply)
+    return source.combined_with(replace(actuator, switch_seconds=actuator.switch_seconds + _settle(apply)))
+
+
+def _keys(table: object) -> Mapping[str, Any]:
+    return dict(table) if isinstance(table, Mapping | TargetTable) else {}
+
+
+def _settle(table: Mapping[str, Any]) -> float:
+    return float(table["settle"]) if isinstance(table.get("settle"), int | float) else 0.0
+
+
+def _declared(registry: Registry, table: Mapping[str, Any]) -> Capabilities:
     capabilities = Capabilities()
-    if isinstance(table, Mapping) and isinstance(table.get("type"), str):
+    if isinstance(table.get("type"), str):
         with suppress(InputError):
             capabilities = registry.load(table["type"], "type").capabilities(table)
     return capabilities

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def open_target(study: Study) -> Target:
-    """Builds the target that the study's [target] table names. The caller must close it."""
+    """Builds the target that the study's tables name. The caller must close it."""
     from adaptor.targets.registry import build_target
 
     return build_target(study)
@@ -23,14 +23,16 @@ def open_target(study: Study) -> Target:
 
 def open_function(study: Study, measure: Measure) -> Target:
     """Builds a target that calls `measure` once for each event. The caller must close it."""
-    from adaptor.targets.base import Target
     from adaptor.targets.function.return_check import CheckedFunction
     from adaptor.targets.function.target import FunctionSource
+    from adaptor.targets.registry import pair
 
+    # The function stands in for [target] and [measure], so what they can do does not matter.
+    study = study.model_copy(update={"target": None, "measure": None})
     measure = CheckedFunction(measure, study.objective.metric)
     if study.parallel.needs_workers:
         from adaptor.targets.parallel.function_evaluator import FunctionEvaluator
         from adaptor.targets.parallel.target import ParallelRunner
 
-        return Target.of(ParallelRunner(study, FunctionEvaluator(measure)))
-    return Target.of(FunctionSource(measure, study.seed))
+        return pair(study, ParallelRunner(study, FunctionEvaluator(measure)))
+    return pair(study, FunctionSource(measure, study.seed))

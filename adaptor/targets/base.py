@@ -14,6 +14,7 @@ baseline, and tries again. Any other error ends the run.
 from __future__ import annotations
 
 import hashlib
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -111,6 +112,14 @@ class EventSource(TargetPart, ABC):
     """How many trials can run in parallel. It is read after `start`."""
     is_passive = False
     """Whether events arrive unrequested, and so must be read even while the loop needs none."""
+    settled_at = 0.0
+    """The Unix time from which events count: the last change of configuration or shares, plus `apply.settle`.
+
+    It is set before `after_apply`, and is in the past if only the tags changed. Until then a source is not polled,
+    unless it is passive: its events are then marked UNSETTLED.
+    """
+    observes_settling = False
+    """True for a source that compares its events' own times with `settled_at`. It is polled as usual meanwhile."""
 
     @classmethod
     def open_source(cls, study: Study) -> EventSource:
@@ -160,7 +169,7 @@ class Actuator(TargetPart, ABC):
 
     @classmethod
     def open_actuator(cls, study: Study) -> Actuator:
-        """Returns `cls(study)`, where `study.target_settings` reads the table [target.actuator]."""
+        """Returns `cls(study)`, where `study.target_settings` reads its own keys of the table [apply]."""
         return cls(study)  # type: ignore[call-arg]
 
     @abstractmethod
@@ -192,10 +201,15 @@ class SelfApplyingSource(EventSource, Actuator):
 class Target:
     """An event source and an actuator, called in the order that the module's docstring gives."""
 
-    def __init__(self, source: EventSource, actuator: Actuator) -> None:
+    def __init__(self, source: EventSource, actuator: Actuator, settle: float = 0.0) -> None:
         self.source, self.actuator, source.actuator = source, actuator, actuator
         self._parts: list[TargetPart] = [source] if source is actuator else [source, actuator]  # type: ignore[comparison-overlap]
         self._failure: MeasurementFailure | None = None
+        self._settle = settle
+        self._shares: list[tuple[Configuration, float]] | None = None
+        """What the system has, or None if that is not known."""
+        if source.no_data_timeout:
+            source.no_data_timeout += settle
 
     @classmethod
     def of(cls, source: SelfApplyingSource) -> Target:
@@ -211,16 +225,28 @@ class Target:
 
     def apply(self, directive: Directive) -> None:
         """If the system cannot take the candidate, the next poll returns that failure."""
-        self._failure = None
+        before, self._shares, self._failure = self._shares, None, None
         self.source.before_apply(directive)
         self._failure = self.actuator.apply(directive)
         if self._failure is None:
+            self._shares = _shares_of(directive)
+            if self._shares != before:
+                self.source.settled_at = time.time() + self._settle
             self.source.after_apply(directive)
 
     def poll(self, demand: EventDemand) -> Events | MeasurementFailure | TraceExhausted:
         self.actuator.keep_alive()
         failure, self._failure = self._failure, None
-        return failure or self.source.poll(demand)
+        if failure:
+            return failure
+        unsettled = self.source.settled_at - time.time() if self._settle and not self.source.observes_settling else 0
+        if unsettled > 0 and not self.source.is_passive:
+            time.sleep(min(unsettled, POLL_SECONDS))
+            return Events()
+        delivery = self.source.poll(demand)
+        if unsettled > 0 and isinstance(delivery, Events):
+            delivery.tags = [UNSETTLED] * len(delivery)
+        return delivery
 
     def notes(self) -> list[str]:
         return [note for part in reversed(self._parts) for note in part.notes()]
@@ -229,6 +255,14 @@ class Target:
         with ExitStack() as stack:
             for part in reversed(self._parts):
                 stack.callback(part.close)
+
+
+def _shares_of(directive: Directive) -> list[tuple[Configuration, float]]:
+    """Each configuration that gets traffic, with its share. Tags are left out, since a new one changes nothing."""
+    split = directive.split
+    if split and 0 < split.share < 1:
+        return [(split.control.configuration, 1 - split.share), (split.candidate.configuration, split.share)]
+    return [(directive.arm_at(0.0).configuration, 1.0)]
 
 
 def own_tag(wire_tag: str, prefix: str) -> str:

@@ -1,51 +1,66 @@
-"""Building the target that a study's [target] table names.
+"""Building the target that a study's tables name.
 
-`type` names a whole target (entry-point group `adaptor.targets`: a function from the study to a Target) or an event
-source (`adaptor.sources`). A table [target.actuator], with a `type` and keys of its own, pairs that source with an
-actuator (`adaptor.actuators`). Without the table, the source must be an actuator too.
+`measure.type` names an event source (entry-point group `adaptor.sources`), and `apply.type` an actuator
+(`adaptor.actuators`). Without [apply], the source must be an actuator too. `target.type` names such a source, or a
+whole target (`adaptor.targets`: a function from the study to a Target).
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 from adaptor.core.formatting import suggest
 from adaptor.core.plugins import Registry
 from adaptor.errors import InputError
 from adaptor.study import Study
-from adaptor.study.target import ACTUATORS, SOURCES
-from adaptor.targets.base import Actuator, Target
+from adaptor.study.target import ACTUATORS, SOURCES, ApplyTable
+from adaptor.targets.base import Actuator, EventSource, Target
 
 TARGETS = Registry("adaptor.targets", {k: f"adaptor.targets.{k}.target:open_target" for k in ("http", "kafka")})
 
 
 def build_target(study: Study) -> Target:
+    if study.measure:
+        entry = SOURCES.load(study.measure.type, "measure.type")
+        return pair(study, entry.open_source(study.with_target(dict(study.measure), "measure")))
     if study.target is None:
+        key = "measure" if study.apply else "target"
         raise InputError(
-            "target: is missing. Add a [target] table, or in Python pass a function: adaptor.run(study, system=...)."
+            f"{key}: is missing. Add a [{key}] table, or in Python pass a function: adaptor.run(study, system=...)."
         )
-    name, table = study.target.type, dict(study.target)
-    if SOURCES.find(name) and (name not in TARGETS.built_in or "actuator" in table):
-        paired = table.pop("actuator", None)
-        source = SOURCES.load(name, "target.type").open_source(study.with_target(table))
-        applies_itself = paired is None and isinstance(source, Actuator)
-        target = Target(source, source if applies_itself else _open_actuator(study, paired))
-    elif TARGETS.find(name):
-        target = TARGETS.load(name, "target.type")(study)
-    else:
+    name = study.target.type
+    if SOURCES.find(name) and name not in TARGETS.built_in:
+        return pair(study, SOURCES.load(name, "target.type").open_source(study))
+    if not TARGETS.find(name):
         known = sorted({*TARGETS.names(), *SOURCES.names()})
         raise InputError(f"target.type: unknown value '{name}'. {suggest(name, known)}")
-    if study.rollout.splits_traffic and not study.capabilities.splits_traffic:
-        raise InputError(
-            f"rollout.steps: the {name} target changes the whole system at once, and cannot split its traffic. "
-            "Remove the key, or use steps = [1.0]."
-        )
+    target: Target = TARGETS.load(name, "target.type")(study)
+    _check_rollout(study)
     return target
 
 
-def _open_actuator(study: Study, table: object) -> Any:
-    if not isinstance(table, dict) or not isinstance(table.get("type"), str):
-        known = ", ".join(ACTUATORS.names())
-        raise InputError(f"target.actuator: should be a table with a type ({known}), which applies the configurations.")
-    entry = ACTUATORS.load(table["type"], "target.actuator.type")
-    return entry.open_actuator(study.with_target(table, "target.actuator"))
+def pair(study: Study, source: EventSource) -> Target:
+    """Pairs the source with the actuator of [apply], or with itself if the study has no such table."""
+    _check_rollout(study)
+    if study.apply:
+        return Target(source, open_actuator(study, study.apply), study.apply.settle)
+    if isinstance(source, Actuator):
+        return Target(source, source)
+    rename = ", and rename [target] to [measure]" if study.target else ""
+    raise InputError(
+        f"apply: is missing, and this event source only measures. Add an [apply] table with a type "
+        f"({', '.join(ACTUATORS.names())}){rename}."
+    )
+
+
+def open_actuator(study: Study, table: ApplyTable) -> Actuator:
+    own = {"type": table.type, **(table.model_extra or {})}
+    actuator: Actuator = ACTUATORS.load(table.type, "apply.type").open_actuator(study.with_target(own, "apply"))
+    return actuator
+
+
+def _check_rollout(study: Study) -> None:
+    if study.rollout.splits_traffic and not study.capabilities.splits_traffic:
+        subject = f"the {study.target.type} target" if study.target else "this pair of [apply] and [measure]"
+        raise InputError(
+            f"rollout.steps: {subject} changes the whole system at once, and cannot split its traffic. "
+            "Remove the key, or use steps = [1.0]."
+        )

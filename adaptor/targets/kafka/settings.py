@@ -14,8 +14,10 @@ from adaptor.protocol import TAG_FIELD
 from adaptor.study import Study
 from adaptor.study.base import Section
 from adaptor.study.sections import Name
+from adaptor.study.target import capabilities_of
 
 TIMEOUT_SECONDS = 5
+_UNUSED_TOPIC = "adaptor-unused"
 
 
 def _topic(name: str) -> str:
@@ -143,14 +145,26 @@ class KafkaSettings(Section):
         }
 
 
+def _half_defaults(study: Study) -> dict[str, Any]:
+    """[apply] and [measure] each need only their own half of the keys. The other half's topic is never used."""
+    if study.target_key == "apply":
+        return {"topics": _UNUSED_TOPIC}
+    if study.target_key != "measure" or study.apply is None:
+        return {}
+    # Only an actuator that can split traffic gives the system a tag to put in its events.
+    is_tagged = capabilities_of({"apply": study.apply}).splits_traffic
+    return {"commands": _UNUSED_TOPIC, "protocol": "tagged" if is_tagged else "plain"}
+
+
 def settings_of(study: Study) -> KafkaSettings:
-    settings = study.target_settings(KafkaSettings)
+    table = study.target_key
+    settings = study.with_target(_half_defaults(study) | dict(study.target or {})).target_settings(KafkaSettings)
     if settings.protocol == "plain" and study.rollout.splits_traffic:
         raise InputError('rollout.steps: protocol = "plain" changes the whole system at once. Use steps = [1.0].')
     if settings.client == "confluent" and find_spec("confluent_kafka") is None:
-        raise MissingExtraError('target.client = "confluent"', "fast")
+        raise MissingExtraError(f'{table}.client = "confluent"', "fast")
     files = {key: study.resolve(path) for key, path in settings if isinstance(path, Path)}
     for key, path in files.items():
         if not path.is_file():
-            raise InputError(f"target.{key}: there is no file {path}.")
+            raise InputError(f"{table}.{key}: there is no file {path}.")
     return settings.model_copy(update=files)

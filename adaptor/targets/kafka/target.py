@@ -141,6 +141,7 @@ class KafkaSource(EventSource):
     def __init__(self, connection: KafkaConnection) -> None:
         self._connection, self._settings, self._cluster = connection, connection.settings, connection.cluster
         self._consumer = EventConsumer(self._settings, self._cluster, {})
+        self.observes_settling = not connection.tagged
         self._attribution, self._prefix, self._gc_thresholds = OffsetAttribution(), "", gc.get_threshold()
         # `start` replaces the consumer. A closed one reconnects at its cursor.
         connection.on_failure.append(lambda: self._consumer.close())
@@ -181,7 +182,8 @@ class KafkaSource(EventSource):
         if not self._connection.tagged:
             with self._connection.reset_on_failure():
                 ends = self._consumer.source_ends()
-            self._attribution.begin(directive.arm_at(0.0).tag, ends, time.time() + self._settings.settle)
+            settled = max(time.time() + self._settings.settle, self.settled_at)
+            self._attribution.begin(directive.arm_at(0.0).tag, ends, settled)
 
     def poll(self, demand: EventDemand) -> Events:
         with self._connection.reset_on_failure():

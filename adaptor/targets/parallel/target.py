@@ -70,13 +70,17 @@ class ParallelRunner(SelfApplyingSource):
         if not (self._workers or threads):
             logger.warning("The cluster has no workers yet, so trials will run one at a time. Set parallel.workers.")
 
+    def before_apply(self, directive: Directive) -> None:
+        # A job must not go on measuring while an actuator changes the system under it.
+        kept = [split.candidate.tag for split in directive.splits] or [directive.baseline.tag]
+        self._cancel([key for key in self._running if key not in kept])
+
     def after_apply(self, directive: Directive) -> None:
         self.directive = directive
         # The journal has grown since any earlier run began, so its length gives each run different seeds.
         self._run_id = directive.revision if self._run_id is None else self._run_id
         self._trials = {split.candidate.tag: Directive(directive.baseline, split) for split in directive.splits}
         self._trials = self._trials or {directive.baseline.tag: directive}
-        self._cancel([key for key in self._running if key not in self._trials])
 
     def poll(self, demand: EventDemand) -> Events | MeasurementFailure:
         self._collect()
