@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +12,9 @@ from pydantic_core import from_json
 LARGEST_EVENT = 256 * 1024
 FOREIGN = "?"
 """The prefix of a tag that this study did not issue."""
+
+_INDEX = re.compile(r"-?[0-9]{1,9}")
+_INDEXED = re.compile(rf"(.+)\[({_INDEX.pattern})\]")
 
 Cursor = dict[str, int]
 """How far a target has read. It is stored with the events, so that a run resumes just after them."""
@@ -72,13 +76,28 @@ def _decode(bodies: list[bytes]) -> Decoded:
 
 
 def field_of(records: list[dict[str, Any]], path: str, absent: object = None) -> list[Any]:
-    """Returns each record's value at a dotted path. A key that itself has dots is preferred to nested objects."""
-    if "." not in path:
+    """Returns each record's value at a dotted path. A key that itself has dots is preferred to nested objects.
+
+    A list's item is `results.0` or `results[0]`, and a negative index counts from the end.
+    """
+    if "." not in path and "[" not in path:
         return [record.get(path, absent) for record in records]
     nested: list[Any] = records
     for key in path.split("."):
-        nested = [node.get(key, absent) if type(node) is dict else absent for node in nested]
+        nested = _children(nested, key, absent)
     return [record.get(path, found) for record, found in zip(records, nested, strict=True)]
+
+
+def _children(nodes: list[Any], key: str, absent: object) -> list[Any]:
+    if _INDEX.fullmatch(key):
+        index = int(key)
+        others = [node[index] if type(node) is list and -len(node) <= index < len(node) else absent for node in nodes]
+    elif indexed := _INDEXED.fullmatch(key):
+        others = _children(_children(nodes, indexed[1], absent), indexed[2], absent)
+    else:
+        return [node.get(key, absent) if type(node) is dict else absent for node in nodes]
+    # An object may have the key as it is written, such as "200" or "load[1]".
+    return [node.get(key, other) if type(node) is dict else other for node, other in zip(nodes, others, strict=True)]
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,14 +7,15 @@ import os
 import shlex
 import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from adaptor.core.configuration import Configuration
 from adaptor.errors import InputError
 from adaptor.targets.command.execution import Execution, execute
 from adaptor.targets.command.output import last_object
-from adaptor.targets.command.template import ArgumentTemplate
+from adaptor.targets.command.patterns import FieldPattern, NoMatchError, fields_in
+from adaptor.targets.command.template import ArgumentTemplate, command_line
 from adaptor.targets.parallel.job import Crash, Evaluator, Job, Measurement
 from adaptor.targets.parallel.processes import describe_exit
 from adaptor.targets.secrets import Secrets
@@ -32,6 +33,11 @@ class CommandEvaluator(Evaluator):
     programs: list[str]
     """The programs that must exist: several if a parameter chooses the program."""
     secrets: list[tuple[str, str]]
+    patterns: dict[str, FieldPattern] = field(default_factory=dict)
+    key: str = "target"
+    """The table's name in messages."""
+    is_configured_elsewhere: bool = False
+    """Whether an actuator applies the parameters, so that the program need not be given any."""
 
     def prepare(self) -> None:
         if not self.folder.is_dir():
@@ -43,35 +49,43 @@ class CommandEvaluator(Evaluator):
         searched = os.pathsep.join(str(self.folder / each) for each in folders)
         for program in self.programs:
             if not shutil.which(self.folder / program if os.sep in program else program, path=searched):
-                raise InputError(Secrets(self.secrets).hide(f"target.run: {self._why_not_found(program)}"))
+                raise InputError(Secrets(self.secrets).hide(f"{self.key}.run: {self._why_not_found(program)}"))
 
     def measure(self, job: Job) -> Iterator[Measurement | Crash]:
         arm = job.arm(0)
-        arguments = [argument.fill(arm.configuration) for argument in self.run]
+        arguments = command_line(self.run, arm.configuration)
         variables = {name: value.fill(arm.configuration) for name, value in self.environment.items()}
         try:
-            done = execute(arguments, variables, self.folder, self.timeout, self.reads_json)
+            done = execute(arguments, variables, self.folder, self.timeout, self.reads_json or bool(self.patterns))
         except (OSError, ValueError) as error:
             yield self._crash(arguments[0], f"could not start: {getattr(error, 'strerror', error)}", "")
             return
         event = last_object(done.stdout) if self.reads_json else {}
         if done.status != 0 or event is None:
             yield self._crash(arguments[0], self._failure_reason(done), done.stderr)
-        else:
-            event.setdefault(SECONDS, done.seconds)
-            yield arm.tag, json.dumps(event, ensure_ascii=False).encode(errors="replace")
+            return
+        try:
+            event |= fields_in(self.patterns, done.stdout, done.stderr)
+        except NoMatchError as error:
+            # The user needs to see what was printed in order to correct the pattern.
+            yield self._crash(arguments[0], str(error), done.stdout + done.stderr)
+            return
+        event.setdefault(SECONDS, done.seconds)
+        yield arm.tag, json.dumps(event, ensure_ascii=False).encode(errors="replace")
 
     def findings(self, baseline: Configuration) -> list[str]:
         hide = Secrets(self.secrets).hide
-        line = shlex.join(hide(argument.fill(baseline)) for argument in self.run)
+        line = shlex.join(map(hide, command_line(self.run, baseline)))
         used = {name for template in (*self.run, *self.environment.values()) for name in template.names}
+        used |= {name for template in self.run for name, _ in template.when}
         return [
             f"The baseline runs as: {line}",
             f"It runs in {self.folder}, for up to {self.timeout:g} s. It has not been run now.",
             *(
-                f"The parameter {name} does not reach the program: put {{{name}}} in target.run or target.environment."
+                f"The parameter {name} does not reach the program: "
+                f"put {{{name}}} in {self.key}.run or {self.key}.environment."
                 for name in baseline
-                if name not in used
+                if name not in used and not self.is_configured_elsewhere
             ),
         ]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from adaptor.core.configuration import Configuration, Value
@@ -19,10 +19,19 @@ class ArgumentTemplate:
     texts: tuple[str, ...]
     names: tuple[str, ...]
     """The parameter names. Each goes between two of the texts."""
+    when: tuple[tuple[str, tuple[Value, ...]], ...] = ()
+    """An argument is passed only while each of these parameters has one of its values."""
 
     def fill(self, configuration: Configuration) -> str:
         values = [text_of(configuration[name]) for name in self.names]
         return "".join(text + value for text, value in zip(self.texts, [*values, ""], strict=True))
+
+
+def command_line(run: Iterable[ArgumentTemplate], configuration: Configuration) -> list[str]:
+    """The arguments that are present under the configuration, filled in."""
+    return [
+        each.fill(configuration) for each in run if all(configuration[name] in values for name, values in each.when)
+    ]
 
 
 def parse(source: str, key: str, parameters: Collection[str], verbatim: Collection[str] = ()) -> ArgumentTemplate:
