@@ -12,6 +12,8 @@ from pydantic_core import from_json
 LARGEST_EVENT = 256 * 1024
 FOREIGN = "?"
 """The prefix of a tag that this study did not issue."""
+INVALID_FIELD = "adaptor_invalid"
+"""An event with text in this field is not scored, for that reason. The costs that it has still count."""
 
 _INDEX = re.compile(r"-?[0-9]{1,9}")
 _INDEXED = re.compile(rf"(.+)\[({_INDEX.pattern})\]")

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from adaptor.core.arrays import Floats, Integers
 from adaptor.core.configuration import Situation, Value
-from adaptor.core.events import Events, field_of
+from adaptor.core.events import INVALID_FIELD, Events, field_of
 from adaptor.core.field_names import event_id_fields, user_fields
 from adaptor.stats.dependence import NO_USER
 from adaptor.study import Study
@@ -24,6 +24,7 @@ TESTED, PLAIN, FIRST_COST = 0, 1, 2
 UNKNOWN = -1
 # The squares of anything larger would overflow, and turn every statistic into NaN.
 LARGEST_VALUE = 1e100
+MAX_REASON_CHARACTERS = 500
 
 _NUMBERS = {int, float, bool}
 
@@ -72,6 +73,9 @@ class EventParser:
 
     def read(self, events: Events) -> ParsedEvents:
         records, rejections = events.decoded.records, list(events.decoded.faults)
+        if any(declared := field_of(records, INVALID_FIELD)):
+            reasons = (reason[:MAX_REASON_CHARACTERS] if type(reason) is str else "" for reason in declared)
+            rejections = [reason or fault for reason, fault in zip(reasons, rejections, strict=True)]
         if not all(events.tags):
             _reject(np.array([not tag for tag in events.tags]), "it has no tag", rejections)
         objective = self.study.objective

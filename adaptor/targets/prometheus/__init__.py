@@ -1,0 +1,23 @@
+"""A live system that is measured through Prometheus: one event for each window of time, and each arm."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from adaptor.core.capabilities import Capabilities
+from adaptor.study import Study
+from adaptor.targets.base import EventSource
+
+
+def capabilities(table: Mapping[str, Any]) -> Capabilities:
+    # A guardrail's first look comes at the end of so short a trial, so more windows would prolong a breach.
+    return Capabilities(
+        splits_traffic="arm_label" in table, is_live=True, sequential_because="reaches one system", default_samples=5
+    )
+
+
+def open_source(study: Study) -> EventSource:
+    from adaptor.targets.prometheus.source import PrometheusSource
+
+    return PrometheusSource(study)
