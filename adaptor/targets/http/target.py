@@ -24,7 +24,7 @@ from adaptor.targets.http.settings import HttpSettings
 
 CURSOR_KEY = "http"
 NO_DATA_SECONDS = 300.0
-_SETUP_ERRORS = (401, 403, 404, 405, 407)
+SETUP_ERRORS = (401, 403, 404, 405, 407)
 """These statuses point to a wrong URL or wrong credentials, and not to a bad candidate."""
 
 
@@ -176,7 +176,7 @@ class HttpSource(EventSource):
         return self._events_of(read.response.result(), read.tag)
 
     def _events_of(self, response: HttpResponse, tag: str | None) -> Events | MeasurementFailure:
-        if response.status in _SETUP_ERRORS:
+        if response.status in SETUP_ERRORS:
             raise AdaptorError(f"{self._endpoints.name(KEYS[1])} answers {self._endpoints.said(response)}")
         self._retry.record_success(tag)
         if not response.ok:

@@ -19,10 +19,14 @@ class Access:
     token: str | None = field(default=None, repr=False)
     names: tuple[str, ...] = ()
     """Other host names to accept, such as a proxy's."""
+    flag_token: str | None = field(default=None, repr=False)
+    """A second token, which only evaluates OpenFeature flags, so that a service cannot steer the study."""
 
     def __post_init__(self) -> None:
-        if self.token is not None and not re.fullmatch("[!-~]+", self.token):
+        if any(token is not None and not re.fullmatch("[!-~]+", token) for token in (self.token, self.flag_token)):
             raise InputError("The token should be ASCII letters, digits or punctuation, with no space.")
+        if self.flag_token and self.token in (None, self.flag_token):
+            raise InputError(f"--flag-token only evaluates flags, so steering needs a different token. {_GIVE_A_TOKEN}")
         if self.token is None and not self.is_local:
             raise InputError(
                 f"Anyone who can reach '{self.host}' could steer the study, so it needs a token. {_GIVE_A_TOKEN}"

@@ -14,7 +14,9 @@ from adaptor.errors import AdaptorError, InputError, UnavailableError
 from adaptor.web.formatting import clipped
 from adaptor.web.live.access import Access
 from adaptor.web.live.api import StudyName, api_of
+from adaptor.web.live.flag_state import FlagState
 from adaptor.web.live.middleware import AccessMiddleware
+from adaptor.web.live.ofrep import ofrep_of
 from adaptor.web.live.page import ORDER, View, parts_of
 from adaptor.web.live.study_feeds import StudyFeeds, UnknownStudyError
 from adaptor.web.rendering import PLOTLY, asset, compile_templates, fingerprint, render
@@ -24,7 +26,7 @@ STATIC = dict.fromkeys(SCRIPTS, "text/javascript") | {"style.css": "text/css"}
 STATUSES = ((UnknownStudyError, 404), (InputError, 409), (UnavailableError, 503), (AdaptorError, 502))
 
 
-def app_of(feeds: StudyFeeds, access: Access) -> FastAPI:
+def app_of(feeds: StudyFeeds, access: Access, flags: FlagState | None = None) -> FastAPI:
     # FastAPI's documentation pages are off, because they load their scripts from a CDN.
     app = FastAPI(
         title="adaptor",
@@ -39,6 +41,8 @@ def app_of(feeds: StudyFeeds, access: Access) -> FastAPI:
     app.add_exception_handler(RequestValidationError, _error_response)
     # This only adds the token to the OpenAPI description. AccessMiddleware checks it.
     described = [Depends(HTTPBearer(auto_error=False))] if access.token else []
+    if flags:
+        app.include_router(ofrep_of(flags), include_in_schema=False)
     app.include_router(api_of(feeds), dependencies=described)
     app.include_router(_pages_of(feeds), include_in_schema=False)
     return app

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from fastapi import Request, Response
+from fastapi.datastructures import Headers
 from fastapi.responses import HTMLResponse, JSONResponse
 
 from adaptor.web.live.access import Access
@@ -47,7 +48,7 @@ class AccessMiddleware:
         followed_a_link = reads and headers.get("sec-fetch-mode") == "navigate"
         if foreign or (headers.get("sec-fetch-site", "none") not in ("none", "same-origin") and not followed_a_link):
             return _refused(403, "Another site's page may not use the dashboard.")
-        if not (self._has_token(headers.get("authorization", "")) or (reads and path.startswith("/static/"))):
+        if not (self._has_token(headers, path) or (reads and path.startswith("/static/"))):
             locked = HTMLResponse(self.locked_page, 401) if path == "/" else None
             response = locked or _refused(401, "Send the dashboard's token, as 'Authorization: Bearer TOKEN'.")
             response.headers["WWW-Authenticate"] = "Bearer"
@@ -61,11 +62,16 @@ class AccessMiddleware:
             return _refused(413, f"An action needs a Content-Length of at most {MAX_ACTION_BYTES:,}.")
         return None
 
-    def _has_token(self, authorization: str) -> bool:
+    def _has_token(self, headers: Headers, path: str) -> bool:
         if self.access.token is None:
             return True
-        scheme, _, given = authorization.partition(" ")
-        return hmac.compare_digest(given.strip().encode(), self.access.token.encode()) and scheme.lower() == "bearer"
+        scheme, _, given = headers.get("authorization", "").partition(" ")
+        offered, accepted = [given] if scheme.lower() == "bearer" else [], [self.access.token]
+        if path.startswith("/ofrep/"):
+            # OFREP lets a provider send its secret in either header.
+            offered.append(headers.get("x-api-key", ""))
+            accepted += [self.access.flag_token] if self.access.flag_token else []
+        return any(hmac.compare_digest(each.strip().encode(), token.encode()) for each in offered for token in accepted)
 
 
 def _refused(status: int, detail: str) -> Response:

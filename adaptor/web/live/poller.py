@@ -22,9 +22,14 @@ logger = logging.getLogger("adaptor")
 
 
 class Poller:
-    def __init__(self, home: Study, poll: Callable[[Store], None], seconds: float) -> None:
-        """Calls `poll` with the store every `seconds`. `home` is any study that uses the store."""
-        self._home, self._poll, self._seconds = home, poll, seconds
+    def __init__(
+        self, home: Study, poll: Callable[[Store], None], seconds: float, idle_seconds: float | None = None
+    ) -> None:
+        """Calls `poll` with the store every `seconds`. `home` is any study that uses the store.
+
+        `idle_seconds` replaces IDLE_SECONDS.
+        """
+        self._home, self._poll, self._seconds, self._idle_seconds = home, poll, seconds, idle_seconds
         self._changed = Condition()
         self._thread: Thread | None = None
         self._last_request = self._refresh_requested = 0.0
@@ -73,7 +78,7 @@ class Poller:
                 self._done = self._began
                 self._changed.notify_all()
                 self._changed.wait_for(lambda: self._closed or self._refresh_requested > self._done, self._seconds)
-                if self._closed or time.monotonic() - self._last_request > IDLE_SECONDS:
+                if self._closed or time.monotonic() - self._last_request > (self._idle_seconds or IDLE_SECONDS):
                     self._close_store()
                     self._thread = None
                     return

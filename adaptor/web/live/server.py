@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import socket
-from contextlib import closing
+from contextlib import ExitStack, closing
 from threading import Thread
 
 import uvicorn
@@ -12,6 +12,7 @@ from adaptor.errors import InputError
 from adaptor.study import Study
 from adaptor.web.live.access import Access
 from adaptor.web.live.app import app_of, warm_up
+from adaptor.web.live.flag_state import FlagState
 from adaptor.web.live.study_feeds import StudyFeeds
 
 
@@ -26,10 +27,13 @@ class Dashboard:
             raise InputError(
                 f"Cannot listen on {access.host}, port {port}: {error}. Check --host and --port."
             ) from None
+        # Connections inherit this. Without it, each answer on a kept-alive connection waits for a delayed ACK.
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.url = f"http://{f'[{access.host}]' if ipv6 else access.host}:{self._socket.getsockname()[1]}/"
         self._feeds = StudyFeeds(study)
+        self.flags = FlagState(study) if study.apply and study.apply.type == "openfeature" else None
         config = uvicorn.Config(
-            app_of(self._feeds, access),
+            app_of(self._feeds, access, self.flags),
             log_config=None,
             access_log=False,
             server_header=False,
@@ -43,7 +47,9 @@ class Dashboard:
     def serve(self) -> None:
         """Blocks until `stop` is called or, in the main thread, until a signal arrives."""
         Thread(target=warm_up, daemon=True).start()
-        with self._socket, closing(self._feeds):
+        with self._socket, closing(self._feeds), ExitStack() as stack:
+            if self.flags:
+                stack.enter_context(closing(self.flags)).start()
             self._server.run([self._socket])
 
     def stop(self) -> None:
