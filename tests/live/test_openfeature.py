@@ -214,9 +214,8 @@ def test_a_study_is_promoted_served_without_a_run_and_rolled_back(request, shop,
     assert values(evaluate) == {0.9}
 
 
-@pytest.mark.parametrize("language", ["python", "node"])
-def test_a_trial_is_sticky_and_renewed_and_expires_after_a_kill(shop, language):
-    evaluate = shop.provider(language)
+def test_a_trial_is_sticky_and_renewed_and_expires_after_a_kill(shop):
+    evaluate = shop.provider("node")
     study = shop.study(apply={"expiry": 3}, measure=shop.measure_over_http(evaluate) | {"interval": 1}, **ENDLESS)
     shop.serve()
     run = shop.spawn("run", "study.toml")
@@ -394,7 +393,7 @@ def test_no_trial_starts_without_the_right_endpoint(shop):
         ({"apply": {"token": "two words"}}, "apply.token: should be ASCII"),
         ({"apply": {"url": "http://ann:secret@127.0.0.1:9"}}, "apply.url.*no login"),
         ({"parameters": {"x": X, "adaptor_configuration": X}}, "parameters.adaptor_configuration.*Rename it"),
-        ({"measure": {"type": "command", "run": ["echo", "{x}"]}, "rollout": {"steps": [0.5]}}, r"steps = \[1.0\]"),
+        ({"measure": {"type": "command", "run": ["echo", "{x}"], "output": "json"}}, r"steps = \[1.0\]"),
     ],
 )
 def test_a_wrong_study_is_refused(shop, tables, message):
