@@ -54,7 +54,7 @@ def demo():
 
     assert "poorly tuned baseline" in done.stderr
     assert ".adaptor/demo-1/report.html" in done.stderr
-    assert "A better configuration is in force" in Path(".adaptor/demo-1/report.html").read_text(encoding="utf-8")
+    assert "A better configuration was promoted" in Path(".adaptor/demo-1/report.html").read_text(encoding="utf-8")
     assert json.loads(done.stdout) == result
     assert len(result["configuration"]) == 7
     assert sum(trial["phase"] != "confirmation" for trial in result["trials"]) >= 8

@@ -37,7 +37,7 @@ class ControlSession:
 
     def act_and_report(self, action: Action) -> None:
         self.act(action)
-        self.say(outcome_text(action, self.state, running=self.state.run_end is None))
+        self.say(outcome_text(action, self.state, self.state.run_end is None, self._study.can_apply))
 
     def say(self, message: str) -> None:
         say(message, stderr=self._as_json)

@@ -32,7 +32,7 @@ def write_report(file: Path, output: Path) -> None:
     study = load(file)
     check_page(output)
     with closing(open_store(study, create=False)) as store:
-        read_model = load_read_model(store, study.name)
+        read_model = load_read_model(store, study.name, study)
     if not read_model.state.entries:
         typer.echo(f"Note: the study '{study.name}' has not run in this store.", err=True)
     write_page(output, report_of(read_model, study))

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from adaptor.cli.terminal import console, print_json, say, table, text
-from adaptor.core.formatting import counted, describe, in_situation, last_line, number, relative_to
+from adaptor.core.formatting import CANNOT_APPLY, counted, describe, in_situation, last_line, number, relative_to
 from adaptor.core.reasons import Reason
 
 if TYPE_CHECKING:
@@ -22,8 +22,13 @@ LINES_OF_STDERR = 8
 EFFECTS_IN_AN_ANALYSIS = 30
 
 
-def show_result(result: Result, objective: Objective, as_json: bool, in_detail: bool) -> None:
-    """Prints a study's result. `in_detail` adds every trial, and the notes on the model."""
+def show_result(
+    result: Result, objective: Objective, as_json: bool, in_detail: bool, can_apply: bool, is_delivered: bool
+) -> None:
+    """Prints a study's result. `in_detail` adds every trial, and the notes on the model.
+
+    The baseline is shown as in force only if adaptor can apply it, and `is_delivered`: no trial or change is under way.
+    """
     if as_json:
         return print_json(result)
     events = f"{counted(result.events.accepted, 'event')} accepted, {result.events.rejected:,} rejected"
@@ -32,9 +37,9 @@ def show_result(result: Result, objective: Objective, as_json: bool, in_detail: 
         say(trial_line(trial, objective.metric))
         stderr = (trial.stderr or "").rstrip().splitlines()[-LINES_OF_STDERR:]
         say("\n    | ".join([f"    {describe(trial.configuration)}", *stderr]), "dim")
-    _notes(result.notes)
+    _notes(result.notes if can_apply else [*result.notes, CANNOT_APPLY])
     for situation in [*(each for each in result.situations if each.situation != result.situation), result]:
-        _situation(situation, in_detail)
+        _situation(situation, in_detail, can_apply and is_delivered)
     if result.harm.cost is not None and result.trials:
         from adaptor.queries.harm_text import harm_text
 
@@ -92,7 +97,7 @@ def _notes(notes: Iterable[str], style: str = "") -> None:
         say(f"Note: {note}", style)
 
 
-def _situation(result: SituationResult, in_detail: bool) -> None:
+def _situation(result: SituationResult, in_detail: bool, in_force: bool) -> None:
     say("")
     if result.situation:
         say(f"Situation {describe(result.situation)}", "bold")
@@ -101,7 +106,9 @@ def _situation(result: SituationResult, in_detail: bool) -> None:
         say("")
     best = result.best or {}
     rows = [(name, value, *([best[name]] if best else [])) for name, value in result.configuration.items()]
-    console().print(table(["parameter", "in force", *(["search's best"] if best else [])], rows))
+    console().print(
+        table(["parameter", "in force" if in_force else "baseline", *(["search's best"] if best else [])], rows)
+    )
     say("")
     _verdict(result.verdict, "Verdict: promoted." if result.promoted else "Verdict: the baseline stays.")
 

@@ -75,7 +75,7 @@ def rollback(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Put an earlier baseline in force."""
+    """Go back to an earlier baseline, and apply it if the study can."""
     from adaptor.cli.control import control_session
     from adaptor.loop.knowledge.actions import RollBack
 

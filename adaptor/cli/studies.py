@@ -61,7 +61,7 @@ def run(
     else:
         with LiveView() as view:
             result = run_watched(loaded, None, again, view.update)
-    show_result(result, loaded.objective, as_json, in_detail=False)
+    show_result(result, loaded.objective, as_json, in_detail=False, can_apply=loaded.can_apply, is_delivered=True)
     if result.failure:
         raise AdaptorError(result.failure)
 
@@ -78,10 +78,13 @@ def status(study: StudyFile, as_json: AsJson = False) -> None:
     with closing(open_store(loaded, create=False)) as store:
         state = require_started(store, loaded)
         result = result_of(state, store.count(loaded.name, state.stamp.position))
+        active = store.is_claimed(loaded.name)
         if state.run_end is None:
-            active = store.is_claimed(loaded.name)
             result.notes.append("It is running now." if active else "Its last run was cut off. Run it again to resume.")
-    show_result(result, state.study.objective, as_json, in_detail=True)
+    is_delivered = state.run_end is not None and not (active or state.undelivered)
+    show_result(
+        result, state.study.objective, as_json, in_detail=True, can_apply=loaded.can_apply, is_delivered=is_delivered
+    )
 
 
 def check(study: StudyFile, as_json: AsJson = False) -> None:

@@ -6,6 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 
 AGAIN_FLAG = "--again (in Python, again=True)"
+CANNOT_APPLY = (
+    "The study has no [apply] table, so adaptor cannot put the baseline on a system or restore it there, except in a "
+    "run that is given apply= in Python."
+)
 RESEND_ADVICE = "Once it can be reached, use adaptor resend, or run the study."
 
 

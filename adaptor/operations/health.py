@@ -9,7 +9,7 @@ from typing import Literal
 
 from adaptor.study.operations import Operations
 
-BlockingCall = Literal["starting", "measuring", "planning"]
+BlockingCall = Literal["starting", "applying", "measuring", "planning"]
 """A step whose duration depends on the user's data or system, so a missing heartbeat does not mean a hang."""
 HealthStatus = Literal["starting", "turning", "busy", "held", "stuck"]
 

@@ -66,6 +66,16 @@ class Hooks:
             self._snapshots.refresh(loop, target)
             self._heartbeat.beat(call, loop.state.held)
 
+    @contextmanager
+    def applying(self, loop: Loop) -> Iterator[None]:
+        """A restart may outlast `stuck_after`, and is no hang: it has a time-out of its own."""
+        before = self._heartbeat.health().work
+        self._heartbeat.beat("applying", loop.state.held)
+        try:
+            yield
+        finally:
+            self._heartbeat.beat(before, loop.state.held)
+
     def after_step(self, loop: Loop) -> None:
         """Called when the planning or the poll has ended."""
         self._heartbeat.beat(None, loop.state.held)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from adaptor.core.formatting import describe, in_situation
+from adaptor.core.formatting import CANNOT_APPLY, describe, in_situation
 from adaptor.loop.knowledge import actions
 from adaptor.loop.knowledge.study_state import StudyState
 
@@ -29,14 +29,21 @@ def request_text(action: actions.Action | None) -> str:
     return action.action if action else "do something unknown"
 
 
-def outcome_text(action: actions.Action, state: StudyState, running: bool) -> str:
-    """What an action that was carried out has changed. `running` tells whether a run is active."""
+def outcome_text(action: actions.Action, state: StudyState, running: bool, can_apply: bool | None) -> str:
+    """What an action that was carried out has changed. `running` tells whether a run is active.
+
+    `can_apply` tells whether the study reaches a system that keeps a configuration, and is None without its file.
+    """
+    delivery = " The active run is applying it now." if can_apply and running else ""
+    delivery = f" {CANNOT_APPLY}" if can_apply is False else delivery
     start_one = "" if running else " No run is active: start one with adaptor run."
     match action:
         case actions.Pause():
             return "Paused. No trial runs until the study is resumed, not even after a restart."
         case actions.Resume():
             return f"Resumed.{start_one}"
+        case actions.Resend() if can_apply is False:
+            return f"Nothing was sent. The baseline is {describe(state.baseline)}.{delivery}"
         case actions.Resend() if running:
             return "A run is active, and will send the baseline itself."
         case actions.Resend():
@@ -44,13 +51,14 @@ def outcome_text(action: actions.Action, state: StudyState, running: bool) -> st
         case actions.Abort():
             return f"Aborted trial {action.trial}: {describe(state.trials[action.trial - 1].started.configuration)}."
         case actions.Approve():
-            return f"Promoted {describe(state.trials[action.trial - 1].started.configuration)}."
+            return f"Promoted {describe(state.trials[action.trial - 1].started.configuration)}.{delivery}"
         case actions.Reject():
             return "Rejected. The baseline stays."
         case actions.RollBack():
             # By its index, because `state` lacks the rollback if the store became unreachable right after it.
             baseline = state.baselines_in(action.situation)[: action.to + 1][-1]
-            return f"Rolled back{in_situation(action.situation)} to {describe(baseline)}."
+            extent = "" if can_apply else " in the journal"
+            return f"Rolled back{in_situation(action.situation)} to {describe(baseline)}{extent}.{delivery}"
         case actions.Propose():
             place = "next in" if action.place == 1 else "in"
             return f"It is {place} the queue: {describe(state.baseline | action.configuration)}.{start_one}"

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import logging
 import math
+import os
 import time
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from signal import Signals
 
 from adaptor.core.configuration import Configuration
@@ -26,12 +27,18 @@ from adaptor.queries.prior_knowledge import gather_knowledge
 from adaptor.queries.result import Result, result_of
 from adaptor.runtime.action_inbox import ActionInbox
 from adaptor.runtime.background_planner import BackgroundPlanner, PlanInterruptedError
+from adaptor.runtime.control import claim_after_restore
 from adaptor.runtime.signals import deferred_signals
+from adaptor.runtime.supervisor import Supervisor
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.stores.journal import read_entries, restored_loop
 from adaptor.study import Study
+from adaptor.study.target import capabilities_of
 from adaptor.targets import open_function, open_target
+from adaptor.targets.apply.execution import command_observer
+from adaptor.targets.apply.function import Apply
+from adaptor.targets.apply.guard import RestoreError
 from adaptor.targets.base import POLL_SECONDS, Target
 from adaptor.targets.function.target import Measure
 
@@ -44,34 +51,43 @@ RESTORE_TIMEOUT_SECONDS = 20.0
 logger = logging.getLogger("adaptor")
 
 
-def run(study: Study, system: Measure | None = None, *, again: bool = False) -> Result:
+def run(study: Study, system: Measure | None = None, *, apply: Apply | None = None, again: bool = False) -> Result:
     """Run the study, or resume it. A study that has its verdict puts its baseline in force and returns.
 
     `system` serves one request under a configuration and returns its event; without it, the study's target
-    is used. `again` starts a new search from the baseline in force, with the earlier trials as knowledge.
+    is used. `apply` is called with a configuration at each change, and returns once the whole system has it.
+    `again` starts a new search from the baseline in force, with the earlier trials as knowledge.
 
     Raises InputError for a mistake in the study or the function. If the baseline cannot run, the run stops and logs
     an error, and the result's `failure` has the cause.
     """
-    return run_watched(study, system, again, lambda _: None)
+    return run_watched(study, system, again, lambda _: None, apply)
 
 
-def run_watched(study: Study, system: Measure | None, again: bool, watcher: Watcher) -> Result:
+def run_watched(
+    study: Study, system: Measure | None, again: bool, watcher: Watcher, apply: Apply | None = None
+) -> Result:
     """Like `run`, and calls `watcher` with the loop at each step, as for a progress display."""
     if not isinstance(study, Study):
         raise InputError("run needs a Study: use adaptor.load(path) or adaptor.Study.model_validate({...}).")
     if system is not None and not callable(system):
         raise InputError("system must be a function that takes a configuration and returns an event.")
+    if apply is not None:
+        study = _with_one_system(study, apply)
     with ExitStack() as stack:
         hooks = stack.enter_context(open_hooks(study))
-        target = stack.enter_context(closing(open_function(study, system) if system else open_target(study)))
+        target = stack.enter_context(
+            closing(open_function(study, system, apply) if system else open_target(study, apply))
+        )
         store = stack.enter_context(closing(open_store(study)))
-        stack.enter_context(store.claim(study.name))
+        supervised = _needs_supervisor(study, target)
+        stack.enter_context(claim_after_restore(store, study.name) if supervised else store.claim(study.name))
         runner = Runner(study, target, store, watcher, hooks, calls_function=system is not None)
         runner.prepare(again)
         state = runner.loop.state
         had_verdict, trials = [each for each in state.searches if each.verdict], len(state.trials)
-        runner.drive()
+        with runner.supervised() if supervised else nullcontext():
+            runner.drive()
         result = result_of(state, runner.loop.since_last_entry)
         if system and result.failure:
             advice = f" The function must return a dictionary such as {{{study.objective.metric!r}: 1.5}}."
@@ -84,6 +100,26 @@ def run_watched(study: Study, system: Measure | None, again: bool, watcher: Watc
                 AGAIN_FLAG,
             )
         return result
+
+
+def _with_one_system(study: Study, apply: object) -> Study:
+    """The study as it runs with `apply=`, which changes the whole system at once."""
+    if not callable(apply):
+        raise InputError("apply must be a function that takes a configuration, and returns once the system has it.")
+    if study.parallel.workers or study.parallel.dask:
+        raise InputError("parallel: apply= changes one system, so trials cannot run side by side. Remove the table.")
+    if study.rollout.splits_traffic and "steps" in study.rollout.model_fields_set:
+        raise InputError(
+            "rollout.steps: apply= changes the whole system at once, and cannot split its traffic. "
+            "Remove the key, or use steps = [1.0]."
+        )
+    return study.model_copy(update={"rollout": study.rollout.model_copy(update={"steps": (1.0,)})})
+
+
+def _needs_supervisor(study: Study, target: Target) -> bool:
+    """Whether a killed run would leave its candidate in force. Where clients split the traffic, a trial expires."""
+    actuator = capabilities_of({"apply": study.apply} if study.apply else {"target": study.target})
+    return target.actuator.keeps_directive and not actuator.splits_traffic and os.name == "posix"
 
 
 class Runner:
@@ -140,6 +176,21 @@ class Runner:
         loop.hold(self._inbox.outage or self._target.source.behind, time.time())
         self._commit()
 
+    @contextmanager
+    def supervised(self) -> Iterator[None]:
+        """Keeps a supervisor process, which restores the baseline if this one dies. Call `prepare` first."""
+        supervisor = Supervisor(self._study, self.loop.state.run.at.time)
+        token, was_cut_short = command_observer.set(supervisor.observe_command), False
+        try:
+            yield
+        except KeyboardInterrupt:
+            # A second Ctrl-C does not wait for the restore.
+            was_cut_short = self._sent != self._fallback
+            raise
+        finally:
+            command_observer.reset(token)
+            supervisor.close(must_restore=was_cut_short)
+
     def drive(self) -> None:
         """Steps until the loop stops, and restores the baseline, also after an error. Call `prepare` first."""
         with deferred_signals() as self._signals:
@@ -155,6 +206,8 @@ class Runner:
                 if self.loop.running or not self._is_stored:
                     self._send_fallback()
                     self._record_failure(error)
+                    if isinstance(error, RestoreError) and self._sent == self._fallback:
+                        raise AdaptorError(f"{error} A last attempt then succeeded: it has the baseline.") from None
                 raise
             finally:
                 if self._exposed:
@@ -278,7 +331,7 @@ class Runner:
         """Sends the loop's directive, and tells the loop whether it arrived."""
         try:
             self._send(self.loop.directive)
-        except UnavailableError as error:
+        except AdaptorError as error:
             self.loop.sent(str(error), time.time())
             raise
         self.loop.sent(None, time.time())
@@ -287,7 +340,8 @@ class Runner:
         if directive != self._sent:
             self._sent = None
             self._exposed = directive.split.candidate.configuration if directive.split else self._exposed
-            self._target.apply(directive)
+            with self._hooks.applying(self.loop):
+                self._target.apply(directive)
             self._sent, self._exposed = directive, self._exposed if directive.split else None
 
     def _send_fallback(self) -> None:
@@ -317,6 +371,8 @@ class Runner:
             self._deadline = 0
             with suppress(AdaptorError):
                 cause = f"it failed: {error}" if isinstance(error, Exception) else "it was interrupted"
+                if isinstance(error, RestoreError) and error.failure:
+                    self.loop.fail(error.failure, time.time())
                 self.loop.stop(cause, time.time())
                 send_error = None if self._sent == self._fallback else "The run failed, and could not send it."
                 self.loop.sent(send_error, time.time())

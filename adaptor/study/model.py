@@ -28,6 +28,9 @@ from adaptor.study.target import ApplyTable, MeasureTable, TargetTable, capabili
 
 AnySection = TypeVar("AnySection", bound=Section)
 
+FEW_BLOCKS = 8
+"""The default of `promotion.blocks` where a change of configuration is slow."""
+
 _RUN_SETTINGS: dict[str, Any] = dict.fromkeys(
     ("target", "apply", "measure", "parallel", "store", "operations", "limits", "watch"), True
 )
@@ -109,6 +112,8 @@ class Study(Section):
             data = _with_default(data, "rollout", steps=[1.0])
         if target.default_samples:
             data = _with_default(data, "sampling", samples=target.default_samples)
+        if target.switch_seconds and data.get("apply"):
+            data = _with_default(data, "promotion", blocks=_few_blocks(_table(data, "promotion").get("alpha")))
         return data
 
     @model_validator(mode="after")
@@ -171,6 +176,11 @@ class Study(Section):
     def source_table(self) -> TargetTable | None:
         """The table that names the event source: [measure] or [target]."""
         return self.measure or self.target
+
+    @property
+    def can_apply(self) -> bool:
+        """Whether the study's own tables reach a system that keeps a configuration. A test bed keeps none."""
+        return bool(self.apply or (self.target and self.capabilities.is_live))
 
     @property
     def target_key(self) -> str:
@@ -257,6 +267,13 @@ def _as_invalid_study_error() -> Iterator[None]:
         yield
     except ValidationError as error:
         raise InvalidStudyError.of(error) from None
+
+
+def _few_blocks(alpha: object) -> int:
+    """With n pairs of blocks, a paired permutation test's smallest p is 2^-n. That must be well below alpha."""
+    return (
+        max(FEW_BLOCKS, math.ceil(-math.log2(alpha)) + 3) if isinstance(alpha, float) and 0 < alpha < 1 else FEW_BLOCKS
+    )
 
 
 def _table(data: Mapping[str, Any], key: str) -> Mapping[str, Any]:

@@ -10,18 +10,19 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from adaptor.study import Study
+    from adaptor.targets.apply.function import Apply
     from adaptor.targets.base import Target
     from adaptor.targets.function.target import Measure
 
 
-def open_target(study: Study) -> Target:
+def open_target(study: Study, apply: Apply | None = None) -> Target:
     """Builds the target that the study's tables name. The caller must close it."""
     from adaptor.targets.registry import build_target
 
-    return build_target(study)
+    return build_target(study, apply)
 
 
-def open_function(study: Study, measure: Measure) -> Target:
+def open_function(study: Study, measure: Measure, apply: Apply | None = None) -> Target:
     """Builds a target that calls `measure` once for each event. The caller must close it."""
     from adaptor.targets.function.return_check import CheckedFunction
     from adaptor.targets.function.target import FunctionSource
@@ -34,5 +35,5 @@ def open_function(study: Study, measure: Measure) -> Target:
         from adaptor.targets.parallel.function_evaluator import FunctionEvaluator
         from adaptor.targets.parallel.target import ParallelRunner
 
-        return pair(study, ParallelRunner(study, FunctionEvaluator(measure)))
-    return pair(study, FunctionSource(measure, study.seed))
+        return pair(study, ParallelRunner(study, FunctionEvaluator(measure)), apply)
+    return pair(study, FunctionSource(measure, study.seed), apply)

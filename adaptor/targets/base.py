@@ -231,8 +231,11 @@ class Target:
         if self._failure is None:
             self._shares = _shares_of(directive)
             if self._shares != before:
-                self.source.settled_at = time.time() + self._settle
+                self.begin_settling()
             self.source.after_apply(directive)
+
+    def begin_settling(self) -> None:
+        self.source.settled_at = time.time() + self._settle
 
     def poll(self, demand: EventDemand) -> Events | MeasurementFailure | TraceExhausted:
         self.actuator.keep_alive()

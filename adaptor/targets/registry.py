@@ -11,21 +11,27 @@ from adaptor.core.formatting import suggest
 from adaptor.core.plugins import Registry
 from adaptor.errors import InputError
 from adaptor.study import Study
-from adaptor.study.target import ACTUATORS, SOURCES, ApplyTable
+from adaptor.study.target import ACTUATORS, SOURCES, ApplyTable, capabilities_of
+from adaptor.targets.apply.function import Apply, FunctionActuator
+from adaptor.targets.apply.guard import GuardedActuator
+from adaptor.targets.apply.readiness import ReadinessCheck
 from adaptor.targets.base import Actuator, EventSource, Target
 
 TARGETS = Registry("adaptor.targets", {k: f"adaptor.targets.{k}.target:open_target" for k in ("http", "kafka")})
 
 
-def build_target(study: Study) -> Target:
+def build_target(study: Study, apply: Apply | None = None) -> Target:
+    """`apply` is a function that takes the place of the study's actuator."""
     if study.measure:
         entry = SOURCES.load(study.measure.type, "measure.type")
-        return pair(study, entry.open_source(study.with_target(dict(study.measure), "measure")))
+        return pair(study, entry.open_source(study.with_target(dict(study.measure), "measure")), apply)
     if study.target is None:
-        key = "measure" if study.apply else "target"
+        key = "measure" if study.apply or apply else "target"
         raise InputError(
             f"{key}: is missing. Add a [{key}] table, or in Python pass a function: adaptor.run(study, system=...)."
         )
+    if apply:
+        raise InputError("target: applies each configuration itself. To use apply=, rename the table to [measure].")
     name = study.target.type
     if SOURCES.find(name) and name not in TARGETS.built_in:
         return pair(study, SOURCES.load(name, "target.type").open_source(study))
@@ -37,11 +43,13 @@ def build_target(study: Study) -> Target:
     return target
 
 
-def pair(study: Study, source: EventSource) -> Target:
-    """Pairs the source with the actuator of [apply], or with itself if the study has no such table."""
+def pair(study: Study, source: EventSource, apply: Apply | None = None) -> Target:
+    """Pairs the source with the function, or else with the actuator of [apply], or else with itself."""
     _check_rollout(study)
+    if apply:
+        return _settling(study, source, _guarded(study, FunctionActuator(apply)))
     if study.apply:
-        return Target(source, open_actuator(study, study.apply), study.apply.settle)
+        return _settling(study, source, open_actuator(study, study.apply))
     if isinstance(source, Actuator):
         return Target(source, source)
     rename = ", and rename [target] to [measure]" if study.target else ""
@@ -54,7 +62,25 @@ def pair(study: Study, source: EventSource) -> Target:
 def open_actuator(study: Study, table: ApplyTable) -> Actuator:
     own = {"type": table.type, **(table.model_extra or {})}
     actuator: Actuator = ACTUATORS.load(table.type, "apply.type").open_actuator(study.with_target(own, "apply"))
+    if not capabilities_of({"apply": table}).splits_traffic:
+        return _guarded(study, actuator)
+    if table.ready or table.ready_url:
+        raise InputError(
+            f"apply.{'ready' if table.ready else 'ready_url'}: each client of this actuator takes its configuration "
+            "by itself, so there is no change to wait for. Remove the key."
+        )
     return actuator
+
+
+def _guarded(study: Study, actuator: Actuator) -> Actuator:
+    return GuardedActuator(actuator, ReadinessCheck(study, study.apply) if study.apply else None)
+
+
+def _settling(study: Study, source: EventSource, actuator: Actuator) -> Target:
+    target = Target(source, actuator, study.apply.settle if study.apply else 0)
+    if isinstance(actuator, GuardedActuator):
+        actuator.on_reapply = target.begin_settling
+    return target
 
 
 def _check_rollout(study: Study) -> None:

@@ -80,8 +80,10 @@ class ReplacedError(AdaptorError):
 class ReadModel:
     """To bring it up to date, call `read`, and pass the result to `apply_update`."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, study: Study | None = None) -> None:
         self.name = name
+        self.can_apply = study.can_apply if study else None
+        """Whether adaptor puts the baseline on a system. The journal does not tell, so it is None without `study`."""
         self.state = StudyState()
         self.searches: dict[int, SearchRecord] = {}
         self.promotions: dict[Key, list[PromotionRecord]] = {}
@@ -183,9 +185,9 @@ class ReadModel:
         self._exposed = exposed
 
 
-def load_read_model(store: Store, name: str) -> ReadModel:
+def load_read_model(store: Store, name: str, study: Study | None = None) -> ReadModel:
     """Reads the study's whole journal, and checks whether its run was killed."""
-    read_model = ReadModel(name)
+    read_model = ReadModel(name, study)
     read_model.apply_update(read_model.read(store))
     read_model.killed = read_model.running and was_killed(store, name, read_model.state.entries)
     return read_model

@@ -213,7 +213,7 @@ def test_rollback_names_its_baseline_though_the_store_then_goes_away(monkeypatch
 
     monkeypatch.setattr(control, "act", then_away)
     with served(study) as web:
-        assert act(web, action="rollback", to=0)["outcome"] == "Rolled back to x = 0.9."
+        assert act(web, action="rollback", to=0)["outcome"].startswith("Rolled back to x = 0.9 in the journal.")
 
 
 def test_run_counts_as_alive_while_its_journal_is_being_taken_in(monkeypatch):

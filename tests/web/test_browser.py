@@ -53,7 +53,7 @@ def test_operator_watches_aborts_approves_and_rolls_back(page):
 
             expect(headline).to_contain_text("waits for approval")
             confirm(page, "Approve", "Promoted")
-            expect(headline).to_contain_text("A better configuration is in force")
+            expect(headline).to_contain_text("A better configuration was promoted")
             eventually(lambda: system.xs()[-3:] == [0.1] * 3)
 
             confirm(page, "Roll back", "Rolled back to x = 0.9")

@@ -32,7 +32,7 @@ def test_report_gives_the_answer_first_and_draws_what_was_measured():
 
     gain = -100 * math.expm1(result.verdict.difference)
     low, high = sorted(-100 * math.expm1(end) for end in result.verdict.interval)
-    assert page.text.startswith(f"test Finished {len(system.calls):,} events A better configuration is in force")
+    assert page.text.startswith(f"test Finished {len(system.calls):,} events A better configuration was promoted")
     assert f"y is {gain:.1f}% lower" in page.text
     assert f"With 90% confidence, y is between {low:.1f}% and {high:.1f}% lower" in page.text
     assert "4 trials (1 aborted)" in page.text
@@ -80,16 +80,16 @@ def test_each_situation_has_its_answer_and_a_promotion_outlasts_a_new_search():
     for region, slope in (("eu", 1), ("us", -1)):
         system = System(lambda c, slope=slope: slope * c["x"])
         adaptor.run(study, lambda c, region=region, system=system: system(c) | {"region": region})
-    assert "in force in 1 of 2 situations" in report().text
+    assert "was promoted in 1 of 2 situations" in report().text
     adaptor.run(study, lambda c: system(c) | {"region": "us"}, again=True)
     page = report()
     fell = r"y fell from 0\.\d+ to 0\.\d+ \(\d\d\.\d%\)"
-    assert re.search(f"region = eu x = 0.1 A better configuration is in force: {fell}", page.text)
+    assert re.search(f"region = eu x = 0.1 A better configuration was promoted: {fell}", page.text)
     assert "region = us x = 0.9 The baseline stays" in page.text
     assert {"s1-boxes", "s3-boxes"} <= set(page.figures)
 
     in_process("rollback", "study.toml", "--situation", "region=eu")
-    assert "in force in none of 2 situations" in report().text
+    assert "was promoted in none of 2 situations" in report().text
 
 
 @pytest.mark.parametrize(("strategy", "names"), [("iris", "x"), ("iris", "xz"), ("active", "xz")])

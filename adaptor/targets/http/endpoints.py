@@ -21,8 +21,8 @@ _RETRYABLE_STATUSES = (408, 425, 429)
 
 
 class Endpoints:
-    def __init__(self, settings: HttpSettings, ca_file: Path | None) -> None:
-        self._settings = settings
+    def __init__(self, settings: HttpSettings, ca_file: Path | None, table: str = "target") -> None:
+        self._settings, self._table = settings, table
         headers = {"Accept": "application/json", "Cache-Control": "no-store"}
         headers |= {name: value.get_secret_value() for name, value in settings.headers.items()}
         self._clients = {
@@ -32,12 +32,12 @@ class Endpoints:
         logins = [("password", each.credentials) for each in self._clients.values()]
         self.secrets = Secrets([*settings.secrets, *logins])
         secure = any(each.url.scheme == "https" for each in self._clients.values())
-        self._tls: ssl.SSLContext | None = tls_context(ca_file, "target.ca_file") if secure else None
+        self._tls: ssl.SSLContext | None = tls_context(ca_file, f"{table}.ca_file") if secure else None
 
     def name(self, key: EndpointKey) -> str:
         """The endpoint as messages name it: without the login, the path and the query, which may hold secrets."""
         url = self._clients[key].url
-        return f"target.{key} at {url.scheme}://{url.netloc.rpartition('@')[2]}"
+        return f"{self._table}.{key} at {url.scheme}://{url.netloc.rpartition('@')[2]}"
 
     def ask(self, key: EndpointKey, method: str, body: bytes | None = None, query: str = "") -> HttpResponse:
         """Like `exchange`, but raises UnavailableError for a retryable status, and AdaptorError for a redirect."""
@@ -55,7 +55,8 @@ class Endpoints:
             response = self._clients[key].request(method, body, query, MAX_RESPONSE_BYTES + 1)
         except ssl.SSLCertVerificationError as error:
             raise AdaptorError(
-                f"The certificate of {self.name(key)} is not trusted: {error.verify_message}. See target.ca_file."
+                f"The certificate of {self.name(key)} is not trusted: {error.verify_message}. "
+                f"See {self._table}.ca_file."
             ) from None
         except REQUEST_ERRORS as error:
             timeout = isinstance(error, TimeoutError) and f"it timed out after {self._settings.timeout:g} s"

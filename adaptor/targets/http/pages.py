@@ -47,4 +47,4 @@ def _bodies(events: list[object]) -> list[bytes]:
 def _cursor(given: object) -> int | None:
     if given is None or (type(given) is int and 0 <= given < 2**63):
         return given
-    raise AdaptorError("target.events_url gave a cursor that is not a whole number, such as the count of its events.")
+    raise AdaptorError("events_url gave a cursor that is not a whole number, such as the count of its events.")

@@ -41,7 +41,11 @@ class HttpConnection:
             # A source or an actuator on its own never uses the other URL, so the study need not give it.
             study = study.with_target(dict.fromkeys(KEYS, url) | dict(study.target or {}))
         self.settings = settings = study.target_settings(HttpSettings)
-        self.endpoints = Endpoints(settings, study.resolve(settings.ca_file) if settings.ca_file else None)
+        self.endpoints = Endpoints(
+            settings, study.resolve(settings.ca_file) if settings.ca_file else None, study.target_key
+        )
+        self.sends_tag = study.target_key == "target"
+        """[apply] sends a configuration only when it changes, so a tag that the server echoes would be out of date."""
         self.retry, self._unchecked = RetryPolicy(settings.retries), keys
         self.in_force: Arm | None = None
         """None if the system may have lost its configuration, or may have another."""
@@ -86,7 +90,8 @@ class HttpActuator(Actuator):
         if (response := self._send(arm)).ok:
             return None
         # If the baseline is refused too, the study is at fault, and that must not fail one trial after another.
-        if not (_candidate_tag(directive) and self._send(directive.baseline).ok):
+        # Under [apply], the guard around this actuator restores the baseline, and tells the two apart.
+        if self._connection.sends_tag and not (_candidate_tag(directive) and self._send(directive.baseline).ok):
             raise AdaptorError(
                 f"{self._endpoints.name(KEYS[0])} refuses the baseline: {self._endpoints.said(response)}"
             )
@@ -94,7 +99,8 @@ class HttpActuator(Actuator):
 
     def _send(self, arm: Arm) -> HttpResponse:
         self._connection.in_force = None
-        body = json.dumps(arm.configuration | {TAG_FIELD: self._prefix + arm.tag}).encode()
+        tag = {TAG_FIELD: self._prefix + arm.tag} if self._connection.sends_tag else {}
+        body = json.dumps(arm.configuration | tag).encode()
         response = self._endpoints.ask(KEYS[0], self._connection.settings.method, body)
         self._connection.in_force = arm if response.ok else None
         return response

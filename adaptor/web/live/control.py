@@ -58,4 +58,4 @@ def perform_action(feed: StudyFeed, action: actions.Action, precondition: str | 
     with feed.read_model(fresh=True) as read_model:
         if read_model.state.undelivered:
             return "The action is in the journal, but the system cannot be reached, so it may not have changed."
-        return outcome_text(action, read_model.state, read_model.running)
+        return outcome_text(action, read_model.state, read_model.running, read_model.can_apply)

@@ -32,7 +32,7 @@ class StudyFeed:
         self.study = home if name == home.name else None
         """Only the served study's file is known, so only its target can be reached without a run."""
         self.surfaces = Surfaces(home, name)
-        self._read_model = ReadModel(name)
+        self._read_model = ReadModel(name, self.study)
         self._lock = RLock()
         self._has_read = self._seen_alive = False
         self._journal = Poller(home, self._read, JOURNAL_SECONDS)
@@ -67,7 +67,7 @@ class StudyFeed:
     def report(self) -> str:
         """Renders the report from a separate read model, so that the dashboard's is not locked meanwhile."""
         with closing(open_store(self.home, create=False)) as store:
-            return report_of(load_read_model(store, self.name), self.study)
+            return report_of(load_read_model(store, self.name, self.study), self.study)
 
     def is_alive(self) -> bool:
         """Whether a run has been seen to hold the study's claim, and has not ended since."""
@@ -84,10 +84,10 @@ class StudyFeed:
         try:
             update = read_model.read(store)
         except ReplacedError:
-            update = (read_model := ReadModel(self.name)).read(store)
+            update = (read_model := ReadModel(self.name, self.study)).read(store)
         with self._lock:
             # If applying the update fails halfway, the next poll starts from an empty read model.
-            self._read_model = ReadModel(self.name)
+            self._read_model = ReadModel(self.name, self.study)
             read_model.apply_update(update)
             self._read_model, self._has_read = read_model, True
 

@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from adaptor.core.configuration import Configuration, Situation
-from adaptor.core.formatting import counted, describe, describe_change, duration
+from adaptor.core.formatting import CANNOT_APPLY, counted, describe, describe_change, duration
 from adaptor.queries.harm_text import harm_text
 from adaptor.queries.result import Result, result_of
 from adaptor.queries.status import status_of
@@ -42,6 +42,8 @@ class Answer:
     situations: list[InForce]
     cost: str
     notes: list[str]
+    baseline_is: str
+    """The heading of the baseline's column."""
 
 
 def answer_of(read_model: ReadModel) -> Answer:
@@ -61,15 +63,23 @@ def answer_of(read_model: ReadModel) -> Answer:
         headline = situations[0].headline
     else:
         waiting = f", and {len(status.awaiting)} more could be, once approved" if status.awaiting else ""
-        headline = (
-            f"A better configuration is in force in {promoted or 'none'} of {len(situations)} situations{waiting}."
-        )
-    if state.round.offers:
-        headline = headline.replace("A better configuration is in force", "A better configuration would be promoted", 1)
-    elif state.undelivered:
-        headline = headline.replace(" is in force", " should be in force", 1)
-    replay = ["This is a replay of recorded data: it changed no system."] if state.round.offers else []
-    return Answer(headline, situations, _cost(read_model, result), [*replay, *result.notes])
+        headline = f"{_better(read_model)} in {promoted or 'none'} of {len(situations)} situations{waiting}."
+    reach = [CANNOT_APPLY] if read_model.can_apply is False else []
+    reach = ["This is a replay of recorded data: it changed no system."] if state.round.offers else reach
+    baseline_is = "Baseline in force" if _in_force_is(read_model) == "is in force" else "Baseline"
+    return Answer(headline, situations, _cost(read_model, result), [*reach, *result.notes], baseline_is)
+
+
+def _in_force_is(read_model: ReadModel) -> str | None:
+    """How sure it is that the system has the baseline. None where adaptor is not known to apply it."""
+    if not read_model.can_apply:
+        return None
+    return "should be in force" if read_model.state.undelivered or read_model.killed else "is in force"
+
+
+def _better(read_model: ReadModel) -> str:
+    promoted = "would be promoted" if read_model.state.round.offers else "was promoted"
+    return f"A better configuration {_in_force_is(read_model) or promoted}"
 
 
 def _bounds(objective: Objective, alpha: float, verdict: Verdict) -> str:
@@ -96,23 +106,22 @@ def _in_force(read_model: ReadModel, situation: Situation, reported: Verdict, be
     search, baselines = state.latest_in(situation), state.baselines_in(situation)
     study, verdict, finding = state.study, reported, reported.reason
     promotions = read_model.promotions_in(situation)
+    original = f"the original baseline {_in_force_is(read_model) or 'stands'}"
     if asked := search.awaiting:
         verdict = asked.verdict
         headline = f"A better configuration waits for approval: {_gain(study, verdict)}."
-        finding = (
-            "It won a test against the baseline on fresh events. The baseline stays in force until it is approved."
-        )
+        finding = "It won a test against the baseline on fresh events. The baseline stays until it is approved."
     elif promotions and promotions[-1].verdict:
         study, verdict = promotions[-1].study, promotions[-1].verdict
         again = " in the last promotion" if len(promotions) > 1 else ""
-        headline = f"A better configuration is in force: {_gain(study, verdict)}{again}."
+        headline = f"{_better(read_model)}: {_gain(study, verdict)}{again}."
         former = f"the one promoted before it ({len(promotions)} in all)" if again else "the original baseline"
         finding = f"It won a test on fresh events against {former}."
         if verdict.means and study.objective.transform == "log":
             plain = describe_change(f"The plain mean of {study.objective.metric}", *verdict.means)
             finding += f" That test compared geometric means. {plain}."
     elif (undone := [each for each in state.rollbacks if each.situation == situation]) and not reported.better:
-        headline = "A promotion was rolled back: the original baseline is in force."
+        headline = f"A promotion was rolled back{'' if read_model.can_apply else ' in the journal'}: {original}."
         # The undone promotion's figures are omitted: they would read as a claim about the baseline in force.
         verdict, finding = Verdict(False, ""), f"{describe(undone[-1].undone)} was undone: {undone[-1].reason}."
     elif search.verdict and best and not study.promotion.enabled:
@@ -120,7 +129,7 @@ def _in_force(read_model: ReadModel, situation: Situation, reported: Verdict, be
     elif search.verdict:
         headline = "The baseline stays: no candidate was promoted."
     else:
-        headline = f"No verdict yet: {_on_trial(read_model, situation) or 'the original baseline is in force'}."
+        headline = f"No verdict yet: {_on_trial(read_model, situation) or original}."
         if read_model.running and not (state.paused or state.held):
             finding = "The search's best replaces the baseline only by beating it in a test on fresh events."
     objective, alpha = study.objective, study.promotion.alpha

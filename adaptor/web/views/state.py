@@ -45,11 +45,14 @@ def state_of(read_model: ReadModel) -> StatusBadge:
     if read_model.killed:
         exposed = state.current_search.open_trials and not (state.paused or state.held)
         trial = " Its trial may still be in force: sending the baseline withdraws it." if exposed else ""
+        if exposed and read_model.can_apply is False:
+            trial = " If it changed a system, that may still have the trial, and adaptor cannot restore it."
         alert = f"The run was killed, or has lost its store. Nothing is watching the system.{trial}"
         return StatusBadge("Run killed", "bad", f"{alert} Run the study again to resume.")
     if state.paused:
         down = " No run is active either, so start one after resuming." if end else ""
-        alert = f"An operator has paused the study. The system has its baseline until it is resumed.{down}"
+        meanwhile = "The system has its baseline" if read_model.can_apply else "No trial runs"
+        alert = f"An operator has paused the study. {meanwhile} until it is resumed.{down}"
         return StatusBadge("Paused", "warn", alert)
     if end and activity == "finished" and not state.run.watch:
         return StatusBadge("Finished", "plain")
