@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from openfeature import api
@@ -20,6 +21,7 @@ from openfeature.contrib.provider.ofrep import OFREPProvider
 from openfeature.evaluation_context import EvaluationContext
 
 import adaptor
+from adaptor.errors import UnavailableError
 from adaptor.protocol import draw
 from dashboards import served
 from live_system import Service, stored_events
@@ -170,6 +172,12 @@ def chooser(evaluate):
 def values(evaluate):
     """The values of `x` that users get. -1 stands for a failed evaluation."""
     return {evaluate("x", -1.0, user).value for user in USERS}
+
+
+def run_offline(study):
+    """Fills the store from a function, without the endpoint."""
+    noise = random.Random(0)
+    return adaptor.run(study.model_copy(update={"apply": None}), lambda c: {"timing": {"y": noise.gauss(c["x"], 0.05)}})
 
 
 @contextmanager
@@ -324,13 +332,47 @@ def test_a_malformed_evaluation_gets_its_error_code(shop):
 
 
 def test_an_unreadable_store_gives_an_error_and_no_guess(shop):
-    adaptor.run(shop.study().model_copy(update={"apply": None}), lambda c: {"timing": {"y": c["x"]}})
+    run_offline(shop.study())
     for path in Path(".adaptor").glob("*.*"):
         path.write_bytes(b"damaged" * 1000)
     with endpoint(shop) as web:
         response = web.post(f"{FLAGS}/x", json={})
         assert (response.status_code, response.json()["errorCode"]) == (500, "GENERAL")
         assert web.get("/api/directive").status_code == 503
+
+
+def test_an_endpoint_that_loses_its_store_keeps_the_baseline_and_the_run_holds_once(shop, monkeypatch):
+    def unreachable(*_, **__):
+        raise UnavailableError("The store is away.")
+
+    with endpoint(shop):
+        evaluate = shop.provider("python")
+        measure = shop.measure_over_http(shop.provider("python")) | {"interval": 0.5}
+        study = shop.study(measure=measure, apply={"expiry": 3600}, **ENDLESS)
+        shop.spawn("run", "study.toml")
+        eventually(lambda: 0.1 in values(evaluate))
+        with monkeypatch.context() as patch:
+            patch.setattr("adaptor.web.live.poller.open_store", unreachable)
+            assert "The store is away" in eventually(lambda: journal(study, "held"))[0]["reason"]
+            eventually(lambda: values(evaluate) == {0.9})
+            time.sleep(1.5)
+            assert not journal(study, "released")
+        eventually(lambda: 0.1 in values(evaluate))
+        shop.close()
+
+
+def test_a_rollback_says_that_the_endpoint_is_down_and_is_served_once_it_is_back(shop):
+    assert run_offline(shop.study()).promoted
+    with pytest.raises(adaptor.AdaptorError, match=r"could not be given its baseline.*does not answer"):
+        in_process("rollback", "study.toml")
+    with endpoint(shop):
+        eventually(lambda: values(shop.provider("python")) == {0.9})
+
+
+def test_an_endpoint_whose_clock_is_ahead_is_refused(shop, monkeypatch):
+    monkeypatch.setattr("adaptor.web.live.ofrep.time", SimpleNamespace(time=lambda: time.time() + 600))
+    with endpoint(shop), pytest.raises(adaptor.AdaptorError, match="s ahead, so trials would expire early"):
+        adaptor.run(shop.study())
 
 
 def test_the_flag_token_only_evaluates(shop):
