@@ -28,9 +28,10 @@ class AnyOrder(RuleBasedStateMachine):
         watch=st.booleans(),
         approval=st.booleans(),
         workers=st.sampled_from([1, 3]),
+        seconds=st.sampled_from([0, 0, 3]),
         seed=st.integers(0, 99),
     )
-    def begin(self, steps, watch, approval, workers, seed):
+    def begin(self, steps, watch, approval, workers, seconds, seed):
         self.workers = workers
         self.study = listing(
             0.1,
@@ -39,7 +40,7 @@ class AnyOrder(RuleBasedStateMachine):
             guardrails=[{"metric": "bad", "limit": 0.4}],
             situation={"busy": {}},
             rollout={"steps": steps},
-            sampling={"samples": 12, "warmup": 1},
+            sampling={"samples": 12, "warmup": 1, "min_seconds": seconds, "warmup_seconds": seconds / 3},
             promotion={"samples": 16, "blocks": 4, "approval": approval},
             watch=watch,
         )
@@ -68,6 +69,7 @@ class AnyOrder(RuleBasedStateMachine):
             while self.loop.wants_plan:
                 self.loop.plan(self.now)
             self.store()
+            self.loop.sent(None, self.now)
             self.under_way += [self.any_arm() for _ in range(size)]
             self.noise.shuffle(self.under_way)
             arms, self.under_way = self.under_way[late:], self.under_way[:late]
@@ -75,6 +77,9 @@ class AnyOrder(RuleBasedStateMachine):
             self.rejections += self.loop.observe(batch, self.now)
             self.stream.bodies += batch.bodies
             self.stream.tags += batch.tags
+            if self.study.sampling.min_seconds:
+                self.now += 0.6
+                self.loop.tick(self.now)
             self.store()
             self.traffic_goes_only_where_the_journal_says()
 
@@ -147,6 +152,7 @@ class AnyOrder(RuleBasedStateMachine):
             assert last[-1] in ("run_started", "released")
             assert kinds.count("paused") == kinds.count("resumed")
             own = [entry for entry in self.entries if getattr(entry, "trial", None) == split.trial]
+            own = [entry for entry in own if entry.kind != "elapsed"]
             assert [entry.kind for entry in own] == ["trial_started"] + ["step_started"] * (len(own) - 1)
             assert (own[0].situation, own[0].steps[len(own) - 1].share) == (directive.situation, split.share)
             assert split.control.configuration == promoted[-1]

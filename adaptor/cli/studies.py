@@ -87,13 +87,19 @@ def status(study: StudyFile, as_json: AsJson = False) -> None:
     )
 
 
-def check(study: StudyFile, as_json: AsJson = False) -> None:
-    """Check a study, changing nothing. It reaches the target and the store, and estimates the events needed."""
+def check(
+    study: StudyFile,
+    as_json: AsJson = False,
+    rate: Annotated[
+        float | None, typer.Option(help="Events per second, for the estimate of time. By default it is measured.")
+    ] = None,
+) -> None:
+    """Check a study, changing nothing. It reaches the target and the store, and estimates events and time."""
     from adaptor.cli.terminal import print_json, say
     from adaptor.queries.preflight import preflight_check
     from adaptor.study import load
 
-    report = preflight_check(load(study))
+    report = preflight_check(load(study), rate)
     if as_json:
         print_json(report)
     else:

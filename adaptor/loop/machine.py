@@ -36,6 +36,7 @@ from adaptor.loop.monitor.invalid_events import invalid_event_limit
 from adaptor.loop.monitor.no_data_timeout import NoDataTimeout
 from adaptor.loop.monitor.parser import ParsedEvents
 from adaptor.loop.monitor.situation_tracker import SituationTracker
+from adaptor.loop.monitor.step_timer import StepTimer, Wait
 from adaptor.loop.phases import Phase
 from adaptor.loop.plan.deadline import seconds_left
 from adaptor.loop.plan.operator_actions import VETOED, entries_for_action
@@ -70,6 +71,7 @@ class Loop:
         self._limits = Limits()
         self._new_entries: list[journal.Entry] = []
         self._situation_tracker, self._no_data = SituationTracker(), NoDataTimeout()
+        self._step_timer = StepTimer()
         self._nothing_to_plan = False
         self._built: tuple[object, Strategy] | None = None
         self._failures = 0
@@ -135,6 +137,7 @@ class Loop:
     def tick(self, now: float) -> None:
         """Applies the limits that depend on time. Call it after every exchange with the target."""
         self._now = now
+        self._record(*self._step_timer.due(self._waits, self._stamp))
         if (drift_monitor := self._analyzer.drift_monitor) and drift_monitor.varying:
             self.note_once(f"{mixed_situations(drift_monitor.varying)}.")
         if self._limits.seconds and now - self.state.run.at.time >= self._limits.seconds:
@@ -165,6 +168,7 @@ class Loop:
             self._record(journal.Undelivered(at=self._stamp, reason=failure))
         elif self.state.undelivered and not failure:
             self._record(journal.Delivered(at=self._stamp))
+        self._step_timer.start(() if failure else self._waits, now)
 
     def note(self, note: str) -> None:
         self._record(journal.Noted(at=self._stamp, note=note))
@@ -204,7 +208,7 @@ class Loop:
             self._record(journal.RunEnded(at=self._stamp, reason=reason, code=code))
 
     def adopt(self, entry: journal.Entry) -> None:
-        """Applies an entry that another version of the rules decided."""
+        """Applies a stored entry that the events cannot give: elapsed time, or a decision of other rules."""
         self._record(entry)
 
     # Outputs
@@ -326,8 +330,9 @@ class Loop:
 
     def _check_for_no_data(self, seconds: float) -> None:
         trial = self.current_trial
-        missing = {str(ARMS[arm]): trial.missing(trial.step, arm) for arm in (CANDIDATE, CONTROL)} if trial else {}
-        if not (silent := self._no_data.silent(missing, seconds, self._now)):
+        arms = (CANDIDATE, CONTROL)
+        received = {str(ARMS[arm]): trial.received(arm) for arm in arms if trial and trial.missing(trial.step, arm)}
+        if not (silent := self._no_data.silent(received, seconds, self._now)):
             return
         hint = f" (the last unusable one: {self._no_data.hint})" if self._no_data.hint else ""
         reason = f"no usable event came from the {silent} for {seconds:g} s{hint}"
@@ -344,6 +349,9 @@ class Loop:
                 continue
             self._analyzer.apply(entry)
             self._new_entries.append(entry)
+            self._step_timer.follow(entry)
+            if isinstance(entry, journal.Elapsed):
+                continue  # It comes regularly, so it must not keep the timeout or the tracker from ever finishing.
             # These restart at each entry, so they have no state that a resumed run would lack.
             self._situation_tracker, self._nothing_to_plan = SituationTracker(), False
             self._no_data.restart()
@@ -363,6 +371,12 @@ class Loop:
     @property
     def _may_run_trials(self) -> bool:
         return self.running and not (self.state.held or self.state.paused)
+
+    @property
+    def _waits(self) -> list[Wait]:
+        trials = self.trial_statistics if self._may_run_trials else []
+        watch = self._analyzer.drift_monitor if self.running else None
+        return [wait for each in ([watch] if watch else trials) if (wait := each.wait)]
 
     @property
     def _awaits_operator(self) -> bool:

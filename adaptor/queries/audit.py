@@ -1,7 +1,8 @@
 """Deriving a study's decisions again from its stored events, and checking them against its journal.
 
 What came from outside the events is taken from the journal: which configurations the search proposed, when runs
-began and ended, what operators asked for, and that a trial failed or fell silent. None of these can win a confirmation.
+began and ended, how much time passed, what operators asked for, and that a trial failed or fell silent. None of these
+can win a confirmation.
 
 Where a run applied another version of the decision rules, the audit follows the journal's decisions. It still checks
 every measurement against the events, and notes each decision that today's rules would make differently.
@@ -186,6 +187,8 @@ class _Replay:
                 loop.act(entry.action, now)
             case journal.Noted():
                 loop.note(entry.note)
+            case journal.Elapsed():
+                loop.adopt(entry)
             case journal.RanShort():
                 loop.trace_exhausted(TraceExhausted(entry.control, entry.candidate), now)
             case journal.TrialEnded() if entry.status in ("failed", "inconclusive"):

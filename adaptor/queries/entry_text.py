@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Literal
 
-from adaptor.core.formatting import counted, describe, in_situation, number, relative_to
+from adaptor.core.formatting import counted, describe, duration, in_situation, number, relative_to
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.queries.action_text import request_text
@@ -64,6 +64,9 @@ def entry_text(entry: journal.Entry, state: StudyState, quote: Quote = str) -> t
         case journal.StepStarted():
             share = state.trials[entry.trial - 1].started.steps[entry.step].share
             return f"Trial {entry.trial} went to {share:.0%} of the traffic.", "routine"
+        case journal.Elapsed():
+            subject = f"Trial {entry.trial}" if entry.trial else "The baseline"
+            return f"{subject} {'warmed up' if entry.warm_up else 'ran'} for {duration(entry.seconds)}.", "routine"
         case journal.RanShort():
             return f"The recording had only {counted(entry.candidate, 'more event')} of the candidate.", "routine"
         case journal.TrialEnded(status="completed"):

@@ -14,18 +14,14 @@ import numpy as np
 
 from adaptor.core.events import Events
 from adaptor.core.formatting import counted, duration
+from adaptor.errors import InputError
 from adaptor.loop.analyze.data_quality import mixed_situations, zeros_advice
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.monitor.idle_guardrails import IdleGuardrails
 from adaptor.loop.monitor.parser import PLAIN, TESTED, UNKNOWN, EventParser, ParsedEvents
 from adaptor.loop.monitor.situation_mix import SituationMix
-from adaptor.loop.plan.rollout_schedule import (
-    confirmation_steps,
-    expected_events,
-    measures_baseline_first,
-    search_steps,
-)
 from adaptor.loop.plan.rounds import needs_round
+from adaptor.queries.cost_estimate import estimate_cost, timing_findings
 from adaptor.queries.prior_knowledge import gather_knowledge
 from adaptor.search.registry import strategy_for
 from adaptor.stats.dependence import residuals, user_design_effect
@@ -60,9 +56,14 @@ class PreflightReport:
     samples_for_min_effect: int | None
     """The `promotion.samples` that would detect `min_effect` with 80% power."""
     findings: list[str]
+    switches: int | None = None
+    """The most times that the whole system changes its configuration. None where the traffic is split."""
 
 
-def preflight_check(study: Study) -> PreflightReport:
+def preflight_check(study: Study, rate: float | None = None) -> PreflightReport:
+    """`rate` is the events per second, in place of the rate that the target reports."""
+    if rate is not None and not 0 < rate < math.inf:
+        raise InputError("--rate should be a number of events per second above 0.")
     probe, recorded = ProbeResult(["It has no [target], so it runs from Python: adaptor.run(study, system=...)."]), None
     if study.source_table:
         with closing(open_target(study)) as target:
@@ -85,16 +86,17 @@ def preflight_check(study: Study) -> PreflightReport:
         each.summary for each in (*state.cells(), *cells)
     )
     trials = strategy_for(study, recorded).budget
-    events = _expected_events(study, trials)
-    seconds = events / probe.rate if probe.rate else None
+    rate = rate or probe.rate
+    cost = estimate_cost(study, trials, rate)
     confirmation = " and the confirmation" if study.promotion.enabled else ""
     if not study.search.is_deadline_only:
-        findings.append(f"{counted(trials, 'trial')}{confirmation} take up to {_cost(events, probe.rate)}.")
+        findings.append(f"{counted(trials, 'trial')}{confirmation} take up to {cost}.")
+    findings += timing_findings(study, cost, rate)
     if study.search.deadline:
         findings.append(_deadline(study.search.deadline))
     findings += study.cautions
-    report = PreflightReport(study.name, trials, events, seconds, spread, None, None, findings)
-    return _with_power(report, study, probe.rate) if study.promotion.enabled else report
+    report = PreflightReport(study.name, trials, cost.events, cost.seconds, spread, None, None, findings, cost.switches)
+    return _with_power(report, study, rate) if study.promotion.enabled else report
 
 
 def _with_power(report: PreflightReport, study: Study, rate: float | None) -> PreflightReport:
@@ -118,7 +120,7 @@ def _with_power(report: PreflightReport, study: Study, rate: float | None) -> Pr
         larger = study.model_copy(update={"promotion": study.promotion.model_copy(update={"samples": needed})})
         report.findings.append(
             f"To tell a gain of min_effect = {study.min_effect:g} from none as often takes promotion.samples = "
-            f"{needed}; the study then takes {_cost(_expected_events(larger, report.trials), rate)}."
+            f"{needed}; the study then takes {estimate_cost(larger, report.trials, rate)}."
         )
     return replace(report, detectable_effect=detectable, samples_for_min_effect=needed)
 
@@ -190,14 +192,3 @@ def _pooled_spread(summaries: Iterable[Summary]) -> float | None:
     for summary in summaries:
         squares, df = squares + summary.squares, df + summary.count - 1
     return math.sqrt(squares / df) if df >= MIN_EVENTS_FOR_SPREAD else None
-
-
-def _expected_events(study: Study, trials: int) -> int:
-    confirmation = expected_events(confirmation_steps(study, 0)) if study.promotion.enabled else 0
-    first = expected_events(search_steps(study, measures_baseline_first(study, study.limits.harm)))
-    later = expected_events(search_steps(study, measure_baseline=False))
-    return first + (trials - 1) * later + confirmation
-
-
-def _cost(events: int, rate: float | None) -> str:
-    return counted(events, "event") + (f", or {duration(events / rate)}" if rate else "")

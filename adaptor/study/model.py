@@ -207,6 +207,12 @@ class Study(Section):
         return self.promotion.samples or (5000 if self.sampling.is_adaptive else max(self.sampling.max_samples, 30))
 
     @property
+    def confirmation_seconds(self) -> float:
+        if self.promotion.min_seconds is not None:
+            return self.promotion.min_seconds
+        return self.sampling.min_seconds * (1 if self.rollout.splits_traffic else 2)
+
+    @property
     def cautions(self) -> list[str]:
         """Warnings about settings that are valid, but under which no candidate can be promoted."""
         rates = [each for each in self.guardrails if each.statistic == "rate" and each.limit and self.promotion.enabled]
@@ -215,7 +221,7 @@ class Study(Section):
             f"A confirmation of {self.confirmation_samples:,} events cannot show that the {label} is within its limit, "
             f"and a promotion needs that. Set promotion.samples to well over {events:,}."
             for label, events in needed.items()
-            if events > self.confirmation_samples
+            if events > self.confirmation_samples and not self.confirmation_seconds
         ]
 
     def complete(self, values: Mapping[str, object]) -> Configuration:

@@ -13,6 +13,7 @@ from adaptor.study.base import Section
 from adaptor.study.trace_options import TraceSource
 
 Name = Annotated[str, Field(min_length=1)]
+Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Alpha = Annotated[float, Field(gt=0, lt=0.5)]
 Goal = Literal["minimize", "maximize"]
 
@@ -97,6 +98,10 @@ class Sampling(Section):
         description="Events after each change that are not scored. They still count for "
         "[harm and guardrails](loop.md#guardrails).",
     )
+    warmup_seconds: Seconds = Field(0, description="The warm-up also lasts at least [this long](loop.md#time).")
+    min_seconds: Seconds = Field(
+        0, description="A trial lasts at least [this long](loop.md#time), however fast its events come."
+    )
     user: Name | None = Field(
         None,
         description="The field that identifies an event's user. One user's events are treated as dependent. By default "
@@ -120,6 +125,8 @@ class Sampling(Section):
     def _check_adaptive(self) -> Self:
         if not self.is_adaptive and self.adaptive != Adaptive():
             raise ValueError('[sampling.adaptive] needs samples = "adaptive"')
+        if self.is_adaptive and self.min_seconds:
+            raise ValueError('min_seconds needs a number of samples, since "adaptive" ends a trial as early as it can')
         return self
 
     @property
@@ -176,6 +183,11 @@ class Promotion(Section):
         None,
         ge=2,
         description="Fresh events per arm. By default `sampling.samples`, but at least 30; 5000 if that is adaptive.",
+    )
+    min_seconds: Seconds | None = Field(
+        None,
+        description="The confirmation lasts at least [this long](loop.md#time). By default `sampling.min_seconds`, "
+        "or twice that if the arms take turns.",
     )
     test: Literal["auto", "welch", "pooled", "mannwhitney"] = Field(
         "auto", description='`"auto"` allows for dependent events; the other tests assume independence.'

@@ -52,6 +52,7 @@ TABLES = {
         "parameters": {"a": NUMBER, "b": NUMBER},
         "search": {"strategy": "grasp", "budget": 20, "plan": "auto", "warn_after": 0.5},
         **ONCE,
+        "sampling": {"samples": 1, "min_seconds": 1e-6},
     },
     "replayed": {
         "parameters": {"a": NUMBER, "b": NUMBER},

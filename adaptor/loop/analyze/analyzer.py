@@ -109,6 +109,10 @@ class Analyzer:
                 )
             case journal.StepStarted() if entry.trial in self.trial_statistics:
                 self.trial_statistics[entry.trial].begin_step(entry.step)
+            case journal.Elapsed(trial=int(trial)) if trial in self.trial_statistics:
+                self.trial_statistics[trial].elapse(entry)
+            case journal.Elapsed(trial=None) if self.drift_monitor:
+                self.drift_monitor.end_timed_warm_up()
             case journal.TrialEnded():
                 self.trial_statistics.pop(entry.trial, None)
         self._drift_monitors = {

@@ -8,11 +8,13 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from adaptor.core.arrays import Integers, Mask
+from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.core.reasons import Reason
 from adaptor.loop.monitor.parser import ParsedEvents
 from adaptor.search.base import TrialStatus
 from adaptor.stats.inference.guardrails import LOOK_EVERY
+
+UNPLANNED_LOOKS = 0.05
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +77,16 @@ def earliest_alarm(checks: Sequence[AnyCheck], trial_slice: TrialSlice) -> tuple
     """Returns the number of events up to the first alarm of any check, and that check."""
     alarms = [(place + 1, check) for check in checks if (place := check.first_alarm(trial_slice)) is not None]
     return min(alarms, key=lambda alarm: alarm[0], default=None)
+
+
+def levels_at(counts: Integers, planned: int, level: float) -> Floats:
+    """Returns the significance level of the looks at these counts, where `level` is calibrated for `planned` events.
+
+    Later looks come from late events, or from a trial that is measured by time. Their level falls with each doubling
+    of the count, fast enough that all of them together add almost no false aborts, however long the trial lasts.
+    """
+    doublings = np.log2(np.maximum(counts / max(planned, 1), 1))
+    return np.where(counts > planned, level * UNPLANNED_LOOKS / (1 + doublings) ** 2, level)
 
 
 def looks_among(places: Integers, count: int, last: int = 0) -> Integers:

@@ -22,6 +22,7 @@ from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.monitor.invalid_events import InvalidEvents
 from adaptor.loop.monitor.parser import PLAIN, TESTED, UNKNOWN, EventParser, ParsedEvents
 from adaptor.loop.monitor.situation_mix import SituationMix
+from adaptor.loop.monitor.step_timer import Wait
 from adaptor.stats.inference.attrition import Attrition, attrition_p
 from adaptor.stats.inference.guardrails import LOOK_EVERY
 from adaptor.stats.running import RunningSummary
@@ -54,6 +55,7 @@ class DriftMonitor:
         self._size = min(max(study.confirmation_samples, 200), 2000)
         self._windows, self._reference, self._run = checkpoint.windows, checkpoint.reference, checkpoint.run
         self._warmup = 0 if checkpoint.windows else study.sampling.warmup
+        self._warmup_seconds = 0.0 if checkpoint.windows else study.sampling.warmup_seconds
         self._invalid_events = InvalidEvents(study)
         self._alarm: GuardrailCheck | None = None
         self._fault: str | None = None
@@ -62,11 +64,20 @@ class DriftMonitor:
 
     def warm_up_again(self) -> None:
         self._warmup, self._alarm = self._study.sampling.warmup, None
+        self._warmup_seconds = self._study.sampling.warmup_seconds
+
+    @property
+    def wait(self) -> Wait | None:
+        return Wait(None, 0, self._warmup_seconds, warm_up=True) if self._warmup_seconds else None
+
+    def end_timed_warm_up(self) -> None:
+        self._warmup_seconds = 0.0
 
     def take(self, batch: ParsedEvents) -> int:
         here = (batch.situations == self._situation) | (batch.situations == UNKNOWN)
         tagged = np.array([tag == self._tag for tag in batch.tags], dtype=np.bool_)
-        warming, warm = np.flatnonzero(tagged & here)[: self._warmup], np.ones(len(batch), dtype=np.bool_)
+        warming = np.flatnonzero(tagged & here)[: None if self._warmup_seconds else self._warmup]
+        warm = np.ones(len(batch), dtype=np.bool_)
         warm[warming] = False
         own = tagged & here & warm
         counted_if_invalid = own if self._promoted else own & batch.valid
@@ -78,7 +89,7 @@ class DriftMonitor:
         if alarm := earliest_alarm(self._checks, trial_slice):
             stop, self._alarm = alarm
             trial_slice = trial_slice[:stop]
-        self._warmup -= int((warming < stop).sum())
+        self._warmup = max(self._warmup - int((warming < stop).sum()), 0)
         self._invalid_events.add(trial_slice.batch, counted_if_invalid[:stop], here[:stop])
         loss, scored = self._study.objective.sign * trial_slice.batch.values[TESTED], trial_slice.scored
         # A zero that the log transform cannot score is a measurement, and no failure.

@@ -8,7 +8,7 @@ import numpy as np
 
 from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.core.reasons import Reason
-from adaptor.loop.analyze.checks import TrialEnding, TrialSlice, looks_among
+from adaptor.loop.analyze.checks import TrialEnding, TrialSlice, levels_at, looks_among
 from adaptor.loop.analyze.design_effect import DesignEffect
 from adaptor.loop.monitor.parser import PLAIN, TESTED
 from adaptor.stats.inference.guardrails import LOOK_EVERY, mean_over_control
@@ -50,7 +50,7 @@ class InferiorityCheck(_Arms):
     def __init__(self, study: Study, planned: int) -> None:
         super().__init__()
         self._study = study
-        self._level = mean_level(planned, ALPHA)
+        self._planned, self._level = planned, mean_level(planned, ALPHA)
         self._design_effect = DesignEffect()
 
     def first_alarm(self, trial_slice: TrialSlice) -> int | None:
@@ -59,12 +59,13 @@ class InferiorityCheck(_Arms):
         behind = (control.count >= LOOK_EVERY) & (candidate.mean - control.mean > self._study.min_effect)
         if not behind.any():
             return None
-        for look in np.flatnonzero(behind & (mean_over_control(candidate, control) <= self._level)).tolist():
+        levels = levels_at(candidate.count, self._planned, self._level)
+        for look in np.flatnonzero(behind & (mean_over_control(candidate, control) <= levels)).tolist():
             one = np.array([look])
             factor = self._design_effect.at_look(int(candidate.count[look]), loss, trial_slice, used, int(places[look]))
             if (
                 mean_over_control(candidate[one].at_effective_size(factor), control[one].at_effective_size(factor))[0]
-                <= self._level
+                <= levels[look]
             ):
                 return int(places[look])
         return None

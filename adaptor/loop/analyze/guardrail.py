@@ -12,7 +12,7 @@ import numpy as np
 
 from adaptor.core.arrays import Floats, Mask
 from adaptor.core.reasons import Reason
-from adaptor.loop.analyze.checks import TrialEnding, TrialSlice, looks_among
+from adaptor.loop.analyze.checks import TrialEnding, TrialSlice, levels_at, looks_among
 from adaptor.loop.analyze.design_effect import DesignEffect
 from adaptor.loop.knowledge.journal import GuardrailReading
 from adaptor.loop.monitor.parser import FIRST_COST
@@ -24,10 +24,8 @@ from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.sections import Guardrail
 
-# Fractions of a look's level, for looks that the level was not calibrated for: those of late events, and those of a
-# single step's check. At these fractions they add almost no false aborts.
-UNPLANNED_LOOKS = 0.05
 STEP_LOOKS = 0.01
+"""The fraction of a look's level for the check of a single step, at which it adds almost no false aborts."""
 PLANNED_LOOKS = 0.9
 """The fraction of alpha for the planned looks. The rest is for the other ways in which a trial is aborted."""
 STORED_LOOKS = sorted({LOOK_EVERY * round(1.12**power) for power in range(160)})
@@ -79,7 +77,7 @@ class GuardrailCheck:
             return None
         seen, places, beside = seen[over], places[looks[over]], np.flatnonzero(trial_slice.control & readable)
         baseline = self._baseline.ahead(costs[beside], np.searchsorted(beside, places))
-        levels = np.where(seen.count > self._planned, self._level * UNPLANNED_LOOKS, self._level)
+        levels = levels_at(seen.count, self._planned, self._level)
         # Repeat a significant test at the effective sample size, and abort only if it is still significant.
         for look in np.flatnonzero(self._is_significant(seen, baseline, levels)).tolist():
             one, place = np.array([look]), int(places[look])

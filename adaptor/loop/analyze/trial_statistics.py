@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -14,18 +15,21 @@ from adaptor.loop.analyze.confirmation import Confirmation
 from adaptor.loop.analyze.early_stopping import HarmCap, InferiorityCheck
 from adaptor.loop.analyze.guardrail import GuardrailCheck
 from adaptor.loop.analyze.warm_up import WarmUpCheck
-from adaptor.loop.knowledge.journal import ArmRecord, TrialStarted
+from adaptor.loop.knowledge.journal import ArmRecord, Elapsed, TrialStarted
 from adaptor.loop.knowledge.search_state import SearchState
 from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL, trial_tag
 from adaptor.loop.monitor.invalid_events import InvalidEvents
 from adaptor.loop.monitor.parser import PLAIN, TESTED, UNKNOWN, EventParser, ParsedEvents
 from adaptor.loop.monitor.situation_mix import SituationMix
+from adaptor.loop.monitor.step_timer import Wait
 from adaptor.stats.repeats import RecentValues
 from adaptor.stats.running import RunningSummary
 from adaptor.stats.sketch import QuantileSketch
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 
+TIMED_DEMAND = 1000
+"""The most events that a step asks for at once while it only waits for its time to pass."""
 _NO_SLOT = -1
 
 
@@ -36,6 +40,7 @@ class TrialStatistics:
         slots = [(step, arm) for step in range(len(started.steps)) for arm in (CONTROL, CANDIDATE)]
         self._slots = {trial_tag(started.trial, *slot): index for index, slot in enumerate(slots)}
         self._warmup = [started.steps[step].warmup for step, _ in slots]
+        self._warmed = [0] * len(slots)
         self._tested = [RunningSummary() for _ in slots]
         self._plain = (RunningSummary(), RunningSummary())
         self._exposed = (RunningSummary(), RunningSummary())
@@ -50,11 +55,10 @@ class TrialStatistics:
             for index, level in enumerate(started.levels)
             for earlier in [search.baseline_cost(index) if alone else Summary()]
         ]
-        planned = sum(step.candidate + step.warmup for step in started.steps if step.candidate)
         self._warm_up_checks = [
-            WarmUpCheck(study, index, planned, search.baseline_cost(index))
+            WarmUpCheck(study, index, started.steps, search.baseline_cost(index))
             for index, guardrail in enumerate(study.guardrails)
-            if study.sampling.warmup and guardrail.statistic == "rate"
+            if (study.sampling.warmup or study.sampling.warmup_seconds) and guardrail.statistic == "rate"
         ]
         self.harm = HarmCap(study.objective.sign, search.plain_control if alone else Summary())
         confirms = started.phase == "confirmation"
@@ -70,6 +74,8 @@ class TrialStatistics:
 
     def begin_step(self, step: int) -> None:
         self.step, quota = step, self.started.steps[step]
+        self._quota = [quota.control, quota.candidate]
+        self._warmup_seconds, self._seconds = quota.warmup_seconds, quota.seconds
         self._checks: list[StoppingCheck] = [*self.guardrail_checks, self.harm, *self._warm_up_checks]
         if step and all(0 < each.share < 1 for each in self.started.steps[step - 1 : step + 1]):
             self.harm.begin_period()
@@ -85,6 +91,26 @@ class TrialStatistics:
         """Repeats the warm-up when the trial resumes, since the system has had the baseline meanwhile."""
         self.alarm = None  # It can be set only by events that an earlier version of the rules let pass.
         self._warmup[2 * self.step : 2 * self.step + 2] = [self._study.sampling.warmup] * 2
+        self._warmup_seconds = max(step.warmup_seconds for step in self.started.steps)
+
+    @property
+    def wait(self) -> Wait | None:
+        seconds = self._warmup_seconds or self._seconds
+        return Wait(self.started.trial, self.step, seconds, self._warmup_seconds > 0) if seconds else None
+
+    @property
+    def seconds_left(self) -> float:
+        return self._seconds + sum(step.seconds for step in self.started.steps[self.step + 1 :])
+
+    def elapse(self, entry: Elapsed) -> None:
+        if entry.warm_up:
+            self._warmup_seconds = 0.0
+            return
+        self._seconds = max(self._seconds - entry.seconds, 0.0)
+        # Each arm must report once more, so that a candidate that has died meanwhile does not complete.
+        for arm in (CONTROL, CANDIDATE):
+            if self._quota[arm] and not self._seconds:
+                self._quota[arm] = max(self._quota[arm], self._tested[2 * self.step + arm].count + 1)
 
     def situation_changed(self) -> None:
         """Discounts the events that it took to detect a change of situation, since neither arm caused them."""
@@ -115,16 +141,24 @@ class TrialStatistics:
         trial_slice = TrialSlice(batch, arms[CONTROL], arms[CANDIDATE], ~warming, here, slots // 2 == self.step)
         trial_slice = self._check(trial_slice[:stop])
         stop = len(trial_slice.batch)
-        for slot in slots[:stop][warming[:stop]].tolist():
-            self._warmup[slot] -= 1
+        for slot, count in Counter(slots[:stop][warming[:stop]].tolist()).items():
+            self._warmup[slot] = max(self._warmup[slot] - count, 0)
+            self._warmed[slot] += count
         self._score(trial_slice, slots[:stop])
         return stop
 
     def missing(self, step: int, arm: int) -> int:
         """Returns how many events this step still needs of this arm, including the warm-up."""
-        quota = self.started.steps[step]
-        missing = (quota.control, quota.candidate)[arm] - self._tested[2 * step + arm].count
+        planned, is_current = self.started.steps[step], step == self.step
+        quota = self._quota[arm] if is_current else (planned.control, planned.candidate)[arm]
+        missing = quota - self._tested[2 * step + arm].count
+        if is_current and self._seconds:
+            missing = max(missing, min(quota, TIMED_DEMAND))
         return missing + self._warmup[2 * step + arm] if missing > 0 else 0
+
+    def received(self, arm: int) -> int:
+        """Returns how many events of this arm the current step has scored or used as warm-up."""
+        return self._tested[2 * self.step + arm].count + self._warmed[2 * self.step + arm]
 
     def missing_in_trial(self, arm: int) -> int:
         return sum(self.missing(step, arm) for step in range(self.step, len(self.started.steps)))
@@ -136,7 +170,7 @@ class TrialStatistics:
         for arm, looking in ((CONTROL, []), (CANDIDATE, [*checks, *capped])):
             counts = [self.invalid_events[arm].events_to_limit, *(check.events_to_look for check in looking)]
             wanted.append(min(self._warmup[2 * self.step + arm] + min(counts), self.missing(self.step, arm) or total))
-        if self._warmup[2 * self.step + CANDIDATE]:
+        if self._warmup[2 * self.step + CANDIDATE] or self._warmup_seconds:
             capped += self._warm_up_checks
             wanted[CANDIDATE] = min([wanted[CANDIDATE], *(check.events_to_look for check in capped)])
         missing = self.missing(self.step, CONTROL), self.missing(self.step, CANDIDATE)
@@ -171,7 +205,7 @@ class TrialStatistics:
         return list(zip(summaries[CONTROL::2], summaries[CANDIDATE::2], strict=True))
 
     def _warming(self, slots: Integers) -> Mask:
-        warming = np.zeros(len(slots), dtype=np.bool_)
+        warming: Mask = (slots // 2 == self.step) & (self._warmup_seconds > 0)
         for slot, left in enumerate(self._warmup):
             if left:
                 warming[np.flatnonzero(slots == slot)[:left]] = True
@@ -179,7 +213,7 @@ class TrialStatistics:
 
     def _end_of_step(self, slots: Integers, scored: Mask) -> int:
         end = 0
-        for arm in (CONTROL, CANDIDATE):
+        for arm in () if self._seconds else (CONTROL, CANDIDATE):
             if missing := self.missing(self.step, arm):
                 own = np.flatnonzero(scored & (slots == 2 * self.step + arm))
                 needed = missing - self._warmup[2 * self.step + arm]

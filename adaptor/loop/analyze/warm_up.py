@@ -6,11 +6,14 @@ the whole trial, which is the limit times all the events that the trial plans fo
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from adaptor.core.arrays import Floats, Mask
 from adaptor.core.reasons import Reason
-from adaptor.loop.analyze.checks import TrialEnding, TrialSlice, looks_among
+from adaptor.loop.analyze.checks import TrialEnding, TrialSlice, levels_at, looks_among
+from adaptor.loop.knowledge.journal import Step
 from adaptor.loop.monitor.parser import FIRST_COST
 from adaptor.stats.inference.guardrails import LOOK_EVERY, binomial_tail, rate_over_baseline
 from adaptor.stats.running import RunningSummary, Summaries
@@ -21,9 +24,13 @@ PART_OF_ALPHA = 0.02
 
 
 class WarmUpCheck:
-    def __init__(self, study: Study, index: int, planned: int, earlier_baseline: Summary) -> None:
-        """`planned` counts the candidate's events in the whole trial, warm-up included."""
-        self._guardrail, self._row, self._planned = study.guardrails[index], FIRST_COST + index, planned
+    def __init__(self, study: Study, index: int, steps: Sequence[Step], earlier_baseline: Summary) -> None:
+        self._guardrail, self._row = study.guardrails[index], FIRST_COST + index
+        own = [step for step in steps if step.candidate]
+        self._planned = sum(step.candidate + step.warmup for step in own)
+        warm_up, after = sum(step.warmup_seconds for step in own), sum(step.seconds for step in own)
+        self._length_ratio = 1 + after / warm_up if warm_up else 1.0
+        """A trial that is measured by time has at least this many times the events of its warm-up."""
         self._candidate, self._baseline = RunningSummary(), RunningSummary(earlier_baseline)
 
     @property
@@ -38,7 +45,8 @@ class WarmUpCheck:
         looks, level = looks_among(places, self._candidate.count), PART_OF_ALPHA * self._guardrail.alpha
         seen = self._candidate.ahead(costs[places], looks + 1)
         hits = np.rint(seen.mean * seen.count).astype(np.int64)
-        over = binomial_tail(hits, np.maximum(seen.count, self._planned), self._guardrail.limit) <= level
+        whole_trial = np.maximum((seen.count * self._length_ratio).astype(np.int64), self._planned)
+        over = binomial_tail(hits, whole_trial, self._guardrail.limit) <= levels_at(seen.count, self._planned, level)
         if not over.any():
             return None
         places = places[looks[over]]

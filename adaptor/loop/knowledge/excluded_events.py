@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from itertools import product
 
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL, trial_tag
@@ -12,12 +14,14 @@ class ExcludedEvents:
     def __init__(self, state: StudyState) -> None:
         self._position = 0
         self._replayed_again = state.round.at.position if state.entries and state.round.offers else 0
-        self._warmup = {
-            trial_tag(trial.started.trial, number, arm): step.warmup
-            for trial in state.trials
-            for number, step in enumerate(trial.started.steps)
-            for arm in (CONTROL, CANDIDATE)
-        }
+        self._warmup: dict[str, int] = {}
+        self._warm_from: dict[str, float] = {}
+        for started in (trial.started for trial in state.trials):
+            for (number, step), arm in product(enumerate(started.steps), (CONTROL, CANDIDATE)):
+                tag = trial_tag(started.trial, number, arm)
+                self._warmup[tag] = step.warmup
+                if step.warmup_seconds:
+                    self._warm_from[tag] = state.warmed_up.get((started.trial, number), math.inf)
 
     def reasons(self, tags: Sequence[str]) -> list[str | None]:
         """Returns why each event is left out, or None. Pass the tags of all stored events, in order."""
@@ -25,7 +29,7 @@ class ExcludedEvents:
         for position, tag in enumerate(tags, self._position):
             if position < self._replayed_again:
                 reasons.append("it belongs to an earlier replay")
-            elif self._warmup.get(tag):
+            elif self._warmup.get(tag, 0) > 0 or position < self._warm_from.get(tag, 0):
                 self._warmup[tag] -= 1
                 reasons.append("it is warm-up")
             else:

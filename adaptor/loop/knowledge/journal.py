@@ -39,6 +39,9 @@ class Step(JournalModel):
     candidate: int
     control: int
     warmup: int
+    warmup_seconds: float = 0.0
+    seconds: float = 0.0
+    """The step also lasts at least this long after its warm-up."""
 
 
 class GuardrailReading(JournalModel):
@@ -241,6 +244,17 @@ class StepStarted(_Entry):
     step: int
 
 
+class Elapsed(_Entry):
+    """A step has been in force for this much more time. With `warm_up`, its `warmup_seconds` are over."""
+
+    kind: Literal["elapsed"] = "elapsed"
+    trial: int | None
+    """None for the warm-up of a watched baseline."""
+    step: int
+    seconds: float
+    warm_up: bool
+
+
 class RanShort(_Entry):
     """A replay ran out of events. These many were left of each arm."""
 
@@ -357,6 +371,7 @@ Entry = (
     | PlanAccepted
     | TrialStarted
     | StepStarted
+    | Elapsed
     | RanShort
     | TrialEnded
     | SearchEnded

@@ -59,6 +59,8 @@ class StudyState:
         self.jobs = 0
         self.notes: list[str] = []
         self.rollbacks: list[journal.RolledBack] = []
+        self.warmed_up: dict[tuple[int, int], int] = {}
+        """By trial and step, the position at which `warmup_seconds` were first over."""
         self.capped_since = 0
         """The position at which `limits.harm` last changed."""
         self._cap: float | None = None
@@ -107,6 +109,8 @@ class StudyState:
                 self.notes.append(entry.note)
             case journal.SituationEntered():
                 self.situation, self.situation_seen = entry.situation, True
+            case journal.Elapsed(warm_up=True, trial=int(trial)):
+                self.warmed_up.setdefault((trial, entry.step), entry.at.position)
             case journal.ModelFitted():
                 self.search_in(entry.model.situation).model = entry.model
             case journal.Queued():

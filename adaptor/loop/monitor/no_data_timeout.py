@@ -28,9 +28,9 @@ class NoDataTimeout:
     def restart(self) -> None:
         self._last_progress = {}
 
-    def silent(self, missing: Mapping[str, int], seconds: float, now: float) -> str | None:
-        """Returns an arm whose count of `missing` events has not fallen for `seconds`; without arms, "system"."""
-        counts, last = {arm: count for arm, count in missing.items() if count} or {"system": 0}, self._last_progress
+    def silent(self, received: Mapping[str, int], seconds: float, now: float) -> str | None:
+        """Returns an arm whose count of `received` events has not risen for `seconds`; without arms, "system"."""
+        counts, last = received or {"system": 0}, self._last_progress
         self._last_progress = {
             name: last[name] if name in last and last[name][0] == count else (count, now)
             for name, count in counts.items()

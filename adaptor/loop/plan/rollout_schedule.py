@@ -18,6 +18,8 @@ def start_trial(state: StudyState, wanted: Proposal | QueuedTrial, at: Stamp, re
     study, trial = state.study, len(state.trials) + 1
     confirms, job = wanted.phase == "confirmation", wanted if isinstance(wanted, QueuedTrial) else None
     steps = confirmation_steps(study, trial) if confirms else search_steps(study, must_measure_baseline(state))
+    if state.round.offers:  # A replay has no clock.
+        steps = [step.model_copy(update={"warmup_seconds": 0.0, "seconds": 0.0}) for step in steps]
     return TrialStarted(
         at=at,
         trial=trial,
@@ -46,48 +48,39 @@ def measures_baseline_first(study: Study, harm: float | None) -> bool:
 
 def search_steps(study: Study, measure_baseline: bool) -> list[Step]:
     """The trial's samples, split evenly over the rollout's shares."""
-    samples, warmup = study.sampling.max_samples, study.sampling.warmup
+    samples, seconds = study.sampling.max_samples, study.sampling.min_seconds
     shares = study.rollout.steps[:samples]
     sizes = _even_parts(samples, len(shares))
     if study.sampling.is_adaptive:
         early = [min(size, EARLY_STEP) for size in sizes[:-1]]
         sizes = [*early, samples - sum(early)]
     steps = [
-        Step(share=share, candidate=size, control=0, warmup=0 if index else warmup)
+        _step(study, share, size, 0, seconds / len(shares), warms_up=not index)
         for index, (share, size) in enumerate(zip(shares, sizes, strict=True))
     ]
-    return (
-        [Step(share=0, candidate=0, control=study.sampling.baseline_samples, warmup=warmup), *steps]
-        if measure_baseline
-        else steps
-    )
+    return [_step(study, 0, 0, study.sampling.baseline_samples, seconds), *steps] if measure_baseline else steps
 
 
 def confirmation_steps(study: Study, trial: int) -> list[Step]:
-    samples, warmup = study.confirmation_samples, study.sampling.warmup
+    samples, seconds = study.confirmation_samples, study.confirmation_seconds
     if study.rollout.splits_traffic:
         # The candidate has passed the rollout already, and an even split gives the test the most power.
-        return [Step(share=min(study.rollout.steps[-1], 0.5), candidate=samples, control=samples, warmup=warmup)]
+        return [_step(study, min(study.rollout.steps[-1], 0.5), samples, samples, seconds)]
     # The arms take turns in random order, so that drift cannot pass for a difference.
     random = np.random.default_rng([study.seed, trial])
     steps: list[Step] = []
-    for size in _even_parts(samples, min(study.promotion.blocks, samples)):
+    blocks = min(study.promotion.blocks, samples)
+    for size in _even_parts(samples, blocks):
         for share in random.permutation(2).tolist():
-            dropped = 0 if steps and steps[-1].share == share else warmup
-            steps.append(Step(share=share, candidate=size * share, control=size * (1 - share), warmup=dropped))
+            switches = not steps or steps[-1].share != share
+            steps.append(_step(study, share, size * share, size * (1 - share), seconds / blocks / 2, switches))
     return steps
+
+
+def _step(study: Study, share: float, candidate: int, control: int, seconds: float, warms_up: bool = True) -> Step:
+    events, time = (study.sampling.warmup, study.sampling.warmup_seconds) if warms_up else (0, 0.0)
+    return Step(share=share, candidate=candidate, control=control, warmup=events, warmup_seconds=time, seconds=seconds)
 
 
 def _even_parts(total: int, parts: int) -> list[int]:
     return [total * (part + 1) // parts - total * part // parts for part in range(parts)]
-
-
-def expected_events(steps: list[Step]) -> int:
-    """Returns how many events the steps are expected to take, in both arms together."""
-    needs = [((step.candidate, step.share), (step.control, 1 - step.share)) for step in steps]
-    return round(
-        sum(
-            max((count + step.warmup) / share for count, share in arms if count)
-            for step, arms in zip(steps, needs, strict=True)
-        )
-    )
