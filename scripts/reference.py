@@ -14,9 +14,13 @@ from pydantic.json_schema import models_json_schema
 from adaptor import Study
 from adaptor.stats.stopping import PRESETS
 from adaptor.study.search import SWEEPS
+from adaptor.targets.apply.command import ApplyCommandSettings
+from adaptor.targets.apply.file import FileSettings
 from adaptor.targets.command.settings import CommandSettings
 from adaptor.targets.http.settings import HttpSettings
 from adaptor.targets.kafka.settings import KafkaSettings
+from adaptor.targets.openfeature.settings import OpenFeatureSettings
+from adaptor.targets.prometheus.settings import PrometheusSettings
 from adaptor.targets.replay.recordings import ReplaySettings
 from crowdnav.settings import SimulationSettings as CrowdNavSettings
 
@@ -29,6 +33,25 @@ TARGETS = {
     "command": (CommandSettings, "A [program](test-beds.md#a-command) on a test bed."),
     "http": (HttpSettings, "A [server](test-beds.md#a-server-over-http) on a test bed."),
     "crowdnav": (CrowdNavSettings, "The [traffic simulation](crowdnav.md)."),
+}
+ACTUATORS = {
+    "command": (ApplyCommandSettings, "[Runs commands](apply.md#a-command)."),
+    "file": (FileSettings, "[Writes a file](apply.md#a-file)."),
+    "http": (HttpSettings, "[Sends a request](apply.md#http-and-kafka)."),
+    "kafka": (KafkaSettings, "[Publishes to a topic](apply.md#http-and-kafka)."),
+    "openfeature": (OpenFeatureSettings, "[Serves feature flags](openfeature.md)."),
+}
+SOURCES = {
+    "prometheus": (PrometheusSettings, "[Queries Prometheus](prometheus.md)."),
+    **{kind: TARGETS[kind] for kind in ("command", "http", "kafka", "replay")},
+}
+PARTS = {"target": TARGETS, "apply": ACTUATORS, "measure": SOURCES}
+# The keys of a target that its actuator, or its event source, does without.
+LEFT_OUT = {
+    ("apply", "http"): ("events_url", "interval"),
+    ("apply", "kafka"): ("topics", "tag", "client", "workers"),
+    ("measure", "http"): ("configuration_url", "method"),
+    ("measure", "kafka"): ("commands", "expiry"),
 }
 VARIABLE = {"type": "string", "pattern": r"(^|[^$])\$\{[A-Za-z_][A-Za-z0-9_]*\}"}
 KINDS = {"string": "text", "integer": "whole number", "number": "number", "boolean": "true or false", "object": "table"}
@@ -43,10 +66,11 @@ day_type = {}                   # each value is a situation, such as weekday and
 OPENING = """<!-- `make docs` writes this page from the models' descriptions. -->
 # The study file
 
-A study is one TOML file. Only `name`, `parameters` and `objective` are required, and `target` unless a function is
-passed. An unknown key is an error. Paths are relative to the file. In any text, `${NAME}` reads an environment
-variable, and `$${NAME}` stays as `${NAME}`; `"${NAME}"` can stand for a number too. `[target]`, `[store]`,
-`[parallel]` and `[operations]` never reach the journal, so secrets belong there.
+A study is one TOML file. Only `name`, `parameters` and `objective` are required, and, unless a function is passed,
+either `target` or `apply` and `measure`. An unknown key is an error.
+Paths are relative to the file. In any text, `${NAME}` reads an environment
+variable, and `$${NAME}` stays as `${NAME}`; `"${NAME}"` can stand for a number too. `[target]`, `[apply]`,
+`[measure]`, `[store]`, `[parallel]` and `[operations]` never reach the journal, so secrets belong there.
 
 With the [JSON Schema](study.schema.json), an editor can complete and check the keys. For Taplo, begin the file with
 `#:schema PATH/study.schema.json`. `adaptor check` also finds what the schema cannot: keys that contradict each other,
@@ -57,24 +81,30 @@ and a target's type that no package provides. The schema flags a number in quote
 def study_schema() -> Schema:
     """The models' schema, completed with what they leave to their validators."""
     # Named here, so that the schema does not depend on the targets' class names.
-    targets = {kind: create_model(f"{kind.title()}Target", __base__=model) for kind, (model, _) in TARGETS.items()}
+    targets = {
+        (part, kind): create_model(f"{kind.title()}{part.title()}", __base__=model)
+        for part, kinds in PARTS.items()
+        for kind, (model, _) in kinds.items()
+    }
     _, whole = models_json_schema([(model, "validation") for model in (Study, *targets.values())])
     tables = {name: _for_toml(table) for name, table in whole["$defs"].items()}
     for table in tables.values():
         table.pop("description", None)  # A docstring, which is for maintainers.
-    for kind, model in targets.items():
-        table = tables[model.__name__]
-        table["properties"] = {"type": {"const": kind, "description": TARGETS[kind][1]}} | table["properties"]
-        table["required"] = ["type", *table.get("required", [])]
-    other = tables["TargetTable"]["properties"]["type"]
-    other |= {
-        "not": {"enum": list(TARGETS)},
-        "description": "A target that another package adds. It checks its own keys.",
-    }
     study = tables.pop("Study")
-    known = [{"$ref": f"#/$defs/{model.__name__}"} for model in targets.values()]
-    target, traces = study["properties"]["target"], tables["PriorKnowledge"]["properties"]["traces"]
-    target["anyOf"] = [*known, {"$ref": target.pop("$ref")}]
+    for (part, kind), model in targets.items():
+        table, left_out = tables[model.__name__], LEFT_OUT.get((part, kind), ())
+        own = {key: field for key, field in table["properties"].items() if key not in left_out}
+        named = {"type": {"const": kind, "description": PARTS[part][kind][1]}}
+        table["properties"] = own | tables[f"{part.title()}Table"]["properties"] | named
+        table["required"] = ["type", *(key for key in table.get("required", []) if key in own)]
+    for part, kinds in PARTS.items():
+        tables[f"{part.title()}Table"]["properties"]["type"] |= {
+            "not": {"enum": list(kinds)},
+            "description": "A type that another package adds. It checks its own keys.",
+        }
+        known = [{"$ref": f"#/$defs/{targets[part, kind].__name__}"} for kind in kinds]
+        study["properties"][part]["anyOf"] = [*known, {"$ref": study["properties"][part].pop("$ref")}]
+    traces = tables["PriorKnowledge"]["properties"]["traces"]
     traces["items"] = {"anyOf": [{"type": "string", "minLength": 1}, traces["items"]]}
     for key, field in tables["Adaptive"]["properties"].items():
         if key != "preset":
@@ -150,16 +180,28 @@ def _rows(table: Schema, keys: list[str]) -> str:
     return "\n".join(rows) + "\n"
 
 
+def _is_part_of_a_target(part: str, kind: str | None) -> bool:
+    return kind in TARGETS and PARTS[part][kind][0] is TARGETS[kind][0]
+
+
 def _section(path: str, field: Schema, schema: Schema) -> Iterator[str]:
     yield f"## `[[{path}]]`\n" if field.get("type") == "array" else f"## `[{path}]`\n"
     yield f"{field['description']}\n"
     if path in EXAMPLES:
         yield f"```toml\n{EXAMPLES[path]}\n```\n"
     tables = list(_tables_in(field, schema))
-    for table in tables:
-        keys = table["properties"]
+    shared = [key for key in tables[-1]["properties"] if key != "type"] if path == "apply" else []
+    if shared:
+        yield f"Every type takes these keys.\n\n{_rows(tables[-1], shared)}"
+    for table in list(tables):
+        keys = {key: field for key, field in table["properties"].items() if key not in shared}
+        if path != "target" and path in PARTS and _is_part_of_a_target(path, kind := keys["type"].get("const")):
+            without = ", ".join(f"`{key}`" for key in LEFT_OUT.get((path, kind), ()))
+            yield f"### `{kind}`\n\nThe keys of [the target](#{kind}){f', without {without}' if without else ''}.\n"
+            tables.remove(table)
+            continue
         if "type" in keys:
-            yield f"### `{keys['type']['const']}`\n" if "const" in keys["type"] else "### Other targets\n"
+            yield f"### `{keys['type']['const']}`\n" if "const" in keys["type"] else "### Other types\n"
         sweeps = {name: list(options.model_fields) for name, options in SWEEPS.items() if path == "search"}
         common = [key for key in keys if not any(key in own for own in sweeps.values())]
         yield _rows(table, sorted(common, key=lambda key: (key != "type", key not in ("path", "study"))))

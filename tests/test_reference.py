@@ -11,7 +11,7 @@ from jsonschema import Draft202012Validator
 
 import adaptor
 from adaptor.cli.init import StudyTemplate
-from adaptor.study.target import SOURCES
+from adaptor.study.target import ACTUATORS, SOURCES
 from surface import ROOT, reference
 from systems import in_process
 
@@ -77,7 +77,8 @@ def test_schema_is_valid_and_describes_every_key_of_every_target():
     for table in (SCHEMA, *SCHEMA["$defs"].values()):
         assert [key for key, field in table.get("properties", {}).items() if not field.get("description")] == []
     ours = {each.name for each in entry_points(group="adaptor.targets") if each.dist.name == "adaptor"}
-    assert set(reference.TARGETS) == ours | set(SOURCES.built_in)
+    assert {*reference.TARGETS, *reference.SOURCES} == ours | set(SOURCES.built_in)
+    assert set(reference.ACTUATORS) == set(ACTUATORS.built_in)
 
 
 def test_every_study_in_the_repository_fits():

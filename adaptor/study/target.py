@@ -81,6 +81,8 @@ def capabilities_of(tables: Mapping[str, Any]) -> Capabilities:
     if not (apply := _keys(tables.get("apply"))):
         return source
     actuator = _declared(ACTUATORS, apply)
+    # A benchmark measures the one system that it is pointed at, and cannot choose a client's arm.
+    source = replace(source, splits_traffic=False) if source.is_live is False else source
     waits = _settle(apply) + (READY_SECONDS if apply.get("ready") or apply.get("ready_url") else 0)
     return source.combined_with(replace(actuator, switch_seconds=actuator.switch_seconds + waits))
 

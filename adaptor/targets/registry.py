@@ -46,6 +46,8 @@ def build_target(study: Study, apply: Apply | None = None) -> Target:
 def pair(study: Study, source: EventSource, apply: Apply | None = None) -> Target:
     """Pairs the source with the function, or else with the actuator of [apply], or else with itself."""
     _check_rollout(study)
+    if source.recorded_spaces and (apply or study.apply):
+        raise InputError("apply: a replay reads recorded events, so no system must be changed for it. Remove it.")
     if apply:
         return _settling(study, source, _guarded(study, FunctionActuator(apply)))
     if study.apply:

@@ -197,14 +197,17 @@ def test_a_mistake_names_its_key(apply, message):
     assert message in str(raised.value)
 
 
-def test_sigterm_restores_the_baseline_and_leaves_no_supervisor():
+def test_an_abort_and_sigterm_restore_the_baseline_and_leave_no_supervisor():
     tuning({"run": script()}, measure=READ, sampling={"samples": 10**6})
     with spawned() as run:
         eventually(lambda: applied() == [0.9, 0.5])
+        assert "in force" not in in_process("status", "study.toml")
+        in_process("abort", "study.toml")
+        eventually(lambda: applied() == [0.9, 0.5, 0.9, 0.1])
         children = psutil.Process(run.pid).children()
         run.terminate()
         assert run.wait(60) == 143
-    assert applied() == [0.9, 0.5, 0.9]
+    assert applied() == [0.9, 0.5, 0.9, 0.1, 0.9]
     assert not any(child.is_running() for child in children)
 
 

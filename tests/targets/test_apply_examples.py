@@ -63,8 +63,8 @@ def redis_policy():
 
 def test_redis_is_tuned_rolled_back_and_restored_after_a_kill(redis_policy):
     # From the worst policy to the best, so that a short confirmation is sure to show the gain.
-    tables = example("redis", ('baseline = "allkeys-lru"', 'baseline = "allkeys-random"'))
-    tables |= {"search": listed({"policy": "allkeys-lfu"}), "promotion": {"samples": 48, "blocks": 8}}
+    tables = example("redis", ('baseline = "allkeys-lru"', 'baseline = "allkeys-random"'), ('"20"', '"10"'))
+    tables |= {"search": listed({"policy": "allkeys-lfu"}), "promotion": {"samples": 40, "blocks": 8}}
     result = adaptor.run(write_study(tables))
     assert result.promoted, result.verdict
     assert redis_policy() == "allkeys-lfu"
