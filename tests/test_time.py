@@ -198,7 +198,7 @@ def test_check_estimates_the_time_and_warns_of_short_live_trials():
     report = command_json("check", "study.toml", "--rate", 50_000)
     assert report["seconds"] == 10 * 630
     assert not any("Warning" in finding for finding in report["findings"])
-    assert "--rate should be" in command("check", "study.toml", "--rate", 0, status=1).stderr
+    assert "--rate should be" in command("check", "study.toml", "--rate", 0, status=2).stderr
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ Difference = tuple[str, Any, Any]
 """A key, its stored value and its derived value."""
 
 _SENTENCES = {"reason", "warnings", "note"}
-_NOT_DERIVED = {"at.time", "budget", "rules"}
+_NOT_DERIVED = {"at.time", "budget", "rules", "definition"}
 _DEPEND_ON_RULES = {"levels", "run", "reference.error", "reference.dependence"}
 _MEASUREMENTS = dict.fromkeys(("candidate", "control"), frozenset(("tested", "plain", "unscored", "quantiles")))
 
