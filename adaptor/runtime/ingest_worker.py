@@ -16,6 +16,8 @@ from adaptor.targets.kafka.settings import settings_of
 
 def work(study: Study, say: Callable[[str], None]) -> None:
     """Runs until it receives a signal. `say` is called with each message for the user."""
+    if study.store.type == "memory":
+        raise InputError('store.type: a worker would lose its events with "memory". Choose a store that lasts.')
     study = study.with_target(dict(study.measure), "measure") if study.measure else study
     settings = settings_of(study) if study.target and study.target.type == "kafka" else None
     if settings is None or settings.workers is None:

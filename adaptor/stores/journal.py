@@ -55,6 +55,11 @@ def restored_loop(
 def require_started(store: Store, study: Study) -> StudyState:
     """Returns the study's state, or raises InputError if the study has never run in this store."""
     state = read_journal(store, study.name)
+    if not state.entries and study.store.type == "memory":
+        raise InputError(
+            f"store.type: \"memory\" keeps a study only in the process that runs it, so '{study.name}' cannot be read "
+            "from here. Remove the key to store it in a file."
+        )
     if not state.entries:
         start = "adaptor run" if study.source_table else "adaptor.run(study, system=...), in this folder"
         raise InputError(f"The study '{study.name}' has not run in this store. Start it with {start}.")

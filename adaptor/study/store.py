@@ -23,6 +23,7 @@ STORES = Registry(
     "adaptor.stores",
     {
         "sqlite": "adaptor.stores.sqlite:SqliteStore",
+        "memory": "adaptor.stores.memory:MemoryStore",
         "elasticsearch": "adaptor.stores.elasticsearch.store:ElasticsearchStore",
     },
 )
@@ -33,6 +34,12 @@ _Model = TypeVar("_Model", bound=Section)
 class SqliteSettings(Section):
     type: Literal["sqlite"] = Field("sqlite", description="[One file](stores.md#sqlite) on a local disk.")
     path: Name | None = Field(None, description="The file. By default `.adaptor/adaptor.db` in the working folder.")
+
+
+class MemorySettings(Section):
+    type: Literal["memory"] = Field(
+        description="[This process's memory](stores.md#memory). Nothing is written, and all is lost when it ends."
+    )
 
 
 class ElasticsearchSettings(Section):
@@ -114,12 +121,16 @@ class PluginStoreSettings(Section):
         return [("type", self.type)]
 
 
-_BUILT_IN: dict[str, type[Section]] = {"sqlite": SqliteSettings, "elasticsearch": ElasticsearchSettings}
+_BUILT_IN: dict[str, type[Section]] = {
+    "sqlite": SqliteSettings,
+    "memory": MemorySettings,
+    "elasticsearch": ElasticsearchSettings,
+}
 
 
 def _by_type(table: Any) -> Any:
     """Validates the table only as the type that it names, so that no message mentions another type's keys."""
-    if isinstance(table, SqliteSettings | ElasticsearchSettings | PluginStoreSettings):
+    if isinstance(table, SqliteSettings | MemorySettings | ElasticsearchSettings | PluginStoreSettings):
         return table
     if not isinstance(table, Mapping):
         raise ValueError("should be a table")
@@ -132,5 +143,6 @@ def _by_type(table: Any) -> Any:
 
 
 StoreSettings = Annotated[
-    SqliteSettings | ElasticsearchSettings | SkipJsonSchema[PluginStoreSettings], BeforeValidator(_by_type)
+    SqliteSettings | ElasticsearchSettings | MemorySettings | SkipJsonSchema[PluginStoreSettings],
+    BeforeValidator(_by_type),
 ]

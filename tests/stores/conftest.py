@@ -1,10 +1,11 @@
+from collections import defaultdict
 from contextlib import ExitStack, closing
 from uuid import uuid4
 
 import pytest
 from elasticsearch import Elasticsearch
 
-from adaptor.stores import open_store
+from adaptor.stores import memory, open_store
 from systems import study
 
 
@@ -28,9 +29,12 @@ def elastic(elasticsearch_url, prefix):
     return {"type": "elasticsearch", "url": elasticsearch_url, "prefix": prefix}
 
 
-@pytest.fixture(params=["sqlite", "elasticsearch"])
-def table(request):
+@pytest.fixture(params=["sqlite", "elasticsearch", "memory"])
+def table(request, monkeypatch):
     """The [store] table of each store in turn."""
+    if request.param == "memory":
+        monkeypatch.setattr(memory, "_studies", defaultdict(memory._StoredStudy))
+        return {"type": "memory"}
     return {"path": "store.db"} if request.param == "sqlite" else request.getfixturevalue("elastic")
 
 

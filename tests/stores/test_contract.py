@@ -166,6 +166,7 @@ def test_living_claim_is_refused_and_a_released_one_is_free(table, connect):
     assert joined(one.events("s")) == events([0, 1])
 
 
+@pytest.mark.parametrize("table", ["sqlite", "elasticsearch"], indirect=True)
 def test_killed_writers_leave_whole_checkpoints(table, connect, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent.parent))
     store, draw = connect(table), random.Random(0)
