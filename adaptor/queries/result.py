@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 from pydantic import BaseModel, ConfigDict
 
@@ -12,11 +13,15 @@ from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.data_quality import repeated_readings, zeros_advice
 from adaptor.loop.knowledge.search_state import SearchState, Trial
 from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.queries.result_views import result_html, trials_dataframe
 from adaptor.search.base import TrialPhase, TrialStatus
 from adaptor.stats.anova.model import Model
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.stats.stopping import Stop
 from adaptor.study.situations import hashable_key
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class _Frozen(BaseModel):
@@ -90,6 +95,13 @@ class Result(SituationResult):
     notes: list[str]
     failure: str | None = None
     """Why the last run could not go on, if the baseline itself failed. `adaptor run` then exits with status 1."""
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Returns a row for each trial, with a column for each parameter, situation variable and guardrail."""
+        return trials_dataframe(self.model_dump())
+
+    def _repr_html_(self) -> str:
+        return result_html(self.model_dump())
 
 
 def result_of(state: StudyState, later: tuple[int, int] = (0, 0)) -> Result:
