@@ -6,12 +6,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from adaptor.api.report import report
+    from adaptor.api.run import run
+    from adaptor.api.tuner import Tuner
     from adaptor.errors import AdaptorError, InputError
     from adaptor.queries.result import Result
-    from adaptor.runtime.runner import run
     from adaptor.study import Study, load
 
-__all__ = ["AdaptorError", "InputError", "Result", "Study", "load", "run"]
+__all__ = ["AdaptorError", "InputError", "Result", "Study", "Tuner", "load", "report", "run"]
 
 # Loaded on first use, so that the command line starts at once and a managed system imports no numpy.
 _HOMES = {
@@ -19,8 +21,10 @@ _HOMES = {
     "InputError": "errors",
     "Result": "queries.result",
     "Study": "study",
+    "Tuner": "api.tuner",
     "load": "study",
-    "run": "runtime.runner",
+    "report": "api.report",
+    "run": "api.run",
 }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from types import TracebackType
 from typing import Self
@@ -33,38 +34,52 @@ _ACTIVITY_WORDS = {
 
 
 class LiveView:
-    def __init__(self) -> None:
+    def __init__(self, shares_stdout: bool = False) -> None:
+        """`shares_stdout` says that other code may print meanwhile. Its lines then appear above the panel."""
         self._console = console(stderr=True)
-        self._live = Live(console=self._console, auto_refresh=False, transient=True, redirect_stdout=False)
+        redirects = shares_stdout and sys.stdout is not None and sys.stdout.isatty()
+        self._live = Live(console=self._console, auto_refresh=False, transient=True, redirect_stdout=redirects)
         self._entries = self._trials = 0
         self._open: list[Trial] = []
         self._reported: set[str] | None = None
-        self._buffered: str | None = None
+        self._hold_reason: str | None = None
         self._warning: str | None = None
         """The forecast's warning as first printed, since its figures change with every batch."""
         self._drawn = 0.0
         self._loop: Loop | None = None
 
     def __enter__(self) -> Self:
-        if self._console.is_terminal:
-            self._live.start()
+        self._start()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, error: object, trace: TracebackType | None) -> None:
-        self._live.stop()
         if kind in (KeyboardInterrupt, SystemExit) and self._loop:
-            self._console.print("Stopped. Run it again to resume.")
+            self._print("Stopped. Run it again to resume.")
+        self._stop()
 
     def update(self, loop: Loop) -> None:
         self._loop, state = loop, loop.state
         if state.entries != self._entries:
             self._entries = state.entries
             self._report(state)
-        if state.held != self._buffered:
-            self._buffered = state.held
-            self._console.print(text(f"On hold: {self._buffered}" if self._buffered else "Going on."))
+        if state.held != self._hold_reason:
+            self._hold_reason = state.held
+            self._print(f"On hold: {self._hold_reason}" if self._hold_reason else "Going on.")
+        self._draw(loop)
+
+    def _start(self) -> None:
+        if self._console.is_terminal:
+            self._live.start()
+
+    def _stop(self) -> None:
+        self._live.stop()
+
+    def _print(self, message: str) -> None:
+        self._console.print(text(message), soft_wrap=True)
+
+    def _draw(self, loop: Loop) -> None:
         if self._live.is_started and (loop.wants_plan or time.monotonic() - self._drawn > REFRESH_SECONDS):
-            self._live.update(_panel(loop), refresh=True)
+            self._live.update(panel(loop), refresh=True)
             self._drawn = time.monotonic()
 
     def _report(self, state: StudyState) -> None:
@@ -100,7 +115,7 @@ class LiveView:
         ]
         for line in lines:
             if line not in self._reported:
-                self._console.print(text(line), soft_wrap=True)
+                self._print(line)
         self._reported = set(lines)
 
     def _unreported(self, state: StudyState) -> list[Trial]:
@@ -114,7 +129,7 @@ def _changes(trial: Trial) -> str:
     return describe({name: value for name, value in tried.items() if value != baseline[name]}) or "the baseline"
 
 
-def _panel(loop: Loop) -> RenderableType:
+def panel(loop: Loop) -> RenderableType:
     state, statistics = loop.state, loop.current_trial
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="bold")

@@ -38,12 +38,12 @@ def write_report(file: Path, output: Path) -> None:
     write_page(output, report_of(read_model, study))
 
 
-def check_page(path: Path) -> None:
+def check_page(path: Path, argument: str = "--output") -> None:
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
     # A mistyped name must not replace a study, a trace or a store.
     if path.exists() and not (path.is_file() and path.resolve().suffix.lower() in (".html", ".htm")):
-        raise InputError(f"Cannot write {path}: it exists, and is not an HTML file. Give --output another name.")
+        raise InputError(f"Cannot write {path}: it exists, and is not an HTML file. Give {argument} another name.")
 
 
 def write_page(path: Path, html: str) -> None:
