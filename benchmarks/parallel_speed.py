@@ -13,7 +13,7 @@ from contextlib import chdir
 from distributed import LocalCluster
 
 import adaptor
-from adaptor.runtime.runner import run
+from adaptor import run
 
 JOBS, WORKERS, SECONDS, REPEATS = 40, 8, 1.0, 3
 TARGET = 1.3

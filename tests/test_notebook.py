@@ -118,6 +118,13 @@ def test_commands_say_why_they_cannot_read_a_study_in_memory():
         in_process("status", "study.toml")
 
 
+def test_a_system_that_keeps_its_configuration_needs_a_store_that_lasts():
+    tuned = listing(0.5, store={"type": "memory"}, apply={"type": "command", "run": ["touch", "applied-{x}"]})
+    with pytest.raises(adaptor.InputError, match="nothing could restore or roll back"):
+        adaptor.run(tuned, System())
+    assert not list(Path().iterdir())
+
+
 @pytest.mark.parametrize(("progress", "is_shown"), [(None, False), (False, False), (True, True)])
 def test_progress_is_off_in_a_pipe_unless_it_is_forced(progress, is_shown, capsys):
     adaptor.run(listing(0.5, 0.1), System(), progress=progress)

@@ -51,25 +51,10 @@ RESTORE_TIMEOUT_SECONDS = 20.0
 logger = logging.getLogger("adaptor")
 
 
-def run(study: Study, system: Measure | None = None, *, apply: Apply | None = None, again: bool = False) -> Result:
-    """Run the study, or resume it. A study that has its verdict puts its baseline in force and returns.
-
-    `system` serves one request under a configuration and returns its event; without it, the study's target
-    is used. `apply` is called with a configuration at each change, and returns once the whole system has it.
-    `again` starts a new search from the baseline in force, with the earlier trials as knowledge.
-
-    Raises InputError for a mistake in the study or the function. If the baseline cannot run, the run stops and logs
-    an error, and the result's `failure` has the cause.
-    """
-    return run_watched(study, system, again, lambda _: None, apply)
-
-
 def run_watched(
     study: Study, system: Measure | None, again: bool, watcher: Watcher, apply: Apply | None = None
 ) -> Result:
-    """Like `run`, and calls `watcher` with the loop at each step, as for a progress display."""
-    if not isinstance(study, Study):
-        raise InputError("run needs a Study: use adaptor.load(path) or adaptor.Study.model_validate({...}).")
+    """Does the work of `adaptor.run`, and calls `watcher` with the loop at each step."""
     if system is not None and not callable(system):
         raise InputError("system must be a function that takes a configuration and returns an event.")
     if apply is not None:
@@ -81,6 +66,11 @@ def run_watched(
         )
         store = stack.enter_context(closing(open_store(study)))
         supervised = _needs_supervisor(study, target)
+        if target.actuator.keeps_directive and study.store.type == "memory":
+            raise InputError(
+                'store.type: "memory" ends with this process, but the system keeps its configuration, so nothing '
+                "could restore or roll back its baseline. Remove the key to store the study in a file."
+            )
         stack.enter_context(claim_after_restore(store, study.name) if supervised else store.claim(study.name))
         runner = Runner(study, target, store, watcher, hooks, calls_function=system is not None)
         runner.prepare(again)
