@@ -195,6 +195,22 @@ def test_limits_end_the_run():
     assert not tuner.result.finished
 
 
+def test_the_time_of_a_measurement_counts_for_the_warm_up_and_the_trial():
+    sampling = {"samples": 5, "warmup_seconds": 0.05, "min_seconds": 0.05}
+    tuned, system = listing(0.1, sampling=sampling, promotion={"enabled": False}), System()
+
+    def slowly(configuration):
+        time.sleep(0.06)
+        return system(configuration)
+
+    with adaptor.Tuner(tuned) as tuner:
+        asked = finish(tuner, slowly)
+    # The warm-up, the samples, and one event after the time is over.
+    assert [trial.samples for trial in asked] == [5, 5, 1]
+    assert tuner.result.trials[0].samples == 6
+    assert audit(tuned).ok
+
+
 def test_each_situation_is_told_by_the_events():
     system = System()
     with adaptor.Tuner(listing(0.1, situation={"load": {}})) as tuner:

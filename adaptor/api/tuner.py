@@ -80,7 +80,8 @@ class Tuner:
         Until `tell` or `fail`, it returns the same request again. It waits while the study waits for an operator.
         """
         self._require_usable()
-        self._step_until(lambda: self._request() is not None)
+        # The clock of `min_seconds` starts only once the runner has sent the directive.
+        self._step_until(lambda: self._request() is not None and self._source.directive == self._loop.directive)
         return self._request()
 
     def tell(self, trial: TrialRequest | str, events: Iterable[Mapping[str, Any]]) -> None:
