@@ -181,7 +181,10 @@ def test_the_readme_lists_every_page():
 
 
 # Two need a simulation: test_compose.py runs the compose example, and test_rush_hour.py checks rush-hour.toml.
-@pytest.mark.parametrize("example", sorted({path.parent.name for path in ROOT.glob("examples/*/*.toml")} - {"compose"}))
+# test_prometheus_example.py checks the example that needs a Prometheus.
+@pytest.mark.parametrize(
+    "example", sorted({path.parent.name for path in ROOT.glob("examples/*/*.toml")} - {"compose", "prometheus"})
+)
 def test_example_passes_check(example):
     assert "is valid" in in_process("check", ROOT / "examples" / example / "study.toml")
 

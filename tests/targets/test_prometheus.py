@@ -135,7 +135,9 @@ def test_errors_whose_series_appears_with_the_candidate_break_its_guardrail(serv
 
 def test_a_canary_is_measured_beside_its_control(service, kafka_servers):
     topic = f"test-{uuid.uuid4().hex[:8]}"
-    queries = {"y": QUERIES["y"].replace("sum(", "sum by (arm) (")}
+    queries = {"y": QUERIES["y"], "errors": QUERIES["errors"].replace("vector(0)", f"0 * {REQUESTS}")}
+    queries = {name: text.replace("sum(", "sum by (arm) (") for name, text in queries.items()}
+    queries["p99"] = QUERIES["p99"].replace("(le)", "(le, arm)")
     tuned = tuning(
         service,
         0.1,
@@ -143,6 +145,7 @@ def test_a_canary_is_measured_beside_its_control(service, kafka_servers):
         measure={"arm_label": "arm", "queries": queries},
         rollout={"steps": [0.2, 0.5]},
         promotion={"samples": 6},
+        guardrails=mean_of(errors=0.01, p99=3),
     )
     with Client(kafka_servers, topic, "test", {"x": 0.9}) as service.client:
         result = adaptor.run(tuned)
