@@ -95,16 +95,9 @@ def _figures(prediction: "Prediction") -> list[str]:
 
 
 def _print_csv(predictions: list["Prediction"], metric: str) -> None:
-    rows: list[OutputRow] = [
-        {
-            **each.situation,
-            **each.configuration,
-            metric: each.value,
-            "adaptor.sd": each.sd,
-            "adaptor.low": each.low,
-            "adaptor.high": each.high,
-            "adaptor.note": each.note,
-        }
-        for each in predictions
-    ]
+    columns = metric, "adaptor.sd", "adaptor.low", "adaptor.high", "adaptor.note"
+    rows: list[OutputRow] = []
+    for each in predictions:
+        figures: OutputRow = dict(zip(columns, (each.value, each.sd, each.low, each.high, each.note), strict=True))
+        rows.append({**each.situation, **each.configuration, **figures})
     print_csv(dict.fromkeys(rows[0], "text"), [rows])

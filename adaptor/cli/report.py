@@ -11,13 +11,10 @@ import typer
 from adaptor.cli.options import StudyFile
 from adaptor.errors import AdaptorError, InputError
 
+ReportFile = Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The HTML file.")]
 
-def report(
-    study: StudyFile,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The HTML file.")] = Path(
-        "report.html"
-    ),
-) -> None:
+
+def report(study: StudyFile, output: ReportFile = Path("report.html")) -> None:
     """Write what happened in a study as one HTML file. It opens with no network."""
     write_report(study, output)
     typer.echo(f"Wrote {output}.", err=True)

@@ -17,13 +17,8 @@ UNBOUNDED_WIDTH = 160
 
 def console(stderr: bool = False) -> Console:
     stream = sys.stderr if stderr else sys.stdout
-    return Console(
-        stderr=stderr,
-        markup=False,
-        emoji=False,
-        highlight=False,
-        width=None if stream.isatty() else UNBOUNDED_WIDTH,
-    )
+    width = None if stream.isatty() else UNBOUNDED_WIDTH
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=width)
 
 
 def text(content: object, style: str = "") -> Text:

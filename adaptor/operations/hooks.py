@@ -60,11 +60,9 @@ class Hooks:
         """Called when the store is up to date, just before the loop plans or the target is polled."""
         if self._snapshots:
             # A passive source only reads what has arrived. Any other may take long to produce its events.
-            call: BlockingCall | None = (
-                "planning" if loop.wants_plan else None if target.source.is_passive else "measuring"
-            )
+            polling: BlockingCall | None = None if target.source.is_passive else "measuring"
             self._snapshots.refresh(loop, target)
-            self._heartbeat.beat(call, loop.state.held)
+            self._heartbeat.beat("planning" if loop.wants_plan else polling, loop.state.held)
 
     def after_step(self, loop: Loop) -> None:
         """Called when the planning or the poll has ended."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from adaptor.loop.knowledge import journal
 from adaptor.loop.machine import Loop
 from adaptor.queries.status import Activity, activity_of
+from adaptor.stats.summary import Summary
 from adaptor.targets.base import Backlog, Target
 
 SECONDS_BETWEEN = 0.5
@@ -37,7 +38,7 @@ class SnapshotCache:
     def __init__(self) -> None:
         self.latest: MetricsSnapshot | None = None
         self._totals: Counter[str] = Counter()
-        self._events_in_run, self._tokens, self._entries = -math.inf, 0.0, 0
+        self._refreshed_at, self._tokens, self._entries = -math.inf, 0.0, 0
 
     def count(self, entries: Iterable[journal.Entry]) -> None:
         self._totals.update(each.status if isinstance(each, journal.TrialEnded) else each.kind for each in entries)
@@ -45,17 +46,17 @@ class SnapshotCache:
     def refresh(self, loop: Loop, target: Target) -> None:
         """Takes a snapshot when one is due, or at once after a decision, since a long measurement may follow that."""
         now = time.monotonic()
-        earned = (now - self._events_in_run) / SECONDS_BETWEEN
+        earned = (now - self._refreshed_at) / SECONDS_BETWEEN
         if earned < 1 and (loop.state.entries == self._entries or self._tokens < 1):
             return
         self._tokens = min(self._tokens + earned, BURST) - (earned < 1)
-        self._events_in_run, self._entries = now, loop.state.entries
+        self._refreshed_at, self._entries = now, loop.state.entries
         self.latest = _snapshot(loop, target, dict(self._totals))
 
     def hold(self) -> None:
         """Marks the run as on hold while the store is unavailable. The figures stay as they were last stored."""
         self.latest = self.latest and replace(self.latest, activity="held", share=0.0, lag={})
-        self._events_in_run = -math.inf
+        self._refreshed_at = -math.inf
 
 
 def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> MetricsSnapshot:
@@ -70,13 +71,11 @@ def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> MetricsS
         accepted=loop.position - loop.rejected,
         rejected=loop.rejected,
         totals=totals,
-        costs={
-            each.label: (
-                each.candidate.mean if each.candidate.count else None,
-                each.baseline.mean if each.baseline.count else None,
-            )
-            for each in readings
-        }
+        costs={each.label: (_mean(each.candidate), _mean(each.baseline)) for each in readings}
         | {label: (None, cost.mean) for label, cost in loop.watched_costs.items() if cost.count},
         lag=target.source.lag,
     )
+
+
+def _mean(summary: Summary) -> float | None:
+    return summary.mean if summary.count else None

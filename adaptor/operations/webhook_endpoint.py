@@ -39,9 +39,8 @@ class WebhookEndpoint(HttpClient):
     def __init__(self, settings: WebhookSettings, ca_file: Path | None) -> None:
         headers = {name: value.get_secret_value() for name, value in settings.headers.items()}
         # The CA file is read at each attempt, so that a missing file fails the message and not an operator's rollback.
-        super().__init__(
-            settings.url.get_secret_value(), headers, settings.timeout, lambda: webhook_tls_context(ca_file)
-        )
+        url = settings.url.get_secret_value()
+        super().__init__(url, headers, settings.timeout, lambda: webhook_tls_context(ca_file))
 
     def post(self, body: bytes) -> DeliveryFailure | None:
         """Returns None if the receiver accepted it. The response's body is not read: it may be endless, or secret."""

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from adaptor.core.configuration import Configuration
@@ -54,9 +54,7 @@ def audit(store: Store, name: str) -> Audit:
     # The events are counted first, since a running study stores each together with the entries that it leads to.
     events = store.count(name)[0]
     # A model decides nothing by itself: it only leads to proposals.
-    entries: list[journal.Entry] = [
-        entry for entry in read_entries(store, name) if not isinstance(entry, journal.ModelFitted)
-    ]
+    entries = [entry for entry in read_entries(store, name) if not isinstance(entry, journal.ModelFitted)]
     replay, mismatch = _Replay(entries, store.events(name)), None
     try:
         replay.run(events)
@@ -73,7 +71,7 @@ class _Replay:
 
     budget = sys.maxsize
 
-    def __init__(self, entries: list[journal.Entry], pages: Iterator[EventPage]) -> None:
+    def __init__(self, entries: Sequence[journal.Entry], pages: Iterator[EventPage]) -> None:
         self._entries, self._pages = entries, pages
         self._page: EventPage | None = None
         self._used = 0
@@ -135,10 +133,8 @@ class _Replay:
             raise mismatch
         try:
             if isinstance(stored, journal.TrialEnded):
-                at = self.loop.progress.at
-                self._compare(
-                    stored, rollout.end_trial(self._analyzer.trial_statistics[stored.trial], _ending_of(stored), at)
-                )
+                statistics = self._analyzer.trial_statistics[stored.trial]
+                self._compare(stored, rollout.end_trial(statistics, _ending_of(stored), self.loop.progress.at))
             self.loop.adopt(stored)
         except LookupError:
             raise mismatch from None
@@ -167,19 +163,15 @@ class _Replay:
         loop, now = self.loop, entry.at.time
         match entry:
             case journal.RoundOpened():
-                loop.open_round(
-                    Study.from_definition(entry.definition), entry.knowledge, entry.notes, entry.offers, now
-                )
+                study = Study.from_definition(entry.definition)
+                loop.open_round(study, entry.knowledge, entry.notes, entry.offers, now)
             case journal.RunStarted():
-                loop.start(
-                    Limits(silence=sys.maxsize, harm=entry.harm), entry.watch, now, entry.workers, entry.deadline
-                )
+                limits = Limits(silence=sys.maxsize, harm=entry.harm)
+                loop.start(limits, entry.watch, now, entry.workers, entry.deadline)
             case journal.RunEnded() if entry.code not in (Reason.COMPLETED, Reason.HARM_LIMIT):
                 loop.stop(entry.reason, now, entry.code)
-            case journal.Held():
-                loop.hold(entry.reason, now)
-            case journal.Released():
-                loop.hold(None, now)
+            case journal.Held() | journal.Released():
+                loop.hold(getattr(entry, "reason", None), now)
             case journal.Undelivered() | journal.Delivered():
                 loop.sent(getattr(entry, "reason", None), now)
             case journal.Acted():

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from adaptor.core.configuration import Configuration, Situation
-from adaptor.core.formatting import counted, describe
+from adaptor.core.formatting import counted, describe, in_situation
 from adaptor.errors import InputError
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.search.base import History, Surface
@@ -111,7 +111,7 @@ def predict(state: StudyState, queries: Sequence[PredictionQuery]) -> list[Predi
         predictor = predictor_for(state, situation)
         if predictor is None:
             measured = counted(len(pooled_summaries(_history_in(state, situation))), "configuration")
-            where = f" in {describe(situation)}" if situation else ""
+            where = in_situation(situation)
             raise InputError(f"The study '{state.study.name}' has measured {measured}{where}: too few to predict.")
         answers[key] = iter(predictor.predict([each for there, each in queries if there == wanted]))
     return [next(answers[hashable_key(situation)]) for situation, _ in queries]
@@ -140,12 +140,7 @@ def _history_in(state: StudyState, situation: Situation) -> History:
     # The control measured the baseline of that time, which a promotion may since have replaced.
     baseline = searches[0].trials[0].started.baseline
     controlled = [search for search in searches if search.trials[0].started.baseline == baseline]
-    return replace(
-        history,
-        baseline=baseline,
-        knowledge=tuple(
-            cell for cell in history.knowledge if (hashable_key(cell.configuration), cell.summary) not in own
-        ),
-        trials=tuple(outcome for search in searches for outcome in search.outcomes()),
-        control=sum((search.control for search in controlled), Summary()),
-    )
+    knowledge = tuple(cell for cell in history.knowledge if (hashable_key(cell.configuration), cell.summary) not in own)
+    trials = tuple(outcome for search in searches for outcome in search.outcomes())
+    control = sum((search.control for search in controlled), Summary())
+    return replace(history, baseline=baseline, knowledge=knowledge, trials=trials, control=control)

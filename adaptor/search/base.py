@@ -116,9 +116,8 @@ class History:
 
     def eligible(self) -> list[tuple[Configuration, Summary]]:
         """The configurations that can be recommended, with their pooled events: completed, never aborted or harmful."""
-        disqualified = {
-            hashable_key(trial.configuration) for trial in self.trials if trial.harmful or trial.status == "aborted"
-        }
+        stopped = (trial for trial in self.trials if trial.harmful or trial.status == "aborted")
+        disqualified = {hashable_key(trial.configuration) for trial in stopped}
         pooled: dict[Key, Summary] = defaultdict(Summary)
         for trial in self.trials:
             if trial.status == "completed" and hashable_key(trial.configuration) not in disqualified:

@@ -31,11 +31,8 @@ class Summary:
             return self if self.count else other
         count = self.count + other.count
         gap = other.mean - self.mean
-        return Summary(
-            count,
-            self.mean + gap * other.count / count,
-            self.squares + other.squares + gap * gap * self.count * other.count / count,
-        )
+        squares = self.squares + other.squares + gap * gap * self.count * other.count / count
+        return Summary(count, self.mean + gap * other.count / count, squares)
 
     @property
     def variance(self) -> float | None:

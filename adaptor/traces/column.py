@@ -51,12 +51,8 @@ class Column:
         try:
             return self.notation.number(text)
         except AmbiguousNumberError:
-            raise self.fault(
-                line,
-                text,
-                "which may have a decimal mark or a thousands separator. Say which the decimal mark is, "
-                "with --decimal . or --decimal ,",
-            ) from None
+            fix = "Say which the decimal mark is, with --decimal . or --decimal ,"
+            raise self.fault(line, text, f"which may have a decimal mark or a thousands separator. {fix}") from None
 
     def has_names(self, fields: Iterable[str]) -> bool:
         """Whether any of these fields is certainly a name, and not a number, a boolean or a missing value."""

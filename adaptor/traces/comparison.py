@@ -9,12 +9,11 @@ import numpy as np
 from adaptor.core.arrays import Mask
 from adaptor.core.reasons import Reason
 from adaptor.stats.inference.attrition import attrition_objection
-from adaptor.stats.inference.comparison import mann_whitney, t_test
+from adaptor.stats.inference.comparison import classical_test
 from adaptor.stats.inference.periods import overlap, share_changes
 from adaptor.stats.inference.recorded import recorded_t_test
 from adaptor.stats.inference.verdict import Verdict, judge, with_objections, with_plain_means
 from adaptor.stats.repeats import has_many_digits, reading_clusters
-from adaptor.stats.summary import Summary
 from adaptor.study.sections import Objective
 from adaptor.traces.arms import Arms
 
@@ -30,18 +29,13 @@ def compare(arms: Arms, objective: Objective, test: str, alpha: float, min_effec
         values, candidate = arms.values[kept], arms.candidate[kept]
         if test == "auto":
             comparison = recorded_t_test(values, candidate, arms.users[kept], sign, alpha, arms.times[kept])
-        elif test == "mannwhitney":
-            comparison = mann_whitney(values[~candidate], values[candidate], sign, alpha)
         else:
-            old, new = Summary.of(values[~candidate]), Summary.of(values[candidate])
-            comparison = t_test(old, new, sign, alpha, test == "pooled")
+            comparison = classical_test(test, values, candidate, sign, alpha)
         return judge(comparison, sign, alpha, min_effect, log, metric, baseline)
 
     verdict = verdict_on(slice(None))
-    verdict = replace(
-        verdict,
-        warnings=(*dict.fromkeys(arms.notes), *_warnings(arms, objective.metric, test, in_columns), *verdict.warnings),
-    )
+    warnings = (*dict.fromkeys(arms.notes), *_warnings(arms, objective.metric, test, in_columns), *verdict.warnings)
+    verdict = replace(verdict, warnings=warnings)
     if log:
         verdict = with_plain_means(verdict, *arms.plain_means)
     constant = not any(np.ptp(arms.values[side]) for side in (arms.candidate, ~arms.candidate))

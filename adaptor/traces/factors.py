@@ -37,9 +37,8 @@ def _exclusion_reason(trace: Trace, name: str, alone: bool) -> str | None:
     distinct = set(fields)
     if len(fields) < (rows := len(trace.sample[name])) / 2:
         return f"it is empty in {rows - len(fields):,} of the first {rows:,} rows"
-    if all(map(_TIMESTAMP.fullmatch, distinct)) or (
-        _TIME_NAME.fullmatch(folded(name)) and all(map(_EPOCH.fullmatch, distinct))
-    ):
+    is_epoch = _TIME_NAME.fullmatch(folded(name)) and all(map(_EPOCH.fullmatch, distinct))
+    if is_epoch or all(map(_TIMESTAMP.fullmatch, distinct)):
         return "it is a timestamp"
     if len(distinct) == len(fields) > 1 and (_ID_NAME.fullmatch(folded(name)) or (_counts_up(fields) and not alone)):
         return "it is an id or an index, with another value in every row"

@@ -81,14 +81,10 @@ def _read(trace: Trace, study: Study) -> tuple[list[Cell], list[str]]:
         {field for field, line in lines.items() if known[field] is None and not _is_missing(column, field, line)}
         for column, lines, known in zip(map(trace.column, names), groups.first_lines, levels, strict=True)
     ]
-    cells = [
-        Cell(
-            dict(zip(variables, key[len(parameters) :], strict=True)),
-            study.baseline | dict(zip(parameters, key, strict=False)),
-            summary,
-        )
-        for key, summary in merge(trace, groups, names, levels, outside).items()
-    ]
+    cells = []
+    for key, summary in merge(trace, groups, names, levels, outside).items():
+        situation = dict(zip(variables, key[len(parameters) :], strict=True))
+        cells.append(Cell(situation, study.baseline | dict(zip(parameters, key, strict=False)), summary))
     notes += left_out_notes(trace, groups.left_out)
     notes += [
         f"{trace.path.name} has no column '{name}', so its rows count as measured at the baseline's value."

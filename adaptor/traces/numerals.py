@@ -57,9 +57,8 @@ def notation_of(fields: Fields, separator: str | None, marks_in_file: Callable[[
     if own := marks_in(fields):
         decimal = max(own, key=own.__getitem__)
         # In a comma-separated file that has decimal points elsewhere, "0,1" is a list.
-        return (
-            Notation(".", False) if (decimal, separator) == (",", ",") and "." in marks_in_file() else Notation(decimal)
-        )
+        uses_points = (decimal, separator) == (",", ",") and "." in marks_in_file()
+        return Notation(".", False) if uses_points else Notation(decimal)
     if separator == ";":
         marks = marks_in_file()
         return Notation(None) if len(marks) != 1 else Notation(",") if "," in marks else Notation(".", sure=False)

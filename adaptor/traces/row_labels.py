@@ -101,9 +101,8 @@ def _times(name: str, fields: Fields, stated: bool) -> Floats | None:
     spellings, firsts, inverse = np.unique(codes, return_index=True, return_inverse=True)
     if (spellings > 0).sum() < 2 or (codes == 0).mean() > 1 - NEARLY_ALL:
         return None
-    keys = sort_keys(
-        pc.utf8_trim_whitespace(fields.take(firsts[spellings > 0])), stated or folded(name) in _CALENDAR_UNITS
-    )
+    texts = pc.utf8_trim_whitespace(fields.take(firsts[spellings > 0]))
+    keys = sort_keys(texts, stated or folded(name) in _CALENDAR_UNITS)
     if keys is None:
         return None
     times = np.append([keys.min()] * int(spellings[0] == 0), keys)[inverse]

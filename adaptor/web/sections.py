@@ -75,9 +75,8 @@ def effects_of(search: SearchRecord) -> Markup:
     for situation in search_state.model.borrowed if search_state.model else ():
         borrowed = [cell for cell in search.round.knowledge if cell.situation == situation]
         cells = borrowed if len(borrowed) > len(cells) else cells
-    return model_view(
-        f"s{search.number}", search_state.model, cells, study.objective, partial(effects.as_modelled, study)
-    )
+    grouping = partial(effects.as_modelled, study)
+    return model_view(f"s{search.number}", search_state.model, cells, study.objective, grouping)
 
 
 def trials_of(read_model: ReadModel, search: SearchRecord, window: Window) -> Markup:

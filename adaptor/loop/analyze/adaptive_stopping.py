@@ -35,9 +35,8 @@ class AdaptiveStoppingCheck:
         return None
 
     def add(self, trial_slice: TrialSlice) -> None:
-        self._values = np.concatenate(
-            [self._values, trial_slice.batch.values[PLAIN, trial_slice.candidate & trial_slice.scored]]
-        )
+        used = trial_slice.candidate & trial_slice.scored
+        self._values = np.append(self._values, trial_slice.batch.values[PLAIN, used])
 
     def ending(self) -> TrialEnding:
         return COMPLETED

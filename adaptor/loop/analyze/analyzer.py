@@ -100,13 +100,11 @@ class Analyzer:
             case journal.RoundOpened():
                 self.parser, self.trial_statistics, self._drift_monitors = EventParser(state.study), {}, {}
             case journal.TrialStarted():
-                self.trial_statistics[entry.trial] = TrialStatistics(
-                    state.study, entry, self.parser, state.current_search
-                )
+                statistics = TrialStatistics(state.study, entry, self.parser, state.current_search)
+                self.trial_statistics[entry.trial] = statistics
             case journal.Watching():
-                self._drift_monitors[hashable_key(entry.situation)] = DriftMonitor(
-                    state.study, entry, self.parser, state
-                )
+                monitor = DriftMonitor(state.study, entry, self.parser, state)
+                self._drift_monitors[hashable_key(entry.situation)] = monitor
             case journal.StepStarted() if entry.trial in self.trial_statistics:
                 self.trial_statistics[entry.trial].begin_step(entry.step)
             case journal.TrialEnded():

@@ -20,14 +20,13 @@ from adaptor.loop.knowledge.journal import ArmRecord, Step
 from adaptor.loop.monitor.parser import TESTED
 from adaptor.stats.dependence import user_clusters
 from adaptor.stats.inference.attrition import attrition_objection
-from adaptor.stats.inference.comparison import mann_whitney, t_test
+from adaptor.stats.inference.comparison import classical_test
 from adaptor.stats.inference.guardrails import binomial_tail, mean_over_control
 from adaptor.stats.inference.permutation import with_permutation_test
 from adaptor.stats.inference.robust import clusterings_of, robust_t_test
 from adaptor.stats.inference.verdict import Objection, Verdict, judge, with_objections, with_plain_means
 from adaptor.stats.repeats import REMEDY, reading_clusters
 from adaptor.stats.running import RunningSummary, Summaries
-from adaptor.stats.summary import Summary
 from adaptor.study import Study
 
 TIME_BLOCKS = 20
@@ -72,13 +71,8 @@ class Confirmation:
         verdict = with_plain_means(self._judge(slice(None)), control.plain.mean, candidate.plain.mean)
         values, is_candidate, _, _ = self._columns()
         if reading_clusters(values, is_candidate) is not None:
-            verdict = replace(
-                verdict,
-                warnings=(
-                    *verdict.warnings,
-                    f"The events repeat a few readings, and each reading counts once. {REMEDY}",
-                ),
-            )
+            warning = f"The events repeat a few readings, and each reading counts once. {REMEDY}"
+            verdict = replace(verdict, warnings=(*verdict.warnings, warning))
         of_a_gain = (self._attrition(control, candidate), self._worse_elsewhere(verdict)) if verdict.better else ()
         return with_objections(verdict, (*objections, self._sample_ratio_mismatch(), *of_a_gain))
 
@@ -92,11 +86,8 @@ class Confirmation:
             clusterings = clusterings_of(values, candidate, users)
             comparison = robust_t_test(values, candidate, [blocks, *clusterings], sign, alpha)
             comparison = with_permutation_test(comparison, values, candidate, clusterings, sign, alpha)
-        elif promotion.test == "mannwhitney":
-            comparison = mann_whitney(values[~candidate], values[candidate], sign, alpha)
         else:
-            arms = Summary.of(values[~candidate]), Summary.of(values[candidate])
-            comparison = t_test(*arms, sign, alpha, promotion.test == "pooled")
+            comparison = classical_test(promotion.test, values, candidate, sign, alpha)
         log, baseline = objective.transform == "log", float(values[~candidate].mean())
         return judge(comparison, sign, alpha, self._study.min_effect, log, objective.metric, baseline)
 
@@ -113,9 +104,8 @@ class Confirmation:
         control, candidate = (each.summary for each in self._elsewhere)
         sign = self._study.objective.sign
         expected = control.mean if control.count else sign * float(values[~is_candidate].mean())
-        outweighs = (
-            candidate.count * (candidate.mean - expected) > -sign * (verdict.difference or 0) * is_candidate.sum()
-        )
+        gain = -sign * (verdict.difference or 0) * is_candidate.sum()
+        outweighs = candidate.count * (candidate.mean - expected) > gain
         if outweighs or mean_over_control(Summaries.of(candidate), Summaries.of(control))[0] <= ELSEWHERE_LEVEL:
             served = counted(candidate.count, "event")
             return Reason.MIXED_SITUATIONS, f"it was worse on the {served} of other situations that it served"

@@ -7,6 +7,7 @@ so the probability of any false alarm stays below alpha however long the run is.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -71,9 +72,8 @@ class DriftMonitor:
         own = tagged & here & warm
         counted_if_invalid = own if self._promoted else own & batch.valid
         window_ends = np.flatnonzero(own & batch.valid)[self._events_to_a_restart - 1 :][:1] + 1
-        stop = int(
-            min([self._invalid_events.events_until_limit(batch, counted_if_invalid, here), *window_ends.tolist()])
-        )
+        until_limit = self._invalid_events.events_until_limit(batch, counted_if_invalid, here)
+        stop = int(min([until_limit, *window_ends.tolist()]))
         trial_slice = TrialSlice(batch, np.zeros_like(own), tagged, warm, here, tagged)[:stop]
         if alarm := earliest_alarm(self._checks, trial_slice):
             stop, self._alarm = alarm
@@ -82,9 +82,7 @@ class DriftMonitor:
         self._invalid_events.add(trial_slice.batch, counted_if_invalid[:stop], here[:stop])
         loss, scored = self._study.objective.sign * trial_slice.batch.values[TESTED], trial_slice.scored
         # A zero that the log transform cannot score is a measurement, and no failure.
-        self._window_events += int(
-            (own[:stop] & (trial_slice.batch.valid | (trial_slice.batch.values[PLAIN] != 0))).sum()
-        )
+        self._window_events += int((own & (batch.valid | (batch.values[PLAIN] != 0)))[:stop].sum())
         if self._study.situation:
             self._mix.add(trial_slice.batch, trial_slice.candidate)
         self._loss.add(loss[scored])
@@ -98,11 +96,8 @@ class DriftMonitor:
         return stop
 
     def demand(self, total: int) -> EventDemand:
-        counts = [
-            self._events_to_a_restart,
-            self._invalid_events.events_to_limit,
-            *(g.events_to_look for g in self._checks),
-        ]
+        counts = [self._events_to_a_restart, self._invalid_events.events_to_limit]
+        counts += [check.events_to_look for check in self._checks]
         return EventDemand(total, total, min(total, self._warmup + min(counts)))
 
     @property
@@ -112,12 +107,9 @@ class DriftMonitor:
 
     def entries(self, at: Stamp) -> list[Entry]:
         situation = self._search.situation
-        if self._alarm:
-            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._alarm.breach())]
-        if self._invalid_events.events_to_limit <= 0:
-            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._invalid_events.description)]
-        if self._fault:
-            return [Alarmed(at=at, situation=situation, cause="harm", reason=self._fault)]
+        invalid = self._invalid_events.description if self._invalid_events.events_to_limit <= 0 else None
+        if harm := self._alarm.breach() if self._alarm else invalid or self._fault:
+            return [Alarmed(at=at, situation=situation, cause="harm", reason=harm)]
         if abs(self._run) >= LASTING_WINDOWS:
             cause: Literal["worse", "better"] = "worse" if self._run > 0 else "better"
             reason = f"the {self._study.objective.metric} has been {cause} for {LASTING_WINDOWS * self._size:,} events"
@@ -157,9 +149,8 @@ class DriftMonitor:
         if replaced := self._search.replaced:
             # A promotion may be worse from its first event at the full share, so it is also compared with the former
             # baseline.
-            before = _level_of(
-                Summary(replaced.count, self._study.objective.sign * replaced.mean, replaced.squares), level.dependence
-            )
+            loss = replace(replaced, mean=self._study.objective.sign * replaced.mean)
+            before = _level_of(loss, level.dependence)
             shift = 1 if self._shift(level, before, self._study.min_effect) > 0 else shift
         self.varying = self._mix.varying
         self._mixed_windows = self._mixed_windows + 1 if self.varying and self._mix.is_categorical else 0
@@ -177,10 +168,8 @@ class DriftMonitor:
             return None
         now = Attrition(self._window_events - self._loss.count, self._window_events)
         then = self._search.confirmation.candidate.attrition
-        if (
-            now.rate <= then.rate + MIN_ATTRITION_RISE
-            or attrition_p(now, then) > self._study.promotion.alpha * self._share
-        ):
+        alpha = self._study.promotion.alpha * self._share
+        if now.rate <= then.rate + MIN_ATTRITION_RISE or attrition_p(now, then) > alpha:
             return None
         why = self._invalid_events.why
         return f"{now.rate:.1%} of its events could not be scored, against {then.rate:.1%} before: {why}"
@@ -195,6 +184,5 @@ class DriftMonitor:
 
 def _level_of(loss: Summary, dependence: float) -> WindowLevel:
     spread = math.sqrt(loss.variance or 0.0)
-    return WindowLevel(
-        mean=loss.mean, spread=spread, error=spread * math.sqrt(dependence / loss.count), dependence=dependence
-    )
+    error = spread * math.sqrt(dependence / loss.count)
+    return WindowLevel(mean=loss.mean, spread=spread, error=error, dependence=dependence)

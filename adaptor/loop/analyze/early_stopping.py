@@ -62,10 +62,8 @@ class InferiorityCheck(_Arms):
         for look in np.flatnonzero(behind & (mean_over_control(candidate, control) <= self._level)).tolist():
             one = np.array([look])
             factor = self._design_effect.at_look(int(candidate.count[look]), loss, trial_slice, used, int(places[look]))
-            if (
-                mean_over_control(candidate[one].at_effective_size(factor), control[one].at_effective_size(factor))[0]
-                <= self._level
-            ):
+            effective = candidate[one].at_effective_size(factor), control[one].at_effective_size(factor)
+            if mean_over_control(*effective)[0] <= self._level:
                 return int(places[look])
         return None
 

@@ -57,10 +57,8 @@ class GuardrailCheck:
     def for_a_step(self, planned: int) -> GuardrailCheck:
         """Returns a check of one step alone, so that good results at a small share cannot hide harm at a larger one."""
         baseline = self._baseline.summary if self._baseline.count > self._control.count else Summary()
-        level = self._level * STEP_LOOKS
-        return GuardrailCheck(
-            self._study, self._row - FIRST_COST, level, planned, baseline, self._design_effect.in_time()
-        )
+        level, dependence = self._level * STEP_LOOKS, self._design_effect.in_time()
+        return GuardrailCheck(self._study, self._row - FIRST_COST, level, planned, baseline, dependence)
 
     @property
     def events_to_look(self) -> int:

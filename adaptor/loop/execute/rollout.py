@@ -23,11 +23,8 @@ def after_events(statistics: TrialStatistics, at: Stamp) -> list[Entry]:
     for arm in (CANDIDATE, CONTROL):
         if statistics.invalid_events[arm].events_to_limit <= 0:
             reason = f"of the {ARMS[arm]}, {statistics.invalid_events[arm].description}"
-            return [
-                end_trial(
-                    statistics, TrialEnding("inconclusive", Reason.INVALID_EVENTS, reason, harmful=arm == CANDIDATE), at
-                )
-            ]
+            ending = TrialEnding("inconclusive", Reason.INVALID_EVENTS, reason, harmful=arm == CANDIDATE)
+            return [end_trial(statistics, ending, at)]
     if statistics.missing(statistics.step, CONTROL) or statistics.missing(statistics.step, CANDIDATE):
         return []
     return [_next_step(statistics, at)]
@@ -53,14 +50,13 @@ def after_trace_exhausted(statistics: TrialStatistics, exhausted: TraceExhausted
         return end_trial(statistics, COMPLETED, at)
     if why := statistics.invalid_events[CANDIDATE].why:
         return end_trial(statistics, TrialEnding("failed", Reason.CANDIDATE_FAILED, why, harmful=True), at)
-    return end_trial(
-        statistics, TrialEnding("inconclusive", Reason.TRACE_EXHAUSTED, "the trace has no more events of it"), at
-    )
+    reason = "the trace has no more events of it"
+    return end_trial(statistics, TrialEnding("inconclusive", Reason.TRACE_EXHAUSTED, reason), at)
 
 
 def end_trial(statistics: TrialStatistics, ending: TrialEnding, at: Stamp) -> TrialEnded:
     control, candidate = statistics.record(CONTROL), statistics.record(CANDIDATE)
-    verdict = None
+    verdict, stopping = None, statistics.adaptive_stopping
     if statistics.confirmation and ending.status == "completed":
         verdict = statistics.confirmation.verdict(control, candidate, _objections(statistics, control, candidate))
     elif statistics.confirmation and ending.code is Reason.INFERIOR:
@@ -77,9 +73,7 @@ def end_trial(statistics: TrialStatistics, ending: TrialEnding, at: Stamp) -> Tr
         control=control,
         contrast=contrast(statistics.summaries_by_step()),
         readings=tuple(check.reading(final=True) for check in statistics.guardrail_checks),
-        stop=statistics.adaptive_stopping.stop
-        if statistics.adaptive_stopping and statistics.alarm is statistics.adaptive_stopping
-        else None,
+        stop=stopping.stop if stopping and statistics.alarm is stopping else None,
         verdict=verdict,
         stderr=ending.stderr,
         code=ending.code,

@@ -159,11 +159,9 @@ class SearchState:
 
         After drift, they count as of a similar situation.
         """
-        situation = (
-            self.situation | {"before drift": self.trials[0].started.trial}
-            if self.outdated and self.trials
-            else self.situation
-        )
+        situation = self.situation
+        if self.outdated and self.trials:
+            situation = situation | {"before drift": self.trials[0].started.trial}
         cells = [
             Cell(situation, each.configuration, each.summary, each.harmful, each.costs) for each in self.outcomes()
         ]

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from adaptor.core.configuration import Configuration, Situation
 from adaptor.core.directive import TagMeaning
-from adaptor.core.formatting import describe
+from adaptor.core.formatting import describe, in_situation
 from adaptor.core.reasons import Reason
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.search_state import SearchState, Trial
@@ -83,9 +83,8 @@ class StudyState:
                 self.run, self.run_end, self.held = entry, None, None
                 table = self.study.search.model_copy(update={"deadline": entry.deadline})
                 self.study = self.study.model_copy(update={"search": table})
-                self.situation_seen = bool(
-                    not self.study.situation or self.current_search.open_trials or self.round.offers
-                )
+                has_situation = self.current_search.open_trials or self.round.offers
+                self.situation_seen = not self.study.situation or bool(has_situation)
                 # Under another cap on harm, a search that was cut short may go on.
                 for search in self.searches if not entry.watch or new_cap else ():
                     search.stop_watching()
@@ -288,7 +287,7 @@ class StudyState:
                 search.verdict = search.verdict and replace(
                     search.verdict, better=False, reason=reason, code=Reason.ROLLED_BACK
                 )
-        where = f" in {describe(entry.situation)}" if entry.situation else ""
+        where = in_situation(entry.situation)
         self.notes.append(f"Rolled back {describe(undone)}{where} at event {entry.at.position:,}: {entry.reason}.")
 
     def _add_baseline(self, configuration: Configuration) -> None:

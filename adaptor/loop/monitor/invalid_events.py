@@ -37,10 +37,8 @@ class InvalidEvents:
         if (batch.valid & here)[own].all():
             return len(batch)
         places = np.flatnonzero(own)
-        ends = [
-            places[run >= limit][:1] + 1
-            for run, limit in zip(self._runs(batch, places, here), self._limits, strict=True)
-        ]
+        runs = self._runs(batch, places, here)
+        ends = [places[run >= limit][:1] + 1 for run, limit in zip(runs, self._limits, strict=True)]
         return int(min([len(batch), *np.concatenate(ends).tolist()]))
 
     def add(self, batch: ParsedEvents, own: Mask, here: Mask) -> None:

@@ -84,9 +84,8 @@ class EventParser:
             values[row] = _costs(records, guardrail, rejections)
         situations, neighbours = self._situations(records, rejections)
         valid = np.array([reason is None for reason in rejections], dtype=np.bool_)
-        return ParsedEvents(
-            events.tags, values, situations, neighbours, _users(records, self.study.sampling.user), valid, rejections
-        )
+        users = _users(records, self.study.sampling.user)
+        return ParsedEvents(events.tags, values, situations, neighbours, users, valid, rejections)
 
     def _situations(self, records: list[dict[str, Any]], rejections: list[str | None]) -> tuple[Integers, Integers]:
         variables = self.study.situation
@@ -127,11 +126,7 @@ def _numbers(records: list[dict[str, Any]], metric: str, rejections: list[str | 
     fields = field_of(records, metric)
     if not set(map(type, fields)) <= _NUMBERS:
         _reject(np.array([field is None for field in fields]), f"{metric} is missing", rejections)
-        _reject(
-            np.array([type(field) not in _NUMBERS for field in fields]),
-            f"{metric} is not a number",
-            rejections,
-        )
+        _reject(np.array([type(field) not in _NUMBERS for field in fields]), f"{metric} is not a number", rejections)
         fields = [field if type(field) in _NUMBERS else math.nan for field in fields]
     try:
         numbers = np.array(fields, dtype=np.float64)

@@ -49,11 +49,8 @@ class SituationMix:
     def varying(self) -> tuple[str, ...]:
         """The variables that vary from request to request; none while the situation is a condition of the system."""
         throughout = 2 * (self._last - self._first) >= self._events
-        interleaved = (
-            self._excursions >= MIN_EXCURSIONS
-            and throughout
-            and (self.is_categorical or self._outside >= MIN_SHARE * self._events)
-        )
+        frequent = self.is_categorical or self._outside >= MIN_SHARE * self._events
+        interleaved = self._excursions >= MIN_EXCURSIONS and throughout and frequent
         flaps = self._changes >= MIN_EXCURSIONS and self.share_outside >= MIN_SHARE_ACROSS_CHANGES
         return self.differing if interleaved or flaps else ()
 

@@ -22,11 +22,8 @@ class SituationTracker:
     def until_change(self, batch: ParsedEvents, current: int | None) -> int:
         """Returns how many of these events it takes to enter a new situation, or their number if none is entered."""
         known, outside, well_outside = self._streaks(batch, current)
-        changes = (
-            known
-            if current is None
-            else known[(outside >= EVENTS_TO_CHANGE_NEAR_EDGE) | (well_outside >= EVENTS_TO_CHANGE)]
-        )
+        lasting = (outside >= EVENTS_TO_CHANGE_NEAR_EDGE) | (well_outside >= EVENTS_TO_CHANGE)
+        changes = known if current is None else known[lasting]
         return int(changes[0]) + 1 if len(changes) else len(batch)
 
     def follow(self, batch: ParsedEvents, current: int | None) -> int | None:
@@ -36,14 +33,12 @@ class SituationTracker:
             return None
         self._last = int(batch.situations[known[-1]])
         self._outside, self._well_outside = int(outside[-1]), int(well_outside[-1])
-        return int(batch.situations[known[-1]]) if current is None or self.events_to_change(current) <= 0 else None
+        return self._last if current is None or self.events_to_change(current) <= 0 else None
 
     def events_to_change(self, current: int | None) -> int:
-        return (
-            1
-            if current is None
-            else min(EVENTS_TO_CHANGE - self._well_outside, EVENTS_TO_CHANGE_NEAR_EDGE - self._outside)
-        )
+        if current is None:
+            return 1
+        return min(EVENTS_TO_CHANGE - self._well_outside, EVENTS_TO_CHANGE_NEAR_EDGE - self._outside)
 
     def _streaks(self, batch: ParsedEvents, current: int | None) -> tuple[Integers, Integers, Integers]:
         known = np.flatnonzero(batch.situations != UNKNOWN)

@@ -5,14 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from adaptor.loop.analyze.data_quality import repeated_readings
-from adaptor.loop.knowledge.journal import (
-    Entry,
-    ModelFitted,
-    Queued,
-    QueuedTrial,
-    SearchEnded,
-    Stamp,
-)
+from adaptor.loop.knowledge.journal import Entry, ModelFitted, Queued, QueuedTrial, SearchEnded, Stamp
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.plan.deadline import forecast_entries, history_with_room, seconds_left
 from adaptor.loop.plan.rollout_schedule import must_measure_baseline, start_trial
@@ -41,10 +34,8 @@ def next_in_search(state: StudyState, strategy: Strategy, at: Stamp) -> list[Ent
             QueuedTrial(number=number, configuration=each.configuration, phase=each.phase, stage=each.stage)
             for number, each in enumerate(proposals, state.jobs + 1)
         ]
-        return [
-            *_model_entries(state, proposals[0].model, at),
-            Queued(at=at, situation=search.situation, jobs=tuple(jobs)),
-        ]
+        queued = Queued(at=at, situation=search.situation, jobs=tuple(jobs))
+        return [*_model_entries(state, proposals[0].model, at), queued]
     if search.open_trials:
         return []
     history = replace(history, pending=())

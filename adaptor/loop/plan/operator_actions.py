@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from adaptor.core.configuration import Configuration
-from adaptor.core.formatting import describe
+from adaptor.core.formatting import describe, in_situation
 from adaptor.core.reasons import Reason
 from adaptor.errors import InputError
 from adaptor.loop.analyze.analyzer import Analyzer
@@ -59,7 +59,7 @@ def entries_for_action(analyzer: Analyzer, action: actions.Action, at: Stamp) ->
 def _roll_back(analyzer: Analyzer, action: actions.RollBack, at: Stamp) -> list[Entry]:
     situation = action.situation
     search, baselines = analyzer.state.latest_in(situation), analyzer.state.baselines_in(situation)
-    where = f" in {describe(situation)}" if situation else ""
+    where = in_situation(situation)
     _require(action.seen in (None, tuple(baselines)), f"The baselines{where} have changed meanwhile. Look again.")
     _require(len(baselines) > 1, f"No promotion is in force{where}, so there is nothing to roll back.")
     _require(action.to < len(baselines) - 1, f"Baseline {len(baselines) - 1} is in force{where}; name an earlier one.")
@@ -75,9 +75,8 @@ def _roll_back(analyzer: Analyzer, action: actions.RollBack, at: Stamp) -> list[
     ]
     # Any search without a verdict was measured against the baseline that has just been rolled back.
     if search.by_hand and not search.verdict:
-        verdict = Verdict(
-            False, "A person's proposal was given up, since its baseline was rolled back.", code=Reason.SUPERSEDED
-        )
+        reason = "A person's proposal was given up, since its baseline was rolled back."
+        verdict = Verdict(False, reason, code=Reason.SUPERSEDED)
         entries.append(journal.Concluded(at=at, situation=situation, verdict=verdict))
     elif search.alarm or (search.trials and not search.verdict):
         entries.append(journal.Reopened(at=at, situation=situation))
@@ -85,15 +84,15 @@ def _roll_back(analyzer: Analyzer, action: actions.RollBack, at: Stamp) -> list[
 
 
 def _decide(state: StudyState, action: actions.Approve | actions.Reject, at: Stamp) -> list[Entry]:
-    waiting = (search for search in state.searches if search.awaiting and search.awaiting.trial == action.trial)
-    search = next(waiting, None)
-    if search is None or search.awaiting is None:
+    waiting = (search.awaiting for search in state.searches if search.awaiting)
+    asked = next((each for each in waiting if each.trial == action.trial), None)
+    if asked is None:
         raise InputError(f"The candidate of trial {action.trial} is not waiting for approval.")
     if isinstance(action, actions.Approve):
-        return promotion(search.awaiting, at)
-    won = search.awaiting.verdict
+        return promotion(asked, at)
+    won = asked.verdict
     verdict = replace(won, better=False, reason=f"{won.reason} But an operator rejected it.", code=Reason.OPERATOR)
-    return [journal.Concluded(at=at, situation=search.situation, verdict=verdict)]
+    return [journal.Concluded(at=at, situation=asked.situation, verdict=verdict)]
 
 
 def _propose(state: StudyState, action: actions.Propose, at: Stamp) -> list[Entry]:

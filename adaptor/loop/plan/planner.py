@@ -111,9 +111,8 @@ def _watch_meanwhile(state: StudyState, at: Stamp) -> list[Entry]:
 def _recheck(state: StudyState, since: Stamp | None, doubt: str, at: Stamp) -> list[Entry]:
     """Starts a confirmation with the former baseline as the candidate, or rolls back once that has won one."""
     begun = since.position if since else 0
-    rechecks = [
-        each.ended for each in state.current_search.trials if each.started.recheck and each.started.at.position >= begun
-    ]
+    trials = state.current_search.trials
+    rechecks = [each.ended for each in trials if each.started.recheck and each.started.at.position >= begun]
     if not rechecks:
         return [start_trial(state, Proposal(state.former_baseline or {}, "confirmation"), at, recheck=True)]
     if (ended := rechecks[0]) and ended.verdict and ended.verdict.better:

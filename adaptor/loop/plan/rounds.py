@@ -64,11 +64,8 @@ def _set_up_was_at_fault(state: StudyState) -> bool:
 
 
 def _meaning(study: Study) -> tuple[object, ...]:
-    return (
-        {name: parameter.type for name, parameter in study.parameters.items()},
-        study.objective,
-        study.situation,
-    )
+    types = {name: parameter.type for name, parameter in study.parameters.items()}
+    return types, study.objective, study.situation
 
 
 def _changes(before: Any, after: Any, key: str) -> list[str]:

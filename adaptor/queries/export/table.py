@@ -73,13 +73,9 @@ class ExportTable:
 
     def _meaning(self, source: TagMeaning) -> OutputRow:
         phase = self._snapshot.state.trials[source.trial - 1].started.phase if source.trial else None
-        row: OutputRow = {
-            "adaptor.trial": source.trial,
-            "adaptor.step": source.step,
-            "adaptor.phase": phase,
-            ARM: source.arm,
-        }
-        return row | {self._parameters[name]: value for name, value in source.configuration.items()}
+        row: OutputRow = {"adaptor.trial": source.trial, "adaptor.step": source.step, "adaptor.phase": phase}
+        values = {self._parameters[name]: value for name, value in source.configuration.items()}
+        return {**row, ARM: source.arm, **values}
 
     def _rows(self, first: int | None, page: EventPage) -> Iterator[OutputRow]:
         events, decoded = page.events, page.events.decoded

@@ -47,7 +47,6 @@ class Bayes(Strategy):
 def _with_constant_liar(history: History, measured: list[TrialOutcome]) -> History:
     """The constant liar: pending trials count as having the mean result, which sends the next one elsewhere."""
     summary = replace(measured[-1].summary, mean=fmean(trial.summary.mean for trial in measured))
-    lies = (
-        TrialOutcome(each, "search", (), "completed", summary, measured[-1].variance, False) for each in history.pending
-    )
+    variance = measured[-1].variance
+    lies = (TrialOutcome(each, "search", (), "completed", summary, variance, False) for each in history.pending)
     return replace(history, trials=(*history.trials, *lies), pending=())

@@ -41,11 +41,8 @@ class Factorial(Strategy):
     def _repeatable(self, history: History) -> list[Configuration]:
         """The design without the runs that were cut short. Those keep their few events, and are not repeated."""
         samples = 1 if self.study.sampling.is_adaptive else self.study.sampling.max_samples
-        short = {
-            hashable_key(t.configuration)
-            for t in history.trials
-            if t.status != "completed" or t.summary.count < samples
-        }
+        incomplete = (trial for trial in history.trials if trial.status != "completed" or trial.summary.count < samples)
+        short = {hashable_key(trial.configuration) for trial in incomplete}
         return [configuration for configuration in self._design if hashable_key(configuration) not in short]
 
     def _has_enough_effects(self, model: Model) -> bool:
@@ -58,9 +55,8 @@ def _design(study: Study) -> list[Configuration]:
     designs = FactorialDesigns(study.parameters, study.seed)
     max_runs, design = study.search.budget or DEFAULT_RUNS, study.search.design
     if design == "full" or (design == "auto" and designs.full_size <= max_runs):
-        rows = designs.full()
-    else:
-        rows = designs.fractional(min(max_runs, designs.full_size // 2))
-        if design == "plackett-burman" or (design == "auto" and len(rows) > max_runs):
-            rows = designs.plackett_burman()
+        return designs.full()
+    rows = designs.fractional(min(max_runs, designs.full_size // 2))
+    if design == "plackett-burman" or (design == "auto" and len(rows) > max_runs):
+        return designs.plackett_burman()
     return rows

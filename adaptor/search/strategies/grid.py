@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import random
+from bisect import bisect_left
 from collections.abc import Iterator
 from itertools import islice
 
@@ -22,7 +23,6 @@ class Grid(Strategy):
         super().__init__(study, space)
         budget = study.search.budget
         self._axes = self._axes_of(study.search.points or (self._max_points(budget) if budget else DEFAULT_POINTS))
-        self._recorded = space.recorded
         size = math.prod(map(len, self._axes)) if space.recorded is None else len(space.recorded)
         self.budget = min(size, budget or size)
         if self.budget > MAX_GRID_SIZE:
@@ -47,8 +47,8 @@ class Grid(Strategy):
                 yield row
 
     def _at(self, row: int) -> Configuration:
-        if self._recorded is not None:
-            return self._recorded[row]
+        if self.space.recorded is not None:
+            return self.space.recorded[row]
         values = []
         for axis in reversed(self._axes):
             row, index = divmod(row, len(axis))
@@ -59,11 +59,6 @@ class Grid(Strategy):
         return [spaced_values(parameter, points) for parameter in self.study.parameters.values()]
 
     def _max_points(self, budget: int) -> int:
-        fits, too_many = 2, min(budget, MAX_GRID_SIZE) + 1
-        while too_many - fits > 1:
-            points = (fits + too_many) // 2
-            if math.prod(map(len, self._axes_of(points))) <= budget:
-                fits = points
-            else:
-                too_many = points
-        return fits
+        options = range(max(min(budget, MAX_GRID_SIZE), 2), 2, -1)
+        too_many = bisect_left(options, True, key=lambda points: math.prod(map(len, self._axes_of(points))) <= budget)
+        return options.start - too_many

@@ -59,10 +59,8 @@ def fit_model(
     """
     used = [cell for cell in cells if cell.situation == situation]
     varied = varied_in(cells, factors)
-    others = sorted(
-        ((distance(situation, cell.situation), cell) for cell in cells if cell.situation != situation),
-        key=lambda pair: pair[0],
-    )
+    others = [(distance(situation, cell.situation), cell) for cell in cells if cell.situation != situation]
+    others.sort(key=lambda pair: pair[0])
     lenders: list[Situation] = []
     for _, equidistant in groupby(others, key=lambda pair: min(pair[0], 1.0)):
         if _is_estimable(used, varied):

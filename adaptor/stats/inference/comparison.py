@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from adaptor.core.arrays import Floats
+from adaptor.core.arrays import Floats, Mask
 from adaptor.stats.running import Summaries
 from adaptor.stats.summary import Summary
 
@@ -129,3 +129,10 @@ def contrast(strata: Iterable[tuple[Summary, Summary]]) -> Contrast | None:
     df = sum(control.count + candidate.count - 2 for control, candidate in pairs)
     squares = sum(control.squares + candidate.squares for control, candidate in pairs)
     return Contrast(difference, squares / df / sum(weights) if df else None)
+
+
+def classical_test(name: str, values: Floats, candidate: Mask, sign: int, alpha: float) -> Comparison:
+    """Runs the test "mannwhitney", "pooled" or "welch". Each of them assumes independent values."""
+    if name == "mannwhitney":
+        return mann_whitney(values[~candidate], values[candidate], sign, alpha)
+    return t_test(Summary.of(values[~candidate]), Summary.of(values[candidate]), sign, alpha, name == "pooled")

@@ -125,9 +125,8 @@ def _share_time_stamps(candidate: Mask, times: Floats) -> bool:
 
 
 def _blockings(rows: int) -> list[Integers]:
-    return [
-        np.arange(rows) * blocks // rows for blocks in (2, 4, BLOCKS, 4 * BLOCKS) if MIN_BLOCK_ROWS * blocks <= rows
-    ]
+    counts = (2, 4, BLOCKS, 4 * BLOCKS)
+    return [np.arange(rows) * blocks // rows for blocks in counts if MIN_BLOCK_ROWS * blocks <= rows]
 
 
 def _renumbered(labels: Integers) -> Integers:

@@ -37,9 +37,8 @@ def with_permutation_test(
     for clusters in clusterings:
         sizes, in_candidate = np.bincount(clusters), np.bincount(clusters, candidate)
         if len(sizes) < len(values) and ((in_candidate == 0) | (in_candidate == sizes)).all():
-            results.append(
-                _test(np.bincount(clusters, loss).astype(np.float64)[sizes > 0], in_candidate[sizes > 0] > 0, alpha)
-            )
+            totals = np.bincount(clusters, loss).astype(np.float64)
+            results.append(_test(totals[sizes > 0], in_candidate[sizes > 0] > 0, alpha))
     p, test = max(filter(None, results), default=(0.0, ""))
     if p <= comparison.p * (1 + 1e-6):
         return comparison

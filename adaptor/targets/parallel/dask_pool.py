@@ -57,9 +57,9 @@ class DaskPool(WorkerPool):
             report = self._await(client, job, is_cancelled)
         except KilledWorker:
             report = JobReport(crash=WORKERS_DIED)
+        except AdaptorError:
+            raise
         except Exception as error:
-            if isinstance(error, AdaptorError):
-                raise
             if client and client.status == "running" and not isinstance(error, CancelledError | OSError):
                 raise AdaptorError(
                     f"A job cannot run on {self.location}: {type(error).__name__}: {error}. "
@@ -85,9 +85,8 @@ class DaskPool(WorkerPool):
 
     def _await(self, client: Any, job: Job, is_cancelled: IsCancelled) -> JobReport | None:
         """Returns None if the job is cancelled. One future gives one report, however often Dask reruns the job."""
-        future = client.submit(
-            dask_worker.run_job, self._run_id, self._pickled_evaluator, job, key=f"adaptor-{uuid4().hex}"
-        )
+        key = f"adaptor-{uuid4().hex}"
+        future = client.submit(dask_worker.run_job, self._run_id, self._pickled_evaluator, job, key=key)
         try:
             ended = threading.Event()
             future.add_done_callback(lambda _: ended.set())

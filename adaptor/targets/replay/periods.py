@@ -51,10 +51,8 @@ def confirmation_rows(
         return in_order, None
     places = order - candidate * len(bodies[0])
     unused = np.flatnonzero(places >= np.where(candidate, served[1], served[0]))
-    matched = [
-        places[unused[each]].tolist()
-        for each in matched_rows(candidate[unused], periods_of(candidate, moments)[unused])
-    ]
+    arms = matched_rows(candidate[unused], periods_of(candidate, moments)[unused])
+    matched = [places[unused[rows]].tolist() for rows in arms]
     if len(matched[0]) < needed and not drifts:
         return in_order, (
             "The confirmation compares rows from different periods, since too few of the baseline and the candidate "
@@ -88,7 +86,6 @@ def interleaved(groups: Integers) -> bool:
 
 def _tested(objective: Objective, bodies: list[bytes]) -> Floats:
     fields = field_of(Events(bodies).decoded.records, objective.metric)
-    values = np.array(
-        [each if isinstance(each, int | float) and abs(each) < 1e100 else np.nan for each in fields], float
-    )
+    numbers = [each if isinstance(each, int | float) and abs(each) < 1e100 else np.nan for each in fields]
+    values = np.array(numbers, float)
     return np.log(np.where(values > 0, values, np.nan)) if objective.transform == "log" else values

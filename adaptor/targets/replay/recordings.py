@@ -128,9 +128,8 @@ def _of_study(study: Study, settings: ReplaySettings) -> Iterator[RawRow]:
         for page in store.events(other.study.name):
             events = page.events
             columns = [field_of(events.decoded.records, name) for name in names]
-            for body, tag, exclusion, *values in zip(
-                events.bodies, events.tags, excluded.reasons(events.tags), *columns, strict=True
-            ):
+            exclusions = excluded.reasons(events.tags)
+            for body, tag, exclusion, *values in zip(events.bodies, events.tags, exclusions, *columns, strict=True):
                 if exclusion:
                     continue
                 source = other.sources.get(tag)

@@ -66,9 +66,7 @@ class ReplaySource(SelfApplyingSource):
         if not spaces:
             raise InputError(f"{source} has no row to replay. {' '.join(notes)}".strip())
         self._digest = int.from_bytes(digest.digest())
-        self.recorded_spaces = tuple(
-            RecordedSpace(situation, tuple(recorded)) for situation, recorded in spaces.values()
-        )
+        self.recorded_spaces = tuple(RecordedSpace(situation, tuple(found)) for situation, found in spaces.values())
         self.add_notes(*notes)
         self._check_study()
         self._check_periods()

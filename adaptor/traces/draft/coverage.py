@@ -41,9 +41,8 @@ class Coverage:
         arm = [ARM] if ARM in trace.columns else []
         text_columns = _text_columns(trace, [name for name in names if not roles.situation.get(name)])
         # A replay reads the same columns as text.
-        for line, (value, *cells) in trace.rows(
-            [metric, *names, *arm], [name for name in parameters if name in text_columns]
-        ):
+        as_text = [name for name in parameters if name in text_columns]
+        for line, (value, *cells) in trace.rows([metric, *names, *arm], as_text):
             levels = [
                 level(cell)
                 for name, cell in zip(names, cells, strict=False)

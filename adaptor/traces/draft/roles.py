@@ -33,9 +33,8 @@ def guess_roles(trace: Trace, objective: str | None, parameters: Sequence[str], 
     columns = profile_columns(trace)
     if not any(column.rows for column in columns.values()):
         raise InputError(f"{trace.path.name} has no usable row.")
-    named = [
-        _column(trace, columns, name).name for name in (*([objective] if objective else ()), *parameters, *situation)
-    ]
+    stated = (*([objective] if objective else ()), *parameters, *situation)
+    named = [_column(trace, columns, name).name for name in stated]
     for name in named:
         if named.count(name) > 1:
             raise InputError(f"'{name}' is named twice among --objective, --parameters and --situation.")

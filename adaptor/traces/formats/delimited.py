@@ -92,16 +92,13 @@ class DelimitedTable(Table):
             return None
         names = [str(index) for index in range(len(self.names))]
         wanted = [names[index] for index in indices]
+        types = dict.fromkeys(wanted, pa.string())
         try:
             table = arrow_csv.read_csv(
                 pa.py_buffer(content),
                 arrow_csv.ReadOptions(column_names=names, block_size=_PART),
                 arrow_csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False),
-                arrow_csv.ConvertOptions(
-                    column_types=dict.fromkeys(wanted, pa.string()),
-                    include_columns=list(dict.fromkeys(wanted)),
-                    check_utf8=False,
-                ),
+                arrow_csv.ConvertOptions(column_types=types, include_columns=list(types), check_utf8=False),
             )
         except pa.ArrowInvalid:
             return None

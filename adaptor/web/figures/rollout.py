@@ -88,14 +88,8 @@ def guardrail_costs(read_model: ReadModel, search: SearchRecord, index: int) -> 
         "The checks are drawn evenly spaced within each step."
     )
     caption += f" The last {MAX_PATHS} trials are drawn in full." if len(seen) > MAX_PATHS else ""
-    return figure(
-        f"Guardrail: {guardrail.label}",
-        caption,
-        [*data, _span(read_model, search, guardrail.limit)],
-        _time_axis(),
-        y,
-        320,
-    )
+    data.append(_span(read_model, search, guardrail.limit))
+    return figure(f"Guardrail: {guardrail.label}", caption, data, _time_axis(), y, 320)
 
 
 def boundary(guardrail: Guardrail, looks: Summaries, level: float) -> Floats:

@@ -105,13 +105,11 @@ def _map(predictor: Predictor, names: list[str], best: Configuration, caption: s
     }
 
     def marks(configurations: Sequence[Configuration], heads: Sequence[str], name: str, **marker: Any) -> Json:
-        across, up = (
-            [scale.place(each[key]) for each in configurations] for scale, key in zip((x, y), names, strict=True)
-        )
+        across = [x.place(each[names[0]]) for each in configurations]
+        up = [y.place(each[names[1]]) for each in configurations]
         tips = [tooltip(head, *settings_tip(each)) for head, each in zip(heads, configurations, strict=True)]
-        return points(
-            across, up, tips, name=name, marker={"line": {"color": INK, "width": 1}, **marker}, cliponaxis=False
-        )
+        outlined = {"line": {"color": INK, "width": 1}, **marker}
+        return points(across, up, tips, name=name, marker=outlined, cliponaxis=False)
 
     good = [trial for trial in trials if trial.status == "completed"]
     bad = [trial for trial in trials if trial.status != "completed"]

@@ -52,11 +52,8 @@ def by_stage(read_model: ReadModel, search: SearchRecord) -> Figure | None:
     cut = [(trial, arm) for trial, arm, _ in measured if trial.ended and trial.ended.status != "completed"]
     if cut:
         data.append(_medians(cut, name="aborted or cut short", marker={"symbol": "x", "size": 10, "color": RED}))
-    caption = (
-        "A box spans the middle half of a trial's events, and its whiskers 5% to 95%."
-        if as_boxes
-        else "A point is a trial's median."
-    )
+    box_caption = "A box spans the middle half of a trial's events, and its whiskers 5% to 95%."
+    caption = box_caption if as_boxes else "A point is a trial's median."
     if blank := sum(bool(trial.ended) and not arm.quantiles for trial, arm, _ in arms):
         caption += f" The table also has {counted(blank, 'trial')} that measured nothing."
     x, y = _trial_axis(search), quantile_axis(objective)
@@ -67,9 +64,8 @@ def best_so_far(search: SearchRecord) -> Figure | None:
     search_state, objective = search.search_state, search.study.objective
     outcomes = list(zip((started.trial for started, _ in search_state.ended), search_state.outcomes(), strict=True))
     outcomes = sorted((pair for pair in outcomes if pair[1].phase != "confirmation"), key=lambda pair: pair[0])
-    disqualified = {
-        hashable_key(each.configuration) for _, each in outcomes if each.harmful or each.status == "aborted"
-    }
+    stopped = (each for _, each in outcomes if each.harmful or each.status == "aborted")
+    disqualified = {hashable_key(each.configuration) for each in stopped}
     scores = [
         (trial, own_scale(objective, each.summary.mean))
         for trial, each in outcomes

@@ -45,9 +45,8 @@ class Active(Strategy):
         random, excluded = history.random(self.study.seed), history.excluded()
         size = POOL_FACTOR * max(self._subsample, SUBSAMPLE_SIZE)
         # A configuration from the knowledge is measured again only when nothing else is left.
-        pool = self._pool.draw(
-            size, excluded | {hashable_key(cell.configuration) for cell in history.known_here()}, random
-        )
+        known = {hashable_key(cell.configuration) for cell in history.known_here()}
+        pool = self._pool.draw(size, excluded | known, random)
         pool = pool or self._pool.draw(size, excluded, random)
         batch = self._choose(history, pool, count, random) if pool else []
         if (best := self._best_known(history)) and hashable_key(best) not in excluded and best not in batch:
