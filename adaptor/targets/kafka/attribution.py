@@ -6,10 +6,8 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
+from adaptor.targets.base import UNSETTLED
 from adaptor.targets.kafka.cluster import Offsets
-
-UNSETTLED = "unsettled"
-"""The tag of an event whose configuration is not known for certain."""
 
 
 @dataclass(slots=True)
