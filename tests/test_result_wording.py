@@ -46,5 +46,5 @@ def test_status_gives_the_gain_and_the_harm_in_percent():
     result = adaptor.run(listed(1.0, 0.1), System(lambda configuration: 1 + configuration["x"]))
     printed = in_process("status", "study.toml")
     before, after = result.verdict.means
-    assert f"y fell by {1 - after / before:.1%}, from {before:.4g} to {after:.4g}" in printed
+    assert f"y fell from {before:.4g} to {after:.4g} ({1 - after / before:.1%})" in printed
     assert f"During the trials, y averaged {result.harm.relative:.1%} above the baseline" in printed

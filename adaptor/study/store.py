@@ -100,7 +100,7 @@ class PluginStoreSettings(Section):
     if TYPE_CHECKING:  # With a literal here, mypy can narrow StoreSettings by its `type`.
         type: Literal["any other name"]
     else:
-        type: Name
+        type: Name = Field(description="A store that another package adds.")
 
     def validated(self, model: builtins.type[_Model]) -> _Model:
         """Returns the keys other than `type` as a `model`, or raises InputError that names each wrong key."""

@@ -104,7 +104,7 @@ def _at_cap(count: int, effective: float, thresholds: Thresholds) -> Stop | None
         return None
     if effective < min(thresholds.effective_samples, count / 2):
         warning = (
-            f"The values are dependent: these {count} have an effective sample size of {effective:.0f}. "
+            f"The values drift or are dependent: these {count} have an effective sample size of {effective:.0f}. "
             "Consider a higher cap or a longer warm-up."
         )
         return Stop("cap", (warning,))
