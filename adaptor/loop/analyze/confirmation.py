@@ -21,14 +21,13 @@ from adaptor.loop.knowledge.journal import ArmRecord, Step
 from adaptor.loop.monitor.parser import TESTED
 from adaptor.stats.dependence import user_clusters
 from adaptor.stats.inference.attrition import attrition_objection
-from adaptor.stats.inference.comparison import mann_whitney, t_test
+from adaptor.stats.inference.comparison import classical_test
 from adaptor.stats.inference.guardrails import binomial_tail, mean_over_control
 from adaptor.stats.inference.permutation import with_permutation_test
 from adaptor.stats.inference.robust import clusterings_of, robust_t_test
 from adaptor.stats.inference.verdict import Objection, Verdict, judge, with_objections, with_plain_means
 from adaptor.stats.repeats import REMEDY, reading_clusters
 from adaptor.stats.running import RunningSummary, Summaries
-from adaptor.stats.summary import Summary
 from adaptor.study import Study
 
 TIME_BLOCKS = 20
@@ -92,11 +91,8 @@ class Confirmation:
             clusterings = clusterings_of(values, candidate, users)
             comparison = robust_t_test(values, candidate, [blocks, *clusterings], sign, alpha)
             comparison = with_permutation_test(comparison, values, candidate, clusterings, sign, alpha)
-        elif promotion.test == "mannwhitney":
-            comparison = mann_whitney(values[~candidate], values[candidate], sign, alpha)
         else:
-            arms = Summary.of(values[~candidate]), Summary.of(values[candidate])
-            comparison = t_test(*arms, sign, alpha, promotion.test == "pooled")
+            comparison = classical_test(promotion.test, values, candidate, sign, alpha)
         log, baseline = objective.transform == "log", float(values[~candidate].mean())
         return judge(comparison, sign, alpha, self._study.min_effect, log, objective.metric, baseline)
 

@@ -63,10 +63,8 @@ class InferiorityCheck(_Arms):
         for look in np.flatnonzero(behind & (mean_over_control(candidate, control) <= levels)).tolist():
             one = np.array([look])
             factor = self._design_effect.at_look(int(candidate.count[look]), loss, trial_slice, used, int(places[look]))
-            if (
-                mean_over_control(candidate[one].at_effective_size(factor), control[one].at_effective_size(factor))[0]
-                <= levels[look]
-            ):
+            effective = candidate[one].at_effective_size(factor), control[one].at_effective_size(factor)
+            if mean_over_control(*effective)[0] <= levels[look]:
                 return int(places[look])
         return None
 
