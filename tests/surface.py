@@ -71,8 +71,9 @@ def python():
                 public = [base for base in thing.__mro__[1:] if base.__name__ in (*adaptor.__all__, "BaseModel")]
                 public += [base for base in thing.__mro__[1:-1] if base.__module__ == "builtins"]
                 yield from (f"{path} derives from {base.__name__}" for base in public)
-                if module is adaptor.client:
+                if module is adaptor.client or thing is adaptor.Tuner:
                     yield from _members(path, thing)
+    yield from _signature("adaptor.Result.to_dataframe", adaptor.Result.to_dataframe)
 
 
 def _members(path, kind):

@@ -79,7 +79,13 @@ def _guarded(study: Study, actuator: Actuator) -> Actuator:
 
 
 def _settling(study: Study, source: EventSource, actuator: Actuator) -> Target:
-    target = Target(source, actuator, study.apply.settle if study.apply else 0)
+    settle = study.apply.settle if study.apply else 0
+    if settle and not isinstance(actuator, GuardedActuator) and source.is_passive and not source.observes_settling:
+        raise InputError(
+            "apply.settle: each event names its configuration, so nothing has to settle, and the key would hide events "
+            "from the guardrails. Remove it, and set sampling.warmup_seconds if the system must warm up."
+        )
+    target = Target(source, actuator, settle)
     if isinstance(actuator, GuardedActuator):
         actuator.on_reapply = target.begin_settling
     return target

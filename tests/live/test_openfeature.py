@@ -432,6 +432,7 @@ def test_no_trial_starts_without_the_right_endpoint(shop):
     ("tables", "message"),
     [
         ({"apply": {"expiry": 1}}, "apply.expiry"),
+        ({"apply": {"settle": 1}}, "apply.settle: each event names its configuration"),
         ({"apply": {"token": "two words"}}, "apply.token: should be ASCII"),
         ({"apply": {"url": "http://ann:secret@127.0.0.1:9"}}, "apply.url.*no login"),
         ({"parameters": {"x": X, "adaptor_configuration": X}}, "parameters.adaptor_configuration.*Rename it"),
