@@ -104,6 +104,10 @@ def study_schema() -> Schema:
         }
         known = [{"$ref": f"#/$defs/{targets[part, kind].__name__}"} for kind in kinds]
         study["properties"][part]["anyOf"] = [*known, {"$ref": study["properties"][part].pop("$ref")}]
+    # pydantic masks the default of a key that may hold a secret.
+    tables["OpenfeatureApply"]["properties"]["url"]["default"] = OpenFeatureSettings.model_fields[
+        "url"
+    ].default.get_secret_value()
     traces = tables["PriorKnowledge"]["properties"]["traces"]
     traces["items"] = {"anyOf": [{"type": "string", "minLength": 1}, traces["items"]]}
     for key, field in tables["Adaptive"]["properties"].items():

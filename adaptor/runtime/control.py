@@ -117,7 +117,7 @@ def _act_without_run(study: Study, store: Store, always_send: bool, after_kill: 
             failure = _send_baseline(study, store, loop)
             loop.sent(failure, time.time())
             if after_kill and not failure:
-                loop.note_once("A run was killed, and its supervisor restored the baseline.")
+                loop.note("A run was killed, and its supervisor restored the baseline.")
             _commit(store, study.name, loop)
             if failure:
                 lacks = "but the system could not be given its baseline"

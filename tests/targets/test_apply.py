@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import pairwise
 from pathlib import Path
@@ -224,6 +224,25 @@ def test_a_kill_during_an_apply_ends_that_command_and_a_restarted_run_waits_for_
     assert adaptor.run(study).trials[0].mean == 0.5
     assert was_restored(study)
     assert applied() == [0.9, 0.9, 0.5, 0.9]
+
+
+def test_a_late_supervisor_leaves_a_restarted_run_alone():
+    study = tuning({"run": script()}, 0.5, measure={"type": "command", "run": ["sleep", "600"], "output": "json"})
+    with spawned() as run:
+        eventually(lambda: applied() == [0.9, 0.5])
+        children = psutil.Process(run.pid).children()
+        supervisor = next(each for each in children if "adaptor.runtime.supervisor" in " ".join(each.cmdline()))
+        supervisor.suspend()
+
+    def has_ended():
+        with suppress(psutil.NoSuchProcess):
+            supervisor.resume()
+            return supervisor.status() == psutil.STATUS_ZOMBIE
+        return True
+
+    adaptor.run(study, lambda _: eventually(has_ended) and {"y": 1.0})
+    assert applied() == [0.9, 0.5, 0.5, 0.9]
+    assert not was_restored(study)
 
 
 @pytest.fixture

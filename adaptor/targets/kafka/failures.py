@@ -97,20 +97,20 @@ def translating_poll_errors(settings: KafkaSettings) -> Iterator[None]:
 
 
 def _translate(settings: KafkaSettings, error: Exception, causes: list[Exception]) -> AdaptorError:
-    kafka = f"Kafka at {settings.address}"
+    kafka, table = f"Kafka at {settings.address}", settings.table
     # A broker disconnects right after refusing a login, and kafka-python may see the disconnection first.
     dropped_logins = sum(isinstance(each, errors.KafkaConnectionError) and _was_logging_in(each) for each in causes)
     for cause in (error, *causes):
         if dropped_logins >= 3 or isinstance(cause, errors.SaslAuthenticationFailedError):
-            return InputError(f"{kafka} refused the login. Check target.username, target.password and target.sasl.")
+            return InputError(f"{kafka} refused the login. Check {table}.username, {table}.password and {table}.sasl.")
         if isinstance(cause, errors.UnsupportedSaslMechanismError | errors.IllegalSaslStateError):
-            return InputError(f"{kafka} does not offer {settings.sasl} here. Check target.sasl and the port.")
+            return InputError(f"{kafka} does not offer {settings.sasl} here. Check {table}.sasl and the port.")
         if isinstance(cause, errors.AuthorizationError):
             return InputError(f"{kafka} denies access: {cause}")
         if "CERTIFICATE_VERIFY_FAILED" in str(cause):
-            return InputError(f"The certificate of {kafka} is not trusted: {cause}. Check target.ca_file.")
+            return InputError(f"The certificate of {kafka} is not trusted: {cause}. Check {table}.ca_file.")
         if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError | ssl.SSLSyscallError):
-            return InputError(f"TLS to {kafka} failed: {cause}. Check target.tls and the certificate files.")
+            return InputError(f"TLS to {kafka} failed: {cause}. Check {table}.tls and the certificate files.")
     if isinstance(error, _BAD_MESSAGE):
         return AdaptorError(f"{kafka} refused a message: {error}")
     if isinstance(error, _BAD_REQUEST):

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, SecretStr, field_validator, model_validator
 
 from adaptor.errors import InputError, MissingExtraError
 from adaptor.protocol import TAG_FIELD
@@ -77,6 +77,8 @@ class KafkaSettings(Section):
     username: Name | None = Field(None, description="The user for `sasl`.")
     password: SecretStr | None = Field(None, description='The password for `sasl`. Write `"${NAME}"`.')
 
+    _table: str = PrivateAttr("target")
+
     @field_validator("servers", "topics", mode="before", json_schema_input_type=Name | _Names)
     @classmethod
     def _split(cls, value: object) -> object:
@@ -101,6 +103,11 @@ class KafkaSettings(Section):
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")
         return self
+
+    @property
+    def table(self) -> str:
+        """The table of the study that has these keys, for messages."""
+        return self._table
 
     @property
     def address(self) -> str:
@@ -167,4 +174,5 @@ def settings_of(study: Study) -> KafkaSettings:
     for key, path in files.items():
         if not path.is_file():
             raise InputError(f"{table}.{key}: there is no file {path}.")
+    settings._table = table
     return settings.model_copy(update=files)

@@ -70,14 +70,14 @@ class KafkaActuator(Actuator):
 
     def probe(self, baseline: Configuration) -> ProbeResult:
         topic = self._settings.commands
-        with _with_connection_hint():
+        with _with_connection_hint(self._settings):
             if self._cluster.has(topic):
                 return ProbeResult([f"The topic {topic} exists.", *self._warnings()])
         return ProbeResult([f"The topic {topic} will be created."])
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         self._prefix = f"{identity}."
-        with _with_connection_hint():
+        with _with_connection_hint(self._settings):
             self._ensure_topic()
             self.add_notes(*self._warnings())
 
@@ -148,7 +148,7 @@ class KafkaSource(EventSource):
 
     def probe(self, baseline: Configuration) -> ProbeResult:
         settings = self._settings
-        with _with_connection_hint():
+        with _with_connection_hint(self._settings):
             partitions = self._cluster.require(settings.topics)
             before, began = self._cluster.ends(partitions), time.monotonic()
             events = events_of(latest_batches(settings, self._cluster, partitions, PROBE_SECONDS))
@@ -168,7 +168,7 @@ class KafkaSource(EventSource):
         if 0 < self._gc_thresholds[0] < GC_THRESHOLD:
             gc.set_threshold(GC_THRESHOLD)
         self._prefix, self._consumer = f"{identity}.", EventConsumer(settings, self._cluster, cursor)
-        with _with_connection_hint():
+        with _with_connection_hint(self._settings):
             self._cluster.require(settings.topics)
             if settings.workers:
                 self._cluster.ensure(settings.workers.topic, {})
@@ -228,11 +228,11 @@ class KafkaSource(EventSource):
 
 
 @contextmanager
-def _with_connection_hint() -> Iterator[None]:
+def _with_connection_hint(settings: KafkaSettings) -> Iterator[None]:
     try:
         yield
     except UnavailableError as error:
-        raise UnavailableError(f"{error} Check target.servers, and whether it needs TLS or SASL.") from None
+        raise UnavailableError(f"{error} Check {settings.table}.servers, and whether it needs TLS or SASL.") from None
 
 
 def events_of(batches: list[RecordBatch], with_epochs: bool = False) -> Events:
