@@ -24,7 +24,7 @@ def report(study: Study, path: str | os.PathLike[str] = "report.html") -> Path:
     output = Path(path).expanduser()
     check_page(output, "path")
     with closing(open_store(study, create=False)) as store:
-        read_model = load_read_model(store, study.name)
+        read_model = load_read_model(store, study.name, study)
     if not read_model.state.entries:
         raise InputError(f"The study '{study.name}' has not run in this store, so there is nothing to report.")
     write_page(output, report_of(read_model, study))
