@@ -58,7 +58,7 @@ TABLES = {
         "parameters": {"a": NUMBER, "b": NUMBER},
         "search": {"strategy": "grid", "budget": 3},
         **ONCE,
-        "sampling": {"samples": 2},
+        "sampling": {"samples": 3},
         "target": {"type": "replay", "study": "sweep"},
     },
 }
