@@ -436,7 +436,10 @@ def test_no_trial_starts_without_the_right_endpoint(shop):
         ({"apply": {"token": "two words"}}, "apply.token: should be ASCII"),
         ({"apply": {"url": "http://ann:secret@127.0.0.1:9"}}, "apply.url.*no login"),
         ({"parameters": {"x": X, "adaptor_configuration": X}}, "parameters.adaptor_configuration.*Rename it"),
-        ({"measure": {"type": "command", "run": ["echo", "{x}"]}, "rollout": {"steps": [0.5]}}, r"steps = \[1.0\]"),
+        (
+            {"measure": {"type": "command", "run": ["echo", "{x}"], "output": "json"}, "rollout": {"steps": [0.5]}},
+            r"steps = \[1.0\]",
+        ),
     ],
 )
 def test_a_wrong_study_is_refused(shop, tables, message):
