@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 import time
+from functools import partial
 from pathlib import Path
 from zlib import crc32
 
@@ -59,6 +60,17 @@ TABLES = {
     "rate-aborts": false_aborts("rate", 160)
     | {"whole, published": column(60, aborted, abort, steps=WHOLE, rule="paper")},
     "mean-aborts": false_aborts("mean", 80),
+    "timed-aborts": {
+        f"{statistic}, {planned} planned": column(
+            100,
+            partial(cases.aborted_in_timed_trial, planned=planned, events=100_000),
+            abort,
+            steps=(0.5,),
+            statistic=statistic,
+            samples=12_500,
+        )
+        for statistic, planned in (("rate", 30), ("rate", 600), ("mean", 30))
+    },
     "breaches": in_both(", 26%", 50, cases.events_to_abort, abort, delay, excess=0.14)
     | {
         "whole, 26%, 5,000 planned": column(

@@ -5,10 +5,14 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from calibration_rig import System, of_kind, run_in_batches, study
+from calibration_rig import BASELINE, System, of_kind, run_in_batches, study
 from calibration_streams import LIMIT
+from pydantic_core import to_json
 
+from adaptor.core.events import Events
+from adaptor.loop.analyze.analyzer import Analyzer
 from adaptor.loop.knowledge import journal
+from adaptor.loop.machine import Loop
 from adaptor.stats.inference.comparison import t_test
 from adaptor.stats.summary import Summary
 
@@ -109,6 +113,22 @@ def events_to_abort(case):
     """Of the candidate, whatever the cause."""
     (ended,) = of_kind(run_in_batches(*case), journal.TrialEnded)
     return ended.candidate.plain.count if ended.status == "aborted" else math.inf
+
+
+def aborted_in_timed_trial(case, planned, events):
+    """The trial goes on far beyond its planned events, since its minimum time does not pass."""
+    tuned, system = case
+    sampling = tuned.sampling.model_copy(update={"samples": planned, "min_seconds": 1.0})
+    loop = Loop(Analyzer())
+    loop.open_round(tuned.model_copy(update={"sampling": sampling}), [], [], [], 0)
+    loop.start(tuned.limits, False, 0)
+    while loop.wants_plan:
+        loop.plan(0)
+    while loop.current_trial and loop.position < events:
+        arms = [loop.directive.arm_at(draw) for draw in np.random.default_rng([tuned.seed, loop.position]).random(5000)]
+        records = system.events(loop.position, [int(arm.configuration["x"] != BASELINE) for arm in arms])
+        loop.observe(Events(list(map(to_json, records)), [arm.tag for arm in arms]), 0)
+    return any(each.status == "aborted" for each in of_kind(loop.drain(), journal.TrialEnded))
 
 
 def aborted(case):
