@@ -75,6 +75,9 @@ def run_service(store):
         ms = round(configuration["ttl"] * noise.lognormvariate(3, 0.1), 3) if state["calls"] % 50 else "n/a"
         return {"ms": ms, "error": error, "load": state["load"], "user": f"é{state['calls']}"}
 
+    # The stored traceback should not name the folder that this file happens to be in.
+    measure.__code__ = measure.__code__.replace(co_filename="service.py")
+
     def run(events):
         adaptor.run(load("service").model_copy(update={"limits": Limits(events=events)}), measure)
 
