@@ -6,6 +6,7 @@ import adaptor
 from adaptor.core.formatting import describe_change, relative_to
 from adaptor.queries.harm_text import harm_text
 from adaptor.queries.result import Harm
+from adaptor.study.sections import Limits
 from running import listed
 from systems import System, in_process
 
@@ -48,3 +49,11 @@ def test_status_gives_the_gain_and_the_harm_in_percent():
     before, after = result.verdict.means
     assert f"y fell from {before:.4g} to {after:.4g} ({1 - after / before:.1%})" in printed
     assert f"During the trials, y averaged {result.harm.relative:.1%} above the baseline" in printed
+
+
+def test_status_in_the_first_trial_claims_no_verdict_and_no_harm():
+    stopped = listed(1.0).model_copy(update={"limits": Limits(events=20)})
+    adaptor.run(stopped, System(lambda configuration: 100 * configuration["x"]))
+    printed = in_process("status", "study.toml")
+    assert "The baseline stays for now. The run ended before a verdict" in printed
+    assert "During the" not in printed

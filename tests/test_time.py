@@ -98,6 +98,13 @@ def test_errors_in_the_warm_up_count_against_the_whole_trial(noisy, min_seconds,
     assert run.of_kind("trial_ended")[0].status == status
 
 
+def test_a_slow_measurement_that_began_in_the_warm_up_is_not_scored(noisy):
+    tables = {"rollout": {"steps": [1.0]}, "promotion": {"enabled": False}}
+    tuned = listing(0.1, sampling={"samples": 3, "warmup_seconds": 25}, **tables)
+    run = Simulation(tuned, lambda x, age: age % 20 == 19 and noisy(x + 50 * (age - 19 < 25)), rate=1).run()
+    assert run.of_kind("trial_ended")[0].candidate.plain.mean < 1
+
+
 def test_a_guardrail_aborts_long_after_the_samples_are_in(noisy):
     tuned = listing(0.1, sampling={"samples": 30, "min_seconds": 600}, guardrails=[{"metric": "bad", "limit": 0.1}])
     run = Simulation(tuned, lambda x, age: noisy(x) | {"bad": x == 0.1 and age > 100}).run()

@@ -40,10 +40,11 @@ def show_result(
     _notes(result.notes if can_apply else [*result.notes, CANNOT_APPLY])
     for situation in [*(each for each in result.situations if each.situation != result.situation), result]:
         _situation(situation, in_detail, can_apply and is_delivered)
-    if result.harm.cost is not None and result.trials:
+    ended = [trial for trial in result.trials if trial.code is not Reason.PENDING]
+    if result.harm.cost is not None and any(trial.samples for trial in ended):
         from adaptor.queries.harm_text import harm_text
 
-        say(harm_text(result.harm, objective.sign))
+        say(harm_text(result.harm, objective.sign, "the trials" if ended == result.trials else "the finished trials"))
     return None
 
 
@@ -110,7 +111,8 @@ def _situation(result: SituationResult, in_detail: bool, in_force: bool) -> None
         table(["parameter", "in force" if in_force else "baseline", *(["search's best"] if best else [])], rows)
     )
     say("")
-    _verdict(result.verdict, "Verdict: promoted." if result.promoted else "Verdict: the baseline stays.")
+    stays = "The baseline stays for now." if result.verdict.code is Reason.PENDING else "Verdict: the baseline stays."
+    _verdict(result.verdict, "Verdict: promoted." if result.promoted else stays)
 
 
 def _model(model: Model, limit: int, in_detail: bool) -> None:

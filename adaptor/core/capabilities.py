@@ -21,6 +21,8 @@ class Capabilities:
     """Replaces the default of `sampling.samples`, where an event is expensive."""
     switch_seconds: float = 0.0
     """About how long one change of configuration takes until events count again: settling, and any readiness check."""
+    window_seconds: float = 0.0
+    """How much time one event covers, if the events are consecutive windows."""
 
     def combined_with(self, actuator: Capabilities) -> Capabilities:
         """The capabilities of a target whose event source has these, and whose actuator has the given ones."""
@@ -31,4 +33,5 @@ class Capabilities:
             self.sequential_because or actuator.sequential_because,
             self.default_samples,
             max(self.switch_seconds, actuator.switch_seconds),
+            self.window_seconds,
         )

@@ -10,7 +10,7 @@ CANNOT_APPLY = (
     "The study has no [apply] table, so adaptor cannot put the baseline on a system or restore it there, except in a "
     "run that is given apply= in Python."
 )
-RESEND_ADVICE = "Once it can be reached, use adaptor resend, or run the study."
+RESEND_ADVICE = "Once that is fixed, use adaptor resend, or run the study."
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

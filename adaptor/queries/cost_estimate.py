@@ -28,7 +28,7 @@ class CostEstimate:
         events = counted(self.events, "event")
         if self.seconds is not None:
             return f"{events}, or {duration(self.seconds)}"
-        return f"{events}, or more if they come within {duration(self.min_seconds)}" if self.min_seconds else events
+        return f"{events}, and at least {duration(self.min_seconds)}" if self.min_seconds else events
 
 
 def estimate_cost(study: Study, trials: int, rate: float | None) -> CostEstimate:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,3 +24,12 @@ class Section(BaseModel):
             if unknown:
                 raise ValueError(" Also: ".join(unknown))
         return data
+
+
+def as_number(value: object) -> float:
+    """Reads a key before its table is validated. Anything but a finite number gives 0, and is reported later."""
+    try:
+        number = float(str(value))
+    except ValueError:
+        return 0.0
+    return number if math.isfinite(number) else 0.0

@@ -14,7 +14,7 @@ from adaptor.core.capabilities import Capabilities
 from adaptor.core.configuration import Configuration
 from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
-from adaptor.study.base import Section
+from adaptor.study.base import Section, as_number
 from adaptor.study.constraints import Constraint, parse
 from adaptor.study.messages import InvalidStudyError, explain
 from adaptor.study.operations import Operations
@@ -112,6 +112,12 @@ class Study(Section):
             data = _with_default(data, "rollout", steps=[1.0])
         if target.default_samples:
             data = _with_default(data, "sampling", samples=target.default_samples)
+        sampling = _table(data, "sampling")
+        if target.window_seconds > 0 and (seconds := as_number(sampling.get("warmup_seconds"))) > 0:
+            # A window is read some time after it ends, so the clock cannot tell which ones overlap the warm-up.
+            windows = math.ceil(round(seconds / target.window_seconds, 9))
+            if 0 <= as_number(sampling.get("warmup")) < windows:
+                data = {**data, "sampling": {**sampling, "warmup": windows}}
         if target.switch_seconds and data.get("apply"):
             data = _with_default(data, "promotion", blocks=_few_blocks(_table(data, "promotion").get("alpha")))
         return data

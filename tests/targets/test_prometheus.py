@@ -66,6 +66,17 @@ def mean_of(**limits):
     return [{"metric": metric, "statistic": "mean", "limit": limit} for metric, limit in limits.items()]
 
 
+@pytest.mark.parametrize("seconds", [WINDOW / 2, 2.1 * WINDOW])
+def test_no_window_that_overlaps_the_warm_up_is_scored(service, seconds):
+    tuned = tuning(service, sampling={"samples": 2, "warmup_seconds": seconds, "min_seconds": 3 * WINDOW})
+    (trial,) = adaptor.run(tuned).trials
+    own = [each for each in windows() if each["tag"] == "t1.s0.candidate"]
+    scored = [each for each in own if not each["rejection"]][-trial.samples :]
+    assert trial.status == "completed"
+    assert scored[0]["window_start"] >= own[0]["window_start"] + seconds
+    assert audit(tuned).ok
+
+
 def test_windows_follow_the_change_and_never_overlap_across_runs_and_are_replayed(service):
     adaptor.run(tuning(service, 0.1, 0.5, limits={"events": 1}))
     tuned = tuning(service, 0.1, 0.5)

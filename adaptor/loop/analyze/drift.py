@@ -72,7 +72,8 @@ class DriftMonitor:
         return Wait(None, 0, self._warmup_seconds, warm_up=True) if self._warmup_seconds else None
 
     def end_timed_warm_up(self) -> None:
-        self._warmup_seconds = 0.0
+        """The next event may have begun within the warm-up, so it is not scored either."""
+        self._warmup_seconds, self._warmup = 0.0, max(self._warmup, 1)
 
     def take(self, batch: ParsedEvents) -> int:
         here = (batch.situations == self._situation) | (batch.situations == UNKNOWN)

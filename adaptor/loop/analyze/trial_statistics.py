@@ -105,6 +105,9 @@ class TrialStatistics:
     def elapse(self, entry: Elapsed) -> None:
         if entry.warm_up:
             self._warmup_seconds = 0.0
+            # Each arm's next event may have begun within the warm-up, as a long benchmark run does.
+            for slot in (2 * self.step + CONTROL, 2 * self.step + CANDIDATE):
+                self._warmup[slot] = max(self._warmup[slot], 1)
             return
         self._seconds = max(self._seconds - entry.seconds, 0.0)
         # Each arm must report once more, so that a candidate that has died meanwhile does not complete.

@@ -19,7 +19,7 @@ class ExcludedEvents:
         for started in (trial.started for trial in state.trials):
             for (number, step), arm in product(enumerate(started.steps), (CONTROL, CANDIDATE)):
                 tag = trial_tag(started.trial, number, arm)
-                self._warmup[tag] = step.warmup
+                self._warmup[tag] = max(step.warmup, 1 if step.warmup_seconds else 0)
                 if step.warmup_seconds:
                     self._warm_from[tag] = state.warmed_up.get((started.trial, number), math.inf)
 
@@ -29,8 +29,9 @@ class ExcludedEvents:
         for position, tag in enumerate(tags, self._position):
             if position < self._replayed_again:
                 reasons.append("it belongs to an earlier replay")
-            elif self._warmup.get(tag, 0) > 0 or position < self._warm_from.get(tag, 0):
-                self._warmup[tag] -= 1
+            elif self._warmup.get(tag):
+                # The first event after a timed warm-up belongs to it too.
+                self._warmup[tag] = max(self._warmup[tag] - 1, int(position < self._warm_from.get(tag, 0)))
                 reasons.append("it is warm-up")
             else:
                 reasons.append(None)

@@ -287,7 +287,7 @@ class StudyState:
         for search in (*self._past, *self.searches):
             if search.promoted and search.situation == entry.situation and search.best == undone:
                 search.promoted = False
-                reason = f"It was promoted, and later rolled back: {entry.reason}."
+                reason = f"A candidate was promoted, and later rolled back: {entry.reason}."
                 search.verdict = search.verdict and replace(
                     search.verdict, better=False, reason=reason, code=Reason.ROLLED_BACK
                 )

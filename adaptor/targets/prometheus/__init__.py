@@ -7,13 +7,20 @@ from typing import Any
 
 from adaptor.core.capabilities import Capabilities
 from adaptor.study import Study
+from adaptor.study.base import as_number
 from adaptor.targets.base import EventSource
+
+DEFAULT_WINDOW = 60
 
 
 def capabilities(table: Mapping[str, Any]) -> Capabilities:
     # A guardrail's first look comes at the end of so short a trial, so more windows would prolong a breach.
     return Capabilities(
-        splits_traffic="arm_label" in table, is_live=True, sequential_because="reaches one system", default_samples=5
+        splits_traffic="arm_label" in table,
+        is_live=True,
+        sequential_because="reaches one system",
+        default_samples=5,
+        window_seconds=as_number(table.get("window", DEFAULT_WINDOW)),
     )
 
 

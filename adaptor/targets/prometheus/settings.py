@@ -16,6 +16,7 @@ from adaptor.study import Study
 from adaptor.study.base import Section
 from adaptor.study.sections import Name
 from adaptor.study.urls import Headers, ServerUrl, check_ca_file
+from adaptor.targets.prometheus import DEFAULT_WINDOW
 
 START_FIELD, END_FIELD, READINGS_FIELD = "window_start", "window_end", "unusable_readings"
 
@@ -27,7 +28,10 @@ class PrometheusSettings(Section):
         description="A PromQL query for each field of the event. `$window` is the window as a PromQL duration.",
     )
     window: float = Field(
-        60, ge=0.1, le=86_400, description="Seconds that one event covers. Give it at least four scrape intervals."
+        DEFAULT_WINDOW,
+        ge=0.1,
+        le=86_400,
+        description="Seconds that one event covers. Give it at least four scrape intervals.",
     )
     arm_label: str | None = Field(
         None, description="The label that names the arm, for a [canary beside a control](prometheus.md#a-canary)."
