@@ -61,15 +61,15 @@ TABLES = {
     | {"whole, published": column(60, aborted, abort, steps=WHOLE, rule="paper")},
     "mean-aborts": false_aborts("mean", 80),
     "timed-aborts": {
-        f"{statistic}, {planned} planned": column(
+        statistic: column(
             100,
-            partial(cases.aborted_in_timed_trial, planned=planned, events=100_000),
+            partial(cases.aborted_in_timed_trial, planned=30, events=50_000),
             abort,
             steps=(0.5,),
             statistic=statistic,
-            samples=12_500,
+            samples=6250,
         )
-        for statistic, planned in (("rate", 30), ("rate", 600), ("mean", 30))
+        for statistic in ("rate", "mean")
     },
     "breaches": in_both(", 26%", 50, cases.events_to_abort, abort, delay, excess=0.14)
     | {

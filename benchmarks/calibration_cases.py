@@ -125,7 +125,9 @@ def aborted_in_timed_trial(case, planned, events):
     while loop.wants_plan:
         loop.plan(0)
     while loop.current_trial and loop.position < events:
-        arms = [loop.directive.arm_at(draw) for draw in np.random.default_rng([tuned.seed, loop.position]).random(5000)]
+        arms = list(
+            map(loop.directive.arm_at, np.random.default_rng([tuned.seed, loop.position]).random(5000).tolist())
+        )
         records = system.events(loop.position, [int(arm.configuration["x"] != BASELINE) for arm in arms])
         loop.observe(Events(list(map(to_json, records)), [arm.tag for arm in arms]), 0)
     return any(each.status == "aborted" for each in of_kind(loop.drain(), journal.TrialEnded))
