@@ -205,8 +205,8 @@ def test_the_time_of_a_measurement_counts_for_the_warm_up_and_the_trial():
 
     with adaptor.Tuner(tuned) as tuner:
         asked = finish(tuner, slowly)
-    # The warm-up, the samples, and one event after the time is over.
-    assert [trial.samples for trial in asked] == [5, 5, 1]
+    # The warm-up, one more event of it with the samples, and one event after the time is over.
+    assert [trial.samples for trial in asked] == [5, 6, 1]
     assert tuner.result.trials[0].samples == 6
     assert audit(tuned).ok
 
