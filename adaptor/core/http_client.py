@@ -111,3 +111,12 @@ def _shut_down(connection: socket.socket | None) -> None:
         if connection:
             # The base class's method, because SSLSocket's would remove the TLS state under a thread that is reading.
             socket.socket.shutdown(connection, socket.SHUT_RDWR)
+
+
+def failure_cause(error: Exception, timeout: float) -> str:
+    """Describes one of REQUEST_ERRORS for a message. `timeout` is the seconds that the request was given."""
+    if reason := getattr(error, "strerror", None):
+        return str(reason)
+    if isinstance(error, TimeoutError):
+        return f"it timed out after {timeout:g} s"
+    return "the answer broke off, or is not HTTP"

@@ -6,7 +6,7 @@ import ssl
 from pathlib import Path
 from typing import Literal
 
-from adaptor.core.http_client import REQUEST_ERRORS, HttpClient
+from adaptor.core.http_client import REQUEST_ERRORS, HttpClient, failure_cause
 from adaptor.core.http_client import HttpResponse as HttpResponse
 from adaptor.core.tls import tls_context
 from adaptor.errors import AdaptorError, UnavailableError
@@ -59,8 +59,7 @@ class Endpoints:
                 f"See {self._table}.ca_file."
             ) from None
         except REQUEST_ERRORS as error:
-            timeout = isinstance(error, TimeoutError) and f"it timed out after {self._settings.timeout:g} s"
-            cause = getattr(error, "strerror", None) or timeout or "the answer broke off, or is not HTTP"
+            cause = failure_cause(error, self._settings.timeout)
             raise UnavailableError(f"{self.name(key)} does not answer: {cause}.") from None
         if response.ok and key == "events_url" and len(response.body) > MAX_RESPONSE_BYTES:
             raise AdaptorError(f"{self.name(key)} answered with over {MAX_RESPONSE_BYTES >> 20} MB. Send fewer events.")

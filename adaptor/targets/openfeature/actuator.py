@@ -10,7 +10,7 @@ from typing import Any
 from adaptor.core.configuration import Configuration
 from adaptor.core.directive import Directive
 from adaptor.core.events import Cursor
-from adaptor.core.http_client import REQUEST_ERRORS, HttpClient, HttpResponse
+from adaptor.core.http_client import REQUEST_ERRORS, HttpClient, HttpResponse, failure_cause
 from adaptor.core.tls import tls_context
 from adaptor.errors import AdaptorError, InputError, UnavailableError
 from adaptor.protocol import encode_directive
@@ -99,8 +99,7 @@ class OpenFeatureActuator(Actuator):
                 f"{self._name} has a certificate that is not trusted: {error.verify_message}. See apply.ca_file."
             ) from None
         except REQUEST_ERRORS as error:
-            timeout = isinstance(error, TimeoutError) and f"it timed out after {self._settings.timeout:g} s"
-            cause = getattr(error, "strerror", None) or timeout or "the answer broke off, or is not HTTP"
+            cause = failure_cause(error, self._settings.timeout)
             raise UnavailableError(
                 f"{self._name} does not answer: {cause}. Start `adaptor serve` with this study, or check apply.url."
             ) from None

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode, urlsplit
 
-from adaptor.core.http_client import REQUEST_ERRORS, HttpClient, HttpResponse
+from adaptor.core.http_client import REQUEST_ERRORS, HttpClient, HttpResponse, failure_cause
 from adaptor.core.tls import tls_context
 from adaptor.errors import AdaptorError, InputError, UnavailableError
 from adaptor.targets.prometheus.settings import PrometheusSettings
@@ -78,8 +78,7 @@ class PrometheusApi:
                 f"The certificate of {self.name} is not trusted: {error.verify_message}. See {self._key}.ca_file."
             ) from None
         except REQUEST_ERRORS as error:
-            timeout = isinstance(error, TimeoutError) and f"it timed out after {self._timeout:g} s"
-            cause = getattr(error, "strerror", None) or timeout or "the answer broke off, or is not HTTP"
+            cause = failure_cause(error, self._timeout)
             raise UnavailableError(f"{self.name} does not answer: {cause}.") from None
         if response.status >= 500 or response.status in _RETRYABLE_STATUSES:
             raise UnavailableError(f"{self.name} answers {response.words}.")
