@@ -54,7 +54,7 @@ class Predictor:
     def predict(self, configurations: Sequence[Configuration]) -> list[Prediction]:
         """Returns a prediction for each configuration.
 
-        A parameter that is left out takes the current baseline's value.
+        A parameter that is left out takes the current baseline's value, and an inactive one the study's.
         """
         full = [self.study.complete(self.in_force | each) for each in configurations]
         if not full:
@@ -64,7 +64,9 @@ class Predictor:
         if self.study.objective.transform == "log":
             value, low, high = np.exp(np.minimum([value, low, high], _MAX_EXPONENT))
             sd = value * sd
-        rows = zip(full, value.tolist(), sd.tolist(), low.tolist(), high.tolist(), self._notes(full), strict=True)
+        ignored = map(self.study.conditions.ignored, configurations, full)
+        notes = [note or reason for note, reason in zip(self._notes(full), ignored, strict=True)]
+        rows = zip(full, value.tolist(), sd.tolist(), low.tolist(), high.tolist(), notes, strict=True)
         return [Prediction(self.history.situation, *row) for row in rows]
 
     def _notes(self, configurations: Sequence[Configuration]) -> list[str | None]:

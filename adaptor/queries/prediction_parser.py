@@ -44,7 +44,9 @@ class QueryParser:
         queries: list[PredictionQuery] = []
         empty: Counter[str] = Counter()
         for values in self._rows(trace, names):
-            empty.update(name for name in study.parameters if name in names and name not in values)
+            blank = [name for name in study.parameters if name in names and name not in values]
+            inactive = study.conditions.inactive(study.baseline | given[1] | values) if blank else []
+            empty.update(name for name in blank if name not in inactive)
             situation = {name: values.pop(name) for name in study.situation if name in values}
             queries.append((given[0] | situation, given[1] | values))
         if not queries:
@@ -101,6 +103,4 @@ class QueryParser:
         if parameter is None:
             levels = ", ".join(map(repr, self._levels(name)))
             return "a number" if self._study.situation[name].edges else f"one that the study has met: {levels}"
-        if isinstance(parameter, ChoiceParameter):
-            return f"one of {', '.join(map(repr, parameter.values))}"
-        return f"a {'whole ' if parameter.type == 'int' else ''}number from {parameter.low} to {parameter.high}"
+        return parameter.domain

@@ -24,15 +24,27 @@ Stage = tuple[str, ...]
 def fit_anova_model(study: Study, situation: Situation, cells: Sequence[Cell]) -> Model | None:
     if not cells:
         return None
-    levels = {
-        name: factor_levels(study, name, [cell.configuration[name] for cell in cells]) for name in study.parameters
-    }
+    cells = without_inactive(study, cells)
+    levels = {name: factor_levels(study, name, values_of(name, cells)) for name in study.parameters}
     grouped = [
         replace(cell, configuration={name: levels[name][value] for name, value in cell.configuration.items()})
         for cell in cells
     ]
     factors = list(study.parameters)
-    return fit_model(situation, grouped, factors, study.objective.sign, partial(distance, study.situation))
+    model = fit_model(situation, grouped, factors, study.objective.sign, partial(distance, study.situation))
+    inactive = study.conditions.inactive(study.baseline | model.defaults)
+    return replace(model, defaults={name: value for name, value in model.defaults.items() if name not in inactive})
+
+
+def without_inactive(study: Study, cells: Sequence[Cell]) -> Sequence[Cell]:
+    """The cells as the ANOVA takes them, where a parameter that is inactive has no value."""
+    if not study.conditions:
+        return cells
+    return [replace(cell, configuration=study.conditions.without_inactive(cell.configuration)) for cell in cells]
+
+
+def values_of(name: str, cells: Sequence[Cell]) -> list[Value]:
+    return [cell.configuration[name] for cell in cells if name in cell.configuration]
 
 
 def ranked_subspaces(model: Model) -> list[Stage]:
@@ -58,8 +70,10 @@ def factor_levels(study: Study, name: str, values: list[Value]) -> dict[Value, V
     count = min(max(affordable, 2), MAX_BINS)
     positions = [parameter.position(value) for value in values]
     low, span = min(positions), max(positions) - min(positions)
-    bins: dict[int, list[Value]] = defaultdict(list)
+    bins: dict[tuple[int, frozenset[str]], list[Value]] = defaultdict(list)
     for value, position in zip(values, positions, strict=True):
-        bins[min(int((position - low) / span * count), count - 1)].append(value)
+        # Values of a parent share a bin only if they activate the same parameters.
+        place = min(int((position - low) / span * count), count - 1)
+        bins[place, study.conditions.disabled_by(name, value)].append(value)
     middles = {index: median_low(members) for index, members in bins.items()}
     return {value: middles[index] for index, members in bins.items() for value in members}

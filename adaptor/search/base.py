@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
@@ -16,6 +16,7 @@ from adaptor.search.space import Space
 from adaptor.stats.anova.model import Cell, Model
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
+from adaptor.study.conditions import Conditions
 from adaptor.study.search import SWEEPS
 from adaptor.study.situations import Key, SituationVariable, distance, hashable_key
 
@@ -148,6 +149,12 @@ class Proposal:
     model: Model | None = None
     """The ANOVA model that led to the proposal."""
 
+    def normalised(self, conditions: Conditions) -> Proposal:
+        """With each inactive parameter at its baseline value, and out of the stage."""
+        inactive = conditions.inactive(self.configuration)
+        stage = tuple(name for name in self.stage if name not in inactive)
+        return replace(self, configuration=conditions.normalised(self.configuration), stage=stage)
+
 
 class Strategy(ABC):
     """The base class of search strategies. A strategy only proposes; the loop runs the trials and protects the system.
@@ -183,6 +190,9 @@ class Strategy(ABC):
         Each configuration must have a value for every parameter and pass `space.can_try`. Leave out those in
         `history.excluded()`, unless a repeat is intended. An empty result makes the loop wait for the pending trials,
         or ends the search if there are none.
+
+        The loop gives each inactive parameter its baseline value, and the history holds configurations in that form.
+        To see whether a configuration is new, pass it through `space.conditions.normalised` first.
         """
 
     def recommend(self, history: History) -> Configuration | None:

@@ -33,7 +33,7 @@ def around(space: Space, centre: Floats, random: np.random.Generator) -> Floats:
         return rows[np.union1d(near[:SAMPLE_SIZE], order[:SAMPLE_SIZE])]
     if is_enumerable(space):
         grids = np.meshgrid(*(_levels(space, column, MAX_ENUMERATED) for column in range(len(centre))), indexing="ij")
-        rows = np.column_stack([grid.ravel() for grid in grids]) if grids else centre[None]
+        rows = space.normalised(np.column_stack([grid.ravel() for grid in grids])) if grids else centre[None]
         return rows[space.within(rows)]
     lines = []
     for column in range(len(centre)):
@@ -54,7 +54,8 @@ def perturbed(space: Space, rows: Floats, random: np.random.Generator) -> Floats
 
 def _levels(space: Space, column: int, points: int) -> Floats:
     axis = space.axes[column]
-    return np.array([axis.position(value) for value in spaced_values(axis, points)])
+    values = space.conditions.with_activating(space.names[column], spaced_values(axis, points))
+    return np.array([axis.position(value) for value in values])
 
 
 def _random_steps(

@@ -9,8 +9,10 @@ import numpy as np
 
 from adaptor.core.configuration import Configuration, Value
 from adaptor.errors import InputError
+from adaptor.search.combinations import Combinations
 from adaptor.search.space import spaced_values
 from adaptor.stats.designs.factorial import fractional_factorial, full_factorial, plackett_burman
+from adaptor.study.conditions import Conditions
 from adaptor.study.parameters import Parameter
 
 MAX_FULL_DESIGN = 65_536
@@ -20,18 +22,24 @@ class FactorialDesigns:
     def __init__(self, parameters: Mapping[str, Parameter], seed: int) -> None:
         self._seed = seed
         self._levels: dict[str, list[Value]] = {}
+        self._conditions = Conditions(parameters)
         for name, parameter in parameters.items():
             values = spaced_values(parameter, 2)
-            self._levels[name] = [values[0], values[-1]] if parameter.ordered and len(values) > 2 else values
+            ends = [values[0], values[-1]] if parameter.ordered and len(values) > 2 else values
+            self._levels[name] = self._conditions.with_activating(name, ends)
         self._two_level = [name for name, levels in self._levels.items() if len(levels) == 2]
         self._multi_level = [name for name, levels in self._levels.items() if len(levels) > 2]
-        self.full_size = math.prod(len(levels) for levels in self._levels.values())
+        self._combinations = Combinations(self._levels, self._conditions)
+        self.full_size = self._combinations.size
         self.min_runs = 1 + sum(len(levels) - 1 for levels in self._levels.values())
         """The number of runs that is needed to estimate all main effects."""
 
     def full(self) -> list[Configuration]:
         if self.full_size > MAX_FULL_DESIGN:
             raise InputError(f'search.design: the full design has {self.full_size:,} runs. Use "fractional".')
+        if self._conditions:
+            order = np.random.default_rng(self._seed).permutation(self.full_size)
+            return [self._combinations.at(run) for run in order.tolist()]
         rows = full_factorial([len(levels) for levels in self._levels.values()])
         return self._shuffled(dict(zip(self._levels, rows.T, strict=True)), len(rows))
 

@@ -85,7 +85,7 @@ def _fix(detail: ErrorDetails) -> str:
         key = str(detail["loc"][-1])
         return f"is missing. Add {_EXAMPLES.get(key, f'the key {key}')}"
     if kind == "union_tag_not_found":
-        return 'has no type. Add type = "float", "int" or "choice"'
+        return 'has no type. Add type = "float", "int", "choice" or "bool"'
     if kind == "union_tag_invalid":
         return f"unknown type '{context['tag']}'. {suggest(context['tag'], _quoted(context['expected_tags']))}"
     if kind == "literal_error" and (options := _quoted(context["expected"])):

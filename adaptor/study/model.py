@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
 from adaptor.core.capabilities import Capabilities
-from adaptor.core.configuration import Configuration
+from adaptor.core.configuration import Configuration, Value
 from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
 from adaptor.study.base import Section, as_number
+from adaptor.study.conditions import Conditions
 from adaptor.study.constraints import Constraint, parse
 from adaptor.study.messages import InvalidStudyError, explain
 from adaptor.study.operations import Operations
@@ -124,6 +126,10 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _check_across_tables(self) -> Self:
+        try:
+            Conditions(self.parameters)
+        except InputError as error:
+            raise ValueError(str(error)) from None
         for name in self.parameters:
             if name in self.situation:
                 raise ValueError(f"'{name}' is both a parameter and a situation variable; keep one")
@@ -193,6 +199,10 @@ class Study(Section):
         """The name of the table that `target_settings` reads, for messages: "target", "apply" or "measure"."""
         return self._target_key
 
+    @cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(self.parameters)
+
     @property
     def constraints(self) -> list[Constraint]:
         return [parse(text, self.parameters) for text in self.search.constraints]
@@ -231,19 +241,38 @@ class Study(Section):
         ]
 
     def complete(self, values: Mapping[str, object]) -> Configuration:
-        """Fills in the baseline's value for each missing parameter. Raises InputError for a wrong name or value."""
+        """Gives each missing or inactive parameter its baseline value. Raises InputError for a wrong name or value."""
         for name in values.keys() - self.parameters.keys():
             raise InputError(f"unknown parameter '{name}'. {suggest(name, self.parameters)}")
         configuration: Configuration = {}
         for name, parameter in self.parameters.items():
             value = parameter.admit(values.get(name, parameter.baseline))
             if value is None:
-                raise InputError(f"{name} = {values[name]!r} is not among the values of parameters.{name}")
+                raise InputError(
+                    f"{name} = {values[name]!r} is not among the values of parameters.{name}, "
+                    f"which takes {parameter.domain}"
+                )
             configuration[name] = value
-        return configuration
+        return self.conditions.normalised(configuration)
+
+    def read(self, values: Mapping[str, object]) -> dict[str, Value | None]:
+        """Each parameter's value in a record, or None if the record has none that the parameter allows.
+
+        An inactive parameter gets its baseline value, whatever the record has for it.
+        """
+        found: dict[str, Value | None] = {name: each.admit(values.get(name)) for name, each in self.parameters.items()}
+        conditions = self.conditions
+        return found | {name: conditions.baselines[name] for name in conditions.inactive(found)}
+
+    def admit(self, values: Mapping[str, object]) -> Configuration | None:
+        """The configuration that a record stands for, or None if an active parameter has none of its values."""
+        found = {name: value for name, value in self.read(values).items() if value is not None}
+        return found if len(found) == len(self.parameters) else None
 
     def allows(self, configuration: Configuration) -> bool:
-        return all(each.admit(configuration.get(name)) is not None for name, each in self.parameters.items())
+        """Whether each parameter has one of its values, and each inactive one its baseline value."""
+        found = {name: each.admit(configuration.get(name)) for name, each in self.parameters.items()}
+        return found == self.admit(configuration)
 
     @classmethod
     def from_definition(cls, definition: Mapping[str, Any]) -> Self:

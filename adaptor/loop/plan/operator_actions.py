@@ -111,6 +111,8 @@ def _propose(state: StudyState, action: actions.Propose, at: Stamp) -> list[Entr
 
 def _completed(state: StudyState, values: Configuration) -> Configuration:
     configuration = state.study.complete({**state.baseline, **values})
+    if reason := state.study.conditions.ignored(values, configuration):
+        raise InputError(f"{reason}, so its value would change nothing. Set that too, or leave it out.")
     for constraint in state.study.constraints:
         if not constraint.holds(configuration):
             raise InputError(f"It {constraint.breach(configuration)}")

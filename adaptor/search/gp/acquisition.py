@@ -105,7 +105,8 @@ class AcquisitionFunction:
         self._add(candidates.around(self._space, self._anchors[0], self._random))
         for _ in range(0 if candidates.is_enumerable(self._space) or not len(self._rows) else GP.refinements):
             self._add(candidates.perturbed(self._space, self._rows[np.argsort(-self._scores)[:5]], self._random))
-        self._moved = self._space.moved(self._rows, self._anchors[0])
+        # A parameter that returns to its baseline because it became inactive was not varied.
+        self._moved = self._space.moved(self._rows, self._anchors[0]) & self._space.active(self._rows)
 
     def _add(self, rows: Floats) -> None:
         # Shuffle, so that a tie does not always go to the first parameter.

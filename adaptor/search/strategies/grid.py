@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
 import random
 from bisect import bisect_left
 from collections.abc import Iterator
 from itertools import islice
 
-from adaptor.core.configuration import Configuration, Value
+from adaptor.core.configuration import Configuration
 from adaptor.errors import InputError
 from adaptor.search.base import History, Proposal, Strategy
+from adaptor.search.combinations import Combinations
 from adaptor.search.space import Space, spaced_values
 from adaptor.study import Study
 
@@ -22,8 +22,8 @@ class Grid(Strategy):
     def __init__(self, study: Study, space: Space) -> None:
         super().__init__(study, space)
         budget = study.search.budget
-        self._axes = self._axes_of(study.search.points or (self._max_points(budget) if budget else DEFAULT_POINTS))
-        size = math.prod(map(len, self._axes)) if space.recorded is None else len(space.recorded)
+        self._grid = self._grid_of(study.search.points or (self._max_points(budget) if budget else DEFAULT_POINTS))
+        size = self._grid.size if space.recorded is None else len(space.recorded)
         self.budget = min(size, budget or size)
         if self.budget > MAX_GRID_SIZE:
             raise InputError(f"search: the grid has {size:,} configurations. Lower points, or set a budget.")
@@ -47,18 +47,14 @@ class Grid(Strategy):
                 yield row
 
     def _at(self, row: int) -> Configuration:
-        if self.space.recorded is not None:
-            return self.space.recorded[row]
-        values = []
-        for axis in reversed(self._axes):
-            row, index = divmod(row, len(axis))
-            values.append(axis[index])
-        return dict(zip(self.study.parameters, reversed(values), strict=True))
+        return self._grid.at(row) if self.space.recorded is None else self.space.recorded[row]
 
-    def _axes_of(self, points: int) -> list[list[Value]]:
-        return [spaced_values(parameter, points) for parameter in self.study.parameters.values()]
+    def _grid_of(self, points: int) -> Combinations:
+        conditions, parameters = self.space.conditions, self.study.parameters
+        axes = {name: conditions.with_activating(name, spaced_values(parameters[name], points)) for name in parameters}
+        return Combinations(axes, conditions)
 
     def _max_points(self, budget: int) -> int:
         options = range(max(min(budget, MAX_GRID_SIZE), 2), 2, -1)
-        too_many = bisect_left(options, True, key=lambda points: math.prod(map(len, self._axes_of(points))) <= budget)
+        too_many = bisect_left(options, True, key=lambda points: self._grid_of(points).size <= budget)
         return options.start - too_many

@@ -36,7 +36,8 @@ class Paper(Strategy):
         stages = stages[: min(max(remaining // MIN_TRIALS_PER_STAGE, 1), MAX_STAGES)] or [self.space.names]
         fixed = history.baseline | (model.defaults if model else {})
         searched = history.trials[len(screening) :]
-        for index, stage in enumerate(stages):
+        for index, ranked in enumerate(stages):
+            stage = self._with_parents(ranked, fixed)
             start, end = (-(-remaining * part // len(stages)) for part in (index, index + 1))
             trials = searched[start:end]
             if len(searched) < end:
@@ -45,6 +46,12 @@ class Paper(Strategy):
             completed = [trial for trial in trials if trial.status == "completed"]
             fixed = min(completed, key=self._loss).configuration if completed else fixed
         return None
+
+    def _with_parents(self, stage: Stage, fixed: Configuration) -> Stage:
+        """Adds the parameters without which one of the stage's would stay inactive."""
+        conditions = self.space.conditions
+        parents = [each for name in conditions.inactive(fixed) if name in stage for each in conditions.ancestors(name)]
+        return tuple(name for name in dict.fromkeys([*stage, *parents]) if name in self.space.names)
 
     def _loss(self, trial: TrialOutcome) -> float:
         return self.study.objective.sign * trial.summary.mean
@@ -76,9 +83,13 @@ class Paper(Strategy):
             asked = dict(zip(stage, optimizer.ask(), strict=True))
         # Unlike the published method, never propose a configuration again that has done harm.
         harmful = [trial.configuration for trial in history.trials if trial.harmful or trial.status == "aborted"]
+        tried, repeat = [trial.configuration for trial in history.trials], None
         for _ in range(MAX_ATTEMPTS):
             wanted = fixed | {name: axes[name].value_at(float(asked[name]) / spans[name]) for name in stage}
             if (found := space.nearest([wanted], self.study.baseline)[0]) not in harmful:
-                return found
+                if found not in tried or set(stage).isdisjoint(space.conditions.inactive(found)):
+                    return found
+                # The optimiser takes it for new, although only an inactive parameter differs from an earlier trial.
+                repeat = repeat or found
             asked = {name: random.random() * spans[name] for name in stage}
-        return None
+        return repeat

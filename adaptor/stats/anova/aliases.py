@@ -37,7 +37,7 @@ class Aliases:
         self._representatives: dict[Term, Term] = {}
         self._find_duplicate_factors(table)
 
-        two_level = [factor for factor in self.factors if len(table.levels[factor]) == 2]
+        two_level = [factor for factor in self.factors if len(table.levels[factor]) == 2 and factor not in table.nested]
         words, base_factors = _words(table, two_level)
         self.regular = two_level == self.factors and len(table) == 2**base_factors
         """Whether the design is a regular fraction: ignoring counts, any two effects are orthogonal or identical."""
@@ -51,9 +51,10 @@ class Aliases:
         seen: dict[bytes, int] = {}
         for factor, codes in enumerate(table.codes.T):
             first_cells = np.unique(codes, return_index=True)[1]
-            if len(first_cells) == 1:
+            if len(table.levels[factor]) < 2:
                 continue
-            original = seen.setdefault(first_cells[codes].tobytes(), factor)
+            # A nested factor's columns differ from those of a factor that divides the cells in the same way.
+            original = factor if factor in table.nested else seen.setdefault(first_cells[codes].tobytes(), factor)
             if original == factor:
                 self.factors.append(factor)
             else:

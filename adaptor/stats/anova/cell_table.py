@@ -6,18 +6,24 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from adaptor.core.arrays import Floats
+from adaptor.core.arrays import Floats, Mask
 from adaptor.errors import InputError
 from adaptor.stats.summary import Summary
 
 Level = bool | int | float | str
+CellKey = tuple[Level | None, ...]
+"""A level of each factor. A nested factor has None in a cell where it is inactive."""
+Key = TypeVar("Key", bound=CellKey)
 Term = tuple[int, ...]
 """A main effect or an interaction, as ascending factor positions. The empty term is the mean."""
 
+INACTIVE = -1
+"""The code of a nested factor in a cell where it has no level."""
 MAX_LEVELS = 1_000
 MAX_COLUMNS = 1_024
 MAX_ENTRIES = 20_000_000
@@ -39,14 +45,14 @@ class CellTable:
     within_squares: float
 
     @classmethod
-    def of(cls, factors: Sequence[str], cells: Mapping[tuple[Level, ...], Summary]) -> CellTable:
+    def of(cls, factors: Sequence[str], cells: Mapping[Key, Summary]) -> CellTable:
         """Builds the table. There must be at least one cell, and no cell may be empty."""
         _check_cells(factors, cells)
         levels = []
         codes = np.empty((len(cells), len(factors)), dtype=np.intp, order="F")
         for position, column in enumerate(zip(*cells, strict=True)):
-            levels.append(tuple(sorted(set(column), key=lambda level: (isinstance(level, str), level))))
-            code_of = {level: code for code, level in enumerate(levels[-1])}
+            levels.append(tuple(sorted(set(column) - {None}, key=lambda level: (isinstance(level, str), level))))
+            code_of = {level: code for code, level in enumerate(levels[-1])} | {None: INACTIVE}
             codes[:, position] = [code_of[level] for level in column]
         _check_size(factors, [len(found) for found in levels], len(cells))
 
@@ -78,17 +84,46 @@ class CellTable:
 
     @cached_property
     def contrasts(self) -> tuple[Floats, ...]:
-        """Each factor's Helmert contrasts, one row per level: orthogonal, with sum 0 and mean square 1."""
-        return tuple(_helmert(len(levels)) for levels in self.levels)
+        """Each factor's Helmert contrasts, one row per level: orthogonal, with sum 0 and mean square 1.
+
+        A nested factor's are centred on the events in which it is active, and its columns are 0 in the other cells. So
+        they cannot explain a difference between the two kinds of cell, which is an effect of its parents.
+        """
+        contrasts = [_helmert(max(len(levels), 1)) for levels in self.levels]
+        for factor in self.nested:
+            if (active := self.active((factor,))).any():
+                coded = contrasts[factor][self.codes[active, factor]]
+                contrasts[factor] -= self.counts[active] @ coded / self.counts[active].sum()
+        return tuple(contrasts)
+
+    @cached_property
+    def nested(self) -> frozenset[int]:
+        """The factors that are inactive in some cell."""
+        return frozenset(np.flatnonzero((self.codes == INACTIVE).any(axis=0)).tolist())
+
+    def active(self, term: Term) -> Mask:
+        """The cells in which each of the term's factors is active."""
+        return np.asarray((self.codes[:, list(term)] != INACTIVE).all(axis=1))
+
+    def is_crossed(self, term: Term) -> bool:
+        """Whether each factor varies where all are active. If not, as with a parent that activates its child at one
+        level only, the interaction does not exist.
+        """
+        if self.nested.isdisjoint(term):
+            return True
+        codes = self.codes[self.active(term)][:, list(term)]
+        return bool((codes != codes[:1]).any(axis=0).all())
 
     def width(self, term: Term) -> int:
         """The term's degrees of freedom if no cell were empty."""
-        return math.prod(len(self.levels[factor]) - 1 for factor in term)
+        return math.prod(max(len(self.levels[factor]) - 1, 0) for factor in term)
 
     def columns(self, term: Term) -> Floats:
         product = np.ones((len(self), 1))
         for factor in term:
             coded = self.contrasts[factor][self.codes[:, factor]]
+            if factor in self.nested:
+                coded = coded * self.active((factor,))[:, None]
             product = (product[:, :, None] * coded[:, None, :]).reshape(len(self), -1)
         return product
 
@@ -104,7 +139,7 @@ def _helmert(levels: int) -> Floats:
     return scaled
 
 
-def _check_cells(factors: Sequence[str], cells: Mapping[tuple[Level, ...], Summary]) -> None:
+def _check_cells(factors: Sequence[str], cells: Mapping[Key, Summary]) -> None:
     for name in factors:
         if factors.count(name) > 1:
             raise InputError(f"The factor '{name}' is named twice. Name each factor once.")

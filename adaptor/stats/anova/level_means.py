@@ -9,7 +9,10 @@ from adaptor.stats.anova.cell_table import CellTable, Level
 
 
 def level_means(table: CellTable) -> dict[str, tuple[tuple[Level, float], ...]]:
-    """Predictions of the additive model, with the other factors averaged evenly over their levels."""
+    """Predictions of the additive model, with the other factors averaged evenly over their levels.
+
+    A nested factor's means are centred on the cells in which it is active.
+    """
     columns = np.hstack([table.columns(()), *(table.columns((each,)) for each in range(len(table.factors)))])
     weights = _weights(table, columns[:, 1:])
     centre = weights @ columns[:, 1:] / weights.sum()
@@ -19,10 +22,13 @@ def level_means(table: CellTable) -> dict[str, tuple[tuple[Level, float], ...]]:
 
     means = {}
     start = 0
-    for name, levels, contrasts in zip(table.factors, table.levels, table.contrasts, strict=True):
-        shifts = contrasts @ slopes[start : start + len(levels) - 1]
-        means[name] = tuple(zip(levels, (table.mean + (middle + shifts)).tolist(), strict=True))
-        start += len(levels) - 1
+    for factor, (name, levels) in enumerate(zip(table.factors, table.levels, strict=True)):
+        width, active, level = table.width((factor,)), table.active((factor,)), middle
+        if factor in table.nested and levels:
+            level = np.average(table.deviations[active], weights=table.counts[active])
+        shifts = table.contrasts[factor][: len(levels)] @ slopes[start : start + width]
+        means[name] = tuple(zip(levels, (table.mean + (level + shifts)).tolist(), strict=True))
+        start += width
     return means
 
 

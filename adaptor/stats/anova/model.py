@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 
-from adaptor.core.configuration import Configuration, Situation, Value
+from adaptor.core.configuration import Configuration, Situation
 from adaptor.core.formatting import describe
+from adaptor.stats.anova.cell_table import CellKey
 from adaptor.stats.anova.table import Effect, anova
 from adaptor.stats.summary import Summary
 
@@ -55,7 +56,8 @@ def fit_model(
 ) -> Model:
     """Fits the situation's cells, adding those of the nearest situations until every main effect is estimable.
 
-    `sign` is 1 to minimize and -1 to maximize. `distance` is below 1 between similar situations.
+    `sign` is 1 to minimize and -1 to maximize. `distance` is below 1 between similar situations. A factor that a
+    cell's configuration lacks is inactive in that cell.
     """
     used = [cell for cell in cells if cell.situation == situation]
     varied = varied_in(cells, factors)
@@ -87,19 +89,23 @@ def fit_model(
 
 
 def varied_in(cells: Sequence[Cell], factors: Sequence[str]) -> list[str]:
-    return [name for name in factors if len({cell.configuration[name] for cell in cells}) > 1]
+    return [name for name in factors if _level_count(cells, name) > 1]
+
+
+def _level_count(cells: Sequence[Cell], factor: str) -> int:
+    return len({cell.configuration.get(factor) for cell in cells} - {None})
 
 
 def _is_estimable(cells: Sequence[Cell], varied: Sequence[str]) -> bool:
-    levels = [len({cell.configuration[name] for cell in cells}) for name in varied]
+    levels = [_level_count(cells, name) for name in varied]
     distinct = len(_by_levels(cells, varied))
     return bool(cells) and all(count > 1 for count in levels) and distinct > sum(levels) - len(levels)
 
 
-def _by_levels(cells: Iterable[Cell], factors: Sequence[str]) -> dict[tuple[Value, ...], Summary]:
-    merged: dict[tuple[Value, ...], Summary] = defaultdict(Summary)
+def _by_levels(cells: Iterable[Cell], factors: Sequence[str]) -> dict[CellKey, Summary]:
+    merged: dict[CellKey, Summary] = defaultdict(Summary)
     for cell in cells:
-        merged[tuple(cell.configuration[name] for name in factors)] += cell.summary
+        merged[tuple(map(cell.configuration.get, factors))] += cell.summary
     return merged
 
 

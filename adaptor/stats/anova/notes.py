@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 
 from adaptor.stats.anova.cell_table import CellTable, Term, column_budget
 from adaptor.stats.anova.terms import TermSelection
@@ -21,7 +22,11 @@ def _main_effect_notes(selection: TermSelection) -> Iterator[str]:
     table = selection.table
     if constant := [(factor,) for factor, levels in enumerate(table.levels) if len(levels) == 1]:
         yield f"Left out for having only one level: {_listed(table, constant)}."
-    needed = 1 + sum(len(levels) - 1 for levels in table.levels)
+    if never := [(factor,) for factor, levels in enumerate(table.levels) if not levels]:
+        yield f"Left out for never being active: {_listed(table, never)}."
+    if nested := [term for term in selection.terms if len(term) == 1 and term[0] in table.nested]:
+        yield f"Conditional, so estimated only where active: {_listed(table, nested)}."
+    needed = 1 + sum(table.width((factor,)) for factor in range(len(table.factors)))
     if len(table) < needed:
         yield f"The data are supersaturated: {len(table):,} cells cannot separate main effects that need {needed:,}."
     if selection.untestable:
@@ -34,10 +39,11 @@ def _main_effect_notes(selection: TermSelection) -> Iterator[str]:
 def _alias_notes(selection: TermSelection) -> Iterator[str]:
     table, aliases = selection.table, selection.aliases
     possible = math.prod(len(levels) for levels in table.levels)
-    if len(table) == possible:
-        return
-    total = f"{possible:,}" if possible < 10**9 else "more than a billion"
-    yield f"The data hold {len(table):,} of {total} combinations of levels."
+    if not table.nested:
+        if len(table) == possible:
+            return
+        total = f"{possible:,}" if possible < 10**9 else "more than a billion"
+        yield f"The data hold {len(table):,} of {total} combinations of levels."
     if selection.absorbed or any(term in aliases.named for term in selection.terms):
         yield "Some effects cannot be told apart. One of each set is reported, with the others as aliases."
     if constant := aliases.named.get(()):
@@ -53,7 +59,7 @@ def _alias_notes(selection: TermSelection) -> Iterator[str]:
     if partial := [term for term in selection.terms if term in shared and term not in selection.untestable]:
         yield f"Partly confounded, so tested only on what each adds to the rest: {_listed(table, partial)}."
     pairs_known = sum(len(term) == 2 for term in (*selection.terms, *selection.empty))
-    if not aliases.regular and pairs_known < math.comb(len(aliases.factors), 2):
+    if not aliases.regular and pairs_known < sum(map(table.is_crossed, combinations(aliases.factors, 2))):
         yield "The reported effects may be partly aliased with two-factor interactions that were left out."
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from adaptor.stats.anova.cell_table import CellTable, Level, Term
+from adaptor.stats.anova.cell_table import CellTable, Key, Level, Term
 from adaptor.stats.anova.level_means import level_means
 from adaptor.stats.anova.notes import design_notes
 from adaptor.stats.anova.terms import TermSelection
@@ -44,8 +44,11 @@ class Anova:
     notes: tuple[str, ...]
 
 
-def anova(factors: Sequence[str], cells: Mapping[tuple[Level, ...], Summary]) -> Anova:
-    """Rank the effects of `factors`. A key of `cells` holds one level for each factor, in the same order."""
+def anova(factors: Sequence[str], cells: Mapping[Key, Summary]) -> Anova:
+    """Rank the effects of `factors`. A key of `cells` holds one level for each factor, in the same order.
+
+    A factor whose level is None in some cells is nested: its effect is estimated among the other cells.
+    """
     filled = {key: cell for key, cell in cells.items() if cell.count}
     if not filled:
         return Anova((), {}, 0, 0.0, 0, ("There are no events to analyze.",))
@@ -95,9 +98,12 @@ def _zero_if_rounding(table: CellTable, squares: float) -> float:
 
 
 def _one_way_squares(table: CellTable, term: Term) -> float:
-    codes = table.codes[:, term[0]]
-    sums = np.bincount(codes, table.counts * table.deviations)
-    return _zero_if_rounding(table, float((sums**2 / np.bincount(codes, table.counts)).sum()))
+    active = table.active(term)
+    codes, counts, deviations = table.codes[active, term[0]], table.counts[active], table.deviations[active]
+    if not active.all():
+        deviations = deviations - np.average(deviations, weights=counts)
+    sums = np.bincount(codes, counts * deviations)
+    return _zero_if_rounding(table, float((sums**2 / np.bincount(codes, counts)).sum()))
 
 
 def _ranked(effects: Sequence[Effect], residual_df: int) -> tuple[Effect, ...]:

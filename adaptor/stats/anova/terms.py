@@ -54,6 +54,7 @@ class TermSelection:
                 term
                 for term in terms
                 if all(representative(margin) in present for margin in combinations(term, order - 1))
+                and self.table.is_crossed(term)
             ]
             if not eligible:
                 return

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import islice, product
+from itertools import islice
 
 import numpy as np
 
 from adaptor.core.arrays import Floats
 from adaptor.core.configuration import Configuration, Value
+from adaptor.search.combinations import Combinations
 from adaptor.search.space import Space, spaced_values
-from adaptor.study.parameters import ChoiceParameter, Parameter
+from adaptor.study.parameters import ListedParameter, Parameter
 from adaptor.study.situations import Key, hashable_key
 
 MAX_ENUMERATED = 20_000
@@ -51,7 +52,8 @@ class CandidatePool:
         space = self._space
         if space.recorded is not None or space.size > MAX_ENUMERATED:
             return space.recorded
-        return self._allowed(product(*(spaced_values(each, MAX_ENUMERATED) for each in space.parameters.values())))
+        levels = {name: spaced_values(each, MAX_ENUMERATED) for name, each in space.parameters.items()}
+        return list(filter(space.allows, Combinations(levels, space.conditions)))
 
     def _sampled(self, count: int, random: np.random.Generator) -> Iterator[Configuration]:
         space = self._space
@@ -66,13 +68,14 @@ class CandidatePool:
 
     def _allowed(self, rows: Iterator[tuple[Value, ...]]) -> list[Configuration]:
         configurations = (dict(zip(self._space.parameters, row, strict=True)) for row in rows)
-        return list(filter(self._space.allows, configurations))
+        return list(filter(self._space.allows, map(self._space.conditions.normalised, configurations)))
 
 
 def _uniform(parameter: Parameter, count: int, random: np.random.Generator) -> list[Value]:
-    if isinstance(parameter, ChoiceParameter):
+    if isinstance(parameter, ListedParameter):
         return [parameter.values[at] for at in random.integers(len(parameter.values), size=count)]
-    # Without a margin, rounding would give each end of an integer's range half the probability.
-    margin = 0.5 if parameter.type == "int" else 0.0
-    low, high = parameter.position(parameter.low - margin), parameter.position(parameter.high + margin)
+    # Without a margin, rounding would give each end of a range with steps half the probability.
+    margin = (parameter.step or 0) / 2
+    below = max(parameter.low - margin, parameter.low / 2) if parameter.log else parameter.low - margin
+    low, high = parameter.position(below), parameter.position(parameter.high + margin)
     return [parameter.value_at(position) for position in random.uniform(low, high, count).tolist()]

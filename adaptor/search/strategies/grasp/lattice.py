@@ -14,9 +14,9 @@ import numpy as np
 from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.core.configuration import Configuration, Value
 from adaptor.search.base import History
-from adaptor.search.space import Space, spaced_values
+from adaptor.search.space import Space, array_of, spaced_values
 from adaptor.study import Study
-from adaptor.study.parameters import Parameter
+from adaptor.study.parameters import ListedParameter, Parameter
 
 DEFAULT_LEVELS = 21
 MAX_LEVELS = 1001
@@ -72,10 +72,28 @@ class Lattice:
         return np.asarray(rows @ self._multipliers)
 
     def allows(self, rows: Integers) -> Mask:
+        """Which rows are jobs: they satisfy the constraints, and are normalised."""
         kept = np.ones(len(rows), dtype=bool)
+        if self._space.conditions:
+            kept &= (rows == self.normalised(rows)).all(axis=1)
         for constraint in self._space.constraints:
-            kept &= constraint.holds({name: self._numbers(rows, name) for name in constraint.weights})
+            kept &= constraint.holds({name: self._column(rows, name) for name in constraint.weights})
         return kept
+
+    def active(self, rows: Integers) -> Mask:
+        """For each row and column, whether the parameter is active."""
+        space, active = self._space, np.ones(rows.shape, dtype=bool)
+        parents = {name: self._column(rows, name) for name in space.conditions.parents}
+        for name, mask in space.conditions.active(parents).items():
+            if name in space.names:
+                active[:, space.names.index(name)] = mask
+        return active
+
+    def normalised(self, rows: Integers) -> Integers:
+        """The rows with each inactive parameter at its baseline."""
+        if not self._space.conditions:
+            return rows
+        return np.where(self.active(rows), rows, self.locate([self._baseline])[0])
 
     def repaired(self, rows: Integers, random: np.random.Generator) -> Integers:
         """The rows, moved onto the constraints that they break. After rounding, some may break them again."""
@@ -83,11 +101,12 @@ class Lattice:
         legal = self._space.legal(positions, random)
         return np.column_stack([self._nearest(column, legal[:, column]) for column in range(len(self.sizes))])
 
-    def _numbers(self, rows: Integers, name: str) -> Floats:
+    def _column(self, rows: Integers, name: str) -> np.ndarray:
+        parameter = self._space.parameters[name]
         if name not in self._space.names:
-            return np.full(len(rows), float(self._baseline[name]))
+            return array_of(parameter, [self._baseline[name]]).repeat(len(rows))
         column = self._space.names.index(name)
-        return np.asarray(self.values[column], dtype=float)[rows[:, column]]
+        return np.asarray(array_of(parameter, self.values[column])[rows[:, column]])
 
     def _nearest(self, column: int, positions: Floats) -> Integers:
         known = self._positions[column]
@@ -106,8 +125,9 @@ def _values(study: Study, space: Space, name: str) -> list[Value]:
     else:
         values = spaced_values(parameter, _default_levels(study, space) if _is_wide(parameter) else MAX_NARROW_VALUES)
     # The baseline satisfies the constraints, so including its values guarantees a feasible job.
-    constrained = any(name in each.weights for each in space.constraints)
-    return sorted({*values, study.baseline[name]}, key=parameter.position) if constrained else values
+    if name in space.conditions.when or any(name in each.weights for each in space.constraints):
+        values = sorted({*values, study.baseline[name]}, key=parameter.position)
+    return space.conditions.with_activating(name, values)
 
 
 def _default_levels(study: Study, space: Space) -> int:
@@ -119,7 +139,7 @@ def _default_levels(study: Study, space: Space) -> int:
 
 
 def _is_wide(parameter: Parameter) -> bool:
-    return parameter.type != "choice" and parameter.size > MAX_NARROW_VALUES
+    return not isinstance(parameter, ListedParameter) and parameter.size > MAX_NARROW_VALUES
 
 
 class OpenJobs:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import linalg
 
-from adaptor.core.arrays import Floats, Integers
+from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.search.base import History, TrialOutcome
 from adaptor.search.strategies.grasp.lattice import Lattice
 from adaptor.stats.anova.model import Cell
@@ -44,7 +44,8 @@ class Quality:
         ends = np.cumsum([basis.shape[1] for basis in self._bases])
         precision, information = np.eye(ends[-1]) * len(self._bases), np.zeros(ends[-1])
         for rows, losses, weight in self._groups(history):
-            design = np.hstack([basis[column] for basis, column in zip(self._bases, rows.T, strict=True)])
+            columns = zip(self._bases, rows.T, self._lattice.active(rows).T, strict=True)
+            design = np.hstack([_nested(basis[column], active) for basis, column, active in columns])
             design -= design.mean(axis=0)
             precision += weight / RESIDUAL_VARIANCE * design.T @ design
             information += weight / RESIDUAL_VARIANCE * design.T @ _scores(losses)
@@ -81,6 +82,14 @@ def loss_of(trial: TrialOutcome, sign: int) -> float | None:
     if trial.harmful or trial.over_limit or trial.status == "failed":
         return np.inf
     return sign * trial.summary.mean if trial.summary.count else None
+
+
+def _nested(design: Floats, active: Mask) -> Floats:
+    """Centres a conditional parameter's columns where it is active, so that they cannot explain its parent's effect."""
+    if active.all():
+        return design
+    centre = design[active].mean(axis=0) if active.any() else 0.0
+    return np.asarray((design - centre) * active[:, None])
 
 
 def _scores(losses: Floats) -> Floats:

@@ -60,7 +60,8 @@ class Sampler:
 
     def choose(self, jobs: OpenJobs, rows: Integers) -> Integers:
         """Draws one of these jobs from their restricted candidate list, by the summed quality of their values."""
-        quality = np.sum([each[column] for each, column in zip(self.qualities, rows.T, strict=True)], axis=0)
+        columns = zip(self.qualities, rows.T, jobs.lattice.active(rows).T, strict=True)
+        quality = np.sum([np.where(active, each[column], each.mean()) for each, column, active in columns], axis=0)
         row: Integers = rows[self.random.choice(np.flatnonzero(restricted(quality, self.beta)))]
         jobs.take(row)
         return row
@@ -69,29 +70,32 @@ class Sampler:
         """Open jobs whose every value is on its list. Only values that can still complete a job are considered."""
         if jobs.enumerated is None:
             return self._drawn(jobs, beta)
-        rows = jobs.enumerated
+        rows, active = jobs.enumerated, jobs.lattice.active(jobs.enumerated)
         # The most important parameter is restricted first, so the others give way once the best jobs have run.
         for column in np.argsort([-np.ptp(each) for each in self.qualities], kind="stable") if len(rows) else ():
-            rows = rows[restricted(self.qualities[column][rows[:, column]], beta)]
+            kept = ~active[:, column]
+            if not kept.all():
+                kept[active[:, column]] = restricted(self.qualities[column][rows[active[:, column], column]], beta)
+            rows, active = rows[kept], active[kept]
         return rows
 
     def _drawn(self, jobs: OpenJobs, beta: float) -> Integers:
         """Some open jobs of a space too large to enumerate. The candidate lists widen until they contain one."""
         for greed, draws in [*((beta * part, DRAWS) for part in BETA_FACTORS), (0, MAX_DRAWS)]:
             lists = [np.flatnonzero(restricted(each, greed)) for each in self.qualities]
-            rows = np.column_stack([self.random.choice(values, draws) for values in lists])
+            rows = jobs.lattice.normalised(np.column_stack([self.random.choice(values, draws) for values in lists]))
             if (kept := jobs.contains(rows)).any():
                 return rows[kept]
         # The constraints leave very few jobs. Look along their boundaries, and around the jobs that have run.
         near = [self.neighbours.around(jobs.visited, radius, MAX_DRAWS, self.random)[0] for radius in RADII]
-        rows = np.vstack([jobs.lattice.repaired(rows, self.random), jobs.visited, *near])
+        rows = jobs.lattice.normalised(np.vstack([jobs.lattice.repaired(rows, self.random), jobs.visited, *near]))
         return rows[jobs.contains(rows)]
 
     def _open_neighbours(self, jobs: OpenJobs, row: Integers) -> Integers:
         if jobs.enumerated is not None:
             return self.neighbours.nearest(jobs.enumerated, row)
         for radius in RADII:
-            rows = self.neighbours.around(row[None], radius, MAX_DRAWS, self.random)[0]
+            rows = jobs.lattice.normalised(self.neighbours.around(row[None], radius, MAX_DRAWS, self.random)[0])
             if (kept := jobs.contains(rows)).any():
                 break
         return rows[kept]
