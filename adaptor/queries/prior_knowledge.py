@@ -24,7 +24,7 @@ def gather_knowledge(study: Study, store: Store) -> tuple[list[Cell], list[str]]
         notes += remarks
     for name in study.knowledge.studies:
         measured = _cells_of(name, study, store)
-        usable = [_in_this_study(cell, study) for cell in measured if study.allows(cell.configuration)]
+        usable = [own for cell in measured if (own := _in_this_study(cell, study))]
         if not usable:
             raise InputError(f"knowledge.studies: '{name}' has measured nothing within this study's parameters.")
         if len(usable) < len(measured):
@@ -45,9 +45,11 @@ def _cells_of(name: str, study: Study, store: Store) -> list[Cell]:
     return other.cells()
 
 
-def _in_this_study(cell: Cell, study: Study) -> Cell:
+def _in_this_study(cell: Cell, study: Study) -> Cell | None:
+    if (configuration := study.admit(cell.configuration)) is None:
+        return None
     return replace(
         cell,
-        configuration=study.complete({name: cell.configuration[name] for name in study.parameters}),
+        configuration=configuration,
         situation={name: level for name, level in cell.situation.items() if name in study.situation},
     )

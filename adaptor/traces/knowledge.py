@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
 from adaptor.core.configuration import Value
 from adaptor.errors import InputError
 from adaptor.stats.anova.model import Cell
+from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.parameters import ChoiceParameter, Parameter
 from adaptor.study.situations import SituationVariable
 from adaptor.study.trace_options import TraceOptions
-from adaptor.traces.cells import group_rows, left_out_notes
+from adaptor.traces.cells import Groups, group_rows, left_out_notes
 from adaptor.traces.column import Column
 from adaptor.traces.escaping import text_of
 from adaptor.traces.levels import level
@@ -82,6 +84,8 @@ def _read(trace: Trace, study: Study) -> tuple[list[Cell], list[str]]:
         for column, lines, known in zip(map(trace.column, names), groups.first_lines, levels, strict=True)
     ]
     cells = []
+    if study.conditions:
+        levels = _merge_inactive(study, groups, names, levels)
     for key, summary in merge(trace, groups, names, levels, outside).items():
         situation = dict(zip(variables, key[len(parameters) :], strict=True))
         cells.append(Cell(situation, study.baseline | dict(zip(parameters, key, strict=False)), summary))
@@ -94,6 +98,19 @@ def _read(trace: Trace, study: Study) -> tuple[list[Cell], list[str]]:
     if costs := [guardrail.metric for guardrail in study.guardrails if trace.find(guardrail.metric)]:
         notes.append(f"Only the objective is learnt from {trace.path.name}, not its {', '.join(costs)}.")
     return cells, notes
+
+
+def _merge_inactive(study: Study, groups: Groups, names: list[str], levels: list[Levels]) -> list[Levels]:
+    """Merges the groups that differ only in inactive parameters' fields. Returns the levels of the new groups."""
+    blank, baseline = "\0inactive", study.baseline
+    merged: dict[tuple[str, ...], Summary] = defaultdict(Summary)
+    for fields, summary in groups.summaries.items():
+        values = {name: known[field] for name, known, field in zip(names, levels, fields, strict=True)}
+        inactive = study.conditions.inactive(baseline | values)
+        merged[tuple(blank if name in inactive else each for name, each in zip(names, fields, strict=True))] += summary
+    groups.summaries.clear()
+    groups.summaries.update(merged)
+    return [{**known, blank: baseline.get(name)} for name, known in zip(names, levels, strict=True)]
 
 
 def _is_missing(column: Column, field: str, line: int) -> bool:

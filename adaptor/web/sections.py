@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 from markupsafe import Markup
 
+from adaptor.search.anova_model import without_inactive
 from adaptor.stats.anova.model import Cell, Model
 from adaptor.study.sections import Objective
 from adaptor.web.figures import confirmation, effects, rollout, trials
@@ -75,6 +76,7 @@ def effects_of(search: SearchRecord) -> Markup:
     for situation in search_state.model.borrowed if search_state.model else ():
         borrowed = [cell for cell in search.round.knowledge if cell.situation == situation]
         cells = borrowed if len(borrowed) > len(cells) else cells
+    cells = list(without_inactive(study, cells))
     grouping = partial(effects.as_modelled, study)
     return model_view(f"s{search.number}", search_state.model, cells, study.objective, grouping)
 

@@ -228,7 +228,8 @@ class StudyState:
 
     def history(self) -> History:
         search = self.current_search
-        earlier = [cell for cell in self.cells(but=search) if self.study.allows(cell.configuration)]
+        admitted = ((cell, self.study.admit(cell.configuration)) for cell in self.cells(but=search))
+        earlier = [replace(cell, configuration=configuration) for cell, configuration in admitted if configuration]
         # One rollback may have been caused by the system. After two, the configuration does harm that no trial shows.
         undone = [each.undone for each in self.rollbacks if each.situation == self.situation]
         barred = [each for each in undone if undone.count(each) > 1]

@@ -26,7 +26,8 @@ def next_in_search(state: StudyState, strategy: Strategy, at: Stamp) -> list[Ent
         return [start_trial(state, search.queue[0], at)]
     history = history_with_room(state, at)
     left = 0 if late or search.by_hand else strategy.budget - len(history.asked)
-    proposals = strategy.propose(history)[:left] if left > 0 else ()
+    proposed = strategy.propose(history)[:left] if left > 0 else ()
+    proposals = [each.normalised(state.study.conditions) for each in proposed]
     if len(proposals) == 1:
         return [*_model_entries(state, proposals[0].model, at), start_trial(state, proposals[0], at)]
     if proposals:

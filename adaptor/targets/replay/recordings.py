@@ -68,7 +68,7 @@ def _rows(
     for fields, body, time in recorded:
         if any(_level(fields[name]) != _level(value) for name, value in settings.where.items()):
             continue
-        configuration = {name: each.admit(fields[name]) for name, each in study.parameters.items()}
+        configuration = study.read(fields)
         situation = {name: each.level(_level(fields[name])) for name, each in study.situation.items()}
         unusable = [name for name, value in (configuration | situation).items() if value is None]
         if unusable:

@@ -9,7 +9,7 @@ from statistics import fmean
 from adaptor.core.configuration import Value
 from adaptor.core.formatting import number, spelled
 from adaptor.search import anova_model
-from adaptor.stats.anova.cell_table import CellTable
+from adaptor.stats.anova.cell_table import CellKey, CellTable
 from adaptor.stats.anova.level_means import level_means
 from adaptor.stats.anova.model import Cell, Model
 from adaptor.stats.anova.table import Effect
@@ -66,10 +66,11 @@ def shapes(model: Model, cells: Sequence[Cell], objective: Objective, grouping: 
     cells = [cell for cell in cells if cell.summary.count]
     if not (factors and cells):
         return []
-    levels = {name: grouping(name, [cell.configuration[name] for cell in cells]) for name in factors}
-    merged: dict[tuple[Value, ...], Summary] = defaultdict(Summary)
+    levels = {name: grouping(name, anova_model.values_of(name, cells)) for name in factors}
+    merged: dict[CellKey, Summary] = defaultdict(Summary)
     for cell in cells:
-        merged[tuple(levels[name][cell.configuration[name]] for name in factors)] += cell.summary
+        found = {name: levels[name][value] for name, value in cell.configuration.items() if name in levels}
+        merged[tuple(map(found.get, factors))] += cell.summary
     means = {name: dict(pairs) for name, pairs in level_means(CellTable.of(factors, merged)).items() if len(pairs) > 1}
     plotted = [effect for effect in model.effects if set(effect.factors) <= set(means)]
     mains = [effect for effect in plotted if len(effect.factors) == 1][:MAX_MAIN_EFFECTS]
@@ -78,7 +79,10 @@ def shapes(model: Model, cells: Sequence[Cell], objective: Objective, grouping: 
     heights = [own_scale(objective, mean) for effect in mains for mean in means[effect.factors[0]].values()]
     margin = 0.1 * (max(heights, default=0) - min(heights, default=0))
     shared = axis_limits(min(heights) - margin, max(heights) + margin) if margin else {}
-    rows = [(dict(zip(factors, key, strict=True)), summary.mean) for key, summary in merged.items()]
+    rows = [
+        ({name: level for name, level in zip(factors, key, strict=True) if level is not None}, summary.mean)
+        for key, summary in merged.items()
+    ]
     return [
         *(_main_effect(effect, means, objective, shared) for effect in mains),
         *(_interaction(effect, means, rows, objective) for effect in pairs),
@@ -155,8 +159,9 @@ def _interaction(
     drawn = list(dict.fromkeys(lines[level] for level in means[lined]))
     found: dict[tuple[Value, Value], list[float]] = defaultdict(list)
     for levels, mean in rows:
-        others = sum(means[name][levels[name]] - centre for name, centre in centres.items())
-        found[lines[levels[lined]], levels[across]].append(mean - others)
+        if lined in levels and across in levels:
+            others = sum(means[name][levels[name]] - centre for name, centre in centres.items() if name in levels)
+            found[lines[levels[lined]], levels[across]].append(mean - others)
     curves = []
     for level in drawn[: 2 * MAX_LINES]:
         seen = [(place, each) for place, each in enumerate(means[across]) if (level, each) in found]

@@ -11,7 +11,7 @@ from adaptor.core.configuration import Configuration, Value
 from adaptor.core.formatting import describe, number
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.queries.prediction import Predictor, predictor_for
-from adaptor.study.parameters import Parameter
+from adaptor.study.parameters import ListedParameter, Parameter
 from adaptor.web.figures.axes import axis, metric_axis, named_axis
 from adaptor.web.figures.base import Figure, Json, figure, line, literal, points, thinned, tooltip
 from adaptor.web.figures.colours import BLUE, INK, RED
@@ -54,7 +54,7 @@ def surface(state: StudyState, search: SearchRecord, wanted: Sequence[str] = ())
 class _Scale:
     def __init__(self, name: str, parameter: Parameter, size: int) -> None:
         self._parameter = parameter
-        if parameter.type == "choice":
+        if isinstance(parameter, ListedParameter):
             self.values: list[Value] = thinned(parameter.levels, size)
             self.axis = named_axis(name, parameter.levels)
         else:
@@ -63,7 +63,7 @@ class _Scale:
         self.places = list(map(self.place, self.values))
 
     def place(self, value: Value) -> Value:
-        return self._parameter.levels.index(value) if self._parameter.type == "choice" else value
+        return self._parameter.levels.index(value) if isinstance(self._parameter, ListedParameter) else value
 
 
 def _curve(predictor: Predictor, names: list[str], best: Configuration, caption: str) -> Figure:
