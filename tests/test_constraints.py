@@ -42,6 +42,16 @@ def test_every_strategy_keeps_to_them(strategy):
         ("a + b == 6", lambda a, b: a + b == 6),
         ("-a * 2 + 1e1 >= b / 2 - -1", lambda a, b: 10 - 2 * a >= b / 2 + 1),
         ("0.1 * a + 0.1 * b <= 0.6", lambda a, b: a + b <= 6),
+        ("2 * (a + b) <= 12", lambda a, b: a + b <= 6),
+        ("a * b <= 8", lambda a, b: a * b <= 8),
+        ("0.1 * a * b * 3 <= 2.4", lambda a, b: a * b <= 8),
+        ("a * b == 8", lambda a, b: a * b == 8),
+        ("a != b", lambda a, b: a != b),
+        ("a / b >= 2", lambda a, b: b and a / b >= 2),
+        ("not a / b < 2", lambda a, b: b and a / b >= 2),
+        ("a / b != 1", lambda a, b: b and a != b),
+        ("b == 0 or a / b <= 2", lambda a, b: b == 0 or a / b <= 2),
+        ("a < 2 or a > 3 and not (b == 1 or b > 4)", lambda a, b: a < 2 or (a > 3 and b in (0, 2, 4))),
     ],
 )
 def test_grid_holds_exactly_what_they_allow(text, holds):
@@ -50,6 +60,59 @@ def test_grid_holds_exactly_what_they_allow(text, holds):
     assert [(c["a"], c["b"]) for c in configurations] == [
         pair for pair in itertools.product(range(7), [0, 1, 2, 4, 8]) if holds(*pair)
     ]
+
+
+NAMED = {
+    "codec": {"type": "choice", "values": ["gzip", "zstd", "none"], "baseline": "gzip"},
+    "disk.codec": {"type": "choice", "values": ["zstd", "none", 3], "baseline": "zstd"},
+    "long": {"type": "bool", "baseline": False},
+}
+
+
+@pytest.mark.parametrize(
+    ("text", "holds"),
+    [
+        ('codec != "zstd" or long', lambda codec, disk, long: codec != "zstd" or long),
+        ("not long or 'none' == codec", lambda codec, disk, long: not long or codec == "none"),
+        ("codec != disk.codec", lambda codec, disk, long: codec != disk),
+        ("codec == disk.codec or long == false", lambda codec, disk, long: codec == disk or not long),
+        ("not (disk.codec == 3 and long)", lambda codec, disk, long: not (disk == 3 and long)),
+    ],
+)
+@pytest.mark.parametrize("strategy", ["grid", "grasp"])
+def test_names_and_bools(strategy, text, holds):
+    configurations = tried(constrained(text, parameters=NAMED, search={"strategy": strategy}), lambda c: 1)
+
+    every = itertools.product(["gzip", "zstd", "none"], ["zstd", "none", 3], [False, True])
+    assert {tuple(each.values()) for each in configurations} == {each for each in every if holds(*each)}
+
+
+@pytest.mark.parametrize("strategy", ["staged", "bayes", "paper", "factorial", "iris", "active", "grasp"])
+def test_every_strategy_finds_its_way_in_a_thin_curved_region(strategy):
+    parameters = {name: {"type": "int", "low": 1, "high": 10_000, "baseline": 1000} for name in "ab"}
+    parameters |= {"codec": PARAMETERS["codec"], "max-size": X}
+    texts = ["a * b >= 990000 and a * b <= 1010000", 'codec != "zstd" or max-size * a <= 100']
+    tuned = constrained(*texts, parameters=parameters, search={"strategy": strategy, "budget": 8})
+    configurations = tried(tuned, lambda c: 1 + c["a"] / 1000)
+
+    assert all(990_000 <= c["a"] * c["b"] <= 1_010_000 for c in configurations)
+    assert all(c["codec"] != "zstd" or c["max-size"] * c["a"] <= 100 for c in configurations)
+    assert len({c["a"] for c in configurations}) > 1
+
+
+def test_search_moves_along_a_curved_equation():
+    parameters = {name: {"type": "int", "low": 1, "high": 400, "baseline": 60} for name in "ab"}
+    configurations = tried(constrained("a * b == 3600", parameters=parameters), lambda c: 500 - c["a"])
+
+    assert {c["a"] * c["b"] for c in configurations} == {3600}
+    assert max(c["a"] for c in configurations) >= 200
+
+
+def test_equation_may_bind_floats_with_a_step():
+    share = {"type": "float", "low": 0.1, "high": 0.9, "step": 0.1, "baseline": 0.5}
+    tuned = constrained("a + b == 1", parameters={"a": share, "b": share}, search={"strategy": "iris"})
+
+    assert sorted(c["a"] for c in tried(tuned)) == [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 
 
 def test_search_finds_an_optimum_on_the_boundary():
@@ -88,21 +151,29 @@ def test_replay_leaves_out_the_rows_that_break_them(strategy):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("a + b", "needs exactly one of"),
-        ("1 <= a <= 5", "write a range as two constraints"),
+        ("a + b", "needs a comparison"),
+        ("1 <= a <= 5", "write a range as"),
         ("a = 4", "single ="),
-        ("a + <= 9", "empty or unfinished"),
-        ("a * b <= 9", "not linear in b"),
-        ("1 / a <= 9", "not linear in a"),
+        ("a <= 9 +", "empty or unfinished"),
+        ("a <= 9 or b", "needs a comparison"),
+        ("(a <= 9) + b <= 9", "has the result of '<=' where it needs a number"),
+        ("codec == zstd", "put it in quotes"),
+        ("codec != 'lz4'", "codec is one of 'gzip', 'zstd'"),
+        ("a != 'four'", "a is a whole number from 0 to 6"),
+        ("a + 'four' <= 1", "has the name 'four' where it needs a number"),
+        ("mean(y) <= a", "uses mean, which is measured"),
+        ("a / (b - 2) <= 9", "the baseline breaks"),
+        ("not max-size * a != 3.6", "cannot bind a float"),
+        ("max-size * a <= 3.6 and max-size * a >= 3.6", "is an equation"),
         ("a / 0 <= 9", "divides by zero"),
         ("2 a <= 9", "has 'a' where it cannot stand"),
-        ("2 * (a + b) <= 30", r"has '\(' where it cannot stand"),
+        ("2 * (a + b <= 30", "empty or unfinished"),
         ("codek <= 1", "Did you mean 'codec'"),
         ("codec <= 1", "needs numbers"),
         ("a - a <= 1", "depends on no parameter"),
         ("a <= 1e999", "too large"),
         ("max-size == 0.9", "cannot bind a float"),
-        ("print(a) <= 1", "unknown parameter 'print'"),
+        ("print(a) <= 1", "unknown function 'print'"),
         ("a + b < 6", "the baseline breaks the constraint .* with a = 4, b = 2"),
     ],
 )
@@ -116,9 +187,6 @@ def test_listed_configuration_must_satisfy_them():
         constrained("a + b >= 3", search={"strategy": "list", "configurations": [{"a": 1}, {"a": 0}]})
 
 
-@pytest.mark.parametrize(
-    ("constraints", "message"), [(["a + b <= 1.8", "2 * a + 2 * b >= 3.6"], "is an equation"), (["a != b"], "!=")]
-)
-def test_what_no_search_could_follow_is_refused(constraints, message):
-    with pytest.raises(ValueError, match=message):
-        study(parameters={"a": X, "b": X}, search={"constraints": constraints})
+def test_two_inequalities_may_not_form_an_equation_on_floats():
+    with pytest.raises(ValueError, match="is an equation"):
+        study(parameters={"a": X, "b": X}, search={"constraints": ["a + b <= 1.8", "2 * a + 2 * b >= 3.6"]})

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from decimal import Decimal
 from functools import cached_property
 
 import numpy as np
 
 from adaptor.core.arrays import Floats, Mask
 from adaptor.core.configuration import Configuration, Value
+from adaptor.search.positions import snapped, values_in
+from adaptor.search.repair import Repair
 from adaptor.study.conditions import Conditions
 from adaptor.study.constraints import Constraint
-from adaptor.study.parameters import FloatParameter, IntParameter, ListedParameter, Parameter
+from adaptor.study.parameters import ListedParameter, Parameter
 from adaptor.study.situations import hashable_key
-
-CONSTRAINT_MARGIN = 1e-4
-"""How far inside a constraint a float's position is put, so that rounding cannot take it out again."""
 
 
 def spaced_values(parameter: Parameter, points: int) -> list[Value]:
@@ -104,20 +102,16 @@ class Space:
 
     def values(self, rows: Floats, names: Iterable[str]) -> dict[str, np.ndarray]:
         """The values of these parameters at the positions."""
-        columns, zeros = dict(zip(self.names, rows.T, strict=True)), np.zeros(len(rows))
-        return {name: _values_at(self.parameters[name], columns.get(name, zeros)) for name in names}
+        return values_in(self.parameters, self.names, rows, names)
 
     def legal(self, rows: Floats, random: np.random.Generator) -> Floats:
         """Rounds positions to values that exist. A row that breaks a constraint is moved onto it, or else dropped."""
         rows = np.clip(rows, 0, 1)
         for column, axis in enumerate(self.axes):
-            if isinstance(axis, ListedParameter):
-                rows[:, column] = np.round(rows[:, column] * (axis.size - 1)) / (axis.size - 1)
-            elif axis.step:
-                rows[:, column] = _positions_of(axis, _values_at(axis, rows[:, column]))
+            rows[:, column] = snapped(axis, rows[:, column])
+        repair = Repair(self.parameters, self.names, random)
         for constraint in [*self.constraints] * 3:
-            rows = self.normalised(rows)
-            self._repair(rows, constraint, random)
+            rows = repair(self.normalised(rows), constraint.rule)
         rows = self.normalised(rows)
         return rows[self.within(rows)]
 
@@ -125,7 +119,7 @@ class Space:
         """Which positions satisfy the constraints."""
         kept = np.ones(len(rows), dtype=bool)
         for constraint in self.constraints:
-            kept &= constraint.holds(self.values(rows, constraint.weights))
+            kept &= constraint.holds(self.values(rows, constraint.names))
         return kept
 
     def nearest(self, configurations: Sequence[Configuration], baseline: Configuration) -> list[Configuration]:
@@ -141,56 +135,8 @@ class Space:
         if self.recorded is not None:
             return [self.configuration(target, wanted)] if self.recorded else []
         # The baseline satisfies the constraints, so the line to it leads into the feasible region.
-        constrained = [any(name in each.weights for each in self.constraints) for name in self.names]
+        constrained = [any(name in each.names for each in self.constraints) for name in self.names]
         path = target + np.linspace(0, 1, 21).repeat(10)[:, None] * (safe - target) * constrained
         rows = self.legal(path, np.random.default_rng(0))
         options = (self.configuration(rows[at], wanted) for at in np.square(rows - target).sum(axis=1).argsort())
         return [next(filter(self.allows, options), baseline)]
-
-    def _repair(self, rows: Floats, constraint: Constraint, random: np.random.Generator) -> None:
-        """Moves each row that breaks the constraint onto it, in place, by changing one random parameter."""
-        numbers = self.values(rows, constraint.weights)
-        broken = ~constraint.holds(numbers)
-        excess = sum(weight * numbers[name] for name, weight in constraint.weights.items()) - constraint.bound
-        chosen = random.integers(len(numbers), size=len(rows))
-        for place, (name, weight) in enumerate(constraint.weights.items()):
-            if name in self.names:
-                axis, these = self.parameters[name], broken & (chosen == place)
-                positions = _positions_of(axis, (numbers[name] - excess / weight)[these])
-                inward = math.copysign(CONSTRAINT_MARGIN, weight) if math.isinf(axis.size) else 0
-                rows[these, self.names.index(name)] = np.clip(positions - inward, 0, 1)
-
-
-def array_of(parameter: Parameter, values: Sequence[Value]) -> np.ndarray:
-    """Values as an array that constraints and conditions can compare elementwise."""
-    return np.array(values, dtype=float if parameter.ordered else object)
-
-
-def _values_at(axis: Parameter, positions: Floats) -> np.ndarray:
-    if isinstance(axis, ListedParameter):
-        return np.asarray(array_of(axis, axis.levels)[np.round(positions * (axis.size - 1)).astype(int)])
-    low, high = float(axis.low), float(axis.high)
-    return _rounded(axis, low * (high / low) ** positions if axis.log else low + positions * (high - low))
-
-
-def _positions_of(axis: Parameter, numbers: Floats) -> Floats:
-    """The positions of the existing values that are nearest to these numbers."""
-    if isinstance(axis, ListedParameter):
-        levels = array_of(axis, axis.levels)
-        return np.asarray(np.abs(numbers[:, None] - levels).argmin(axis=1) / (axis.size - 1))
-    low, high = float(axis.low), float(axis.high)
-    numbers = np.clip(_rounded(axis, numbers), low, high)
-    return np.log(numbers / low) / math.log(high / low) if axis.log else (numbers - low) / (high - low)
-
-
-def _rounded(axis: FloatParameter | IntParameter, numbers: Floats) -> Floats:
-    if not axis.step:
-        return numbers
-    offset = axis.low % axis.step if axis.type == "int" else axis.low
-    rounded = offset + axis.step * np.round((numbers - offset) / axis.step)
-    # Rounding to the step's decimals gives the same floats as `value_at`, for which a constraint may test.
-    return rounded if axis.type == "int" else np.round(rounded, max(map(_decimals, (axis.low, axis.step))))
-
-
-def _decimals(number: float) -> int:
-    return -int(Decimal(str(number)).as_tuple().exponent)

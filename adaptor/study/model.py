@@ -17,7 +17,7 @@ from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
 from adaptor.study.base import Section, as_number
 from adaptor.study.conditions import Conditions
-from adaptor.study.constraints import Constraint, parse
+from adaptor.study.constraints import Constraint, equate_a_float, parse
 from adaptor.study.messages import InvalidStudyError, explain
 from adaptor.study.operations import Operations
 from adaptor.study.parallel import Parallel
@@ -160,6 +160,7 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _check_constraints(self) -> Self:
+        parsed: list[Constraint] = []
         for index, text in enumerate(self.search.constraints):
             try:
                 constraint = parse(text, self.parameters)
@@ -167,12 +168,11 @@ class Study(Section):
                 raise ValueError(f'search.constraints[{index}]: "{text}": {error}') from None
             if not constraint.holds(self.baseline):
                 raise ValueError(f"search.constraints[{index}]: the baseline {constraint.breach(self.baseline)}")
-            earlier = (parse(each, self.parameters) for each in self.search.constraints[:index])
-            floats = any(self.parameters[name].type == "float" for name in constraint.weights)
-            if floats and any(map(constraint.forms_equality_with, earlier)):
+            parsed.append(constraint)
+            if equate_a_float(parsed, self.parameters):
                 raise ValueError(
-                    f'search.constraints[{index}]: with an earlier one, "{text}" is an equation, which cannot bind a '
-                    "float parameter. Leave some room, or let the system work out one of the values"
+                    f'search.constraints[{index}]: with an earlier comparison, "{text}" is an equation, which cannot '
+                    "bind a float parameter. Leave some room, or let the system work out one of the values"
                 )
             for position, listed in enumerate(map(self.complete, self.search.configurations)):
                 if not constraint.holds(listed):

@@ -64,7 +64,7 @@ class Search(GraspOptions, ActiveOptions, IrisOptions):
         "time. A trial that it cuts short cannot win.",
     )
     constraints: tuple[str, ...] = Field(
-        (), description='[Linear constraints](search.md#constraints) between parameters, such as `["pre + post >= 1"]`.'
+        (), description='[Constraints](search.md#constraints) between parameters, such as `["pre + post >= 1"]`.'
     )
     configurations: tuple[Configuration, ...] = Field(
         (), description="list: The configurations to try. A value that is left out is the baseline's."

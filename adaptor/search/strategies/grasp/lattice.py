@@ -14,7 +14,8 @@ import numpy as np
 from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.core.configuration import Configuration, Value
 from adaptor.search.base import History
-from adaptor.search.space import Space, array_of, spaced_values
+from adaptor.search.positions import array_of
+from adaptor.search.space import Space, spaced_values
 from adaptor.study import Study
 from adaptor.study.parameters import ListedParameter, Parameter
 
@@ -77,7 +78,7 @@ class Lattice:
         if self._space.conditions:
             kept &= (rows == self.normalised(rows)).all(axis=1)
         for constraint in self._space.constraints:
-            kept &= constraint.holds({name: self._column(rows, name) for name in constraint.weights})
+            kept &= constraint.holds({name: self._column(rows, name) for name in constraint.names})
         return kept
 
     def active(self, rows: Integers) -> Mask:
@@ -118,14 +119,14 @@ def _values(study: Study, space: Space, name: str) -> list[Value]:
     if space.recorded and parameter.ordered:
         return sorted({each[name] for each in space.recorded}, key=parameter.position)
     # A few evenly spaced values would seldom satisfy an equality constraint.
-    if any(each.comparison == "==" and name in each.weights for each in space.constraints):
+    if any(each.equates(name) for each in space.constraints):
         values = spaced_values(parameter, MAX_LEVELS)
     elif study.search.levels:
         values = spaced_values(parameter, study.search.levels)
     else:
         values = spaced_values(parameter, _default_levels(study, space) if _is_wide(parameter) else MAX_NARROW_VALUES)
     # The baseline satisfies the constraints, so including its values guarantees a feasible job.
-    if name in space.conditions.when or any(name in each.weights for each in space.constraints):
+    if name in space.conditions.when or any(name in each.names for each in space.constraints):
         values = sorted({*values, study.baseline[name]}, key=parameter.position)
     return space.conditions.with_activating(name, values)
 
