@@ -59,7 +59,9 @@ BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiv
 EXAMPLES = {
     "parameters": """exploration = { type = "float", low = 0.0, high = 0.3, baseline = 0.1 }
 cache_mb = { type = "int", low = 16, high = 4096, baseline = 256, log = true }
-codec = { type = "choice", values = ["gzip", "zstd"], baseline = "gzip" }""",
+codec = { type = "choice", values = ["gzip", "zstd"], baseline = "gzip" }
+compact = { type = "bool", baseline = false }
+window_kb = { type = "int", low = 64, high = 1024, step = 64, baseline = 128, when = { codec = ["zstd"] } }""",
     "situation": """cars = { edges = [200, 500] }   # "below 200", "200 to 500", "500 and above"
 day_type = {}                   # each value is a situation, such as weekday and holiday""",
 }

@@ -12,6 +12,7 @@ import adaptor
 from adaptor.search.base import Proposal
 from adaptor.search.combinations import Combinations
 from adaptor.search.strategies.listed import Listed
+from dashboards import served
 from systems import System, X, audit, in_process, study, write_study
 
 QUICK = {"rollout": {"steps": [1.0]}, "sampling": {"samples": 5}, "promotion": {"enabled": False}}
@@ -177,6 +178,17 @@ def test_command_line_predicts_and_refuses_an_inactive_change():
     in_process("report", "study.toml", "--output", "report.html")
     assert "estimated only where active" in Path("report.html").read_text()
     assert audit(tuned).ok
+
+
+def test_dashboard_s_form_offers_bools_and_steps():
+    tuned = study(parameters=NESTED, search={"strategy": "iris", "budget": 8}, **QUICK)
+    adaptor.run(tuned, System(cache, noise=0.01))
+    with served(tuned) as web:
+        page = web.get("/").text
+
+    assert "<option value='true'>true</option>" in page
+    assert 'min="200" max="1224" step="64"' in page
+    assert 'min="0.1" max="0.7" step="0.1"' in page
 
 
 def test_program_gets_bools_and_steps_as_they_are_written():
