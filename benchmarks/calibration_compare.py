@@ -8,7 +8,7 @@ import numpy as np
 from calibration_rig import Rate
 
 from adaptor.stats.inference.attrition import Attrition
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 from adaptor.traces.arms import Arms
 from adaptor.traces.comparison import compare
 

@@ -16,7 +16,8 @@ from adaptor.loop.analyze.analyzer import Analyzer
 from adaptor.loop.analyze.checks import levels_at
 from adaptor.loop.analyze.guardrail import look_level
 from adaptor.loop.machine import Loop
-from adaptor.study.sections import Guardrail, Limits
+from adaptor.study.guardrail import Guardrail
+from adaptor.study.sections import Limits
 from systems import X, audit, command, command_json, even_draw, in_process, journal, listing, write_study
 
 

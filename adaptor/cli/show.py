@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from adaptor.stats.anova.model import Model
     from adaptor.stats.anova.table import Effect
     from adaptor.stats.inference.verdict import Verdict
-    from adaptor.study.sections import Objective
+    from adaptor.study.objective import Objective
 
 EFFECTS_IN_A_RESULT = 5
 LINES_OF_STDERR = 8

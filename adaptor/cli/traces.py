@@ -11,7 +11,7 @@ from adaptor.cli.report import check_page, write_page
 from adaptor.errors import InputError
 
 if TYPE_CHECKING:
-    from adaptor.study.sections import Objective
+    from adaptor.study.objective import Objective
     from adaptor.traces.reader import Trace
 
 
@@ -154,7 +154,7 @@ def open_trace(
 
 
 def _objective(metric: str, goal: GoalChoice, log: bool) -> "Objective":
-    from adaptor.study.sections import Objective
+    from adaptor.study.objective import Objective
 
     if not metric:
         raise InputError("A column's name cannot be empty.")

@@ -23,6 +23,8 @@ class Capabilities:
     """About how long one change of configuration takes until events count again: settling, and any readiness check."""
     window_seconds: float = 0.0
     """How much time one event covers, if the events are consecutive windows."""
+    histograms: tuple[str, ...] = ()
+    """The fields of its events that hold a histogram."""
 
     def combined_with(self, actuator: Capabilities) -> Capabilities:
         """The capabilities of a target whose event source has these, and whose actuator has the given ones."""
@@ -34,4 +36,5 @@ class Capabilities:
             self.default_samples,
             max(self.switch_seconds, actuator.switch_seconds),
             self.window_seconds,
+            self.histograms,
         )

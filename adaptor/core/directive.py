@@ -27,6 +27,8 @@ class Split:
     """The candidate's fraction of the traffic."""
     confirms: bool = False
     """Whether the trial is a confirmation, whose test decides on a promotion."""
+    is_holdback: bool = False
+    """Whether no trial runs: the candidate is the promoted baseline, and the control is the former one."""
 
 
 @dataclass(frozen=True, slots=True)

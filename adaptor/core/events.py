@@ -14,6 +14,8 @@ FOREIGN = "?"
 """The prefix of a tag that this study did not issue."""
 INVALID_FIELD = "adaptor_invalid"
 """An event with text in this field is not scored, for that reason. The costs that it has still count."""
+SECONDS_FIELD = "adaptor_seconds"
+"""The time that an event took up. A run adds it to each event that lacks it, if a formula reads `seconds`."""
 
 _INDEX = re.compile(r"-?[0-9]{1,9}")
 _INDEXED = re.compile(rf"(.+)\[({_INDEX.pattern})\]")

@@ -1,4 +1,4 @@
-"""Which field of an event, or column of a trace, names the user, identifies the event or gives its time."""
+"""What the name of an event's field or a trace's column suggests: a user, an id, a time, or which way is better."""
 
 from __future__ import annotations
 
@@ -20,6 +20,24 @@ _TIME = (
     "date|day|period",
     "week|month|hour",
 )
+LOWER_IS_BETTER = (
+    "latency duration elapsed runtime time seconds milliseconds ms loss cost overhead delay energy error errors failed "
+    "failure failures complaint crashed rmse mse mae p50 p90 p95 p99"
+)
+HIGHER_IS_BETTER = (
+    "throughput accuracy acc score reward revenue profit qps rps tps ops fps gflops auc f1 precision recall yield "
+    "speedup success ok converted conversion click clicked clicks retention retained"
+)
+
+
+def words_in(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def higher_is_better(name: str) -> bool:
+    """Whether a metric's name suggests so, as `tps` and `success_rate` do, and `success_latency` does not."""
+    words = set(words_in(name))
+    return words.isdisjoint(LOWER_IS_BETTER.split()) and not words.isdisjoint(HIGHER_IS_BETTER.split())
 
 
 def user_fields(names: Iterable[str]) -> list[str]:

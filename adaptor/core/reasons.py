@@ -36,6 +36,8 @@ class Reason(StrEnum):
     NOT_SIGNIFICANT = "not_significant"
     BELOW_MIN_EFFECT = "below_min_effect"
     UNTESTABLE = "untestable"
+    TOO_FEW_IN_TAIL = "too_few_in_tail"
+    """A percentile has too few events beyond it, or lies beyond a histogram's last bucket."""
     DIFFERENTIAL_ATTRITION = "differential_attrition"
     SAMPLE_RATIO_MISMATCH = "sample_ratio_mismatch"
     MIXED_SITUATIONS = "mixed_situations"

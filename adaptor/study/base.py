@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from adaptor.core.formatting import suggest
+
+Name = Annotated[str, Field(min_length=1)]
+Alpha = Annotated[float, Field(gt=0, lt=0.5)]
 
 
 class Section(BaseModel):
@@ -33,3 +36,13 @@ def as_number(value: object) -> float:
     except ValueError:
         return 0.0
     return number if math.isfinite(number) else 0.0
+
+
+def table_of(data: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+    """Reads a table before it is validated. Anything but a table gives an empty one."""
+    return data[key] if isinstance(data.get(key), Mapping) else {}
+
+
+def with_default(data: Mapping[str, Any], key: str, **defaults: Any) -> Mapping[str, Any]:
+    table = data.get(key, {})
+    return {**data, key: {**defaults, **table}} if isinstance(table, Mapping) else data

@@ -13,17 +13,23 @@ from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
 from adaptor.core.capabilities import Capabilities
 from adaptor.core.configuration import Configuration, Value
+from adaptor.core.events import SECONDS_FIELD
 from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
-from adaptor.study.base import Section, as_number
+from adaptor.stats.estimation.statistic import Statistic
+from adaptor.study.base import Name, Section, as_number, table_of, with_default
 from adaptor.study.conditions import Conditions
 from adaptor.study.constraints import Constraint, equate_a_float, parse
+from adaptor.study.formulas import recorded_statistic
+from adaptor.study.goals import check_goals, goal_cautions, with_goal_defaults
+from adaptor.study.guardrail import Cost, Guardrail
 from adaptor.study.messages import InvalidStudyError, explain
+from adaptor.study.objective import Objective
 from adaptor.study.operations import Operations
 from adaptor.study.parallel import Parallel
 from adaptor.study.parameters import Parameter
 from adaptor.study.search import STORED, SWEEPS, Search
-from adaptor.study.sections import Guardrail, Limits, Name, Objective, PriorKnowledge, Promotion, Rollout, Sampling
+from adaptor.study.sections import Limits, PriorKnowledge, Promotion, Rollout, Sampling
 from adaptor.study.situations import SituationVariable
 from adaptor.study.store import SqliteSettings, StoreSettings
 from adaptor.study.target import ApplyTable, MeasureTable, TargetTable, capabilities_of
@@ -46,7 +52,13 @@ class Study(Section):
     parameters: dict[Name, Parameter] = Field(min_length=1, description="The settings to tune, each under its name.")
     objective: Objective = Field(description="What to improve.")
     guardrails: tuple[Guardrail, ...] = Field(
-        (), description="Limits on cost metrics. A trial that breaks one is aborted."
+        (), description="Limits on other metrics. A trial that breaks one is aborted."
+    )
+    record: tuple[Name, ...] = Field(
+        (),
+        max_length=32,
+        description="Further metrics to [record for each trial](goals.md#trade-offs): a field, for its mean, or a formula "
+        'such as `"p99(latency_ms)"`. They decide nothing.',
     )
     situation: dict[Name, SituationVariable] = Field(
         default_factory=dict,
@@ -108,21 +120,21 @@ class Study(Section):
             return data
         target = capabilities_of(data)
         # A gradual rollout protects users. A sweep is taken to run on a test bed, unless the target is known as live.
-        is_sweep = str(_table(data, "search").get("strategy")) in SWEEPS
+        is_sweep = str(table_of(data, "search").get("strategy")) in SWEEPS
         has_users = not is_sweep if target.is_live is None else target.is_live
         if not (has_users and target.splits_traffic):
-            data = _with_default(data, "rollout", steps=[1.0])
+            data = with_default(data, "rollout", steps=[1.0])
         if target.default_samples:
-            data = _with_default(data, "sampling", samples=target.default_samples)
-        sampling = _table(data, "sampling")
+            data = with_default(data, "sampling", samples=target.default_samples)
+        sampling = table_of(data, "sampling")
         if target.window_seconds > 0 and (seconds := as_number(sampling.get("warmup_seconds"))) > 0:
             # A window is read some time after it ends, so the clock cannot tell which ones overlap the warm-up.
             windows = math.ceil(round(seconds / target.window_seconds, 9))
             if 0 <= as_number(sampling.get("warmup")) < windows:
                 data = {**data, "sampling": {**sampling, "warmup": windows}}
         if target.switch_seconds and data.get("apply"):
-            data = _with_default(data, "promotion", blocks=_few_blocks(_table(data, "promotion").get("alpha")))
-        return data
+            data = with_default(data, "promotion", blocks=_few_blocks(table_of(data, "promotion").get("alpha")))
+        return with_goal_defaults(data, target)
 
     @model_validator(mode="after")
     def _check_across_tables(self) -> Self:
@@ -156,6 +168,7 @@ class Study(Section):
                 self.complete(listed)
             except InputError as error:
                 raise ValueError(f"search.configurations[{index}]: {error}") from None
+        check_goals(self)
         return self
 
     @model_validator(mode="after")
@@ -213,6 +226,38 @@ class Study(Section):
         return self.complete({name: parameter.baseline for name, parameter in self.parameters.items()})
 
     @property
+    def statistic(self) -> Statistic:
+        """The objective as a function of the events."""
+        return self.objective.compiled(self.parameters)
+
+    @property
+    def recorded(self) -> dict[str, Statistic]:
+        return {text: recorded_statistic(text, self.parameters) for text in self.record}
+
+    @property
+    def required_fields(self) -> list[str]:
+        """The fields without which an event cannot be scored: the objective's, the guardrails' and the situation's."""
+        guarded = (guardrail.metric for guardrail in self.guardrails)
+        return list(dict.fromkeys([*map(str, self.statistic.fields), *guarded, *self.situation]))
+
+    @property
+    def fields(self) -> list[str]:
+        """The required fields, followed by those that are only recorded."""
+        recorded = (str(field) for statistic in self.recorded.values() for field in statistic.fields)
+        return list(dict.fromkeys([*self.required_fields, *recorded]))
+
+    @property
+    def reads_seconds(self) -> bool:
+        return SECONDS_FIELD in self.fields
+
+    @property
+    def has_relative_guardrail(self) -> bool:
+        return any(guardrail.worse_by for guardrail in self.guardrails)
+
+    def cost_of(self, guardrail: Guardrail) -> Cost | None:
+        return guardrail.cost(is_histogram=guardrail.metric in self.sampling.histograms)
+
+    @property
     def min_effect(self) -> float:
         if self.promotion.min_effect is not None:
             return self.promotion.min_effect
@@ -230,15 +275,8 @@ class Study(Section):
 
     @property
     def cautions(self) -> list[str]:
-        """Warnings about settings that are valid, but under which no candidate can be promoted."""
-        rates = [each for each in self.guardrails if each.statistic == "rate" and each.limit and self.promotion.enabled]
-        needed = {each.label: math.ceil(math.log(each.alpha) / math.log1p(-each.limit)) for each in rates}
-        return [
-            f"A confirmation of {self.confirmation_samples:,} events cannot show that the {label} is within its limit, "
-            f"and a promotion needs that. Set promotion.samples to well over {events:,}."
-            for label, events in needed.items()
-            if events > self.confirmation_samples and not self.confirmation_seconds
-        ]
+        """Warnings about settings that are valid, but under which the study may not do what was meant."""
+        return list(goal_cautions(self))
 
     def complete(self, values: Mapping[str, object]) -> Configuration:
         """Gives each missing or inactive parameter its baseline value. Raises InputError for a wrong name or value."""
@@ -315,12 +353,3 @@ def _few_blocks(alpha: object) -> int:
     return (
         max(FEW_BLOCKS, math.ceil(-math.log2(alpha)) + 3) if isinstance(alpha, float) and 0 < alpha < 1 else FEW_BLOCKS
     )
-
-
-def _table(data: Mapping[str, Any], key: str) -> Mapping[str, Any]:
-    return data[key] if isinstance(data.get(key), Mapping) else {}
-
-
-def _with_default(data: Mapping[str, Any], key: str, **defaults: Any) -> Mapping[str, Any]:
-    table = data.get(key, {})
-    return {**data, key: {**defaults, **table}} if isinstance(table, Mapping) else data

@@ -8,8 +8,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, field_validator, model_validator
 
-from adaptor.study.base import Section
-from adaptor.study.sections import Name
+from adaptor.study.base import Name, Section
 from adaptor.study.urls import Headers, Url, check_ca_file
 
 WebhookKind = Literal["abort", "promotion", "rollback", "approval"]

@@ -19,10 +19,9 @@ from adaptor.core.configuration import Configuration
 from adaptor.core.formatting import suggest
 from adaptor.core.plugins import Registry
 from adaptor.study.active_options import ActiveOptions
-from adaptor.study.base import Section
+from adaptor.study.base import Alpha, Section
 from adaptor.study.grasp_options import GraspOptions
 from adaptor.study.iris_options import IrisOptions
-from adaptor.study.sections import Alpha
 
 _BUILT_IN = {
     "staged": "staged:Staged",

@@ -1,4 +1,4 @@
-"""The tables of a study file that say what to measure, how to roll out and when to promote."""
+"""The tables of a study file that say how to sample, how to roll out and when to promote."""
 
 from __future__ import annotations
 
@@ -7,73 +7,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
-from adaptor.core.configuration import Value
 from adaptor.study.adaptive import Adaptive
-from adaptor.study.base import Section
+from adaptor.study.base import Alpha, Name, Section
 from adaptor.study.trace_options import TraceSource
 
-Name = Annotated[str, Field(min_length=1)]
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Alpha = Annotated[float, Field(gt=0, lt=0.5)]
-Goal = Literal["minimize", "maximize"]
-
-
-class Objective(Section):
-    metric: Name = Field(description="A field of the events; `a.b` names a field of a nested object.")
-    goal: Goal = Field("minimize", description="Whether lower or higher is better.")
-    transform: Literal["none", "log"] = Field(
-        "none", description='`"log"` tests the logarithm, which suits skewed metrics such as latency.'
-    )
-
-    @property
-    def sign(self) -> int:
-        """1 or -1: the factor that turns the transformed metric into a loss, for which lower is better."""
-        return 1 if self.goal == "minimize" else -1
-
-
-class Guardrail(Section):
-    metric: Name = Field(
-        description="A field of the events. For a rate it is true, false, 0 or 1, unless `above` or `equals` is set."
-    )
-    limit: float = Field(description="The highest rate or mean that a candidate may have. Write 12% as 0.12.")
-    statistic: Literal["rate", "mean"] = Field("rate", description='`"mean"` limits the mean of a continuous field.')
-    above: float | None = Field(None, description="Counts the events whose metric is above this, as in `above = 500`.")
-    equals: Value | None = Field(None, description='Counts the events whose metric equals this, such as `"error"`.')
-    alpha: Alpha = Field(0.05, description="The probability that a trial exactly at the limit is aborted.")
-    tolerance: float = Field(
-        0.25,
-        ge=0,
-        description="If the baseline is itself over the limit: the relative increase over the baseline that a "
-        "[promotion](loop.md#promotion) must rule out.",
-    )
-    rule: Literal["calibrated", "paper"] = Field(
-        "calibrated",
-        description='`"paper"` uses all of `alpha` at each check, so it [aborts far more often](loop.md#guardrails).',
-    )
-
-    @model_validator(mode="after")
-    def _check_kind(self) -> Self:
-        if self.above is not None and self.equals is not None:
-            raise ValueError("give either above or equals, not both")
-        if self.statistic == "mean" and (self.above is not None or self.equals is not None):
-            raise ValueError('above and equals make a rate; remove them, or remove statistic = "mean"')
-        if self.statistic == "rate" and not 0 <= self.limit < 1:
-            raise ValueError(
-                f"limit ({self.limit}) is a rate, from 0 to below 1: write 12% as 0.12. "
-                'To limit a mean, add statistic = "mean"'
-            )
-        return self
-
-    @property
-    def label(self) -> str:
-        if self.above is not None:
-            return f"rate of {self.metric} above {self.above:g}"
-        if self.equals is not None:
-            return f"rate of {self.metric} = {self.equals}"
-        return f"{self.metric} {self.statistic}"
-
-    def show(self, value: float) -> str:
-        return f"{value:.1%}" if self.statistic == "rate" else f"{value:.4g}"
 
 
 class PriorKnowledge(Section):
@@ -106,6 +44,11 @@ class Sampling(Section):
         None,
         description="The field that identifies an event's user. One user's events are treated as dependent. By default "
         "a field named like `user`, `user_id` or `userId`.",
+    )
+    histograms: tuple[Name, ...] = Field(
+        (),
+        description="The fields that hold a [histogram](goals.md#histograms) instead of a number. By default the "
+        "Prometheus queries that keep the label `le`.",
     )
     adaptive: Adaptive = Field(
         Adaptive(),
@@ -153,11 +96,30 @@ class Rollout(Section):
         "except on Kafka.",
     )
     stop_worse: bool = Field(True, description="Abort a candidate that is clearly worse than its control.")
+    blocks: int = Field(
+        0,
+        ge=0,
+        description="With `steps = [1.0]`: a search trial takes turns with the baseline in this many blocks each, so "
+        "that it has a control. For `worse_by` it is 10 by default, or 5 if a change is slow, but 0 on a test bed.",
+    )
+    holdback: float = Field(
+        0,
+        ge=0,
+        le=0.5,
+        description="While a promotion is watched, this share of the traffic [keeps the former "
+        "baseline](loop.md#watching), and is its control. For `worse_by` it is 0.05 by default where traffic is split.",
+    )
 
     @model_validator(mode="after")
     def _check_steps(self) -> Self:
         if any(earlier >= later for earlier, later in pairwise(self.steps)):
             raise ValueError(f"steps must grow, as in {sorted(set(self.steps))}")
+        if self.blocks and self.splits_traffic:
+            raise ValueError("blocks is for steps = [1.0]; a trial with a share of the traffic has a control already")
+        if self.holdback and not self.splits_traffic:
+            raise ValueError("holdback needs traffic that can be split, and steps = [1.0] changes the whole system")
+        if 0 < self.holdback < 0.01:
+            raise ValueError("holdback should be at least 0.01, since a smaller one takes too long to show harm")
         return self
 
     @property

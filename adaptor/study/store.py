@@ -14,9 +14,8 @@ from pydantic.json_schema import SkipJsonSchema
 from adaptor.core.formatting import suggest
 from adaptor.core.plugins import Registry
 from adaptor.errors import InputError
-from adaptor.study.base import Section
+from adaptor.study.base import Name, Section
 from adaptor.study.messages import explain
-from adaptor.study.sections import Name
 from adaptor.study.urls import ServerUrl, check_ca_file
 
 STORES = Registry(

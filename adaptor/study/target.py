@@ -12,8 +12,7 @@ from pydantic import BeforeValidator, ConfigDict, Field
 from adaptor.core.capabilities import Capabilities
 from adaptor.core.plugins import Registry
 from adaptor.errors import InputError
-from adaptor.study.base import Section
-from adaptor.study.sections import Name
+from adaptor.study.base import Name, Section
 from adaptor.study.urls import Url
 
 # An entry has `capabilities(table)`, and `open_source(study)` or `open_actuator(study)`. A subclass of EventSource or

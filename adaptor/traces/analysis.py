@@ -11,7 +11,7 @@ from adaptor.core.configuration import Value
 from adaptor.errors import InputError
 from adaptor.stats.anova.cell_table import MAX_LEVELS
 from adaptor.stats.anova.model import Cell, Model, fit_model, varied_in
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 from adaptor.study.situations import SituationVariable, distance
 from adaptor.traces.cells import group_rows, left_out_notes, too_many_levels
 from adaptor.traces.factors import default_factors

@@ -12,7 +12,7 @@ from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.core.formatting import counted, suggest
 from adaptor.errors import InputError
 from adaptor.stats.inference.attrition import Attrition
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 from adaptor.traces.cells import left_out_notes, no_usable_row, too_many_levels, usable_values
 from adaptor.traces.escaping import text_of
 from adaptor.traces.levels import as_labels, check_spellings, level, levels_of

@@ -14,7 +14,7 @@ from adaptor.stats.inference.periods import overlap, share_changes
 from adaptor.stats.inference.recorded import recorded_t_test
 from adaptor.stats.inference.verdict import Verdict, judge, with_objections, with_plain_means
 from adaptor.stats.repeats import has_many_digits, reading_clusters
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 from adaptor.traces.arms import Arms
 
 MIN_SORTED_ROWS = 20
@@ -23,7 +23,8 @@ MIN_SORTED_ROWS = 20
 def compare(arms: Arms, objective: Objective, test: str, alpha: float, min_effect: float, in_columns: bool) -> Verdict:
     """`in_columns` says that each arm had a column of its own, so that the order between them is not known."""
     log, sign = objective.transform == "log", objective.sign
-    metric, baseline = "the value" if in_columns else objective.metric, float(arms.values[~arms.candidate].mean())
+    subject = objective.model_copy(update={"metric": "the value"}).subject if in_columns else objective.subject
+    baseline = float(arms.values[~arms.candidate].mean())
 
     def verdict_on(kept: Mask | slice) -> Verdict:
         values, candidate = arms.values[kept], arms.candidate[kept]
@@ -31,7 +32,7 @@ def compare(arms: Arms, objective: Objective, test: str, alpha: float, min_effec
             comparison = recorded_t_test(values, candidate, arms.users[kept], sign, alpha, arms.times[kept])
         else:
             comparison = classical_test(test, values, candidate, sign, alpha)
-        return judge(comparison, sign, alpha, min_effect, log, metric, baseline)
+        return judge(comparison, sign, alpha, min_effect, log, subject, baseline)
 
     verdict = verdict_on(slice(None))
     warnings = (*dict.fromkeys(arms.notes), *_warnings(arms, objective.metric, test, in_columns), *verdict.warnings)

@@ -7,7 +7,7 @@ import re
 from datetime import datetime
 
 from adaptor.core.formatting import number
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 

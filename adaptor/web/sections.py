@@ -11,7 +11,7 @@ from markupsafe import Markup
 
 from adaptor.search.anova_model import without_inactive
 from adaptor.stats.anova.model import Cell, Model
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 from adaptor.web.figures import confirmation, effects, rollout, trials
 from adaptor.web.figures.base import Figure
 from adaptor.web.read_model import ReadModel, SearchRecord

@@ -10,7 +10,7 @@ from adaptor.core.arrays import Floats
 from adaptor.stats.anova.model import Cell
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.stats.sketch import QUANTILES
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 from adaptor.study.situations import Key, hashable_key
 from adaptor.traces.analysis import Analysis
 from adaptor.web.figures.axes import named_axis, quantile_axis

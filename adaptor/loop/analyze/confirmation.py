@@ -65,7 +65,7 @@ class Confirmation:
         if finished_steps % 2 or finished_steps < 2 * MIN_PAIRS or not self._study.rollout.stop_worse:
             return False
         values, candidate, users, pairs = self._sample.columns()
-        clusterings = [pairs, *clusterings_of(values, candidate, users)]
+        clusterings = [pairs, *clusterings_of([values], candidate, users)]
         p = robust_t_test(values, candidate, clusterings, self._study.objective.sign, self._study.promotion.alpha).p
         return p is not None and 1 - p <= ALPHA / self._study.promotion.blocks
 
@@ -88,13 +88,13 @@ class Confirmation:
         sign, alpha = objective.sign, promotion.alpha
         if promotion.test == "auto":
             blocks = np.arange(len(values)) * TIME_BLOCKS // len(values) if self._share else pairs
-            clusterings = clusterings_of(values, candidate, users)
+            clusterings = clusterings_of([values], candidate, users)
             comparison = robust_t_test(values, candidate, [blocks, *clusterings], sign, alpha)
             comparison = with_permutation_test(comparison, values, candidate, clusterings, sign, alpha)
         else:
             comparison = classical_test(promotion.test, values, candidate, sign, alpha)
         log, baseline = objective.transform == "log", float(values[~candidate].mean())
-        return judge(comparison, sign, alpha, self._study.min_effect, log, objective.metric, baseline)
+        return judge(comparison, sign, alpha, self._study.min_effect, log, objective.subject, baseline)
 
     def _attrition(self, control: ArmRecord, candidate: ArmRecord) -> Objection | None:
         values, is_candidate, _, _ = self._sample.columns()

@@ -22,7 +22,7 @@ from adaptor.stats.inference.sequential import mean_level, rate_level
 from adaptor.stats.running import RunningSummary, Summaries
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
-from adaptor.study.sections import Guardrail
+from adaptor.study.guardrail import Guardrail
 
 STEP_LOOKS = 0.01
 """The fraction of a look's level for the check of a single step, at which it adds almost no false aborts."""

@@ -45,10 +45,11 @@ class Step(JournalModel):
 
 
 class GuardrailReading(JournalModel):
-    """A trial's measurements of one guardrail's cost."""
+    """A trial's measurements of one guardrail. Each summary's mean is the guardrail's rate, mean or percentile."""
 
     label: str
-    limit: float
+    limit: float | None
+    """The worst value that the candidate may have. With `worse_by` it follows the baseline, and is None without one."""
     candidate: Summary
     control: Summary
     baseline: Summary
@@ -57,6 +58,20 @@ class GuardrailReading(JournalModel):
     """The autocorrelation time: how many consecutive events carry the information of one independent event."""
     path: tuple[tuple[int, float, float], ...] = ()
     """The candidate's summary at some of the looks: its count, mean and squares."""
+    is_floor: bool = False
+    """Whether lower values are worse."""
+    cost: GuardrailReading | None = None
+    """The reading of the absolute bound's `Cost`, unless the guardrail is a plain ceiling, which is its own cost."""
+
+    def is_beyond(self, value: float, bound: float | None = None) -> bool:
+        """Whether the value is worse than the bound, which by default is the limit."""
+        bound = self.limit if bound is None else bound
+        return bound is not None and (value < bound if self.is_floor else value > bound)
+
+    @property
+    def is_over_limit(self) -> bool:
+        """Whether the candidate measured worse than its limit, though perhaps on too few events for an abort."""
+        return bool(self.candidate.count) and self.is_beyond(self.candidate.mean)
 
 
 class WindowLevel(JournalModel):
@@ -69,6 +84,8 @@ class WindowLevel(JournalModel):
 
 
 class ArmRecord(JournalModel):
+    """For a percentile or a formula, each summary is of pseudo-values, so its mean is the objective's value."""
+
     tested: Summary
     """The objective on the tested scale."""
     plain: Summary
@@ -82,6 +99,8 @@ class ArmRecord(JournalModel):
     """Events that the log transform could not score."""
     repeats: int = 0
     """Scored events that only repeated the reading before them."""
+    recorded: dict[str, float] = {}
+    """The value of each item of the study's `record` that the arm's scored events define."""
 
     @property
     def attrition(self) -> Attrition:
@@ -324,6 +343,10 @@ class Watching(_Entry):
     reference: WindowLevel | None = None
     run: int = 0
     """The number of consecutive windows that were worse than the reference, or if it is negative, better."""
+    holdback: float = 0.0
+    """The share of the traffic that keeps the former baseline, as the control."""
+    breaches: int = 0
+    """Without a holdback, the number of consecutive windows in which a relative guardrail seemed to be broken."""
 
 
 class Alarmed(_Entry):

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from adaptor.core.events import Events, field_of
 from adaptor.loop.monitor.parser import spellings_of
 from adaptor.study import Study
-from adaptor.study.sections import Guardrail
+from adaptor.study.guardrail import Guardrail
 
 MAX_VALUES = 200
 SHOWN_VALUES = 6

@@ -16,8 +16,12 @@ from adaptor.core.configuration import Situation, Value
 from adaptor.core.events import INVALID_FIELD, Events, field_of
 from adaptor.core.field_names import event_id_fields, user_fields
 from adaptor.stats.dependence import NO_USER
+from adaptor.stats.estimation.distribution import Column, is_present, shares_above
+from adaptor.stats.estimation.histogram import Histogram
+from adaptor.stats.estimation.statistic import Key as ColumnKey
+from adaptor.stats.estimation.statistic import Observations
 from adaptor.study import Study
-from adaptor.study.sections import Guardrail
+from adaptor.study.guardrail import Guardrail
 from adaptor.study.situations import Key, hashable_key
 
 TESTED, PLAIN, FIRST_COST = 0, 1, 2
@@ -34,6 +38,9 @@ class ParsedEvents:
     tags: list[str]
     values: Floats
     """One row each for the objective on the tested scale, the objective on its own scale, and every guardrail's cost.
+
+    A percentile or a formula has no value in a single event. Its rows then hold its first field that is a number, or 0,
+    and are NaN where any of its fields is unusable.
     """
     situations: Integers
     neighbours: Integers
@@ -44,13 +51,16 @@ class ParsedEvents:
     users: Integers
     valid: NDArray[np.bool_]
     rejections: list[str | None]
+    observations: Observations
+    """The fields that statistics other than a plain mean read. A rate's column has its guardrail's index as its key."""
 
     def __len__(self) -> int:
         return len(self.tags)
 
     def __getitem__(self, part: slice) -> ParsedEvents:
         whose = self.situations[part], self.neighbours[part], self.users[part]
-        return ParsedEvents(self.tags[part], self.values[:, part], *whose, self.valid[part], self.rejections[part])
+        rest = self.valid[part], self.rejections[part], self.observations[part]
+        return ParsedEvents(self.tags[part], self.values[:, part], *whose, *rest)
 
     @property
     def measured(self) -> NDArray[np.bool_]:
@@ -61,6 +71,8 @@ class ParsedEvents:
 class EventParser:
     def __init__(self, study: Study) -> None:
         self.study = study
+        self._objective_fields = [] if study.objective.is_mean else list(map(str, study.statistic.fields))
+        self._recorded_fields = [str(field) for each in study.recorded.values() for field in each.fields]
         self._codes: dict[Key, int] = {}
         self.situations: list[Situation] = []
         """The situations seen so far, indexed by their codes."""
@@ -78,18 +90,48 @@ class EventParser:
             rejections = [reason or fault for reason, fault in zip(reasons, rejections, strict=True)]
         if not all(events.tags):
             _reject(np.array([not tag for tag in events.tags]), "it has no tag", rejections)
-        objective = self.study.objective
         values = np.empty((FIRST_COST + len(self.study.guardrails), len(events)))
-        values[TESTED] = values[PLAIN] = plain = _numbers(records, objective.metric, rejections)
-        if objective.transform == "log":
-            _reject(plain <= 0, f"{objective.metric} is not above 0, as the log transform needs", rejections)
-            np.log(plain, out=values[TESTED], where=plain > 0)
-        for row, guardrail in enumerate(self.study.guardrails, FIRST_COST):
-            values[row] = _costs(records, guardrail, rejections)
+        columns: dict[ColumnKey, Column] = {
+            field: self._column(records, field, rejections) for field in self._objective_fields
+        }
+        values[TESTED], values[PLAIN] = self._objective(records, list(columns.values()), rejections)
+        for index, guardrail in enumerate(self.study.guardrails):
+            key = column_key(guardrail, index)
+            if guardrail.statistic == "rate":
+                column = _indicators(records, guardrail, rejections)
+            else:
+                column = columns[key] if key in columns else self._column(records, guardrail.metric, rejections)
+            values[FIRST_COST + index] = _costs(column, guardrail)
+            if not guardrail.is_plain:
+                columns[key] = column
+        for field in self._recorded_fields:
+            if field not in columns:  # An event without it is still scored.
+                columns[field] = self._column(records, field, [None] * len(records))
         situations, neighbours = self._situations(records, rejections)
         valid = np.array([reason is None for reason in rejections], dtype=np.bool_)
-        users = _users(records, self.study.sampling.user)
-        return ParsedEvents(events.tags, values, situations, neighbours, users, valid, rejections)
+        users, observations = _users(records, self.study.sampling.user), Observations(len(events), columns)
+        return ParsedEvents(events.tags, values, situations, neighbours, users, valid, rejections, observations)
+
+    def _objective(
+        self, records: list[dict[str, Any]], columns: list[Column], rejections: list[str | None]
+    ) -> tuple[Floats, Floats]:
+        objective = self.study.objective
+        if not objective.is_mean:
+            plain = next((each for each in columns if each.dtype != object), np.zeros(len(records)))
+            for column in columns:
+                plain = np.where(is_present(column), plain, np.nan)
+            return plain, plain
+        plain = _numbers(records, objective.label, rejections)
+        if not objective.logs_events:
+            return plain, plain
+        _reject(plain <= 0, f"{objective.metric} is not above 0, as the log transform needs", rejections)
+        return np.log(plain, out=plain.copy(), where=plain > 0), plain
+
+    def _column(self, records: list[dict[str, Any]], field: str, rejections: list[str | None]) -> Column:
+        if field in self.study.sampling.histograms:
+            return _histograms(records, field, rejections)
+        numbers = _numbers(records, field, rejections)
+        return np.where(np.abs(numbers) <= LARGEST_VALUE, numbers, np.nan)
 
     def _situations(self, records: list[dict[str, Any]], rejections: list[str | None]) -> tuple[Integers, Integers]:
         variables = self.study.situation
@@ -142,8 +184,33 @@ def _numbers(records: list[dict[str, Any]], metric: str, rejections: list[str | 
     return numbers
 
 
-def _costs(records: list[dict[str, Any]], guardrail: Guardrail, rejections: list[str | None]) -> Floats:
-    """Returns each event's cost, or NaN where it cannot be read."""
+def _histograms(records: list[dict[str, Any]], metric: str, rejections: list[str | None]) -> Column:
+    column = np.full(len(records), None, dtype=object)
+    for index, field in enumerate(field_of(records, metric)):
+        try:
+            column[index] = Histogram.parse(field)
+        except ValueError as error:
+            rejections[index] = rejections[index] or f"{metric} {'is missing' if field is None else error}"
+    return column
+
+
+def column_key(guardrail: Guardrail, index: int) -> ColumnKey:
+    return index if guardrail.statistic == "rate" else guardrail.metric
+
+
+def _costs(column: Column, guardrail: Guardrail) -> Floats:
+    """Returns each event's value of the guardrail's `Cost`, or NaN where it cannot be read."""
+    if guardrail.bound is None:
+        return np.full(len(column), np.nan)
+    if guardrail.quantile is not None:
+        column = shares_above(column, guardrail.bound, inclusive=guardrail.sign < 0)
+    if guardrail.sign > 0:
+        return column
+    return np.asarray(-column if guardrail.statistic == "mean" else 1 - column)
+
+
+def _indicators(records: list[dict[str, Any]], guardrail: Guardrail, rejections: list[str | None]) -> Floats:
+    """Returns 1 for each event that the guardrail's rate counts, 0 for any other, and NaN where it cannot be read."""
     metric = guardrail.metric
     if guardrail.equals is not None:
         fields = field_of(records, metric, absent=...)
@@ -154,8 +221,8 @@ def _costs(records: list[dict[str, Any]], guardrail: Guardrail, rejections: list
     numbers = _numbers(records, metric, rejections)
     if guardrail.above is not None:
         return np.where(np.isnan(numbers), np.nan, numbers > guardrail.above)
-    if guardrail.statistic == "mean":
-        return np.where(np.abs(numbers) <= LARGEST_VALUE, numbers, np.nan)
+    if guardrail.below is not None:
+        return np.where(np.isnan(numbers), np.nan, numbers < guardrail.below)
     other = (numbers != 0) & (numbers != 1)
     reason = f'{metric} is not true, false, 0 or 1; its guardrail needs above, equals or statistic = "mean"'
     _reject(other, reason, rejections)

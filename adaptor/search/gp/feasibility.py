@@ -14,7 +14,7 @@ from adaptor.search.space import Space
 from adaptor.search.training_data import MAX_KNOWLEDGE, TrainingData
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
-from adaptor.study.sections import Guardrail
+from adaptor.study.guardrail import Guardrail
 
 
 class FeasibilityModel:

@@ -26,7 +26,7 @@ def recorded_t_test(
 ) -> Comparison:
     """The values are in the order of time. `times` are their time stamps, where the recording has any."""
     times = np.arange(len(values), dtype=np.float64) if times is None else times
-    clusterings = clusterings_of(values, candidate, users)
+    clusterings = clusterings_of([values], candidate, users)
     concurrent = overlap(candidate, times)
     if concurrent and share_changes(candidate):
         return stratified_test(values, candidate, periods_of(candidate, times), clusterings, sign, alpha)

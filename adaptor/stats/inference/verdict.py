@@ -34,11 +34,11 @@ class Verdict:
 
 
 def judge(
-    comparison: Comparison, sign: int, alpha: float, min_effect: float, log: bool, metric: str, baseline: float
+    comparison: Comparison, sign: int, alpha: float, min_effect: float, log: bool, subject: str, baseline: float
 ) -> Verdict:
-    """`sign` is 1 where lower is better, else -1. `baseline` is that arm's mean, and `min_effect` the gain to exceed.
+    """`sign` is 1 where lower is better, else -1. `baseline` is that arm's value, and `min_effect` the gain to exceed.
 
-    Both are on the tested scale, which is logarithmic if `log` is set.
+    Both are on the tested scale, which is logarithmic if `log` is set. `subject` is as in "the p99 of latency_ms".
     """
     names = "test", "p", "difference", "interval", "cohens_d", "power"
     figures: dict[str, Any] = {name: getattr(comparison, name) for name in names}
@@ -52,7 +52,7 @@ def judge(
         return Verdict(False, reason, comparison.test, code=Reason.UNTESTABLE)
     gain = -sign * comparison.difference
     before, after = (math.exp(min(each, 700)) if log else each for each in (baseline, baseline + comparison.difference))
-    change = describe_change(f"the {'geometric ' * log}mean of {metric}", before, after)
+    change = describe_change(subject, before, after)
     p = "p < 1e-15" if comparison.p < 1e-15 else f"p = {comparison.p:.2g}"
     if gain <= 0:
         code, reason = Reason.NOT_BETTER, f"The candidate was no better than the baseline: {change}, with {p}."

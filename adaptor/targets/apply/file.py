@@ -18,7 +18,7 @@ from adaptor.core.capabilities import Capabilities
 from adaptor.core.configuration import Configuration
 from adaptor.errors import InputError
 from adaptor.study import Study
-from adaptor.study.sections import Name
+from adaptor.study.base import Name
 from adaptor.study.target import CommandList
 from adaptor.targets.apply.base import ConfigurationActuator
 from adaptor.targets.apply.command import ProgramSettings

@@ -12,8 +12,7 @@ from pydantic import AfterValidator, Field, PrivateAttr, SecretStr, field_valida
 from adaptor.errors import InputError, MissingExtraError
 from adaptor.protocol import TAG_FIELD
 from adaptor.study import Study
-from adaptor.study.base import Section
-from adaptor.study.sections import Name
+from adaptor.study.base import Name, Section
 from adaptor.study.target import capabilities_of
 
 TIMEOUT_SECONDS = 5

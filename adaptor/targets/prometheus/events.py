@@ -9,7 +9,7 @@ from typing import Any
 
 from adaptor.core.events import INVALID_FIELD
 from adaptor.study import Study
-from adaptor.study.sections import Guardrail
+from adaptor.study.guardrail import Guardrail
 from adaptor.targets.prometheus.reader import Reading, Window
 from adaptor.targets.prometheus.settings import END_FIELD, READINGS_FIELD, START_FIELD, fields_read
 

@@ -13,8 +13,7 @@ from adaptor.core.events import INVALID_FIELD
 from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
 from adaptor.study import Study
-from adaptor.study.base import Section
-from adaptor.study.sections import Name
+from adaptor.study.base import Name, Section
 from adaptor.study.urls import Headers, ServerUrl, check_ca_file
 from adaptor.targets.prometheus import DEFAULT_WINDOW
 

@@ -17,7 +17,7 @@ from adaptor.stats.inference.periods import (
     periods_of,
     share_changes,
 )
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 
 MIN_ROWS_A_GROUP = 10
 MIN_SWITCH_RATE = 0.25

@@ -19,7 +19,7 @@ from adaptor.loop.knowledge.excluded_events import ExcludedEvents
 from adaptor.stores import open_store
 from adaptor.stores.journal import stored_study
 from adaptor.study import Study
-from adaptor.study.sections import Name
+from adaptor.study.base import Name
 from adaptor.study.trace_options import TraceOptions
 from adaptor.targets.replay.target import RecordedEvent, ReplaySource
 from adaptor.traces.cells import left_out_notes

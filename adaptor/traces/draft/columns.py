@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import islice
 
 from adaptor.core.configuration import Value
+from adaptor.core.field_names import HIGHER_IS_BETTER, LOWER_IS_BETTER, words_in
 from adaptor.traces.export_columns import BOOKKEEPING
 from adaptor.traces.levels import level
 from adaptor.traces.reader import Trace
@@ -22,10 +23,8 @@ _WORDS = {
     "id": "id uid uuid guid userid index idx unnamed",
     "count": "row run trial number seed rep repeat repetition replicate replication sample seq position offset",
     "clock": "time timestamp ts date datetime at epoch start end",
-    "lower": "latency duration elapsed runtime time seconds milliseconds ms loss cost overhead delay energy error "
-    "errors failed failure failures complaint crashed rmse mse mae p50 p90 p95 p99",
-    "higher": "throughput accuracy acc score reward revenue profit qps rps tps ops fps gflops auc f1 precision recall "
-    "yield speedup success ok converted conversion click clicked clicks retention retained",
+    "lower": LOWER_IS_BETTER,
+    "higher": HIGHER_IS_BETTER,
     "result": "result objective metric metrics value y outcome",
     "outcome": "error errors failed failure complaint crashed success ok status outcome converted conversion click "
     "clicked retention retained",
@@ -60,7 +59,7 @@ class ColumnProfile:
 
     @cached_property
     def words(self) -> list[str]:
-        return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.name).lower())
+        return words_in(self.name)
 
     def name_suggests(self, *kinds: str) -> bool:
         return any(word in _WORDS[kind].split() for kind in kinds for word in self.words)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from adaptor.core.configuration import Value
-from adaptor.core.field_names import user_fields
+from adaptor.core.field_names import higher_is_better, user_fields
 from adaptor.core.formatting import counted
 from adaptor.errors import InputError
 from adaptor.traces.cells import left_out_notes
@@ -42,7 +42,7 @@ def draft(
     roles = guess_roles(trace, objective, parameters, situation)
     coverage = Coverage(trace, roles)
     metric = roles.objective
-    goal = goal or ("maximize" if metric.name_suggests("higher") and not metric.name_suggests("lower") else "minimize")
+    goal = goal or ("maximize" if higher_is_better(metric.name) else "minimize")
     transform = "log" if coverage.lowest > 0 and coverage.highest > _LOG_RATIO * coverage.lowest else "none"
     baseline, choice = coverage.baseline()
     samples, fresh = coverage.sample_sizes()

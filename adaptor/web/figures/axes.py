@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 from adaptor.web.figures.base import Json, literal, thinned
 from adaptor.web.figures.colours import GRID
 from adaptor.web.formatting import clipped, direction

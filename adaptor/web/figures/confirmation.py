@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from adaptor.stats.inference.verdict import Verdict
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 from adaptor.web.figures.axes import axis, named_axis
 from adaptor.web.figures.base import Figure, figure, invisible_points, line, literal, points, tooltip
 from adaptor.web.figures.colours import GREEN, GREY, INK, ORANGE

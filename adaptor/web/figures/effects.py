@@ -15,7 +15,7 @@ from adaptor.stats.anova.model import Cell, Model
 from adaptor.stats.anova.table import Effect
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 from adaptor.web.figures.axes import axis, axis_limits, metric_axis, named_axis
 from adaptor.web.figures.base import Figure, Json, figure, literal, points, tooltip
 from adaptor.web.figures.colours import BLUE

@@ -11,7 +11,7 @@ from adaptor.core.arrays import Floats, Integers
 from adaptor.loop.knowledge.search_state import Trial
 from adaptor.stats.inference import guardrails as tests
 from adaptor.stats.running import Summaries
-from adaptor.study.sections import Guardrail
+from adaptor.study.guardrail import Guardrail
 from adaptor.web.figures.axes import axis, axis_limits
 from adaptor.web.figures.base import Figure, Json, figure, invisible_points, line, plot_time, points, thinned, tooltip
 from adaptor.web.figures.colours import BLUE, GREY, INK, RED

@@ -13,7 +13,7 @@ from adaptor.queries.status import status_of
 from adaptor.search.base import History
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.study import Study
-from adaptor.study.sections import Objective
+from adaptor.study.objective import Objective
 from adaptor.study.situations import hashable_key
 from adaptor.web.formatting import amount
 from adaptor.web.read_model import ReadModel

@@ -9,7 +9,7 @@ from adaptor.loop.analyze.progress import OpenTrial
 from adaptor.loop.knowledge.journal import GuardrailReading, TrialStarted
 from adaptor.loop.knowledge.search_state import Trial
 from adaptor.study import Study
-from adaptor.study.sections import Guardrail
+from adaptor.study.guardrail import Guardrail
 from adaptor.web.formatting import amount
 from adaptor.web.read_model import ReadModel
 

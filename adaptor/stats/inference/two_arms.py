@@ -1,0 +1,106 @@
+"""Comparing any statistic between two arms, for superiority or against a relative margin."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from adaptor.core.arrays import Floats, Integers, Mask
+from adaptor.core.configuration import Configuration
+from adaptor.stats.estimation.distribution import distribution_of
+from adaptor.stats.estimation.statistic import Observations, Statistic
+from adaptor.stats.inference.comparison import Comparison
+from adaptor.stats.inference.robust import clusterings_of
+
+MeanTest = Callable[[Floats, Sequence[Integers]], Comparison]
+"""A one-tailed test of two means. It gets a value for each event, and the clusterings by user and by reading."""
+
+
+@dataclass(frozen=True, slots=True)
+class TwoArms:
+    """The usable events of both arms, in the order of time. Neither arm is empty."""
+
+    statistic: Statistic
+    observations: Observations
+    candidate: Mask
+    users: Integers
+    configurations: tuple[Configuration, Configuration]
+    """The control's and the candidate's, which a formula may read."""
+    log: bool = False
+    """Whether the logarithms of the two statistics are compared."""
+
+    def __getitem__(self, kept: Mask | slice) -> TwoArms:
+        return replace(
+            self, observations=self.observations[kept], candidate=self.candidate[kept], users=self.users[kept]
+        )
+
+    @property
+    def shortage(self) -> str | None:
+        """Why the events do not suffice for a test of the statistic's percentiles, or None."""
+        arms = (self.observations[own] for own in (~self.candidate, self.candidate))
+        return next(filter(None, map(self.statistic.shortage, arms)), None)
+
+    def pseudo_values(self) -> Floats:
+        """Each arm's mean of these is its statistic. An arm's are NaN if its statistic is undefined."""
+        values = np.empty(len(self.candidate))
+        for own, configuration in zip((~self.candidate, self.candidate), self.configurations, strict=True):
+            values[own] = self.statistic.pseudo_values(self.observations[own], configuration, self.log)
+        return values
+
+    def estimates(self) -> tuple[float, float]:
+        """The control's and the candidate's statistic, on the scale that is compared."""
+        values = self.pseudo_values()
+        return float(values[~self.candidate].mean()), float(values[self.candidate].mean())
+
+    def clusterings(self) -> list[Integers]:
+        """By user and by repeated reading. They come from the fields, since pseudo-values repeat by their nature."""
+        columns = (self.observations.columns[field] for field in self.statistic.fields)
+        return clusterings_of([each for each in columns if each.dtype != object], self.candidate, self.users)
+
+    def compare(self, test: MeanTest, sign: int, alpha: float) -> Comparison:
+        """Tests whether `sign` times the candidate's statistic is lower. `test` must use the same sign and alpha.
+
+        A percentile must also differ in the share of the events beyond it. That test is exact where the arms are
+        alike, however few events lie in the tail. The other one also holds where only their percentiles are equal.
+        """
+        values, clusterings = self.pseudo_values(), self.clusterings()
+        if np.isnan(values).any():
+            return Comparison("undefined")
+        comparison = test(values, clusterings)
+        if self.statistic.quantile is None or comparison.p is None or comparison.p >= 0.5:
+            return comparison
+        beyond = test(self._exceedances(self.statistic.quantile), clusterings)
+        p = 0.5 if beyond.p is None else beyond.p
+        if p <= comparison.p:
+            return comparison
+        difference = comparison.difference or 0.0
+        # The interval is widened until it agrees with the larger p-value.
+        reach = abs(difference) * float(special.ndtri(alpha) / special.ndtri(p)) if p < 0.5 else math.inf
+        interval = (difference - reach, difference + reach) if math.isfinite(reach) else None
+        return replace(comparison, test=beyond.test, p=p, interval=interval, t=None)
+
+    def with_margin(self, worse_by: float, sign: int) -> TwoArms:
+        """Makes the control worse by this fraction, so that a candidate at the margin equals it.
+
+        The statistic must be a mean or a percentile. `sign` is 1 where lower is better, else -1.
+        """
+        (field,) = self.statistic.fields
+        factor = 1 + math.copysign(worse_by, sign * (self.estimates()[0] or 1.0))
+        column = self.observations.columns[field].copy()
+        column[~self.candidate] *= factor
+        return replace(self, observations=Observations(len(column), {field: column}))
+
+    def _exceedances(self, quantile: float) -> Floats:
+        """Whether each event lies above the percentile of both arms together, as in Mood's median test."""
+        column, values = self.observations.columns[self.statistic.fields[0]], np.empty(len(self.candidate))
+        arms = [(own, distribution_of(column[own])) for own in (~self.candidate, self.candidate)]
+        threshold = distribution_of(column).quantile(quantile)
+        # Among ties, the side of the threshold is chosen on which the arms' own percentiles differ.
+        inclusive = threshold >= max(distribution.quantile(quantile) for _, distribution in arms)
+        for own, distribution in arms:
+            values[own] = distribution.exceedances(threshold, inclusive)
+        return values

@@ -1,0 +1,137 @@
+"""What the objective, the guardrails and the recorded metrics need of a study's other tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+from adaptor.core.capabilities import Capabilities
+from adaptor.core.events import SECONDS_FIELD
+from adaptor.errors import InputError
+from adaptor.stats.estimation.statistic import MIN_TAIL, Statistic
+from adaptor.study.base import table_of, with_default
+from adaptor.study.formulas import field_statistic, formula_statistic, parameters_read, recorded_statistic
+
+if TYPE_CHECKING:
+    from adaptor.study.model import Study
+
+HOLDBACK = 0.05
+BLOCKS, SLOW_BLOCKS = 10, 5
+
+
+def with_goal_defaults(data: Mapping[str, Any], target: Capabilities) -> Mapping[str, Any]:
+    """Takes a study's tables, which may be invalid, and fills in the defaults that depend on its goals."""
+    objective = _given(data.get("objective"))
+    if target.histograms:
+        data = with_default(data, "sampling", histograms=target.histograms)
+    if _reads_seconds(objective.get("formula"), table_of(data, "parameters")):
+        data = with_default(data, "rollout", steps=[1.0])
+    guardrails = data.get("guardrails")
+    if not isinstance(guardrails, list | tuple) or not any(_given(each).get("worse_by") for each in guardrails):
+        return data
+    data = {**data, "guardrails": [_with_direction(each, objective) for each in guardrails]}
+    if table_of(data, "rollout").get("steps") not in ([1], (1,)):
+        return with_default(data, "rollout", holdback=HOLDBACK)
+    # Nobody is harmed on a test bed, so only the confirmation needs a control beside the candidate.
+    blocks = 0 if target.is_live is False else SLOW_BLOCKS if target.switch_seconds else BLOCKS
+    return with_default(data, "rollout", blocks=blocks)
+
+
+def check_goals(study: Study) -> None:
+    """Raises ValueError, with the key at the start of its message."""
+    texts = {"objective.formula": study.objective.formula} | {f"record[{i}]": r for i, r in enumerate(study.record)}
+    for key, text in texts.items():
+        try:
+            if text:
+                _check_formula(study, text, is_recorded=key.startswith("record"))
+        except InputError as error:
+            raise ValueError(f'{key}: "{text[:200]}": {error}') from None
+    statistics = [study.statistic, *study.recorded.values()]
+    averaged = [each.field for statistic in statistics for each in statistic.aggregates if each.quantile is None]
+    for field in (*averaged, *(each.metric for each in study.guardrails if each.quantile is None)):
+        if field in study.sampling.histograms:
+            raise ValueError(f"'{field}' is a histogram, which gives only percentiles, such as p99")
+    if study.reads_seconds and (study.parallel.workers or 1) > 1:
+        raise ValueError(
+            "parallel: a formula with seconds needs the clock to itself, so trials cannot run side by side"
+        )
+    if study.reads_seconds and study.rollout.splits_traffic:
+        raise ValueError(
+            "rollout.steps: a formula with seconds needs steps = [1.0], since an arm's events a second would only "
+            "show its share of the traffic"
+        )
+    if study.has_relative_guardrail and study.rollout.splits_traffic and study.rollout.steps[-1] == 1:
+        raise ValueError("rollout.steps: worse_by needs a control at every step. End them below 1, or use [1.0]")
+    if study.sampling.is_adaptive and study.rollout.blocks:
+        raise ValueError('rollout.blocks needs a number of sampling.samples, not "adaptive"')
+
+
+def goal_cautions(study: Study) -> Iterator[str]:
+    """Warnings about goals that are valid, but that the study cannot show, or may read otherwise than was meant."""
+    samples, decides = study.confirmation_samples, study.promotion.enabled and not study.confirmation_seconds
+    relative = [each for each in study.guardrails if each.worse_by and each.quantile]
+    for statistic in (study.statistic, *(field_statistic(each.metric, each.statistic) for each in relative)):
+        if decides and (needed := events_needed(study, statistic)) > samples:
+            yield (
+                f"A test of {statistic.name} needs {needed:,} events of each arm, so that {MIN_TAIL} lie beyond the "
+                f"percentile. A confirmation of {samples:,} will be inconclusive. Set promotion.samples to at least "
+                f"{needed:,}."
+            )
+    needed = events_needed(study, study.statistic)
+    if needed > max(study.sampling.max_samples, 2) and not study.sampling.min_seconds:
+        yield (
+            f"A trial of {study.sampling.max_samples:,} events says little about {study.statistic.name}, so the search "
+            f"may choose badly. Set sampling.samples to at least {needed:,}."
+        )
+    for guardrail in study.guardrails:
+        if decides and (cost := study.cost_of(guardrail)) and cost.is_rate and cost.limit:
+            fewest = math.ceil(math.log(cost.alpha) / math.log1p(-cost.limit))
+            if fewest > samples:
+                yield (
+                    f"A confirmation of {samples:,} events cannot show that the {guardrail.label} is within its limit, "
+                    f"and a promotion needs that. Even without a bad event it takes {fewest:,}, so set "
+                    "promotion.samples to several times that."
+                )
+        if guardrail.bound is None and guardrail.goal is None and guardrail.sign < 0:
+            yield (
+                f"By its name, a higher {guardrail.label} is taken to be better, so it must be "
+                f'{guardrail.requirement}. To say so, or otherwise, give its guardrail a goal: "maximize" or "minimize".'
+            )
+
+
+def events_needed(study: Study, statistic: Statistic) -> int:
+    """The fewest events of each arm for a test. How many observations a histogram will hold is not known."""
+    return max((each.needed for each in statistic.aggregates if each.field not in study.sampling.histograms), default=2)
+
+
+def _check_formula(study: Study, text: str, is_recorded: bool) -> None:
+    statistic = (recorded_statistic if is_recorded else formula_statistic)(text, study.parameters)
+    for name in parameters_read(text, study.parameters) if statistic.formula else ():
+        if not study.parameters[name].ordered:
+            example = f'({name} == "{study.parameters[name].baseline}")'
+            raise InputError(f"{name} has names for values. To use it as a number, write {example}, which is 1 or 0")
+
+
+def _reads_seconds(formula: object, parameters: Mapping[str, Any]) -> bool:
+    try:
+        return (
+            isinstance(formula, str) and SECONDS_FIELD in formula_statistic(formula, list(map(str, parameters))).fields
+        )
+    except InputError:
+        return False
+
+
+def _with_direction(guardrail: object, objective: Mapping[str, Any]) -> object:
+    """A relative guardrail on the objective's own metric has the objective's goal."""
+    keys = _given(guardrail)
+    says_more = keys.keys() & {"goal", "limit", "at_least", "above", "below", "equals"}
+    if says_more or not keys.get("metric") or keys["metric"] != objective.get("metric"):
+        return guardrail
+    return {**keys, "goal": "maximize" if objective.get("goal") == "maximize" else "minimize"}
+
+
+def _given(table: Any) -> dict[str, Any]:
+    """The keys that are set, in a table or in the model of one."""
+    keys = table if isinstance(table, Mapping) else getattr(table, "__dict__", {})
+    return {key: value for key, value in keys.items() if value is not None}
