@@ -38,7 +38,7 @@ def test_terminal_shows_the_run_as_it_goes():
     os.close(ours)
 
     assert process.returncode == 0
-    for words in ("phase", "stage", "30% (step 1 of 2)", "progress", "complaint rate", "Verdict:"):
+    for words in ("phase", "varying", "30% (step 1 of 2)", "progress", "complaint rate", "Verdict:"):
         assert words in screen.decode()
 
 

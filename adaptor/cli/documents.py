@@ -12,3 +12,5 @@ class Predictions:
     confidence: float
     predictions: list[Prediction]
     notes: list[str]
+    statistic: str
+    """What is predicted of `metric`: "mean", a percentile such as "p99", or "formula" if `metric` is a formula."""

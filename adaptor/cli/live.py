@@ -21,8 +21,10 @@ from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 from adaptor.loop.machine import Loop
 from adaptor.loop.plan.deadline import seconds_left
+from adaptor.queries.guardrail_text import reading_text
 from adaptor.queries.result import trial_result
-from adaptor.queries.status import activity_of, forecast_warning, status_of
+from adaptor.queries.status import activity_of, forecast_warning, holdback_of, holdback_text, status_of
+from adaptor.queries.trial_text import changes_of, takes_turns
 
 REFRESH_SECONDS = 0.1
 _ACTIVITY_WORDS = {
@@ -84,10 +86,10 @@ class LiveView:
 
     def _report(self, state: StudyState) -> None:
         """Prints what has happened since the last call. The first call prints only what waits for an operator."""
-        metric = state.study.objective.metric
-        lines = [
-            f"{trial_line(trial_result(trial), metric)}\n    {_changes(trial)}" for trial in self._unreported(state)
-        ]
+        study, lines = state.study, []
+        for trial in self._unreported(state):
+            changes = describe(changes_of(study, trial.started)) or "the baseline"
+            lines.append(f"{trial_line(trial_result(study, trial), study.objective)}\n    {changes}")
         for search in state.searches if state.run.watch else ():
             where = f" in {describe(search.situation)}" if search.situation else ""
             lines += [f"Verdict{where}: {search.verdict.reason}"] if search.verdict else []
@@ -107,10 +109,11 @@ class LiveView:
         else:
             level = f"{status.exploitation:g}"
             lines.append(f"The promising jobs will not all fit. A plan is in force, at exploitation {level}.")
+        lines += [f"While the promotion is watched, {holdback_text(status.holdback)}."] if status.holdback else []
         lines += ["Paused by an operator. Go on with: adaptor resume STUDY"] if status.paused else []
         lines += [
-            f"Trial {each.trial} won: {describe(each.configuration)}. {each.verdict.reason}\n"
-            "It waits for: adaptor approve STUDY, or adaptor reject STUDY"
+            f"Trial {each.trial} won: {describe(study.conditions.without_inactive(each.configuration))}. "
+            f"{each.verdict.reason}\nIt waits for: adaptor approve STUDY, or adaptor reject STUDY"
             for each in status.awaiting
         ]
         for line in lines:
@@ -124,11 +127,6 @@ class LiveView:
         return [trial for trial in trials if trial.ended]
 
 
-def _changes(trial: Trial) -> str:
-    tried, baseline = trial.started.configuration, trial.started.baseline
-    return describe({name: value for name, value in tried.items() if value != baseline[name]}) or "the baseline"
-
-
 def panel(loop: Loop) -> RenderableType:
     state, statistics = loop.state, loop.current_trial
     grid = Table.grid(padding=(0, 2))
@@ -140,6 +138,8 @@ def panel(loop: Loop) -> RenderableType:
     if activity in ("held", "paused", "approval") or statistics is None:
         words = "planning the next trial" if loop.wants_plan else _ACTIVITY_WORDS.get(activity, "waiting for an event")
         grid.add_row("phase", text(words + (f": {state.held}" if activity == "held" else "")))
+        if holdback := holdback_of(state):
+            grid.add_row("holdback", holdback_text(holdback))
     elif (state.run.workers > 1 or state.study.search.is_deadline_only) and not statistics.confirmation:
         search, budget = state.current_search, state.round.budget
         if state.study.search.is_deadline_only:
@@ -153,21 +153,18 @@ def panel(loop: Loop) -> RenderableType:
         started = statistics.started
         place = f", trial {len(state.current_search.trials)} of {state.round.budget}"
         grid.add_row("phase", activity + ("" if activity == "confirmation" else place))
-        grid.add_row("stage", text(", ".join(started.stage) or "-"))
-        grid.add_row(
-            "share", f"{started.steps[statistics.step].share:.0%} (step {statistics.step + 1} of {len(started.steps)})"
-        )
+        grid.add_row("varying", text(", ".join(started.stage) or "-"))
+        share = started.steps[statistics.step].share
+        turn = f", the {'candidate' if share else 'baseline'}'s turn" if takes_turns(started) else ""
+        grid.add_row("share", f"{share:.0%} (step {statistics.step + 1} of {len(started.steps)}){turn}")
         grid.add_row("progress", ProgressBar(1, open_trial(statistics).done, width=40))
         grid.add_row(
             "",
             f"candidate {statistics.count(CANDIDATE):,} of {started.samples:,}, control {statistics.count(CONTROL):,}",
         )
         for guardrail, check in zip(state.study.guardrails, statistics.guardrail_checks, strict=True):
-            reading = check.reading()
-            candidate, baseline = (
-                guardrail.show(arm.mean) if arm.count else "-" for arm in (reading.candidate, reading.baseline)
-            )
-            line = f"{guardrail.label} {candidate} (limit {guardrail.show(guardrail.limit)}, baseline {baseline})"
-            grid.add_row("guardrail", text(line, "yellow" if reading.candidate.mean > guardrail.limit else ""))
+            reading = reading_text(guardrail, check.reading())
+            line = f"{reading.label} {reading.measured} ({reading.bound}; baseline {reading.baseline})"
+            grid.add_row("guardrail", text(line, "yellow" if reading.is_broken else ""))
     grid.add_row("events", f"{loop.position - loop.rejected:,} accepted, {loop.rejected:,} rejected")
     return grid

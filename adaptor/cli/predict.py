@@ -14,6 +14,7 @@ from adaptor.errors import InputError
 
 if TYPE_CHECKING:
     from adaptor.queries.prediction import Prediction
+    from adaptor.study import Study
     from adaptor.traces.writer import OutputRow
 
 SettingsArgument = Annotated[
@@ -42,6 +43,7 @@ def predict(
     from adaptor.cli.documents import Predictions
     from adaptor.cli.terminal import print_json, say
     from adaptor.queries import prediction
+    from adaptor.queries.objective_text import metric_and_statistic
     from adaptor.queries.prediction_parser import QueryParser
     from adaptor.stores import open_store
     from adaptor.stores.journal import require_started
@@ -62,25 +64,31 @@ def predict(
         questions, notes = reader.parse_file(trace, questions[0])
     if (loaded.parameters, loaded.objective) != (state.study.parameters, state.study.objective):
         notes.append(f"{study.name} has changed since it ran. These are the parameters and objective of that run.")
-    predictions, metric = prediction.predict(state, questions), state.study.objective.metric
+    predictions, objective = prediction.predict(state, questions), state.study.objective
     for note in notes:
         say(note, stderr=True)
     if as_json:
-        print_json(Predictions(loaded.name, metric, prediction.CONFIDENCE, predictions, notes))
+        metric, statistic = metric_and_statistic(objective)
+        print_json(Predictions(loaded.name, metric, prediction.CONFIDENCE, predictions, notes, statistic))
     elif as_csv:
-        _print_csv(predictions, metric)
+        _print_csv(predictions, objective.label)
     else:
-        _print_table(predictions, metric, prediction.CONFIDENCE)
+        _print_table(predictions, state.study, prediction.CONFIDENCE)
 
 
-def _print_table(predictions: list["Prediction"], metric: str, confidence: float) -> None:
+def _print_table(predictions: list["Prediction"], study: "Study", confidence: float) -> None:
     from adaptor.cli.terminal import console, table
+    from adaptor.queries.result_views import marked_inactive
 
-    noted, first = any(each.note for each in predictions), predictions[0]
+    noted, first, metric = any(each.note for each in predictions), predictions[0], study.objective.label
     headings = [*first.situation, *first.configuration, metric, "sd", f"{confidence:.0%} interval", *["note"] * noted]
     rows = (
-        [*map(each.situation.get, first.situation), *each.configuration.values(), *_figures(each)]
-        + [each.note or ""] * noted
+        [
+            *map(each.situation.get, first.situation),
+            *marked_inactive(each.configuration, study.conditions.inactive(each.configuration)).values(),
+            *_figures(each),
+            *[each.note or ""] * noted,
+        ]
         for each in predictions
     )
     console().print(table(headings, rows))

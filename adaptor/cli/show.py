@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from adaptor.stats.anova.model import Model
     from adaptor.stats.anova.table import Effect
     from adaptor.stats.inference.verdict import Verdict
+    from adaptor.study import Study
     from adaptor.study.objective import Objective
 
 EFFECTS_IN_A_RESULT = 5
@@ -23,7 +24,7 @@ EFFECTS_IN_AN_ANALYSIS = 30
 
 
 def show_result(
-    result: Result, objective: Objective, as_json: bool, in_detail: bool, can_apply: bool, is_delivered: bool
+    result: Result, study: Study, as_json: bool, in_detail: bool, can_apply: bool, is_delivered: bool
 ) -> None:
     """Prints a study's result. `in_detail` adds every trial, and the notes on the model.
 
@@ -31,15 +32,18 @@ def show_result(
     """
     if as_json:
         return print_json(result)
+    objective = study.objective
     events = f"{counted(result.events.accepted, 'event')} accepted, {result.events.rejected:,} rejected"
     say(f"\nStudy {result.study}: {counted(len(result.trials), 'trial')}, {events}", "bold")
     for trial in result.trials if in_detail else ():
-        say(trial_line(trial, objective.metric))
+        say(trial_line(trial, objective))
         stderr = (trial.stderr or "").rstrip().splitlines()[-LINES_OF_STDERR:]
-        say("\n    | ".join([f"    {describe(trial.configuration)}", *stderr]), "dim")
+        say(
+            "\n    | ".join([f"    {describe(study.conditions.without_inactive(trial.configuration))}", *stderr]), "dim"
+        )
     _notes(result.notes if can_apply else [*result.notes, CANNOT_APPLY])
     for situation in [*(each for each in result.situations if each.situation != result.situation), result]:
-        _situation(situation, in_detail, can_apply and is_delivered)
+        _situation(situation, study, in_detail, can_apply and is_delivered)
     ended = [trial for trial in result.trials if trial.code is not Reason.PENDING]
     if result.harm.cost is not None and any(trial.samples for trial in ended):
         from adaptor.queries.harm_text import harm_text
@@ -48,11 +52,16 @@ def show_result(
     return None
 
 
-def trial_line(trial: TrialResult, metric: str) -> str:
-    stage = f", stage {' x '.join(trial.stage) if len(trial.stage) <= 3 else 'all parameters'}" if trial.stage else ""
-    measured = f"{metric} averaged {number(trial.mean)} over {counted(trial.samples, 'event')}" if trial.samples else ""
+def trial_line(trial: TrialResult, objective: Objective) -> str:
+    from adaptor.queries.objective_text import value_text
+    from adaptor.queries.trial_text import varied_text
+
+    stage = f", varying {varied_text(trial.stage)}" if trial.stage else ""
+    measured = f"{value_text(objective, trial.mean)} over {counted(trial.samples, 'event')}" if trial.samples else ""
     if trial.mean is not None and trial.control_mean is not None:
         measured += f", {relative_to(trial.mean, trial.control_mean, 'the control')}"
+    recorded = [f"{item} {number(value)}" for item, value in trial.recorded.items()]
+    measured += f"; recorded: {', '.join(recorded)}" if recorded and measured else ""
     unscored = f"{trial.unscored:,} more could not be scored" if trial.unscored and trial.samples else ""
     stop = [f"stopped by the adaptive rule's branch '{trial.stop.branch}'", *trial.stop.warnings] if trial.stop else []
     outcome = "; ".join(part for part in (measured, unscored, trial.reason, *stop) if part)
@@ -74,11 +83,11 @@ def show_models(models: Sequence[Model], notes: Sequence[str], as_json: bool) ->
     return None
 
 
-def show_verdict(verdict: Verdict, as_json: bool) -> None:
+def show_verdict(verdict: Verdict, objective: Objective, alpha: float, as_json: bool) -> None:
     if as_json:
         print_json(verdict)
     else:
-        _verdict(verdict, "Better." if verdict.better else "Not shown to be better.")
+        _verdict(verdict, objective, alpha, "Better." if verdict.better else "Not shown to be better.")
 
 
 def show_audit(audit: Audit, as_json: bool) -> None:
@@ -98,21 +107,24 @@ def _notes(notes: Iterable[str], style: str = "") -> None:
         say(f"Note: {note}", style)
 
 
-def _situation(result: SituationResult, in_detail: bool, in_force: bool) -> None:
+def _situation(result: SituationResult, study: Study, in_detail: bool, in_force: bool) -> None:
+    from adaptor.queries.result_views import marked_inactive
+
     say("")
     if result.situation:
         say(f"Situation {describe(result.situation)}", "bold")
     if result.model and result.model.effects:
         _model(result.model, EFFECTS_IN_A_RESULT, in_detail)
         say("")
-    best = result.best or {}
-    rows = [(name, value, *([best[name]] if best else [])) for name, value in result.configuration.items()]
+    baseline = marked_inactive(result.configuration, result.inactive)
+    best = marked_inactive(result.best or {}, result.best_inactive)
+    rows = [(name, value, *([best[name]] if best else [])) for name, value in baseline.items()]
     console().print(
         table(["parameter", "in force" if in_force else "baseline", *(["search's best"] if best else [])], rows)
     )
     say("")
     stays = "The baseline stays for now." if result.verdict.code is Reason.PENDING else "Verdict: the baseline stays."
-    _verdict(result.verdict, "Verdict: promoted." if result.promoted else stays)
+    _verdict(result.verdict, study.objective, study.promotion.alpha, "Verdict: promoted." if result.promoted else stays)
 
 
 def _model(model: Model, limit: int, in_detail: bool) -> None:
@@ -135,15 +147,12 @@ def _aliases(effect: Effect) -> str:
     return f"{' x '.join(effect.factors)} has the aliases {named}{more}."
 
 
-def _verdict(verdict: Verdict, headline: str) -> None:
+def _verdict(verdict: Verdict, objective: Objective, alpha: float, headline: str) -> None:
+    from adaptor.queries.objective_text import arms_text, interval_text, method_text
+
     console().print(text(headline, "bold green" if verdict.better else "bold"), text(verdict.reason), soft_wrap=True)
-    if verdict.interval:
-        say(
-            f"Difference on the tested scale {number(verdict.difference)} "
-            f"(interval {' to '.join(map(number, verdict.interval))}), "
-            f"Cohen's d {number(verdict.cohens_d, '.2f')}, power {number(verdict.power, '.0%')}, test {verdict.test}."
-        )
-    if verdict.means:
-        say(f"Plain means: {number(verdict.means[0])} for the baseline, {number(verdict.means[1])} for the candidate.")
+    lines = interval_text(objective, alpha, verdict), arms_text(objective, verdict), method_text(objective, verdict)
+    for line in filter(None, lines):
+        say(line)
     for warning in verdict.warnings:
         say(f"Warning: {warning}", "yellow")

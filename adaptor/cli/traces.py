@@ -118,11 +118,11 @@ def compare(
     opened = open_trace(trace, encoding, separator, decimal, sheet, header_line, labels, numbers)
     arms = read_arms(opened, (baseline, candidate), by, measured, user, time)
     verdict = comparison.compare(arms, measured, test, alpha, min_effect, in_columns=by is None)
-    show_verdict(verdict, as_json)
+    named = measured if by else measured.model_copy(update={"metric": "the value"})
+    show_verdict(verdict, named, alpha, as_json)
     if output:
         from adaptor.web.trace_pages import comparison_page
 
-        named = measured if by else measured.model_copy(update={"metric": "the value"})
         values = arms.values[~arms.candidate], arms.values[arms.candidate]
         page = comparison_page(trace.name, (baseline, candidate), values, named, verdict, alpha, min_effect)
         write_page(output, page)

@@ -13,7 +13,7 @@ from adaptor.queries.entry_text import entry_text
 # Fields that grow with the study, and a failed command's output, are only in the journal.
 _EXCLUDED_FIELDS: dict[str, Any] = dict.fromkeys(
     ("at", "kind", "definition", "knowledge", "offers", "model", "jobs", "forecast", "stderr"), True
-) | {"readings": {"__all__": {"path"}}}
+) | {"readings": {"__all__": {"path": True, "cost": {"path"}}}}
 
 logger = logging.getLogger("adaptor.journal")
 

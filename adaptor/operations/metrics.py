@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import get_args
 
 from prometheus_client.metrics_core import Metric
@@ -14,6 +14,7 @@ from adaptor.operations.webhook import Webhook
 from adaptor.queries.status import Activity
 from adaptor.search.base import TrialStatus
 from adaptor.study import Study
+from adaptor.study.guardrail import Guardrail
 
 Values = float | Mapping[str, float | None]
 
@@ -40,6 +41,7 @@ class Metrics(Collector):
         ended = {status: now.totals.get(status, 0) for status in get_args(TrialStatus)}
         yield family("activity", "1 for what the study is doing.", activities, "activity")
         yield family("candidate_share_ratio", "The largest share that a candidate has.", now.share)
+        yield family("holdback_share_ratio", "The share that keeps the former baseline while watching.", now.holdback)
         yield family("open_trials", "Trials that have begun and not ended.", now.open_trials)
         yield family("pending_approvals", "Candidates that wait for approval.", now.awaiting)
         yield family("events_accepted_total", "The study's accepted events.", now.accepted)
@@ -54,15 +56,16 @@ class Metrics(Collector):
             yield family("lag_seconds", "All events older than this have been read.", seconds, "reader")
 
     def _guardrail_metrics(self, now: MetricsSnapshot) -> Iterator[Metric]:
-        for statistic, unit in (("rate", "ratio"), ("mean", "mean")):
-            # Of two guardrails with the same label, the stricter is sorted last, so its limit is exported.
-            guardrails = sorted(self._study.guardrails, key=lambda each: -each.limit)
-            if limits := {each.label: each.limit for each in guardrails if each.statistic == statistic}:
-                yield self._family(f"guardrail_limit_{unit}", f"The highest {statistic} allowed.", limits, "guardrail")
-                for place, arm in enumerate(("candidate", "baseline")):
-                    costs = {label: now.costs[label][place] for label in limits if label in now.costs}
-                    help_text = f"The {arm}'s {statistic} in the costliest running trial, or while it is watched."
-                    yield self._family(f"guardrail_{arm}_{unit}", help_text, costs, "guardrail")
+        for statistic, unit in (("rate", "ratio"), ("mean", "mean"), ("percentile", "percentile")):
+            guardrails = [each for each in self._study.guardrails if _kind(each) == statistic]
+            for sign, name, extreme in ((1, "limit", "highest"), (-1, "floor", "lowest")):
+                if thresholds := _thresholds([each for each in guardrails if each.sign == sign], now):
+                    help_text = f"The {extreme} {statistic} allowed."
+                    yield self._family(f"guardrail_{name}_{unit}", help_text, thresholds, "guardrail")
+            for place, arm in enumerate(("candidate", "baseline") if guardrails else ()):
+                costs = {each.label: now.costs[each.label][place] for each in guardrails if each.label in now.costs}
+                help_text = f"The {arm}'s {statistic} in the worst running trial, or while it is watched."
+                yield self._family(f"guardrail_{arm}_{unit}", help_text, costs, "guardrail")
 
     def _family(self, name: str, help_text: str, values: Values, label: str = "") -> Metric:
         """Builds one metric family. A value of None gets no sample."""
@@ -72,3 +75,16 @@ class Metrics(Collector):
             if value is not None:
                 family.add_sample(name, {"study": self._study.name} | ({label: key} if label else {}), float(value))
         return family
+
+
+def _kind(guardrail: Guardrail) -> str:
+    return guardrail.statistic if guardrail.quantile is None else "percentile"
+
+
+def _thresholds(guardrails: Sequence[Guardrail], now: MetricsSnapshot) -> dict[str, float]:
+    """By label, the strictest threshold. One that is relative to the control is unknown until that is measured."""
+    strictest: dict[str, float] = {}
+    for each in guardrails:
+        if (threshold := each.threshold(now.costs.get(each.label, (None, None))[1])) is not None:
+            strictest[each.label] = (min if each.sign > 0 else max)(threshold, strictest.get(each.label, threshold))
+    return strictest

@@ -23,6 +23,7 @@ BURST = 20
 class MetricsSnapshot:
     activity: Activity
     share: float
+    holdback: float
     open_trials: int
     awaiting: int
     accepted: int
@@ -30,7 +31,7 @@ class MetricsSnapshot:
     totals: Mapping[str, int]
     """The whole journal's entries by kind, and its ended trials by status."""
     costs: Mapping[str, tuple[float | None, float | None]]
-    """By guardrail: the candidate's and the baseline's, in the running trial whose candidate costs most."""
+    """By guardrail: the candidate's and the baseline's, in the running trial whose candidate is worst."""
     lag: Mapping[str, Backlog]
 
 
@@ -55,17 +56,20 @@ class SnapshotCache:
 
     def hold(self) -> None:
         """Marks the run as on hold while the store is unavailable. The figures stay as they were last stored."""
-        self.latest = self.latest and replace(self.latest, activity="held", share=0.0, lag={})
+        self.latest = self.latest and replace(self.latest, activity="held", share=0.0, holdback=0.0, lag={})
         self._refreshed_at = -math.inf
 
 
 def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> MetricsSnapshot:
     state, directive = loop.state, loop.directive
     readings = [check.reading() for statistics in loop.trial_statistics for check in statistics.guardrail_checks]
-    readings.sort(key=lambda reading: (reading.candidate.count > 0, reading.candidate.mean))
+    readings.sort(
+        key=lambda reading: (reading.candidate.count > 0, reading.candidate.mean * (-1 if reading.is_floor else 1))
+    )
     return MetricsSnapshot(
         activity=activity_of(state),
-        share=max((split.share for split in directive.splits), default=0.0),
+        share=max((split.share for split in directive.splits if not split.is_holdback), default=0.0),
+        holdback=max((round(1 - split.share, 12) for split in directive.splits if split.is_holdback), default=0.0),
         open_trials=sum(len(search.open_trials) for search in state.searches),
         awaiting=sum(search.awaiting is not None for search in state.searches),
         accepted=loop.position - loop.rejected,

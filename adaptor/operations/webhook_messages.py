@@ -36,6 +36,7 @@ def messages_of(entries: Sequence[journal.Entry], state: StudyState) -> Iterator
                 "time": datetime.fromtimestamp(entry.at.time, UTC).isoformat(timespec="milliseconds"),
                 "entry": number,
                 "text": f"Study {quoted(name)}: {text[0].lower()}{text[1:]}",
+                "objective": state.study.objective.label,
                 **fields,
                 "events": {"accepted": entry.at.position - entry.at.rejected, "rejected": entry.at.rejected},
             }
@@ -70,7 +71,13 @@ def _abort_fields(started: journal.TrialStarted, ended: journal.TrialEnded) -> W
         "candidate": _arm(ended.candidate.plain),
         "control": _arm(ended.control.plain),
         "guardrails": [
-            {"label": each.label, "limit": each.limit, "candidate": _arm(each.candidate), "control": _arm(each.control)}
+            {
+                "label": each.label,
+                "limit": each.limit,
+                "is_floor": each.is_floor,
+                "candidate": _arm(each.candidate),
+                "control": _arm(each.control),
+            }
             for each in ended.readings
         ],
     }

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Literal
 
-from adaptor.core.formatting import counted, describe, duration, in_situation, number, relative_to
+from adaptor.core.configuration import Configuration
+from adaptor.core.formatting import counted, describe, duration, in_situation, relative_to
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.queries.action_text import request_text
-from adaptor.queries.status import forecast_warning
+from adaptor.queries.objective_text import value_text
+from adaptor.queries.status import forecast_warning, holdback_text
+from adaptor.queries.trial_text import takes_turns
 
 Tone = Literal["routine", "plain", "good", "bad", "person"]
 """How a timeline shows an entry. It may hide the routine ones; "person" marks those that involve an operator."""
@@ -24,6 +27,9 @@ def entry_text(entry: journal.Entry, state: StudyState, quote: Quote = str) -> t
 
     def values(assigned: Mapping[str, object]) -> str:
         return quote(describe(assigned))
+
+    def settings(configuration: Configuration) -> str:
+        return values(state.study.conditions.without_inactive(configuration))
 
     where = in_situation(getattr(entry, "situation", {}), quote)
     reason = quote((getattr(entry, "reason", None) or "").rstrip("."))
@@ -59,10 +65,14 @@ def entry_text(entry: journal.Entry, state: StudyState, quote: Quote = str) -> t
             return f"The plan is in force, at exploitation {entry.exploitation:g}.", "plain"
         case journal.TrialStarted():
             phase = "recheck of the former baseline" if entry.recheck else entry.phase
-            text = f"Trial {entry.trial} ({phase}) started{where}: {values(entry.configuration)}."
+            text = f"Trial {entry.trial} ({phase}) started{where}: {settings(entry.configuration)}."
             return text, "plain" if entry.phase == "confirmation" else "routine"
         case journal.StepStarted():
-            share = state.trials[entry.trial - 1].started.steps[entry.step].share
+            started = state.trials[entry.trial - 1].started
+            share = started.steps[entry.step].share
+            if takes_turns(started):
+                arm = "its candidate" if share else "the baseline, as its control"
+                return f"Trial {entry.trial} gave the next turn to {arm}.", "routine"
             return f"Trial {entry.trial} went to {share:.0%} of the traffic.", "routine"
         case journal.Elapsed():
             subject = f"Trial {entry.trial}" if entry.trial else "The baseline"
@@ -71,29 +81,34 @@ def entry_text(entry: journal.Entry, state: StudyState, quote: Quote = str) -> t
             return f"The recording had only {counted(entry.candidate, 'more event')} of the candidate.", "routine"
         case journal.TrialEnded(status="completed"):
             candidate, control = entry.candidate.plain, entry.control.plain
-            mean = f"{quote(state.study.objective.metric)} averaged {number(candidate.mean)}"
+            if not candidate.count:
+                return f"Trial {entry.trial} completed without a value of the objective.", "routine"
+            value = value_text(state.study.objective, candidate.mean, quote)
             versus = f", {relative_to(candidate.mean, control.mean, 'the control')}" if control.count else ""
-            return f"Trial {entry.trial} completed: {mean} over {counted(candidate.count, 'event')}{versus}.", "routine"
+            events = counted(candidate.count, "event")
+            return f"Trial {entry.trial} completed: {value} over {events}{versus}.", "routine"
         case journal.TrialEnded():
             started = state.trials[entry.trial - 1].started
-            trial = f"Trial {entry.trial} of {values(started.configuration)}{in_situation(started.situation, quote)}"
+            trial = f"Trial {entry.trial} of {settings(started.configuration)}{in_situation(started.situation, quote)}"
             return f"{trial} ended as {entry.status}: {reason}.", "bad"
         case journal.SearchEnded():
-            best = f"Its best configuration is {values(entry.best)}." if entry.best else "It has no winner."
+            best = f"Its best configuration is {settings(entry.best)}." if entry.best else "It has no winner."
             return f"The search ended{where}. {best}", "plain"
         case journal.ApprovalAsked():
-            won = f"Trial {entry.trial} of {values(entry.configuration)} won{where}"
+            won = f"Trial {entry.trial} of {settings(entry.configuration)} won{where}"
             return f"{won}, and waits for adaptor approve or adaptor reject. {quote(entry.verdict.reason)}", "person"
         case journal.Concluded():
             return f"Verdict{where}: {quote(entry.verdict.reason)}", "plain"
         case journal.Promoted():
-            return f"Promoted {values(entry.configuration)}{where}.", "good"
+            return f"Promoted {settings(entry.configuration)}{where}.", "good"
         case journal.Watching():
-            return f"The baseline is being watched{where}.", "plain"
+            holdback = f" {holdback_text(entry.holdback)}." if entry.holdback else ""
+            return f"The baseline is being watched{where}.{holdback}", "plain"
         case journal.Alarmed():
             return f"Alarm{where}: {reason}.", "bad"
         case journal.RolledBack():
-            return f"Rolled back{where} from {values(entry.undone)} to {values(entry.configuration)}: {reason}.", "bad"
+            change = f"from {settings(entry.undone)} to {settings(entry.configuration)}"
+            return f"Rolled back{where} {change}: {reason}.", "bad"
         case journal.Reopened():
             purpose = "for an operator's proposal" if entry.by_hand else "to tune again"
             return f"A new search began{where}, {purpose}.", "plain"

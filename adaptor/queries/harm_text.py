@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
-from adaptor.core.formatting import counted, number, percent
+from adaptor.core.formatting import number, percent
 from adaptor.queries.result import Harm
 
 
 def harm_text(harm: Harm, sign: int, trials: str = "the trials") -> str:
     """Describes a harm that was measured. `sign` is the objective's, and `trials` names the trials that it covers."""
+    is_mean = harm.statistic == "mean"
+    name = harm.metric if harm.statistic in ("mean", "formula") else f"{harm.metric} {harm.statistic}"
     if not harm.cost:
-        return f"During {trials}, {harm.metric} was no worse than under the baseline."
-    # A baseline whose mean is 0 gives no percentage.
-    size = f"averaged {percent(harm.relative)}" if harm.relative else f"added up to {number(harm.cost)}"
+        return f"During {trials}, {name} was no worse than under the baseline."
+    # A baseline whose value is 0 gives no percentage.
+    if is_mean:
+        size = f"averaged {percent(harm.relative)}" if harm.relative else f"added up to {number(harm.cost)}"
+    else:
+        size = f"was typically {percent(harm.relative)}" if harm.relative else "was"
     loss = f"{size} {'above' if sign > 0 else 'below'} the baseline (a trial that did better counts as equal to it)"
-    repaid = f" The gain repays that in {counted(harm.repaid_after, 'event')}." if harm.repaid_after else ""
-    return f"During {trials}, {harm.metric} {loss}.{repaid}"
+    # Percentiles and ratios do not add up over events, so a later gain cannot be set against their loss.
+    if not (is_mean and harm.repaid_after):
+        return f"During {trials}, {name} {loss}."
+    events = "event" if harm.repaid_after == 1 else f"{harm.repaid_after:,} events"
+    return f"During {trials}, {name} {loss}. The promoted configuration makes up for that loss in its first {events}."

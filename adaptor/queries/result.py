@@ -13,11 +13,15 @@ from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.data_quality import repeated_readings, zeros_advice
 from adaptor.loop.knowledge.search_state import SearchState, Trial
 from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.queries.guardrail_text import beyond, bound_name
+from adaptor.queries.objective_text import metric_and_statistic
 from adaptor.queries.result_views import result_html, trials_dataframe
+from adaptor.queries.status import holdback_of, holdback_text
 from adaptor.search.base import TrialPhase, TrialStatus
 from adaptor.stats.anova.model import Model
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.stats.stopping import Stop
+from adaptor.study import Study
 from adaptor.study.situations import hashable_key
 
 if TYPE_CHECKING:
@@ -40,18 +44,23 @@ class TrialResult(_Frozen):
     """The reason code, which a program should read instead of `reason`."""
     samples: int = 0
     mean: float | None = None
-    """What the trials cost, and what the promotion gains, on the metric's own scale."""
+    """The objective's value on the metric's own scale: its mean, or else its percentile or its formula."""
     unscored: int = 0
     control_samples: int = 0
     control_mean: float | None = None
     guardrails: dict[str, float] = {}
-    """The candidate's rate or mean for each guardrail."""
+    """The candidate's rate, mean or percentile for each guardrail."""
     stop: Stop | None = None
     """With adaptive samples, the branch of the rule that stopped it."""
     by_hand: bool = False
     """Whether an operator proposed the trial."""
     stderr: str | None = None
     """The end of the program's standard error, or the function's traceback, if the trial failed."""
+    recorded: dict[str, float] = {}
+    """The candidate's value for each item of the study's `record` that its events define."""
+    control_recorded: dict[str, float] = {}
+    inactive: list[str] = []
+    """The conditional parameters that have no effect in `configuration`."""
 
 
 class SituationResult(_Frozen):
@@ -61,6 +70,9 @@ class SituationResult(_Frozen):
     promoted: bool
     verdict: Verdict
     model: Model | None
+    inactive: list[str] = []
+    """The conditional parameters that have no effect in `configuration`."""
+    best_inactive: list[str] = []
 
 
 class EventCounts(_Frozen):
@@ -80,6 +92,8 @@ class Harm(_Frozen):
     metric: str = ""
     relative: float | None = None
     """`cost` as a fraction of what the baseline would have cost on the same events."""
+    statistic: str = "mean"
+    """What is taken of `metric`: "mean", a percentile such as "p99", or "formula" if `metric` is a formula."""
 
 
 class Result(SituationResult):
@@ -95,9 +109,13 @@ class Result(SituationResult):
     notes: list[str]
     failure: str | None = None
     """Why the last run could not go on, if the baseline itself failed. `adaptor run` then exits with status 1."""
+    objective: str = ""
+    """What a trial's `mean` is the value of: a metric's name for its mean, "latency p99", or a formula."""
+    holdback: float = 0.0
+    """The share of the traffic that keeps the former baseline while `configuration` is watched."""
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Returns a row for each trial, with a column for each parameter, situation variable and guardrail."""
+        """Returns a row for each trial. Parameters, situation variables, guardrails and `record` have columns."""
         return trials_dataframe(self.model_dump())
 
     def _repr_html_(self) -> str:
@@ -110,12 +128,12 @@ def result_of(state: StudyState, later: tuple[int, int] = (0, 0)) -> Result:
     searches = state.searches
     trials = sorted((trial for search in searches for trial in search.trials), key=lambda t: t.started.trial)
     end, concluded = state.run_end, any(search.verdict for search in searches)
-    rejected = state.stamp.rejected + later[1]
+    rejected, holdback = state.stamp.rejected + later[1], holdback_of(state)
     return Result(
         **dict(_situation(state, state.situation, unfinished)),
         study=state.study.name,
         finished=state.current_search.verdict is not None,
-        trials=[trial_result(trial) for trial in trials],
+        trials=[trial_result(state.study, trial) for trial in trials],
         situations=[
             _situation(state, each, unfinished)
             for each in {hashable_key(t.situation): t.situation for t in searches}.values()
@@ -123,10 +141,13 @@ def result_of(state: StudyState, later: tuple[int, int] = (0, 0)) -> Result:
         failure=f"The run stopped, since {end.reason.rstrip('.')}."
         if end and end.code is Reason.BASELINE_FAILED
         else None,
+        objective=state.study.objective.label,
+        holdback=holdback,
         harm=_harm(state),
         rollbacks=len(state.rollbacks),
         events=EventCounts(accepted=state.stamp.position + later[0] - rejected, rejected=rejected),
         notes=[
+            *([f"While the promotion is watched, {holdback_text(holdback)}."] if holdback else []),
             *state.notes,
             *([f"The system may lack its baseline: {state.undelivered} {RESEND_ADVICE}"] if state.undelivered else []),
             *([f"The last run ended: {end.reason}."] if concluded and end and end.code is not Reason.COMPLETED else []),
@@ -136,7 +157,7 @@ def result_of(state: StudyState, later: tuple[int, int] = (0, 0)) -> Result:
     )
 
 
-def trial_result(trial: Trial) -> TrialResult:
+def trial_result(study: Study, trial: Trial) -> TrialResult:
     started, ended = trial.started, trial.ended
     begun = TrialResult(
         number=started.trial,
@@ -147,6 +168,7 @@ def trial_result(trial: Trial) -> TrialResult:
         status="inconclusive",
         reason="it has not ended yet",
         by_hand=started.by_hand,
+        inactive=study.conditions.inactive(started.configuration),
     )
     if ended is None:
         return begun
@@ -163,6 +185,8 @@ def trial_result(trial: Trial) -> TrialResult:
         "control_samples": control.count,
         "control_mean": control.mean if control.count else None,
         "guardrails": {each.label: each.candidate.mean for each in ended.readings if each.candidate.count},
+        "recorded": ended.candidate.recorded,
+        "control_recorded": ended.control.recorded,
     }
     return begun.model_copy(update=measured)
 
@@ -179,9 +203,12 @@ def _situation(state: StudyState, situation: Situation, unfinished: str) -> Situ
     found, sign = reported, state.study.objective.sign
     if reported.by_hand and not reported.promoted:
         found = min(latest, key=lambda each: sign * best.mean if (best := each.best_summary).count else math.inf)
+    baseline, conditions = state.baselines_in(situation)[-1], state.study.conditions
     return SituationResult(
         situation=situation,
-        configuration=state.baselines_in(situation)[-1],
+        configuration=baseline,
+        inactive=conditions.inactive(baseline),
+        best_inactive=conditions.inactive(found.best) if found.best else [],
         best=found.best,
         promoted=reported.promoted,
         verdict=reported.verdict or Verdict(False, unfinished),
@@ -198,8 +225,8 @@ def _harm(state: StudyState) -> Harm:
     repaid_after = math.ceil(cost / gain) if cost is not None and gain and gain > 0 else None
     at_baseline = sum(abs(search.plain_control.mean) * search.exposed_events for search in state.searches)
     relative = cost / at_baseline if cost is not None and at_baseline else None
-    metric = state.study.objective.metric
-    return Harm(cost=cost, gain=gain, repaid_after=repaid_after, metric=metric, relative=relative)
+    metric, statistic = metric_and_statistic(state.study.objective)
+    return Harm(cost=cost, gain=gain, repaid_after=repaid_after, metric=metric, relative=relative, statistic=statistic)
 
 
 def _why_unfinished(state: StudyState) -> str:
@@ -219,28 +246,30 @@ def _data_quality(state: StudyState) -> list[str]:
     study, searches = state.study, state.searches
     notes = [note for search in searches if (note := repeated_readings(study, search))][-1:]
     if zeros := sum(search.zeros for search in searches):
-        metric = study.objective.metric
+        metric = study.objective.label
         notes.append(f"{metric} was 0 or less in {counted(zeros, 'event')} of the trials. {zeros_advice(metric)}")
     return notes
 
 
 def _over_limit(state: StudyState, search: SearchState) -> list[str]:
-    notes, best = [], search.best
-    of_best = [
-        reading for started, ended in search.ended if started.configuration == best for reading in ended.readings
-    ]
-    broken = [] if search.confirmation else [each.label for each in of_best if each.candidate.mean > each.limit]
-    for label in dict.fromkeys(broken):
-        notes.append(f"The search's best measured over the limit of its {label}, though it was not aborted for that.")
+    notes = []
     for index, guardrail in enumerate(state.study.guardrails):
-        readings = [ended.readings[index].baseline for _, ended in search.ended]
-        over = [reading for reading in readings if reading.count > 1 and reading.mean > guardrail.limit]
-        if over:
-            measured = sum(over[1:], over[0]).mean
-            extent = "" if len(over) == len(readings) else f" in {len(over)} of {len(readings)} trials"
+        broken, bound = f"{beyond(guardrail)} the {bound_name(guardrail)}", guardrail.bound
+        of_best = [ended.readings[index] for started, ended in search.ended if started.configuration == search.best]
+        if not search.confirmation and any(each.is_over_limit for each in of_best):
             notes.append(
-                f"The baseline itself was over the limit{extent}: its {guardrail.label} was "
-                f"{guardrail.show(measured)}, against {guardrail.show(guardrail.limit)}. "
+                f"The search's best measured {broken} of its {guardrail.label}, though it was not aborted for that."
+            )
+        # The baseline cannot break a bound that is relative to itself.
+        if bound is None:
+            continue
+        baselines = [ended.readings[index].baseline for _, ended in search.ended]
+        if over := [each for each in baselines if each.count > 1 and guardrail.sign * (each.mean - bound) > 0]:
+            measured = sum(over[1:], over[0]).mean
+            extent = "" if len(over) == len(baselines) else f" in {len(over)} of {len(baselines)} trials"
+            notes.append(
+                f"The baseline itself was {broken}{extent}: its {guardrail.label} was "
+                f"{guardrail.show(measured)}, against {guardrail.show(bound)}. "
                 f"Candidates were held to the baseline's {guardrail.statistic} instead."
             )
-    return notes
+    return list(dict.fromkeys(notes))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +26,7 @@ _COLUMNS = {
     "control_mean": float,
     "by_hand": bool,
 }
-_PREFIXES = {"configuration": "parameter", "situation": "situation", "guardrails": "guardrail"}
+_PREFIXES = {"configuration": "parameter", "situation": "situation", "guardrails": "guardrail", "recorded": "recorded"}
 
 
 def trials_dataframe(result: Mapping[str, Any]) -> pd.DataFrame:
@@ -55,20 +55,25 @@ def result_html(result: Mapping[str, Any]) -> str:
     parts += [_element("p", f"Note: {note}") for note in result["notes"][-MAX_HTML_ROWS:]]
     if trials:
         some = f"The last {MAX_HTML_ROWS} trials; to_dataframe() has all" if trials[MAX_HTML_ROWS:] else "Trials"
-        headings = "trial", "phase", "configuration", "status", "events", result["harm"]["metric"], "reason"
+        headings = "trial", "phase", "configuration", "status", "events", result["objective"], "reason"
         table = _table(headings, map(_trial_row, trials[-MAX_HTML_ROWS:]))
         parts.append(f"<details>{_element('summary', some)}{table}</details>")
     # These classes stop Jupyter from typesetting the text between two dollar signs as a formula.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def marked_inactive(configuration: Mapping[str, object], inactive: Collection[str]) -> dict[str, str]:
+    """Each parameter's value for a table. An inactive parameter's value has no effect, so it is not shown."""
+    return {name: "(inactive)" if name in inactive else spelled(value) for name, value in configuration.items()}
+
+
 def _situation(result: Mapping[str, Any], is_finished: bool) -> list[str]:
     verdict, best = result["verdict"], result["best"]
     outcome = "promoted" if result["promoted"] else "the baseline stays" if is_finished else "none yet"
     headline = _element("strong", f"Verdict{in_situation(result['situation'])}: {outcome}.")
-    rows = (
-        [name, spelled(value), spelled(best[name]) if best else "-"] for name, value in result["configuration"].items()
-    )
+    shown = marked_inactive(result["configuration"], result["inactive"])
+    of_best = marked_inactive(best or {}, result["best_inactive"])
+    rows = ([name, value, of_best.get(name, "-")] for name, value in shown.items())
     return [
         f"<p>{headline} {_element('span', verdict['reason'])}</p>",
         *(_element("p", f"Warning: {warning}") for warning in verdict["warnings"]),
@@ -77,7 +82,8 @@ def _situation(result: Mapping[str, Any], is_finished: bool) -> list[str]:
 
 
 def _trial_row(trial: Mapping[str, Any]) -> list[object]:
-    tried = describe(trial["configuration"]) + in_situation(trial["situation"])
+    active = {name: value for name, value in trial["configuration"].items() if name not in trial["inactive"]}
+    tried = describe(active) + in_situation(trial["situation"])
     status = "open" if trial["code"] == "pending" else trial["status"]
     measured = f"{trial['samples']:,}", number(trial["mean"])
     return [trial["number"], trial["phase"], tried, status, *measured, trial["reason"] or ""]

@@ -52,6 +52,8 @@ class StudyStatus(JournalModel):
     """The share of exploitation in the accepted plan."""
     awaiting: tuple[ApprovalAsked, ...]
     baselines: tuple[Baselines, ...]
+    holdback: float = 0.0
+    """The share of the traffic that keeps the former baseline while the promoted one is watched. It is no trial."""
 
 
 def status_of(state: StudyState) -> StudyStatus:
@@ -83,7 +85,18 @@ def status_of(state: StudyState) -> StudyStatus:
         baselines=tuple(
             Baselines(situation=each, configurations=tuple(state.baselines_in(each))) for each in situations.values()
         ),
+        holdback=holdback_of(state),
     )
+
+
+def holdback_of(state: StudyState) -> float:
+    """The share of the traffic that has the former baseline now. A run that ends or holds sends only the baseline."""
+    watching = state.current_search.watching
+    return watching.holdback if watching and not (state.run_end or state.held) else 0.0
+
+
+def holdback_text(share: float) -> str:
+    return f"{100 * share:.4g}% of the traffic keeps the former baseline, as a control"
 
 
 def activity_of(state: StudyState) -> Activity:

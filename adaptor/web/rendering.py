@@ -16,6 +16,8 @@ from pydantic_core import to_json
 
 from adaptor.core.formatting import counted, describe, in_situation, number, spelled
 from adaptor.errors import InputError
+from adaptor.queries.objective_text import arms_text, method_text, value_heading
+from adaptor.queries.trial_text import takes_turns
 from adaptor.web.formatting import clipped, p_value, time_zone, timestamp
 
 PLOTLY = "plotly.min.js"
@@ -95,8 +97,9 @@ def _environment() -> Environment:
         auto_reload=False,
         finalize=lambda shown: clipped(shown, 2500) if type(shown) is str else shown,
     )
-    filters = clipped, counted, describe, in_situation, number, p_value, spelled, timestamp
+    filters = clipped, counted, describe, in_situation, number, p_value, spelled, timestamp, value_heading
     environment.filters |= {each.__name__: each for each in filters}
     environment.filters |= {"json": _attribute, "commas": "{:,}".format, "percent": "{:.0%}".format}
     environment.globals |= {"time_zone": time_zone, "map_styles": _map_styles}
+    environment.globals |= {each.__name__: each for each in (arms_text, method_text, takes_turns)}
     return environment

@@ -48,7 +48,7 @@ def paginate(window: Window, items: Sequence[Item]) -> ListPage[Item]:
 
 def answer(read_model: ReadModel, window: Window) -> Markup:
     found = answer_of(read_model)
-    return render("answer", answer=found, shown=paginate(window, found.situations))
+    return render("answer", study=read_model.state.study, answer=found, shown=paginate(window, found.situations))
 
 
 def model_view(

@@ -63,6 +63,7 @@ def comparison_page(
         "comparison",
         name=file,
         names=names,
+        objective=objective,
         verdict=verdict,
         certainty=certainty(objective, alpha, verdict),
         interval=intervals([(names[1], verdict)], objective, alpha, min_effect),

@@ -29,10 +29,13 @@ def named_axis(title: str, names: Sequence[object], max_length: int = 24, **more
 
 
 def metric_axis(objective: Objective, **more: Any) -> Json:
-    return axis(f"{clipped(objective.metric, 24)} ({direction(objective)})", **more)
+    return axis(f"{clipped(objective.label, 24)} ({direction(objective)})", **more)
 
 
 def quantile_axis(objective: Objective) -> Json:
-    """The metric's axis for a box plot. It is logarithmic if the objective is tested on the log scale."""
+    """The metric's axis for a box plot. It is logarithmic if the objective is tested on the log scale.
+
+    A box shows the events' own values, so the axis does not name a percentile.
+    """
     scale = {"type": "log", "minorloglabels": "complete"} if objective.transform == "log" else {}
-    return metric_axis(objective, **scale)
+    return metric_axis(objective.model_copy(update={"statistic": "mean"}), **scale)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from adaptor.queries.objective_text import amount, gain
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.study.objective import Objective
 from adaptor.web.figures.axes import axis, named_axis
 from adaptor.web.figures.base import Figure, figure, invisible_points, line, literal, points, tooltip
 from adaptor.web.figures.colours import GREEN, GREY, INK, ORANGE
-from adaptor.web.formatting import amount, gain
+from adaptor.web.formatting import clipped
 
 
 def intervals(
@@ -38,6 +39,6 @@ def intervals(
         f"The dot is the measured gain, and the bar its {100 - 200 * alpha:g}% interval. To win, the bar must lie "
         "right of no gain, and the dot right of min_effect, the smallest gain that is worth a change."
     )
-    x = axis(f"gain in {objective.metric} (right is better)", ticksuffix=unit)
+    x = axis(f"gain in {clipped(objective.label, 18)} (right is better)", ticksuffix=unit)
     y = named_axis("", [name for name, _ in tested], fixedrange=True)
     return figure("Gain over the baseline", caption, data, x, y, 150 + 50 * len(tested))

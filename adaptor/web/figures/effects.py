@@ -8,6 +8,7 @@ from statistics import fmean
 
 from adaptor.core.configuration import Value
 from adaptor.core.formatting import number, spelled
+from adaptor.queries.objective_text import own_scale
 from adaptor.search import anova_model
 from adaptor.stats.anova.cell_table import CellKey, CellTable
 from adaptor.stats.anova.level_means import level_means
@@ -19,7 +20,7 @@ from adaptor.study.objective import Objective
 from adaptor.web.figures.axes import axis, axis_limits, metric_axis, named_axis
 from adaptor.web.figures.base import Figure, Json, figure, literal, points, tooltip
 from adaptor.web.figures.colours import BLUE
-from adaptor.web.formatting import own_scale, p_value
+from adaptor.web.formatting import p_value
 
 MAX_RANKED, MAX_MAIN_EFFECTS, MAX_INTERACTIONS, MAX_LINES, MAX_RANGES = 10, 6, 3, 4, 5
 MAX_LEVELS = 30

@@ -8,7 +8,9 @@ import numpy as np
 from scipy import special
 
 from adaptor.core.arrays import Floats, Integers
+from adaptor.loop.knowledge.journal import GuardrailReading
 from adaptor.loop.knowledge.search_state import Trial
+from adaptor.queries.guardrail_text import bound_name
 from adaptor.stats.inference import guardrails as tests
 from adaptor.stats.running import Summaries
 from adaptor.study.guardrail import Guardrail
@@ -37,6 +39,7 @@ def share(read_model: ReadModel, search: SearchRecord) -> Figure | None:
     caption = "A candidate starts on a small part of the traffic, and gets more only while it does no harm."
     if not search.study.rollout.splits_traffic:
         caption = "The whole system changes at once: at 100% it runs a candidate, and at 0% the baseline."
+        caption += " In each trial they take turns, so that drift affects both." if search.study.rollout.blocks else ""
     y = axis("candidate's share", tickformat=".0%", rangemode="tozero")
     return figure("Share of the traffic", caption, [curve, _span(read_model, search)], _time_axis(), y, 220)
 
@@ -47,16 +50,6 @@ def guardrail_costs(read_model: ReadModel, search: SearchRecord, index: int) -> 
     seen = thinned([(trial, reading) for trial, reading in seen if reading.candidate.count])
     if not seen:
         return None
-    times: list[str | None] = []
-    costs: list[float | None] = []
-    bounds: list[float | None] = []
-    for trial, reading in seen[-MAX_PATHS:]:
-        last = reading.candidate
-        path = [*(each for each in reading.path if each[0] < last.count), (last.count, last.mean, last.squares)]
-        looks = Summaries(*map(np.array, zip(*path, strict=True)))
-        times += [*map(plot_time, _times_of(read_model, trial, looks.count)), None]
-        costs += [*looks.mean.tolist(), None]
-        bounds += [*boundary(guardrail, looks, trial.started.levels[index]).tolist(), None]
     ends = [plot_time(_end_of(read_model, trial)) for trial, _ in seen]
     span = [plot_time(seen[0][0].started.at.time), max(ends)]
     finals = [reading.candidate.mean for _, reading in seen]
@@ -65,12 +58,16 @@ def guardrail_costs(read_model: ReadModel, search: SearchRecord, index: int) -> 
         for (trial, _), cost in zip(seen, finals, strict=True)
     ]
     aborted = [place for place, (trial, _) in enumerate(seen) if trial.ended and trial.ended.status == "aborted"]
-    data = [
-        line(times, costs, "candidate so far", BLUE),
-        line(times, bounds, "abort boundary", RED, dash="dot", width=1.5),
-        line(span, [guardrail.limit] * 2, f"limit ({guardrail.show(guardrail.limit)})", INK, dash="dash", width=1),
-        points(ends, finals, tips, marker={"color": BLUE, "size": 6}, showlegend=False),
-    ]
+    data = _paths(read_model, guardrail, index, seen[-MAX_PATHS:]) if guardrail.is_plain else []
+    word, bound = bound_name(guardrail), guardrail.bound
+    if bound is not None:
+        data.append(line(span, [bound] * 2, f"{word} ({guardrail.show(bound)})", INK, dash="dash", width=1))
+    limits = [reading.limit for _, reading in seen]
+    if guardrail.worse_by:
+        dash = {"color": RED, "symbol": "line-ew-open", "size": 16, "line": {"width": 2}}
+        data.append(points(ends, limits, name=f"{word} in that trial", marker=dash))
+    dot = {"color": BLUE, "size": 6 if guardrail.is_plain else 8}
+    data.append(points(ends, finals, tips, name="candidate", marker=dot, showlegend=not guardrail.is_plain))
     if beside := [place for place, (_, reading) in enumerate(seen) if reading.control.count]:
         heights, marker = [seen[place][1].control.mean for place in beside], {"color": GREY, "symbol": "diamond"}
         data.append(points([ends[place] for place in beside], heights, name="baseline", marker=marker))
@@ -79,31 +76,61 @@ def guardrail_costs(read_model: ReadModel, search: SearchRecord, index: int) -> 
         cross = {"color": RED, "symbol": "x", "size": 10}
         data.append(points(when, height, why, name="aborted, for any reason", marker=cross))
     y = axis(guardrail.label)
-    if guardrail.statistic == "rate":
-        top = max(2.5 * guardrail.limit, 1.15 * max(finals), 0.01)
-        y |= {"tickformat": ".1~%", **axis_limits(-0.03 * top, min(top, 1.05))}
-    caption = (
+    y |= {"tickformat": ".3~%"} if guardrail.statistic == "rate" else {}
+    if guardrail.statistic == "rate" and guardrail.is_plain:
+        top = max(2.5 * (bound or 0), 1.15 * max(finals), 0.01)
+        y |= axis_limits(-0.03 * top, min(top, 1.05))
+    data.append(_span(read_model, search, finals[0] if bound is None else bound))
+    return figure(f"Guardrail: {guardrail.label}", _caption(guardrail, len(seen)), data, _time_axis(), y, 320)
+
+
+def _caption(guardrail: Guardrail, trials: int) -> str:
+    if not guardrail.is_plain:
+        return (
+            f"It must be {guardrail.requirement}. A dot is a trial's value at its end. A trial is aborted only once "
+            f"it is significantly beyond its {bound_name(guardrail)}, so a dot can lie beyond it without an abort."
+        )
+    return (
         "A trial is aborted when its cost crosses the boundary, which approaches the limit as events come in. "
         "Events that depend on each other, or a baseline that is itself over the limit, can raise the boundary. "
         "The checks are drawn evenly spaced within each step."
-    )
-    caption += f" The last {MAX_PATHS} trials are drawn in full." if len(seen) > MAX_PATHS else ""
-    data.append(_span(read_model, search, guardrail.limit))
-    return figure(f"Guardrail: {guardrail.label}", caption, data, _time_axis(), y, 320)
+    ) + (f" The last {MAX_PATHS} trials are drawn in full." if trials > MAX_PATHS else "")
+
+
+def _paths(
+    read_model: ReadModel, guardrail: Guardrail, index: int, seen: list[tuple[Trial, GuardrailReading]]
+) -> list[Json]:
+    """Each trial's cost at its looks, and the abort boundary. Only a plain ceiling records its looks."""
+    times: list[str | None] = []
+    costs: list[float | None] = []
+    bounds: list[float | None] = []
+    for trial, reading in seen:
+        last = reading.candidate
+        path = [*(each for each in reading.path if each[0] < last.count), (last.count, last.mean, last.squares)]
+        looks = Summaries(*map(np.array, zip(*path, strict=True)))
+        times += [*map(plot_time, _times_of(read_model, trial, looks.count)), None]
+        costs += [*looks.mean.tolist(), None]
+        bounds += [*boundary(guardrail, looks, trial.started.levels[index]).tolist(), None]
+    return [
+        line(times, costs, "candidate so far", BLUE),
+        line(times, bounds, "abort boundary", RED, dash="dot", width=1.5),
+    ]
 
 
 def boundary(guardrail: Guardrail, looks: Summaries, level: float) -> Floats:
     """The lowest cost that aborts a trial at each look, for independent events. It is NaN where no cost does."""
-    counts = looks.count
+    counts, limit = looks.count, guardrail.limit
+    if limit is None:
+        return np.full(len(counts), np.nan)
     if guardrail.statistic == "mean":
         spread = np.sqrt(looks.squares / np.maximum(counts - 1, 1) / counts)
-        return np.asarray(guardrail.limit - special.stdtrit(counts - 1, level) * spread)
+        return np.asarray(limit - special.stdtrit(counts - 1, level) * spread)
     test = tests.projected_rate_over_limit if guardrail.rule == "paper" else tests.rate_over_limit
     # Bisection for the smallest count of bad events that is significant.
     passes, aborts = np.zeros_like(counts), counts + 1
     while (unsettled := aborts - passes > 1).any():
         hits = (passes + aborts) // 2
-        over = test(Summaries(counts, hits / counts, np.zeros(len(counts))), guardrail.limit) <= level
+        over = test(Summaries(counts, hits / counts, np.zeros(len(counts))), limit) <= level
         passes, aborts = np.where(unsettled & ~over, hits, passes), np.where(unsettled & over, hits, aborts)
     return np.where(aborts <= counts, aborts / counts, np.nan)
 

@@ -10,13 +10,14 @@ import numpy as np
 from adaptor.core.configuration import Configuration, Value
 from adaptor.core.formatting import describe, number
 from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.queries.objective_text import own_scale
 from adaptor.queries.prediction import Predictor, predictor_for
 from adaptor.study.parameters import ListedParameter, Parameter
 from adaptor.web.figures.axes import axis, metric_axis, named_axis
 from adaptor.web.figures.base import Figure, Json, figure, line, literal, points, thinned, tooltip
 from adaptor.web.figures.colours import BLUE, INK, RED
 from adaptor.web.figures.trials import settings_tip
-from adaptor.web.formatting import direction, own_scale
+from adaptor.web.formatting import direction
 from adaptor.web.read_model import SearchRecord
 
 MAPPING_STRATEGIES = ("iris", "active")
@@ -72,8 +73,11 @@ def _curve(predictor: Predictor, names: list[str], best: Configuration, caption:
     found = predictor.predict([best | {name: value} for value in x.values])
     band = {"fill": "tonexty", "fillcolor": "rgba(31,102,179,.15)"}
     measured = thinned([trial for trial in predictor.history.trials if trial.summary.count])
-    heights = [own_scale(objective, trial.summary.mean) for trial in measured]
-    tips = [tooltip(number(y), *settings_tip(trial.configuration)) for trial, y in zip(measured, heights, strict=True)]
+    heights, study = [own_scale(objective, trial.summary.mean) for trial in measured], predictor.study
+    tips = [
+        tooltip(number(y), *settings_tip(study, trial.configuration))
+        for trial, y in zip(measured, heights, strict=True)
+    ]
     places = [x.place(trial.configuration[name]) for trial in measured]
     data = [
         line(x.places, [each.low for each in found], "", BLUE, width=0) | {"showlegend": False},
@@ -101,19 +105,22 @@ def _map(predictor: Predictor, names: list[str], best: Configuration, caption: s
         "colorscale": "Viridis",
         "reversescale": objective.sign > 0,
         "hoverinfo": "z",
-        "colorbar": {"thickness": 12, "outlinewidth": 0, "title": {"text": literal(objective.metric), "side": "right"}},
+        "colorbar": {"thickness": 12, "outlinewidth": 0, "title": {"text": literal(objective.label), "side": "right"}},
     }
 
     def marks(configurations: Sequence[Configuration], heads: Sequence[str], name: str, **marker: Any) -> Json:
         across = [x.place(each[names[0]]) for each in configurations]
         up = [y.place(each[names[1]]) for each in configurations]
-        tips = [tooltip(head, *settings_tip(each)) for head, each in zip(heads, configurations, strict=True)]
+        tips = [
+            tooltip(head, *settings_tip(predictor.study, each))
+            for head, each in zip(heads, configurations, strict=True)
+        ]
         outlined = {"line": {"color": INK, "width": 1}, **marker}
         return points(across, up, tips, name=name, marker=outlined, cliponaxis=False)
 
     good = [trial for trial in trials if trial.status == "completed"]
     bad = [trial for trial in trials if trial.status != "completed"]
-    scores = [number(own_scale(objective, trial.summary.mean)) for trial in good]
+    scores = [number(own_scale(objective, trial.summary.mean) if trial.summary.count else None) for trial in good]
     statuses, size = [trial.status for trial in bad], 7 if len(trials) < 300 else 4
     cross = {"color": RED, "symbol": "x", "size": size + 2}
     data = [
@@ -122,6 +129,6 @@ def _map(predictor: Predictor, names: list[str], best: Configuration, caption: s
         marks([each.configuration for each in bad], statuses, "aborted or failed", **cross),
         marks([best], ["The best trial"], "best", color="white", symbol="star", size=16),
     ]
-    caption = f"{objective.metric}: {direction(objective)}, and yellow is best. {caption}"
+    caption = f"{objective.label}: {direction(objective)}, and yellow is best. {caption}"
     caption += " Blank areas break a constraint." if constraints else ""
     return figure("Predicted surface", caption, data, x.axis, y.axis, 460)

@@ -34,10 +34,11 @@ class TrialProgress(BaseModel):
     trial: int
     done: float = Field(description="The fraction of its planned events that the trial has measured.")
     samples: int
-    mean: float | None
+    mean: float | None = Field(description="The objective's value: its mean, its percentile or its formula.")
     control_samples: int
     control_mean: float | None
     guardrails: dict[str, float]
+    recorded: dict[str, float]
 
 
 class StatusResponse(BaseModel):
@@ -69,6 +70,7 @@ def _trial_progress(read_model: ReadModel) -> list[TrialProgress]:
             control_samples=each.control.plain.count,
             control_mean=each.control.plain.mean if each.control.plain.count else None,
             guardrails={cost.label: cost.candidate.mean for cost in each.readings if cost.candidate.count},
+            recorded=each.candidate.recorded,
         )
         for each in (read_model.progress.trials if read_model.progress else ())
         if each.trial in still_open

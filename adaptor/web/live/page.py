@@ -104,7 +104,7 @@ def _journal_parts(feed: StudyFeed, read_model: ReadModel, view: View, refusal: 
 def _approval(read_model: ReadModel, may_act: bool) -> Markup:
     study, awaiting = read_model.state.study, status_of(read_model.state).awaiting
     approvals = [(each, certainty(study.objective, study.promotion.alpha, each.verdict)) for each in awaiting]
-    return render("approval", awaiting=approvals, may_act=may_act)
+    return render("approval", study=study, awaiting=approvals, may_act=may_act)
 
 
 def _now(read_model: ReadModel, view: View, may_act: bool) -> Markup:

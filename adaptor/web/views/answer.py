@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from adaptor.core.configuration import Configuration, Situation
 from adaptor.core.formatting import CANNOT_APPLY, counted, describe, describe_change, duration
 from adaptor.queries.harm_text import harm_text
+from adaptor.queries.objective_text import amount, interval_text
 from adaptor.queries.result import Result, result_of
-from adaptor.queries.status import status_of
+from adaptor.queries.status import holdback_of, status_of
 from adaptor.search.base import History
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.study import Study
 from adaptor.study.objective import Objective
 from adaptor.study.situations import hashable_key
-from adaptor.web.formatting import amount
 from adaptor.web.read_model import ReadModel
 
 
@@ -82,17 +82,9 @@ def _better(read_model: ReadModel) -> str:
     return f"A better configuration {_in_force_is(read_model) or promoted}"
 
 
-def _bounds(objective: Objective, alpha: float, verdict: Verdict) -> str:
-    if not verdict.interval:
-        return ""
-    low, high = (amount(objective, end) for end in sorted(verdict.interval, key=abs))
-    low = low.removesuffix(f" {high.split()[-1]}")
-    return f"With {100 - 200 * alpha:g}% confidence, {objective.metric} is between {low} and {high}."
-
-
 def certainty(objective: Objective, alpha: float, verdict: Verdict) -> str:
     """The verdict's confidence interval and p-value, in words."""
-    parts = [_bounds(objective, alpha, verdict)]
+    parts = [interval_text(objective, alpha, verdict)]
     if verdict.p is not None and verdict.p <= alpha:
         odds = (
             "less than once in a million" if verdict.p < 1e-6 else f"about once in {float(f'{1 / verdict.p:.2g}'):,.0f}"
@@ -114,11 +106,13 @@ def _in_force(read_model: ReadModel, situation: Situation, reported: Verdict, be
     elif promotions and promotions[-1].verdict:
         study, verdict = promotions[-1].study, promotions[-1].verdict
         again = " in the last promotion" if len(promotions) > 1 else ""
-        headline = f"{_better(read_model)}: {_gain(study, verdict)}{again}."
+        holdback = holdback_of(state) if situation == state.situation else 0.0
+        extent = f" for {100 * (1 - holdback):.4g}% of the traffic" if holdback else ""
+        headline = f"{_better(read_model)}{extent}: {_gain(study, verdict)}{again}."
         former = f"the one promoted before it ({len(promotions)} in all)" if again else "the original baseline"
         finding = f"It won a test on fresh events against {former}."
-        if verdict.means and study.objective.transform == "log":
-            plain = describe_change(f"The plain mean of {study.objective.metric}", *verdict.means)
+        if verdict.means and study.objective.logs_events:
+            plain = describe_change(f"The plain mean of {study.objective.label}", *verdict.means)
             finding += f" That test compared geometric means. {plain}."
     elif (undone := [each for each in state.rollbacks if each.situation == situation]) and not reported.better:
         headline = f"A promotion was rolled back{'' if read_model.can_apply else ' in the journal'}: {original}."
@@ -146,7 +140,7 @@ def _in_force(read_model: ReadModel, situation: Situation, reported: Verdict, be
         headline=headline,
         finding=finding,
         certainty=certainty(objective, alpha, verdict),
-        brief=_bounds(objective, alpha, verdict) if verdict.better else finding,
+        brief=interval_text(objective, alpha, verdict) if verdict.better else finding,
         warnings=verdict.warnings,
     )
 
@@ -159,15 +153,18 @@ def _on_trial(read_model: ReadModel, situation: Situation) -> str | None:
     if len(trials) > 1:
         return f"{len(trials):,} trials {'may still be' if read_model.killed else 'are'} running"
     started, has = trials[0].started, "may still have" if read_model.killed else "has"
-    return f"trial {started.trial} {has} {started.steps[trials[0].step].share:.0%} of the traffic"
+    share = started.steps[trials[0].step].share
+    if not (share or read_model.killed):
+        return f"trial {started.trial} is measuring the baseline, as its control"
+    return f"trial {started.trial} {has} {share:.0%} of the traffic"
 
 
 def _gain(study: Study, verdict: Verdict) -> str:
-    """Under the log transform the test compares geometric means, of which a verdict has only the ratio."""
+    """A test of logarithms compares geometric means, of which a verdict has only the ratio."""
     objective = study.objective
-    if verdict.means and objective.transform != "log":
-        return describe_change(objective.metric, *verdict.means)
-    return f"{objective.metric} is {amount(objective, verdict.difference or 0)}"
+    if verdict.means and not objective.logs_events:
+        return describe_change(objective.label, *verdict.means)
+    return f"{objective.label} is {amount(objective, verdict.difference or 0)}"
 
 
 def _cost(read_model: ReadModel, result: Result) -> str:

@@ -6,23 +6,15 @@ from dataclasses import dataclass
 
 from adaptor.core.configuration import Configuration
 from adaptor.loop.analyze.progress import OpenTrial
-from adaptor.loop.knowledge.journal import GuardrailReading, TrialStarted
+from adaptor.loop.knowledge.journal import TrialStarted
 from adaptor.loop.knowledge.search_state import Trial
+from adaptor.queries.guardrail_text import ReadingText, reading_text
+from adaptor.queries.objective_text import amount
+from adaptor.queries.trial_text import changes_of, varied_text
 from adaptor.study import Study
-from adaptor.study.guardrail import Guardrail
-from adaptor.web.formatting import amount
 from adaptor.web.read_model import ReadModel
 
 MAX_STDERR_LENGTH = 2000
-
-
-@dataclass(frozen=True, slots=True)
-class GuardrailCell:
-    label: str
-    measured: str
-    limit: str
-    baseline: str
-    over: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,12 +24,13 @@ class TrialRow:
     status: str
     reason: str
     changes: Configuration
-    """The parameters in which the candidate differs from its baseline."""
+    """The active parameters in which the candidate differs from its baseline."""
     events: int
     mean: float | None
+    """The objective's value, which may also be a percentile or a formula."""
     control: float | None
     against: str
-    costs: list[GuardrailCell]
+    costs: list[ReadingText]
     stderr: str
     step: int
     done: float
@@ -47,7 +40,7 @@ def stage_of(started: TrialStarted) -> str:
     if started.recheck or started.by_hand:
         return "recheck" if started.recheck else "by hand"
     if started.phase == "search" and started.stage:
-        return f"search: {' & '.join(started.stage) if len(started.stage) <= 3 else 'all parameters'}"
+        return f"search, varying {varied_text(started.stage)}"
     return started.phase
 
 
@@ -59,21 +52,13 @@ def row_of(read_model: ReadModel, study: Study, trial: Trial) -> TrialRow:
         stage=stage_of(started),
         status=ended.status if ended else "open",
         reason=(ended.reason or "") if ended else "",
-        changes={name: value for name, value in started.configuration.items() if value != started.baseline[name]},
+        changes=changes_of(study, started),
         events=candidate.count if candidate else 0,
         mean=candidate.mean if candidate and candidate.count else None,
         control=control.mean if control and control.count else None,
         against=amount(study.objective, ended.contrast.difference) if ended and ended.contrast else "",
-        costs=list(map(_cost, study.guardrails, measured.readings if measured else ())),
+        costs=list(map(reading_text, study.guardrails, measured.readings if measured else ())),
         stderr=(ended.stderr or "").rstrip()[-MAX_STDERR_LENGTH:] if ended else "",
         step=trial.step,
         done=measured.done if isinstance(measured, OpenTrial) else 0.0,
     )
-
-
-def _cost(guardrail: Guardrail, reading: GuardrailReading) -> GuardrailCell:
-    candidate, baseline = (
-        guardrail.show(arm.mean) if arm.count else "-" for arm in (reading.candidate, reading.baseline)
-    )
-    over = bool(reading.candidate.count) and reading.candidate.mean > guardrail.limit
-    return GuardrailCell(guardrail.label, candidate, guardrail.show(guardrail.limit), baseline, over)
