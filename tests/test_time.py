@@ -14,7 +14,7 @@ from adaptor.core.events import Events
 from adaptor.loop.analyze import confirmation
 from adaptor.loop.analyze.analyzer import Analyzer
 from adaptor.loop.analyze.checks import levels_at
-from adaptor.loop.analyze.guardrail import look_level
+from adaptor.loop.analyze.cost_check import look_level
 from adaptor.loop.machine import Loop
 from adaptor.study.guardrail import Guardrail
 from adaptor.study.sections import Limits
@@ -119,7 +119,7 @@ def test_false_aborts_stay_within_alpha_far_beyond_the_planned_events(planned):
     guardrail, runs = Guardrail(metric="bad", limit=0.12), 4000
     counts = np.unique(np.geomspace(1, 1e7, 3000).astype(int)) * 10
     hits = np.random.default_rng(0).binomial(np.diff(counts, prepend=0), 0.12, (runs, len(counts))).cumsum(axis=1)
-    level = look_level(guardrail, planned)
+    level = look_level(listing(0.1), guardrail, planned)
     aborted = (hits > stats.binom.isf(levels_at(counts, planned, level), counts, 0.12)).any(axis=1).sum()
     assert stats.binomtest(aborted, runs, 0.05, alternative="greater").pvalue > 0.05
     assert (hits > stats.binom.isf(level, counts, 0.12)).any(axis=1).mean() > 0.1

@@ -27,7 +27,7 @@ from adaptor.loop.analyze.data_quality import mixed_situations
 from adaptor.loop.analyze.progress import Progress, open_trial
 from adaptor.loop.analyze.trial_statistics import TrialStatistics
 from adaptor.loop.execute import rollout
-from adaptor.loop.execute.directives import build_directive
+from adaptor.loop.execute.directives import build_directive, holdback_directive
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.actions import Action
 from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL
@@ -74,7 +74,7 @@ class Loop:
         self._step_timer = StepTimer()
         self._nothing_to_plan = False
         self._built: tuple[object, Strategy] | None = None
-        self._failures = 0
+        self._failures = self._holdback_failures = 0
         self._baseline_check = BaselineCheck()
 
     # Inputs
@@ -129,6 +129,8 @@ class Loop:
     def observe(self, events: Events, now: float) -> list[str | None]:
         """Counts the events and makes the decisions that follow. Returns each event's reason for rejection, or None."""
         self._now, self._failures = now, 0
+        if self.state.holdback and self.state.holdback_tags(self.state.situation)[CONTROL] in events.tags:
+            self._holdback_failures = 0
         whole = batch = self._analyzer.parser.read(events)
         while len(batch):
             batch = batch[self._advance(batch) :]
@@ -184,8 +186,17 @@ class Loop:
             is_baseline = statistics.started.configuration == statistics.started.baseline
             code = Reason.BASELINE_FAILED if is_baseline else Reason.CANDIDATE_FAILED
             self.end_trial(statistics.started.trial, TrialEnding("failed", code, failure.reason, True, failure.stderr))
-        elif statistics or not self.directive.split:
+        elif (split := self.directive.split) and split.is_holdback and failure.tag == split.control.tag:
+            self._holdback_failures += 1
+            if self._holdback_failures >= MAX_FAILURES:
+                self.end_holdback(f"the former baseline keeps failing: {failure.reason}")
+        elif statistics or not split or split.is_holdback:
             self._fail_baseline(failure, statistics)
+
+    def end_holdback(self, reason: str) -> None:
+        self._holdback_failures = 0
+        if (drift_monitor := self._analyzer.drift_monitor) and self.state.holdback:
+            self._record(drift_monitor.without_holdback(reason, self._stamp))
 
     def trace_exhausted(self, exhausted: TraceExhausted, now: float) -> None:
         self._now = now
@@ -262,6 +273,8 @@ class Loop:
 
     @property
     def directive(self) -> Directive:
+        if self._may_run_trials and self.state.holdback:
+            return holdback_directive(self.state)
         return build_directive(self.state, self.trial_statistics if self._may_run_trials else ())
 
     @property

@@ -187,6 +187,8 @@ class _Replay:
                 loop.end_trial(entry.trial, _ending_of(entry))
             case journal.Alarmed(cause="failure"):
                 loop.raise_alarm(entry.reason)
+            case journal.Watching(reason=str(reason)):
+                loop.end_holdback(reason)
             case _:
                 loop.plan(now)
 

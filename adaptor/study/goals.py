@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from adaptor.core.capabilities import Capabilities
 from adaptor.core.events import SECONDS_FIELD
@@ -12,9 +12,7 @@ from adaptor.errors import InputError
 from adaptor.stats.estimation.statistic import MIN_TAIL, Statistic
 from adaptor.study.base import table_of, with_default
 from adaptor.study.formulas import field_statistic, formula_statistic, parameters_read, recorded_statistic
-
-if TYPE_CHECKING:
-    from adaptor.study.model import Study
+from adaptor.study.tables import StudyTables
 
 HOLDBACK = 0.05
 BLOCKS, SLOW_BLOCKS = 10, 5
@@ -38,9 +36,10 @@ def with_goal_defaults(data: Mapping[str, Any], target: Capabilities) -> Mapping
     return with_default(data, "rollout", blocks=blocks)
 
 
-def check_goals(study: Study) -> None:
+def check_goals(study: StudyTables) -> None:
     """Raises ValueError, with the key at the start of its message."""
-    texts = {"objective.formula": study.objective.formula} | {f"record[{i}]": r for i, r in enumerate(study.record)}
+    texts = {"objective.formula": study.objective.formula or ""}
+    texts |= {f"record[{index}]": text for index, text in enumerate(study.record)}
     for key, text in texts.items():
         try:
             if text:
@@ -67,7 +66,7 @@ def check_goals(study: Study) -> None:
         raise ValueError('rollout.blocks needs a number of sampling.samples, not "adaptive"')
 
 
-def goal_cautions(study: Study) -> Iterator[str]:
+def goal_cautions(study: StudyTables) -> Iterator[str]:
     """Warnings about goals that are valid, but that the study cannot show, or may read otherwise than was meant."""
     samples, decides = study.confirmation_samples, study.promotion.enabled and not study.confirmation_seconds
     relative = [each for each in study.guardrails if each.worse_by and each.quantile]
@@ -96,16 +95,16 @@ def goal_cautions(study: Study) -> Iterator[str]:
         if guardrail.bound is None and guardrail.goal is None and guardrail.sign < 0:
             yield (
                 f"By its name, a higher {guardrail.label} is taken to be better, so it must be "
-                f'{guardrail.requirement}. To say so, or otherwise, give its guardrail a goal: "maximize" or "minimize".'
+                f'{guardrail.requirement}. Give its guardrail goal = "maximize" to confirm that, or "minimize".'
             )
 
 
-def events_needed(study: Study, statistic: Statistic) -> int:
+def events_needed(study: StudyTables, statistic: Statistic) -> int:
     """The fewest events of each arm for a test. How many observations a histogram will hold is not known."""
     return max((each.needed for each in statistic.aggregates if each.field not in study.sampling.histograms), default=2)
 
 
-def _check_formula(study: Study, text: str, is_recorded: bool) -> None:
+def _check_formula(study: StudyTables, text: str, is_recorded: bool) -> None:
     statistic = (recorded_statistic if is_recorded else formula_statistic)(text, study.parameters)
     for name in parameters_read(text, study.parameters) if statistic.formula else ():
         if not study.parameters[name].ordered:

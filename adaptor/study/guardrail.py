@@ -30,6 +30,8 @@ class Cost:
     alpha: float
     show: Callable[[float], str]
     """Formats a cost in the terms of `label`."""
+    bound: str
+    """The limit as a message names it, such as "its limit of 12.0%"."""
     is_floor: bool = False
     """Whether `show` reverses the direction."""
 
@@ -170,9 +172,11 @@ class Guardrail(Section):
         if (quantile := self.quantile) is not None:
             side, limit = ("above", round(1 - quantile, 12)) if self.sign > 0 else ("below", quantile)
             label = f"rate of {self.metric} {side} {bound:.10g}"
-            return Cost(label, limit, not is_histogram, alpha, lambda rate: f"{100 * rate:.3g}%")
+            allowed = f"the {100 * limit:.4g}% that a {self.statistic} of {self.show(bound)} allows"
+            return Cost(label, limit, not is_histogram, alpha, lambda rate: f"{100 * rate:.3g}%", allowed)
         if self.sign > 0:
-            return Cost(self.label, bound, is_rate, alpha, self.show)
+            return Cost(self.label, bound, is_rate, alpha, self.show, f"its limit of {self.show(bound)}")
         offset = float(is_rate)
         limit = round(offset - bound, 12) if is_rate else -bound
-        return Cost(self.label, limit, is_rate, alpha, lambda cost: self.show(offset - cost), is_floor=True)
+        floor = f"its floor of {self.show(bound)}"
+        return Cost(self.label, limit, is_rate, alpha, lambda cost: self.show(offset - cost), floor, is_floor=True)

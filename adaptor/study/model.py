@@ -9,30 +9,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from pydantic import Field, PrivateAttr, ValidationError, model_validator
+from pydantic import PrivateAttr, ValidationError, model_validator
 
 from adaptor.core.capabilities import Capabilities
 from adaptor.core.configuration import Configuration, Value
-from adaptor.core.events import SECONDS_FIELD
 from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
-from adaptor.stats.estimation.statistic import Statistic
-from adaptor.study.base import Name, Section, as_number, table_of, with_default
+from adaptor.study.base import Section, as_number, table_of, with_default
 from adaptor.study.conditions import Conditions
 from adaptor.study.constraints import Constraint, equate_a_float, parse
-from adaptor.study.formulas import recorded_statistic
 from adaptor.study.goals import check_goals, goal_cautions, with_goal_defaults
-from adaptor.study.guardrail import Cost, Guardrail
 from adaptor.study.messages import InvalidStudyError, explain
-from adaptor.study.objective import Objective
-from adaptor.study.operations import Operations
-from adaptor.study.parallel import Parallel
-from adaptor.study.parameters import Parameter
-from adaptor.study.search import STORED, SWEEPS, Search
-from adaptor.study.sections import Limits, PriorKnowledge, Promotion, Rollout, Sampling
-from adaptor.study.situations import SituationVariable
-from adaptor.study.store import SqliteSettings, StoreSettings
-from adaptor.study.target import ApplyTable, MeasureTable, TargetTable, capabilities_of
+from adaptor.study.search import STORED, SWEEPS
+from adaptor.study.tables import StudyTables
+from adaptor.study.target import TargetTable, capabilities_of
 
 AnySection = TypeVar("AnySection", bound=Section)
 
@@ -45,57 +35,7 @@ _RUN_SETTINGS: dict[str, Any] = dict.fromkeys(
 _RUN_SETTINGS["search"] = {"deadline"}
 
 
-class Study(Section):
-    name: Name = Field(description="Identifies the study in its store, and to the system's clients.")
-    seed: int = Field(0, ge=0, description="Repeats the search and the draw of the arms.")
-    watch: bool = Field(False, description="true [keeps adapting](loop.md#watching) until the run is stopped.")
-    parameters: dict[Name, Parameter] = Field(min_length=1, description="The settings to tune, each under its name.")
-    objective: Objective = Field(description="What to improve.")
-    guardrails: tuple[Guardrail, ...] = Field(
-        (), description="Limits on other metrics. A trial that breaks one is aborted."
-    )
-    record: tuple[Name, ...] = Field(
-        (),
-        max_length=32,
-        description="Further metrics to [record for each trial](goals.md#trade-offs): a field, for its mean, or a formula "
-        'such as `"p99(latency_ms)"`. They decide nothing.',
-    )
-    situation: dict[Name, SituationVariable] = Field(
-        default_factory=dict,
-        description="Fields of the events that describe conditions of the whole system, which can be observed but "
-        "not set. Each situation has its own model, search and baseline. A field that [varies from request to "
-        "request](loop.md#situations), such as a user's region, is not one.",
-    )
-    knowledge: PriorKnowledge = Field(
-        PriorKnowledge(), description="What is known already. It is read when a search begins, and kept in the journal."
-    )
-    search: Search = Field(Search(), description="How candidates are chosen.")
-    sampling: Sampling = Field(Sampling(), description="How many events a trial takes.")
-    rollout: Rollout = Field(Rollout(), description="How much of the traffic a candidate gets.")
-    promotion: Promotion = Field(
-        Promotion(),
-        description="The confirmation on fresh events that decides whether the search's best becomes the baseline.",
-    )
-    limits: Limits = Field(Limits(), description="When a run, a search or a trial ends early.")
-    target: TargetTable | None = Field(
-        None,
-        description="How adaptor reaches a system that is both configured and measured in one way. It is the short "
-        "form of `[apply]` and `[measure]`.",
-    )
-    apply: ApplyTable | None = Field(None, description="How a configuration is put in force.")
-    measure: MeasureTable | None = Field(
-        None, description="Where the events come from. It or `[target]` is required unless a function is passed."
-    )
-    parallel: Parallel = Field(
-        Parallel(),
-        description="How many [trials run side by side](test-beds.md#trials-side-by-side), for a command, a function "
-        "or CrowdNav.",
-    )
-    store: StoreSettings = Field(
-        SqliteSettings(), description="[Where the journal and the events are kept](stores.md). By default SQLite."
-    )
-    operations: Operations = Field(Operations(), description="The [metrics, log and webhook](operations.md) of a run.")
-
+class Study(StudyTables):
     _file: Path | None = PrivateAttr(None)
     _target_key: str = PrivateAttr("target")
 
@@ -224,54 +164,6 @@ class Study(Section):
     def baseline(self) -> Configuration:
         """The configuration in force until one is promoted."""
         return self.complete({name: parameter.baseline for name, parameter in self.parameters.items()})
-
-    @property
-    def statistic(self) -> Statistic:
-        """The objective as a function of the events."""
-        return self.objective.compiled(self.parameters)
-
-    @property
-    def recorded(self) -> dict[str, Statistic]:
-        return {text: recorded_statistic(text, self.parameters) for text in self.record}
-
-    @property
-    def required_fields(self) -> list[str]:
-        """The fields without which an event cannot be scored: the objective's, the guardrails' and the situation's."""
-        guarded = (guardrail.metric for guardrail in self.guardrails)
-        return list(dict.fromkeys([*map(str, self.statistic.fields), *guarded, *self.situation]))
-
-    @property
-    def fields(self) -> list[str]:
-        """The required fields, followed by those that are only recorded."""
-        recorded = (str(field) for statistic in self.recorded.values() for field in statistic.fields)
-        return list(dict.fromkeys([*self.required_fields, *recorded]))
-
-    @property
-    def reads_seconds(self) -> bool:
-        return SECONDS_FIELD in self.fields
-
-    @property
-    def has_relative_guardrail(self) -> bool:
-        return any(guardrail.worse_by for guardrail in self.guardrails)
-
-    def cost_of(self, guardrail: Guardrail) -> Cost | None:
-        return guardrail.cost(is_histogram=guardrail.metric in self.sampling.histograms)
-
-    @property
-    def min_effect(self) -> float:
-        if self.promotion.min_effect is not None:
-            return self.promotion.min_effect
-        return 0.01 if self.objective.transform == "log" else 0.0
-
-    @property
-    def confirmation_samples(self) -> int:
-        return self.promotion.samples or (5000 if self.sampling.is_adaptive else max(self.sampling.max_samples, 30))
-
-    @property
-    def confirmation_seconds(self) -> float:
-        if self.promotion.min_seconds is not None:
-            return self.promotion.min_seconds
-        return self.sampling.min_seconds * (1 if self.rollout.splits_traffic else 2)
 
     @property
     def cautions(self) -> list[str]:

@@ -15,6 +15,7 @@ from adaptor.stats.inference.verdict import Objection, Verdict
 from adaptor.stats.repeats import REMEDY
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
+from adaptor.study.objective import Objective
 
 ZEROS_LEVEL = 0.001
 IDENTICAL_TRIALS = 3
@@ -26,6 +27,12 @@ def mixed_situations(variables: Sequence[str]) -> str:
         "be measured on one part of the traffic and sent to all of it. Remove it from [situation], or run one study "
         "for each part with its own events. For a noisy number, report a moving average"
     )
+
+
+def undefined(objective: Objective) -> str:
+    if objective.transform == "log":
+        return f"{objective.subject} was undefined or not above 0, as the log transform needs"
+    return f"{objective.subject} was undefined, as it is after a division by 0"
 
 
 def zeros_advice(metric: str) -> str:
@@ -44,14 +51,18 @@ def reason_to_stop(study: Study, search: SearchState) -> Verdict | None:
 
 def repeated_readings(study: Study, search: SearchState) -> str | None:
     """A warning, if the objective looks like a gauge that is read more often than it is refreshed."""
-    metric, arms = study.objective.metric, [arm for _, end in search.ended for arm in (end.control, end.candidate)]
+    arms = [arm for _, end in search.ended for arm in (end.control, end.candidate)]
+    metric = next(iter(study.statistic.fields), "")
     if repeats := sum(arm.repeats for arm in arms):
         share = repeats / sum(arm.plain.count for arm in arms)
         return (
             f"{share:.0%} of the values of {metric} repeat the reading before them, and do not count as evidence. "
             f"It looks like a gauge that is read too often. {REMEDY}"
         )
-    for value, trials in groupby(search.ended, key=lambda trial: _constant(trial[1].candidate.plain)):
+    # A percentile of whole numbers is often the same in every trial, although the events differ.
+    for value, trials in groupby(
+        search.ended if study.objective.is_mean else (), key=lambda trial: _constant(trial[1].candidate.plain)
+    ):
         count = len({describe(started.configuration) for started, _ in trials})
         if value is not None and count >= IDENTICAL_TRIALS:
             return (
@@ -97,7 +108,7 @@ def _unequal_zeros(study: Study, search: SearchState) -> Verdict | None:
     tests = [attrition_p(_zeros(most[1]), _zeros(arm)) for _, arm in others]
     if not others or not multipletests(tests, ZEROS_LEVEL, "bonferroni")[0].any():
         return None
-    metric = study.objective.metric
+    metric = study.objective.label
     first, second = (
         f"{_zeros(arm).rate:.0%} of the events under {describe(configuration)} (mean {arm.exposed.mean:.3g} with them)"
         for configuration, arm in (most, others[tests.index(min(tests))])

@@ -1,7 +1,8 @@
-"""The statistics of one open trial, and the checks that may stop it."""
+"""The statistics of one open trial: which of its events count, and what each arm has measured."""
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable
 
@@ -9,12 +10,10 @@ import numpy as np
 
 from adaptor.core.arrays import Integers, Mask
 from adaptor.core.events import EventDemand
-from adaptor.loop.analyze.adaptive_stopping import AdaptiveStoppingCheck
-from adaptor.loop.analyze.checks import StoppingCheck, TrialSlice, earliest_alarm
+from adaptor.loop.analyze.checks import TrialSlice
 from adaptor.loop.analyze.confirmation import Confirmation
-from adaptor.loop.analyze.early_stopping import HarmCap, InferiorityCheck
-from adaptor.loop.analyze.guardrail import GuardrailCheck
-from adaptor.loop.analyze.warm_up import WarmUpCheck
+from adaptor.loop.analyze.estimates import Estimate, SampledHarmCap, StreamingArms
+from adaptor.loop.analyze.trial_checks import TrialChecks
 from adaptor.loop.knowledge.journal import ArmRecord, Elapsed, TrialStarted
 from adaptor.loop.knowledge.search_state import SearchState
 from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL, trial_tag
@@ -35,7 +34,7 @@ _NO_SLOT = -1
 
 class TrialStatistics:
     def __init__(self, study: Study, started: TrialStarted, parser: EventParser, search: SearchState) -> None:
-        self.started, self._study, self._situation = started, study, parser.code_of(started.situation)
+        self.started, self.study, self._situation = started, study, parser.code_of(started.situation)
         # A slot is one arm in one step.
         slots = [(step, arm) for step in range(len(started.steps)) for arm in (CONTROL, CANDIDATE)]
         self._slots = {trial_tag(started.trial, *slot): index for index, slot in enumerate(slots)}
@@ -49,25 +48,15 @@ class TrialStatistics:
         self._recent = (RecentValues(), RecentValues())
         self._mixes = [SituationMix(self._situation, parser) for _ in (CONTROL, CANDIDATE)]
         self.invalid_events = (InvalidEvents(study), InvalidEvents(study))
-        alone = not study.rollout.control_gets_at_least_half
-        self.guardrail_checks = [
-            GuardrailCheck(study, index, level, started.samples, earlier, search.dependence(index))
-            for index, level in enumerate(started.levels)
-            for earlier in [search.baseline_cost(index) if alone else Summary()]
-        ]
-        self._warm_up_checks = [
-            WarmUpCheck(study, index, started.steps, search.baseline_cost(index))
-            for index, guardrail in enumerate(study.guardrails)
-            if (study.sampling.warmup or study.sampling.warmup_seconds) and guardrail.statistic == "rate"
-        ]
-        self.harm = HarmCap(study.objective.sign, search.plain_control if alone else Summary())
+        self.checks = TrialChecks(study, started, search)
+        self.guardrail_checks, self.harm, sample = self.checks.guardrails, self.checks.harm, self.checks.sample
+        self._objective = Estimate(study.statistic, sample, True) if sample and not study.objective.is_mean else None
+        """For a percentile or a formula. The running summaries are then of its first field, and give only counts."""
+        self._recorded = {label: StreamingArms(statistic) for label, statistic in study.recorded.items()}
         confirms = started.phase == "confirmation"
         self.searched = [search.measured(each) for each in (started.baseline, started.configuration) if confirms]
         """For a confirmation: what the search measured of the baseline and of the candidate."""
-        self.confirmation = Confirmation(study, started.steps) if confirms else None
-        adaptive = study.sampling.is_adaptive and not confirms
-        self.adaptive_stopping = AdaptiveStoppingCheck(study.sampling.adaptive.thresholds) if adaptive else None
-        self.alarm: StoppingCheck | None = None
+        self.confirmation = Confirmation(study, started.steps, sample) if confirms and sample else None
         self.observers: list[Callable[[TrialSlice], None]] = []
         """Callbacks that get the events as they are counted."""
         self.begin_step(0)
@@ -76,21 +65,12 @@ class TrialStatistics:
         self.step, quota = step, self.started.steps[step]
         self._quota = [quota.control, quota.candidate]
         self._warmup_seconds, self._seconds = quota.warmup_seconds, quota.seconds
-        self._checks: list[StoppingCheck] = [*self.guardrail_checks, self.harm, *self._warm_up_checks]
-        if step and all(0 < each.share < 1 for each in self.started.steps[step - 1 : step + 1]):
-            self.harm.begin_period()
-        if step and not self.confirmation and quota.candidate and self.count(CANDIDATE):
-            self._checks += [check.for_a_step(quota.candidate) for check in self.guardrail_checks]
-        if self._study.rollout.stop_worse and 0 < quota.share < 1:
-            self._checks.append(InferiorityCheck(self._study, quota.candidate))
-        if self.adaptive_stopping:
-            self.adaptive_stopping.may_stop = step + 1 == len(self.started.steps)
-            self._checks.append(self.adaptive_stopping)
+        self.checks.begin_step(step, self.count(CANDIDATE) > 0)
 
     def warm_up_again(self) -> None:
         """Repeats the warm-up when the trial resumes, since the system has had the baseline meanwhile."""
-        self.alarm = None  # It can be set only by events that an earlier version of the rules let pass.
-        self._warmup[2 * self.step : 2 * self.step + 2] = [self._study.sampling.warmup] * 2
+        self.checks.alarm = None  # It can be set only by events that an earlier version of the rules let pass.
+        self._warmup[2 * self.step : 2 * self.step + 2] = [self.study.sampling.warmup] * 2
         self._warmup_seconds = max(step.warmup_seconds for step in self.started.steps)
 
     @property
@@ -130,7 +110,7 @@ class TrialStatistics:
         """
         slots = self._slots_of(batch)
         arms, never = (slots % 2 == CONTROL, slots % 2 == CANDIDATE), np.zeros(len(batch), dtype=np.bool_)
-        return len(self._check(TrialSlice(batch, *arms, ~self._warming(slots), never, never)).batch)
+        return len(self._check(TrialSlice(batch, *arms, ~self._warming(slots), never, never), slots).batch)
 
     def take(self, batch: ParsedEvents) -> int:
         """Counts events up to the end of the step or the first alarm, and returns how many it counted."""
@@ -142,7 +122,7 @@ class TrialStatistics:
         for invalid, own in zip(self.invalid_events, arms, strict=True):
             stop = min(stop, invalid.events_until_limit(batch, own & ~warming, here))
         trial_slice = TrialSlice(batch, arms[CONTROL], arms[CANDIDATE], ~warming, here, slots // 2 == self.step)
-        trial_slice = self._check(trial_slice[:stop])
+        trial_slice = self._check(trial_slice[:stop], slots)
         stop = len(trial_slice.batch)
         for slot, count in Counter(slots[:stop][warming[:stop]].tolist()).items():
             self._warmup[slot] = max(self._warmup[slot] - count, 0)
@@ -168,14 +148,13 @@ class TrialStatistics:
 
     def demand(self, total: int) -> EventDemand:
         wanted = []
-        capped: list[StoppingCheck] = [self.harm] if self.harm.allowance < np.inf else []
-        checks = [check for check in self._checks if check is not self.harm and check not in self._warm_up_checks]
-        for arm, looking in ((CONTROL, []), (CANDIDATE, [*checks, *capped])):
-            counts = [self.invalid_events[arm].events_to_limit, *(check.events_to_look for check in looking)]
-            wanted.append(min(self._warmup[2 * self.step + arm] + min(counts), self.missing(self.step, arm) or total))
-        if self._warmup[2 * self.step + CANDIDATE] or self._warmup_seconds:
-            capped += self._warm_up_checks
-            wanted[CANDIDATE] = min([wanted[CANDIDATE], *(check.events_to_look for check in capped)])
+        looks, in_warm_up = self.checks.events_to_look(
+            bool(self._warmup[2 * self.step + CANDIDATE] or self._warmup_seconds)
+        )
+        for arm, looking in ((CONTROL, []), (CANDIDATE, looks)):
+            count = min([self.invalid_events[arm].events_to_limit, *looking])
+            wanted.append(min(self._warmup[2 * self.step + arm] + count, self.missing(self.step, arm) or total))
+        wanted[CANDIDATE] = min([wanted[CANDIDATE], *in_warm_up])
         missing = self.missing(self.step, CONTROL), self.missing(self.step, CANDIDATE)
         return EventDemand(candidate=wanted[CANDIDATE], control=wanted[CONTROL], total=total, missing=missing)
 
@@ -184,16 +163,27 @@ class TrialStatistics:
 
     def record(self, arm: int) -> ArmRecord:
         tested = sum((running.summary for running in self._tested[arm::2]), Summary())
-        plain, quantiles = self._plain[arm].summary, self._sketches[arm].quantiles
+        plain, exposed, objective = self._plain[arm].summary, self._exposed[arm].summary, self.study.objective
+        if self._objective and isinstance(self.harm, SampledHarmCap):
+            plain, exposed = self._objective.summary(arm), self.harm.exposed(arm)
+            tested = self._objective.summary(arm, log=True) if objective.transform == "log" else plain
+        configuration = (self.started.baseline, self.started.configuration)[arm]
+        recorded = {label: each.value(arm, configuration) for label, each in self._recorded.items()}
+        has_values = objective.metric is not None and objective.metric not in self.study.sampling.histograms
         return ArmRecord(
             tested=tested,
             plain=plain,
             unscored=self.invalid_events[arm].count,
-            quantiles=quantiles,
-            exposed=self._exposed[arm].summary,
+            quantiles=self._sketches[arm].quantiles if has_values else (),
+            exposed=exposed,
             zeros=self._zeros[arm],
             repeats=self._recent[arm].repeats,
+            recorded={label: value for label, value in recorded.items() if not math.isnan(value)},
         )
+
+    def is_constant(self, arm: int) -> bool:
+        """Whether all of the arm's scored events have the same value."""
+        return not self._plain[arm].summary.squares
 
     @property
     def varying(self) -> tuple[str, ...]:
@@ -204,6 +194,8 @@ class TrialStatistics:
         return self._mixes[CONTROL if self._exposed[CONTROL].count else CANDIDATE].varying
 
     def summaries_by_step(self) -> list[tuple[Summary, Summary]]:
+        if self._objective:
+            return self._objective.summaries_by_step(self.study.objective.transform == "log")
         summaries = [running.summary for running in self._tested]
         return list(zip(summaries[CONTROL::2], summaries[CANDIDATE::2], strict=True))
 
@@ -226,17 +218,15 @@ class TrialStatistics:
     def _slots_of(self, batch: ParsedEvents) -> Integers:
         return np.array([self._slots.get(tag, _NO_SLOT) for tag in batch.tags], dtype=np.int64)
 
-    def _check(self, trial_slice: TrialSlice) -> TrialSlice:
-        """Adds the events up to the first alarm to every check, and returns those events."""
-        if alarm := earliest_alarm(self._checks, trial_slice):
-            stop, self.alarm = alarm
-            trial_slice = trial_slice[:stop]
-        for add in (*(check.add for check in self._checks), *self.observers):
-            add(trial_slice)
+    def _check(self, trial_slice: TrialSlice, slots: Integers) -> TrialSlice:
+        """Adds the events to the checks, as far as those take them, and returns these events."""
+        trial_slice = self.checks.add(trial_slice, slots // 2)
+        for observe in self.observers:
+            observe(trial_slice)
         batch, measured = trial_slice.batch, trial_slice.batch.measured
         for arm, own in enumerate((trial_slice.control, trial_slice.candidate)):
             self._exposed[arm].add(batch.values[PLAIN, own & measured])
-            if self._study.situation:
+            if self.study.situation:
                 self._mixes[arm].add(batch, own)
         return trial_slice
 
@@ -244,7 +234,7 @@ class TrialStatistics:
         batch, scored = trial_slice.batch, trial_slice.scored
         for arm, own in enumerate((trial_slice.control & trial_slice.warm, trial_slice.candidate & trial_slice.warm)):
             self.invalid_events[arm].add(batch, own, trial_slice.here)
-            if self._study.objective.transform == "log":
+            if self.study.objective.logs_events:
                 self._zeros[arm] += int((batch.values[PLAIN, own & trial_slice.here] <= 0).sum())
             places = np.flatnonzero(own & scored)
             tested, own_slots = batch.values[TESTED, places], slots[places]
@@ -252,5 +242,7 @@ class TrialStatistics:
                 series.add(batch.values[PLAIN, places])
             for slot in set(own_slots.tolist()):
                 self._tested[slot].add(tested[own_slots == slot])
+        for estimate in filter(None, (self._objective, *self._recorded.values())):
+            estimate.add(trial_slice)
         if self.confirmation:
             self.confirmation.add(trial_slice, slots)

@@ -18,14 +18,14 @@ from adaptor.loop.monitor.parser import FIRST_COST
 from adaptor.stats.inference.guardrails import LOOK_EVERY, binomial_tail, rate_over_baseline
 from adaptor.stats.running import RunningSummary, Summaries
 from adaptor.stats.summary import Summary
-from adaptor.study import Study
+from adaptor.study.guardrail import Cost
 
 PART_OF_ALPHA = 0.02
 
 
 class WarmUpCheck:
-    def __init__(self, study: Study, index: int, steps: Sequence[Step], earlier_baseline: Summary) -> None:
-        self._guardrail, self._row = study.guardrails[index], FIRST_COST + index
+    def __init__(self, cost: Cost, index: int, steps: Sequence[Step], earlier_baseline: Summary) -> None:
+        self._cost, self._row = cost, FIRST_COST + index
         own = [step for step in steps if step.candidate]
         self._planned = sum(step.candidate + step.warmup for step in own)
         warm_up, after = sum(step.warmup_seconds for step in own), sum(step.seconds for step in own)
@@ -42,11 +42,11 @@ class WarmUpCheck:
         places, beside = np.flatnonzero(own), np.flatnonzero(control)
         if len(places) < self.events_to_look:
             return None
-        looks, level = looks_among(places, self._candidate.count), PART_OF_ALPHA * self._guardrail.alpha
+        looks, level = looks_among(places, self._candidate.count), PART_OF_ALPHA * self._cost.alpha
         seen = self._candidate.ahead(costs[places], looks + 1)
         hits = np.rint(seen.mean * seen.count).astype(np.int64)
         whole_trial = np.maximum((seen.count * self._length_ratio).astype(np.int64), self._planned)
-        over = binomial_tail(hits, whole_trial, self._guardrail.limit) <= levels_at(seen.count, self._planned, level)
+        over = binomial_tail(hits, whole_trial, self._cost.limit) <= levels_at(seen.count, self._planned, level)
         if not over.any():
             return None
         places = places[looks[over]]
@@ -60,10 +60,10 @@ class WarmUpCheck:
         self._baseline.add(costs[control])
 
     def ending(self) -> TrialEnding:
-        guardrail, seen = self._guardrail, self._candidate.summary
+        cost, seen = self._cost, self._candidate.summary
         reason = (
-            f"the {guardrail.label} was {guardrail.show(seen.mean)} after {seen.count:,} events of warm-up, "
-            f"which already puts the whole trial over its limit of {guardrail.show(guardrail.limit)}"
+            f"the {cost.label} was {cost.show(seen.mean)} after {seen.count:,} events of warm-up, "
+            f"which already puts the whole trial {'under' if cost.is_floor else 'over'} {cost.bound}"
         )
         return TrialEnding("aborted", Reason.GUARDRAIL, reason, harmful=True)
 
@@ -74,4 +74,4 @@ class WarmUpCheck:
 
     def _no_worse_than_baseline(self, candidate: Summaries, baseline: Summaries, level: float) -> Mask:
         """Marks the looks at which the baseline is over the limit too, and the candidate is not significantly worse."""
-        return np.asarray((baseline.mean > self._guardrail.limit) & ~(rate_over_baseline(candidate, baseline) <= level))
+        return np.asarray((baseline.mean > self._cost.limit) & ~(rate_over_baseline(candidate, baseline) <= level))

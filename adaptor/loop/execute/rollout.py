@@ -8,18 +8,18 @@ from adaptor.core.events import TraceExhausted
 from adaptor.core.formatting import counted
 from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.checks import COMPLETED, TrialEnding
-from adaptor.loop.analyze.data_quality import mixed_situations, single_readings
-from adaptor.loop.analyze.early_stopping import INFERIOR
+from adaptor.loop.analyze.confirmation import Confirmation
+from adaptor.loop.analyze.data_quality import mixed_situations, single_readings, undefined
 from adaptor.loop.analyze.trial_statistics import TrialStatistics
 from adaptor.loop.knowledge.journal import ArmRecord, Entry, Stamp, StepStarted, TrialEnded
 from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL
 from adaptor.stats.inference.comparison import contrast
-from adaptor.stats.inference.verdict import Objection
+from adaptor.stats.inference.verdict import Objection, Verdict
 
 
 def after_events(statistics: TrialStatistics, at: Stamp) -> list[Entry]:
-    if statistics.alarm:
-        return [end_trial(statistics, statistics.alarm.ending(), at)]
+    if alarm := statistics.checks.alarm:
+        return [end_trial(statistics, alarm.ending(), at)]
     for arm in (CANDIDATE, CONTROL):
         if statistics.invalid_events[arm].events_to_limit <= 0:
             reason = f"of the {ARMS[arm]}, {statistics.invalid_events[arm].description}"
@@ -56,9 +56,11 @@ def after_trace_exhausted(statistics: TrialStatistics, exhausted: TraceExhausted
 
 def end_trial(statistics: TrialStatistics, ending: TrialEnding, at: Stamp) -> TrialEnded:
     control, candidate = statistics.record(CONTROL), statistics.record(CANDIDATE)
-    verdict, stopping = None, statistics.adaptive_stopping
+    verdict, stopping = None, statistics.checks.adaptive_stopping
     if statistics.confirmation and ending.status == "completed":
-        verdict = statistics.confirmation.verdict(control, candidate, _objections(statistics, control, candidate))
+        verdict = _verdict(statistics, statistics.confirmation, ending, control, candidate)
+    elif ending.status == "completed" and statistics.count(CANDIDATE) and not candidate.tested.count:
+        ending = TrialEnding("inconclusive", Reason.UNTESTABLE, undefined(statistics.study.objective), harmful=True)
     elif statistics.confirmation and ending.code is Reason.INFERIOR:
         verdict = statistics.confirmation.verdict(control, candidate, [])
         reason = f"The confirmation stopped early. {verdict.reason}"
@@ -73,7 +75,7 @@ def end_trial(statistics: TrialStatistics, ending: TrialEnding, at: Stamp) -> Tr
         control=control,
         contrast=contrast(statistics.summaries_by_step()),
         readings=tuple(check.reading(final=True) for check in statistics.guardrail_checks),
-        stop=stopping.stop if stopping and statistics.alarm is stopping else None,
+        stop=stopping.stop if stopping and statistics.checks.alarm is stopping else None,
         verdict=verdict,
         stderr=ending.stderr,
         code=ending.code,
@@ -82,20 +84,33 @@ def end_trial(statistics: TrialStatistics, ending: TrialEnding, at: Stamp) -> Tr
     )
 
 
-def _objections(statistics: TrialStatistics, control: ArmRecord, candidate: ArmRecord) -> list[Objection | None]:
-    objections: list[Objection | None] = [
-        (Reason.GUARDRAIL, text) for check in statistics.guardrail_checks if (text := check.objection())
-    ]
+def _verdict(
+    statistics: TrialStatistics,
+    confirmation: Confirmation,
+    ending: TrialEnding,
+    control: ArmRecord,
+    candidate: ArmRecord,
+) -> Verdict:
+    if ending.code is Reason.GUARDRAIL:
+        return Verdict(True, f"The promotion in force breaks its guardrail: {ending.reason}.", code=Reason.GUARDRAIL)
+    pairs, is_recheck = statistics.checks.pairs(), statistics.started.recheck
+    findings = [each for check in statistics.guardrail_checks for each in check.evidence(pairs, is_recheck)]
+    objections: list[Objection | None] = [(Reason.GUARDRAIL, each.objection) for each in findings if each.objection]
     # A recheck's candidate is the former baseline, and a return to that needs no further checks of the data.
-    if statistics.started.recheck:
-        return objections
-    mixed = (Reason.MIXED_SITUATIONS, mixed_situations(statistics.varying)) if statistics.varying else None
-    return [*objections, mixed, single_readings(statistics.searched, (control.plain, candidate.plain))]
+    if not is_recheck:
+        objections.append(
+            (Reason.MIXED_SITUATIONS, mixed_situations(statistics.varying)) if statistics.varying else None
+        )
+        if statistics.is_constant(CONTROL) and statistics.is_constant(CANDIDATE):
+            objections.append(single_readings(statistics.searched, (control.plain, candidate.plain)))
+    verdict = confirmation.verdict(control, candidate, objections)
+    warnings = (f"{text[0].upper()}{text[1:]}." for each in findings if (text := each.warning))
+    return replace(verdict, warnings=(*verdict.warnings, *warnings))
 
 
 def _next_step(statistics: TrialStatistics, at: Stamp) -> Entry:
+    if ending := statistics.checks.after_blocks(statistics.step + 1):
+        return end_trial(statistics, ending, at)
     if statistics.step + 1 == len(statistics.started.steps):
         return end_trial(statistics, COMPLETED, at)
-    if statistics.confirmation and statistics.confirmation.is_inferior(statistics.step + 1):
-        return end_trial(statistics, INFERIOR, at)
     return StepStarted(at=at, trial=statistics.started.trial, step=statistics.step + 1)

@@ -347,6 +347,8 @@ class Watching(_Entry):
     """The share of the traffic that keeps the former baseline, as the control."""
     breaches: int = 0
     """Without a holdback, the number of consecutive windows in which a relative guardrail seemed to be broken."""
+    reason: str | None = None
+    """Why the holdback has just ended, if it has."""
 
 
 class Alarmed(_Entry):

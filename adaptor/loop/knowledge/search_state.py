@@ -57,6 +57,7 @@ class SearchState:
     """The control's objective on its own scale, over every event that has one. Harm is measured against it."""
     zeros: int = 0
     _costs: dict[int, Summary] = field(default_factory=dict)
+    _values: dict[int, Summary] = field(default_factory=dict)
     _outcomes: list[TrialOutcome] = field(default_factory=list)
 
     def advance(self, trigger: str) -> None:
@@ -86,7 +87,8 @@ class SearchState:
             self.plain_control += _exposed(ended.control)
             self.zeros += ended.control.zeros + ended.candidate.zeros
             for guardrail, reading in enumerate(ended.readings):
-                self._costs[guardrail] = self.baseline_cost(guardrail) + reading.control
+                self._costs[guardrail] = self.baseline_cost(guardrail) + (reading.cost or reading).control
+                self._values[guardrail] = self.baseline_value(guardrail) + reading.control
 
     @property
     def pending(self) -> list[Configuration]:
@@ -123,8 +125,13 @@ class SearchState:
     def baseline_cost(self, guardrail: int) -> Summary:
         return self._costs.get(guardrail, Summary())
 
+    def baseline_value(self, guardrail: int) -> Summary:
+        """The guardrail's rate, mean or percentile in the controls so far. `baseline_cost` is of its `Cost`."""
+        return self._values.get(guardrail, Summary())
+
     def dependence(self, guardrail: int) -> float:
-        return self.ended[-1][1].readings[guardrail].dependence if self.ended else 1.0
+        reading = self.ended[-1][1].readings[guardrail] if self.ended else None
+        return (reading.cost or reading).dependence if reading else 1.0
 
     def harm(self, sign: int) -> float | None:
         """Returns what the candidates cost beyond the baseline, or None if the baseline was never measured."""
@@ -149,7 +156,7 @@ class SearchState:
         self._outcomes += [_outcome(*each) for each in self.ended[len(self._outcomes) :]]
         return [
             replace(each, summary=replace(each.summary, mean=self.control.mean + ended.contrast.difference))
-            if ended.contrast
+            if ended.contrast and each.summary.count
             else each
             for each, (_, ended) in zip(self._outcomes, self.ended, strict=True)
         ]
@@ -171,7 +178,7 @@ class SearchState:
 
 def _outcome(started: journal.TrialStarted, ended: journal.TrialEnded) -> TrialOutcome:
     summary, readings = ended.candidate.tested, ended.readings
-    events_per_reading = summary.count / (summary.count - ended.candidate.repeats) if ended.candidate.repeats else 1
+    events_per_reading = summary.count / max(summary.count - ended.candidate.repeats, 1) if summary.count else 1
     if events_per_reading > 1:
         summary = Summaries.of(summary).at_effective_size(events_per_reading).at(0)
     variance = None if summary.variance is None else summary.variance / summary.count
@@ -198,5 +205,6 @@ def _exposed(arm: journal.ArmRecord) -> Summary:
 
 
 def _is_over_limit(reading: journal.GuardrailReading) -> bool:
-    threshold = max(reading.limit, reading.baseline.mean) if reading.baseline.count else reading.limit
-    return bool(reading.candidate.count) and reading.candidate.mean > threshold
+    """Whether the candidate measured worse than both its limit and the baseline."""
+    baseline = reading.baseline
+    return reading.is_over_limit and (not baseline.count or reading.is_beyond(reading.candidate.mean, baseline.mean))

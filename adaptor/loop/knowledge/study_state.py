@@ -12,11 +12,10 @@ from adaptor.core.formatting import describe, in_situation
 from adaptor.core.reasons import Reason
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.search_state import SearchState, Trial
-from adaptor.loop.knowledge.tags import ARMS, baseline_tag, trial_tag
+from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL, baseline_tag, holdback_tag, trial_tag
 from adaptor.search.base import History
 from adaptor.search.recorded_space import RecordedSpace
 from adaptor.stats.anova.model import Cell
-from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.situations import Key, hashable_key
 
@@ -104,6 +103,9 @@ class StudyState:
                 self.actions = entry.number + 1
             case journal.Paused() | journal.Resumed():
                 self.paused = isinstance(entry, journal.Paused)
+                # A pause withdraws the holdback, so watching begins anew without it, or with it.
+                for search in self.searches if self.study.rollout.holdback else ():
+                    search.stop_watching()
             case journal.Noted() if entry.note not in self.notes:
                 self.notes.append(entry.note)
             case journal.SituationEntered():
@@ -139,7 +141,7 @@ class StudyState:
                 self._add_baseline(entry.configuration)
                 self.search_in(entry.situation).promoted = True
             case journal.Watching():
-                self.search_in(entry.situation).watching = entry
+                self._watch(entry)
             case journal.Alarmed():
                 search = self.search_in(entry.situation)
                 search.alarm, search.watching = entry, None
@@ -179,17 +181,28 @@ class StudyState:
         *earlier, _ = self.baselines_in(self.situation)
         return earlier[-1] if earlier else None
 
-    def reference_cost(self, guardrail: str) -> tuple[Summary, float]:
-        """Returns the baseline's cost for this guardrail, and its autocorrelation time.
+    def reference_readings(self, guardrail: int) -> list[journal.GuardrailReading]:
+        """Returns the readings of this guardrail whose controls the drift monitor takes as its reference.
 
-        If that cost is over the limit, the drift monitor tests against it instead. After a promotion it is the former
-        baseline's cost, so that a promoted configuration cannot set its own threshold.
+        If that is over the limit, the monitor tests against it instead. After a promotion it is the former baseline's,
+        so that a promoted configuration cannot set its own threshold.
         """
         searches = [search for search in (*self._past, *self.searches) if search.situation == self.situation]
         measured = [search for search in searches if search.promoted] if self.former_baseline else searches
-        ends = [ended for search in measured[-1:] for _, ended in search.ended]
-        readings = [reading for ended in ends for reading in ended.readings if reading.label == guardrail]
-        return sum((reading.control for reading in readings), Summary()), readings[-1].dependence if readings else 1.0
+        readings = [each for search in measured[-1:] for _, ended in search.ended for each in ended.readings]
+        own = self.study.guardrails[guardrail]
+        return [each for each in readings if each.label == own.label and each.is_floor == (own.sign < 0)]
+
+    def holdback_tags(self, situation: Situation) -> tuple[str, str]:
+        """The tags of the former baseline and of the promoted one. The situation must have a promotion."""
+        former, promoted = map(self._baselines.index, self.baselines_in(situation)[-2:])
+        return holdback_tag(promoted, former, CONTROL), holdback_tag(promoted, former, CANDIDATE)
+
+    @property
+    def holdback(self) -> float:
+        """The share of the traffic that should have the former baseline now."""
+        watching = self.current_search.watching if self.situation_seen else None
+        return watching.holdback if watching else 0.0
 
     @property
     def baseline_tag(self) -> str:
@@ -267,6 +280,18 @@ class StudyState:
             for arm, configuration in enumerate((entry.baseline, entry.configuration)):
                 meaning = TagMeaning(ARMS[arm], configuration, entry.trial, step)
                 self.sources[trial_tag(entry.trial, step, arm)] = meaning
+
+    def _watch(self, entry: journal.Watching) -> None:
+        self.search_in(entry.situation).watching = entry
+        if entry.holdback:
+            (control, candidate), (former, promoted) = (
+                self.holdback_tags(entry.situation),
+                self.baselines_in(entry.situation)[-2:],
+            )
+            self.sources |= {control: TagMeaning("control", former), candidate: TagMeaning("baseline", promoted)}
+        if entry.reason:
+            where = f"{in_situation(entry.situation)} at event {entry.at.position:,}"
+            self.notes.append(f"The holdback ended{where}, since {entry.reason}. Watching goes on without it.")
 
     def _end_search(self, entry: journal.SearchEnded) -> None:
         search = self.search_in(entry.situation)

@@ -16,3 +16,8 @@ def trial_tag(trial: int, step: int, arm: int) -> str:
 
 def baseline_tag(number: int) -> str:
     return f"b{number}"
+
+
+def holdback_tag(promoted: int, former: int, arm: int) -> str:
+    """The former baseline is the control, and the promoted one is the candidate."""
+    return f"b{promoted}.h{former}.{ARMS[arm]}"

@@ -62,7 +62,8 @@ def _warning(guardrail: Guardrail, seen: set[object], certain: bool) -> str | No
 
 
 def _threshold(guardrail: Guardrail) -> float | None:
-    return guardrail.limit if guardrail.statistic == "mean" else guardrail.above
+    """The value that a guardrail's metric must exceed, for the guardrail to count anything."""
+    return guardrail.above if guardrail.statistic == "rate" else guardrail.limit
 
 
 def _matches(value: object, guardrail: Guardrail) -> bool:

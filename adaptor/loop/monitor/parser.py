@@ -101,7 +101,7 @@ class EventParser:
                 column = _indicators(records, guardrail, rejections)
             else:
                 column = columns[key] if key in columns else self._column(records, guardrail.metric, rejections)
-            values[FIRST_COST + index] = _costs(column, guardrail)
+            values[FIRST_COST + index] = costs_of(column, guardrail)
             if not guardrail.is_plain:
                 columns[key] = column
         for field in self._recorded_fields:
@@ -198,7 +198,7 @@ def column_key(guardrail: Guardrail, index: int) -> ColumnKey:
     return index if guardrail.statistic == "rate" else guardrail.metric
 
 
-def _costs(column: Column, guardrail: Guardrail) -> Floats:
+def costs_of(column: Column, guardrail: Guardrail) -> Floats:
     """Returns each event's value of the guardrail's `Cost`, or NaN where it cannot be read."""
     if guardrail.bound is None:
         return np.full(len(column), np.nan)

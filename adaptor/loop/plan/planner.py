@@ -82,7 +82,8 @@ def _after_verdict(analyzer: Analyzer, at: Stamp) -> list[Entry]:
     drifted = any(each.outdated and each.situation == search.situation for each in state.searches)
     in_doubt = drifted and state.former_baseline and not (search.promoted or capped)
     recheck = _recheck(state, None, "the system has drifted", at) if in_doubt else []
-    return recheck or [journal.Watching(at=at, situation=search.situation)]
+    holdback = state.study.rollout.holdback if state.former_baseline else 0.0
+    return recheck or [journal.Watching(at=at, situation=search.situation, holdback=holdback)]
 
 
 def promotion(won: journal.ApprovalAsked, at: Stamp) -> list[Entry]:
@@ -116,7 +117,8 @@ def _recheck(state: StudyState, since: Stamp | None, doubt: str, at: Stamp) -> l
     if not rechecks:
         return [start_trial(state, Proposal(state.former_baseline or {}, "confirmation"), at, recheck=True)]
     if (ended := rechecks[0]) and ended.verdict and ended.verdict.better:
-        return _roll_back(state, f"{doubt}, and the former baseline beat it in trial {ended.trial}", at)
+        outcome = f"{ended.reason}" if ended.code is Reason.GUARDRAIL else "the former baseline beat it"
+        return _roll_back(state, f"{doubt}, and {outcome} in trial {ended.trial}", at)
     return []
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from adaptor.loop.analyze.guardrail import look_level
+from adaptor.loop.analyze.cost_check import look_level
 from adaptor.loop.knowledge.journal import QueuedTrial, Stamp, Step, TrialStarted
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.search.base import Proposal
@@ -12,12 +12,13 @@ from adaptor.study import Study
 
 EARLY_STEP = 30
 """Candidate events at each share but the last, in a trial of adaptive size."""
+BLOCK_GROWTH = 1.4
 
 
 def start_trial(state: StudyState, wanted: Proposal | QueuedTrial, at: Stamp, recheck: bool = False) -> TrialStarted:
     study, trial = state.study, len(state.trials) + 1
     confirms, job = wanted.phase == "confirmation", wanted if isinstance(wanted, QueuedTrial) else None
-    steps = confirmation_steps(study, trial) if confirms else search_steps(study, must_measure_baseline(state))
+    steps = confirmation_steps(study, trial) if confirms else search_steps(study, must_measure_baseline(state), trial)
     if state.round.offers:  # A replay has no clock.
         steps = [step.model_copy(update={"warmup_seconds": 0.0, "seconds": 0.0}) for step in steps]
     return TrialStarted(
@@ -30,7 +31,7 @@ def start_trial(state: StudyState, wanted: Proposal | QueuedTrial, at: Stamp, re
         stage=wanted.stage,
         recheck=recheck,
         steps=tuple(steps),
-        levels=tuple(look_level(guardrail, sum(step.candidate for step in steps)) for guardrail in study.guardrails),
+        levels=tuple(look_level(study, each, sum(step.candidate for step in steps)) for each in study.guardrails),
         job=job.number if job else None,
         by_hand=bool(job and job.by_hand),
     )
@@ -46,8 +47,8 @@ def measures_baseline_first(study: Study, harm: float | None) -> bool:
     return not study.rollout.control_gets_at_least_half and bool(study.guardrails or harm)
 
 
-def search_steps(study: Study, measure_baseline: bool) -> list[Step]:
-    """The trial's samples, split evenly over the rollout's shares."""
+def search_steps(study: Study, measure_baseline: bool, trial: int = 0) -> list[Step]:
+    """The trial's samples, split evenly over the rollout's shares, or over blocks that take turns with the baseline."""
     samples, seconds = study.sampling.max_samples, study.sampling.min_seconds
     shares = study.rollout.steps[:samples]
     sizes = _even_parts(samples, len(shares))
@@ -58,6 +59,11 @@ def search_steps(study: Study, measure_baseline: bool) -> list[Step]:
         _step(study, share, size, 0, seconds / len(shares), warms_up=not index)
         for index, (share, size) in enumerate(zip(shares, sizes, strict=True))
     ]
+    if blocks := min(study.rollout.blocks, samples):
+        # The blocks grow, so that the first comparison with the baseline comes after few events.
+        ends = np.cumsum(BLOCK_GROWTH ** np.arange(blocks))
+        sizes = (1 + np.diff(np.rint((samples - blocks) * ends / ends[-1]), prepend=0)).astype(int).tolist()
+        steps = _switchback(study, trial, [(size, seconds * size / samples) for size in sizes])
     return [_step(study, 0, 0, study.sampling.baseline_samples, seconds), *steps] if measure_baseline else steps
 
 
@@ -66,14 +72,18 @@ def confirmation_steps(study: Study, trial: int) -> list[Step]:
     if study.rollout.splits_traffic:
         # The candidate has passed the rollout already, and an even split gives the test the most power.
         return [_step(study, min(study.rollout.steps[-1], 0.5), samples, samples, seconds)]
-    # The arms take turns in random order, so that drift cannot pass for a difference.
+    blocks = min(study.promotion.blocks, samples)
+    return _switchback(study, trial, [(size, seconds / blocks / 2) for size in _even_parts(samples, blocks)])
+
+
+def _switchback(study: Study, trial: int, blocks: list[tuple[int, float]]) -> list[Step]:
+    """Gives each arm each block of events and seconds, in random order, so that drift cannot pass for a difference."""
     random = np.random.default_rng([study.seed, trial])
     steps: list[Step] = []
-    blocks = min(study.promotion.blocks, samples)
-    for size in _even_parts(samples, blocks):
+    for size, seconds in blocks:
         for share in random.permutation(2).tolist():
             switches = not steps or steps[-1].share != share
-            steps.append(_step(study, share, size * share, size * (1 - share), seconds / blocks / 2, switches))
+            steps.append(_step(study, share, size * share, size * (1 - share), seconds, switches))
     return steps
 
 

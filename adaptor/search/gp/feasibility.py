@@ -36,13 +36,23 @@ class FeasibilityModel:
             readings = [(each, cost[label]) for each, cost in costs if cost.get(label, Summary()).count]
             control = sum((trial.control_costs.get(label, Summary()) for trial in history.trials), Summary())
             readings += [(history.baseline, control)] if control.count else []
-            if readings:
+            threshold = guardrail.threshold(control.mean if control.count else None)
+            if readings and threshold is not None:
+                # Where the baseline is beyond the limit, the baseline's value is the limit.
+                baseline_is_beyond = control.count > 0 and guardrail.sign * (control.mean - threshold) > 0
                 counts = np.array([summary.count for _, summary in readings])
-                data = _excess(guardrail, TrainingData.of(space, readings), counts, control)
+                data = _excess(
+                    guardrail,
+                    TrainingData.of(space, readings),
+                    counts,
+                    control.mean if baseline_is_beyond else threshold,
+                )
                 # Far from all measurements, a cost is as likely to be over the limit as under it.
                 self._guardrails.append(Surrogate(space, data, prior_mean=0.0, smooth=True))
                 noise = float(np.median(data.noise * counts)) / study.confirmation_samples
-                lenient = guardrail.limit == 0 or (control.count > 0 and control.mean > guardrail.limit)
+                lenient = baseline_is_beyond or threshold == (
+                    1 if guardrail.sign < 0 and guardrail.statistic == "rate" else 0
+                )
                 margin = 0.0 if lenient else -float(ndtri(guardrail.alpha)) * math.sqrt(noise)
                 self._confirmations.append((noise, margin))
         self._all = list(self._guardrails)
@@ -72,15 +82,17 @@ def _log_below_zero(surrogates: list[Surrogate], rows: Floats) -> Floats:
     return sum((log_ndtr(-each.mean / np.sqrt(each.variance)) for each in posteriors), np.zeros(len(rows)))
 
 
-def _excess(guardrail: Guardrail, costs: TrainingData, counts: Floats, control: Summary) -> TrainingData:
-    """Each cost minus the limit, on a scale that stabilises the variance. `counts` has the events behind each cost."""
-    rows, means, noise = costs.rows, costs.values, np.nan_to_num(costs.noise)
-    # Where the baseline is over the limit, the baseline's cost is the limit.
-    limit = max(guardrail.limit, control.mean) if control.count else guardrail.limit
+def _excess(guardrail: Guardrail, costs: TrainingData, counts: Floats, limit: float) -> TrainingData:
+    """How much worse than the limit each value is, on a scale that stabilises the variance.
+
+    `counts` has the events behind each value.
+    """
+    rows, means, noise, sign = costs.rows, costs.values, np.nan_to_num(costs.noise), guardrail.sign
     if guardrail.statistic == "rate":
+        means, limit = (means, limit) if sign > 0 else (1 - means, 1 - limit)
         # On the arcsine scale a rate's noise depends on the count alone. A limit of 0 counts as half an event.
         angle = math.asin(math.sqrt(min(max(limit, 0.5 / counts.max()), 1.0)))
         return TrainingData(rows, np.arcsin(np.sqrt(np.clip(means, 0, 1))) - angle, 1 / (4 * counts))
     if limit > 0 and np.all(means > 0):
-        return TrainingData(rows, np.log(means / limit), (np.sqrt(noise) / means) ** 2)
-    return TrainingData(rows, means - limit, noise)
+        return TrainingData(rows, sign * np.log(means / limit), (np.sqrt(noise) / means) ** 2)
+    return TrainingData(rows, sign * (means - limit), noise)

@@ -83,12 +83,12 @@ class _Histograms(Distribution):
 
     def quantiles(self, fractions: ArrayLike) -> Floats:
         buckets, which = np.unique(np.column_stack([self._low, self._high]), axis=0, return_inverse=True)
-        (low, high), counts = buckets.T, np.bincount(which.ravel(), self._count)
-        high = np.where(np.isinf(high), low, high)
-        edges = np.unique([low, high])
+        low, high, counts = buckets[:, 0], buckets[:, 1], np.bincount(which.ravel(), self._count)
+        top: Floats = np.where(np.isinf(high), low, high)
+        edges = np.unique([low, top])
         # Two points at each edge, since a bucket without width is a jump of the distribution function.
         below = [
-            counts @ (1 - _share_above(low, high, edge, inclusive)) for edge in edges for inclusive in (True, False)
+            counts @ (1 - _share_above(low, top, edge, inclusive)) for edge in edges for inclusive in (True, False)
         ]
         ranks = np.clip(np.multiply(fractions, below[-1]), below[-1] * 1e-12, below[-1])
         after = np.searchsorted(below, ranks * (1 - 1e-14))

@@ -54,6 +54,10 @@ class Aggregate:
         """The fewest observations that a test can work with."""
         return 2 if self.quantile is None else math.ceil(round(MIN_TAIL / min(self.quantile, 1 - self.quantile), 6))
 
+    def value(self, observations: Observations) -> float:
+        column = observations.columns[self.field]
+        return Summary.of(column).mean if self.quantile is None else distribution_of(column).quantile(self.quantile)
+
     def influence(self, observations: Observations) -> tuple[float, Floats]:
         column = observations.columns[self.field]
         if self.quantile is not None:
@@ -103,6 +107,11 @@ class Statistic:
         """Returns the statistic from its aggregates' values, or NaN where it is undefined, as at a division by 0."""
         value = self.formula(values, configuration) if self.formula else values[0]
         return value if abs(value) <= 1e100 else math.nan
+
+    def value(self, observations: Observations, configuration: Configuration, log: bool = False) -> float:
+        """Of one arm's usable events, of which there must be some. NaN where it is undefined."""
+        value = self.combine([each.value(observations) for each in self.aggregates], configuration)
+        return (math.log(value) if value > 0 else math.nan) if log else value
 
     def pseudo_values(self, observations: Observations, configuration: Configuration, log: bool = False) -> Floats:
         """Of one arm's usable events. They are all NaN if the statistic, or with `log` its logarithm, is undefined."""

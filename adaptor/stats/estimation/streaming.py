@@ -33,8 +33,10 @@ class StreamingStatistic:
     def add(self, observations: Observations) -> None:
         """Takes events that have every field."""
         self.count += len(observations)
-        for field, running in (*self._means.items(), *self._sketches.items()):
+        for field, running in self._means.items():
             running.add(observations.columns[field])
+        for field, sketch in self._sketches.items():
+            sketch.add(observations.columns[field])
 
     def value(self, configuration: Configuration) -> float:
         """NaN without events, and where the statistic is undefined."""

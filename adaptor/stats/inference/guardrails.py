@@ -13,6 +13,8 @@ from adaptor.stats.running import Summaries
 from adaptor.stats.summary import Summary
 
 LOOK_EVERY = 10
+_NODES = np.linspace(-8, 8, 161)
+"""In standard deviations, for an integral over a rate's confidence distribution."""
 
 
 def _hits(rates: Summaries) -> Integers:
@@ -44,6 +46,21 @@ def rate_over_baseline(candidate: Summaries, baseline: Summaries) -> Floats:
     hits = _hits(candidate)
     everyone = candidate.count + baseline.count
     return np.asarray(stats.hypergeom.sf(hits - 1, everyone, hits + _hits(baseline), candidate.count))
+
+
+def ratio_p(first: tuple[int, int], second: tuple[int, int], ratio: float) -> float:
+    """The p-value of "the first rate is above `ratio` times the second". Each rate is given as its hits and events.
+
+    It melds the two rates' Clopper-Pearson intervals. At the ratio 1 that is Fisher's exact test.
+    """
+    (hits, count), (other_hits, other_count) = first, second
+    if not hits:
+        return 1.0
+    upper = np.ones(len(_NODES))
+    if other_hits < other_count:
+        upper = special.betaincinv(other_hits + 1, other_count - other_hits, special.ndtr(_NODES))
+    tails = special.betainc(hits, count - hits + 1, np.minimum(ratio * upper, 1.0))
+    return float(np.average(tails, weights=np.exp(-(_NODES**2) / 2)))
 
 
 def mean_over_limit(candidate: Summaries, limit: float) -> Floats:

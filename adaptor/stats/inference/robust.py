@@ -14,7 +14,7 @@ from adaptor.stats.summary import Summary
 
 
 def clusterings_of(fields: Iterable[Floats], candidate: Mask, users: Integers) -> list[Integers]:
-    """Returns the clusterings of dependent events other than by time: by user, and by each field's repeated readings."""
+    """Returns the clusterings of dependent events other than by time: by user, and by a field's repeated readings."""
     by_user, by_reading = user_clusters(users), (reading_clusters(values, candidate) for values in fields)
     users_repeat = 1 < by_user.max() + 1 < len(candidate)
     return [by_user] * int(users_repeat) + [each for each in by_reading if each is not None]

@@ -14,6 +14,7 @@ from adaptor.core.configuration import Configuration
 from adaptor.stats.estimation.distribution import distribution_of
 from adaptor.stats.estimation.statistic import Observations, Statistic
 from adaptor.stats.inference.comparison import Comparison
+from adaptor.stats.inference.guardrails import ratio_p
 from adaptor.stats.inference.robust import clusterings_of
 
 MeanTest = Callable[[Floats, Sequence[Integers]], Comparison]
@@ -53,28 +54,34 @@ class TwoArms:
 
     def estimates(self) -> tuple[float, float]:
         """The control's and the candidate's statistic, on the scale that is compared."""
-        values = self.pseudo_values()
-        return float(values[~self.candidate].mean()), float(values[self.candidate].mean())
+        control, candidate = (
+            self.statistic.value(self.observations[own], configuration, self.log)
+            for own, configuration in zip((~self.candidate, self.candidate), self.configurations, strict=True)
+        )
+        return control, candidate
 
     def clusterings(self) -> list[Integers]:
         """By user and by repeated reading. They come from the fields, since pseudo-values repeat by their nature."""
         columns = (self.observations.columns[field] for field in self.statistic.fields)
         return clusterings_of([each for each in columns if each.dtype != object], self.candidate, self.users)
 
-    def compare(self, test: MeanTest, sign: int, alpha: float) -> Comparison:
+    def compare(
+        self, test: MeanTest, sign: int, alpha: float, clusterings: Sequence[Integers] | None = None
+    ) -> Comparison:
         """Tests whether `sign` times the candidate's statistic is lower. `test` must use the same sign and alpha.
 
         A percentile must also differ in the share of the events beyond it. That test is exact where the arms are
         alike, however few events lie in the tail. The other one also holds where only their percentiles are equal.
         """
-        values, clusterings = self.pseudo_values(), self.clusterings()
+        values, clusterings = self.pseudo_values(), self.clusterings() if clusterings is None else clusterings
         if np.isnan(values).any():
             return Comparison("undefined")
         comparison = test(values, clusterings)
         if self.statistic.quantile is None or comparison.p is None or comparison.p >= 0.5:
             return comparison
-        beyond = test(self._exceedances(self.statistic.quantile), clusterings)
-        p = 0.5 if beyond.p is None else beyond.p
+        exceedances = self.exceedances(self.statistic.quantile)
+        beyond = test(exceedances, clusterings)
+        p = max(0.5 if beyond.p is None else beyond.p, self.fisher_p(exceedances, sign))
         if p <= comparison.p:
             return comparison
         difference = comparison.difference or 0.0
@@ -94,7 +101,16 @@ class TwoArms:
         column[~self.candidate] *= factor
         return replace(self, observations=Observations(len(column), {field: column}))
 
-    def _exceedances(self, quantile: float) -> Floats:
+    def fisher_p(self, exceedances: Floats, sign: int) -> float:
+        """Fisher's exact test of "`sign` times the candidate's share is lower". It gives 0 for histograms."""
+        if self.observations.columns[self.statistic.fields[0]].dtype == object:
+            return 0.0
+        control, candidate = (
+            (int(exceedances[own].sum()), int(own.sum())) for own in (~self.candidate, self.candidate)
+        )
+        return ratio_p(control, candidate, 1.0) if sign > 0 else ratio_p(candidate, control, 1.0)
+
+    def exceedances(self, quantile: float) -> Floats:
         """Whether each event lies above the percentile of both arms together, as in Mood's median test."""
         column, values = self.observations.columns[self.statistic.fields[0]], np.empty(len(self.candidate))
         arms = [(own, distribution_of(column[own])) for own in (~self.candidate, self.candidate)]

@@ -40,7 +40,7 @@ class Guess:
 
 
 def from_study(study: Study, space: Space) -> Guess | None:
-    points, metric = study.search.guess, study.objective.metric
+    points, metric = study.search.guess, study.objective.metric or study.objective.label
     if isinstance(points, str):
         return None
     configurations, values = [], []
