@@ -1,5 +1,6 @@
 """The metrics and the health checks of a running study."""
 
+import json
 import socket
 import sqlite3
 import threading
@@ -52,6 +53,35 @@ def test_watched_baseline_has_a_rate(port):
         system.slow = {0.1}
         found = showing(port, ("guardrail_baseline_mean", "y mean"), pytest.approx(0.1))
     assert ("guardrail_candidate_mean", "y mean") not in found
+
+
+def test_floor_percentile_and_relative_guardrails_have_their_thresholds(port):
+    guardrails = [
+        {"metric": "y", "statistic": "mean", "at_least": 0.01},
+        {"metric": "y", "statistic": "p50", "limit": 5, "worse_by": 0.1},
+    ]
+    study = listed(0.1, guardrails=guardrails, operations={"metrics": port})
+    with running(study, SlowSystem([0.1], noise=0)):
+        showing(port, ("guardrail_candidate_percentile", "y p50"), pytest.approx(0.1, rel=0.02))
+        found = showing(port, ("guardrail_limit_percentile", "y p50"), pytest.approx(0.99, rel=0.02))
+    assert found["guardrail_floor_mean", "y mean"] == 0.01
+    assert ("guardrail_limit_mean", "y mean") not in found
+
+
+def test_holdback_is_no_trial_and_is_named_wherever_the_baseline_is(port):
+    study = listed(0.1, watch=True, rollout={"steps": [0.5], "holdback": 0.1}, operations={"metrics": port})
+    keeps = "10% of the traffic keeps the former baseline"
+    with running(study, system := SlowSystem(noise=0)):
+        found = showing(port, "holdback_share_ratio", 0.1)
+        system.slow = {0.1}
+        assert (found["candidate_share_ratio"], found["open_trials"], found["activity", "watching"]) == (0, 0, 1)
+        assert keeps in in_process("status", "study.toml")
+        in_process("report", "study.toml")
+        assert "was promoted for 90% of the traffic" in Path("report.html").read_text()
+        in_process("pause", "study.toml")
+        paused = showing(port, ("activity", "paused"))["holdback_share_ratio"]
+        assert json.loads(in_process("status", "study.toml", "--json"))["holdback"] == paused
+    assert keeps not in in_process("status", "study.toml")
 
 
 def test_counters_go_on_after_a_restart(port):

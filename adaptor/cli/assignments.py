@@ -10,11 +10,16 @@ from adaptor.core.formatting import describe
 from adaptor.errors import InputError
 from adaptor.queries.prediction_parser import QueryParser
 from adaptor.study import Study
+from adaptor.study.parameters import ChoiceParameter
 
 
 def configuration_in(texts: Iterable[str], study: Study) -> Configuration:
     """Parses `a=1,b=2` into a partial configuration, which has only the named parameters."""
-    return QueryParser(study, ()).parse_arguments(_pairs(texts), ())[1]
+    # A choice such as "-XX:A=1,B=2" looks like two pairs.
+    listed = {name: each.values for name, each in study.parameters.items() if isinstance(each, ChoiceParameter)}
+    whole = {f"{name}={value}" for name, values in listed.items() for value in values}
+    pairs = [pair for text in texts for pair in ([text] if text in whole else _pairs([text]))]
+    return QueryParser(study, ()).parse_arguments(pairs, ())[1]
 
 
 def situation_in(texts: Iterable[str], study: Study, known: Sequence[Situation]) -> Situation:

@@ -213,6 +213,11 @@ class Study(StudyTables):
         """The settings that affect decisions, for the journal. It leaves out addresses and secrets."""
         return self.model_dump(mode="json", exclude=_RUN_SETTINGS)
 
+    @property
+    def file(self) -> Path | None:
+        """The absolute path that the study was loaded from, if any."""
+        return self._file
+
     def resolve(self, path: str | Path) -> Path:
         """Resolves a path in the study, which is relative to the study file's folder."""
         return (self._file.parent if self._file else Path()) / Path(path).expanduser()

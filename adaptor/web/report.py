@@ -16,7 +16,7 @@ from adaptor.web.sections import Window
 from adaptor.web.views.state import state_of
 
 MAX_BYTES = 9_500_000
-SCRIPTS = PLOTLY, "press.js", "plots.js"
+SCRIPTS = PLOTLY, "press.js", "plots.js", "morph.js", "trade_offs.js"
 ROWS = (3000, 1000, 300, 100, 30, 10)
 """The table lengths to try, until a section is small enough."""
 
@@ -65,7 +65,9 @@ def _searches(read_model: ReadModel, max_bytes: int) -> Iterator[Markup]:
 def _search(read_model: ReadModel, search: SearchRecord, max_bytes: int) -> list[Markup]:
     mapped = has_surface(read_model.state, search)
     before = sections.effects_of(search)
+    trade_offs = (sections.trade_offs_of(read_model, search, Window(rows)) for rows in ROWS)
     after = [
+        _largest(trade_offs, max_bytes // 3),
         sections.rollout_of(read_model, search),
         sections.confirmation_of(search),
         *([sections.surface_of(search, surface(read_model.state, search))] if mapped else []),

@@ -14,9 +14,11 @@ from adaptor.stats.anova.model import Cell, Model
 from adaptor.study.objective import Objective
 from adaptor.web.figures import confirmation, effects, rollout, trials
 from adaptor.web.figures.base import Figure
+from adaptor.web.figures.trade_offs import trade_off_data
 from adaptor.web.read_model import ReadModel, SearchRecord
-from adaptor.web.rendering import render
+from adaptor.web.rendering import fingerprint, render
 from adaptor.web.views.answer import answer_of, certainty
+from adaptor.web.views.trade_offs import FILE_PLACEHOLDER, metrics_of, most_telling, points_of
 from adaptor.web.views.trials import row_of
 
 Item = TypeVar("Item")
@@ -95,6 +97,29 @@ def trials_of(read_model: ReadModel, search: SearchRecord, window: Window) -> Ma
         rows=[row_of(read_model, search.study, trial) for trial in shown.items],
         incomplete=len(incomplete),
         only_incomplete=listed is incomplete,
+    )
+
+
+def trade_offs_of(read_model: ReadModel, search: SearchRecord, window: Window, may_act: bool = False) -> Markup:
+    """It is empty until a trial has ended, and in a study that measures only one thing."""
+    metrics = metrics_of(search.study)
+    if len(metrics) < 2 or not (points := points_of(read_model, search, metrics)):
+        return Markup()
+    shown, has_every_front = most_telling(points, window.size)
+    state = read_model.state
+    may_act = may_act and search.search_state.situation == state.situation
+    # The dashboard keeps an element while its id stays, and with it the reader's choice of axes.
+    key = fingerprint(repr([each.label for each in metrics])) if window.live else search.number
+    return render(
+        "trade_offs",
+        key=f"s{key}-trade-offs",
+        study=state.study,
+        search=search,
+        metrics=metrics,
+        data=trade_off_data(read_model, search, metrics, shown, may_act),
+        left_out=len(points) - len(shown),
+        has_every_front=has_every_front,
+        placeholder="" if read_model.file else FILE_PLACEHOLDER,
     )
 
 

@@ -21,7 +21,7 @@ from adaptor.web.live.page import ORDER, View, parts_of
 from adaptor.web.live.study_feeds import StudyFeeds, UnknownStudyError
 from adaptor.web.rendering import PLOTLY, asset, compile_templates, fingerprint, render
 
-SCRIPTS = PLOTLY, "press.js", "plots.js", "morph.js", "notices.js", "dashboard.js"
+SCRIPTS = PLOTLY, "press.js", "plots.js", "morph.js", "trade_offs.js", "notices.js", "dashboard.js"
 STATIC = dict.fromkeys(SCRIPTS, "text/javascript") | {"style.css": "text/css"}
 STATUSES = ((UnknownStudyError, 404), (InputError, 409), (UnavailableError, 503), (AdaptorError, 502))
 

@@ -23,7 +23,7 @@ from adaptor.web.views.trials import row_of
 
 ORDER = (
     *("answer", "approval", "now", "steering", "chooser"),
-    *("effects", "trials", "rollout", "confirmation", "surface", "timeline", "studies"),
+    *("effects", "trials", "trade-offs", "rollout", "confirmation", "surface", "timeline", "studies"),
 )
 
 _render_cache: WeakKeyDictionary[ReadModel, dict[str, tuple[Hashable, Markup]]] = WeakKeyDictionary()
@@ -92,6 +92,7 @@ def _journal_parts(feed: StudyFeed, read_model: ReadModel, view: View, refusal: 
         part("chooser", lambda: render("chooser", **chooser), view.search)
         part("effects", lambda: sections.effects_of(search))
         part("trials", lambda: sections.trials_of(read_model, search, rows), moment, rows)
+        part("trade-offs", lambda: sections.trade_offs_of(read_model, search, Window(1000, live=True), not refusal))
         part("rollout", lambda: sections.rollout_of(read_model, search), moment)
         part("confirmation", lambda: sections.confirmation_of(search))
         if has_surface(read_model.state, search):

@@ -54,6 +54,7 @@
       digests.set(id, digest);
     }
     lastUpdate = new Date();
+    showTradeOffs();
     drawPlots();
   }
 

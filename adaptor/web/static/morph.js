@@ -44,6 +44,8 @@ function morphNode(old, fresh) {
   } else if (fresh.classList.contains("plot")) {
     old.dataset.figure = fresh.dataset.figure;
     old.ariaLabel = fresh.ariaLabel;
+  } else if (fresh.classList.contains("trade-offs")) {
+    old.dataset.points = fresh.dataset.points; // trade_offs.js fills it, from this and the reader's choices
   } else {
     for (const name of old.getAttributeNames()) {
       if (name !== "open" && !fresh.hasAttribute(name)) old.removeAttribute(name);
