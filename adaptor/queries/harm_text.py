@@ -16,7 +16,7 @@ def harm_text(harm: Harm, sign: int, trials: str = "the trials") -> str:
     if is_mean:
         size = f"averaged {percent(harm.relative)}" if harm.relative else f"added up to {number(harm.cost)}"
     else:
-        size = f"was typically {percent(harm.relative)}" if harm.relative else "was"
+        size = f"was {percent(harm.relative)}" if harm.relative else "was"
     loss = f"{size} {'above' if sign > 0 else 'below'} the baseline (a trial that did better counts as equal to it)"
     # Percentiles and ratios do not add up over events, so a later gain cannot be set against their loss.
     if not (is_mean and harm.repaid_after):

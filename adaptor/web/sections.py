@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 from markupsafe import Markup
 
+from adaptor.core.reasons import Reason
 from adaptor.search.anova_model import without_inactive
 from adaptor.stats.anova.model import Cell, Model
 from adaptor.study.objective import Objective
@@ -117,6 +118,7 @@ def trade_offs_of(read_model: ReadModel, search: SearchRecord, window: Window, m
         search=search,
         metrics=metrics,
         data=trade_off_data(read_model, search, metrics, shown, may_act),
+        stopped_as_worse=sum(ended.code is Reason.INFERIOR for _, ended in search.search_state.ended),
         left_out=len(points) - len(shown),
         has_every_front=has_every_front,
         placeholder="" if read_model.file else FILE_PLACEHOLDER,

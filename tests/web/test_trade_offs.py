@@ -36,6 +36,7 @@ def study_of_modes(**tables):
         },
         search={"strategy": "list", "configurations": [{"mode": mode} for mode in MODES]},
         guardrails=[{"metric": "error", "limit": 0.1}],
+        rollout={"steps": [0.5], "stop_worse": False},
         record=["memory", "tps", "p90(y)"],
         **tables,
     )
