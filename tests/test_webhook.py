@@ -18,7 +18,7 @@ from stores.proxy import certificate
 from systems import COMPLAINTS, System, eventually, in_process, journal
 
 # Released: receivers rely on each.
-COMMON = {"id", "kind", "study", "situation", "time", "entry", "text", "events", "configuration"}
+COMMON = {"id", "kind", "study", "situation", "time", "entry", "text", "events", "configuration", "objective"}
 FIELDS = {
     "abort": COMMON | {"trial", "phase", "reason", "candidate", "control", "guardrails"},
     "promotion": COMMON | {"verdict"},
@@ -78,6 +78,20 @@ def test_abort_and_promotion_are_announced_once_and_after_they_are_stored(hook):
     assert (hook.calls[0].headers["authorization"], hook.calls[0].path.count(SECRET)) == (f"Bearer {SECRET}", 2)
     assert SECRET not in repr(study)
     assert not any(SECRET.encode() in file.read_bytes() for file in Path(".adaptor").iterdir() if file.is_file())
+
+
+def test_abort_gives_the_thresholds_that_applied(hook):
+    guardrails = [
+        {"metric": "y", "statistic": "mean", "at_least": 0.5},
+        {"metric": "y", "statistic": "p50", "worse_by": 0.5},
+    ]
+    objective, settings = {"metric": "y", "statistic": "p90"}, {"url": hook.url, "timeout": 60}
+    adaptor.run(listed(0.1, objective=objective, guardrails=guardrails, operations={"webhook": settings}), System())
+    abort = hook.calls[0].message
+    floor, relative = abort["guardrails"]
+    assert (abort["objective"], floor["is_floor"], relative["is_floor"]) == ("y p90", True, False)
+    assert floor["candidate"]["mean"] < floor["limit"] == 0.5
+    assert relative["limit"] == pytest.approx(1.5 * relative["control"]["mean"])
 
 
 def test_approval_and_rollback_are_announced_with_the_loop_down(hook):

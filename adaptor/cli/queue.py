@@ -12,6 +12,7 @@ from adaptor.errors import InputError
 
 if TYPE_CHECKING:
     from adaptor.queries.status import StudyStatus
+    from adaptor.study import Study
 
 
 def queue(
@@ -56,7 +57,7 @@ def queue(
         if accept:
             session.act(actions.AcceptPlan(exploitation=exploitation))
         if not as_json:
-            _show(session.status)
+            _show(session.status, session.state.study)
 
 
 def _queue_before_first_run(file: Path, jobs: list[str]) -> bool:
@@ -78,14 +79,15 @@ def _queue_before_first_run(file: Path, jobs: list[str]) -> bool:
     return True
 
 
-def _show(status: "StudyStatus") -> None:
+def _show(status: "StudyStatus", study: "Study") -> None:
     from adaptor.cli.terminal import console, say, table
     from adaptor.queries.status import forecast_warning
 
+    active = study.conditions.without_inactive
     for trial in status.trials:
-        say(f"Trial {trial.trial} is open: {describe(trial.configuration)}")
+        say(f"Trial {trial.trial} is open: {describe(active(trial.configuration))}")
     rows = [
-        (place, job.number, "a person" if job.by_hand else "the search", describe(job.configuration))
+        (place, job.number, "a person" if job.by_hand else "the search", describe(active(job.configuration)))
         for place, job in enumerate(status.queue, 1)
     ]
     console().print(table(["place", "job", "from", "configuration"], rows) if rows else "No job is waiting.")
@@ -93,6 +95,6 @@ def _show(status: "StudyStatus") -> None:
         say(f"A plan is in force, at exploitation {status.exploitation:g}.")
     elif forecast := status.forecast:
         say(f"\nWarning: {forecast_warning(forecast)}", "yellow")
-        clusters = [(each.results, each.pending, each.planned, describe(each.best)) for each in forecast.clusters]
+        clusters = [(each.results, each.pending, each.planned, describe(active(each.best))) for each in forecast.clusters]
         console().print(table(["good results", "pending", "planned", "the cluster's best"], clusters))
         say("Accept it with --accept, or at another level with --accept --exploitation LEVEL.")

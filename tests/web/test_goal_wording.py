@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import adaptor
-from dashboards import Read, listed
+from dashboards import Read, listed, served
 from systems import in_process
 
 GUARDRAILS = [
@@ -72,6 +72,16 @@ def test_floors_percentiles_and_relative_guardrails_have_their_own_thresholds():
     assert page.trace("s1-rail-2", "limit")["y"] == [10, 10]
     assert page.trace("s1-rail-3", "limit in that trial")["y"][1:] == pytest.approx([3, 3], abs=0.05)
     assert "It must be at most 50% above the control." in page.text
+
+
+@pytest.mark.parametrize(("events", "bound"), [(1, "limit 50% above the control"), (150, ", 50% above the control")])
+def test_open_trial_shows_each_threshold_once_it_is_known(events, bound):
+    study = listed(0.1, guardrails=GUARDRAILS, limits={"events": events})
+    adaptor.run(study, system())
+    with served(study) as web:
+        text = Read(web.get("/").text).text
+    assert "floor 50; baseline" in text
+    assert f"{bound}; baseline" in text
 
 
 def test_baseline_under_a_floor_is_noted():
