@@ -79,8 +79,10 @@ def test_holdback_is_no_trial_and_is_named_wherever_the_baseline_is(port):
         in_process("report", "study.toml")
         assert "was promoted for 90% of the traffic" in Path("report.html").read_text()
         in_process("pause", "study.toml")
-        paused = showing(port, ("activity", "paused"))["holdback_share_ratio"]
-        assert json.loads(in_process("status", "study.toml", "--json"))["holdback"] == paused
+        assert showing(port, ("activity", "paused"))["holdback_share_ratio"] == 0
+        assert json.loads(in_process("status", "study.toml", "--json"))["holdback"] == 0
+        in_process("resume", "study.toml")
+        showing(port, "holdback_share_ratio", 0.1)
     assert keeps not in in_process("status", "study.toml")
 
 

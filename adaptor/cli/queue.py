@@ -95,6 +95,8 @@ def _show(status: "StudyStatus", study: "Study") -> None:
         say(f"A plan is in force, at exploitation {status.exploitation:g}.")
     elif forecast := status.forecast:
         say(f"\nWarning: {forecast_warning(forecast)}", "yellow")
-        clusters = [(each.results, each.pending, each.planned, describe(active(each.best))) for each in forecast.clusters]
+        clusters = [
+            (each.results, each.pending, each.planned, describe(active(each.best))) for each in forecast.clusters
+        ]
         console().print(table(["good results", "pending", "planned", "the cluster's best"], clusters))
         say("Accept it with --accept, or at another level with --accept --exploitation LEVEL.")

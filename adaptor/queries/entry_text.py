@@ -101,6 +101,8 @@ def entry_text(entry: journal.Entry, state: StudyState, quote: Quote = str) -> t
             return f"Verdict{where}: {quote(entry.verdict.reason)}", "plain"
         case journal.Promoted():
             return f"Promoted {settings(entry.configuration)}{where}.", "good"
+        case journal.Watching() if entry.reason:
+            return f"The holdback ended{where}, since {reason}. The baseline is watched without it.", "bad"
         case journal.Watching():
             holdback = f" {holdback_text(entry.holdback)}." if entry.holdback else ""
             return f"The baseline is being watched{where}.{holdback}", "plain"

@@ -90,9 +90,8 @@ def status_of(state: StudyState) -> StudyStatus:
 
 
 def holdback_of(state: StudyState) -> float:
-    """The share of the traffic that has the former baseline now. A run that ends or holds sends only the baseline."""
-    watching = state.current_search.watching
-    return watching.holdback if watching and not (state.run_end or state.held) else 0.0
+    """The share of the traffic that has the former baseline now. A run that is not going sends only the baseline."""
+    return 0.0 if state.run_end or state.held or state.paused else state.holdback
 
 
 def holdback_text(share: float) -> str:

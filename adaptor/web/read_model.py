@@ -169,7 +169,7 @@ class ReadModel:
                 self.promotions_in(entry.situation).pop()
         self._record_share(entry.at.time)
         # Later Watching entries are only checkpoints for a restart, and days of watching leave thousands.
-        if not (isinstance(entry, journal.Watching) and entry.windows):
+        if not (isinstance(entry, journal.Watching) and entry.windows and not entry.reason):
             text, tone = entry_text(entry, state)
             self.lines.append(TimelineLine(state.entries - 1, entry.at, text, "routine" if repeated_forecast else tone))
 

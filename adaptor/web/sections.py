@@ -15,11 +15,11 @@ from adaptor.stats.anova.model import Cell, Model
 from adaptor.study.objective import Objective
 from adaptor.web.figures import confirmation, effects, rollout, trials
 from adaptor.web.figures.base import Figure
-from adaptor.web.figures.trade_offs import trade_off_data
+from adaptor.web.figures.trade_offs import most_telling, trade_off_data
 from adaptor.web.read_model import ReadModel, SearchRecord
 from adaptor.web.rendering import fingerprint, render
 from adaptor.web.views.answer import answer_of, certainty
-from adaptor.web.views.trade_offs import FILE_PLACEHOLDER, metrics_of, most_telling, points_of
+from adaptor.web.views.trade_offs import FILE_PLACEHOLDER, metrics_of, points_of
 from adaptor.web.views.trials import row_of
 
 Item = TypeVar("Item")

@@ -12,7 +12,8 @@ from playwright.sync_api import expect
 
 import adaptor
 from adaptor.stats.pareto import pareto_front
-from adaptor.web.views.trade_offs import Point, most_telling, propose_command
+from adaptor.web.figures.trade_offs import most_telling
+from adaptor.web.views.trade_offs import Point, propose_command
 from dashboards import confirm, listed, refreshed, served
 from systems import X, eventually, in_process, journal
 

@@ -3,15 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import combinations, product
+
+import numpy as np
 
 from adaptor.core.formatting import counted, describe
+from adaptor.stats.pareto import pareto_front
 from adaptor.web.figures.axes import axis
-from adaptor.web.figures.base import Json, figure, literal, points, tooltip
+from adaptor.web.figures.base import Json, figure, literal, points, thinned, tooltip
 from adaptor.web.figures.colours import BLUE, GREEN, INK, RED
 from adaptor.web.figures.trials import settings_tip
 from adaptor.web.formatting import clipped
 from adaptor.web.read_model import ReadModel, SearchRecord
 from adaptor.web.views.trade_offs import Metric, Point, propose_command
+
+
+def most_telling(every: Sequence[Point], limit: int) -> tuple[list[Point], bool]:
+    """Returns about `limit` points, and whether they include every point that is on the front of any two metrics."""
+    if len(every) <= limit:
+        return list(every), True
+    values = np.array([[None] * len(each.values) if each.is_excluded else each.values for each in every], dtype=float)
+    needed = np.array([each.trial is None for each in every])
+    for (x, y), (x_sign, y_sign) in product(combinations(values.T, 2), product((1, -1), repeat=2)):
+        needed |= pareto_front(x_sign * x, y_sign * y)
+    first, others = np.flatnonzero(needed).tolist(), np.flatnonzero(~needed).tolist()
+    kept = [*thinned(first, limit), *thinned(others, max(limit - len(first), 2))]
+    return [every[place] for place in sorted(kept)], len(first) <= limit
 
 
 def trade_off_data(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from adaptor.queries.status import activity_of
+from adaptor.queries.status import activity_of, holdback_of
 from adaptor.web.read_model import ReadModel
 
 Run = Literal["never", "running", "ended", "killed"]
@@ -47,6 +47,8 @@ def state_of(read_model: ReadModel) -> StatusBadge:
         trial = " Its trial may still be in force: sending the baseline withdraws it." if exposed else ""
         if exposed and read_model.can_apply is False:
             trial = " If it changed a system, that may still have the trial, and adaptor cannot restore it."
+        if holdback_of(state):
+            trial = " Its holdback may still have the former baseline."
         alert = f"The run was killed, or has lost its store. Nothing is watching the system.{trial}"
         return StatusBadge("Run killed", "bad", f"{alert} Run the study again to resume.")
     if state.paused:

@@ -6,22 +6,17 @@ import shlex
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import combinations, product
 from pathlib import Path
 from statistics import fmean
 from typing import Literal
-
-import numpy as np
 
 from adaptor.core.configuration import Configuration
 from adaptor.core.field_names import higher_is_better
 from adaptor.core.formatting import number, spelled
 from adaptor.loop.knowledge.journal import TrialEnded
 from adaptor.queries.guardrail_text import beyond, bound_name
-from adaptor.stats.pareto import pareto_front
 from adaptor.study import Study
 from adaptor.study.situations import Key, hashable_key
-from adaptor.web.figures.base import thinned
 from adaptor.web.read_model import ReadModel, SearchRecord
 
 ArmName = Literal["candidate", "control"]
@@ -103,19 +98,6 @@ def points_of(read_model: ReadModel, search: SearchRecord, metrics: Sequence[Met
         *(_baseline(each, each == now, controls[key], metrics, barred.get(key)) for key, each in baselines.items()),
         *points,
     ]
-
-
-def most_telling(points: Sequence[Point], limit: int) -> tuple[list[Point], bool]:
-    """Returns about `limit` points, and whether they include every point that is on the front of any two metrics."""
-    if len(points) <= limit:
-        return list(points), True
-    values = np.array([[None] * len(each.values) if each.is_excluded else each.values for each in points], dtype=float)
-    needed = np.array([each.trial is None for each in points])
-    for (x, y), (x_sign, y_sign) in product(combinations(values.T, 2), product((1, -1), repeat=2)):
-        needed |= pareto_front(x_sign * x, y_sign * y)
-    first, others = np.flatnonzero(needed).tolist(), np.flatnonzero(~needed).tolist()
-    kept = [*thinned(first, limit), *thinned(others, max(limit - len(first), 2))]
-    return [points[place] for place in sorted(kept)], len(first) <= limit
 
 
 def propose_command(file: Path | None, configuration: Configuration) -> str | None:
