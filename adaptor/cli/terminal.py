@@ -11,6 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from adaptor.core.formatting import spelled
+
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 UNBOUNDED_WIDTH = 160
 
@@ -22,7 +24,7 @@ def console(stderr: bool = False) -> Console:
 
 
 def text(content: object, style: str = "") -> Text:
-    return Text(_CONTROL.sub(lambda found: ascii(found[0])[1:-1], str(content)), style)
+    return Text(_CONTROL.sub(lambda found: ascii(found[0])[1:-1], spelled(content)), style)
 
 
 def say(message: str, style: str = "", stderr: bool = False) -> None:
