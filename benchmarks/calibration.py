@@ -11,6 +11,7 @@ from zlib import crc32
 
 import calibration_cases as cases
 import calibration_compare
+import calibration_goals as goals
 from calibration_cases import SPLIT, WHOLE, abort, aborted, evidence, promoted, promotion, watch
 from calibration_rig import Rate, agrees_with_a_real_run, delay
 from calibration_streams import LIMIT, SYNTHETIC, UNEVEN, recorded
@@ -41,6 +42,14 @@ def false_aborts(statistic, runs):
         ", baseline at the limit", runs // 2, aborted, abort, statistic=statistic, baseline_at_limit=True
     )
 
+
+def by_statistic(statistics, runs, outcome, case, *shown, **options):
+    columns = (in_both(f", {each}", runs, outcome, case, *shown, statistic=each, **options) for each in statistics)
+    return {label: cell for each in columns for label, cell in each.items()}
+
+
+OBJECTIVES, GUARDED = ("p50", "p95", "p99", "ratio"), ("rate", "mean", "p95")
+TOTALLED = ("promotions", "statistics", "shapes", "relative-aborts", "relative-evidence")
 
 TABLES = {
     "promotions": in_both("", 300, promoted, promotion)
@@ -91,6 +100,35 @@ TABLES = {
         ),
         "events to see 26%": column(10, cases.events_to_alarm, watch, delay_after_the_change, events=15_000, rate=0.26),
     },
+    "statistics": by_statistic(OBJECTIVES, 200, promoted, goals.promotion),
+    "statistics-power": by_statistic(OBJECTIVES, 40, promoted, goals.promotion, gain=0.2),
+    "shapes": {
+        f"{each}, narrower": column(150, promoted, goals.promotion, steps=SPLIT, statistic=each, narrower=True)
+        for each in ("p50", "p99")
+    }
+    | {
+        "p99, 1,000 events": column(150, promoted, goals.promotion, steps=SPLIT, statistic="p99", events=1000),
+        "p99 in a formula": column(150, promoted, goals.promotion, steps=SPLIT, statistic="p99 in a formula"),
+    },
+    "relative-aborts": by_statistic(GUARDED, 100, aborted, goals.relative),
+    "relative-breaches": by_statistic(GUARDED, 20, cases.events_to_abort, goals.relative, delay, worse=2.0),
+    "relative-evidence": {
+        f"{each} at the margin": column(100, promoted, goals.relative, steps=SPLIT, statistic=each, confirms=True)
+        for each in GUARDED
+    }
+    | {
+        f"{each} unchanged": column(30, promoted, goals.relative, steps=SPLIT, statistic=each, confirms=True, worse=0)
+        for each in GUARDED
+    },
+    "holdback": {
+        "alarm in 120,000 events": column(15, cases.first_alarm, goals.holdback, events=120_000),
+        "events to see a shift": column(
+            10, cases.events_to_alarm, goals.holdback, delay_after_the_change, events=25_000, shift=0.75
+        ),
+        "events to see 26%": column(
+            10, cases.events_to_alarm, goals.holdback, delay_after_the_change, events=25_000, rate=0.26
+        ),
+    },
     "agreement": in_both(", promotion", 1, lambda case: agrees_with_a_real_run(*case), promotion, all)
     | in_both(", abort", 1, lambda case: agrees_with_a_real_run(*case), abort, all, excess=0.14),
 }
@@ -107,7 +145,7 @@ def print_table(table, streams, scale):
             first = crc32(f"{table} {name} {label}".encode()) // 2
             rates[label].append(shown([measure(stream, first + run) for run in range(runs)]))
         print(f"| {name} | {' | '.join(str(cells[-1]) for cells in rates.values())} |", flush=True)
-    if table == "promotions" and len(streams) > 1:
+    if table in TOTALLED and len(streams) > 1:
         totals = (Rate(sum(each.hits for each in cells), sum(each.runs for each in cells)) for cells in rates.values())
         print(f"| all | {' | '.join(map(str, totals))} |")
 
@@ -131,6 +169,8 @@ def main():
             print_table(table, UNEVEN, options.scale)
             continue
         wanted = ["CrowdNav"] if table == "gain" else options.stream or streams
+        # Only a synthetic stream's percentiles are known, as the table of shapes needs.
+        wanted = [name for name in wanted if name in SYNTHETIC or table != "shapes"]
         if chosen := {name: stream for name, stream in streams.items() if name in wanted}:
             print_table(table, chosen, options.scale)
     print(f"\n{time.process_time():.0f} s of CPU")

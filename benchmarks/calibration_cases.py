@@ -44,10 +44,10 @@ def abort(stream, seed, steps, statistic="rate", baseline_at_limit=False, excess
     sample = stream(np.random.default_rng(seed), 8 * samples, steps == SPLIT)
     if statistic == "rate":
         limit = LIMIT if excess else min(LIMIT, sample.most)
-        cost = _arms(sample.cost(limit if baseline_at_limit else limit / 3), sample.cost(limit + excess))
+        cost = by_arm(sample.cost(limit if baseline_at_limit else limit / 3), sample.cost(limit + excess))
     else:
         limit = sample.mean
-        cost = _arms(sample.y - (0 if baseline_at_limit else abs(limit) / 2 + sample.y.std()), sample.y)
+        cost = by_arm(sample.y - (0 if baseline_at_limit else abs(limit) / 2 + sample.y.std()), sample.y)
     tables = {
         "objective": {"metric": "y", "transform": sample.transform},
         "guardrails": [{"metric": "cost", "statistic": statistic, "limit": float(limit)} | options],
@@ -69,16 +69,18 @@ def turning_bad(stream, seed):
 def evidence(stream, seed, steps, rate=LIMIT, candidates=1, statistic="rate"):
     """A plainly better candidate, so that only its guardrail decides. With a mean, it is at the limit."""
     sample = stream(np.random.default_rng(seed), 2000 + 800 * candidates, steps == SPLIT)
-    limit, cost = LIMIT, _arms(sample.cost(0.05), sample.cost(rate))
+    limit, cost = LIMIT, by_arm(sample.cost(0.05), sample.cost(rate))
     if statistic == "mean":
-        limit, cost = sample.mean, _arms(sample.y - abs(sample.mean) / 2 - sample.y.std(), sample.y)
+        limit, cost = sample.mean, by_arm(sample.y - abs(sample.mean) / 2 - sample.y.std(), sample.y)
     tables = {
         "guardrails": [{"metric": "cost", "statistic": statistic, "limit": float(limit)}],
         "sampling": {"samples": 60},
         "rollout": {"steps": steps},
         "promotion": {"samples": 200, "blocks": 10},
     }
-    return study(seed, candidates, **tables), System(y=_better(np.zeros(cost.shape[1])), cost=cost, **sample.fields)
+    return study(seed, candidates, **tables), System(
+        y=plainly_better(np.zeros(cost.shape[1])), cost=cost, **sample.fields
+    )
 
 
 def watch(stream, seed, events, shift=0.0, rate=0.05):
@@ -93,16 +95,16 @@ def watch(stream, seed, events, shift=0.0, rate=0.05):
         "sampling": {"samples": 60},
         "promotion": {"samples": 900},
     }
-    y, cost = _better(loss / loss.std() + shift * late), sample.cost(np.where(late, rate, 0.05))
+    y, cost = plainly_better(loss / loss.std() + shift * late), sample.cost(np.where(late, rate, 0.05))
     return study(seed, **tables), System(y=y, cost=cost, **sample.fields)
 
 
-def _arms(baseline, candidate):
+def by_arm(baseline, candidate):
     return np.array([np.atleast_2d(baseline)[0], np.atleast_2d(candidate)[-1]])
 
 
-def _better(loss):
-    return _arms(loss + 3, loss)
+def plainly_better(loss):
+    return by_arm(loss + 3, loss)
 
 
 def promoted(case):

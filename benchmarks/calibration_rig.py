@@ -75,6 +75,8 @@ def _arms(loop, seed):
     directive, tally = loop.directive, loop.current_trial
     if not (split := directive.split):
         return [directive.arm_at(0.0)] * WATCHED_BATCH
+    if split.is_holdback:
+        return [directive.arm_at(draw(seed, split.control.tag, loop.position + each)) for each in range(WATCHED_BATCH)]
     missing = [tally.missing(tally.step, arm) for arm in (CONTROL, CANDIDATE)]
     if split.share in (0, 1):
         return [directive.arm_at(0.5)] * max(missing)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import adaptor
 from adaptor.core.events import Events
-from adaptor.loop.analyze import confirmation
+from adaptor.loop.analyze import trial_checks
 from adaptor.loop.analyze.analyzer import Analyzer
 from adaptor.loop.analyze.checks import levels_at
 from adaptor.loop.analyze.cost_check import look_level
@@ -144,7 +144,7 @@ def test_time_on_hold_does_not_count_and_earlier_time_is_kept(noisy):
 
 
 def test_a_long_confirmation_is_tested_on_a_sample_of_its_whole_time(noisy, monkeypatch):
-    monkeypatch.setattr(confirmation, "MAX_EVENTS", 2000)
+    monkeypatch.setattr(trial_checks, "MAX_EVENTS", 2000)
     tuned = listing(0.1, promotion={"samples": 50, "min_seconds": 200})
     run = Simulation(tuned, lambda x, age: noisy(x + (x == 0.1) * age / 200)).run()
     ended = run.of_kind("trial_ended")[-1]

@@ -5,13 +5,14 @@ Beyond its capacity it keeps a random sample, which bounds its memory.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from adaptor.core.arrays import Integers, Mask
+from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.core.configuration import Configuration
 from adaptor.loop.analyze.checks import TrialSlice
 from adaptor.loop.monitor.parser import TESTED
@@ -64,11 +65,16 @@ class SampledEvents:
         return replace(self, candidate=~self.candidate, configurations=self.configurations[::-1])
 
 
-def randomised_test(candidate: Mask, pairs: Integers | None, sign: int, alpha: float, permutes: bool) -> MeanTest:
-    """The test of two means in a trial. `pairs` numbers each event's pair of blocks, if the arms took turns."""
-    blocks = np.arange(len(candidate)) * TIME_BLOCKS // len(candidate) if pairs is None else pairs
+def time_blocks(candidate: Mask, pairs: Integers | None) -> Integers:
+    """Numbers the events by block of time. `pairs` has each one's pair of blocks, if the arms took turns."""
+    return np.arange(len(candidate)) * TIME_BLOCKS // len(candidate) if pairs is None else pairs
 
-    def test(values: Any, clusterings: Any) -> Comparison:
+
+def randomised_test(candidate: Mask, pairs: Integers | None, sign: int, alpha: float, permutes: bool) -> MeanTest:
+    """The test of two means in a confirmation."""
+    blocks = time_blocks(candidate, pairs)
+
+    def test(values: Floats, clusterings: Sequence[Integers]) -> Comparison:
         comparison = robust_t_test(values, candidate, [blocks, *clusterings], sign, alpha)
         return (
             with_permutation_test(comparison, values, candidate, clusterings, sign, alpha) if permutes else comparison

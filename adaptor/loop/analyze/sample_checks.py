@@ -15,7 +15,7 @@ import numpy as np
 
 from adaptor.core.arrays import Integers, Mask
 from adaptor.loop.analyze.checks import TrialEnding, TrialSlice, levels_at
-from adaptor.loop.analyze.event_sample import EventSample, SampledEvents, randomised_test
+from adaptor.loop.analyze.event_sample import EventSample, SampledEvents, time_blocks
 from adaptor.stats.estimation.statistic import Statistic
 from adaptor.stats.inference.guardrails import LOOK_EVERY
 from adaptor.stats.inference.margins import exceeds_margin
@@ -62,11 +62,8 @@ class Breach:
             return None
         if self.only_beyond is not None and self.sign * (control - self.only_beyond) <= 0:
             return None
-        # A permutation test would be slow at such small levels.
-        test = randomised_test(
-            arms.candidate, None if pairs is None else pairs[used], -self.sign, level, permutes=False
-        )
-        if exceeds_margin(arms, self.worse_by, self.sign, level, test, is_rate=self.is_rate):
+        blocks = time_blocks(arms.candidate, None if pairs is None else pairs[used])
+        if exceeds_margin(arms, self.worse_by, self.sign, level, blocks, is_rate=self.is_rate):
             return self.ending(control, candidate, int(np.count_nonzero(arms.candidate)))
         return None
 

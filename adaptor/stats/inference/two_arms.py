@@ -66,12 +66,18 @@ class TwoArms:
         return clusterings_of([each for each in columns if each.dtype != object], self.candidate, self.users)
 
     def compare(
-        self, test: MeanTest, sign: int, alpha: float, clusterings: Sequence[Integers] | None = None
+        self,
+        test: MeanTest,
+        sign: int,
+        alpha: float,
+        clusterings: Sequence[Integers] | None = None,
+        indicator_test: MeanTest | None = None,
     ) -> Comparison:
         """Tests whether `sign` times the candidate's statistic is lower. `test` must use the same sign and alpha.
 
         A percentile must also differ in the share of the events beyond it. That test is exact where the arms are
         alike, however few events lie in the tail. The other one also holds where only their percentiles are equal.
+        `indicator_test` replaces `test` on values that Fisher's exact test is run on too.
         """
         values, clusterings = self.pseudo_values(), self.clusterings() if clusterings is None else clusterings
         if np.isnan(values).any():
@@ -80,8 +86,9 @@ class TwoArms:
         if self.statistic.quantile is None or comparison.p is None or comparison.p >= 0.5:
             return comparison
         exceedances = self.exceedances(self.statistic.quantile)
-        beyond = test(exceedances, clusterings)
-        p = max(0.5 if beyond.p is None else beyond.p, self.fisher_p(exceedances, sign))
+        is_indicator = self.observations.columns[self.statistic.fields[0]].dtype != object
+        beyond = (indicator_test or test if is_indicator else test)(exceedances, clusterings)
+        p = max(0.5 if beyond.p is None else beyond.p, self.ratio_p(exceedances, sign) if is_indicator else 0.0)
         if p <= comparison.p:
             return comparison
         difference = comparison.difference or 0.0
@@ -101,14 +108,10 @@ class TwoArms:
         column[~self.candidate] *= factor
         return replace(self, observations=Observations(len(column), {field: column}))
 
-    def fisher_p(self, exceedances: Floats, sign: int) -> float:
-        """Fisher's exact test of "`sign` times the candidate's share is lower". It gives 0 for histograms."""
-        if self.observations.columns[self.statistic.fields[0]].dtype == object:
-            return 0.0
-        control, candidate = (
-            (int(exceedances[own].sum()), int(own.sum())) for own in (~self.candidate, self.candidate)
-        )
-        return ratio_p(control, candidate, 1.0) if sign > 0 else ratio_p(candidate, control, 1.0)
+    def ratio_p(self, indicators: Floats, sign: int, ratio: float = 1.0) -> float:
+        """The exact test of "the candidate's rate is below `ratio` times the control's", or above if `sign` is -1."""
+        control, candidate = ((int(indicators[own].sum()), int(own.sum())) for own in (~self.candidate, self.candidate))
+        return ratio_p(control, candidate, 1 / ratio) if sign > 0 else ratio_p(candidate, control, ratio)
 
     def exceedances(self, quantile: float) -> Floats:
         """Whether each event lies above the percentile of both arms together, as in Mood's median test."""
