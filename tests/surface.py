@@ -159,7 +159,12 @@ def api():
 
 
 def metrics():
-    model, snapshots = adaptor.Study.model_validate(STUDY), SnapshotCache()
+    guardrails = [
+        {"metric": "y", "statistic": statistic, bound: 0.5}
+        for statistic in ("rate", "mean", "p95")
+        for bound in ("limit", "at_least")
+    ]
+    model, snapshots = adaptor.Study.model_validate(STUDY | {"guardrails": guardrails}), SnapshotCache()
     costs = {each.label: (0.0, 0.0) for each in model.guardrails}
     snapshots.latest = MetricsSnapshot("search", 0.1, 1, 0, 0, 0, {}, costs, {"loop": Backlog(0, 0.0)})
     webhook = SimpleNamespace(outcomes={"delivered": 0})

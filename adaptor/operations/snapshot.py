@@ -23,7 +23,6 @@ BURST = 20
 class MetricsSnapshot:
     activity: Activity
     share: float
-    holdback: float
     open_trials: int
     awaiting: int
     accepted: int
@@ -33,6 +32,8 @@ class MetricsSnapshot:
     costs: Mapping[str, tuple[float | None, float | None]]
     """By guardrail: the candidate's and the baseline's, in the running trial whose candidate is worst."""
     lag: Mapping[str, Backlog]
+    holdback: float = 0.0
+    """The share of the traffic that keeps the former baseline."""
 
 
 class SnapshotCache:
