@@ -7,13 +7,18 @@ from zlib import crc32
 import numpy as np
 from calibration_rig import Rate
 
-from adaptor.stats.inference.attrition import Attrition
+from adaptor.stats.estimation.statistic import Observations
 from adaptor.study.objective import Objective
 from adaptor.traces.arms import Arms
 from adaptor.traces.comparison import compare
 
 SIZES = ((3, 3), (10, 10), (1000, 1000), (1000, 100), (5000, 100), (100, 5000))
 """The baseline's rows and the candidate's."""
+OTHER_SIZES = {
+    "p50": ((30, 30), (1000, 1000), (5000, 100)),
+    "p99": ((2000, 2000), (10_000, 1500)),
+    "ratio": ((30, 30), (1000, 1000), (5000, 100)),
+}
 
 
 def shuffled(noise, sizes):
@@ -63,22 +68,41 @@ RECORDINGS = {
 }
 
 
-def called_better(recording, sizes, seed, test="auto"):
-    values, candidate, users = recording(np.random.default_rng(seed), sizes)
+def verdict_on(recording, sizes, seed, test="auto", statistic="mean", guardrail=None, factor=1.0):
+    """`statistic` is "mean", a percentile or "ratio". The candidate's values are multiplied by `factor`."""
+    noise = np.random.default_rng(seed)
+    values, candidate, users = recording(noise, sizes)
+    values = np.where(candidate, factor * values, values)
     users = np.zeros(len(values), dtype=np.int64) if users is None else users
-    complete = Attrition(0, sizes[0]), Attrition(0, sizes[1])
-    means = values[~candidate].mean(), values[candidate].mean()
-    arms = Arms(values, candidate, users, np.arange(len(values), dtype=float), complete, means, [])
-    return compare(arms, Objective(metric="y"), test, 0.05, 0.0, in_columns=False).better
+    if statistic == "ratio":
+        # Each row is a batch of requests, and the batches differ widely in size.
+        requests = np.ceil(noise.lognormal(1, 1, len(values)))
+        objective, columns = Objective(formula="sum(y) / sum(n)"), {"y": values * requests, "n": requests}
+    else:
+        objective, columns = Objective(metric="y", statistic=statistic), {"y": values}
+    observations = Observations(len(values), {**columns, 0: values})
+    arms = Arms(objective.compiled(), observations, candidate, users, np.arange(len(values), dtype=float))
+    return compare(arms, objective, test, 0.05, 0.0, [guardrail] if guardrail else [])
+
+
+def called_better(recording, sizes, seed, test="auto", statistic="mean"):
+    return verdict_on(recording, sizes, seed, test, statistic).better
 
 
 def print_table(runs):
-    columns = [(sizes, "auto") for sizes in SIZES] + [((5000, 100), "welch")]
+    means = [(sizes, "auto") for sizes in SIZES] + [((5000, 100), "welch")]
+    print_false_wins("mean", means, runs)
+    for statistic, sizes in OTHER_SIZES.items():
+        print_false_wins(statistic, [(each, "auto") for each in sizes], runs)
+
+
+def print_false_wins(statistic, columns, runs):
     labels = [f"{old:,} against {new:,}{', Welch' * (test == 'welch')}" for (old, new), test in columns]
-    print(f"\ncompare\n\n| {runs:,} recordings a cell | {' | '.join(labels)} |\n|{' --- |' * (len(labels) + 1)}")
+    print(f"\ncompare, {statistic}\n\n| {runs:,} recordings a cell | {' | '.join(labels)} |")
+    print(f"|{' --- |' * (len(labels) + 1)}")
     for name, recording in RECORDINGS.items():
         cells = []
         for sizes, test in columns:
-            first = crc32(f"{name} {sizes}".encode()) // 2
-            cells.append(Rate.of(called_better(recording, sizes, first + run, test) for run in range(runs)))
+            seeds = range(first := crc32(f"{name} {sizes}".encode()) // 2, first + runs)
+            cells.append(Rate.of(called_better(recording, sizes, seed, test, statistic) for seed in seeds))
         print(f"| {name} | {' | '.join(map(str, cells))} |", flush=True)

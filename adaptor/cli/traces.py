@@ -11,7 +11,6 @@ from adaptor.cli.report import check_page, write_page
 from adaptor.errors import InputError
 
 if TYPE_CHECKING:
-    from adaptor.study.objective import Objective
     from adaptor.traces.reader import Trace
 
 
@@ -29,6 +28,10 @@ class TestChoice(StrEnum):
 
 GoalOption = Annotated[GoalChoice, typer.Option(help="Whether lower or higher is better.")]
 LogOption = Annotated[bool, typer.Option("--log", help="Work on the logarithm of the objective.")]
+StatisticOption = Annotated[str, typer.Option(metavar="NAME", help="mean, or a percentile such as p50 or p99.")]
+Formula = Annotated[
+    str | None, typer.Option(metavar="TEXT", help='Instead of --objective, as in "sum(requests) / sum(cpu_seconds)".')
+]
 Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The text's encoding, such as cp1252.")]
 Separator = Annotated[str | None, typer.Option(metavar="CHAR", help="The field separator: a character, or tab.")]
 DecimalMark = Annotated[str | None, typer.Option(metavar="MARK", help="The decimal mark: a point or a comma.")]
@@ -43,7 +46,9 @@ Plots = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", he
 
 def analyze(
     trace: TraceFile,
-    objective: Annotated[str, typer.Option(metavar="COL", help="The column of the metric.")],
+    objective: Annotated[str | None, typer.Option(metavar="COL", help="The column of the metric.")] = None,
+    statistic: StatisticOption = "mean",
+    formula: Formula = None,
     factors: Annotated[str, typer.Option(metavar="A,B", help="By default, every usable column.")] = "",
     by: Annotated[str, typer.Option(metavar="COL", help="Fit a model for each value of these columns.")] = "",
     goal: GoalOption = GoalChoice.minimize,
@@ -60,12 +65,13 @@ def analyze(
 ) -> None:
     """Rank the effects in a trace with a factorial ANOVA."""
     from adaptor.cli.show import show_models
+    from adaptor.cli.trace_goals import objective_from
     from adaptor.traces import analysis
 
+    measured = objective_from(objective, statistic, formula, goal.value, log)
     if output:
         check_page(output)
     opened = open_trace(trace, encoding, separator, decimal, sheet, header_line, labels, numbers)
-    measured = _objective(objective, goal, log)
     found = analysis.analyze(opened, measured, _columns(opened, factors), _columns(opened, by))
     show_models(found.models, found.notes, as_json)
     if output:
@@ -81,6 +87,14 @@ def compare(
     candidate: Annotated[str, typer.Option(metavar="B", help="The candidate's column or value.")],
     by: Annotated[str | None, typer.Option(metavar="COL", help="The column that names each row's arm.")] = None,
     objective: Annotated[str | None, typer.Option(metavar="COL", help="With --by, the metric's column.")] = None,
+    statistic: StatisticOption = "mean",
+    formula: Formula = None,
+    guardrail: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEYS", help="A bound that must hold, as in metric=latency_ms,statistic=p95,worse_by=0.1."
+        ),
+    ] = None,
     goal: GoalOption = GoalChoice.minimize,
     log: LogOption = False,
     test: Annotated[TestChoice, typer.Option(help="auto allows for dependent rows.")] = TestChoice.auto,
@@ -105,27 +119,38 @@ def compare(
 ) -> None:
     """Test, one-tailed, whether a candidate is better than a baseline."""
     from adaptor.cli.show import show_verdict
+    from adaptor.cli.terminal import say
+    from adaptor.cli.trace_goals import guardrail_from, objective_from
     from adaptor.traces import comparison
+    from adaptor.traces.arm_reader import WIDE_METRIC
     from adaptor.traces.arms import read_arms
 
-    if (by is None) != (objective is None):
-        raise InputError("--by and --objective go together. Without them, --baseline and --candidate name columns.")
+    if (by is None) != (objective is None and formula is None):
+        other = "--objective" if formula is None else "--formula"
+        raise InputError(f"--by and {other} go together. Without them, --baseline and --candidate name columns.")
+    if by == "" or (by is None and not (baseline and candidate)):
+        raise InputError("A column's name cannot be empty.")
     if not 0 < alpha < 0.5:
         raise InputError("--alpha must lie between 0 and 0.5.")
     if output:
         check_page(output)
-    measured = _objective(objective or candidate, goal, log)
+    measured = objective_from(objective if by else WIDE_METRIC, statistic, formula, goal.value, log)
+    if test is TestChoice.mannwhitney and not measured.is_mean:
+        raise InputError(f"--test mannwhitney compares ranks, not {measured.subject}. Leave out --test.")
+    guardrails = [guardrail_from(text, measured, alpha) for text in guardrail or ()]
     opened = open_trace(trace, encoding, separator, decimal, sheet, header_line, labels, numbers)
-    arms = read_arms(opened, (baseline, candidate), by, measured, user, time)
-    verdict = comparison.compare(arms, measured, test, alpha, min_effect, in_columns=by is None)
-    named = measured if by else measured.model_copy(update={"metric": "the value"})
-    show_verdict(verdict, named, alpha, as_json)
+    arms = read_arms(opened, (baseline, candidate), by, measured, guardrails, user, time)
+    verdict = comparison.compare(arms, measured, test, alpha, min_effect, guardrails)
+    show_verdict(verdict, measured, alpha, as_json)
+    for result in verdict.guardrails:
+        if result.holds and not as_json:
+            say(f"Guardrail: {result.reason}.")
     if output:
         from adaptor.web.trace_pages import comparison_page
 
-        values = arms.values[~arms.candidate], arms.values[arms.candidate]
-        page = comparison_page(trace.name, (baseline, candidate), values, named, verdict, alpha, min_effect)
-        write_page(output, page)
+        write_page(
+            output, comparison_page(trace.name, (baseline, candidate), arms, measured, verdict, alpha, min_effect)
+        )
         typer.echo(f"Wrote {output}.", err=True)
 
 
@@ -151,14 +176,6 @@ def open_trace(
         finding = error.errors()[0]
         flag = "".join(f"--{key}: ".replace("_", "-") for key in finding["loc"])
         raise InputError(f"{flag}{finding['msg'].removeprefix('Value error, ').removeprefix('Input ')}.") from None
-
-
-def _objective(metric: str, goal: GoalChoice, log: bool) -> "Objective":
-    from adaptor.study.objective import Objective
-
-    if not metric:
-        raise InputError("A column's name cannot be empty.")
-    return Objective(metric=metric, goal=goal.value, transform="log" if log else "none")
 
 
 def _columns(trace: "Trace", listed: str) -> list[str]:

@@ -10,6 +10,8 @@ from adaptor.stats.anova.model import Cell
 from adaptor.stores.base import Store
 from adaptor.stores.journal import stored_study
 from adaptor.study import Study
+from adaptor.study.formulas import quantile_of
+from adaptor.study.objective import Objective
 
 
 def gather_knowledge(study: Study, store: Store) -> tuple[list[Cell], list[str]]:
@@ -37,12 +39,17 @@ def gather_knowledge(study: Study, store: Store) -> tuple[list[Cell], list[str]]
 def _cells_of(name: str, study: Study, store: Store) -> list[Cell]:
     other = stored_study(store, name, "knowledge.studies")
     theirs, ours = other.study.objective, study.objective
-    if (theirs.metric, theirs.transform) != (ours.metric, ours.transform):
+    if _meaning(theirs) != _meaning(ours):
         raise InputError(
-            f"knowledge.studies: '{name}' measured {theirs.metric} with transform = \"{theirs.transform}\", "
-            f'and this study measures {ours.metric} with "{ours.transform}". They must agree.'
+            f"knowledge.studies: '{name}' measured {theirs.label} with transform = \"{theirs.transform}\", "
+            f'and this study measures {ours.label} with "{ours.transform}". They must agree.'
         )
     return other.cells()
+
+
+def _meaning(objective: Objective) -> tuple[object, ...]:
+    formula = "".join((objective.formula or "").split())
+    return objective.metric, quantile_of(objective.statistic), formula, objective.transform
 
 
 def _in_this_study(cell: Cell, study: Study) -> Cell | None:

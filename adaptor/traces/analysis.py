@@ -13,8 +13,10 @@ from adaptor.stats.anova.cell_table import MAX_LEVELS
 from adaptor.stats.anova.model import Cell, Model, fit_model, varied_in
 from adaptor.study.objective import Objective
 from adaptor.study.situations import SituationVariable, distance
-from adaptor.traces.cells import group_rows, left_out_notes, too_many_levels
+from adaptor.traces.cell_statistics import cell_statistics
+from adaptor.traces.cells import GroupedRows, group_rows, left_out_notes, too_many_levels
 from adaptor.traces.factors import default_factors
+from adaptor.traces.fields import StatisticReader, compiled
 from adaptor.traces.limits import MAX_SITUATIONS
 from adaptor.traces.merging import merge, read_levels
 from adaptor.traces.reader import Trace
@@ -36,14 +38,20 @@ def analyze(trace: Trace, objective: Objective, factors: Sequence[str], by: Sequ
 
     The result spells each column's name as the caller did.
     """
-    named = [trace.require(name) for name in (objective.metric, *factors, *by)]
+    statistic, parameters = compiled(objective, trace)
+    named = [*StatisticReader(trace, statistic).names, *map(trace.require, (*factors, *by))]
     for name in named:
         if named.count(name) > 1:
-            raise InputError(f"'{name}' is named twice among --objective, --factors and --by.")
+            raise InputError(
+                f"'{name}' is named twice among {'--formula' if objective.formula else '--objective'}, --factors and --by."
+            )
     factors, notes = (factors, []) if factors else default_factors(trace, named)
     names = [*by, *factors]
+    grouped = list(map(trace.require, names))
+    for name in set(parameters) - set(grouped):
+        raise InputError(f"--formula: '{name}' is not a factor. Name it in --factors, or write mean({name}).")
     limit = dict.fromkeys(by, MAX_SITUATIONS) | dict.fromkeys(factors, MAX_LEVELS)
-    groups = group_rows(trace, names, objective.metric, objective.transform == "log", max_levels=limit)
+    groups = group_rows(GroupedRows(trace, names, statistic, objective.logs_events), limit)
     rows = sum(summary.count for summary in groups.summaries.values())
     for name, first_lines in zip(names, groups.first_lines, strict=True):
         if len(first_lines) == rows > 10:
@@ -52,15 +60,22 @@ def analyze(trace: Trace, objective: Objective, factors: Sequence[str], by: Sequ
     for name, known in zip(names, levels, strict=True):
         if len(set(known.values()) - {None}) > limit[name]:
             raise too_many_levels(trace, name, limit[name])
-    merged = merge(trace, groups, names, levels)
+    merged = merge(groups, levels)
     if len({key[: len(by)] for key in merged}) > MAX_SITUATIONS:
         raise too_many_levels(trace, ",".join(by), MAX_SITUATIONS)
+    found = cell_statistics(groups, merged, objective, lambda key: dict(zip(grouped, key, strict=True)))
     cells = [
         Cell(dict(zip(by, key, strict=False)), dict(zip(factors, key[len(by) :], strict=True)), summary)
-        for key, summary in merged.items()
+        for key, summary in found.summaries.items()
     ]
     notes += trace.reading_notes(names) + left_out_notes(trace, groups.left_out)
-    return Analysis(fit_models(cells, by, factors, objective.sign), cells, notes)
+    models = fit_models(cells, by, factors, objective.sign)
+    if not objective.is_mean:
+        notes.append(f"Each cell's value is {objective.subject} in its rows, and an effect averages over cells.")
+    if found.shortage:
+        notes.append(found.shortage)
+        models = [each.without_tests("No effect is tested, since cells have too few rows.") for each in models]
+    return Analysis(models, cells, notes)
 
 
 def fit_models(cells: Sequence[Cell], by: Sequence[str], factors: Sequence[str], sign: int) -> list[Model]:

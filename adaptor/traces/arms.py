@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
 from adaptor.core.arrays import Floats, Integers, Mask
+from adaptor.core.configuration import Configuration, Value
 from adaptor.core.formatting import counted, suggest
 from adaptor.errors import InputError
+from adaptor.stats.anova.cell_table import MAX_MAGNITUDE
+from adaptor.stats.estimation.distribution import is_present
+from adaptor.stats.estimation.statistic import Aggregate, Observations, Statistic
 from adaptor.stats.inference.attrition import Attrition
+from adaptor.stats.inference.two_arms import TwoArms
+from adaptor.study.guardrail import Guardrail
 from adaptor.study.objective import Objective
-from adaptor.traces.cells import left_out_notes, no_usable_row, too_many_levels, usable_values
+from adaptor.traces.arm_reader import WIDE_METRIC, ArmReader
+from adaptor.traces.cells import left_out_notes, no_usable_row, too_many_levels
 from adaptor.traces.escaping import text_of
+from adaptor.traces.fields import compiled, joined, usable_rows
 from adaptor.traces.levels import as_labels, check_spellings, level, levels_of
 from adaptor.traces.limits import MAX_SITUATIONS
 from adaptor.traces.numerals import Notation
@@ -27,72 +36,104 @@ _NEITHER = -1
 
 @dataclass(frozen=True, slots=True)
 class Arms:
-    """The usable rows of both arms, in the order of time."""
+    """The rows of both arms, in the order of time."""
 
-    values: Floats
-    """On the tested scale."""
+    statistic: Statistic
+    observations: Observations
+    """The objective's fields, and each guardrail's column under its index. An unusable value is NaN or None."""
     candidate: Mask
     users: Integers
     times: Floats
-    attrition: tuple[Attrition, Attrition]
-    plain_means: tuple[float, float]
-    """With the zeros that the log transform cannot score. Both pairs have the baseline first."""
-    notes: list[str]
+    configurations: tuple[Configuration, Configuration] = ({}, {})
+    """The parameters that a formula reads, of the baseline and of the candidate."""
+    notes: Sequence[str] = ()
+
+    def of(self, statistic: Statistic, kept: Mask) -> TwoArms:
+        observations = statistic.of(self.observations)[kept]
+        return TwoArms(statistic, observations, self.candidate[kept], self.users[kept], self.configurations)
+
+    def attrition(self, usable: Mask, zeros: Mask | None = None) -> tuple[Attrition, Attrition]:
+        """`zeros` marks the rows that only the log transform made unusable."""
+        old, new = (
+            Attrition(int((~usable[side]).sum()), int(side.sum()), 0 if zeros is None else int(zeros[side].sum()))
+            for side in (~self.candidate, self.candidate)
+        )
+        return old, new
+
+
+def statistic_of(guardrail: Guardrail, index: int) -> Statistic:
+    return Statistic(f"the {guardrail.label}", (Aggregate(index, guardrail.quantile),))
 
 
 def read_arms(
-    trace: Trace, names: tuple[str, str], by: str | None, objective: Objective, user: str | None, time: str | None
+    trace: Trace,
+    names: tuple[str, str],
+    by: str | None,
+    objective: Objective,
+    guardrails: Sequence[Guardrail],
+    user: str | None,
+    time: str | None,
 ) -> Arms:
     """`names` are the baseline and the candidate: values of the column `by`, or without it, columns."""
-    metrics, log = [objective.metric] if by else list(names), objective.transform == "log"
-    labels = label_rows(trace, [*metrics, *filter(None, [by])], metrics, user, time, by)
+    statistic, parameters = compiled(objective, trace)
     left_out: Counter[str] = Counter()
+    readers = [ArmReader(trace, statistic, guardrails, None if by else name) for name in names]
+    metrics = list(dict.fromkeys(name for reader in readers for name in reader.objective.names))
+    used = [*metrics, *readers[0].names, *parameters, *filter(None, [by])]
+    labels = label_rows(trace, used, metrics or used, user, time, by)
     if by:
-        plain, arm = _read_long(trace, by, objective.metric, names, left_out)
-        row = np.arange(len(plain))
+        observations, arm = _read_long(trace, by, readers[0], names, left_out)
+        row = np.arange(len(arm))
         if names[0] == names[1]:
             row = np.tile(np.flatnonzero(arm == 0), 2)
-            plain, arm = plain[row], np.repeat([0, 1], len(row) // 2)
+            observations, arm = observations[row], np.repeat([0, 1], len(row) // 2)
     else:
-        plain, arm, row = _read_wide(trace, names)
+        observations, arm, row = _read_wide(trace, readers)
     left_out += trace.left_out
     kept = (arm != _NEITHER) & ~labels.copies[row]
     order = np.flatnonzero(kept)[np.argsort(labels.times[row[kept]], kind="stable") if by else slice(None)]
-    plain, candidate, row = plain[order], arm[order] == 1, row[order]
-    usable = np.zeros(len(plain), dtype=np.bool_)
-    for side, metric in ((~candidate, metrics[0]), (candidate, metrics[-1])):
-        usable[side] = usable_values(plain[side], metric, log, left_out)
+    observations, candidate, row = observations[order], arm[order] == 1, row[order]
+    sides, usable = (~candidate, candidate), np.zeros(len(row), dtype=np.bool_)
+    for side, name in zip(sides, names, strict=True):
+        columns = {key if by else name: observations.columns[key][side] for key in statistic.fields}
+        usable[side] = usable_rows(Observations(int(side.sum()), columns), objective.logs_events, left_out)
     if not usable.any():
         raise no_usable_row(trace, +left_out)
-    for side, name in zip((~candidate, candidate), names, strict=True):
+    for side, name in zip(sides, names, strict=True):
         if not usable[side].any():
-            raise _no_value(trace, f"where {by} is '{name}'" if by else f"in the column '{name}'", plain[side], metrics)
-    zeros = (plain <= 0) & np.isfinite(plain) & ~usable
-    old, new = (
-        Attrition(int((~usable[side]).sum()), int(side.sum()), int(zeros[side].sum()))
-        for side in (~candidate, candidate)
-    )
-    old_mean, new_mean = (float(plain[side & (usable | zeros)].mean()) for side in (~candidate, candidate))
-    return Arms(
-        values=np.log(plain[usable]) if log else plain[usable],
-        candidate=candidate[usable],
-        users=labels.users[row[usable]],
-        times=labels.times[row[usable]] if by else np.arange(usable.sum(), dtype=np.float64),
-        attrition=(old, new),
-        plain_means=(old_mean, new_mean),
-        notes=[*trace.reading_notes([]), *left_out_notes(trace, +left_out), *labels.notes],
-    )
+            own = statistic.of(observations)[side]
+            raise _no_value(trace, f"where {by} is '{name}'" if by else f"in the column '{name}'", own, objective)
+    for column in (each for each in observations.columns.values() if each.dtype != object):
+        column[np.abs(column) > MAX_MAGNITUDE] = np.nan
+    old, new = ({name: _parameter(trace, name, row[side]) for name in parameters} for side in sides)
+    times = labels.times[row] if by else np.arange(len(row), dtype=np.float64)
+    notes = [*trace.reading_notes([]), *left_out_notes(trace, +left_out), *labels.notes]
+    return Arms(statistic, observations, candidate, labels.users[row], times, (old, new), notes)
+
+
+def _parameter(trace: Trace, name: str, rows: Integers) -> Value:
+    """The one value that these rows have in a column. Empty fields do not count."""
+    fields = pa.chunked_array([chunk.columns[0] for chunk in trace.chunks([name])], pa.string()).take(rows).unique()
+    column, first_lines = trace.column(name), dict.fromkeys(fields.to_pylist(), 0)
+    levels = as_labels(first_lines) if column.name in trace.labels else levels_of(column, first_lines)
+    values = [value for value in dict.fromkeys(levels.values()) if value is not None]
+    if len(values) != 1:
+        raise InputError(
+            f"--formula: '{name}' stands outside an aggregate, so it is a parameter and needs one value in each arm. "
+            f"One arm has {len(values):,}. For a measurement, write mean({name}) or sum({name})."
+        )
+    return values[0]
 
 
 def _read_long(
-    trace: Trace, by: str, metric: str, names: tuple[str, str], left_out: Counter[str]
-) -> tuple[Floats, Integers]:
-    """Each row's value and arm. The rows of neither arm are counted as left out."""
-    column, values, codes = trace.column(metric), [np.empty(0)], [np.empty(0, dtype=np.int64)]
+    trace: Trace, by: str, reader: ArmReader, names: tuple[str, str], left_out: Counter[str]
+) -> tuple[Observations, Integers]:
+    """Each row's fields and arm. The rows of neither arm are counted as left out."""
+    parts, codes = [], []
     first_lines: dict[str, int] = {}
-    for chunk in trace.chunks([metric, by]):
-        values.append(column.measurements(chunk.columns[0], chunk.lines))
-        encoded = chunk.columns[1].dictionary_encode()
+    for chunk in trace.chunks([*reader.names, by]):
+        parts.append(reader.read(chunk))
+        encoded = chunk.columns[-1].dictionary_encode()
         fields, indices = encoded.dictionary.to_pylist(), np.asarray(encoded.indices)
         for field, line in zip(fields, chunk.lines[np.unique(indices, return_index=True)[1]].tolist(), strict=True):
             first_lines.setdefault(field, line)
@@ -113,27 +154,29 @@ def _read_long(
             reason = "missing" if field.strip().lower() in MISSING else "neither the baseline nor the candidate"
             left_out[f"{by} is {reason}"] += rows
     arms = np.array([0 if field in old else 1 if field in new else _NEITHER for field in first_lines])
-    return np.concatenate(values), arms[spelled]
+    return joined(parts), arms[spelled]
 
 
-def _read_wide(trace: Trace, names: tuple[str, str]) -> tuple[Floats, Integers, Integers]:
+def _read_wide(trace: Trace, readers: Sequence[ArmReader]) -> tuple[Observations, Integers, Integers]:
     """One column's values after the other's, with each one's arm and row."""
-    columns = []
-    for name in names:
-        column = trace.column(name)
-        parts = [column.measurements(chunk.columns[0], chunk.lines) for chunk in trace.chunks([name])]
-        columns.append(np.concatenate([np.empty(0), *parts]))
-    # A column ends at its last value, since the other may be longer.
-    columns = [each[: np.flatnonzero(~np.isnan(each)).max(initial=-1) + 1] for each in columns]
-    sizes = [len(each) for each in columns]
-    return np.concatenate(columns), np.repeat([0, 1], sizes), np.concatenate([np.arange(size) for size in sizes])
+    arms = []
+    for reader in readers:
+        if not (parts := list(map(reader.read, trace.chunks(reader.names)))):
+            raise no_usable_row(trace, trace.left_out)
+        whole = joined(parts)
+        # A column ends at its last value, since the other may be longer.
+        arms.append(whole[: np.flatnonzero(is_present(whole.columns[WIDE_METRIC])).max(initial=-1) + 1])
+    sizes = list(map(len, arms))
+    return joined(arms), np.repeat([0, 1], sizes), np.concatenate([np.arange(size) for size in sizes])
 
 
-def _no_value(trace: Trace, where: str, plain: Floats, metrics: list[str]) -> InputError:
-    if len(metrics) == 1 and np.isnan(plain).all():
-        rows = counted(len(plain), "row")
-        return InputError(f"{trace.path.name} has {rows} {where}, but no value of {metrics[0]} in any of them.")
-    advice = " Under --log a value must be above 0." if (plain <= 0).any() else ""
+def _no_value(trace: Trace, where: str, own: Observations, objective: Objective) -> InputError:
+    for field, column in own.columns.items():
+        if field != WIDE_METRIC and not is_present(column).any():
+            rows = counted(len(own), "row")
+            return InputError(f"{trace.path.name} has {rows} {where}, but no value of {field} in any of them.")
+    zeros = objective.logs_events and (own.columns[objective.label] <= 0).any()
+    advice = " Under --log a value must be above 0." if zeros else ""
     return InputError(f"{trace.path.name} has no usable value {where}.{advice}")
 
 

@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
-from adaptor.core.configuration import Value
+from adaptor.core.configuration import Configuration, Value
 from adaptor.errors import InputError
 from adaptor.stats.anova.model import Cell
-from adaptor.stats.summary import Summary
 from adaptor.study import Study
 from adaptor.study.parameters import ChoiceParameter, Parameter
 from adaptor.study.situations import SituationVariable
 from adaptor.study.trace_options import TraceOptions
-from adaptor.traces.cells import Groups, group_rows, left_out_notes
+from adaptor.traces.cell_statistics import cell_statistics
+from adaptor.traces.cells import GroupedRows, group_rows, left_out_notes
 from adaptor.traces.column import Column
 from adaptor.traces.escaping import text_of
 from adaptor.traces.levels import level
-from adaptor.traces.merging import Levels, merge, read_levels
+from adaptor.traces.merging import CellKey, Levels, merge, read_levels
 from adaptor.traces.reader import Trace
 from adaptor.traces.spellings import ALL_TRUTHS, composed, folded
 
@@ -68,7 +67,7 @@ def _read(trace: Trace, study: Study) -> tuple[list[Cell], list[str]]:
     ranged = {
         name: _range_of(study.situation[name], trace.column(name)) for name in variables if study.situation[name].edges
     }
-    groups = group_rows(trace, names, study.objective.metric, study.objective.transform == "log", coarsen=ranged)
+    groups = group_rows(GroupedRows(trace, names, study.statistic, study.objective.logs_events, ranged))
     notes = trace.reading_notes([])
     levels: list[Levels] = []
     for name, lines in zip(names, groups.first_lines, strict=True):
@@ -83,34 +82,33 @@ def _read(trace: Trace, study: Study) -> tuple[list[Cell], list[str]]:
         {field for field, line in lines.items() if known[field] is None and not _is_missing(column, field, line)}
         for column, lines, known in zip(map(trace.column, names), groups.first_lines, levels, strict=True)
     ]
-    cells = []
-    if study.conditions:
-        levels = _merge_inactive(study, groups, names, levels)
-    for key, summary in merge(trace, groups, names, levels, outside).items():
-        situation = dict(zip(variables, key[len(parameters) :], strict=True))
-        cells.append(Cell(situation, study.baseline | dict(zip(parameters, key, strict=False)), summary))
+    baseline = study.baseline
+
+    def without_inactive(key: list[Value | None]) -> list[Value | None]:
+        values = dict(zip(names, key, strict=True))
+        inactive = study.conditions.inactive(baseline | values)
+        return [baseline[name] if name in inactive else value for name, value in values.items()]
+
+    def configuration_of(key: CellKey) -> Configuration:
+        return baseline | dict(zip(parameters, key, strict=False))
+
+    members = merge(groups, levels, outside, without_inactive if study.conditions else list)
+    found = cell_statistics(groups, members, study.objective, configuration_of)
+    cells = [
+        Cell(dict(zip(variables, key[len(parameters) :], strict=True)), configuration_of(key), summary)
+        for key, summary in found.summaries.items()
+    ]
+    notes += filter(None, [found.shortage])
     notes += left_out_notes(trace, groups.left_out)
     notes += [
         f"{trace.path.name} has no column '{name}', so its rows count as measured at the baseline's value."
         for name in study.parameters
         if name not in parameters
     ]
-    if costs := [guardrail.metric for guardrail in study.guardrails if trace.find(guardrail.metric)]:
+    guarded = (each for each in study.guardrails if trace.find(each.metric))
+    if costs := [each.label if each.metric in study.statistic.fields else each.metric for each in guarded]:
         notes.append(f"Only the objective is learnt from {trace.path.name}, not its {', '.join(costs)}.")
     return cells, notes
-
-
-def _merge_inactive(study: Study, groups: Groups, names: list[str], levels: list[Levels]) -> list[Levels]:
-    """Merges the groups that differ only in inactive parameters' fields. Returns the levels of the new groups."""
-    blank, baseline = "\0inactive", study.baseline
-    merged: dict[tuple[str, ...], Summary] = defaultdict(Summary)
-    for fields, summary in groups.summaries.items():
-        values = {name: known[field] for name, known, field in zip(names, levels, fields, strict=True)}
-        inactive = study.conditions.inactive(baseline | values)
-        merged[tuple(blank if name in inactive else each for name, each in zip(names, fields, strict=True))] += summary
-    groups.summaries.clear()
-    groups.summaries.update(merged)
-    return [{**known, blank: baseline.get(name)} for name, known in zip(names, levels, strict=True)]
 
 
 def _is_missing(column: Column, field: str, line: int) -> bool:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from adaptor.core.configuration import Value
-from adaptor.stats.summary import Summary
 from adaptor.traces.cells import Groups, no_usable_row
 from adaptor.traces.levels import ambiguity_notes, as_labels, check_kinds, check_spellings, levels_of
 from adaptor.traces.reader import Trace
+from adaptor.traces.totals import FieldsKey
 
+CellKey = tuple[Value, ...]
 Levels = Mapping[str, Value | None]
 """For each field of a column, its level, or None if it has none."""
 
@@ -29,21 +30,25 @@ def read_levels(trace: Trace, name: str, first_lines: Mapping[str, int], notes: 
 
 
 def merge(
-    trace: Trace, groups: Groups, names: Sequence[str], levels: Sequence[Levels], outside: Sequence[set[str]] = ()
-) -> dict[tuple[Value, ...], Summary]:
-    """Merges the groups whose fields have the same levels, and counts those without a level in `groups.left_out`.
+    groups: Groups,
+    levels: Sequence[Levels],
+    outside: Sequence[set[str]] = (),
+    normalize: Callable[[list[Value | None]], list[Value | None]] = list,
+) -> dict[CellKey, list[FieldsKey]]:
+    """Returns the groups of each combination of levels, and counts the rows without a level in `groups.left_out`.
 
     `outside` holds, for each column, the fields that are not missing but are not among the study's values.
+    `normalize` replaces the levels that make no difference, such as an inactive parameter's.
     """
-    merged: dict[tuple[Value, ...], Summary] = defaultdict(Summary)
+    merged: dict[CellKey, list[FieldsKey]] = defaultdict(list)
     for fields, summary in groups.summaries.items():
-        key = [known[field] for known, field in zip(levels, fields, strict=True)]
+        key = normalize([known[field] for known, field in zip(levels, fields, strict=True)])
         if None in key:
             index = key.index(None)
             reason = "outside the study's values" if outside and fields[index] in outside[index] else "missing"
-            groups.left_out[f"{names[index]} is {reason}"] += summary.count
+            groups.left_out[f"{groups.rows.by[index]} is {reason}"] += summary.count
         else:
-            merged[tuple(each for each in key if each is not None)] += summary
+            merged[tuple(each for each in key if each is not None)].append(fields)
     if not merged:
-        raise no_usable_row(trace, groups.left_out)
+        raise no_usable_row(groups.rows.trace, groups.left_out)
     return merged

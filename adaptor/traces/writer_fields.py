@@ -48,16 +48,19 @@ class TypeInference:
 class FlattenedFields:
     """Call `observe` with every record, then `choose_columns` once, and then `row` for each record."""
 
-    def __init__(self, first: Sequence[str], taken: Collection[str]) -> None:
-        """The fields in `first` always get a column. `taken` holds the names that other columns already use."""
-        self._first, self._taken = first, taken
+    def __init__(self, first: Sequence[str], taken: Collection[str], whole: Collection[str] = ()) -> None:
+        """The fields in `first` always get a column. `taken` holds the names that other columns already use.
+
+        An object that is named in `whole`, such as a histogram, is not flattened but becomes JSON text.
+        """
+        self._first, self._taken, self._whole = first, taken, whole
         self._counts = Counter(dict.fromkeys(first, 0))
         self._kinds: dict[str, TypeInference] = defaultdict(TypeInference)
         self._column_of: dict[str, str] = {}
         self._overflows = False
 
     def observe(self, record: dict[str, Any]) -> None:
-        fields, shadowed = _flatten(record)
+        fields, shadowed = _flatten(record, self._whole)
         self._overflows |= bool(shadowed)
         counts = self._counts
         for name, value in fields.items():
@@ -80,7 +83,7 @@ class FlattenedFields:
         return columns
 
     def row(self, record: dict[str, Any]) -> OutputRow:
-        fields, other = _flatten(record)
+        fields, other = _flatten(record, self._whole)
         row: OutputRow = {}
         for name, value in fields.items():
             if column := self._column_of.get(name):
@@ -96,13 +99,13 @@ def json_text(value: object) -> str:
     return to_json(value).decode()
 
 
-def _flatten(record: dict[str, Any]) -> tuple[dict[str, Any], list[tuple[str, Any]]]:
+def _flatten(record: dict[str, Any], whole: Collection[str]) -> tuple[dict[str, Any], list[tuple[str, Any]]]:
     """Returns the fields by their dotted names, and separately those whose dotted name is already taken."""
     if dict not in map(type, record.values()):
         return record, []
     fields: dict[str, Any] = {}
     shadowed = []
-    for name, value, is_nested in _leaves(record, ""):
+    for name, value, is_nested in _leaves(record, "", whole):
         # As in the loop, a key that contains dots takes precedence over a path into nested objects.
         if name in fields or (is_nested and name in record and not _branches(record[name])):
             shadowed.append((name, value))
@@ -111,10 +114,10 @@ def _flatten(record: dict[str, Any]) -> tuple[dict[str, Any], list[tuple[str, An
     return fields, shadowed
 
 
-def _leaves(node: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any, bool]]:
+def _leaves(node: dict[str, Any], prefix: str, whole: Collection[str]) -> Iterator[tuple[str, Any, bool]]:
     for key, value in node.items():
-        if _branches(value):
-            yield from _leaves(value, f"{prefix}{key}.")
+        if _branches(value) and prefix + key not in whole:
+            yield from _leaves(value, f"{prefix}{key}.", whole)
         else:
             yield prefix + key, value, bool(prefix)
 

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections import defaultdict
 
-import numpy as np
-
-from adaptor.core.arrays import Floats
 from adaptor.stats.anova.model import Cell
-from adaptor.stats.inference.verdict import Verdict
+from adaptor.stats.estimation.distribution import distribution_of, is_present
 from adaptor.stats.sketch import QUANTILES
 from adaptor.study.objective import Objective
 from adaptor.study.situations import Key, hashable_key
 from adaptor.traces.analysis import Analysis
+from adaptor.traces.arms import Arms
+from adaptor.traces.comparison import TraceVerdict
 from adaptor.web.figures.axes import named_axis, quantile_axis
-from adaptor.web.figures.base import figure
-from adaptor.web.figures.colours import BLUE, GREY
+from adaptor.web.figures.base import Figure, figure, points
+from adaptor.web.figures.colours import BLUE, GREY, ORANGE
 from adaptor.web.figures.confirmation import intervals
 from adaptor.web.figures.effects import as_measured
 from adaptor.web.figures.trials import boxes
@@ -45,20 +44,12 @@ def analysis_page(file: str, objective: Objective, analysis: Analysis) -> str:
 def comparison_page(
     file: str,
     names: tuple[str, str],
-    values: tuple[Floats, Floats],
+    arms: Arms,
     objective: Objective,
-    verdict: Verdict,
+    verdict: TraceVerdict,
     alpha: float,
     min_effect: float,
 ) -> str:
-    marks = np.array([np.quantile(arm, QUANTILES) for arm in values])
-    quantiles = (np.exp(marks) if objective.transform == "log" else marks).tolist()
-    labels = [f"{arm}: {name}" for arm, name in zip(("baseline", "candidate"), names, strict=True)]
-    data = [
-        boxes([place], [quantiles[place]], "", marker={"color": colour}, hoverinfo="y", width=0.4)
-        for place, colour in enumerate((GREY, BLUE))
-    ]
-    caption = "A box spans the middle half of an arm's rows, and its whiskers 5% to 95%."
     return standalone(
         "comparison",
         name=file,
@@ -67,5 +58,21 @@ def comparison_page(
         verdict=verdict,
         certainty=certainty(objective, alpha, verdict),
         interval=intervals([(names[1], verdict)], objective, alpha, min_effect),
-        boxes=figure("The two arms", caption, data, named_axis("", labels, 40), quantile_axis(objective), 340),
+        boxes=None if objective.metric is None else _boxes(names, arms, objective, verdict),
     )
+
+
+def _boxes(names: tuple[str, str], arms: Arms, objective: Objective, verdict: TraceVerdict) -> Figure:
+    values = arms.observations.columns[str(objective.metric)]
+    usable = values > 0 if objective.logs_events else is_present(values)
+    data = []
+    for place, (side, colour) in enumerate(((~arms.candidate, GREY), (arms.candidate, BLUE))):
+        quantiles = distribution_of(values[side & usable]).quantiles(QUANTILES).tolist()
+        data.append(boxes([place], [quantiles], "", marker={"color": colour}, hoverinfo="y", width=0.4))
+    caption = "A box spans the middle half of an arm's rows, and its whiskers 5% to 95%."
+    if not objective.is_mean and verdict.estimates:
+        marker = {"color": ORANGE, "symbol": "diamond", "size": 11}
+        data.append(points([0, 1], list(verdict.estimates), (), "markers", marker=marker, showlegend=False))
+        caption += f" The diamond marks its {objective.statistic}."
+    labels = [f"{arm}: {name}" for arm, name in zip(("baseline", "candidate"), names, strict=True)]
+    return figure("The two arms", caption, data, named_axis("", labels, 40), quantile_axis(objective), 340)

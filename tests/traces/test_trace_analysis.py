@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from adaptor.errors import InputError
 from adaptor.stats.anova.table import anova
 from adaptor.stats.summary import Summary
-from adaptor.traces.cells import group_rows
+from adaptor.study.formulas import field_statistic
+from adaptor.traces.cells import GroupedRows, group_rows
 from adaptor.traces.reader import Trace
 from systems import command
 
@@ -56,7 +57,9 @@ def test_chunks_add_up_to_the_whole(analyze):
 @given(st.lists(st.tuples(*[st.text("ab\0é", max_size=size) for size in (2, 9, 4)]), min_size=1))
 def test_rows_share_a_cell_only_if_their_fields_are_the_same(rows):
     Path("t.json").write_text(json.dumps([{"a": a, "b": b, "c": c, "y": 1} for a, b, c in rows]))
-    cells = group_rows(Trace(Path("t.json")), ["a", "b", "c"], "y", log=False).summaries
+    cells = group_rows(
+        GroupedRows(Trace(Path("t.json")), ["a", "b", "c"], field_statistic("y", "mean"), log=False)
+    ).summaries
 
     assert {key: cell.count for key, cell in cells.items()} == Counter(rows)
 

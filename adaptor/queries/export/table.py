@@ -38,7 +38,7 @@ class ExportTable:
     def __init__(self, snapshot: EventSnapshot) -> None:
         self._snapshot = snapshot
         study, sources = snapshot.study, snapshot.state.sources
-        measured = [study.objective.metric, *(each.metric for each in study.guardrails), *study.situation]
+        measured = study.fields
         configurations = [study.baseline, *(source.configuration for source in sources.values())]
         # If an earlier round's parameter has the name of a field that is now measured, the field keeps the name.
         reserved = set(measured) - study.parameters.keys()
@@ -47,7 +47,7 @@ class ExportTable:
             for name in dict.fromkeys(name for each in configurations for name in each)
         }
         self._meanings = {tag: self._meaning(source) for tag, source in sources.items()}
-        self._fields = FlattenedFields(measured, set(self._parameters.values()))
+        self._fields = FlattenedFields(measured, set(self._parameters.values()), study.sampling.histograms)
         has_binary = self._scan()
         parameters = {
             column: TypeInference(each.get(name) for each in configurations).kind

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -11,9 +12,17 @@ from scipy import special
 from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.stats.dependence import autocorrelation_time, autocorrelations, clustered_variance
 from adaptor.stats.inference.comparison import Comparison, t_test, test_estimate
-from adaptor.stats.inference.periods import level_changes, overlap, periods_of, share_changes, stratified_test
+from adaptor.stats.inference.periods import (
+    level_changes,
+    matched_rows,
+    overlap,
+    periods_of,
+    share_changes,
+    stratified_test,
+)
 from adaptor.stats.inference.permutation import with_permutation_test
 from adaptor.stats.inference.robust import clusterings_of
+from adaptor.stats.inference.two_arms import MeanTest, TwoArms
 from adaptor.stats.summary import Summary
 
 BLOCKS = 10
@@ -30,8 +39,7 @@ def recorded_t_test(
     concurrent = overlap(candidate, times)
     if concurrent and share_changes(candidate):
         return stratified_test(values, candidate, periods_of(candidate, times), clusterings, sign, alpha)
-    pooled = _widened_t_test(values, candidate, concurrent, clusterings, sign, alpha)
-    pooled = with_permutation_test(pooled, values, candidate, clusterings, sign, alpha)
+    pooled = _pooled_test(values, candidate, concurrent, clusterings, sign, alpha)
     # A short recording cannot show that its share changes. If its level does, the gain must hold within periods too.
     if concurrent and pooled.p is not None and pooled.p <= alpha and level_changes(values, candidate):
         within = stratified_test(values, candidate, periods_of(candidate, times), clusterings, sign, alpha)
@@ -39,8 +47,69 @@ def recorded_t_test(
     return pooled
 
 
+def recorded_comparison(arms: TwoArms, times: Floats, sign: int, alpha: float) -> tuple[Comparison, TwoArms | None]:
+    """Compares any statistic. Also returns the rows that the result rests on, or None if no period has both arms."""
+    if arms.statistic.is_mean and not arms.log:
+        return recorded_t_test(arms.pseudo_values(), arms.candidate, arms.users, sign, alpha, times), arms
+    result: tuple[Comparison, TwoArms | None] = Comparison("stratified"), None
+    for index, view in enumerate(views_of(arms, times, sign, alpha)):
+        comparison = view.arms.compare(view.test, sign, alpha) if view else Comparison("stratified")
+        if not index or comparison.p is None or comparison.p > (result[0].p or 0.0):
+            result = comparison, view and view.arms
+        if comparison.p is None or comparison.p > alpha:
+            break
+    return result
+
+
+@dataclass(frozen=True, slots=True)
+class View:
+    """Rows of both arms that may be compared as they are, and the test that suits them."""
+
+    arms: TwoArms
+    test: MeanTest
+
+
+def views_of(arms: TwoArms, times: Floats, sign: int, alpha: float) -> Iterator[View | None]:
+    """Yields the views in each of which a claim must hold. None stands for matched rows where there are none.
+
+    Pseudo-values cannot just be compared within periods. Each arm's are taken around its own statistic, which depends
+    on the arm's mix of periods. So equally many rows of both arms are taken from each period, and the mixes agree.
+    """
+    concurrent = overlap(arms.candidate, times)
+    if not (concurrent and share_changes(arms.candidate)):
+
+        def pooled(values: Floats, clusterings: Sequence[Integers]) -> Comparison:
+            return _pooled_test(values, arms.candidate, concurrent, clusterings, sign, alpha)
+
+        yield View(arms, pooled)
+        if not (concurrent and _level_changes(arms)):
+            return
+    periods, kept = periods_of(arms.candidate, times), np.zeros(len(times), dtype=np.bool_)
+    kept[np.concatenate(matched_rows(arms.candidate, periods))] = True
+    # Repeated readings are harder to see in fewer rows, so the clusters are those of all rows.
+    clusters = [each[kept] for each in arms.clusterings()]
+
+    def within(values: Floats, _: Sequence[Integers]) -> Comparison:
+        return stratified_test(values, arms.candidate[kept], periods[kept], clusters, sign, alpha)
+
+    yield View(arms[kept], within) if kept.any() else None
+
+
+def _level_changes(arms: TwoArms) -> bool:
+    """A tail has too few rows to show a change that the field's own values show plainly."""
+    fields = (column for column in arms.statistic.of(arms.observations).columns.values() if column.dtype != object)
+    return any(level_changes(values, arms.candidate) for values in (arms.pseudo_values(), *fields))
+
+
+def _pooled_test(
+    values: Floats, candidate: Mask, concurrent: bool, clusterings: Sequence[Integers], sign: int, alpha: float
+) -> Comparison:
+    widened = _widened_t_test(values, candidate, concurrent, clusterings, sign, alpha)
+    return with_permutation_test(widened, values, candidate, clusterings, sign, alpha)
+
+
 def _widened_t_test(
-    values: Floats, candidate: Mask, concurrent: bool, clusterings: list[Integers], sign: int, alpha: float
+    values: Floats, candidate: Mask, concurrent: bool, clusterings: Sequence[Integers], sign: int, alpha: float
 ) -> Comparison:
     arms = values[~candidate], values[candidate]
     welch = t_test(Summary.of(arms[0]), Summary.of(arms[1]), sign, alpha)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from adaptor.core.arrays import Floats, Integers
-from adaptor.core.events import Events, field_of
+from adaptor.core.arrays import Floats, Integers, Mask
+from adaptor.core.directive import Split
+from adaptor.core.events import Events
+from adaptor.loop.monitor.parser import PLAIN, TESTED, EventParser, ParsedEvents, column_key
+from adaptor.stats.estimation.statistic import Aggregate, Statistic
 from adaptor.stats.inference.periods import (
     BLOCKS,
     CHANGE_LEVEL,
@@ -17,7 +20,7 @@ from adaptor.stats.inference.periods import (
     periods_of,
     share_changes,
 )
-from adaptor.study.objective import Objective
+from adaptor.study import Study
 
 MIN_ROWS_A_GROUP = 10
 MIN_SWITCH_RATE = 0.25
@@ -25,7 +28,8 @@ MIN_SWITCH_RATE = 0.25
 
 
 def confirmation_rows(
-    objective: Objective,
+    study: Study,
+    split: Split,
     bodies: Sequence[Sequence[bytes]],
     times: Sequence[Sequence[float]],
     served: Sequence[int],
@@ -45,8 +49,9 @@ def confirmation_rows(
             "The confirmation compares rows from different periods: the baseline and the candidate were recorded one "
             "after the other. No test can tell drift between them from a difference."
         )
-    values = _tested(objective, [*bodies[0], *bodies[1]])[order]
-    drifts = level_changes(values[np.isfinite(values)], candidate[np.isfinite(values)])
+    parsed = EventParser(study).read(Events(both := [*bodies[0], *bodies[1]], ["b"] * len(both)))
+    levels = _levels(study, parsed, np.arange(len(both)) >= len(bodies[0]), split)
+    drifts = next((label for label, values in levels if _changes(values[order], candidate)), None)
     if not (drifts or share_changes(candidate)):
         return in_order, None
     places = order - candidate * len(bodies[0])
@@ -56,9 +61,9 @@ def confirmation_rows(
     if len(matched[0]) < needed and not drifts:
         return in_order, (
             "The confirmation compares rows from different periods, since too few of the baseline and the candidate "
-            f"share a period. {objective.metric} shows no drift over that time."
+            f"share a period. {study.objective.label} shows no drift over that time."
         )
-    change = f"the level of {objective.metric}" if drifts else "the candidate's share of the rows"
+    change = f"the level of {drifts}" if drifts else "the candidate's share of the rows"
     return matched, (
         f"In the recording {change} changes over time, so the confirmation takes equally many rows of the baseline "
         f"and the candidate from each period. {len(matched[0]):,} such pairs were left after the search."
@@ -84,8 +89,26 @@ def interleaved(groups: Integers) -> bool:
     return switches >= max(MIN_SWITCH_RATE * len(groups) * (1 - float(shares @ shares)), MIN_ROWS_A_GROUP)
 
 
-def _tested(objective: Objective, bodies: list[bytes]) -> Floats:
-    fields = field_of(Events(bodies).decoded.records, objective.metric)
-    numbers = [each if isinstance(each, int | float) and abs(each) < 1e100 else np.nan for each in fields]
-    values = np.array(numbers, float)
-    return np.log(np.where(values > 0, values, np.nan)) if objective.transform == "log" else values
+def _levels(study: Study, parsed: ParsedEvents, candidate: Mask, split: Split) -> Iterator[tuple[str, Floats]]:
+    """Yields the name of each statistic that is compared between the arms, and each row's part in it or NaN."""
+    configurations = split.control.configuration, split.candidate.configuration
+
+    def pseudo_values(statistic: Statistic) -> Floats:
+        values, usable = np.full(len(parsed), np.nan), statistic.usable(parsed.observations)
+        for own, configuration in zip((usable & ~candidate, usable & candidate), configurations, strict=True):
+            values[own] = statistic.pseudo_values(parsed.observations[own], configuration)
+        return values
+
+    objective = study.objective
+    if objective.is_mean:
+        usable = parsed.measured & ((parsed.values[PLAIN] > 0) | (not objective.logs_events))
+        yield objective.label, np.where(usable, parsed.values[TESTED], np.nan)
+    else:
+        yield objective.label, pseudo_values(study.statistic)
+    for index, each in enumerate(study.guardrails):
+        if each.worse_by:
+            yield each.label, pseudo_values(Statistic(each.label, (Aggregate(column_key(each, index), each.quantile),)))
+
+
+def _changes(values: Floats, candidate: Mask) -> bool:
+    return level_changes(values[np.isfinite(values)], candidate[np.isfinite(values)])

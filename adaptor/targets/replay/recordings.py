@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 from pydantic_core import to_json
 
 from adaptor.core.configuration import Value
-from adaptor.core.events import field_of
+from adaptor.core.events import SECONDS_FIELD, field_of
 from adaptor.core.formatting import counted, suggest
 from adaptor.errors import InputError
 from adaptor.loop.knowledge.excluded_events import ExcludedEvents
@@ -24,6 +24,7 @@ from adaptor.study.trace_options import TraceOptions
 from adaptor.targets.replay.target import RecordedEvent, ReplaySource
 from adaptor.traces.cells import left_out_notes
 from adaptor.traces.escaping import text_of
+from adaptor.traces.fields import NO_SECONDS, FieldReader
 from adaptor.traces.knowledge import flags_as_study_keys, parameter_value
 from adaptor.traces.merging import read_levels
 from adaptor.traces.reader import Trace, level
@@ -65,6 +66,7 @@ def _rows(
 ) -> Iterator[RecordedEvent]:
     """Yields the usable rows. After the last, it adds to `notes` which rows were left out."""
     left_out: Counter[str] = Counter()
+    reads_seconds = study.reads_seconds
     for fields, body, time in recorded:
         if any(_level(fields[name]) != _level(value) for name, value in settings.where.items()):
             continue
@@ -74,29 +76,40 @@ def _rows(
         if unusable:
             cause = "missing" if fields[unusable[0]] is None else "outside the study's values"
             left_out[f"{unusable[0]} is {cause}"] += 1
+        elif reads_seconds and fields[SECONDS_FIELD] is None:
+            # A run would otherwise time the replay itself.
+            left_out[f"{SECONDS_FIELD} is missing"] += 1
         else:
             yield _known(situation), _known(configuration), body, time
     notes += [f"{source}: left out {counted(rows, 'row')} where {reason}." for reason, rows in left_out.items()]
+    notes += [NO_SECONDS] * (f"{SECONDS_FIELD} is missing" in left_out)
 
 
 def _of_trace(study: Study, settings: ReplaySettings, notes: list[str]) -> Iterator[RawRow]:
     path = study.resolve(str(settings.path))
     trace = Trace(path, settings)
-    metrics = [study.objective.metric, *(each.metric for each in study.guardrails)]
-    labels = label_rows(trace, [*metrics, *study.situation, *study.parameters], metrics, study.sampling.user)
+    histograms = _histogram_readers(study, trace)
+    numbers = [name for name in study.fields if name not in histograms]
+    metrics = [name for name in numbers if name not in study.situation]
+    metrics += [name for reader in histograms.values() for name in reader.names]
+    used = [*metrics, *study.situation, *study.parameters]
+    labels = label_rows(trace, used, metrics or used, study.sampling.user)
     # Without its user, a user's repeated events would pass for independent ones.
     users = [name for name in [study.sampling.user or labels.user_column] if name]
-    measured = list(dict.fromkeys([*metrics, *study.situation, *users]))
-    names = list(dict.fromkeys([*measured, *study.parameters, *settings.where]))
+    measured = list(dict.fromkeys([*study.fields, *users]))
+    names = list(dict.fromkeys([*numbers, *users, *study.parameters, *settings.where]))
+    counts = {name: _counts(trace, reader) for name, reader in histograms.items()}
     named = [name for name, variable in study.situation.items() if not variable.edges]
     known: dict[str, dict[Any, Any]] = {name: _levels_by_text(Trace(path, settings), name, notes) for name in named}
     known |= {name: {} for name in study.parameters}
     texts = [*known, *users, *(name for name, value in settings.where.items() if isinstance(value, str))]
     rows = zip(trace.rows(names, as_text=texts), labels.times.tolist(), labels.copies.tolist(), strict=True)
     for (line, values), time, is_copy in rows:
+        fields: dict[str, Any] = dict(zip(names, values, strict=True))
+        for name, column in counts.items():
+            fields[name] = next(column)
         if is_copy:
             continue
-        fields: dict[str, Any] = dict(zip(names, values, strict=True))
         for name, read in known.items():
             if (text := fields[name]) is not None and text not in read and name in study.parameters:
                 value = parameter_value(study.parameters[name], trace.column(name), text, line)
@@ -104,6 +117,21 @@ def _of_trace(study: Study, settings: ReplaySettings, notes: list[str]) -> Itera
             fields[name] = read.get(text)
         yield fields, to_json({name: fields[name] for name in measured}, inf_nan_mode="constants"), time
     notes += map(flags_as_study_keys, trace.reading_notes([]) + left_out_notes(trace, trace.left_out) + labels.notes)
+
+
+def _histogram_readers(study: Study, trace: Trace) -> dict[str, FieldReader]:
+    readers = {name: FieldReader(trace, name) for name in study.fields}
+    for name, reader in readers.items():
+        if reader.is_histogram and name not in study.sampling.histograms:
+            raise InputError(
+                f"'{name}' in {trace.path.name} is a histogram. Add histograms = [\"{name}\"] to [sampling]."
+            )
+    return {name: reader for name, reader in readers.items() if name in study.sampling.histograms}
+
+
+def _counts(trace: Trace, reader: FieldReader) -> Iterator[Any]:
+    for chunk in trace.chunks(reader.names):
+        yield from reader.counts(chunk)
 
 
 def _levels_by_text(trace: Trace, name: str, notes: list[str]) -> dict[str, Value | None]:
@@ -123,7 +151,7 @@ def _of_study(study: Study, settings: ReplaySettings) -> Iterator[RawRow]:
         for name in study.parameters.keys() - other.study.parameters.keys():
             fix = suggest(name, other.study.parameters)
             raise InputError(f"target.study: '{settings.study}' has no parameter '{name}'. {fix}")
-        names = [*study.situation, *settings.where]
+        names = [*study.situation, *settings.where, *[SECONDS_FIELD] * study.reads_seconds]
         excluded, positions = ExcludedEvents(other), count()
         for page in store.events(other.study.name):
             events = page.events

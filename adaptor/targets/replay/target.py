@@ -136,7 +136,7 @@ class ReplaySource(SelfApplyingSource):
         if self._confirming[0] != split.trial:
             bodies, times = [cell.bodies for cell in cells], [cell.times for cell in cells]
             searched, needed = [self._served[key] for key in _SEARCHED], self._study.confirmation_samples
-            rows, note = confirmation_rows(self._study.objective, bodies, times, searched, needed)
+            rows, note = confirmation_rows(self._study, split, bodies, times, searched, needed)
             self._confirming = split.trial, rows
             if note and is_new:
                 self.add_notes(note)

@@ -6,11 +6,15 @@ import math
 from collections import Counter, defaultdict
 from statistics import median_low
 
+import numpy as np
+
 from adaptor.core.configuration import Value
 from adaptor.errors import InputError
+from adaptor.stats.estimation.distribution import distribution_of
 from adaptor.study.situations import SituationVariable
 from adaptor.traces.draft.roles import Roles
 from adaptor.traces.export_columns import ARM
+from adaptor.traces.fields import decoded, histogram_of
 from adaptor.traces.levels import check_kinds, check_spellings, level, levels_of
 from adaptor.traces.reader import Trace
 
@@ -53,6 +57,9 @@ class Coverage:
             if len(levels) < len(names) or len(situation) < len(variables):
                 self.incomplete += 1
                 continue
+            if roles.is_histogram:
+                histogram = histogram_of(decoded(str(value)))
+                value = distribution_of(np.array([histogram])).quantile(0.99) if histogram else None
             if isinstance(value, str):
                 raise trace.column(metric).fault(line, value, "which is not a number.")
             configuration = tuple(levels[: len(parameters)])

@@ -13,6 +13,7 @@ from itertools import accumulate, islice
 from adaptor.errors import InputError
 from adaptor.traces.draft.columns import PROFILED_ROWS, ColumnProfile, profile_columns
 from adaptor.traces.export_columns import ARM, SITUATION
+from adaptor.traces.fields import holds_histograms
 from adaptor.traces.reader import Trace
 
 MAX_UNBINNED_VALUES = 12
@@ -26,6 +27,8 @@ class Roles:
     situation: dict[str, Edges]
     unused: dict[str, str] = field(default_factory=dict)
     """The other columns, each with the reason why it has no role."""
+    is_histogram: bool = False
+    """Whether the objective's column holds histograms, which give only percentiles."""
 
 
 def guess_roles(trace: Trace, objective: str | None, parameters: Sequence[str], situation: Sequence[str]) -> Roles:
@@ -60,7 +63,8 @@ def guess_roles(trace: Trace, objective: str | None, parameters: Sequence[str], 
         raise InputError(f"No column of {trace.path.name} looks like a parameter. Name them with --parameters A,B.")
     for column in free:
         unused.setdefault(column.name, "not among --parameters" if parameters else "a field of the events")
-    return Roles(metric, chosen, variables, {each.name: unused[each.name] for each in free if each not in chosen})
+    unused = {each.name: unused[each.name] for each in free if each not in chosen}
+    return Roles(metric, chosen, variables, unused, holds_histograms(trace, metric.name))
 
 
 def _column(trace: Trace, columns: dict[str, ColumnProfile], name: str) -> ColumnProfile:

@@ -48,7 +48,7 @@ def draft(
     samples, fresh = coverage.sample_sizes()
     configurations = coverage.configurations
     guesses = [
-        f"Objective: {goal} {metric.name}{', on a log scale' * (transform == 'log')}.",
+        f"Objective: {goal} {metric.name}{' p99' * roles.is_histogram}{', on a log scale' * (transform == 'log')}.",
         f"Parameters: {', '.join(column.name for column in roles.parameters)}.",
         *([f"Situation: {', '.join(roles.situation)}."] if roles.situation else []),
         f"Baseline: {choice}.",
@@ -71,6 +71,7 @@ def draft(
         "",
         "[objective]",
         f"metric = {_toml(metric.name)}",
+        *(['statistic = "p99"  # a histogram gives any percentile, but no mean'] if roles.is_histogram else []),
         f'goal = "{goal}"  # "minimize" or "maximize"',
         f'transform = "{transform}"  # "log" suits a skewed metric that is above 0; or "none"',
         "",
@@ -89,6 +90,7 @@ def draft(
         "",
         "[sampling]",
         f"samples = {samples}  # events a trial; each row of the trace is used once",
+        *([f"histograms = {_toml([metric.name])}"] if roles.is_histogram else []),
         "",
         "[promotion]",
         f"samples = {fresh}  # events an arm that the search has not used",
