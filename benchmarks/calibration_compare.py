@@ -80,7 +80,7 @@ def verdict_on(recording, sizes, seed, test="auto", statistic="mean", guardrail=
         objective, columns = Objective(formula="sum(y) / sum(n)"), {"y": values * requests, "n": requests}
     else:
         objective, columns = Objective(metric="y", statistic=statistic), {"y": values}
-    observations = Observations(len(values), {**columns, 0: values})
+    observations = Observations(len(values), columns)
     arms = Arms(objective.compiled(), observations, candidate, users, np.arange(len(values), dtype=float))
     return compare(arms, objective, test, 0.05, 0.0, [guardrail] if guardrail else [])
 

@@ -29,7 +29,7 @@ from adaptor.queries.audit import Audit
 from adaptor.queries.preflight import PreflightReport
 from adaptor.queries.status import StudyStatus
 from adaptor.stats.anova.model import Model
-from adaptor.stats.inference.verdict import Verdict
+from adaptor.traces.comparison import TraceVerdict
 from adaptor.stats.stopping import PRESETS
 from adaptor.targets.base import Backlog
 from adaptor.web.live.api import api_of
@@ -50,7 +50,7 @@ DOCUMENTS = {
     "result": adaptor.Result,
     "check": PreflightReport,
     "audit": Audit,
-    "compare": Verdict,
+    "compare": TraceVerdict,
     "analyze.models[]": Model,
     "predict": Predictions,
     "standing": StudyStatus,

@@ -42,9 +42,8 @@ def analyze(trace: Trace, objective: Objective, factors: Sequence[str], by: Sequ
     named = [*StatisticReader(trace, statistic).names, *map(trace.require, (*factors, *by))]
     for name in named:
         if named.count(name) > 1:
-            raise InputError(
-                f"'{name}' is named twice among {'--formula' if objective.formula else '--objective'}, --factors and --by."
-            )
+            flag = "--formula" if objective.formula else "--objective"
+            raise InputError(f"'{name}' is named twice among {flag}, --factors and --by.")
     factors, notes = (factors, []) if factors else default_factors(trace, named)
     names = [*by, *factors]
     grouped = list(map(trace.require, names))

@@ -20,7 +20,7 @@ from adaptor.stats.inference.attrition import Attrition
 from adaptor.stats.inference.two_arms import TwoArms
 from adaptor.study.guardrail import Guardrail
 from adaptor.study.objective import Objective
-from adaptor.traces.arm_reader import WIDE_METRIC, ArmReader
+from adaptor.traces.arm_reader import WIDE_METRIC, ArmReader, column_key
 from adaptor.traces.cells import left_out_notes, no_usable_row, too_many_levels
 from adaptor.traces.escaping import text_of
 from adaptor.traces.fields import compiled, joined, usable_rows
@@ -40,7 +40,7 @@ class Arms:
 
     statistic: Statistic
     observations: Observations
-    """The objective's fields, and each guardrail's column under its index. An unusable value is NaN or None."""
+    """The objective's fields, and a column for each guardrail. An unusable value is NaN or None."""
     candidate: Mask
     users: Integers
     times: Floats
@@ -62,7 +62,7 @@ class Arms:
 
 
 def statistic_of(guardrail: Guardrail, index: int) -> Statistic:
-    return Statistic(f"the {guardrail.label}", (Aggregate(index, guardrail.quantile),))
+    return Statistic(f"the {guardrail.label}", (Aggregate(column_key(guardrail, index), guardrail.quantile),))
 
 
 def read_arms(

@@ -10,9 +10,11 @@ import numpy as np
 from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.core.reasons import Reason
 from adaptor.stats.dependence import residuals, significant_autocorrelation_time, skewness, user_design_effect
-from adaptor.stats.estimation.distribution import Column, shares_above
+from adaptor.stats.estimation.distribution import Column, distribution_of
 from adaptor.stats.inference.attrition import attrition_objection
 from adaptor.stats.inference.guardrails import mean_bound, rate_bound
+from adaptor.stats.inference.margins import non_inferiority
+from adaptor.stats.inference.recorded import views_of
 from adaptor.stats.inference.two_arms import TwoArms
 from adaptor.stats.inference.verdict import Objection
 from adaptor.stats.running import Summaries
@@ -44,26 +46,26 @@ def check_guardrail(arms: Arms, index: int, guardrail: Guardrail) -> GuardrailRe
         missing = f"the {guardrail.label} is not known, since an arm has no usable value of {guardrail.metric}"
         return GuardrailResult(*named, False, None, None, missing, Reason.UNTESTABLE)
 
-    def doubt(kept: Mask | slice) -> Objection | None:
-        return _absolute_doubt(both[kept], guardrail) or _relative_doubt(both[kept], times[kept], guardrail)
+    def doubt(kept: Mask | slice, warnings: list[str]) -> Objection | None:
+        return _absolute_doubt(both[kept], guardrail) or _relative_doubt(both[kept], times[kept], guardrail, warnings)
 
-    baseline, candidate = both.estimates()
-    measured = (
-        f"the {guardrail.label} was {guardrail.show(candidate)} against the baseline's {guardrail.show(baseline)}"
-    )
-    objection = doubt(slice(None))
+    (baseline, candidate), warnings = both.estimates(), list[str]()
+    objection = doubt(slice(None), warnings)
     if objection is None:
         loss = guardrail.sign * both.pseudo_values()
-        lost = attrition_objection(*arms.attrition(usable), loss, both.candidate, lambda kept: not doubt(kept))
-        objection = lost and (lost[0], f"for that field {lost[1]}")
-    code, clause = objection or (None, f"it is shown to be {guardrail.requirement}")
-    return GuardrailResult(*named, objection is None, baseline, candidate, f"{measured}, and {clause}", code)
+        lost = attrition_objection(*arms.attrition(usable), loss, both.candidate, lambda kept: not doubt(kept, []))
+        objection = lost and (lost[0], f"for its guardrail on the {guardrail.label}, {lost[1]}")
+    measured = f"the {guardrail.label} was {guardrail.show(candidate)} against the baseline's {guardrail.show(baseline)}"
+    code, reason = objection or (None, next(iter(warnings), f"{measured}, and is shown to be {guardrail.requirement}"))
+    return GuardrailResult(*named, objection is None, baseline, candidate, reason, code)
 
 
 def _absolute_doubt(both: TwoArms, guardrail: Guardrail) -> Objection | None:
     column = both.observations.columns[both.statistic.fields[0]][both.candidate]
     if (cost := guardrail.cost(is_histogram=column.dtype == object)) is None:
         return None
+    if not cost.is_rate and (shortage := both.statistic.shortage(both.observations[both.candidate])):
+        return Reason.TOO_FEW_IN_TAIL, f"its guardrail on the {guardrail.label} cannot be tested: {shortage}"
     costs = _costs(column, guardrail)
     centred = residuals(costs, np.ones(len(costs), dtype=np.bool_))
     factor = _design_effect(centred, [each[both.candidate] for each in both.clusterings()])
@@ -72,21 +74,38 @@ def _absolute_doubt(both: TwoArms, guardrail: Guardrail) -> Objection | None:
     # No sample can bound a rate at zero, so for that limit it is enough that no case occurred.
     if bound <= cost.limit or (cost.is_rate and cost.limit == 0 and not sample.mean):
         return None
+    measured = f"the {guardrail.label} was {guardrail.show(both.estimates()[1])}"
     required = f"at {'most' if guardrail.sign > 0 else 'least'} {guardrail.show(guardrail.bound or 0.0)}"
     if sample.mean > cost.limit:
-        return Reason.GUARDRAIL, f"it must be {required}"
+        return Reason.GUARDRAIL, f"{measured}, and must be {required}"
     could_be = f": the {cost.label} could be {cost.show(bound)}" if np.isfinite(bound) else ""
-    return Reason.GUARDRAIL, f"{len(costs):,} rows are too few to show that it is {required}{could_be}"
+    return Reason.GUARDRAIL, f"{measured}, and {len(costs):,} rows are too few to show that it is {required}{could_be}"
 
 
-def _relative_doubt(both: TwoArms, times: Floats, guardrail: Guardrail) -> Objection | None:
+def _relative_doubt(both: TwoArms, times: Floats, guardrail: Guardrail, warnings: list[str]) -> Objection | None:
+    """Appends what qualifies a pass to `warnings`."""
+    if guardrail.worse_by is None:
+        return None
+    if shortage := both.shortage:
+        return Reason.TOO_FEW_IN_TAIL, f"its guardrail on the {guardrail.label} cannot be tested: {shortage}"
+    sign, alpha, label, is_rate = guardrail.sign, guardrail.alpha, guardrail.label, guardrail.statistic == "rate"
+    for view in views_of(both, times, sign, alpha):
+        if view is None:
+            return Reason.UNTESTABLE, f"no period has the {label} of both arms"
+        finding = non_inferiority(
+            view.arms, guardrail.worse_by, sign, alpha, view.test, is_rate=is_rate, label=label, show=guardrail.show
+        )
+        if finding.objection:
+            matched = "" if view.arms is both else "in equally many rows of both arms from each period, "
+            return Reason.TOO_FEW_IN_TAIL if view.arms.shortage else Reason.GUARDRAIL, matched + finding.objection
+        warnings += filter(None, [finding.warning])
     return None
 
 
 def _costs(column: Column, guardrail: Guardrail) -> Floats:
     """Each row's value of the guardrail's `Cost`."""
     if guardrail.quantile is not None:
-        column = shares_above(column, guardrail.bound or 0.0, inclusive=guardrail.sign < 0)
+        column = distribution_of(column).exceedances(guardrail.bound or 0.0, inclusive=guardrail.sign < 0)
     if guardrail.sign > 0:
         return column
     return np.asarray(-column if guardrail.statistic == "mean" else 1 - column)

@@ -74,6 +74,7 @@ def stratified_test(
     """
     from statsmodels.regression.linear_model import OLS
 
+    periods = _renumbered(periods)
     share = np.bincount(periods, candidate) / np.bincount(periods)
     used = ((share > 0) & (share < 1))[periods]
     if not used.any():
