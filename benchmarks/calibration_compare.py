@@ -8,6 +8,7 @@ import numpy as np
 from calibration_rig import Rate
 
 from adaptor.stats.estimation.statistic import Observations
+from adaptor.study.guardrail import Guardrail
 from adaptor.study.objective import Objective
 from adaptor.traces.arms import Arms
 from adaptor.traces.comparison import compare
@@ -94,6 +95,22 @@ def print_table(runs):
     print_false_wins("mean", means, runs)
     for statistic, sizes in OTHER_SIZES.items():
         print_false_wins(statistic, [(each, "auto") for each in sizes], runs)
+    print_false_passes(runs)
+
+
+def print_false_passes(runs):
+    """How often `worse_by` is called shown for a candidate that is exactly at the margin."""
+    columns = (("mean", (1000, 1000)), ("mean", (5000, 100)), ("p95", (1000, 1000)))
+    labels = [f"{statistic}, {old:,} against {new:,}" for statistic, (old, new) in columns]
+    print(f"\ncompare, worse_by\n\n| {runs:,} recordings a cell | {' | '.join(labels)} |\n|{' --- |' * 4}")
+    for name in ("log-normal, sigma 1.5", "users with 20 rows each", "growing share, falling level", "gauge read 25 times"):
+        cells = []
+        for statistic, sizes in columns:
+            guardrail = Guardrail(metric="y", statistic=statistic, worse_by=0.1)
+            seeds = range(first := crc32(f"{name} {sizes}".encode()) // 2, first + runs)
+            verdicts = (verdict_on(RECORDINGS[name], sizes, seed, "welch", "mean", guardrail, 1.1) for seed in seeds)
+            cells.append(Rate.of(verdict.guardrails[0].holds for verdict in verdicts))
+        print(f"| {name} | {' | '.join(map(str, cells))} |", flush=True)
 
 
 def print_false_wins(statistic, columns, runs):

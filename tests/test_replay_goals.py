@@ -99,7 +99,7 @@ def test_a_recording_without_seconds_is_refused(source):
 def test_a_confirmation_matches_periods_where_the_statistic_drifts(objective):
     noise, late = np.random.default_rng(0), np.arange(4000) >= 1000
     x = np.where(noise.random(4000) < np.where(late, 0.5, 0.05), 0.2, 0.9)
-    table = pd.DataFrame({"x": x, "y": noise.normal(np.where(late, 5, 10)), "n": noise.integers(1, 3, 4000)})
+    table = pd.DataFrame({"x": x, "y": noise.normal(np.where(late, 5, 10) + 0.3 * (x == 0.2)), "n": noise.integers(1, 3, 4000)})
     table.to_csv("t.csv", index=False)
     result = adaptor.run(listing(0.2, objective=objective, target={"type": "replay", "path": "t.csv"}))
 

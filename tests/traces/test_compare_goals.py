@@ -116,7 +116,8 @@ def test_an_undefined_formula_is_inconclusive(cli):
         ("metric=tps,statistic=p5,at_least=450", "must be at least 450"),
         ("metric=tps,below=450,limit=0.05", "must be at most 5.0%"),
         ("metric=error,limit=0.02", None),
-        ("metric=error,worse_by=0.3", "the error rate was"),
+        ("metric=error,worse_by=2", None),
+        ("above=45,worse_by=0.5", "more than 50% worse"),
         ("metric=error, equals=false, at_least=0.98", None),
         ("metric=status,equals=timeout,limit=0.002", "must be at most 0.2%"),
     ],
@@ -162,12 +163,12 @@ def test_a_guardrail_counts_rows_without_the_objective_and_objects_to_lost_rows(
 def test_a_share_that_grows_while_the_level_falls(cli, goal, factor, better):
     noise, late = np.random.default_rng(1), np.arange(6000) >= 3000
     new = noise.random(6000) < np.where(late, 0.95, 0.05)
-    ms = noise.normal(np.where(late, 50, 100), 3) * np.where(new, factor, 1)
+    ms = noise.normal(np.where(late, 96, 100), 3) * np.where(new, factor, 1)
     pd.DataFrame({"arm": np.where(new, "new", "old"), "ms": ms, "n": 1}).to_csv("t.csv", index=False)
     verdict = cli(*ARMS, *goal)
 
     assert (verdict["better"], verdict["test"] in ("stratified", "permutation", "fisher")) == (better, True)
-    assert cli(*ARMS, *goal, "--test", "welch")["better"] or "p90" in goal
+    assert cli(*ARMS, *goal, "--test", "welch")["better"]
 
 
 def test_a_changing_share_does_not_hide_a_broken_margin(cli):

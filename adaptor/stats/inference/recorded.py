@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from adaptor.core.arrays import Floats, Integers, Mask
-from adaptor.stats.dependence import autocorrelation_time, autocorrelations, clustered_variance
+from adaptor.stats.dependence import autocorrelation_time, autocorrelations, clustered_variance, residuals
 from adaptor.stats.inference.comparison import Comparison, t_test, test_estimate
 from adaptor.stats.inference.periods import (
     level_changes,
@@ -53,7 +53,7 @@ def recorded_comparison(arms: TwoArms, times: Floats, sign: int, alpha: float) -
         return recorded_t_test(arms.pseudo_values(), arms.candidate, arms.users, sign, alpha, times), arms
     result: tuple[Comparison, TwoArms | None] = Comparison("stratified"), None
     for index, view in enumerate(views_of(arms, times, sign, alpha)):
-        comparison = view.arms.compare(view.test, sign, alpha) if view else Comparison("stratified")
+        comparison = view.compare(sign, alpha) if view else Comparison("stratified")
         if not index or comparison.p is None or comparison.p > (result[0].p or 0.0):
             result = comparison, view and view.arms
         if comparison.p is None or comparison.p > alpha:
@@ -67,6 +67,22 @@ class View:
 
     arms: TwoArms
     test: MeanTest
+
+    def compare(self, sign: int, alpha: float) -> Comparison:
+        """A formula is also tested with the errors that it has around both arms' common value, as in a score test.
+
+        A few large rows pull their own arm's ratio towards themselves, and so hide the error that they cause.
+        """
+        arms = self.arms
+        comparison = arms.compare(self.test, sign, alpha)
+        if arms.statistic.formula is None or comparison.p is None or comparison.p >= 0.5:
+            return comparison
+        values, sides = np.empty(len(arms.candidate)), (~arms.candidate, arms.candidate)
+        for own, configuration, estimate in zip(sides, arms.configurations, arms.estimates(), strict=True):
+            common = arms.statistic.pseudo_values(arms.observations, configuration, arms.log)[own]
+            values[own] = estimate + common - common.mean()
+        score = comparison if np.isnan(values).any() else self.test(values, arms.clusterings())
+        return score if score.p is None or score.p > comparison.p else comparison
 
 
 def views_of(arms: TwoArms, times: Floats, sign: int, alpha: float) -> Iterator[View | None]:
@@ -96,9 +112,11 @@ def views_of(arms: TwoArms, times: Floats, sign: int, alpha: float) -> Iterator[
 
 
 def _level_changes(arms: TwoArms) -> bool:
-    """A tail has too few rows to show a change that the field's own values show plainly."""
+    """A tail has too few rows to show a change that the fields show plainly, and a ratio's large rows mask one."""
     fields = (column for column in arms.statistic.of(arms.observations).columns.values() if column.dtype != object)
-    return any(level_changes(values, arms.candidate) for values in (arms.pseudo_values(), *fields))
+    values = arms.pseudo_values()
+    signs = np.sign(residuals(values, arms.candidate))
+    return any(level_changes(each, arms.candidate) for each in (values, signs, *fields))
 
 
 def _pooled_test(
