@@ -46,9 +46,11 @@ def analyze(trace: Trace, objective: Objective, factors: Sequence[str], by: Sequ
             raise InputError(f"'{name}' is named twice among {flag}, --factors and --by.")
     factors, notes = (factors, []) if factors else default_factors(trace, named)
     names = [*by, *factors]
-    grouped = list(map(trace.require, names))
-    for name in set(parameters) - set(grouped):
-        raise InputError(f"--formula: '{name}' is not a factor. Name it in --factors, or write mean({name}).")
+    places = {trace.require(name): place for place, name in enumerate(names)}
+    for name in parameters:
+        if trace.require(name) not in places:
+            raise InputError(f"--formula: '{name}' is not a factor. Name it in --factors, or write mean({name}).")
+    read = {name: places[trace.require(name)] for name in parameters}
     limit = dict.fromkeys(by, MAX_SITUATIONS) | dict.fromkeys(factors, MAX_LEVELS)
     groups = group_rows(GroupedRows(trace, names, statistic, objective.logs_events), limit)
     rows = sum(summary.count for summary in groups.summaries.values())
@@ -62,7 +64,7 @@ def analyze(trace: Trace, objective: Objective, factors: Sequence[str], by: Sequ
     merged = merge(groups, levels)
     if len({key[: len(by)] for key in merged}) > MAX_SITUATIONS:
         raise too_many_levels(trace, ",".join(by), MAX_SITUATIONS)
-    found = cell_statistics(groups, merged, objective, lambda key: dict(zip(grouped, key, strict=True)))
+    found = cell_statistics(groups, merged, objective, lambda key: {name: key[at] for name, at in read.items()})
     cells = [
         Cell(dict(zip(by, key, strict=False)), dict(zip(factors, key[len(by) :], strict=True)), summary)
         for key, summary in found.summaries.items()

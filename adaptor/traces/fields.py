@@ -19,7 +19,7 @@ from adaptor.stats.anova.cell_table import MAX_MAGNITUDE
 from adaptor.stats.estimation.distribution import Column, is_present
 from adaptor.stats.estimation.histogram import Histogram
 from adaptor.stats.estimation.statistic import Key, Observations, Statistic
-from adaptor.study.expressions import Variable, parse, walk
+from adaptor.study.expressions import MAX_CHARACTERS, Variable, parse, walk
 from adaptor.study.formulas import formula_statistic
 from adaptor.study.objective import Objective
 from adaptor.traces.escaping import text_of
@@ -96,7 +96,9 @@ def compiled(objective: Objective, trace: Trace) -> tuple[Statistic, list[str]]:
     """Returns the statistic, and the columns that a formula names outside an aggregate, which are its parameters."""
     if not objective.formula:
         return objective.compiled(), []
-    names = list(filter(_NAME.fullmatch, trace.columns))
+    # As everywhere, a column may be named in another letter case.
+    spelled = filter(trace.find, re.findall(r"\w[\w.]*", objective.formula[:MAX_CHARACTERS]))
+    names = list(filter(_NAME.fullmatch, dict.fromkeys([*trace.columns, *spelled])))
     try:
         statistic, nodes = formula_statistic(objective.formula, names), walk(parse(objective.formula, names))
     except InputError as error:

@@ -83,7 +83,7 @@ def test_a_ratio_of_sums_is_not_a_mean_of_ratios(cli):
 
 def test_a_formula_reads_parameters_and_seconds_from_columns(cli):
     table, new, noise = recording(400)
-    table = table.assign(heap=np.where(new, 512, 2048), adaptor_seconds=noise.uniform(0.1, 0.3, 400))
+    table = table.assign(Heap=np.where(new, 512, 2048), adaptor_seconds=noise.uniform(0.1, 0.3, 400))
     table.to_csv("t.csv", index=False)
     verdict = cli(*ARMS, "--formula", 'count() / seconds / heap * (1 + (arm == "new"))', "--goal", "maximize")
 
