@@ -105,3 +105,16 @@ def test_a_confirmation_matches_periods_where_the_statistic_drifts(objective):
 
     assert result.configuration == {"x": 0.9}
     assert any("the level of" in note and "from each period" in note for note in result.notes)
+
+
+def test_a_holdbacks_events_are_exported_with_their_own_configuration():
+    guardrails = [{"metric": "y", "statistic": "mean", "worse_by": 0.1}]
+    live = tables(objective={"metric": "y"}, guardrails=guardrails, watch=True, limits={"events": 4000})
+    system = System(noise=0.02)
+    adaptor.run(write_study(live | {"rollout": {"steps": [0.5]}}), lambda each: system(each) | {"given": each["x"]})
+    in_process("export", "study.toml", "-o", "events.csv")
+    events = pd.read_csv("events.csv")
+    held = events[events["adaptor.tag"].str.contains(".h", regex=False)]
+
+    assert set(zip(held["adaptor.arm"], held["x"], strict=True)) == {("control", 0.9), ("baseline", 0.2)}
+    assert held["adaptor.trial"].isna().all() and events["x"].equals(events["given"])
