@@ -103,7 +103,12 @@ def print_false_passes(runs):
     columns = (("mean", (1000, 1000)), ("mean", (5000, 100)), ("p95", (1000, 1000)))
     labels = [f"{statistic}, {old:,} against {new:,}" for statistic, (old, new) in columns]
     print(f"\ncompare, worse_by\n\n| {runs:,} recordings a cell | {' | '.join(labels)} |\n|{' --- |' * 4}")
-    for name in ("log-normal, sigma 1.5", "users with 20 rows each", "growing share, falling level", "gauge read 25 times"):
+    for name in (
+        "log-normal, sigma 1.5",
+        "users with 20 rows each",
+        "growing share, falling level",
+        "gauge read 25 times",
+    ):
         cells = []
         for statistic, sizes in columns:
             guardrail = Guardrail(metric="y", statistic=statistic, worse_by=0.1)

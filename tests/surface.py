@@ -29,9 +29,9 @@ from adaptor.queries.audit import Audit
 from adaptor.queries.preflight import PreflightReport
 from adaptor.queries.status import StudyStatus
 from adaptor.stats.anova.model import Model
-from adaptor.traces.comparison import TraceVerdict
 from adaptor.stats.stopping import PRESETS
 from adaptor.targets.base import Backlog
+from adaptor.traces.comparison import TraceVerdict
 from adaptor.web.live.api import api_of
 
 ROOT = Path(__file__).parents[1]

@@ -44,7 +44,8 @@ def test_an_export_with_histograms_replays_and_audits(file):
     in_process("export", "study.toml", "-o", file)
     again = replay_of(live, path=file)
 
-    assert adaptor.run(again).configuration == {"x": 0.2} and audit(again).ok
+    assert adaptor.run(again).configuration == {"x": 0.2}
+    assert audit(again).ok
     in_process("init", "drafted.toml", "--from", file)
     drafted = adaptor.load("drafted.toml")
     assert (drafted.objective.label, list(drafted.parameters)) == ("http.ms p99", ["x"])
@@ -79,11 +80,13 @@ def test_a_replay_serves_every_field_and_the_recorded_seconds(source):
     in_process("export", "study.toml", "-o", "events.csv")
     again = replay_of(live, **source)
 
-    assert adaptor.run(again).configuration == {"x": 0.2} and audit(again).ok
+    assert adaptor.run(again).configuration == {"x": 0.2}
+    assert audit(again).ok
     in_process("export", "replay.toml", "-o", "again.csv")
     recorded, served = pd.read_csv("events.csv"), pd.read_csv("again.csv")
     assert list(recorded)[10:15] == ["requests", "adaptor_seconds", "rss", "gc", "extra"]
-    assert set(served["adaptor_seconds"]) < set(recorded["adaptor_seconds"]) and set(served["gc"]) == {3}
+    assert set(served["adaptor_seconds"]) < set(recorded["adaptor_seconds"])
+    assert set(served["gc"]) == {3}
 
 
 @pytest.mark.parametrize("source", [{"path": "events.csv"}, {"study": "live"}])
@@ -99,7 +102,9 @@ def test_a_recording_without_seconds_is_refused(source):
 def test_a_confirmation_matches_periods_where_the_statistic_drifts(objective):
     noise, late = np.random.default_rng(0), np.arange(4000) >= 1000
     x = np.where(noise.random(4000) < np.where(late, 0.5, 0.05), 0.2, 0.9)
-    table = pd.DataFrame({"x": x, "y": noise.normal(np.where(late, 5, 10) + 0.3 * (x == 0.2)), "n": noise.integers(1, 3, 4000)})
+    table = pd.DataFrame(
+        {"x": x, "y": noise.normal(np.where(late, 5, 10) + 0.3 * (x == 0.2)), "n": noise.integers(1, 3, 4000)}
+    )
     table.to_csv("t.csv", index=False)
     result = adaptor.run(listing(0.2, objective=objective, target={"type": "replay", "path": "t.csv"}))
 
@@ -117,4 +122,5 @@ def test_a_holdbacks_events_are_exported_with_their_own_configuration():
     held = events[events["adaptor.tag"].str.contains(".h", regex=False)]
 
     assert set(zip(held["adaptor.arm"], held["x"], strict=True)) == {("control", 0.9), ("baseline", 0.2)}
-    assert held["adaptor.trial"].isna().all() and events["x"].equals(events["given"])
+    assert held["adaptor.trial"].isna().all()
+    assert events["x"].equals(events["given"])

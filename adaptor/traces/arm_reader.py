@@ -47,7 +47,9 @@ class ArmReader:
         """Takes a chunk that starts with the columns `names`."""
         columns, start = dict(self.objective.read(chunk).columns), len(self.objective.names)
         for index, (guardrail, reader) in enumerate(zip(self._guardrails, self._readers, strict=True)):
-            columns[column_key(guardrail, index)] = self._guarded(guardrail, reader, Chunk(chunk.lines, chunk.columns[start:]))
+            columns[column_key(guardrail, index)] = self._guarded(
+                guardrail, reader, Chunk(chunk.lines, chunk.columns[start:])
+            )
             start += len(reader.names)
         return Observations(len(chunk), columns)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from adaptor.core.arrays import Floats, Integers, Mask
+from adaptor.core.formatting import counted
 from adaptor.core.reasons import Reason
 from adaptor.stats.estimation.statistic import Observations
 from adaptor.stats.inference.attrition import attrition_objection
@@ -22,7 +23,6 @@ from adaptor.study.guardrail import Guardrail
 from adaptor.study.objective import Objective
 from adaptor.traces.arm_reader import WIDE_METRIC
 from adaptor.traces.arms import Arms, statistic_of
-from adaptor.core.formatting import counted
 from adaptor.traces.guardrails import GuardrailResult, check_guardrail
 
 MIN_SORTED_ROWS = 20

@@ -55,7 +55,9 @@ def check_guardrail(arms: Arms, index: int, guardrail: Guardrail) -> GuardrailRe
         loss = guardrail.sign * both.pseudo_values()
         lost = attrition_objection(*arms.attrition(usable), loss, both.candidate, lambda kept: not doubt(kept, []))
         objection = lost and (lost[0], f"for its guardrail on the {guardrail.label}, {lost[1]}")
-    measured = f"the {guardrail.label} was {guardrail.show(candidate)} against the baseline's {guardrail.show(baseline)}"
+    measured = (
+        f"the {guardrail.label} was {guardrail.show(candidate)} against the baseline's {guardrail.show(baseline)}"
+    )
     code, reason = objection or (None, next(iter(warnings), f"{measured}, and is shown to be {guardrail.requirement}"))
     return GuardrailResult(*named, objection is None, baseline, candidate, reason, code)
 

@@ -49,7 +49,12 @@ def test_each_cell_is_the_statistic_of_its_rows(table, objective, expected):
 def test_a_cells_standard_error_is_the_ratios(table):
     cell, rows = cells_of(formula="sum(y) / sum(cpu)")[0][0.5], table[table["x"] == 0.5]
     resampled = stats.bootstrap(
-        (rows["y"], rows["cpu"]), lambda y, cpu: y.sum() / cpu.sum(), paired=True, method="basic", n_resamples=999, rng=0
+        (rows["y"], rows["cpu"]),
+        lambda y, cpu: y.sum() / cpu.sum(),
+        paired=True,
+        method="basic",
+        n_resamples=999,
+        rng=0,
     )
 
     assert (cell.variance / cell.count) ** 0.5 == pytest.approx(resampled.standard_error, rel=0.1)
@@ -62,15 +67,17 @@ def test_cells_that_do_not_fit_in_memory_are_read_in_several_passes(table, monke
 
     assert (in_passes[0.5], in_passes[0.9]) == (at_once[0.5], at_once[0.9])
     assert (in_passes[0.2].count, in_passes[0.2].mean) == (at_once[0.2].count, pytest.approx(at_once[0.2].mean))
-    assert in_passes[0.2].squares**0.5 == pytest.approx(at_once[0.2].squares ** 0.5, rel=0.3)
+    assert in_passes[0.2].squares ** 0.5 == pytest.approx(at_once[0.2].squares ** 0.5, rel=0.3)
 
 
 def test_notes_name_short_and_undefined_cells(table):
     (short,) = cells_of(metric="y", statistic="p99.5")[1]
     cells, (undefined,) = cells_of(formula="mean(y) / (x - 0.5)")
 
-    assert "In 2 of the 3 cells" in short and "needs 2,000 events of each cell" in short
-    assert cells.keys() == {0.2, 0.9} and f"{(table['x'] == 0.5).sum():,} rows" in undefined
+    assert "In 2 of the 3 cells" in short
+    assert "needs 2,000 events of each cell" in short
+    assert cells.keys() == {0.2, 0.9}
+    assert f"{(table['x'] == 0.5).sum():,} rows" in undefined
 
 
 def test_analyze_ranks_by_the_statistic(cli, table):
@@ -80,7 +87,8 @@ def test_analyze_ranks_by_the_statistic(cli, table):
     assert model("--objective", "y", "--statistic", "p50")["defaults"] == {"x": 0.2}
     assert model("--formula", "mean(y) / X")["defaults"] == {"x": 0.9}
     tail = model("--objective", "y", "--statistic", "p99")
-    assert tail["defaults"] == {"x": 0.9} and tail["effects"][0]["p"] < 0.001
+    assert tail["defaults"] == {"x": 0.9}
+    assert tail["effects"][0]["p"] < 0.001
     assert model("--objective", "y", "--statistic", "p99.9")["effects"][0]["p"] is None
     with pytest.raises(InputError, match="'cpu' is not a factor"):
         model("--formula", "mean(y) / cpu")

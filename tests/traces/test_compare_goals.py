@@ -39,7 +39,8 @@ def test_a_faster_median_is_not_a_faster_tail(cli, slow_tail, log):
     median, tail = (cli(*MS, "--statistic", name, *log) for name in ("p50", "p99"))
 
     assert (median["better"], tail["better"], tail["code"]) == (True, False, "not_better")
-    assert tail["statistic"] == "the p99 of ms" and "the p99 of ms rose" in tail["reason"]
+    assert tail["statistic"] == "the p99 of ms"
+    assert "the p99 of ms rose" in tail["reason"]
     assert tail["estimates"] == pytest.approx([np.quantile(arm["ms"], 0.99) for arm in slow_tail])
     assert (tail["cohens_d"], tail["means"]) == (None, None)
 
@@ -52,7 +53,9 @@ def test_too_few_rows_in_the_tail_are_inconclusive(cli, slow_tail):
 
 
 def test_two_columns_take_a_percentile_and_a_guardrail(cli, slow_tail):
-    pd.DataFrame({name: arm["ms"].reset_index(drop=True) for name, arm in zip("ab", slow_tail, strict=True)}).to_csv("w.csv", index=False)
+    pd.DataFrame({name: arm["ms"].reset_index(drop=True) for name, arm in zip("ab", slow_tail, strict=True)}).to_csv(
+        "w.csv", index=False
+    )
     wide = ("compare", "w.csv", "--baseline", "a", "--candidate", "b", "--statistic", "p50")
 
     assert cli(*wide)["better"]
@@ -76,7 +79,8 @@ def test_a_ratio_of_sums_is_not_a_mean_of_ratios(cli):
 
     rows = np.flatnonzero(~new), np.flatnonzero(new)
     resampled = stats.bootstrap(rows, gain, n_resamples=1000, confidence_level=0.9, method="percentile", rng=0)
-    assert verdict["better"] and verdict["difference"] == pytest.approx(gain(*rows))
+    assert verdict["better"]
+    assert verdict["difference"] == pytest.approx(gain(*rows))
     assert verdict["interval"] == pytest.approx(tuple(resampled.confidence_interval), abs=0.1)
     assert not cli(*ARMS, "--objective", "each", "--goal", "maximize")["better"]
 
@@ -88,7 +92,8 @@ def test_a_formula_reads_parameters_and_seconds_from_columns(cli):
     verdict = cli(*ARMS, "--formula", 'count() / seconds / heap * (1 + (arm == "new"))', "--goal", "maximize")
 
     old, new = (1 / table["adaptor_seconds"][side].mean() for side in (~new, new))
-    assert verdict["better"] and verdict["estimates"] == pytest.approx([old / 2048, 2 * new / 512])
+    assert verdict["better"]
+    assert verdict["estimates"] == pytest.approx([old / 2048, 2 * new / 512])
 
 
 def test_an_undefined_formula_is_inconclusive(cli):
@@ -96,7 +101,8 @@ def test_an_undefined_formula_is_inconclusive(cli):
     table.assign(ms=noise.random(100), done=1 * ~new).to_csv("t.csv", index=False)
     verdict = cli(*ARMS, "--formula", "sum(ms) / sum(done)")
 
-    assert (verdict["code"], verdict["estimates"]) == ("untestable", None) and "is undefined" in verdict["reason"]
+    assert (verdict["code"], verdict["estimates"]) == ("untestable", None)
+    assert "is undefined" in verdict["reason"]
 
 
 @pytest.mark.parametrize(
@@ -126,7 +132,8 @@ def test_better_needs_every_guardrail_shown_to_hold(cli, slow_tail, guardrail, c
     verdict = cli(*MS, "--guardrail", "metric=error,limit=0.5", "--guardrail", guardrail)
 
     assert [each["holds"] for each in verdict["guardrails"]] == [True, clause is None]
-    assert verdict["better"] == (clause is None) and (clause or "is better") in verdict["reason"]
+    assert verdict["better"] == (clause is None)
+    assert (clause or "is better") in verdict["reason"]
 
 
 def test_a_limit_needs_its_exact_confidence_bound(cli, slow_tail):
@@ -134,7 +141,9 @@ def test_a_limit_needs_its_exact_confidence_bound(cli, slow_tail):
     bound = stats.binomtest(errors.sum(), len(errors), alternative="less").proportion_ci().high
     within, beyond = (cli(*MS, "--guardrail", f"metric=error,limit={bound * factor}") for factor in (1.001, 0.999))
 
-    assert within["better"] and "rows are too few" in beyond["reason"] and not beyond["better"]
+    assert within["better"]
+    assert "rows are too few" in beyond["reason"]
+    assert not beyond["better"]
 
 
 def test_a_few_users_show_less_of_a_limit_than_as_many_rows(cli):
@@ -144,7 +153,8 @@ def test_a_few_users_show_less_of_a_limit_than_as_many_rows(cli):
     table.to_csv("t.csv", index=False)
     guarded = (*MS, "--guardrail", "metric=error,limit=0.06")
 
-    assert cli(*guarded)["better"] and not cli(*guarded, "--user", "who")["better"]
+    assert cli(*guarded)["better"]
+    assert not cli(*guarded, "--user", "who")["better"]
 
 
 def test_a_guardrail_counts_rows_without_the_objective_and_objects_to_lost_rows(cli):
@@ -179,17 +189,21 @@ def test_a_changing_share_does_not_hide_a_broken_margin(cli):
     table.to_csv("t.csv", index=False)
     (result,) = cli(*MS, "--guardrail", "metric=rss,statistic=p50,worse_by=0.1")["guardrails"]
 
-    assert result["candidate"] < result["baseline"] and not result["holds"]
+    assert result["candidate"] < result["baseline"]
+    assert not result["holds"]
 
 
 def test_histograms_are_merged(cli):
     noise, bounds, rows = np.random.default_rng(0), ("10", "20", "40", "+Inf"), []
     for arm, shares in [("old", [0.6, 0.3, 0.1, 0]), ("new", [0.7, 0.28, 0.02, 0])] * 20:
-        rows.append({"arm": arm, "ms": dict(zip(bounds, noise.multinomial(500, shares).cumsum().tolist(), strict=True))})
+        rows.append(
+            {"arm": arm, "ms": dict(zip(bounds, noise.multinomial(500, shares).cumsum().tolist(), strict=True))}
+        )
     Path("t.csv").write_text("\n".join(map(json.dumps, rows)))
     verdict = cli(*MS, "--statistic", "p95", "--guardrail", "statistic=p99,limit=35", "--output", "plots.html")
 
-    assert verdict["better"] and verdict["estimates"] == pytest.approx([30, 18.9], abs=0.6)
+    assert verdict["better"]
+    assert verdict["estimates"] == pytest.approx([30, 18.9], abs=0.6)
     with pytest.raises(InputError, match="is a histogram, which gives only percentiles"):
         cli(*MS)
 
@@ -206,7 +220,8 @@ def test_text_and_page_name_the_statistic_and_the_guardrails(slow_tail, goal, na
     printed = in_process(*ARMS, *goal, "--guardrail", "metric=error,limit=0.5", "--output", "plots.html")
 
     for shown in (" ".join(printed.split()), Path("plots.html").read_text()):
-        assert named in shown and "is shown to be at most 50.0%" in shown
+        assert named in shown
+        assert "is shown to be at most 50.0%" in shown
 
 
 @pytest.mark.parametrize(

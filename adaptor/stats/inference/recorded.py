@@ -55,7 +55,7 @@ def recorded_comparison(arms: TwoArms, times: Floats, sign: int, alpha: float) -
     for index, view in enumerate(views_of(arms, times, sign, alpha)):
         comparison = view.compare(sign, alpha) if view else Comparison("stratified")
         if not index or comparison.p is None or comparison.p > (result[0].p or 0.0):
-            result = comparison, view and view.arms
+            result = comparison, view.arms if view else None
         if comparison.p is None or comparison.p > alpha:
             break
     return result
