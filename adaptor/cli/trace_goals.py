@@ -20,10 +20,10 @@ _TRIALS_ONLY = ("rule", "tolerance")
 
 
 def objective_from(metric: str | None, statistic: str, formula: str | None, goal: str, log: bool) -> Objective:
-    if formula is not None and (metric is not None or statistic != "mean"):
-        raise InputError("--formula stands instead of --objective and --statistic. Remove them, or remove it.")
-    if metric is None and formula is None:
-        raise InputError("Name the metric's column with --objective, or give a --formula.")
+    if formula is not None and metric is not None:
+        raise InputError("--formula stands instead of --objective. Remove one of them.")
+    if formula is not None and statistic != "mean":
+        raise InputError("A formula stands instead of --statistic. Write a percentile in it, as in p99(latency).")
     if not (metric or formula):
         raise InputError("--formula cannot be empty." if metric is None else "A column's name cannot be empty.")
     keys = {"metric": metric, "statistic": statistic, "formula": formula, "goal": goal}

@@ -1,5 +1,6 @@
 """The commands that work on a trace alone."""
 
+import re
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,6 +13,8 @@ from adaptor.errors import InputError
 
 if TYPE_CHECKING:
     from adaptor.traces.reader import Trace
+
+_AGGREGATE = re.compile(r"\b(sum|mean|count|p[0-9.]+)\s*\(")
 
 
 class GoalChoice(StrEnum):
@@ -46,9 +49,10 @@ Plots = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", he
 
 def analyze(
     trace: TraceFile,
-    objective: Annotated[str | None, typer.Option(metavar="COL", help="The column of the metric.")] = None,
+    objective: Annotated[
+        str, typer.Option(metavar="COL", help='The column of the metric, or a formula such as "sum(a) / sum(b)".')
+    ],
     statistic: StatisticOption = "mean",
-    formula: Formula = None,
     factors: Annotated[str, typer.Option(metavar="A,B", help="By default, every usable column.")] = "",
     by: Annotated[str, typer.Option(metavar="COL", help="Fit a model for each value of these columns.")] = "",
     goal: GoalOption = GoalChoice.minimize,
@@ -68,10 +72,12 @@ def analyze(
     from adaptor.cli.trace_goals import objective_from
     from adaptor.traces import analysis
 
-    measured = objective_from(objective, statistic, formula, goal.value, log)
     if output:
         check_page(output)
     opened = open_trace(trace, encoding, separator, decimal, sheet, header_line, labels, numbers)
+    is_formula = _AGGREGATE.search(objective) and not opened.find(objective)
+    metric, formula = (None, objective) if is_formula else (objective, None)
+    measured = objective_from(metric, statistic, formula, goal.value, log)
     found = analysis.analyze(opened, measured, _columns(opened, factors), _columns(opened, by))
     show_models(found.models, found.notes, as_json)
     if output:

@@ -42,14 +42,13 @@ def analyze(trace: Trace, objective: Objective, factors: Sequence[str], by: Sequ
     named = [*StatisticReader(trace, statistic).names, *map(trace.require, (*factors, *by))]
     for name in named:
         if named.count(name) > 1:
-            flag = "--formula" if objective.formula else "--objective"
-            raise InputError(f"'{name}' is named twice among {flag}, --factors and --by.")
+            raise InputError(f"'{name}' is named twice among --objective, --factors and --by.")
     factors, notes = (factors, []) if factors else default_factors(trace, named)
     names = [*by, *factors]
     places = {trace.require(name): place for place, name in enumerate(names)}
     for name in parameters:
         if trace.require(name) not in places:
-            raise InputError(f"--formula: '{name}' is not a factor. Name it in --factors, or write mean({name}).")
+            raise InputError(f"The formula's '{name}' is not a factor. Name it in --factors, or write mean({name}).")
     read = {name: places[trace.require(name)] for name in parameters}
     limit = dict.fromkeys(by, MAX_SITUATIONS) | dict.fromkeys(factors, MAX_LEVELS)
     groups = group_rows(GroupedRows(trace, names, statistic, objective.logs_events), limit)

@@ -103,7 +103,7 @@ def compiled(objective: Objective, trace: Trace) -> tuple[Statistic, list[str]]:
         statistic, nodes = formula_statistic(objective.formula, names), walk(parse(objective.formula, names))
     except InputError as error:
         cause = str(error).replace("unknown parameter", "unknown column").rstrip(".")
-        raise InputError(f'--formula "{objective.formula[:200]}": {cause}.') from None
+        raise InputError(f'The formula "{objective.formula[:200]}": {cause}.') from None
     return statistic, list(dict.fromkeys(node.name for node in nodes if isinstance(node, Variable)))
 
 

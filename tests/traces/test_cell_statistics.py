@@ -85,13 +85,13 @@ def test_analyze_ranks_by_the_statistic(cli, table):
         return cli("analyze", "t.csv", "--factors", "x", "--numbers", "x", *goal)["models"][0]
 
     assert model("--objective", "y", "--statistic", "p50")["defaults"] == {"x": 0.2}
-    assert model("--formula", "mean(y) / X")["defaults"] == {"x": 0.9}
+    assert model("--objective", "mean(y) / X")["defaults"] == {"x": 0.9}
     tail = model("--objective", "y", "--statistic", "p99")
     assert tail["defaults"] == {"x": 0.9}
     assert tail["effects"][0]["p"] < 0.001
     assert model("--objective", "y", "--statistic", "p99.9")["effects"][0]["p"] is None
     with pytest.raises(InputError, match="'cpu' is not a factor"):
-        model("--formula", "mean(y) / cpu")
+        model("--objective", "mean(y) / cpu")
 
 
 @pytest.mark.parametrize("objective", [{"metric": "y", "statistic": "p50"}, {"formula": "mean(y) * x"}])
