@@ -20,12 +20,12 @@ _VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_][A-Za-z0-9_]*)\}")
 
 def load(path: str | os.PathLike[str]) -> Study:
     """Read a study file. Raises InputError with the key and the fix for each mistake in it."""
-    file = Path(path)
+    file, variables = Path(path), set[str]()
     try:
-        study = Study.model_validate(_expand(_tables(file), file, ""))
+        study = Study.model_validate(_expand(_tables(file), file, "", variables))
     except ValidationError as error:
         raise InputError(explain(error, file)) from None
-    study._file = file.absolute()
+    study._file, study._variables = file.absolute(), frozenset(variables)
     return study
 
 
@@ -46,12 +46,12 @@ def _tables(file: Path) -> dict[str, Any]:
         raise InputError(f"{file.name} is nested too deeply to be a study.") from None
 
 
-def _expand(node: Any, file: Path, key: str) -> Any:
+def _expand(node: Any, file: Path, key: str, used: set[str]) -> Any:
     """Substitutes environment variables after parsing, so that a value cannot change the file's structure."""
     if isinstance(node, dict):
-        return {name: _expand(value, file, f"{key}.{name}".lstrip(".")) for name, value in node.items()}
+        return {name: _expand(value, file, f"{key}.{name}".lstrip("."), used) for name, value in node.items()}
     if isinstance(node, list):
-        return [_expand(value, file, f"{key}[{index}]") for index, value in enumerate(node)]
+        return [_expand(value, file, f"{key}[{index}]", used) for index, value in enumerate(node)]
 
     def value_of(match: re.Match[str]) -> str:
         escaped, name = match.groups()
@@ -59,6 +59,7 @@ def _expand(node: Any, file: Path, key: str) -> Any:
             return f"${{{name}}}"
         if name not in os.environ:
             raise InputError(f"{file.name}: {key} needs the environment variable {name}, which is not set.")
+        used.add(name)
         return os.environ[name]
 
     return _VARIABLE.sub(value_of, node) if isinstance(node, str) else node

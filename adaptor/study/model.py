@@ -37,6 +37,7 @@ _RUN_SETTINGS["search"] = {"deadline"}
 
 class Study(StudyTables):
     _file: Path | None = PrivateAttr(None)
+    _variables: frozenset[str] | None = PrivateAttr(None)
     _target_key: str = PrivateAttr("target")
 
     if not TYPE_CHECKING:  # The signatures are pydantic's.
@@ -146,6 +147,11 @@ class Study(StudyTables):
     def can_apply(self) -> bool:
         """Whether the study's own tables reach a system that keeps a configuration. A test bed keeps none."""
         return bool(self.apply or (self.target and self.capabilities.is_live))
+
+    @property
+    def variables(self) -> frozenset[str] | None:
+        """The environment variables that the study file reads as `${NAME}`. None for a study without a file."""
+        return self._variables
 
     @property
     def target_key(self) -> str:
