@@ -7,6 +7,7 @@ so the probability of any false alarm stays below alpha however long the run is.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -106,7 +107,10 @@ class DriftMonitor:
         if self._warmup or self._warmup_seconds:  # The holdback's events count once the watched baseline's do.
             ends = not self._warmup_seconds and len(warming) == self._warmup
             warm &= ~control | (np.arange(len(batch)) > (warming[-1] if ends else len(batch)))
-        trial_slice = TrialSlice(batch, control, tagged, warm, here, control | tagged)[:stop]
+        current = control | tagged
+        if self._holdback:  # The baseline's own tag is from a time without the holdback, and so has no control.
+            current &= np.array([tag != self._tag for tag in batch.tags], dtype=np.bool_)
+        trial_slice = TrialSlice(batch, control, tagged, warm, here, current)[:stop]
         if self._holdback:
             stop = self._holdback.until_look(trial_slice)
             trial_slice = trial_slice[:stop]
@@ -126,7 +130,8 @@ class DriftMonitor:
         for check in self._checks:
             check.add(trial_slice)
         if self._sample:
-            self._sample.add(trial_slice, np.zeros(stop, dtype=np.int64))
+            compared = replace(trial_slice, candidate=trial_slice.candidate & trial_slice.current)
+            self._sample.add(compared, np.zeros(stop, dtype=np.int64))
         for estimate in filter(None, (self._objective, *(check.estimate for check in self._guardrails))):
             estimate.add(trial_slice)
         if self._holdback:

@@ -74,7 +74,8 @@ class Holdback:
     def until_look(self, trial_slice: TrialSlice) -> int:
         """Returns the number of events up to the next one at which the holdback may raise an alarm, or end."""
         ends = [check.until_look(trial_slice) for check in self.checks]
-        ends += (np.flatnonzero(trial_slice.candidate)[self._silence_limit - self._silence - 1 :][:1] + 1).tolist()
+        beside = trial_slice.candidate & trial_slice.current
+        ends += (np.flatnonzero(beside)[self._silence_limit - self._silence - 1 :][:1] + 1).tolist()
         self._alarm_ahead = earliest_alarm(self._costs, _swapped(trial_slice[: min(ends)]))
         return self._alarm_ahead[0] if self._alarm_ahead else int(min(ends))
 
@@ -87,7 +88,7 @@ class Holdback:
         heard = np.flatnonzero(trial_slice.control & trial_slice.batch.valid)
         if len(heard):
             self._silence = 0
-        self._silence += int(trial_slice.candidate[heard[-1] if len(heard) else 0 :].sum())
+        self._silence += int((trial_slice.candidate & trial_slice.current)[heard[-1] if len(heard) else 0 :].sum())
         endings = [check.ending() for check in self.checks if check.look(trial_slice)]
         # A broken guardrail rolls the promotion back at once, so it takes precedence.
         self.alarm = endings[-1] if endings else None
