@@ -445,3 +445,20 @@ def test_no_trial_starts_without_the_right_endpoint(shop):
 def test_a_wrong_study_is_refused(shop, tables, message):
     with pytest.raises(adaptor.InputError, match=message):
         adaptor.run(shop.study(**tables))
+
+
+def test_a_holdback_is_served_until_its_run_ends(shop):
+    evaluate = shop.provider("python")
+    measure = shop.measure_over_http(shop.provider("python")) | {"interval": 0.5}
+    tables = {"measure": measure, "rollout": {"steps": [0.5], "holdback": 0.5}}
+    assert run_offline(shop.study(**tables)).promoted
+    study = shop.study(watch=True, **tables)
+    shop.serve()
+    run = shop.spawn("run", "study.toml")
+    eventually(lambda: values(evaluate) == {0.1, 0.9})
+    eventually(lambda: any(tag.endswith("h0.control") for _, tag, _ in stored_events(study)))
+    run.terminate()
+    run.wait(60)
+
+    assert values(evaluate) == {0.1}
+    assert not journal(study, "held")

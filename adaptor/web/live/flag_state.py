@@ -42,7 +42,7 @@ class _Snapshot:
     parameters: Mapping[str, Parameter]
     baseline: Arm
     trial_arms: Mapping[str, Configuration] = field(default_factory=dict)
-    """The arms of the trials that may run now, by tag."""
+    """The arms of the trials, or of the holdback, that may run now, by tag."""
 
     def allows(self, directive: WireDirective) -> bool:
         arms = (directive.trial.control, directive.trial.candidate) if directive.trial else ()
@@ -146,7 +146,8 @@ def _snapshot_of(state: StudyState, study: Study) -> _Snapshot:
     if not state.entries:
         return _Snapshot("", study.parameters, Arm(study.baseline, DEFAULT_TAG))
     prefix = f"{state.identity}."
-    trials = [] if state.run_end or state.held or state.paused else state.current_search.open_trials
+    may_split = not (state.run_end or state.held or state.paused)
+    trials = state.current_search.open_trials if may_split else []
     # Earlier steps count too: the run stores a new step before it sends it, and the trial must not flicker meanwhile.
     arms = {
         prefix + trial_tag(trial.started.trial, step, arm): configuration
@@ -154,4 +155,7 @@ def _snapshot_of(state: StudyState, study: Study) -> _Snapshot:
         for step in range(trial.step + 1)
         for arm, configuration in ((CONTROL, trial.started.baseline), (CANDIDATE, trial.started.configuration))
     }
+    if may_split and state.holdback:
+        tags = (prefix + tag for tag in state.holdback_tags(state.situation))
+        arms |= dict(zip(tags, state.baselines_in(state.situation)[-2:], strict=True))
     return _Snapshot(state.identity, state.study.parameters, Arm(state.baseline, prefix + state.baseline_tag), arms)
