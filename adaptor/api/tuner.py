@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import time
 import traceback
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
@@ -11,16 +12,19 @@ from typing import Any, Literal, Self
 
 from adaptor.core.configuration import Configuration
 from adaptor.core.directive import Arm
-from adaptor.core.events import Events, MeasurementFailure
+from adaptor.core.events import SECONDS_FIELD, Events, MeasurementFailure
 from adaptor.errors import AdaptorError, ClaimHeldError, InputError
 from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 from adaptor.loop.machine import Loop
 from adaptor.operations.hooks import open_hooks
 from adaptor.queries.result import Result, result_of
 from adaptor.runtime.stepped_runner import SteppedRunner
+from adaptor.runtime.whole_system import without_split
 from adaptor.stores import open_store
 from adaptor.study import Study
 from adaptor.targets.base import Target, draw
+from adaptor.targets.clock import with_seconds
+from adaptor.targets.function.return_check import example_event
 from adaptor.targets.function.target import TRACEBACK_CHARACTERS, encode
 from adaptor.targets.function.told import ToldSource
 
@@ -35,7 +39,7 @@ class TrialRequest:
     samples: int
     """How many events to measure, including any warm-up."""
     number: int | None
-    """The trial's number in the result, or None while the baseline runs outside a trial."""
+    """The trial's number in the result, or None for the baseline outside a trial, and for a holdback."""
     arm: Literal["baseline", "control", "candidate"]
     id: str
     """Stands for this request in `tell` and `fail`, also in a later process."""
@@ -54,6 +58,8 @@ class Tuner:
         self._study = study = _for_ask_and_tell(study)
         self._source, self._is_open, self._was_cut_short = ToldSource(), True, False
         self._has_warned = False
+        self._asked: tuple[str, float] | None = None
+        """The id of the request that awaits its answer, and when `ask` first returned it."""
         with ExitStack() as stack:
             store = stack.enter_context(closing(open_store(study)))
             try:
@@ -82,7 +88,10 @@ class Tuner:
         self._require_usable()
         # The clock of `min_seconds` starts only once the runner has sent the directive.
         self._step_until(lambda: self._request() is not None and self._source.directive == self._loop.directive)
-        return self._request()
+        request = self._request()
+        if request and not (self._asked and self._asked[0] == request.id):
+            self._asked = request.id, time.perf_counter()
+        return request
 
     def tell(self, trial: TrialRequest | str, events: Iterable[Mapping[str, Any]]) -> None:
         """Stores the events that were measured for a request, or for the request with this `id`.
@@ -90,9 +99,12 @@ class Tuner:
         `events` has a dictionary for each event, in the order of measurement, or is a pandas DataFrame. If there are
         fewer than `trial.samples`, the next request asks for the rest. Further events are stored too, and count
         until their trial ends. Raises InputError, and stores nothing, if the request is not the current one.
+
+        For `seconds` in a formula, the events share the time from `ask` to `tell`, unless they have `adaptor_seconds`.
         """
-        tag, bodies = self._tag_of(trial), _encoded(events, self._study.objective.metric)
-        self._deliver(Events(bodies, [tag] * len(bodies)))
+        tag, bodies = self._tag_of(trial), _encoded(events, example_event(self._study, "1.5"))
+        told = Events(bodies, [tag] * len(bodies))
+        self._deliver(self._timed(told, getattr(trial, "id", trial)) if self._study.reads_seconds else told)
 
     def fail(self, trial: TrialRequest | str, error: BaseException | str) -> None:
         """Reports that the request could not be measured. It has the effect of an exception in `adaptor.run`."""
@@ -114,8 +126,18 @@ class Tuner:
             with self._resources:
                 self._runner.stop("its Tuner was closed")
 
+    def _timed(self, events: Events, request: object) -> Events:
+        if self._asked and self._asked[0] == request:
+            return with_seconds(events, [(time.perf_counter() - self._asked[1]) / len(events)] * len(events))
+        if not all(SECONDS_FIELD in record for record in events.decoded.records):
+            raise InputError(
+                "The study reads seconds, and this Tuner cannot time a request that another one gave out. "
+                f"Give each event its own duration as '{SECONDS_FIELD}'. Nothing was stored."
+            )
+        return events
+
     def _deliver(self, delivery: Events | MeasurementFailure) -> None:
-        self._source.pending = delivery
+        self._source.pending, self._asked = delivery, None
         self._step_until(lambda: self._source.pending is None)
 
     def _step_until(self, is_done: Callable[[], bool]) -> None:
@@ -176,7 +198,9 @@ def _for_ask_and_tell(study: Study) -> Study:
         )
     if "steps" in study.rollout.model_fields_set:
         return study
-    return study.model_copy(update={"rollout": study.rollout.model_copy(update={"steps": (1.0,)})})
+    return without_split(
+        study, "a Tuner asks for one configuration at a time by default. Set rollout.steps too, such as [0.5]."
+    )
 
 
 def _next_measurement(loop: Loop) -> tuple[Arm, int]:
@@ -200,8 +224,8 @@ def _next_measurement(loop: Loop) -> tuple[Arm, int]:
     return arm, min(demand.total, max(samples, demand.missing[index]))
 
 
-def _encoded(events: Any, metric: str) -> list[bytes]:
-    example = f"as in [{{{metric!r}: 1.5}}]"
+def _encoded(events: Any, one: str) -> list[bytes]:
+    example = f"as in [{one}]"
     if hasattr(events, "columns") and hasattr(events, "to_dict"):
         events = events.to_dict("records")
     if isinstance(events, Mapping | str | bytes) or not isinstance(events, Iterable):

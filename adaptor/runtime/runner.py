@@ -14,8 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from signal import Signals
 
-from adaptor.core.configuration import Configuration
-from adaptor.core.directive import Directive
+from adaptor.core.directive import Directive, Split
 from adaptor.core.events import Events, MeasurementFailure, TraceExhausted
 from adaptor.core.formatting import AGAIN_FLAG, RESEND_ADVICE, describe
 from adaptor.errors import AdaptorError, ClaimLostError, InputError, UnavailableError
@@ -30,6 +29,7 @@ from adaptor.runtime.background_planner import BackgroundPlanner, PlanInterrupte
 from adaptor.runtime.control import claim_after_restore
 from adaptor.runtime.signals import deferred_signals
 from adaptor.runtime.supervisor import Supervisor
+from adaptor.runtime.whole_system import without_split
 from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.stores.journal import read_entries, restored_loop
@@ -40,6 +40,7 @@ from adaptor.targets.apply.execution import command_observer
 from adaptor.targets.apply.function import Apply
 from adaptor.targets.apply.guard import RestoreError
 from adaptor.targets.base import POLL_SECONDS, Target
+from adaptor.targets.function.return_check import example_event
 from adaptor.targets.function.target import Measure
 
 Watcher = Callable[[Loop], None]
@@ -80,7 +81,7 @@ def run_watched(
             runner.drive()
         result = result_of(state, runner.loop.since_last_entry)
         if system and result.failure:
-            advice = f" The function must return a dictionary such as {{{study.objective.metric!r}: 1.5}}."
+            advice = f" The function must return a dictionary such as {example_event(study, '1.5')}."
             logger.error("%s%s", result.failure, advice if runner.loop.rejected else "")
         if len(state.trials) == trials and state.current_search in had_verdict and not study.watch:
             logger.warning(
@@ -98,12 +99,10 @@ def _with_one_system(study: Study, apply: object) -> Study:
         raise InputError("apply must be a function that takes a configuration, and returns once the system has it.")
     if study.parallel.workers or study.parallel.dask:
         raise InputError("parallel: apply= changes one system, so trials cannot run side by side. Remove the table.")
+    cause = "apply= changes the whole system at once, and cannot split its traffic."
     if study.rollout.splits_traffic and "steps" in study.rollout.model_fields_set:
-        raise InputError(
-            "rollout.steps: apply= changes the whole system at once, and cannot split its traffic. "
-            "Remove the key, or use steps = [1.0]."
-        )
-    return study.model_copy(update={"rollout": study.rollout.model_copy(update={"steps": (1.0,)})})
+        raise InputError(f"rollout.steps: {cause} Remove the key, or use steps = [1.0].")
+    return without_split(study, f"{cause} Remove the key.")
 
 
 def _needs_supervisor(study: Study, target: Target) -> bool:
@@ -123,8 +122,8 @@ class Runner:
         self._warned: set[str] = set()
         self._signals: list[Signals] = []
         self._sent: Directive | None = None
-        self._exposed: Configuration | None = None
-        """A candidate that the system may still be running."""
+        self._exposed: Split | None = None
+        """A trial or a holdback that the system may still be running."""
         self._fallback: Directive | None = None
         """The baseline directive according to the stored journal."""
         self._is_stored = True
@@ -151,6 +150,8 @@ class Runner:
         readings = (each for ended in ends for each in ended.readings if each.candidate.mean or each.control.mean)
         rates = {each.label for each in study.guardrails if each.statistic == "rate"}
         self._idle_guardrails = IdleGuardrails(study, fired=rates & {each.label for each in readings})
+        if study.reads_seconds:
+            self._target.time_events()
         self._target.start(loop.state.identity, loop.position, cursor)
         if not again and (found := self._target.actuator.other_owner()):
             raise InputError(
@@ -200,18 +201,19 @@ class Runner:
                         raise AdaptorError(f"{error} A last attempt then succeeded: it has the baseline.") from None
                 raise
             finally:
-                if self._exposed:
-                    logger.warning("The trial of %s could not be withdrawn.", describe(self._exposed))
+                if split := self._exposed:
+                    kind, arm = ("holdback", split.control) if split.is_holdback else ("trial", split.candidate)
+                    logger.warning("The %s of %s could not be withdrawn.", kind, describe(arm.configuration))
 
     def _step(self) -> None:
         loop, target = self.loop, self._target
         self._hooks.before_step(loop, target)
-        delivery, outage = (target.source.drain(), None) if self._signals else self._exchange()
+        delivery, outage = (target.drain(), None) if self._signals else self._exchange()
         self._is_stored = False
         if delivery is None:
             with suppress(PlanInterruptedError):
                 loop.plan(time.time())
-        events = delivery if isinstance(delivery, Events) else target.source.drain()
+        events = delivery if isinstance(delivery, Events) else target.drain()
         rejections = loop.observe(events, time.time()) if len(events) else []
         if isinstance(delivery, MeasurementFailure):
             self._log_traceback(delivery)
@@ -329,10 +331,10 @@ class Runner:
     def _send(self, directive: Directive) -> None:
         if directive != self._sent:
             self._sent = None
-            self._exposed = directive.split.candidate.configuration if directive.split else self._exposed
+            self._exposed = directive.split or self._exposed
             with self._hooks.applying(self.loop):
                 self._target.apply(directive)
-            self._sent, self._exposed = directive, self._exposed if directive.split else None
+            self._sent, self._exposed = directive, directive.split
 
     def _send_fallback(self) -> None:
         if self._fallback:

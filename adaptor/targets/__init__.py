@@ -24,13 +24,17 @@ def open_target(study: Study, apply: Apply | None = None) -> Target:
 
 def open_function(study: Study, measure: Measure, apply: Apply | None = None) -> Target:
     """Builds a target that calls `measure` once for each event. The caller must close it."""
-    from adaptor.targets.function.return_check import CheckedFunction
+    from adaptor.core.events import SECONDS_FIELD
+    from adaptor.targets.function.return_check import CheckedFunction, example_event
     from adaptor.targets.function.target import FunctionSource
+    from adaptor.targets.function.timed import TimedFunction
     from adaptor.targets.registry import pair
 
     # The function stands in for [target] and [measure], so what they can do does not matter.
     study = study.model_copy(update={"target": None, "measure": None})
-    measure = CheckedFunction(measure, study.objective.metric)
+    measure = CheckedFunction(measure, example_event(study, "value"))
+    if study.reads_seconds:
+        measure = TimedFunction(measure, SECONDS_FIELD)
     if study.parallel.needs_workers:
         from adaptor.targets.parallel.function_evaluator import FunctionEvaluator
         from adaptor.targets.parallel.target import ParallelRunner

@@ -26,6 +26,7 @@ from adaptor.core.configuration import Configuration
 from adaptor.core.directive import Directive
 from adaptor.core.events import FOREIGN, Cursor, EventDemand, Events, MeasurementFailure, TraceExhausted
 from adaptor.search.recorded_space import RecordedSpace
+from adaptor.targets.clock import MeasurementClock, with_seconds
 
 if TYPE_CHECKING:
     from adaptor.study import Study
@@ -139,6 +140,7 @@ class EventSource(TargetPart, ABC):
 
         Each event has the tag of the arm that produced it, or UNSETTLED. Where traffic is not split, the arm in force
         is `self.directive.arm_at(0.0)`. A source that produces events on request stays within `demand`.
+        If `study.reads_seconds`, a source that knows how long an event took gives it the field `adaptor_seconds`.
         """
 
     def drain(self) -> Events:
@@ -154,6 +156,11 @@ class EventSource(TargetPart, ABC):
     def behind(self) -> str | None:
         """Why the delivered events are too old to monitor a trial, or None. No trial runs while there is a reason."""
         return None
+
+    @property
+    def is_catching_up(self) -> bool:
+        """Whether the next poll may return events that have queued up, so that the clock cannot tell their pace."""
+        return self.behind is not None
 
     @property
     def lag(self) -> dict[str, Backlog]:
@@ -208,6 +215,8 @@ class Target:
         self._settle = settle
         self._shares: list[tuple[Configuration, float]] | None = None
         """What the system has, or None if that is not known."""
+        self._clock: MeasurementClock | None = None
+        self._charged_until = 0.0
         if source.no_data_timeout:
             source.no_data_timeout += settle
 
@@ -223,6 +232,10 @@ class Target:
         for part in self._parts:
             part.start(identity, position, cursor)
 
+    def time_events(self) -> None:
+        """From now on, each event that lacks `adaptor_seconds` gets it. A replay's pace is not its system's."""
+        self._clock = None if self.source.recorded_spaces else MeasurementClock()
+
     def apply(self, directive: Directive) -> None:
         """If the system cannot take the candidate, the next poll returns that failure."""
         before, self._shares, self._failure = self._shares, None, None
@@ -233,6 +246,9 @@ class Target:
             if self._shares != before:
                 self.begin_settling()
             self.source.after_apply(directive)
+            self._charged_until = time.monotonic()
+            if self._clock:
+                self._clock.begin(directive.arm_at(0.0).tag)
 
     def begin_settling(self) -> None:
         self.source.settled_at = time.time() + self._settle
@@ -246,10 +262,24 @@ class Target:
         if unsettled > 0 and not self.source.is_passive:
             time.sleep(min(unsettled, POLL_SECONDS))
             return Events()
+        if isinstance(self.source, SelfApplyingSource) and not self.source.is_passive:
+            self._charged_until = time.monotonic()  # Such a system stands still between polls.
+        is_backlog = self._clock is not None and self.source.is_catching_up
         delivery = self.source.poll(demand)
         if unsettled > 0 and isinstance(delivery, Events):
             delivery.tags = [UNSETTLED] * len(delivery)
-        return delivery
+        return self._timed(delivery, is_backlog) if isinstance(delivery, Events) else delivery
+
+    def drain(self) -> Events:
+        events = self.source.drain()
+        return self._timed(events, is_backlog=False) if len(events) else events
+
+    def _timed(self, events: Events, is_backlog: bool) -> Events:
+        if self._clock is None:
+            return events
+        since, self._charged_until = self._charged_until, time.monotonic()
+        self._clock.charge(min(self._charged_until - since, time.time() - self.source.settled_at))
+        return with_seconds(events, self._clock.shares(events.tags, is_backlog), UNSETTLED)
 
     def notes(self) -> list[str]:
         return [note for part in reversed(self._parts) for note in part.notes()]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from urllib.parse import quote, unquote
 
 STDERR_KEPT_BYTES = 16 * 1024
@@ -15,19 +15,26 @@ MAX_REASON_CHARACTERS = 500
 MIN_SECRET_LENGTH = 6
 """A shorter value, such as a number of threads, is hidden only if its name says that it is a secret."""
 
-_SECRET_NAME = re.compile(r"secret|token|passw|passphrase|credential|authorization|(\b|_|api)(key|pass|pw)(\b|_)", re.I)
+_SECRET_NAME = re.compile(
+    r"secret|token|passw|passphrase|credential|authorization|(\b|_|api)(key|pass|pw)(\b|_)|_(pwd|auth)\b", re.I
+)
 _ORDINARY = {"_", "HOME", "LANG", "LOGNAME", "OLDPWD", "PATH", "PWD", "SHELL", "TERM", "TMPDIR", "USER", "VIRTUAL_ENV"}
 _PASSWORD_IN_URL = re.compile(r"://[^/:@\s]*:([^@\s]+)@")
 
 
 class Secrets:
-    """Redacts the given (name, value) pairs, and the environment variables whose names suggest a secret."""
+    """Redacts the given (name, value) pairs, and the environment variables whose names suggest a secret.
 
-    def __init__(self, named: Iterable[tuple[str, str]] = ()) -> None:
+    `substituted` is for text of the study file itself, and names the variables that entered it. Any other value is
+    there because its author wrote it, and is hidden only if its name or its place in a URL says that it is a secret.
+    """
+
+    def __init__(self, named: Iterable[tuple[str, str]] = (), substituted: Collection[str] | None = None) -> None:
         inherited = [(name, value) for name, value in os.environ.items() if _SECRET_NAME.search(name)]
         found = [(name, value) for name, value in inherited if len(value) >= MIN_SECRET_LENGTH]
         for name, value in named:
-            found += [(name, value)] if len(value) >= (3 if _SECRET_NAME.search(name) else MIN_SECRET_LENGTH) else []
+            may_be_secret = len(value) >= MIN_SECRET_LENGTH and (substituted is None or name in substituted)
+            found += [(name, value)] if may_be_secret or (len(value) >= 3 and _SECRET_NAME.search(name)) else []
             found += [(name, password) for password in _PASSWORD_IN_URL.findall(value)]
         self._names = {form: name for name, value in found for form in _forms(value)}
         self._pattern = re.compile("|".join(map(re.escape, sorted(self._names, key=len, reverse=True))) or "(?!)")

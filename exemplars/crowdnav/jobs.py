@@ -34,7 +34,10 @@ class SimulationEvaluator(Evaluator):
             read_network(self._settings.map)
 
     def measure(self, job: Job) -> Iterator[Measurement]:
-        missing = list(job.missing) if job.directive.split else [MIN_TRIPS_PER_JOB, 0]
+        if (split := job.directive.split) is None:
+            missing = [MIN_TRIPS_PER_JOB, 0]
+        else:  # A holdback has no end, and so misses no trips.
+            missing = [0, MIN_TRIPS_PER_JOB] if split.is_holdback else list(job.missing)
         draws, made = count(), 0
         with Simulation(self._settings, lambda car: job.arm(next(draws)), job.seed) as simulation:
             while True:

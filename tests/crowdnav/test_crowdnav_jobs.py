@@ -55,3 +55,12 @@ def test_a_job_fills_its_step_and_has_a_seed_of_its_own_even_after_a_resume(in_v
 def test_a_rush_hour_cannot_be_followed_across_simulations(in_village):
     with pytest.raises(adaptor.InputError, match="no one rush hour"):
         adaptor.run(in_village({"rush_hour": {"every": 9, "lasts": 3}}, situation={"smart_cars": {"edges": [20]}}))
+
+
+def test_a_job_under_a_holdback_does_not_end_at_its_first_trip(in_village):
+    split = Split(1, Arm({}, "control"), Arm({TICKS: 10}, "candidate"), 0.8, is_holdback=True)
+    with started(in_village()) as target:
+        target.apply(Directive(Arm({TICKS: 10}, "baseline"), split))
+        trips = eventually(lambda: target.poll(EventDemand(10, 10, 10)))
+
+    assert (len(trips), set(trips.tags)) == (300, {"control", "candidate"})

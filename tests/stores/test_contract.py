@@ -16,7 +16,7 @@ from adaptor.core.events import Events
 from adaptor.errors import AdaptorError
 from adaptor.stores import open_store
 from stores.batches import TIME, checkpoint, contents, events, joined, patiently, raw
-from systems import System, eventually, listing, study
+from systems import System, audit, eventually, listing, study
 
 ODD_BODIES = [
     b'{"y": 1}',
@@ -220,3 +220,15 @@ def test_progress_stays_until_it_is_replaced(table, connect):
         for given, kept in (("one", "one"), ("", "one"), ("two", "two")):
             store.append("s", checkpoint(Events(), progress=given))
             assert store.progress("s") == kept
+
+
+def test_a_study_of_histograms_is_stored_and_audited(table):
+    noise = random.Random(0)
+    tables = {"objective": {"metric": "y", "statistic": "p50"}, "sampling": {"samples": 5, "histograms": ["y"]}}
+    tuned = listing(0.1, store=table, promotion={"enabled": False}, **tables)
+    adaptor.run(tuned, lambda _: {"y": {"0.1": noise.randint(0, 9), "1": 40.5, "1.0e+03": 49, "+Inf": 50}})
+
+    with closing(open_store(tuned, create=False)) as store:
+        records = joined(store.events("test")).decoded.records
+    assert {tuple(record["y"]) for record in records} == {("0.1", "1", "1.0e+03", "+Inf")}
+    assert audit(tuned).ok

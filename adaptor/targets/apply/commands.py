@@ -57,6 +57,7 @@ class Commands:
         }
         named = [(name, text) for name, value in self._environment.items() for text in value.texts]
         self._secrets = Secrets([*named, *variables])
+        self._secrets_in_lines = Secrets([*named, *variables], study.variables)
         if isinstance(given, list | tuple) and given and not isinstance(given[0], str):
             self._commands = [self._command(each, f"{key}[{index}]") for index, each in enumerate(given)]
         else:
@@ -71,7 +72,7 @@ class Commands:
     def lines(self, configuration: Configuration) -> list[str]:
         """The command lines, with secrets hidden."""
         return [
-            shlex.join(map(self._secrets.hide, command_line(command.run, configuration)))
+            shlex.join(map(self._secrets_in_lines.hide, command_line(command.run, configuration)))
             + (" (only when needed)" if command.unless or command.when_changed else "")
             for command in self._commands
         ]

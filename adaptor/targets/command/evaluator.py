@@ -38,6 +38,10 @@ class CommandEvaluator(Evaluator):
     """The table's name in messages."""
     is_configured_elsewhere: bool = False
     """Whether an actuator applies the parameters, so that the program need not be given any."""
+    timed_fields: tuple[str, ...] = (SECONDS,)
+    """The fields that get the run's wall time, unless the program prints them."""
+    variables: frozenset[str] | None = None
+    """As `Study.variables`."""
 
     def prepare(self) -> None:
         if not self.folder.is_dir():
@@ -70,11 +74,12 @@ class CommandEvaluator(Evaluator):
             # The user needs to see what was printed in order to correct the pattern.
             yield self._crash(arguments[0], str(error), done.stdout + done.stderr)
             return
-        event.setdefault(SECONDS, done.seconds)
+        for name in self.timed_fields:
+            event.setdefault(name, done.seconds)
         yield arm.tag, json.dumps(event, ensure_ascii=False).encode(errors="replace")
 
     def findings(self, baseline: Configuration) -> list[str]:
-        hide = Secrets(self.secrets).hide
+        hide = Secrets(self.secrets, self.variables).hide
         line = shlex.join(map(hide, command_line(self.run, baseline)))
         used = {name for template in (*self.run, *self.environment.values()) for name in template.names}
         used |= {name for template in self.run for name, _ in template.when}

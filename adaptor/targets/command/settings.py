@@ -12,6 +12,7 @@ from typing import Any, Literal
 from pydantic import Field, field_validator
 
 from adaptor.core.configuration import Value
+from adaptor.core.events import SECONDS_FIELD
 from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
 from adaptor.study import Study
@@ -100,6 +101,8 @@ def command_of(study: Study) -> CommandEvaluator:
         patterns=patterns,
         key=key,
         is_configured_elsewhere=study.apply is not None,
+        timed_fields=(SECONDS, SECONDS_FIELD) if study.reads_seconds else (SECONDS,),
+        variables=study.variables,
     )
 
 
@@ -167,8 +170,8 @@ def _pattern(given: str | dict[str, Any], key: str) -> FieldPattern:
 
 
 def _require_known_fields(study: Study, key: str, patterns: Collection[str]) -> None:
-    for field in (study.objective.metric, *(guardrail.metric for guardrail in study.guardrails), *study.situation):
-        if field == SECONDS or field in patterns:
+    for field in study.fields:
+        if field in (SECONDS, SECONDS_FIELD) or field in patterns:
             continue
         if patterns:
             raise InputError(

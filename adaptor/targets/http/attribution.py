@@ -11,7 +11,7 @@ from adaptor.targets.http.pages import ResponsePage
 class EventAttribution:
     def __init__(self, prefix: str) -> None:
         self.prefix = prefix
-        self._echoes = False
+        self.echoes = False
         self._caught_up = False
 
     def change(self) -> None:
@@ -23,8 +23,8 @@ class EventAttribution:
         events = Events(page.bodies)
         echoed = [tag if type(tag) is str else "" for tag in field_of(events.decoded.records, TAG_FIELD)]
         # A server that echoes tags leaves one out only when it has none, as after a restart.
-        self._echoes = self._echoes or any(tag.startswith(self.prefix) for tag in echoed)
-        inferred = in_force if not self._echoes and (self._caught_up or not page.buffered) else None
+        self.echoes = self.echoes or any(tag.startswith(self.prefix) for tag in echoed)
+        inferred = in_force if not self.echoes and (self._caught_up or not page.buffered) else None
         events.tags = [own_tag(tag, self.prefix) if tag else inferred or UNSETTLED for tag in echoed]
         self._caught_up = self._caught_up or (in_force is not None and not page.more)
         return events

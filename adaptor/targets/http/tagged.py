@@ -61,5 +61,6 @@ class TaggedHttpSource(HttpSource):
         tags = field_of(events.decoded.records, TAG_FIELD)
         events.tags = [own_tag(tag, prefix) if type(tag) is str else "" for tag in tags]
         if not page.more:
+            self._has_caught_up = True
             self._next_read = time.monotonic() + max(self._settings.interval, 0 if len(events) else POLL_SECONDS)
         return events

@@ -122,6 +122,9 @@ class HttpSource(EventSource):
         self._read: _PendingRead | None = None
         self._next_read = 0.0
         self._cursor: int | None = None
+        self._counts_from = 0.0
+        """The Unix time at which the table's own `settle` ends."""
+        self._has_caught_up = False
 
     def probe(self, baseline: Configuration) -> ProbeResult:
         untouched = "No configuration was sent and no event read, since a read may use events up."
@@ -143,6 +146,7 @@ class HttpSource(EventSource):
         if self._changing:
             self._connection.in_force, self._changing = self._arm, False
             self._next_read = time.monotonic() + self._settings.settle
+            self._counts_from = time.time() + self._settings.settle
 
     def poll(self, demand: EventDemand) -> Events | MeasurementFailure:
         try:
@@ -157,6 +161,11 @@ class HttpSource(EventSource):
     @property
     def cursor(self) -> Cursor:
         return {} if self._cursor is None else {CURSOR_KEY: self._cursor}
+
+    @property
+    def is_catching_up(self) -> bool:
+        """The server may have kept events from before this run."""
+        return not self._has_caught_up
 
     @property
     def _arm(self) -> Arm:
@@ -189,6 +198,10 @@ class HttpSource(EventSource):
             return MeasurementFailure(self._arm.tag, f"the system gave no events: {self._endpoints.said(response)}")
         page = self._advance_cursor(page_of(response, self._endpoints.secrets))
         events = self._attribution.events_of(page, tag)
+        self._has_caught_up = self._has_caught_up or not page.more
+        # Events that name their arm count even if they were buffered while the system settled, so that time counts too.
+        if not (page.buffered and self._attribution.echoes):
+            self.settled_at = max(self.settled_at, self._counts_from if tag else 0.0)
         if tag and not page.more:
             self._next_read = time.monotonic() + max(self._settings.interval, 0 if tag in events.tags else POLL_SECONDS)
         return events

@@ -182,8 +182,8 @@ class KafkaSource(EventSource):
         if not self._connection.tagged:
             with self._connection.reset_on_failure():
                 ends = self._consumer.source_ends()
-            settled = max(time.time() + self._settings.settle, self.settled_at)
-            self._attribution.begin(directive.arm_at(0.0).tag, ends, settled)
+            self.settled_at = max(time.time() + self._settings.settle, self.settled_at)
+            self._attribution.begin(directive.arm_at(0.0).tag, ends, self.settled_at)
 
     def poll(self, demand: EventDemand) -> Events:
         with self._connection.reset_on_failure():

@@ -9,11 +9,14 @@ from adaptor.core.capabilities import Capabilities
 from adaptor.study import Study
 from adaptor.study.base import as_number
 from adaptor.targets.base import EventSource
+from adaptor.targets.prometheus.promql import keeps_buckets
 
 DEFAULT_WINDOW = 60
 
 
 def capabilities(table: Mapping[str, Any]) -> Capabilities:
+    queries = table.get("queries")
+    texts = queries.items() if isinstance(queries, Mapping) else ()
     # A guardrail's first look comes at the end of so short a trial, so more windows would prolong a breach.
     return Capabilities(
         splits_traffic="arm_label" in table,
@@ -21,6 +24,7 @@ def capabilities(table: Mapping[str, Any]) -> Capabilities:
         sequential_because="reaches one system",
         default_samples=5,
         window_seconds=as_number(table.get("window", DEFAULT_WINDOW)),
+        histograms=tuple(name for name, text in texts if isinstance(text, str) and keeps_buckets(text)),
     )
 
 

@@ -94,6 +94,11 @@ def _series_of(data: dict[str, Any], key: str) -> Series:
     if data["resultType"] == "scalar":
         return [({}, float(data["result"][1]))]
     results = data["result"] or []
-    if data["resultType"] != "vector" or any("histogram" in each for each in results):
+    if data["resultType"] == "vector" and any("histogram" in each for each in results):
+        raise InputError(
+            f"{key}: returns a native histogram, which adaptor cannot read. Query classic buckets, as in "
+            "sum by (le) (increase(NAME_bucket[$window])), or take a number of it with histogram_quantile."
+        )
+    if data["resultType"] != "vector":
         raise InputError(f"{key}: does not return a number. Use a function such as avg_over_time(...[$window]).")
     return [(dict(each["metric"]), float(each["value"][1])) for each in results]

@@ -7,11 +7,13 @@ at the last bucket. So the series behind each query are examined by further quer
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 
+from adaptor.stats.estimation.histogram import Histogram
 from adaptor.targets.prometheus.api import EvaluationError, PrometheusApi, Series
-from adaptor.targets.prometheus.promql import Query, duration, parse
+from adaptor.targets.prometheus.promql import Query, duration, keeps_buckets, parse, require_counts
 from adaptor.targets.prometheus.settings import PrometheusSettings
 
 EMPTY = "returned nothing"
@@ -28,7 +30,8 @@ class Window:
 
 @dataclass(frozen=True, slots=True)
 class Reading:
-    value: float | None
+    value: float | dict[str, float] | None
+    """A number, or a histogram's cumulative counts by upper bound."""
     fault: str | None = None
     """Why the value is unusable, as a phrase that follows the query's name."""
     is_new_series: bool = False
@@ -59,12 +62,22 @@ class _Answers:
 class WindowReader:
     """An arm is given as the values that `arm_label` may have for it, the most specific first."""
 
-    def __init__(self, api: PrometheusApi, settings: PrometheusSettings, table: str) -> None:
+    def __init__(
+        self, api: PrometheusApi, settings: PrometheusSettings, table: str, histograms: Collection[str]
+    ) -> None:
         self._api, self._label = api, settings.arm_label
         self.keys = {name: f"{table}.queries.{name}" for name in settings.queries}
         self.queries = {
             name: parse(text, settings.window_ms, self.keys[name]) for name, text in settings.queries.items()
         }
+        self.histograms = [name for name, text in settings.queries.items() if name in histograms or keeps_buckets(text)]
+        for name in self.histograms:
+            require_counts(self.queries[name], self.keys[name])
+
+    def grouping(self, name: str) -> str:
+        """The aggregation that leaves one result of this query for each arm."""
+        labels = ", ".join(filter(None, ("le" if name in self.histograms else None, self._label)))
+        return f"sum by ({labels}) (...)" if labels else "sum(...)"
 
     def is_scraped(self, window: Window, now: int, arms: Sequence[Sequence[str]]) -> bool:
         """Whether each series has a sample from after the window, so that the window is complete."""
@@ -91,36 +104,71 @@ class WindowReader:
     def _reading(
         self, answers: _Answers, name: str, window: Window, now: int, arm: Sequence[str], scraped_until: int
     ) -> Reading:
-        query, value = self.queries[name], None
+        query, reading = self.queries[name], Reading(None)
+        checks = list(_checks(query, window, now, scraped_until))
         try:
-            values = self._values(answers.of(query.text, window.end, self.keys[name]), arm)
-            if len(values) > 1:
-                grouping = f"sum by ({self._label}) (...)" if self._label else "sum(...)"
-                return Reading(
-                    None, f"returned {len(values)} series instead of one; aggregate them, as with {grouping}"
-                )
-            value = values[0] if values else None
-            for check in _checks(query, window, now, scraped_until):
+            series = self._of_arm(answers.of(query.text, window.end, self.keys[name]), arm)
+            if name in self.histograms:
+                if len({labels.get("le") for labels, _ in series}) < len(series):
+                    return Reading(None, f"returned several histograms; aggregate them, as with {self.grouping(name)}")
+                reading = _histogram(series)
+                checks[:0] = (_different_buckets(each, self._label or "", window) for each in query.selectors)
+            elif len(series) > 1:
+                advice = f"aggregate them, as with {self.grouping(name)}"
+                return Reading(None, f"returned {len(series)} series instead of one; {advice}")
+            else:
+                reading = _number(series)
+            for check in checks:
                 if self._finds(answers, check, arm, name):
-                    return Reading(value, self._api.secrets.hide(check.fault), check.finds_new_series)
+                    return Reading(reading.value, self._api.secrets.hide(check.fault), check.finds_new_series)
         except EvaluationError as error:
-            return Reading(value, str(error))
-        if value is None:
-            return Reading(None, EMPTY)
-        if math.isnan(value):
-            return Reading(value, "is NaN, as a ratio or a quantile is without traffic")
-        return Reading(value, "is infinite" if math.isinf(value) else None)
+            return Reading(reading.value, str(error))
+        return reading
 
-    def _values(self, series: Series, arm: Sequence[str]) -> list[float]:
+    def _of_arm(self, series: Series, arm: Sequence[str]) -> Series:
         if self._label is None:
-            return [value for _, value in series]
-        by_name = ([value for labels, value in series if labels.get(self._label) == name] for name in arm)
+            return series
+        by_name = ([each for each in series if each[0].get(self._label) == name] for name in arm)
         return next(filter(None, by_name), [])
 
     def _finds(self, answers: _Answers, check: _Check, arm: Sequence[str], name: str) -> bool:
         """A series without the label concerns every arm."""
         found = answers.of(f"count by ({self._label or ''}) ({check.expression})", check.at, self.keys[name])
         return any(labels.get(self._label or "") in (None, *arm) for labels, _ in found)
+
+
+def _number(series: Series) -> Reading:
+    if not series:
+        return Reading(None, EMPTY)
+    if math.isnan(value := series[0][1]):
+        return Reading(value, "is NaN, as a ratio or a quantile is without traffic")
+    return Reading(value, "is infinite" if math.isinf(value) else None)
+
+
+def _histogram(series: Series) -> Reading:
+    if not series:
+        return Reading(None, EMPTY)
+    try:
+        buckets = sorted((float(labels["le"]), labels["le"], count) for labels, count in series)
+    except (KeyError, ValueError):
+        return Reading(None, "has a series without a bucket's bound in the label le")
+    counts = [count for *_, count in buckets]
+    if all(map(math.isfinite, counts)):
+        # Each bucket is extrapolated by itself, so counts can fall. histogram_quantile mends them in the same way.
+        counts = list(accumulate(counts, max))
+    cumulative = {bound: count for (_, bound, _), count in zip(buckets, counts, strict=True)}
+    try:
+        Histogram.parse(cumulative)
+    except ValueError as error:
+        return Reading(None, str(error))
+    return Reading(cumulative)
+
+
+def _different_buckets(selector: str, label: str, window: Window) -> _Check:
+    """The sum of histograms with different bounds is not a histogram."""
+    each = f"count by (le, {label}) ({selector})"
+    fewer = f"{each} < on ({label}) group_left () max by ({label}) ({each})"
+    return _Check(fewer, window.end, f"adds up histograms whose buckets differ: {selector}")
 
 
 def _checks(query: Query, window: Window, now: int, scraped_until: int) -> Iterator[_Check]:

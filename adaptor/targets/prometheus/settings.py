@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
-from adaptor.core.events import INVALID_FIELD
+from adaptor.core.events import INVALID_FIELD, SECONDS_FIELD
 from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
 from adaptor.study import Study
@@ -24,7 +24,8 @@ class PrometheusSettings(Section):
     url: ServerUrl = Field(description="The server, without `/api/v1`, such as `http://localhost:9090`.")
     queries: dict[Name, Name] = Field(
         min_length=1,
-        description="A PromQL query for each field of the event. `$window` is the window as a PromQL duration.",
+        description="A PromQL query for each field of the event. `$window` is the window as a PromQL duration. A "
+        "query that keeps the label `le` gives a [histogram](prometheus.md#percentiles).",
     )
     window: float = Field(
         DEFAULT_WINDOW,
@@ -53,7 +54,7 @@ class PrometheusSettings(Section):
     @field_validator("queries")
     @classmethod
     def _check_names(cls, queries: dict[str, str]) -> dict[str, str]:
-        for name in queries.keys() & {START_FIELD, END_FIELD, READINGS_FIELD, INVALID_FIELD}:
+        for name in queries.keys() & {START_FIELD, END_FIELD, READINGS_FIELD, INVALID_FIELD, SECONDS_FIELD}:
             raise ValueError(f"adaptor writes the field {name} itself; give the query another name")
         return queries
 
@@ -104,14 +105,10 @@ class PrometheusSettings(Section):
         return [*named, ("password", password or ""), *parse_qsl(url.query)]
 
 
-def fields_read(study: Study) -> list[str]:
-    return [study.objective.metric, *(guardrail.metric for guardrail in study.guardrails), *study.situation]
-
-
 def settings_of(study: Study) -> PrometheusSettings:
     settings, key = study.target_settings(PrometheusSettings), study.target_key
-    for field in fields_read(study):
-        if field not in settings.queries:
+    for field in study.fields:
+        if field not in (*settings.queries, SECONDS_FIELD):
             raise InputError(
                 f"{key}.queries: the study reads '{field}', which has no query. {suggest(field, settings.queries)}"
             )

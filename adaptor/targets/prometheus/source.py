@@ -51,7 +51,7 @@ class PrometheusSource(EventSource):
         self._settings = settings = settings_of(study)
         ca_file = study.resolve(settings.ca_file) if settings.ca_file else None
         self._api = PrometheusApi(settings, ca_file, study.target_key)
-        self._reader = WindowReader(self._api, settings, study.target_key)
+        self._reader = WindowReader(self._api, settings, study.target_key, study.sampling.histograms)
         self.no_data_timeout = (settings.max_invalid_windows + 2) * settings.window + 2 * settings.max_delay
         self._prefix, self._last_end = "", 0
         self._not_before = 0.0
@@ -152,7 +152,8 @@ class PrometheusSource(EventSource):
             return Events()
         events = Events()
         for arm, readings in zip(self._arms, attempt.readings, strict=True):
-            events.bodies.append(event_of(self._study, window, readings))
+            is_candidate = self.directive.split is not None and arm is self.directive.split.candidate
+            events.bodies.append(event_of(self._study, window, readings, is_candidate))
             events.tags.append(arm.tag)
             if faults := faults_of(self._study, readings):
                 self._count_invalid(arm, faults)
@@ -166,10 +167,11 @@ class PrometheusSource(EventSource):
         reason, split = reason_of(faults), self.directive.split
         if reason not in self._noted:
             self._noted.add(reason)
-            is_empty = any(reading.fault == EMPTY for reading in faults.values())
+            is_empty = any(each.fault == EMPTY and name not in self._reader.histograms for name, each in faults.items())
             advice = f" {advice_for_empty(self._settings.arm_label)}" if is_empty else ""
             self.add_notes(f"A window was not scored: {reason}.{advice}")
-        if split and arm is split.candidate:
+        # A holdback is no trial that could fail. The loop limits the invalid events of a watched baseline.
+        if split and arm is split.candidate and not split.is_holdback:
             self._invalid_windows[split.trial] += 1
             if (count := self._invalid_windows[split.trial]) >= self._settings.max_invalid_windows:
                 self._failure = MeasurementFailure(
