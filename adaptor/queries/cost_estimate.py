@@ -39,7 +39,8 @@ def estimate_cost(study: Study, trials: int, rate: float | None) -> CostEstimate
     events = sum(count * round(_events(steps, rate or 0)) for count, steps in schedule)
     min_seconds = sum(count * (step.warmup_seconds + step.seconds) for count, steps in schedule for step in steps)
     # The baseline returns after each trial and each of the candidate's blocks. A promotion is one more change.
-    switches = 0 if study.rollout.splits_traffic else 2 * trials + len(confirmation) + bool(confirmation)
+    in_search = sum(count * _switches(steps) for count, steps in schedule[:2])
+    switches = 0 if study.rollout.splits_traffic else in_search + len(confirmation) + bool(confirmation)
     seconds = events / rate + switches * study.capabilities.switch_seconds if rate else None
     return CostEstimate(events, seconds, min_seconds, switches or None)
 
@@ -59,6 +60,11 @@ def timing_findings(study: Study, cost: CostEstimate, rate: float | None) -> lis
                 "short for a cache to warm up or a leak to show. Set sampling.min_seconds and sampling.warmup_seconds."
             )
     return findings
+
+
+def _switches(steps: Sequence[Step]) -> int:
+    """At most: the candidate is applied for each of its blocks, and the baseline after it."""
+    return 2 * sum(step.share > 0 for step in steps)
 
 
 def _events(steps: Sequence[Step], rate: float) -> float:

@@ -12,30 +12,31 @@ from datetime import datetime
 
 import numpy as np
 
-from adaptor.core.events import Events
+from adaptor.core.events import SECONDS_FIELD, Events
 from adaptor.core.formatting import counted, duration
 from adaptor.errors import InputError
 from adaptor.loop.analyze.data_quality import mixed_situations, zeros_advice
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.monitor.idle_guardrails import IdleGuardrails
-from adaptor.loop.monitor.parser import PLAIN, TESTED, UNKNOWN, EventParser, ParsedEvents
+from adaptor.loop.monitor.parser import PLAIN, UNKNOWN, EventParser
 from adaptor.loop.monitor.situation_mix import SituationMix
 from adaptor.loop.plan.rounds import needs_round
 from adaptor.queries.cost_estimate import estimate_cost, timing_findings
 from adaptor.queries.prior_knowledge import gather_knowledge
+from adaptor.queries.sample_goals import MIN_EVENTS_FOR_SPREAD, goal_findings, spread_of
 from adaptor.search.registry import strategy_for
-from adaptor.stats.dependence import residuals, user_design_effect
 from adaptor.stats.repeats import REMEDY, count_repeats
 from adaptor.stats.summary import Summary
 from adaptor.stores import open_store
 from adaptor.stores.base import Store
 from adaptor.stores.journal import read_journal
 from adaptor.study import Study
+from adaptor.study.goals import events_needed
 from adaptor.targets import open_target
 from adaptor.targets.base import ProbeResult
+from adaptor.targets.clock import with_seconds
 
 POWER = 0.8
-MIN_EVENTS_FOR_SPREAD = 10
 STORED_SAMPLE = 5000
 MIXED_SITUATION_SHARE = 0.05
 """A sample is reported as mixing situations if this share of it is outside the commonest one."""
@@ -50,7 +51,7 @@ class PreflightReport:
     events: int
     seconds: float | None
     spread: float | None
-    """An event's standard deviation, on the tested scale."""
+    """An event's standard deviation, on the tested scale. For a percentile or a formula it is the delta method's."""
     detectable_effect: float | None
     """The smallest improvement that the confirmation detects with 80% power."""
     samples_for_min_effect: int | None
@@ -73,7 +74,13 @@ def preflight_check(study: Study, rate: float | None = None) -> PreflightReport:
         state = read_journal(store, study.name)
         progress = _progress(study, state, state.entries > 0 and store.is_claimed(study.name))
         cells, notes = gather_knowledge(study, store)
-        sample = probe.varied or probe.events or _latest_stored(store, study.name)
+        stored = Events() if probe.events else _latest_stored(store, study.name)
+    rate, parser = rate or probe.rate, EventParser(study)
+    is_untimed = any(SECONDS_FIELD not in record for record in probe.events.decoded.records)
+    if is_paced := study.reads_seconds and is_untimed and not recorded:
+        # A run times the events. These were made before it, so only their average pace is known.
+        probe = replace(probe, events=with_seconds(probe.events, [1 / (rate or 1)] * len(probe.events)))
+    sample, current = probe.varied or probe.events or stored, parser.read(probe.events or stored)
     findings = [
         f"The study '{study.name}' is valid.",
         *probe.findings,
@@ -82,11 +89,11 @@ def preflight_check(study: Study, rate: float | None = None) -> PreflightReport:
     if cells:
         findings += [f"Its knowledge holds {counted(len(cells), 'measured configuration')}.", *notes]
     findings += _sample_warnings(study, sample, probe.in_time_order)
-    spread = _spread_of(EventParser(study).read(probe.events)) or _pooled_spread(
-        each.summary for each in (*state.cells(), *cells)
-    )
+    findings += goal_findings(study, current[:0] if is_paced and not rate else current)
+    spread = spread_of(study, current) if probe.events and not is_paced else None
+    fewest = 0 if study.objective.is_mean else events_needed(study, study.statistic)
+    spread = spread or _pooled_spread(each.summary for each in (*state.cells(), *cells) if each.summary.count >= fewest)
     trials = strategy_for(study, recorded).budget
-    rate = rate or probe.rate
     cost = estimate_cost(study, trials, rate)
     confirmation = " and the confirmation" if study.promotion.enabled else ""
     if not study.search.is_deadline_only:
@@ -96,7 +103,20 @@ def preflight_check(study: Study, rate: float | None = None) -> PreflightReport:
         findings.append(_deadline(study.search.deadline))
     findings += study.cautions
     report = PreflightReport(study.name, trials, cost.events, cost.seconds, spread, None, None, findings, cost.switches)
+    if study.promotion.enabled and spread is None and not study.objective.is_mean:
+        findings.append(_why_no_power(study, int(current.valid.sum()) if probe.events else 0, is_paced))
+        return report
     return _with_power(report, study, rate) if study.promotion.enabled else report
+
+
+def _why_no_power(study: Study, sampled: int, is_paced: bool) -> str:
+    needed = max(events_needed(study, study.statistic), MIN_EVENTS_FOR_SPREAD)
+    start = f"The gain in {study.objective.subject} that the confirmation can find is not known yet"
+    if is_paced:
+        return f"{start}, since only a run times the events."
+    if sampled < needed:
+        return f"{start}: a sample of {counted(sampled, 'event')} is too small, and it takes {needed:,}."
+    return f"{start}: the sample does not show how much it varies."
 
 
 def _with_power(report: PreflightReport, study: Study, rate: float | None) -> PreflightReport:
@@ -114,15 +134,19 @@ def _with_power(report: PreflightReport, study: Study, rate: float | None) -> Pr
         return report
     detectable = spread * math.sqrt(unit / samples)
     size = f"{-math.expm1(-detectable):.1%}" if study.objective.transform == "log" else f"{detectable:.3g}"
-    report.findings.append(f"{finds} {size} {POWER:.0%} of the time, at a standard deviation of {spread:.3g}.")
-    needed = max(math.ceil(unit * (spread / study.min_effect) ** 2), 2) if study.min_effect else None
+    fewest = events_needed(study, study.statistic)
+    if study.objective.is_mean:
+        report.findings.append(f"{finds} {size} {POWER:.0%} of the time, at a standard deviation of {spread:.3g}.")
+    elif samples >= fewest:
+        report.findings.append(f"{finds} about {size} in {study.objective.subject} {POWER:.0%} of the time.")
+    needed = max(math.ceil(unit * (spread / study.min_effect) ** 2), fewest) if study.min_effect else None
     if needed:
         larger = study.model_copy(update={"promotion": study.promotion.model_copy(update={"samples": needed})})
         report.findings.append(
             f"To tell a gain of min_effect = {study.min_effect:g} from none as often takes promotion.samples = "
             f"{needed}; the study then takes {estimate_cost(larger, report.trials, rate)}."
         )
-    return replace(report, detectable_effect=detectable, samples_for_min_effect=needed)
+    return replace(report, detectable_effect=detectable if samples >= fewest else None, samples_for_min_effect=needed)
 
 
 def _deadline(deadline: float | datetime) -> str:
@@ -149,17 +173,17 @@ def _latest_stored(store: Store, name: str) -> Events:
 
 
 def _sample_warnings(study: Study, events: Events, in_time_order: bool) -> list[str]:
-    parser, guardrails, metric = EventParser(study), IdleGuardrails(study), study.objective.metric
+    parser, guardrails, metric = EventParser(study), IdleGuardrails(study), str(study.objective.metric)
     batch = parser.read(events)
     guardrails.add(events)
     rejections = Counter(filter(None, batch.rejections)).most_common(3)
     warnings = list(guardrails.warnings().values())
-    if study.objective.transform == "log" and (zeros := int((batch.values[PLAIN] <= 0).sum())):
+    if study.objective.logs_events and (zeros := int((batch.values[PLAIN] <= 0).sum())):
         warnings.append(f"{metric} is 0 or less in {counted(zeros, 'event')}. {zeros_advice(metric)}")
     # Count repeats within one tag, since a deterministic metric also changes only with the configuration.
     commonest = Counter(batch.tags).most_common(1)[0][0] if len(batch) else ""
     values = batch.values[PLAIN, batch.valid & np.array([tag == commonest for tag in batch.tags], dtype=np.bool_)]
-    if repeats := count_repeats(values):
+    if study.objective.metric not in (None, *study.sampling.histograms) and (repeats := count_repeats(values)):
         warnings.append(f"{repeats / len(values):.0%} of the values of {metric} repeat the reading before. {REMEDY}")
     if len(known := batch.situations[batch.situations != UNKNOWN]):
         mix = SituationMix(int(np.bincount(known).argmax()), parser)
@@ -177,14 +201,6 @@ def _sample_warnings(study: Study, events: Events, in_time_order: bool) -> list[
         ),
         *(f"Warning: {warning}" for warning in warnings),
     ]
-
-
-def _spread_of(batch: ParsedEvents) -> float | None:
-    values = batch.values[TESTED, batch.valid]
-    if len(values) < MIN_EVENTS_FOR_SPREAD:
-        return None
-    centred = residuals(values, np.zeros(len(values), dtype=np.bool_))
-    return float(centred.std(ddof=1)) * math.sqrt(user_design_effect(centred, batch.users[batch.valid]))
 
 
 def _pooled_spread(summaries: Iterable[Summary]) -> float | None:
