@@ -92,14 +92,15 @@ def test_traces_are_analyzed_and_compared():
     noise = random.Random(0)
     rows = [
         f"{threads},{codec},{region},{version},{noise.gauss(20 - threads - version, 1)},"
-        f"{noise.gauss(10, 1)},{noise.gauss(9, 1)}\n"
-        for _, threads, codec, region, version in product(range(20), (1, 4), ("gzip", "zstd"), ("eu", "us"), (1, 2))
+        f"{noise.gauss(10, 1)},{noise.gauss(9, 1)},{100 * version},{noise.uniform(1, 2)},false\n"
+        for _, threads, codec, region, version in product(range(300), (1, 4), ("gzip", "zstd"), ("eu", "us"), (1, 2))
     ]
-    Path("trace.csv").write_text("threads,codec,region,version,latency,old,new\n" + "".join(rows))
+    header = "threads,codec,region,version,latency,old,new,requests,cpu_seconds,error\n"
+    Path("trace.csv").write_text(header + "".join(rows))
     analysis, *comparisons = commands("traces.md")
 
     assert "threads" in in_process(*analysis)
-    assert [bool(re.search(r'"better": ?true', in_process(*words, "--json"))) for words in comparisons] == [True, True]
+    assert [bool(re.search(r'"better": ?true', in_process(*words, "--json"))) for words in comparisons] == [True] * 5
 
 
 def test_predictions_and_the_queue():
