@@ -169,8 +169,8 @@ def main():
             print_table(table, UNEVEN, options.scale)
             continue
         wanted = ["CrowdNav"] if table == "gain" else options.stream or streams
-        # Only a synthetic stream's percentiles are known, as the table of shapes needs.
-        wanted = [name for name in wanted if name in SYNTHETIC or table != "shapes"]
+        # The table of shapes needs a stream whose percentiles are known, and stay the same.
+        wanted = [name for name in wanted if table != "shapes" or name in SYNTHETIC.keys() - {"drift"}]
         if chosen := {name: stream for name, stream in streams.items() if name in wanted}:
             print_table(table, chosen, options.scale)
     print(f"\n{time.process_time():.0f} s of CPU")

@@ -66,9 +66,9 @@ def holdback(stream, seed, events, shift=0.0, rate=0.05, steady=5000):
     sample = stream(np.random.default_rng(seed), events + 1000, True)
     loss = np.log(latencies(sample))
     loss, late = loss / loss.std(), np.arange(loss.shape[1]) >= steady
-    # The gain is larger at first, so that the confirmation is won on every stream.
+    # At first the gain is larger and there are no costs, so that the confirmation is won on every stream.
     y = by_arm(loss + np.where(late, 0.25, 3), loss + shift * late)
-    cost = by_arm(sample.cost(0.05), sample.cost(np.where(late, rate, 0.05)))
+    cost = by_arm(sample.cost(0.05 * late), sample.cost(rate * late))
     tables = {
         "watch": True,
         "limits": {"events": events},

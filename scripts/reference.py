@@ -172,7 +172,9 @@ def _kind(node: Schema) -> str:
     if node.get("type") == "array":
         return f"list of {_kind(node['items'])}" if "enum" in node["items"] else "list"
     bounds = ", ".join(f"{sign} {node[key]:g}" for key, sign in BOUNDS.items() if key in node)
-    return "date and time" if "pattern" in node else f"{KINDS[node.get('type', 'object')]} {bounds}".strip()
+    if "pattern" in node:
+        return "a percentile" if node["pattern"].startswith("^p") else "date and time"
+    return f"{KINDS[node.get('type', 'object')]} {bounds}".strip()
 
 
 def _rows(table: Schema, keys: list[str]) -> str:

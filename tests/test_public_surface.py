@@ -16,9 +16,16 @@ def present(part):
     return set(PARTS[part]())
 
 
+def still_suffices(fact, part):
+    """Whether the fact lists the keys that a table required, and the table now requires only some of those."""
+    table, _, keys = fact.partition(" requires: ")
+    now = [each.partition(" requires: ")[2] for each in present(part) if each.startswith(f"{table} requires: ")]
+    return bool(keys) and any(set(each.split(", ")) <= {"nothing", *keys.split(", ")} for each in now)
+
+
 @pytest.mark.parametrize("part", PARTS)
 def test_nothing_released_is_removed_or_changed(part):
-    gone = sorted(pinned(part) - present(part))
+    gone = sorted(fact for fact in pinned(part) - present(part) if not still_suffices(fact, part))
     assert not gone, "\n".join(["Users rely on these. Put them back:", *gone])
 
 

@@ -56,7 +56,7 @@ class Guardrail(Section):
         description="For `worse_by` alone: whether lower or higher is better. By default the objective's goal if the "
         'metric is the same, `"maximize"` for a name such as `throughput`, `tps` or `success`, and else `"minimize"`.',
     )
-    statistic: Annotated[str, statistic_name("rate", "mean")] = Field(
+    statistic: Annotated[str, *statistic_name("rate", "mean")] = Field(
         "rate", description='`"rate"`, `"mean"` for a continuous field, or a percentile such as `"p95"`.'
     )
     above: float | None = Field(None, description="Counts the events whose metric is above this, as in `above = 500`.")

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, WithJsonSchema, model_validator
 
 from adaptor.stats.estimation.statistic import Statistic
 from adaptor.study.base import Name, Section
-from adaptor.study.formulas import field_statistic, formula_statistic, quantile_of
+from adaptor.study.formulas import PERCENTILE, field_statistic, formula_statistic, quantile_of
 
 Goal = Literal["minimize", "maximize"]
 
 
-def statistic_name(*others: str) -> AfterValidator:
-    """Validates the name of a statistic: a percentile, or one of `others`."""
+def statistic_name(*others: str) -> tuple[AfterValidator, WithJsonSchema]:
+    """The annotations of a key that names a statistic: a percentile, or one of `others`."""
 
     def check(name: str) -> str:
         if name not in others and quantile_of(name) is None:
@@ -23,14 +23,15 @@ def statistic_name(*others: str) -> AfterValidator:
             raise ValueError(f"""should be "{'", "'.join(others)}" or {advice}, not "{name}\"""")
         return name
 
-    return AfterValidator(check)
+    forms = [{"enum": list(others), "type": "string"}, {"pattern": f"^{PERCENTILE}$", "type": "string"}]
+    return AfterValidator(check), WithJsonSchema({"anyOf": forms})
 
 
 class Objective(Section):
     metric: Name | None = Field(
         None, description="A field of the events; `a.b` names a field of a nested object. Give it or `formula`."
     )
-    statistic: Annotated[str, statistic_name("mean")] = Field(
+    statistic: Annotated[str, *statistic_name("mean")] = Field(
         "mean", description='`"mean"`, or a [percentile](goals.md#percentiles) such as `"p50"`, `"p99"` or `"p99.9"`.'
     )
     formula: Name | None = Field(

@@ -54,8 +54,8 @@ class CostCheck:
         self._candidate, self._control = RunningSummary(), RunningSummary()
         self._baseline = RunningSummary(earlier_baseline)
         self._path: list[tuple[int, float, float]] = []
-        self.must_exceed_control = False
-        """Whether an alarm also needs the control to be significantly better, even if it is within the limit."""
+        self.holdback = 0.0
+        """With a holdback, its share. An alarm then needs the other arm to be significantly better in any case."""
 
     def for_a_step(self, planned: int) -> CostCheck:
         """Returns a check of one step alone, so that good results at a small share cannot hide harm at a larger one."""
@@ -104,6 +104,16 @@ class CostCheck:
             one, place = np.array([look]), int(places[look])
             factor = self.design_effect.at_look(int(seen.count[look]), costs, trial_slice, readable, place)
             effective = seen[one].at_effective_size(factor), baseline[one].at_effective_size(factor)
+            if self.holdback:
+                # Both arms share their dependence in time, so only that by user weakens their comparison.
+                of_control, own = self.design_effect.by_user(costs, trial_slice, readable, place)
+                compared = seen[one].at_effective_size(own), baseline[one].at_effective_size(of_control)
+                if (
+                    self._over_limit(effective[0])[0] <= levels[look]
+                    and not self._no_worse_than_baseline(*compared, levels[one])[0]
+                ):
+                    return place
+                continue
             if self._guardrail.rule == "paper" or self._is_significant(*effective, levels[one])[0]:
                 return place
         return None
@@ -159,7 +169,7 @@ class CostCheck:
         bound = f"{'under' if cost.is_floor else 'over'} {cost.bound}"
         if self._is_moved:
             bound += ", which is the baseline's own value and the tolerance"
-        elif baseline.count and (baseline.mean > cost.limit or self.must_exceed_control):
+        elif baseline.count and (baseline.mean > cost.limit or self.holdback):
             bound += f" and {control}'s {cost.show(baseline.mean)}"
         return f"the {cost.label} was {cost.show(candidate.mean)} after {candidate.count:,} events, {bound}"
 
@@ -212,7 +222,9 @@ class CostCheck:
     def _no_worse_than_baseline(self, candidate: Summaries, baseline: Summaries, levels: Floats) -> Mask:
         """Marks the looks at which the baseline is over the limit too, and the candidate is not significantly worse."""
         no_worse: Mask = (baseline.count > 1) & (baseline.mean > self._cost.limit)
-        no_worse |= self.must_exceed_control
+        if self.holdback:
+            # The comparison hardly changes until the small arm has another event, so it has that many times fewer looks.
+            no_worse, levels = np.ones_like(no_worse), levels / self.holdback
         doubtful = no_worse & (baseline.count > 1) & (candidate.mean > baseline.mean)
         if doubtful.any():
             test = tests.rate_over_baseline if self._cost.is_rate else tests.mean_over_baseline

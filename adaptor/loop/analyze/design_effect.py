@@ -53,6 +53,16 @@ class DesignEffect:
             self._known = count, self._factor(*latest, capped=True)
         return self._known[1]
 
+    def by_user(self, values: Floats, trial_slice: TrialSlice, used: Mask, place: int) -> tuple[float, float]:
+        """Returns the control's and the candidate's design effect from repeated users alone, at the event `place`."""
+        upto = np.flatnonzero(used[: place + 1])
+        values, candidate, users = self._latest(
+            (values[upto], trial_slice.candidate[upto], trial_slice.batch.users[upto])
+        )
+        # About the common mean, since a few users who all fare alike vary little about their own.
+        control, own = (user_design_effect(values[arm] - values.mean(), users[arm]) for arm in (~candidate, candidate))
+        return control, own
+
     def factor(self) -> float:
         """Returns the design effect for a confidence bound.
 

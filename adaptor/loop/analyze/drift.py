@@ -220,7 +220,7 @@ class DriftMonitor:
                 earlier = sum((each.control for each in costs if not self.holdback_share), Summary())
                 dependence = costs[-1].dependence if costs else 1.0
                 checks[index] = CostCheck(self._study, index, cost.alpha * share, self._size, earlier, dependence)
-                checks[index].must_exceed_control = self.holdback_share > 0
+                checks[index].holdback = self.holdback_share
         return checks
 
     def _with_moved_bounds(self, costs: dict[int, CostCheck]) -> list[CostCheck]:
