@@ -16,7 +16,9 @@ P95 = {"metric": "y", "statistic": "p95"}
 def checked(rows=8000, **tables):
     random = np.random.default_rng(0)
     y, cpu = random.normal(10, 2, rows), random.uniform(1, 3, rows)
-    Path("trace.csv").write_text("x,y,cpu,zero\n" + "".join(f"0.9,{a},{b},0\n" for a, b in zip(y, cpu, strict=True)))
+    Path("trace.csv").write_text(
+        "x,y,cpu,zero,memory\n" + "".join(f"0.9,{a},{b},0,\n" for a, b in zip(y, cpu, strict=True))
+    )
     return preflight_check(study(target={"type": "replay", "path": "trace.csv"}, **tables)), y, cpu
 
 

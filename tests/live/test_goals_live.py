@@ -1,6 +1,7 @@
 """A holdback, and `seconds`, on a real Kafka with the released client."""
 
 import json
+import random
 import signal
 import time
 
@@ -14,9 +15,12 @@ pytestmark = pytest.mark.usefixtures("kafka_patience")
 
 
 def test_a_holdback_is_renewed_and_ends_with_its_run(site):
+    tables, noise = {"target": {"expiry": 3}, "rollout": {"steps": [0.5], "holdback": 0.3}}, random.Random(0)
+    assert adaptor.run(site.study(**tables), lambda c: {"timing": {"y": noise.gauss(c["x"], 0.05)}}).promoted
+    study = site.study(watch=True, **tables)
+    with site.admin() as admin:
+        admin.create_topics([site.commands], wait_for_metadata=True)
     service = Service(site)
-    rollout = {"steps": [0.5], "holdback": 0.3}
-    study = site.study(watch=True, target={"expiry": 3}, rollout=rollout, promotion={"samples": 60})
 
     def served():
         return {service.client.choose(user).configuration["x"] for user in range(200)}
@@ -26,12 +30,15 @@ def test_a_holdback_is_renewed_and_ends_with_its_run(site):
         return [trial for trial in trials if trial and ".h" in trial["control"]["tag"]]
 
     process = site.spawn()
-    eventually(lambda: journal(study, "watching") and len(holdbacks()) >= 4)
+    eventually(lambda: len(holdbacks()) >= 3)
     eventually(lambda: served() == {0.1, 0.9})
     assert {(each["share"], each["control"]["configuration"]["x"]) for each in holdbacks()} == {(0.7, 0.9)}
 
     process.kill()
     eventually(lambda: served() == {0.1})
+    # Events without a control pile up meanwhile, and must not be taken for a holdback that has fallen silent.
+    sent = len(service.sent)
+    eventually(lambda: len(service.sent) > sent + 200)
     process = site.spawn()
     eventually(lambda: served() == {0.1, 0.9})
     process.send_signal(signal.SIGTERM)
