@@ -249,3 +249,14 @@ def test_bad_goals_name_the_fix(cli, flags, message):
     Path("t.csv").write_text("arm,ms,tps\nold,1.5,7\nold,2,8\nnew,3,7\nnew,2,9\n")
     with pytest.raises(InputError, match=message):
         cli(*ARMS, *flags)
+
+
+def test_a_weighted_gauge_counts_each_reading_once(cli):
+    requests, readings = np.random.default_rng(0).integers(5, 20, 60), [101.372, 103.911] * 15 + [102.853, 99.118] * 15
+    table = pd.DataFrame({"arm": ["old", "new"] * 30, "n": requests, "ms": requests * np.array(readings)})
+    table.loc[table["arm"] == "new", "ms"] *= 0.96
+    table.to_csv("t.csv", index=False)
+    ratio = (*ARMS, "--formula", "sum(ms) / sum(n)")
+
+    assert cli(*ratio, "--test", "welch")["better"]
+    assert not cli(*ratio)["better"]

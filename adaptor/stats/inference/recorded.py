@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,7 @@ from adaptor.stats.inference.periods import (
 from adaptor.stats.inference.permutation import with_permutation_test
 from adaptor.stats.inference.robust import clusterings_of
 from adaptor.stats.inference.two_arms import MeanTest, TwoArms
+from adaptor.stats.repeats import reading_clusters
 from adaptor.stats.summary import Summary
 
 BLOCKS = 10
@@ -91,10 +93,10 @@ def views_of(arms: TwoArms, times: Floats, sign: int, alpha: float) -> Iterator[
     Pseudo-values cannot just be compared within periods. Each arm's are taken around its own statistic, which depends
     on the arm's mix of periods. So equally many rows of both arms are taken from each period, and the mixes agree.
     """
-    concurrent = overlap(arms.candidate, times)
+    concurrent, clusterings = overlap(arms.candidate, times), _clusterings(arms)
     if not (concurrent and share_changes(arms.candidate)):
 
-        def pooled(values: Floats, clusterings: Sequence[Integers]) -> Comparison:
+        def pooled(values: Floats, _: Sequence[Integers]) -> Comparison:
             return _pooled_test(values, arms.candidate, concurrent, clusterings, sign, alpha)
 
         yield View(arms, pooled)
@@ -103,12 +105,22 @@ def views_of(arms: TwoArms, times: Floats, sign: int, alpha: float) -> Iterator[
     periods, kept = periods_of(arms.candidate, times), np.zeros(len(times), dtype=np.bool_)
     kept[np.concatenate(matched_rows(arms.candidate, periods))] = True
     # Repeated readings are harder to see in fewer rows, so the clusters are those of all rows.
-    clusters = [each[kept] for each in arms.clusterings()]
+    clusters = [each[kept] for each in clusterings]
 
     def within(values: Floats, _: Sequence[Integers]) -> Comparison:
         return stratified_test(values, arms.candidate[kept], periods[kept], clusters, sign, alpha)
 
     yield View(arms[kept], within) if kept.any() else None
+
+
+def _clusterings(arms: TwoArms) -> list[Integers]:
+    """A gauge that is weighted by a count repeats in neither field, but in their quotient."""
+    fields = [column for column in arms.statistic.of(arms.observations).columns.values() if column.dtype != object]
+    with np.errstate(all="ignore"):
+        # Single precision drops the rounding errors of the division.
+        quotients = [np.nan_to_num((one / other).astype(np.float32)) for one, other in pairwise(fields)]
+    readings = (reading_clusters(each.astype(np.float64), arms.candidate) for each in quotients)
+    return arms.clusterings() + [each for each in readings if each is not None]
 
 
 def _level_changes(arms: TwoArms) -> bool:
