@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import adaptor
+from adaptor.core.events import Events
 from adaptor.loop.knowledge import actions
 from goal_systems import BASELINE, Batched
 from systems import audit, listing
@@ -67,6 +68,13 @@ def test_a_holdback_that_does_harm_or_is_silent_ends(change, why):
     assert BASELINE not in run.xs[CHANGE + 1500 :]
     assert any("The holdback ended" in note and why in note for note in run.result.notes)
     assert (run.of_kind("alarmed"), run.mismatch(page=333)) == ([], None)
+
+
+def test_a_system_that_ignores_the_holdback_is_still_guarded():
+    run = watched(lambda _: {}, events=3000, guardrails=ERRORS)
+    failing = Events([b'{"y": 0.1, "z": 10, "bad": true}'] * 500, [run.loop.directive.baseline.tag] * 500)
+    run.loop.observe(failing, 0)
+    assert run.result.rollbacks == 1
 
 
 def test_a_pause_withdraws_the_holdback():

@@ -28,6 +28,8 @@ STEP_LOOKS = 0.01
 """The fraction of a look's level for the check of a single step, at which it adds almost no false aborts."""
 PLANNED_LOOKS = 0.9
 """The fraction of alpha for the planned looks. The rest is for the other ways in which a trial is aborted."""
+MISSING_HOLDBACK = 10
+"""A holdback that should have had this many events, and has had hardly any, no longer excuses a breach."""
 STORED_LOOKS = sorted({LOOK_EVERY * round(1.12**power) for power in range(160)})
 """The event counts at which the journal keeps a reading: every early look, where most aborts fall, and fewer later."""
 
@@ -130,7 +132,9 @@ class CostCheck:
         self.design_effect.add(costs, trial_slice, readable)
 
     def ending(self) -> TrialEnding:
-        return TrialEnding("aborted", Reason.GUARDRAIL, self.breach(), harmful=True)
+        return TrialEnding(
+            "aborted", Reason.GUARDRAIL, self.breach("the holdback" if self.holdback else "the baseline"), harmful=True
+        )
 
     def is_within_limit(self) -> bool:
         """Whether the confidence bound of the candidate's cost is within the limit."""
@@ -223,8 +227,9 @@ class CostCheck:
         """Marks the looks at which the baseline is over the limit too, and the candidate is not significantly worse."""
         no_worse: Mask = (baseline.count > 1) & (baseline.mean > self._cost.limit)
         if self.holdback:
-            # The comparison hardly changes until the small arm has another event, so it has that many times fewer looks.
-            no_worse, levels = np.ones_like(no_worse), levels / self.holdback
+            # The comparison hardly changes until the small arm has another event, so it has far fewer looks.
+            levels = levels / self.holdback
+            no_worse = (baseline.count > 1) | (candidate.count * self.holdback < MISSING_HOLDBACK)
         doubtful = no_worse & (baseline.count > 1) & (candidate.mean > baseline.mean)
         if doubtful.any():
             test = tests.rate_over_baseline if self._cost.is_rate else tests.mean_over_baseline

@@ -7,7 +7,6 @@ so the probability of any false alarm stays below alpha however long the run is.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -15,14 +14,15 @@ import numpy as np
 from adaptor.core.arrays import Mask
 from adaptor.core.events import EventDemand
 from adaptor.core.reasons import Reason
-from adaptor.loop.analyze.checks import TrialSlice, earliest_alarm
+from adaptor.loop.analyze.checks import StoppingCheck, TrialSlice
 from adaptor.loop.analyze.cost_check import CostCheck
 from adaptor.loop.analyze.data_quality import mixed_situations
 from adaptor.loop.analyze.design_effect import DesignEffect
 from adaptor.loop.analyze.estimates import Estimate
 from adaptor.loop.analyze.event_sample import MAX_EVENTS, EventSample
 from adaptor.loop.analyze.guardrail import GuardrailCheck
-from adaptor.loop.analyze.holdback import Holdback, holdback_window
+from adaptor.loop.analyze.holdback import HOLDBACK_ENDS, holdback_checks, holdback_window
+from adaptor.loop.analyze.sample_checks import add_until_alarm
 from adaptor.loop.analyze.window_levels import level_of, objective_shift, sampled_level, seems_broken
 from adaptor.loop.knowledge.journal import Alarmed, Entry, GuardrailReading, Stamp, Watching
 from adaptor.loop.knowledge.study_state import StudyState
@@ -64,6 +64,7 @@ class DriftMonitor:
         """What the trials measured of each guardrail that is watched, by its index."""
         self._configurations = state.former_baseline or state.baseline, state.baseline
         self.holdback_share = checkpoint.holdback
+        self._has_control = False
         self._holdback_tags = state.holdback_tags(checkpoint.situation) if checkpoint.holdback else None
         self._size = max(min(max(study.confirmation_samples, 200), 2000), 2 * events_needed(study, study.statistic))
         self._short_window = SHORT_WINDOW
@@ -75,8 +76,7 @@ class DriftMonitor:
         self._warmup = 0 if checkpoint.windows else study.sampling.warmup
         self._warmup_seconds = 0.0 if checkpoint.windows else study.sampling.warmup_seconds
         self._invalid_events = InvalidEvents(study)
-        self._alarm: CostCheck | None = None
-        self._holdback: Holdback | None = None
+        self._alarm: StoppingCheck | None = None
         self._fault: str | None = None
         self._due = False
         self._open_window()
@@ -108,15 +108,11 @@ class DriftMonitor:
             ends = not self._warmup_seconds and len(warming) == self._warmup
             warm &= ~control | (np.arange(len(batch)) > (warming[-1] if ends else len(batch)))
         current = control | tagged
-        if self._holdback:  # The baseline's own tag is from a time without the holdback, and so has no control.
+        if self.holdback_share:  # The baseline's own tag is from a time without the holdback, and so has no control.
             current &= np.array([tag != self._tag for tag in batch.tags], dtype=np.bool_)
         trial_slice = TrialSlice(batch, control, tagged, warm, here, current)[:stop]
-        if self._holdback:
-            stop = self._holdback.until_look(trial_slice)
-            trial_slice = trial_slice[:stop]
-        if alarm := earliest_alarm(self._checks, trial_slice):
-            stop, self._alarm = alarm
-            trial_slice = trial_slice[:stop]
+        trial_slice, self._alarm = add_until_alarm(self._checks, self._sample, trial_slice, current[:stop] - 1)
+        stop = len(trial_slice.batch)
         self._warmup = max(self._warmup - int((warming < stop).sum()), 0)
         self._invalid_events.add(trial_slice.batch, counted_if_invalid[:stop], here[:stop])
         loss, scored = self._study.objective.sign * trial_slice.batch.values[TESTED], trial_slice.scored & tagged[:stop]
@@ -126,17 +122,11 @@ class DriftMonitor:
         if self._study.situation:
             self._mix.add(trial_slice.batch, trial_slice.candidate)
         self._loss.add(loss[scored])
+        self._has_control |= bool(trial_slice.control.any())
         self._design_effect.add(loss, trial_slice, scored)
-        for check in self._checks:
-            check.add(trial_slice)
-        if self._sample:
-            compared = replace(trial_slice, candidate=trial_slice.candidate & trial_slice.current)
-            self._sample.add(compared, np.zeros(stop, dtype=np.int64))
         for estimate in filter(None, (self._objective, *(check.estimate for check in self._guardrails))):
             estimate.add(trial_slice)
-        if self._holdback:
-            self._holdback.add(trial_slice)
-        if self._alarm or (self._holdback and (self._holdback.alarm or self._holdback.reason_to_end)):
+        if self._alarm:
             return stop
         if self._loss.count >= self._size:
             self._close_window()
@@ -147,7 +137,6 @@ class DriftMonitor:
     def demand(self, total: int) -> EventDemand:
         counts = [self._events_to_a_restart, self._invalid_events.events_to_limit]
         counts += [check.events_to_look for check in self._checks]
-        counts += [self._holdback.events_to_look] if self._holdback else []
         return EventDemand(total, total, min(total, self._warmup + min(counts)))
 
     @property
@@ -156,19 +145,14 @@ class DriftMonitor:
         return [check.reading() for check in self._guardrails]
 
     def entries(self, at: Stamp) -> list[Entry]:
-        situation, compared = self._search.situation, self._holdback and self._holdback.alarm
+        situation, ending = self._search.situation, self._alarm and self._alarm.ending()
         invalid = self._invalid_events.description if self._invalid_events.events_to_limit <= 0 else None
-        if (
-            harm := self._alarm.breach("the holdback" if self._holdback else "the baseline")
-            if self._alarm
-            else invalid or self._fault
-        ):
+        if harm := ending.reason if ending and ending.code is Reason.GUARDRAIL else invalid or self._fault:
             return [Alarmed(at=at, situation=situation, cause="harm", reason=harm)]
-        if compared:
-            is_harm = compared.code is Reason.GUARDRAIL
-            return [
-                Alarmed(at=at, situation=situation, cause="harm" if is_harm else "worse", reason=f"{compared.reason}")
-            ]
+        if ending and ending.code is HOLDBACK_ENDS:
+            return [self.without_holdback(f"{ending.reason}", at)]
+        if ending:
+            return [Alarmed(at=at, situation=situation, cause="worse", reason=f"{ending.reason}")]
         lasted = f"for {LASTING_WINDOWS * self._size:,} events"
         if self._breaches >= LASTING_WINDOWS:
             reason = f"a guardrail has been beyond its margin over the former baseline {lasted}"
@@ -177,8 +161,6 @@ class DriftMonitor:
             cause: Literal["worse", "better"] = "worse" if self._run > 0 else "better"
             reason = f"the {self._study.objective.label} has been {cause} {lasted}"
             return [Alarmed(at=at, situation=situation, cause=cause, reason=reason)]
-        if ended := self._holdback and self._holdback.reason_to_end:
-            return [self.without_holdback(ended, at)]
         if not self._due:
             return []
         counts = {"windows": self._windows, "run": self._run, "breaches": self._breaches}
@@ -196,6 +178,7 @@ class DriftMonitor:
 
     def _open_window(self) -> None:
         study = self._study
+        self._has_control = False
         self._share = 1 / ((self._windows + 1) * (self._windows + 2))
         self._loss, self._design_effect = RunningSummary(), DesignEffect()
         self._window_events, self._mix = 0, SituationMix(self._situation, self._parser)
@@ -208,9 +191,10 @@ class DriftMonitor:
         self._objective = Estimate(study.statistic, sample, True) if sample and not study.objective.is_mean else None
         # One set of checks spans the window, to detect a small excess. One restarts often, to detect a sudden one.
         self._spanning, self._restarting = self._with_moved_bounds(costs), self._with_moved_bounds(self._new_costs())
+        self._of_holdback: list[StoppingCheck] = []
         if sample and self.holdback_share:
-            protecting = list(self._new_costs().values())
-            self._holdback = Holdback(study, self.holdback_share, sample, self._size, self._share, protecting)
+            protecting = self._new_costs().values()
+            self._of_holdback = holdback_checks(study, sample, self._size, self._share, protecting, self.holdback_share)
 
     def _new_costs(self) -> dict[int, CostCheck]:
         share, checks = self._share / 2 / math.ceil(self._size / LOOK_EVERY), {}
@@ -233,15 +217,15 @@ class DriftMonitor:
         return sum((each.control for each in self._guarded[index]), Summary())
 
     @property
-    def _checks(self) -> list[CostCheck]:
-        return [*self._spanning, *self._restarting]
+    def _checks(self) -> list[StoppingCheck]:
+        return [*self._spanning, *self._restarting, *self._of_holdback]
 
     @property
     def _events_to_a_restart(self) -> int:
         return min(max(self._size - self._loss.count, 1), self._short_window - self._loss.count % self._short_window)
 
     def _close_window(self) -> None:
-        if not self._holdback:
+        if not self._has_control:
             self._compare_with_the_past()
         self.varying = self._mix.varying
         self._mixed_windows = self._mixed_windows + 1 if self.varying and self._mix.is_categorical else 0

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -89,36 +88,36 @@ class SampledHarmCap(SampleCheck):
     """
 
     def __init__(self, statistic: Statistic, sign: int, sample: EventSample, earlier_control: Summary) -> None:
-        super().__init__(HARM_GROWTH)
-        self._statistic, self._sign, self._sample, self._earlier = statistic, sign, sample, earlier_control
+        super().__init__(sample, HARM_GROWTH)
+        self._statistic, self._sign, self._earlier = statistic, sign, earlier_control
         self._of_earlier_steps, self._since = 0.0, 0
         self.allowance = math.inf
 
     @property
     def so_far(self) -> float:
-        return max(self._of_earlier_steps + self._of_this_step(0), 0.0)
+        return max(self._of_earlier_steps + self._of_this_step(), 0.0)
 
     def begin_period(self) -> None:
-        self._of_earlier_steps, self._since = self._of_earlier_steps + self._of_this_step(0), self._sample.seen
+        self._of_earlier_steps, self._since = self._of_earlier_steps + self._of_this_step(), self._sample.seen
 
-    def exposed(self, arm: int, since: int = 0) -> Summary:
-        """The objective over all of the arm's events that have its fields."""
-        if not (events := self._sample.events(since)):
+    def exposed(self, arm: int, since: int = 0, until: float = math.inf) -> Summary:
+        """The objective over all of the arm's events that have its fields. Harm needs no variance, so it has none."""
+        if not (events := self._sample.events(since, until)):
             return Summary()
         own = self._statistic.of(events.observations)[events.readable(self._statistic, events.candidate == arm)]
-        summary, kept = self._statistic.summary(own, events.configurations[arm]), self._sample.fraction
-        return replace(summary, count=round(summary.count / kept), squares=summary.squares / kept)
+        value = self._statistic.value(own, events.configurations[arm]) if len(own) else math.nan
+        return Summary() if math.isnan(value) else Summary(round(len(own) / self._sample.fraction), value)
 
     def _counted(self, trial_slice: TrialSlice) -> Mask:
-        # Without a cap there is nothing to look at. A later run may set one, and the looks then begin anew.
+        # Without a cap there is nothing to look at. A later run may set one, and the looks then go on.
         return trial_slice.candidate & trial_slice.batch.measured & math.isfinite(self.allowance)
 
-    def _test(self) -> TrialEnding | None:
-        by_next_look = self._of_earlier_steps + self._of_this_step(self.events_to_look)
+    def _test(self, count: int, until: int) -> TrialEnding | None:
+        by_next_look = self._of_earlier_steps + self._of_this_step(until, more=self._after(count) - count)
         return TrialEnding("aborted", Reason.HARM_LIMIT, HARM_LIMIT) if by_next_look > self.allowance else None
 
-    def _of_this_step(self, more: int) -> float:
-        candidate, control = self.exposed(CANDIDATE, self._since), self.exposed(CONTROL, self._since)
+    def _of_this_step(self, until: float = math.inf, more: int = 0) -> float:
+        candidate, control = (self.exposed(arm, self._since, until) for arm in (CANDIDATE, CONTROL))
         control += Summary() if self._since and control.count else self._earlier
         return (
             self._sign * (candidate.mean - control.mean) * (candidate.count + more)

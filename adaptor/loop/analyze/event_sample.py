@@ -5,6 +5,7 @@ Beyond its capacity it keeps a random sample, which bounds its memory.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -51,11 +52,12 @@ class SampledEvents:
     def arms(self, statistic: Statistic, used: Mask, log: bool = False) -> TwoArms | None:
         """Returns those of the used events that the statistic can read, or None if an arm has none."""
         used = self.readable(statistic, used)
-        candidate = self.candidate[used]
+        kept = slice(None) if used.all() else used
+        candidate = self.candidate[kept]
         if candidate.all() or not candidate.any():
             return None
-        observations = statistic.of(self.observations)[used]
-        return TwoArms(statistic, observations, candidate, self.users[used], self.configurations, log)
+        observations = statistic.of(self.observations)[kept]
+        return TwoArms(statistic, observations, candidate, self.users[kept], self.configurations, log)
 
     def readable(self, statistic: Statistic, used: Mask) -> Mask:
         return used & statistic.usable(self.observations)
@@ -120,15 +122,31 @@ class EventSample:
             self._append(kept)
         self._append(columns)
 
-    def events(self, since: int = 0) -> SampledEvents | None:
-        """Returns the kept events that came after the first `since`, or None. They are valid until the next `add`."""
-        first = int(np.searchsorted(self._buffers[False, "number"][: self._size], since)) if self._size else 0
-        if first == self._size:
+    def until_thinning(self, trial_slice: TrialSlice) -> int:
+        """Returns how many events to add at once. A look before the sample is halved must see it unhalved."""
+        room = self._capacity / self.fraction - self.seen
+        if len(trial_slice.batch) <= room:
+            return len(trial_slice.batch)
+        # The event that halves the sample is added by itself.
+        own = np.flatnonzero(trial_slice.control | trial_slice.candidate)
+        return len(trial_slice.batch) if len(own) <= room else max(int(own[int(room)]), 1)
+
+    def take_back(self, count: int) -> None:
+        """Forgets the latest events, which came after an alarm."""
+        self.seen -= count
+        self._size = int(np.searchsorted(self._buffers[False, "number"][: self._size], self.seen)) if self._size else 0
+
+    def events(self, since: int = 0, until: float = math.inf) -> SampledEvents | None:
+        """Returns those kept of the events from number `since` to before `until`, or None.
+
+        They are valid until the next `add`.
+        """
+        numbers = self._buffers[False, "number"][: self._size] if self._size else np.empty(0)
+        first, end = np.searchsorted(numbers, [since, min(until, self.seen)]).tolist()
+        if first >= end:
             return None
-        columns = {key: buffer[first : self._size] for key, buffer in self._buffers.items()}
-        observations = Observations(
-            self._size - first, {key: each for (is_field, key), each in columns.items() if is_field}
-        )
+        columns = {key: buffer[first:end] for key, buffer in self._buffers.items()}
+        observations = Observations(end - first, {key: each for (is_field, key), each in columns.items() if is_field})
         candidate, users, steps, warm, scored = (
             columns[False, key] for key in ("candidate", "users", "steps", "warm", "scored")
         )

@@ -1,26 +1,29 @@
 """Watching with a holdback: a small share of the traffic keeps the former baseline, as the promotion's control.
 
-Drift affects both arms alike, so it raises no alarm. One object serves one window of the drift monitor.
+Drift affects both arms alike, so it raises no alarm.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
+from adaptor.core.arrays import Integers
 from adaptor.core.reasons import Reason
-from adaptor.loop.analyze.checks import TrialEnding, TrialSlice, earliest_alarm
+from adaptor.loop.analyze.checks import StoppingCheck, TrialEnding, TrialSlice
 from adaptor.loop.analyze.cost_check import CostCheck
 from adaptor.loop.analyze.event_sample import EventSample
 from adaptor.loop.analyze.guardrail import breaches_of
-from adaptor.loop.analyze.sample_checks import BreachCheck
+from adaptor.loop.analyze.sample_checks import Breach, BreachCheck
 from adaptor.loop.analyze.trial_checks import inferiority
+from adaptor.stats.inference.guardrails import LOOK_EVERY
 from adaptor.study import Study
 from adaptor.study.goals import events_needed
 
+HOLDBACK_ENDS = Reason.SUPERSEDED
 MIN_WINDOW_EVENTS = 200
 """A window lasts until the holdback is expected to have this many events, or twice what a percentile needs."""
 EXPECTED_EVENTS = 50
@@ -29,69 +32,72 @@ EXPECTED_EVENTS = 50
 
 def holdback_window(study: Study, share: float) -> int:
     """The promotion's events in one window."""
-    statistics = [
-        study.statistic,
-        *(each.statistic for index in range(len(study.guardrails)) for each in breaches_of(study, index)),
-    ]
+    statistics = [study.statistic, *(each.statistic for each in _guardrail_breaches(study))]
     needed = max(MIN_WINDOW_EVENTS, *(2 * events_needed(study, each) for each in statistics))
     return math.ceil(needed * (1 - share) / share)
 
 
-class Holdback:
-    def __init__(
-        self,
-        study: Study,
-        share: float,
-        sample: EventSample,
-        window: int,
-        share_of_alpha: float,
-        costs: Sequence[CostCheck],
-    ) -> None:
-        """The promotion is the candidate of `sample`. `costs` are new checks, which protect the holdback's users."""
-        worse = TrialEnding("aborted", Reason.INFERIOR, f"{study.objective.subject} was worse than in the holdback")
-        breaches = [inferiority(study, study.promotion.alpha, worse)]
-        breaches += [each for index in range(len(study.guardrails)) for each in breaches_of(study, index)]
-        self.checks = [BreachCheck(each, sample, window, share_of_alpha) for each in breaches]
-        self._costs = costs
-        self._silence_limit, self._silence = math.ceil(EXPECTED_EVENTS / share), 0
-        self._alarm_ahead: tuple[int, CostCheck] | None = None
-        self._harm: CostCheck | None = None
-        self.alarm: TrialEnding | None = None
-        """Why the promotion is worse than the former baseline, once it is."""
+def holdback_checks(
+    study: Study, sample: EventSample, window: int, share_of_alpha: float, costs: Iterable[CostCheck], share: float
+) -> list[StoppingCheck]:
+    """Returns the checks of one window, whose candidate is the promotion. `costs` are new, and protect the holdback.
+
+    An ending with the code HOLDBACK_ENDS ends only the holdback. Any other is about the promotion.
+    """
+    worse = TrialEnding("aborted", Reason.INFERIOR, f"{study.objective.subject} was worse than in the holdback")
+    # A broken guardrail rolls the promotion back at once, so it takes precedence at the same event.
+    breaches = [*_guardrail_breaches(study), inferiority(study, study.promotion.alpha, worse)]
+    comparisons = (BreachCheck(each, sample, window, share_of_alpha) for each in breaches)
+    return [*comparisons, *map(_HoldbackCost, costs), _NoData(math.ceil(EXPECTED_EVENTS / share))]
+
+
+def _guardrail_breaches(study: Study) -> list[Breach]:
+    return [each for index in range(len(study.guardrails)) for each in breaches_of(study, index)]
+
+
+class _HoldbackCost:
+    """A guardrail's absolute bound, with the former baseline as the candidate."""
+
+    events_to_look = LOOK_EVERY
+
+    def __init__(self, cost: CostCheck) -> None:
+        self._cost = cost
+
+    def first_alarm(self, trial_slice: TrialSlice) -> int | None:
+        return self._cost.first_alarm(_swapped(trial_slice))
+
+    def add(self, trial_slice: TrialSlice) -> None:
+        self._cost.add(_swapped(trial_slice))
+
+    def ending(self) -> TrialEnding:
+        reason = f"the former baseline broke a guardrail: {self._cost.breach('the promotion')}"
+        return TrialEnding("aborted", HOLDBACK_ENDS, reason)
+
+
+class _NoData:
+    """Counts the promotion's events since the last usable one of the holdback."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit, self._count = limit, 0
 
     @property
     def events_to_look(self) -> int:
-        return min(self._silence_limit - self._silence, *(check.events_to_look for check in self.checks))
+        return self._limit - self._count
 
-    @property
-    def reason_to_end(self) -> str | None:
-        if self._harm:
-            return f"the former baseline broke a guardrail: {self._harm.breach('the promotion')}"
-        if self._silence >= self._silence_limit:
-            return f"it gave no usable event while the promotion gave {self._silence:,}"
-        return None
-
-    def until_look(self, trial_slice: TrialSlice) -> int:
-        """Returns the number of events up to the next one at which the holdback may raise an alarm, or end."""
-        ends = [check.until_look(trial_slice) for check in self.checks]
-        beside = trial_slice.candidate & trial_slice.current
-        ends += (np.flatnonzero(beside)[self._silence_limit - self._silence - 1 :][:1] + 1).tolist()
-        self._alarm_ahead = earliest_alarm(self._costs, _swapped(trial_slice[: min(ends)]))
-        return self._alarm_ahead[0] if self._alarm_ahead else int(min(ends))
+    def first_alarm(self, trial_slice: TrialSlice) -> int | None:
+        return next(iter(np.flatnonzero(self._counts(trial_slice) >= self._limit).tolist()), None)
 
     def add(self, trial_slice: TrialSlice) -> None:
-        """Call it with the events up to `until_look` at most, after they have been added to the sample."""
-        if self._alarm_ahead and self._alarm_ahead[0] == len(trial_slice.batch):
-            self._harm = self._alarm_ahead[1]
-        for cost in self._costs:
-            cost.add(_swapped(trial_slice))
-        heard = np.flatnonzero(trial_slice.control & trial_slice.batch.valid)
-        if len(heard):
-            self._silence = 0
-        self._silence += int((trial_slice.candidate & trial_slice.current)[heard[-1] if len(heard) else 0 :].sum())
-        endings = [check.ending() for check in self.checks if check.look(trial_slice)]
-        # A broken guardrail rolls the promotion back at once, so it takes precedence.
-        self.alarm = endings[-1] if endings else None
+        self._count = int(self._counts(trial_slice)[-1])
+
+    def ending(self) -> TrialEnding:
+        return TrialEnding(
+            "aborted", HOLDBACK_ENDS, f"it gave no usable event while the promotion gave {self._limit:,}"
+        )
+
+    def _counts(self, trial_slice: TrialSlice) -> Integers:
+        total = self._count + np.cumsum(trial_slice.candidate & trial_slice.current)
+        return np.asarray(total - np.maximum.accumulate(total * (trial_slice.control & trial_slice.batch.valid)))
 
 
 def _swapped(trial_slice: TrialSlice) -> TrialSlice:

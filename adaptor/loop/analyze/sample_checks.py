@@ -1,20 +1,20 @@
 """Early stopping by tests on a trial's sample: of a percentile, a formula, or a margin relative to the control.
 
-Such a test takes time in proportion to the sample. So its looks grow further apart, and the caller cuts each batch at
-the next look.
+Such a test takes time in proportion to the sample. So its looks grow further apart.
 """
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from adaptor.core.arrays import Integers, Mask
-from adaptor.loop.analyze.checks import TrialEnding, TrialSlice, levels_at
+from adaptor.loop.analyze.checks import StoppingCheck, TrialEnding, TrialSlice, earliest_alarm, levels_at
 from adaptor.loop.analyze.event_sample import EventSample, SampledEvents, time_blocks
 from adaptor.stats.estimation.statistic import Statistic
 from adaptor.stats.inference.guardrails import LOOK_EVERY
@@ -22,6 +22,8 @@ from adaptor.stats.inference.margins import exceeds_margin
 
 MAX_GAP = 20_000
 """The most candidate events between two looks."""
+SCREEN = 0.7
+"""A look is tested in full only if its approximate z is at least this fraction of the critical one."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,8 +56,12 @@ class Breach:
             events.swapped() if self.swaps_arms else events,
             events.scored if self.only_scored else events.warm,
         )
-        used = events.readable(self.statistic, used if pairs is None else used & (pairs >= 0))
+        used = events.readable(self.statistic, used & ((events.steps if pairs is None else pairs) >= 0))
         if not (arms := events.arms(self.statistic, used, self.log)):
+            return None
+        # Most looks are far from significant, which a quick approximation shows.
+        at_margin = arms.with_margin(self.worse_by, self.sign) if self.worse_by else arms
+        if not self.sign * at_margin.rough_z() > -SCREEN * special.ndtri(level):
             return None
         control, candidate = arms.estimates()
         if not self.sign * (candidate - control) > max(self.worse_by * abs(control), self.min_effect):
@@ -69,10 +75,10 @@ class Breach:
 
 
 class SampleCheck(ABC):
-    """For each batch, the caller cuts it at `until_look`, adds it to the sample, and then calls `look`."""
+    """A `StoppingCheck` whose `first_alarm` needs the batch to be in the sample already; see `add_until_alarm`."""
 
-    def __init__(self, growth: float, planned: int = 0) -> None:
-        self._growth, self._planned = growth, planned
+    def __init__(self, sample: EventSample, growth: float, planned: int = 0) -> None:
+        self._sample, self._growth, self._planned = sample, growth, planned
         self._count, self._next = 0, self._after(0)
         self._ending: TrialEnding | None = None
 
@@ -80,30 +86,33 @@ class SampleCheck(ABC):
     def events_to_look(self) -> int:
         return self._next - self._count
 
-    def until_look(self, trial_slice: TrialSlice) -> int:
-        places = np.flatnonzero(self._counted(trial_slice))
-        return (
-            int(places[self.events_to_look - 1]) + 1 if len(places) >= self.events_to_look else len(trial_slice.batch)
-        )
+    def first_alarm(self, trial_slice: TrialSlice) -> int | None:
+        places, look = np.flatnonzero(self._counted(trial_slice)), self._next
+        while look <= self._count + len(places):
+            place = int(places[look - self._count - 1])
+            later = np.count_nonzero(trial_slice.control[place + 1 :] | trial_slice.candidate[place + 1 :])
+            if ending := self._test(look, self._sample.seen - int(later)):
+                self._ending = ending
+                return place
+            look = self._after(look)
+        return None
 
-    def look(self, trial_slice: TrialSlice) -> bool:
-        """Counts the events. If they reach a look, it tests the sample, and returns whether that stops the trial."""
+    def add(self, trial_slice: TrialSlice) -> None:
         self._count += int(np.count_nonzero(self._counted(trial_slice)))
-        if self._count < self._next:
-            return False
-        self._next = self._after(self._count)
-        self._ending = self._test()
-        return self._ending is not None
+        while self._next <= self._count:
+            self._next = self._after(self._next)
 
     def ending(self) -> TrialEnding:
         assert self._ending
         return self._ending
 
     @abstractmethod
-    def _counted(self, trial_slice: TrialSlice) -> Mask: ...
+    def _counted(self, trial_slice: TrialSlice) -> Mask:
+        """Marks the events whose number sets the looks."""
 
     @abstractmethod
-    def _test(self) -> TrialEnding | None: ...
+    def _test(self, count: int, until: int) -> TrialEnding | None:
+        """Makes the look at this count, on the first `until` events that the sample has seen."""
 
     def _after(self, count: int) -> int:
         later = count + min(max(math.ceil(count * (self._growth - 1)), LOOK_EVERY), MAX_GAP)
@@ -114,8 +123,8 @@ class BreachCheck(SampleCheck):
     """Compares the arms within one step, where the share is constant, so that drift affects both alike."""
 
     def __init__(self, breach: Breach, sample: EventSample, planned: int, share_of_alpha: float) -> None:
-        super().__init__(breach.growth, planned)
-        self.breach, self._sample, self._since = breach, sample, sample.seen
+        super().__init__(sample, breach.growth, planned)
+        self._breach, self._since = breach, sample.seen
         looks, count = 1, self._after(0)
         while count < planned:
             looks, count = looks + 1, self._after(count)
@@ -124,6 +133,27 @@ class BreachCheck(SampleCheck):
     def _counted(self, trial_slice: TrialSlice) -> Mask:
         return trial_slice.candidate & trial_slice.current & trial_slice.warm
 
-    def _test(self) -> TrialEnding | None:
-        level = float(levels_at(np.array([self._count]), self._planned, self._level)[0])
-        return self.breach.found_in(self._sample.events(self._since), level)
+    def _test(self, count: int, until: int) -> TrialEnding | None:
+        level = float(levels_at(np.array([count]), self._planned, self._level)[0])
+        return self._breach.found_in(self._sample.events(self._since, until), level)
+
+
+def add_until_alarm(
+    checks: Sequence[StoppingCheck], sample: EventSample | None, trial_slice: TrialSlice, steps: Integers
+) -> tuple[TrialSlice, StoppingCheck | None]:
+    """Adds events to the checks and the sample, up to the first alarm at most. Returns them, and that check.
+
+    `steps` has each event's rollout step. A negative one keeps the event out of the comparisons.
+    """
+    if sample and (stop := sample.until_thinning(trial_slice)) < len(trial_slice.batch):
+        trial_slice = trial_slice[:stop]
+    if sample:
+        sample.add(trial_slice, steps[: len(trial_slice.batch)])
+    stop, alarm = earliest_alarm(checks, trial_slice) or (len(trial_slice.batch), None)
+    if alarm:
+        if sample:
+            sample.take_back(int(np.count_nonzero(trial_slice.control[stop:] | trial_slice.candidate[stop:])))
+        trial_slice = trial_slice[:stop]
+    for check in checks:
+        check.add(trial_slice)
+    return trial_slice, alarm

@@ -10,13 +10,13 @@ import numpy as np
 from adaptor.core.arrays import Integers
 from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.adaptive_stopping import AdaptiveStoppingCheck
-from adaptor.loop.analyze.checks import StoppingCheck, TrialEnding, TrialSlice, earliest_alarm
+from adaptor.loop.analyze.checks import StoppingCheck, TrialEnding, TrialSlice
 from adaptor.loop.analyze.cost_check import CostCheck
 from adaptor.loop.analyze.early_stopping import ALPHA, INFERIOR, HarmCap, InferiorityCheck
 from adaptor.loop.analyze.estimates import SampledHarmCap
 from adaptor.loop.analyze.event_sample import MAX_EVENTS, EventSample, objective_statistic
 from adaptor.loop.analyze.guardrail import GuardrailCheck, breaches_of
-from adaptor.loop.analyze.sample_checks import Breach, BreachCheck, SampleCheck
+from adaptor.loop.analyze.sample_checks import Breach, BreachCheck, add_until_alarm
 from adaptor.loop.analyze.warm_up import WarmUpCheck
 from adaptor.loop.knowledge.journal import TrialStarted
 from adaptor.loop.knowledge.search_state import SearchState
@@ -62,7 +62,7 @@ class TrialChecks:
         self._stops_worse = study.rollout.stop_worse and not (started.recheck and study.has_relative_guardrail)
         is_adaptive = study.sampling.is_adaptive and not self._confirms
         self.adaptive_stopping = AdaptiveStoppingCheck(study, started.configuration) if is_adaptive else None
-        self.alarm: StoppingCheck | SampleCheck | None = None
+        self.alarm: StoppingCheck | None = None
 
     def begin_step(self, step: int, has_candidate_events: bool) -> None:
         steps = self._started.steps
@@ -70,48 +70,29 @@ class TrialChecks:
         if quota.share == 1 and not self._pairs:
             moved = (each.cost.beyond_baseline(each.reading().baseline) for each in self.guardrails if each.cost)
             self._costs += filter(None, list(moved))
-        self._running: list[StoppingCheck] = [*self._costs]
-        self._sampled: list[SampleCheck] = []
-        if isinstance(self.harm, HarmCap):
-            self._running.append(self.harm)
-        else:
-            self._sampled.append(self.harm)
-        self._running += self._warm_up
+        self._checks: list[StoppingCheck] = [*self._costs, self.harm, *self._warm_up]
         if step and all(0 < each.share < 1 for each in steps[step - 1 : step + 1]):
             self.harm.begin_period()
         if step and not self._pairs and quota.candidate and has_candidate_events:
-            self._running += [each.cost.for_a_step(quota.candidate) for each in self.guardrails if each.cost]
+            self._checks += [each.cost.for_a_step(quota.candidate) for each in self.guardrails if each.cost]
         if 0 < quota.share < 1:
             self._add_comparisons(quota.candidate)
         if self.adaptive_stopping:
             self.adaptive_stopping.may_stop = step + 1 == len(steps)
-            self._running.append(self.adaptive_stopping)
+            self._checks.append(self.adaptive_stopping)
 
     def events_to_look(self, is_warming: bool) -> tuple[list[int], list[int]]:
         """The candidate's events until each check's next look: after the warm-up, and in all."""
-        checks: list[StoppingCheck | SampleCheck] = [*self._running, *self._sampled]
         capped = [self.harm.events_to_look] if self.harm.allowance < math.inf else []
-        warm = [each.events_to_look for each in checks if each is not self.harm and each not in self._warm_up]
+        warm = [each.events_to_look for each in self._checks if each is not self.harm and each not in self._warm_up]
         return warm + capped, capped + [each.events_to_look for each in self._warm_up] if is_warming else []
 
     def add(self, trial_slice: TrialSlice, steps: Integers) -> TrialSlice:
-        """Adds the events up to the first alarm, or the next look at the sample, and returns those events."""
-        for check in self._sampled:
-            if (stop := check.until_look(trial_slice)) < len(trial_slice.batch):
-                trial_slice = trial_slice[:stop]
-        if alarm := earliest_alarm(self._running, trial_slice):
-            stop, self.alarm = alarm
-            trial_slice = trial_slice[:stop]
-        for running in self._running:
-            running.add(trial_slice)
+        """Adds events, up to the first alarm at most, and returns them. `steps` has each event's step."""
+        trial_slice, alarm = add_until_alarm(self._checks, self.sample, trial_slice, steps)
+        self.alarm = alarm or self.alarm
         for estimate in filter(None, (each.estimate for each in self.guardrails)):
             estimate.add(trial_slice)
-        if self.sample:
-            self.sample.add(trial_slice, steps[: len(trial_slice.batch)])
-        for check in self._sampled:
-            # An abort takes precedence over an adaptive stop at the same event.
-            if check.look(trial_slice) and self.alarm in (None, self.adaptive_stopping):
-                self.alarm = check
         return trial_slice
 
     def pairs(self) -> Integers | None:
@@ -155,11 +136,11 @@ class TrialChecks:
     def _add_comparisons(self, planned: int) -> None:
         if self.sample:
             share = 1 / sum(0 < each.share < 1 for each in self._started.steps)
-            self._sampled += [BreachCheck(each, self.sample, planned, share) for each in self._breaches]
+            self._checks += [BreachCheck(each, self.sample, planned, share) for each in self._breaches]
         if self._stops_worse and self._study.objective.is_mean:
-            self._running.append(InferiorityCheck(self._study, planned))
+            self._checks.append(InferiorityCheck(self._study, planned))
         elif self._stops_worse and self.sample:
-            self._sampled.append(BreachCheck(inferiority(self._study, ALPHA, INFERIOR), self.sample, planned, 1.0))
+            self._checks.append(BreachCheck(inferiority(self._study, ALPHA, INFERIOR), self.sample, planned, 1.0))
 
 
 def _of_the_promotion(breach: Breach) -> Breach:

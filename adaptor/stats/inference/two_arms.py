@@ -60,6 +60,25 @@ class TwoArms:
         )
         return control, candidate
 
+    def rough_z(self) -> float:
+        """About how many standard errors the candidate's statistic is higher, if the events were independent."""
+        quantile, count, own = self.statistic.quantile, len(self.candidate), int(np.count_nonzero(self.candidate))
+        column = next(iter(self.observations.columns.values()), None)
+        if quantile is None or column is None or column.dtype == object:
+            values = self.pseudo_values()
+            arms = values[~self.candidate], values[self.candidate]
+            gap, variance = arms[1].mean() - arms[0].mean(), sum(each.var() / len(each) for each in arms)
+            variance = min(variance, values.var() * count / own / (count - own))
+            return float(gap / math.sqrt(variance)) if variance > 0 else math.copysign(math.inf, gap) if gap else 0.0
+        # Ties are counted on either side of the threshold, and the side that shows more is taken.
+        rank = round(quantile * (count - 1))
+        threshold, found = np.partition(column, rank)[rank], [0.0]
+        for beyond in (column > threshold, column >= threshold):
+            if 0 < (share := np.count_nonzero(beyond) / count) < 1:
+                excess = np.count_nonzero(beyond & self.candidate) - own * share
+                found.append(excess / math.sqrt(share * (1 - share) * own * (count - own) / count))
+        return max(found, key=abs)
+
     def clusterings(self) -> list[Integers]:
         """By user and by repeated reading. They come from the fields, since pseudo-values repeat by their nature."""
         columns = (self.observations.columns[field] for field in self.statistic.fields)
@@ -103,8 +122,9 @@ class TwoArms:
         The statistic must be a mean or a percentile. `sign` is 1 where lower is better, else -1.
         """
         (field,) = self.statistic.fields
-        factor = 1 + math.copysign(worse_by, sign * (self.estimates()[0] or 1.0))
         column = self.observations.columns[field].copy()
+        is_negative = (column.dtype == object or column.min() < 0) and self.estimates()[0] < 0
+        factor = 1 + worse_by * (-sign if is_negative else sign)
         column[~self.candidate] *= factor
         return replace(self, observations=Observations(len(column), {field: column}))
 
