@@ -63,6 +63,23 @@ def test_a_candidate_for_which_the_formula_is_undefined_cannot_win():
     assert run.mismatch() is None
 
 
+def test_a_gauge_that_is_weighted_by_a_count_is_not_taken_for_many_measurements():
+    """Each arm's gauge is refreshed every 100 events, and a ratio of sums averages it over the requests."""
+
+    def promoted(seed):
+        noise = np.random.default_rng(seed)
+        readings = noise.lognormal(0, 0.3, (2, 50))
+
+        def system(x, position):
+            requests = int(noise.integers(1, 1000))
+            return {"requests": requests, "cpu": requests * readings[int(x != BASELINE), position // 100]}
+
+        tuned = listing(0.1, objective=PER_CORE, sampling={"samples": 3}, promotion={"samples": 60})
+        return Batched(tuned, system, seed=seed).run().result.promoted
+
+    assert sum(map(promoted, range(40))) <= 4
+
+
 def test_an_event_that_lacks_one_field_counts_in_neither_sum():
     def system(_, position):
         return {"requests": 1000} if position % 4 == 0 else {"requests": 6, "cpu": 2}

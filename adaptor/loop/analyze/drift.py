@@ -64,7 +64,8 @@ class DriftMonitor:
         """What the trials measured of each guardrail that is watched, by its index."""
         self._configurations = state.former_baseline or state.baseline, state.baseline
         self.holdback_share = checkpoint.holdback
-        self._has_control = False
+        self._controls = 0
+        """The holdback's events in this window."""
         self._holdback_tags = state.holdback_tags(checkpoint.situation) if checkpoint.holdback else None
         self._size = max(min(max(study.confirmation_samples, 200), 2000), 2 * events_needed(study, study.statistic))
         self._short_window = SHORT_WINDOW
@@ -103,7 +104,10 @@ class DriftMonitor:
         counted_if_invalid = own if self._promoted else own & batch.valid
         window_ends = np.flatnonzero(own & batch.valid)[self._events_to_a_restart - 1 :][:1] + 1
         until_limit = self._invalid_events.events_until_limit(batch, counted_if_invalid, here)
-        stop = int(min([until_limit, *window_ends.tolist()]))
+        # A source of time windows gives the holdback as many events as the promotion, whatever its share.
+        most_controls = math.ceil(2 * self._size * self.holdback_share) if self.holdback_share else len(batch) + 1
+        filled = np.flatnonzero(control)[most_controls - self._controls - 1 :][:1] + 1
+        stop = int(min([until_limit, *window_ends.tolist(), *filled.tolist()]))
         if self._warmup or self._warmup_seconds:  # The holdback's events count once the watched baseline's do.
             ends = not self._warmup_seconds and len(warming) == self._warmup
             warm &= ~control | (np.arange(len(batch)) > (warming[-1] if ends else len(batch)))
@@ -122,13 +126,13 @@ class DriftMonitor:
         if self._study.situation:
             self._mix.add(trial_slice.batch, trial_slice.candidate)
         self._loss.add(loss[scored])
-        self._has_control |= bool(trial_slice.control.any())
+        self._controls += int(trial_slice.control.sum())
         self._design_effect.add(loss, trial_slice, scored)
         for estimate in filter(None, (self._objective, *(check.estimate for check in self._guardrails))):
             estimate.add(trial_slice)
         if self._alarm:
             return stop
-        if self._loss.count >= self._size:
+        if self._loss.count >= self._size or self._controls >= most_controls:
             self._close_window()
         elif stop in window_ends:
             self._restarting = self._with_moved_bounds(self._new_costs())
@@ -178,7 +182,7 @@ class DriftMonitor:
 
     def _open_window(self) -> None:
         study = self._study
-        self._has_control = False
+        self._controls = 0
         self._share = 1 / ((self._windows + 1) * (self._windows + 2))
         self._loss, self._design_effect = RunningSummary(), DesignEffect()
         self._window_events, self._mix = 0, SituationMix(self._situation, self._parser)
@@ -225,7 +229,7 @@ class DriftMonitor:
         return min(max(self._size - self._loss.count, 1), self._short_window - self._loss.count % self._short_window)
 
     def _close_window(self) -> None:
-        if not self._has_control:
+        if not self._controls:
             self._compare_with_the_past()
         self.varying = self._mix.varying
         self._mixed_windows = self._mixed_windows + 1 if self.varying and self._mix.is_categorical else 0

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -24,7 +23,6 @@ from adaptor.stats.inference.periods import (
 from adaptor.stats.inference.permutation import with_permutation_test
 from adaptor.stats.inference.robust import clusterings_of
 from adaptor.stats.inference.two_arms import MeanTest, TwoArms
-from adaptor.stats.repeats import reading_clusters
 from adaptor.stats.summary import Summary
 
 BLOCKS = 10
@@ -71,20 +69,7 @@ class View:
     test: MeanTest
 
     def compare(self, sign: int, alpha: float) -> Comparison:
-        """A formula is also tested with the errors that it has around both arms' common value, as in a score test.
-
-        A few large rows pull their own arm's ratio towards themselves, and so hide the error that they cause.
-        """
-        arms = self.arms
-        comparison = arms.compare(self.test, sign, alpha)
-        if arms.statistic.formula is None or comparison.p is None or comparison.p >= 0.5:
-            return comparison
-        values, sides = np.empty(len(arms.candidate)), (~arms.candidate, arms.candidate)
-        for own, configuration, estimate in zip(sides, arms.configurations, arms.estimates(), strict=True):
-            common = arms.statistic.pseudo_values(arms.observations, configuration, arms.log)[own]
-            values[own] = estimate + common - common.mean()
-        score = comparison if np.isnan(values).any() else self.test(values, arms.clusterings())
-        return score if score.p is None or score.p > comparison.p else comparison
+        return self.arms.compare(self.test, sign, alpha)
 
 
 def views_of(arms: TwoArms, times: Floats, sign: int, alpha: float) -> Iterator[View | None]:
@@ -93,7 +78,7 @@ def views_of(arms: TwoArms, times: Floats, sign: int, alpha: float) -> Iterator[
     Pseudo-values cannot just be compared within periods. Each arm's are taken around its own statistic, which depends
     on the arm's mix of periods. So equally many rows of both arms are taken from each period, and the mixes agree.
     """
-    concurrent, clusterings = overlap(arms.candidate, times), _clusterings(arms)
+    concurrent, clusterings = overlap(arms.candidate, times), arms.clusterings()
     if not (concurrent and share_changes(arms.candidate)):
 
         def pooled(values: Floats, _: Sequence[Integers]) -> Comparison:
@@ -111,16 +96,6 @@ def views_of(arms: TwoArms, times: Floats, sign: int, alpha: float) -> Iterator[
         return stratified_test(values, arms.candidate[kept], periods[kept], clusters, sign, alpha)
 
     yield View(arms[kept], within) if kept.any() else None
-
-
-def _clusterings(arms: TwoArms) -> list[Integers]:
-    """A gauge that is weighted by a count repeats in neither field, but in their quotient."""
-    fields = [column for column in arms.statistic.of(arms.observations).columns.values() if column.dtype != object]
-    with np.errstate(all="ignore"):
-        # Single precision drops the rounding errors of the division.
-        quotients = [np.nan_to_num((one / other).astype(np.float32)) for one, other in pairwise(fields)]
-    readings = (reading_clusters(each.astype(np.float64), arms.candidate) for each in quotients)
-    return arms.clusterings() + [each for each in readings if each is not None]
 
 
 def _level_changes(arms: TwoArms) -> bool:

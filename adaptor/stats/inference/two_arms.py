@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -81,8 +82,11 @@ class TwoArms:
 
     def clusterings(self) -> list[Integers]:
         """By user and by repeated reading. They come from the fields, since pseudo-values repeat by their nature."""
-        columns = (self.observations.columns[field] for field in self.statistic.fields)
-        return clusterings_of([each for each in columns if each.dtype != object], self.candidate, self.users)
+        fields = [each for each in self.statistic.of(self.observations).columns.values() if each.dtype != object]
+        # A gauge that is weighted by a count repeats only in the quotient. Single precision drops its rounding errors.
+        with np.errstate(all="ignore"):
+            quotients = [np.nan_to_num((one / other).astype(np.float32)) for one, other in pairwise(fields)]
+        return clusterings_of([*fields, *(each.astype(np.float64) for each in quotients)], self.candidate, self.users)
 
     def compare(
         self,
@@ -96,14 +100,23 @@ class TwoArms:
 
         A percentile must also differ in the share of the events beyond it. That test is exact where the arms are
         alike, however few events lie in the tail. The other one also holds where only their percentiles are equal.
+        A formula must also pass with the errors that it has around both arms' common value, as in a score test.
+
         `indicator_test` replaces `test` on values that Fisher's exact test is run on too.
         """
         values, clusterings = self.pseudo_values(), self.clusterings() if clusterings is None else clusterings
         if np.isnan(values).any():
             return Comparison("undefined")
         comparison = test(values, clusterings)
-        if self.statistic.quantile is None or comparison.p is None or comparison.p >= 0.5:
+        if self.statistic.is_mean or comparison.p is None or comparison.p >= 0.5:
             return comparison
+        if self.statistic.quantile is None:
+            common = self._around_common_value()
+            score = comparison if np.isnan(common).any() else test(common, clusterings)
+            if score.p is not None and score.p <= max(comparison.p, alpha):
+                # The score test's errors hold only near no difference, so they do not give the interval of a gain.
+                return replace(comparison, p=max(comparison.p, score.p))
+            return score
         exceedances = self.exceedances(self.statistic.quantile)
         is_indicator = self.observations.columns[self.statistic.fields[0]].dtype != object
         beyond = (indicator_test or test if is_indicator else test)(exceedances, clusterings)
@@ -142,4 +155,12 @@ class TwoArms:
         inclusive = threshold >= max(distribution.quantile(quantile) for _, distribution in arms)
         for own, distribution in arms:
             values[own] = distribution.exceedances(threshold, inclusive)
+        return values
+
+    def _around_common_value(self) -> Floats:
+        """A few large events pull their own arm's ratio towards themselves, and so hide the error that they cause."""
+        values, sides = np.empty(len(self.candidate)), (~self.candidate, self.candidate)
+        for own, configuration, estimate in zip(sides, self.configurations, self.estimates(), strict=True):
+            common = self.statistic.pseudo_values(self.observations, configuration, self.log)[own]
+            values[own] = estimate + common - common.mean()
         return values
