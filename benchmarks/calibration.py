@@ -132,6 +132,10 @@ TABLES = {
     "agreement": in_both(", promotion", 1, lambda case: agrees_with_a_real_run(*case), promotion, all)
     | in_both(", abort", 1, lambda case: agrees_with_a_real_run(*case), abort, all, excess=0.14),
 }
+COMPARE = {
+    "compare": (500, calibration_compare.print_table),
+    "compare-statistics": (200, calibration_compare.print_other_statistics),
+}
 
 
 def print_table(table, streams, scale):
@@ -152,18 +156,17 @@ def print_table(table, streams, scale):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--table", action="append", choices=[*TABLES, "compare"], help="may be repeated; by default all"
-    )
+    parser.add_argument("--table", action="append", choices=[*TABLES, *COMPARE], help="may be repeated; by default all")
     parser.add_argument("--stream", action="append", choices=["CrowdNav", "timings", *SYNTHETIC], help="likewise")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of runs")
     options = parser.parse_args()
     if not (folder := os.environ.get("ADAPTOR_REFERENCE_DATA")):
         print("Skipping the recorded streams: ADAPTOR_REFERENCE_DATA is not set.")
     streams = (recorded(Path(folder)) if folder else {}) | SYNTHETIC
-    for table in options.table or [*TABLES, "compare"]:
-        if table == "compare":
-            calibration_compare.print_table(max(round(500 * options.scale), 1))
+    for table in options.table or [*TABLES, *COMPARE]:
+        if table in COMPARE:
+            runs, print_rates = COMPARE[table]
+            print_rates(max(round(runs * options.scale), 1))
             continue
         if table == "uneven":
             print_table(table, UNEVEN, options.scale)

@@ -93,6 +93,9 @@ def called_better(recording, sizes, seed, test="auto", statistic="mean"):
 def print_table(runs):
     means = [(sizes, "auto") for sizes in SIZES] + [((5000, 100), "welch")]
     print_false_wins("mean", means, runs)
+
+
+def print_other_statistics(runs):
     for statistic, sizes in OTHER_SIZES.items():
         print_false_wins(statistic, [(each, "auto") for each in sizes], runs)
     print_false_passes(runs)

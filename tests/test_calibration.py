@@ -10,6 +10,7 @@ from scipy import stats
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 
 import calibration_cases as cases
+import calibration_goals as goals
 from calibration_cases import SPLIT, WHOLE, abort, aborted, evidence, promoted, promotion, watch
 from calibration_compare import RECORDINGS, called_better
 from calibration_rig import agrees_with_a_real_run
@@ -101,3 +102,15 @@ def test_watching_is_quiet_at_the_limit_and_sees_a_change():
     assert_within_alpha(outcomes(cases.first_alarm, watch, streams, 8, events=20_000, rate=LIMIT))
     assert 0 < median(outcomes(cases.events_to_alarm, watch, [independent], 5, events=10_000, shift=0.5)) <= 3600
     assert 0 < median(outcomes(cases.events_to_alarm, watch, [independent], 5, events=10_000, rate=0.26)) <= 900
+
+
+@pytest.mark.parametrize("statistic", ["p99", "ratio"])
+def test_false_promotions_of_a_percentile_and_of_a_ratio(statistic):
+    streams, options = [drift, autocorrelation, heavy_tails, repeated_users], {"steps": SPLIT, "statistic": statistic}
+    assert_within_alpha(outcomes(promoted, goals.promotion, streams, 40, events=1000, **options))
+    assert all(outcomes(promoted, goals.promotion, [independent, drift], 4, gain=0.4, **options))
+
+
+@both_rollouts
+def test_a_relative_guardrail_at_its_margin_is_seldom_aborted_under_drift(steps, real):
+    assert_within_alpha(outcomes(aborted, goals.relative, [drift, real["timings"]], 40, steps=steps, statistic="mean"))

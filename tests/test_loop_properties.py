@@ -20,6 +20,10 @@ from adaptor.study.sections import Limits
 from systems import listing
 
 BASELINE = {"x": 0.9}
+GOALS = [
+    {"objective": {"formula": "mean(y) + x"}, "guardrails": [{"metric": "y", "statistic": "mean", "worse_by": 0.2}]},
+    {"objective": {"formula": "sum(y) / count"}, "guardrails": [{"metric": "y", "statistic": "p50", "limit": 1}]},
+]
 
 
 class AnyOrder(RuleBasedStateMachine):
@@ -30,19 +34,20 @@ class AnyOrder(RuleBasedStateMachine):
         workers=st.sampled_from([1, 3]),
         seconds=st.sampled_from([0, 0, 3]),
         seed=st.integers(0, 99),
+        goals=st.sampled_from([{}, *GOALS]),
     )
-    def begin(self, steps, watch, approval, workers, seconds, seed):
+    def begin(self, steps, watch, approval, workers, seconds, seed, goals):
         self.workers = workers
         self.study = listing(
             0.1,
             0.5,
             0.6,
-            guardrails=[{"metric": "bad", "limit": 0.4}],
             situation={"busy": {}},
             rollout={"steps": steps},
             sampling={"samples": 12, "warmup": 1, "min_seconds": seconds, "warmup_seconds": seconds / 3},
             promotion={"samples": 16, "blocks": 4, "approval": approval},
             watch=watch,
+            **{"guardrails": [{"metric": "bad", "limit": 0.4}]} | goals,
         )
         self.noise, self.now, self.busy = random.Random(seed), 0.0, False
         self.entries, self.stream, self.rejections, self.under_way = [], Events(), [], []
@@ -151,6 +156,9 @@ class AnyOrder(RuleBasedStateMachine):
             last = [kind for kind in kinds if kind in ("run_started", "run_ended", "held", "released")]
             assert last[-1] in ("run_started", "released")
             assert kinds.count("paused") == kinds.count("resumed")
+            if split.is_holdback:
+                assert [split.control.configuration, split.candidate.configuration] == promoted[-2:]
+                continue
             own = [entry for entry in self.entries if getattr(entry, "trial", None) == split.trial]
             own = [entry for entry in own if entry.kind != "elapsed"]
             assert [entry.kind for entry in own] == ["trial_started"] + ["step_started"] * (len(own) - 1)
@@ -178,6 +186,8 @@ class AnyOrder(RuleBasedStateMachine):
             if entry.kind == "trial_started":
                 started[entry.trial] = entry
             elif entry.kind == "trial_ended" and entry.verdict and entry.verdict.better:
+                if started[entry.trial].recheck and entry.code == "guardrail":
+                    continue  # The promotion broke its margin, so this leads to a rollback.
                 assert (entry.status, started[entry.trial].phase) == ("completed", "confirmation")
                 assert entry.verdict.p <= 0.05
                 assert min(entry.candidate.tested.count, entry.control.tested.count) >= 16
@@ -204,4 +214,4 @@ class AnyOrder(RuleBasedStateMachine):
 
 
 TestAnyOrder = AnyOrder.TestCase
-TestAnyOrder.settings = settings(max_examples=30, stateful_step_count=25)
+TestAnyOrder.settings = settings(max_examples=45, stateful_step_count=25)
