@@ -69,8 +69,7 @@ def check_goals(study: StudyTables) -> None:
 def goal_cautions(study: StudyTables) -> Iterator[str]:
     """Warnings about goals that are valid, but that the study cannot show, or may read otherwise than was meant."""
     samples, decides = study.confirmation_samples, study.promotion.enabled and not study.confirmation_seconds
-    relative = [each for each in study.guardrails if each.worse_by and each.quantile]
-    for statistic in (study.statistic, *(field_statistic(each.metric, each.statistic) for each in relative)):
+    for statistic in _compared(study):
         if decides and (needed := events_needed(study, statistic)) > samples:
             yield (
                 f"A test of {statistic.name} needs {needed:,} events of each arm, so that {MIN_TAIL} lie beyond the "
@@ -102,6 +101,16 @@ def goal_cautions(study: StudyTables) -> Iterator[str]:
 def events_needed(study: StudyTables, statistic: Statistic) -> int:
     """The fewest events of each arm for a test. How many observations a histogram will hold is not known."""
     return max((each.needed for each in statistic.aggregates if each.field not in study.sampling.histograms), default=2)
+
+
+def events_for_tests(study: StudyTables) -> int:
+    """The fewest events of each arm with which the objective and every relative guardrail can be tested."""
+    return max(events_needed(study, each) for each in _compared(study))
+
+
+def _compared(study: StudyTables) -> list[Statistic]:
+    relative = (each for each in study.guardrails if each.worse_by and each.quantile)
+    return [study.statistic, *(field_statistic(each.metric, each.statistic) for each in relative)]
 
 
 def _check_formula(study: StudyTables, text: str, is_recorded: bool) -> None:

@@ -17,24 +17,14 @@ from adaptor.loop.analyze.checks import StoppingCheck, TrialEnding, TrialSlice
 from adaptor.loop.analyze.cost_check import CostCheck
 from adaptor.loop.analyze.event_sample import EventSample
 from adaptor.loop.analyze.guardrail import breaches_of
-from adaptor.loop.analyze.sample_checks import Breach, BreachCheck
+from adaptor.loop.analyze.sample_checks import BreachCheck
 from adaptor.loop.analyze.trial_checks import inferiority
 from adaptor.stats.inference.guardrails import LOOK_EVERY
 from adaptor.study import Study
-from adaptor.study.goals import events_needed
 
 HOLDBACK_ENDS = Reason.SUPERSEDED
-MIN_WINDOW_EVENTS = 200
-"""A window lasts until the holdback is expected to have this many events, or twice what a percentile needs."""
 EXPECTED_EVENTS = 50
 """The holdback ends if it gives no usable event while this many were expected."""
-
-
-def holdback_window(study: Study, share: float) -> int:
-    """The promotion's events in one window."""
-    statistics = [study.statistic, *(each.statistic for each in _guardrail_breaches(study))]
-    needed = max(MIN_WINDOW_EVENTS, *(2 * events_needed(study, each) for each in statistics))
-    return math.ceil(needed * (1 - share) / share)
 
 
 def holdback_checks(
@@ -46,13 +36,10 @@ def holdback_checks(
     """
     worse = TrialEnding("aborted", Reason.INFERIOR, f"{study.objective.subject} was worse than in the holdback")
     # A broken guardrail rolls the promotion back at once, so it takes precedence at the same event.
-    breaches = [*_guardrail_breaches(study), inferiority(study, study.promotion.alpha, worse)]
+    breaches = [each for index in range(len(study.guardrails)) for each in breaches_of(study, index)]
+    breaches.append(inferiority(study, study.promotion.alpha, worse))
     comparisons = (BreachCheck(each, sample, window, share_of_alpha) for each in breaches)
     return [*comparisons, *map(_HoldbackCost, costs), _NoData(math.ceil(EXPECTED_EVENTS / share))]
-
-
-def _guardrail_breaches(study: Study) -> list[Breach]:
-    return [each for index in range(len(study.guardrails)) for each in breaches_of(study, index)]
 
 
 class _HoldbackCost:
