@@ -63,11 +63,12 @@ def relative(stream, seed, steps, statistic, worse=MARGIN, confirms=False):
 
 def holdback(stream, seed, events, shift=0.0, rate=0.05, steady=5000):
     """A promotion of a quarter of a standard deviation, which may later lose `shift` of them, or have more costs."""
-    sample = stream(np.random.default_rng(seed), events + 1000, True)
+    noise = np.random.default_rng(seed)
+    sample = stream(noise, events + 1000, True)
     loss = np.log(latencies(sample))
     loss, late = loss / loss.std(), np.arange(loss.shape[1]) >= steady
     # At first the gain is larger and there are no costs, so that the confirmation is won on every stream.
-    y = by_arm(loss + np.where(late, 0.25, 3), loss + shift * late)
+    y = by_arm(loss + np.where(late, 0.25, noise.normal(3, 0.1, len(late))), loss + shift * late)
     cost = by_arm(sample.cost(0.05 * late), sample.cost(rate * late))
     tables = {
         "watch": True,
