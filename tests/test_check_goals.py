@@ -52,7 +52,7 @@ def test_too_few_events_give_no_detectable_gain():
     small_confirmation, *_ = checked(objective=P95, promotion={"samples": 100})
 
     assert (small_sample.detectable_effect, small_confirmation.detectable_effect) == (None, None)
-    assert says(small_sample, "a sample of 150 events is too small, and it takes 200")
+    assert says(small_sample, "that takes a sample of 200 events, and this check has 150")
     assert says(small_confirmation, "A confirmation of 100 will be inconclusive")
 
 

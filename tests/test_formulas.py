@@ -80,6 +80,37 @@ def test_a_gauge_that_is_weighted_by_a_count_is_not_taken_for_many_measurements(
     assert sum(map(promoted, range(40))) <= 4
 
 
+def test_a_percentile_at_a_jump_gives_a_formula_no_false_gain():
+    """In both arms 5% of the requests time out, so each arm's p95 falls on one side of the jump by chance."""
+
+    def promoted(seed):
+        noise = np.random.default_rng(seed)
+        tuned = listing(
+            0.1, objective={"formula": "p95(y) / p50(y)"}, sampling={"samples": 3}, promotion={"samples": 400}
+        )
+        return (
+            Batched(tuned, lambda *_: {"y": 1000 if noise.random() < 0.05 else noise.lognormal(3, 0.3)}, seed=seed)
+            .run()
+            .result.promoted
+        )
+
+    assert sum(map(promoted, range(50))) <= 4
+
+
+def test_a_percentile_of_whole_numbers_gives_a_formula_no_certainty_that_it_lacks():
+    """The arms take turns on one system, whose level wanders around the step from 5 to 6."""
+
+    def ending(seed):
+        noise = np.random.default_rng(seed)
+        level = np.repeat(noise.normal(5.5, 0.6, 200), 40)
+        tables = {"sampling": {"samples": 3}, "promotion": {"samples": 600, "blocks": 10}, "rollout": {"steps": [1.0]}}
+        tuned = listing(0.1, objective={"formula": "p50(y) + 0 * x"}, seed=seed, **tables)
+        return Batched(tuned, lambda _, at: {"y": round(noise.normal(level[at], 0.3))}).run().result.verdict.code
+
+    endings = [ending(seed) for seed in range(40)]
+    assert (endings.count("better") <= 4, endings.count("inferior")) == (True, 0)
+
+
 def test_an_event_that_lacks_one_field_counts_in_neither_sum():
     def system(_, position):
         return {"requests": 1000} if position % 4 == 0 else {"requests": 6, "cpu": 2}
@@ -99,6 +130,12 @@ def test_recorded_metrics_decide_nothing_and_may_be_missing():
     expected = [cpu.mean(), np.percentile(y, 90), y[1::2].sum() / cpu.sum(), 0.1]
     assert run.of_kind("trial_ended")[0].candidate.recorded == pytest.approx(dict(zip(record, expected, strict=False)))
     assert run.result.events.rejected == 0
+    assert ["No trial has a value of 'absent'" in note for note in run.result.notes] == [True]
+
+
+def test_a_throughput_without_a_goal_gets_a_warning():
+    assert 'add goal = "maximize"' in study(objective={"metric": "throughput"}).cautions[0]
+    assert study(objective={"metric": "throughput", "goal": "minimize"}).cautions == []
 
 
 @pytest.mark.parametrize(

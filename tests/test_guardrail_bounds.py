@@ -109,6 +109,12 @@ def test_a_baseline_far_beyond_a_percentiles_limit_does_not_excuse_a_worse_candi
     assert (result.trials[0].status, result.promoted) == (status, factor == 1)
 
 
+def test_beyond_a_percentiles_limit_the_tolerance_does_not_excuse_a_significant_rise():
+    run = guarded({"metric": "z", "statistic": "p95", "limit": 20}, scaled(1.08), sampling={"samples": 3})
+    assert not run.result.promoted
+    assert "worse than" in run.result.verdict.reason
+
+
 @pytest.mark.parametrize(("slow_share", "promoted"), [(0.002, True), (0.03, False)])
 def test_a_limit_on_histograms_weighs_each_window_by_its_requests(slow_share, promoted):
     """Only every tenth window is busy, and only that has slow requests."""
@@ -124,6 +130,28 @@ def test_a_limit_on_histograms_weighs_each_window_by_its_requests(slow_share, pr
     assert run.mismatch() is None
 
 
+@pytest.mark.parametrize(
+    ("statistic", "values", "promoted", "words"),
+    [
+        ("p50", lambda worse, noise: round(noise.lognormal(1.0, 0.15) * (1.2 if worse else 1)), False, "between them"),
+        ("p50", lambda worse, noise: round(noise.lognormal(1.0, 0.15)), True, "Report a finer unit"),
+        ("p95", lambda worse, noise: 1000 if noise.random() < (0.4 if worse else 0.1) else 9, False, "like a cap"),
+        ("p95", lambda worse, noise: 1000 if noise.random() < 0.1 else 9, True, "like a cap"),
+    ],
+)
+def test_rounding_or_a_cap_does_not_hide_a_worse_percentile(statistic, values, promoted, words):
+    keys = {"metric": "z", "statistic": statistic, "worse_by": 0.1}
+    run = guarded(keys, lambda worse, noise, _: values(worse, noise), sampling={"samples": 3})
+    verdict = run.result.verdict
+    assert run.result.promoted == promoted
+    assert words in (" ".join(verdict.warnings) if promoted else verdict.reason)
+
+
+def test_a_large_fall_of_a_metric_whose_direction_was_assumed_is_pointed_out():
+    assert "lower was taken to be better" in guarded(RELATIVE, scaled(0.5)).result.verdict.warnings[0]
+    assert guarded(RELATIVE | {"goal": "minimize"}, scaled(0.5)).result.verdict.warnings == ()
+
+
 def test_the_search_keeps_above_a_floor():
     noise = np.random.default_rng(0)
     tuned = study(guardrails=[{"metric": "tps", "statistic": "mean", "at_least": 500}])
@@ -135,6 +163,9 @@ def test_the_search_keeps_above_a_floor():
     ("keys", "objective", "requirement"),
     [
         ({"metric": "cpu"}, {}, "at most 10% above the control"),
+        ({"metric": "z"}, {}, "at most 10% above the control"),
+        ({"metric": "hit_rate"}, {}, "at most 10% below the control"),
+        ({"metric": "requests_per_second"}, {}, "at most 10% below the control"),
         ({"metric": "tps"}, {}, "at most 10% below the control"),
         ({"metric": "tps", "goal": "minimize"}, {}, "at most 10% above the control"),
         ({"metric": "y"}, {"goal": "maximize"}, "at most 10% below the control"),
@@ -144,7 +175,7 @@ def test_the_search_keeps_above_a_floor():
 def test_which_way_is_worse(keys, objective, requirement):
     tuned = study(objective={"metric": "y"} | objective, guardrails=[RELATIVE | keys])
     assert tuned.guardrails[0].requirement == requirement
-    assert bool(tuned.cautions) == (keys == {"metric": "tps"})
+    assert bool(tuned.cautions) == (len(keys) == 1 and keys["metric"] not in ("cpu", "y"))
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,8 @@ def watched(change, events=25_000, **tables):
             "z": noise.normal(10 + now["z"]),
             "bad": noise.random() < now["bad"],
         }
+        if noise.random() < now.get("unscored", 0):
+            del event["y"]
         return None if now.get("lost") else event
 
     run = Batched(listing(0.1, watch=True, **{"rollout": HOLDBACK} | tables), system)
@@ -34,7 +36,7 @@ def watched(change, events=25_000, **tables):
 
 def test_drift_of_the_whole_system_raises_an_alarm_only_without_a_holdback():
     def drift(_):
-        return {"y": 2, "z": 5, "bad": 0.3}
+        return {"y": 2, "z": 5, "bad": 0.3, "unscored": 0.2}
 
     run = watched(drift, guardrails=ERRORS + RELATIVE)
     assert (run.of_kind("alarmed"), run.result.configuration) == ([], {"x": 0.1})
@@ -48,6 +50,7 @@ def test_drift_of_the_whole_system_raises_an_alarm_only_without_a_holdback():
     [
         ({"bad": 0.6}, {"guardrails": ERRORS}, "harm", 600),
         ({"z": 6}, {"guardrails": RELATIVE}, "harm", 2000),
+        ({"unscored": 0.3}, {}, "harm", 4500),
         ({"y": 2}, {}, "worse", 2000),
         ({"y": 2}, {"objective": {"metric": "y", "statistic": "p90"}}, "worse", 2000),
     ],
@@ -67,7 +70,35 @@ def test_a_holdback_that_does_harm_or_is_silent_ends(change, why):
 
     assert BASELINE not in run.xs[CHANGE + 1500 :]
     assert any("The holdback ended" in note and why in note for note in run.result.notes)
+    for action in (actions.Pause(), actions.Resume()):
+        run.loop.act(action, 0)
+    assert BASELINE not in run.run(lambda run: run.loop.position > 13_000).xs[-800:]
     assert (run.of_kind("alarmed"), run.mismatch(page=333)) == ([], None)
+
+
+def test_a_promotion_that_goes_silent_beside_its_holdback_is_put_in_doubt():
+    run = watched(lambda is_promoted: {"lost": is_promoted}, events=CHANGE + 500)
+    assert "no usable event while its holdback gave" in run.of_kind("alarmed")[0].reason
+
+
+def test_a_holdback_does_not_cut_the_warm_up_short():
+    noise, tables = np.random.default_rng(0), {"sampling": {"samples": 20, "warmup": 5000}, "guardrails": ERRORS}
+
+    def system(x, position):
+        is_cold = (promoted := run.of_kind("promoted")) and position < promoted[0].at.position + 5000
+        return {"y": noise.normal(x, 0.1), "bad": bool(is_cold) and x != BASELINE}
+
+    run = Batched(listing(0.1, watch=True, rollout={"steps": [0.5]} | HOLDBACK, **tables), system, batch=1000)
+    assert run.run(lambda run: run.loop.position > 30_000).result.promoted
+    assert run.of_kind("alarmed") == []
+
+
+def test_a_floor_is_watched_beside_a_margin_on_the_same_metric():
+    guardrails = [
+        {"metric": "z", "statistic": "mean"} | keys for keys in ({"worse_by": 0.9, "goal": "maximize"}, {"at_least": 8})
+    ]
+    run = watched(lambda _: {"z": -4}, events=9000, guardrails=guardrails, rollout={"holdback": 0})
+    assert "under its floor of 8" in run.of_kind("alarmed")[0].reason
 
 
 def test_a_system_that_ignores_the_holdback_is_still_guarded():

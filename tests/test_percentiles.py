@@ -115,6 +115,7 @@ def test_whole_milliseconds_tie_without_harm(shift, wins):
     )
 
     assert (result.promoted, result.events.rejected, result.verdict.warnings) == (wins, 0, ())
+    assert ("fell from 4 to 3" if wins else "stayed at 4") in result.verdict.reason
 
 
 def test_a_candidate_cannot_win_by_losing_its_slowest_requests():
@@ -128,6 +129,39 @@ def test_a_candidate_cannot_win_by_losing_its_slowest_requests():
     assert (result.promoted, result.verdict.code) == (False, "differential_attrition")
 
 
+def test_a_failure_that_is_reported_as_minus_one_is_no_gain_under_the_log_transform():
+    noise = np.random.default_rng(0)
+    tuned = listing(0.1, objective=P99 | {"statistic": "p50", "transform": "log"})
+    run = Batched(tuned, lambda x, _: {"y": -1 if x != BASELINE and noise.random() < 0.4 else noise.lognormal()}).run()
+    assert not run.result.promoted
+    assert run.result.trials[0].unscored > 20
+
+
+def test_a_noisy_tail_of_the_baseline_does_not_mislead_the_search():
+    """The baseline's p99 is about 570, give or take 100. The candidates' are 40, 44 and 48."""
+
+    def best(seed):
+        noise = np.random.default_rng(seed)
+
+        def system(x, _):
+            return {
+                "y": noise.exponential(400) if x == BASELINE and noise.random() < 0.04 else noise.normal(36 + 40 * x)
+            }
+
+        tuned = listing(
+            0.3,
+            0.1,
+            0.2,
+            objective=P99,
+            sampling={"samples": 1000},
+            promotion={"enabled": False},
+            rollout={"steps": [0.5]},
+        )
+        return Batched(tuned, system, seed=seed).run().result.best["x"]
+
+    assert [best(seed) for seed in range(8)].count(0.1) >= 7
+
+
 def test_a_long_trial_keeps_a_bounded_sample_and_estimates_from_every_event(monkeypatch):
     monkeypatch.setattr("adaptor.loop.analyze.trial_checks.MAX_EVENTS", 2000)
     monkeypatch.setattr("adaptor.stats.estimation.streaming.EXACT_VALUES", 1000)
@@ -138,6 +172,17 @@ def test_a_long_trial_keeps_a_bounded_sample_and_estimates_from_every_event(monk
     assert len(run.loop.current_trial.checks.sample.events().candidate) < 2200
     assert run.run().result.trials[0].mean == pytest.approx(np.percentile(values, 99), rel=0.003)
     assert run.mismatch() is None
+
+
+def test_a_long_warm_up_does_not_displace_the_events_that_are_tested(monkeypatch):
+    monkeypatch.setattr("adaptor.loop.analyze.trial_checks.MAX_CONFIRMATION_EVENTS", 1000)
+    tables = {"sampling": {"samples": 200, "warmup": 2000}, "promotion": {"samples": 200}}
+    run = Batched(
+        listing(SHORT_TAIL, objective=P99 | {"statistic": "p95"}, rollout={"steps": [0.5]}, **tables), tails()
+    ).run()
+
+    assert (run.result.promoted, run.result.verdict.warnings, run.mismatch()) == (True, (), None)
+    assert run.of_kind("trial_ended")[-1].candidate.exposed.count >= 2200
 
 
 def window(noise, scale, requests):

@@ -24,9 +24,11 @@ LOWER_IS_BETTER = (
     "latency duration elapsed runtime time seconds milliseconds ms loss cost overhead delay energy error errors failed "
     "failure failures complaint crashed rmse mse mae p50 p90 p95 p99"
 )
+RESOURCES = "cpu memory mem rss heap pause pauses lag timeout timeouts miss misses"
 HIGHER_IS_BETTER = (
     "throughput accuracy acc score reward revenue profit qps rps tps ops fps gflops auc f1 precision recall yield "
-    "speedup success ok converted conversion click clicked clicks retention retained"
+    "speedup success ok converted conversion click clicked clicks retention retained hit hits available "
+    "availability uptime apdex iops bandwidth mbps gbps free goodput"
 )
 
 
@@ -34,9 +36,13 @@ def words_in(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
+def lower_is_better(name: str) -> bool:
+    return not set(words_in(name)).isdisjoint([*LOWER_IS_BETTER.split(), *RESOURCES.split()])
+
+
 def higher_is_better(name: str) -> bool:
     """Whether a metric's name suggests so, as `tps` and `success_rate` do, and `success_latency` does not."""
-    words = set(words_in(name))
+    words = set(words_in(re.sub(r"(?i)per[_ .-]?(s|sec|second|min|minute)$", " throughput", name)))
     return words.isdisjoint(LOWER_IS_BETTER.split()) and not words.isdisjoint(HIGHER_IS_BETTER.split())
 
 

@@ -26,6 +26,9 @@ class Reason(StrEnum):
     SUPERSEDED = "superseded"
     """A new search or a rollback made the trial's baseline obsolete."""
 
+    # Watching
+    HOLDBACK_ENDED = "holdback_ended"
+
     # A run
     STOPPED = "stopped"
     """By a signal, an error or a limit on events, time or situations."""

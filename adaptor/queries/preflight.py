@@ -115,7 +115,7 @@ def _why_no_power(study: Study, sampled: int, is_paced: bool) -> str:
     if is_paced:
         return f"{start}, since only a run times the events."
     if sampled < needed:
-        return f"{start}: a sample of {counted(sampled, 'event')} is too small, and it takes {needed:,}."
+        return f"{start}: that takes a sample of {needed:,} events, and this check has {sampled:,}."
     return f"{start}: the sample does not show how much it varies."
 
 

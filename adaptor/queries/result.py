@@ -248,6 +248,10 @@ def _data_quality(state: StudyState) -> list[str]:
     if zeros := sum(search.zeros for search in searches):
         metric = study.objective.label
         notes.append(f"{metric} was 0 or less in {counted(zeros, 'event')} of the trials. {zeros_advice(metric)}")
+    measured = [ended.candidate for search in searches for _, ended in search.ended if ended.candidate.plain.count]
+    for item in study.record if measured else ():
+        if not any(item in arm.recorded for arm in measured):
+            notes.append(f"No trial has a value of '{item}', which the study records. Check the field's name.")
     return notes
 
 

@@ -218,6 +218,8 @@ def _checked(depth: int) -> int:
 def _misplaced(token: str) -> InputError:
     if token == "=":
         return InputError("has a single =; write <=, >= or ==")
+    if token in ("|", "&", "!"):
+        return InputError(f"has {token}; write the words or, and, and not")
     if token == "^":
         return InputError("has ^; write a power as **")
     return InputError(f"has '{token}' where it cannot stand" if token else "is empty or unfinished")

@@ -8,6 +8,7 @@ from typing import Any
 
 from adaptor.core.capabilities import Capabilities
 from adaptor.core.events import SECONDS_FIELD
+from adaptor.core.field_names import higher_is_better
 from adaptor.errors import InputError
 from adaptor.stats.estimation.statistic import MIN_TAIL, Statistic
 from adaptor.study.base import table_of, with_default
@@ -91,11 +92,21 @@ def goal_cautions(study: StudyTables) -> Iterator[str]:
                     f"and a promotion needs that. Even without a bad event it takes {fewest:,}, so set "
                     "promotion.samples to several times that."
                 )
-        if guardrail.bound is None and guardrail.goal is None and guardrail.sign < 0:
+        if (guardrail.bound, guardrail.goal) == (None, None) and (
+            guardrail.sign < 0 or not guardrail.is_direction_known
+        ):
             yield (
-                f"By its name, a higher {guardrail.label} is taken to be better, so it must be "
-                f'{guardrail.requirement}. Give its guardrail goal = "maximize" to confirm that, or "minimize".'
+                f"A {'higher' if guardrail.sign < 0 else 'lower'} {guardrail.label} is taken to be better, so it must "
+                f'be {guardrail.requirement}. To be sure, give its guardrail goal = "maximize" or "minimize".'
             )
+    objective = study.objective
+    if "goal" not in objective.model_fields_set and higher_is_better(objective.metric or ""):
+        yield (
+            f"The objective has no goal, so {objective.metric} is minimised. "
+            'If higher is better, add goal = "maximize".'
+        )
+    if study.rollout.holdback and not (study.watch or study.has_relative_guardrail):
+        yield "rollout.holdback has no effect without watch = true."
 
 
 def events_needed(study: StudyTables, statistic: Statistic) -> int:

@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from adaptor.core.configuration import Value
-from adaptor.core.field_names import higher_is_better
+from adaptor.core.field_names import higher_is_better, lower_is_better
 from adaptor.study.base import Alpha, Name, Section
 from adaptor.study.formulas import quantile_of
 from adaptor.study.objective import Goal, statistic_name
@@ -131,8 +131,17 @@ class Guardrail(Section):
             return 1 if self.at_least is None else -1
         if self.goal:
             return 1 if self.goal == "minimize" else -1
-        is_counted = (self.above, self.below, self.equals) != (None, None, None)
-        return -1 if higher_is_better(self.metric) and not is_counted else 1
+        return -1 if higher_is_better(self.metric) and not self._counts_cases else 1
+
+    @property
+    def is_direction_known(self) -> bool:
+        """False if higher is taken to be worse only because nothing says otherwise."""
+        is_stated = self.bound is not None or self.goal is not None or self._counts_cases
+        return is_stated or self.sign < 0 or lower_is_better(self.metric)
+
+    @property
+    def _counts_cases(self) -> bool:
+        return (self.above, self.below, self.equals) != (None, None, None)
 
     @property
     def is_plain(self) -> bool:

@@ -95,7 +95,15 @@ def _relative_doubt(both: TwoArms, times: Floats, guardrail: Guardrail, warnings
         if view is None:
             return Reason.UNTESTABLE, f"no period has the {label} of both arms"
         finding = non_inferiority(
-            view.arms, guardrail.worse_by, sign, alpha, view.test, is_rate=is_rate, label=label, show=guardrail.show
+            view.arms,
+            guardrail.worse_by,
+            sign,
+            alpha,
+            view.test,
+            is_rate=is_rate,
+            label=label,
+            show=guardrail.show,
+            is_direction_known=guardrail.is_direction_known,
         )
         if finding.objection:
             matched = "" if view.arms is both else "in equally many rows of both arms from each period, "

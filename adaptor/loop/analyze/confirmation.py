@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from adaptor.core.arrays import Floats, Integers, Mask
-from adaptor.core.events import FOREIGN
+from adaptor.core.events import FOREIGN, SECONDS_FIELD
 from adaptor.core.formatting import counted
 from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.checks import TrialSlice
@@ -65,7 +65,9 @@ class Confirmation:
         if control.plain.count and candidate.plain.count:
             verdict = with_plain_means(verdict, control.plain.mean, candidate.plain.mean)
         warnings = list(verdict.warnings) if self._statistic.fields else []
-        numbers = (each for each in arms.observations.columns.values() if each.dtype != object)
+        # The events of one batch have equal seconds by design.
+        fields = (each for key, each in arms.observations.columns.items() if key != SECONDS_FIELD)
+        numbers = (each for each in fields if each.dtype != object)
         if any(reading_clusters(each, arms.candidate) is not None for each in numbers):
             warnings.append(f"The events repeat a few readings, and each reading counts once. {REMEDY}")
         if self._sample.fraction < 1:
@@ -116,7 +118,7 @@ class Confirmation:
         else:
             # These events have no objective of their own, so the gain must remain when they are included.
             events = self._sample.events(self._here_since) if candidate.count else None
-            served = events and events.arms(self._statistic, events.warm)
+            served = events and events.arms(self._statistic, events.all)
             before, after = served.estimates() if served else (0.0, -sign)
             is_worse = not sign * (after - before) < 0
         if is_worse:

@@ -49,7 +49,7 @@ class CostCheck:
         """The guardrail must have an absolute bound. `earlier_baseline` is on the scale of its cost."""
         self._study, self._index, self._guardrail = study, index, study.guardrails[index]
         self._set_cost()
-        self._is_moved = False
+        self._is_at_tolerance = False
         self.design_effect = DesignEffect(dependence)
         self._level = level
         self._planned = planned
@@ -80,7 +80,7 @@ class CostCheck:
         check = CostCheck(self._study, self._index, level, self._planned, Summary(), dependence)
         check._guardrail = guardrail.model_copy(update={"limit" if guardrail.sign > 0 else "at_least": bound})
         check._set_cost()
-        check._is_moved = True
+        check._is_at_tolerance = True
         return check
 
     @property
@@ -171,7 +171,7 @@ class CostCheck:
     def breach(self, control: str = "the baseline") -> str:
         cost, candidate, baseline = self._cost, self._candidate.summary, self._baseline.summary
         bound = f"{'under' if cost.is_floor else 'over'} {cost.bound}"
-        if self._is_moved:
+        if self._is_at_tolerance:
             bound += ", which is the baseline's own value and the tolerance"
         elif baseline.count and (baseline.mean > cost.limit or self.holdback):
             bound += f" and {control}'s {cost.show(baseline.mean)}"
@@ -204,7 +204,7 @@ class CostCheck:
 
     def _costs(self, trial_slice: TrialSlice) -> tuple[Floats, Mask]:
         costs = trial_slice.batch.values[FIRST_COST + self._index]
-        if self._is_moved:
+        if self._is_at_tolerance:
             costs = costs_of(trial_slice.batch.observations.columns[self._guardrail.metric], self._guardrail)
         return costs, (trial_slice.control | trial_slice.candidate) & trial_slice.warm & ~np.isnan(costs)
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from itertools import groupby
 
+from adaptor.core.events import SECONDS_FIELD
 from adaptor.core.formatting import describe
 from adaptor.core.reasons import Reason
 from adaptor.loop.knowledge.journal import ArmRecord
@@ -53,7 +54,7 @@ def repeated_readings(study: Study, search: SearchState) -> str | None:
     """A warning, if the objective looks like a gauge that is read more often than it is refreshed."""
     arms = [arm for _, end in search.ended for arm in (end.control, end.candidate)]
     metric = next(iter(study.statistic.fields), "")
-    if repeats := sum(arm.repeats for arm in arms):
+    if metric != SECONDS_FIELD and (repeats := sum(arm.repeats for arm in arms)):
         share = repeats / sum(arm.plain.count for arm in arms)
         return (
             f"{share:.0%} of the values of {metric} repeat the reading before them, and do not count as evidence. "

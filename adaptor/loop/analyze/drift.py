@@ -15,7 +15,6 @@ from adaptor.core.events import EventDemand
 from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.checks import StoppingCheck, TrialSlice
 from adaptor.loop.analyze.data_quality import mixed_situations
-from adaptor.loop.analyze.holdback import HOLDBACK_ENDS
 from adaptor.loop.analyze.watch_window import Watch, WatchWindow
 from adaptor.loop.analyze.window_levels import objective_shift
 from adaptor.loop.knowledge.journal import Alarmed, Entry, GuardrailReading, Stamp, Watching
@@ -113,7 +112,7 @@ class DriftMonitor:
         invalid = self._invalid_events.description if self._invalid_events.events_to_limit <= 0 else None
         if harm := ending.reason if ending and ending.code is Reason.GUARDRAIL else invalid or self._fault:
             return [Alarmed(at=at, situation=situation, cause="harm", reason=harm)]
-        if ending and ending.code is HOLDBACK_ENDS:
+        if ending and ending.code is Reason.HOLDBACK_ENDED:
             return [self.without_holdback(f"{ending.reason}", at)]
         if ending:
             return [Alarmed(at=at, situation=situation, cause="worse", reason=f"{ending.reason}")]
@@ -150,7 +149,7 @@ class DriftMonitor:
         self._window_events, self._mix = 0, SituationMix(self._situation, self._parser)
 
     def _close_window(self) -> None:
-        if not self._window.controls:
+        if self._window.loss.count and not self._window.controls:
             self._compare_with_the_past()
         self.varying = self._mix.varying
         self._mixed_windows = self._mixed_windows + 1 if self.varying and self._mix.is_categorical else 0
@@ -170,13 +169,15 @@ class DriftMonitor:
         self._breaches = self._breaches + 1 if self._promoted and window.seems_to_break_a_margin() else 0
 
     def _rise_in_attrition(self) -> str | None:
-        """Describes any rise in rejected events since the confirmation, which could hide a failure."""
+        """Describes any rise in rejected events over the holdback or the confirmation, which could hide a failure."""
         if not (self._search.promoted and self._search.confirmation):
             return None
         now = Attrition(self._window_events - self._window.loss.count, self._window_events)
-        then = self._search.confirmation.candidate.attrition
+        then, when, window = self._search.confirmation.candidate.attrition, "before", self._window
+        if window.controls:
+            then, when = Attrition(window.lost_controls, window.controls), "in the holdback"
         alpha = self._study.promotion.alpha * self._window.share_of_alpha
         if now.rate <= then.rate + MIN_ATTRITION_RISE or attrition_p(now, then) > alpha:
             return None
         why = self._invalid_events.why
-        return f"{now.rate:.1%} of its events could not be scored, against {then.rate:.1%} before: {why}"
+        return f"{now.rate:.1%} of its events could not be scored, against {then.rate:.1%} {when}: {why}"

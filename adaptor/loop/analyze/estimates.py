@@ -47,7 +47,7 @@ class Estimate(StreamingArms):
         self._sample = sample
 
     def used(self, events: SampledEvents) -> Mask:
-        return events.readable(self.statistic, events.scored if self._only_scored else events.warm)
+        return events.readable(self.statistic, events.scored if self._only_scored else events.all)
 
     def pseudo_values(self, events: SampledEvents, arm: int, log: bool = False) -> tuple[Mask, Floats]:
         """Returns a mask of the arm's events, and their pseudo-values."""

@@ -6,7 +6,7 @@ Beyond its capacity it keeps a random sample, which bounds its memory.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from adaptor.study import Study
 
 MAX_EVENTS = 200_000
 TIME_BLOCKS = 20
+_ABOUT = "candidate", "users", "steps", "scored"
 _OBJECTIVE = -1
 """The key of the column that has each event's objective on the tested scale, if the objective is a mean."""
 
@@ -45,7 +46,6 @@ class SampledEvents:
     candidate: Mask
     users: Integers
     steps: Integers
-    warm: Mask
     scored: Mask
     configurations: tuple[Configuration, Configuration]
 
@@ -58,6 +58,11 @@ class SampledEvents:
             return None
         observations = statistic.of(self.observations)[kept]
         return TwoArms(statistic, observations, candidate, self.users[kept], self.configurations, log)
+
+    @property
+    def all(self) -> Mask:
+        """Marks every event, whether or not it is scored."""
+        return np.ones(len(self.candidate), dtype=np.bool_)
 
     def readable(self, statistic: Statistic, used: Mask) -> Mask:
         return used & statistic.usable(self.observations)
@@ -91,36 +96,48 @@ class EventSample:
     The fraction halves as the count doubles. So the sample spans the whole time, and does not depend on the batches.
     """
 
-    def __init__(self, study: Study, configurations: tuple[Configuration, Configuration], capacity: float) -> None:
+    def __init__(
+        self,
+        study: Study,
+        configurations: tuple[Configuration, Configuration],
+        capacity: float,
+        has_warm_up: bool = False,
+    ) -> None:
+        """The warm-up's events are left out unless `has_warm_up` is set, so that they cannot displace the others."""
         self.configurations, self._capacity, self._random = configurations, capacity, np.random.default_rng(0)
         guarded = (each.metric for each in study.guardrails if not each.is_plain)
         self._fields = {*study.statistic.fields, *guarded, *range(len(study.guardrails))}
-        self._is_mean = study.objective.is_mean
-        self._buffers: dict[tuple[bool, Key], NDArray[Any]] = {}
-        """Each column, with room to grow. A key says whether the column is an observation's, and then names it."""
-        self._size = 0
+        self._is_mean, self._has_warm_up = study.objective.is_mean, has_warm_up
+        self._observations, self._about = _Table(), _Table()
         self.seen = 0
         self.fraction = 1.0
 
+    def takes(self, trial_slice: TrialSlice) -> Mask:
+        """Marks the events that count as seen by the sample."""
+        return (trial_slice.control | trial_slice.candidate) & (trial_slice.warm | self._has_warm_up)
+
     def add(self, trial_slice: TrialSlice, steps: Integers) -> None:
-        own, batch = trial_slice.control | trial_slice.candidate, trial_slice.batch
+        own, batch = self.takes(trial_slice), trial_slice.batch
         if not (count := int(np.count_nonzero(own))):
             return
-        fields = {key: column for key, column in batch.observations.columns.items() if key in self._fields}
-        fields |= {_OBJECTIVE: batch.values[TESTED]} if self._is_mean else {}
-        about = {"candidate": trial_slice.candidate, "users": batch.users, "steps": steps, "warm": trial_slice.warm}
-        about["scored"] = trial_slice.scored
-        part = slice(None) if count == len(own) else own
-        columns = {(True, key): column[part] for key, column in fields.items()}
-        columns |= {(False, key): column[part] for key, column in about.items()}
-        columns[False, "draw"] = self._random.random(count)
-        columns[False, "number"] = np.arange(self.seen, self.seen + count)
+        draws, numbers = self._random.random(count), np.arange(self.seen, self.seen + count)
         self.seen += count
         while self.seen * self.fraction > self._capacity:
             self.fraction /= 2
-            kept, self._size = {key: buffer[: self._size] for key, buffer in self._buffers.items()}, 0
-            self._append(kept)
-        self._append(columns)
+            if self._about.size:
+                kept = self._about.rows(slice(None))["draws"] < self.fraction
+                self._observations.keep(kept)
+                self._about.keep(kept)
+        drawn: slice | Mask = slice(None)
+        taken: slice | Integers = slice(None)
+        if self.fraction < 1 or count < len(own):
+            taken = np.flatnonzero(own)[drawn := draws < self.fraction]
+        fields = {key: column for key, column in batch.observations.columns.items() if key in self._fields}
+        fields |= {_OBJECTIVE: batch.values[TESTED]} if self._is_mean else {}
+        about = trial_slice.candidate, batch.users, steps, trial_slice.scored
+        self._observations.append({key: column[taken] for key, column in fields.items()})
+        columns: dict[Key, NDArray[Any]] = {key: column[taken] for key, column in zip(_ABOUT, about, strict=True)}
+        self._about.append(columns | {"draws": draws[drawn], "numbers": numbers[drawn]})
 
     def until_thinning(self, trial_slice: TrialSlice) -> int:
         """Returns how many events to add at once. A look before the sample is halved must see it unhalved."""
@@ -128,42 +145,53 @@ class EventSample:
         if len(trial_slice.batch) <= room:
             return len(trial_slice.batch)
         # The event that halves the sample is added by itself.
-        own = np.flatnonzero(trial_slice.control | trial_slice.candidate)
+        own = np.flatnonzero(self.takes(trial_slice))
         return len(trial_slice.batch) if len(own) <= room else max(int(own[int(room)]), 1)
 
     def take_back(self, count: int) -> None:
         """Forgets the latest events, which came after an alarm."""
         self.seen -= count
-        self._size = int(np.searchsorted(self._buffers[False, "number"][: self._size], self.seen)) if self._size else 0
+        self._observations.size = self._about.size = self._kept_before(self.seen)
 
     def events(self, since: int = 0, until: float = math.inf) -> SampledEvents | None:
         """Returns those kept of the events from number `since` to before `until`, or None.
 
         They are valid until the next `add`.
         """
-        numbers = self._buffers[False, "number"][: self._size] if self._size else np.empty(0)
-        first, end = np.searchsorted(numbers, [since, min(until, self.seen)]).tolist()
+        first, end = self._kept_before(since), self._kept_before(min(until, self.seen))
         if first >= end:
             return None
-        columns = {key: buffer[first:end] for key, buffer in self._buffers.items()}
-        observations = Observations(end - first, {key: each for (is_field, key), each in columns.items() if is_field})
-        candidate, users, steps, warm, scored = (
-            columns[False, key] for key in ("candidate", "users", "steps", "warm", "scored")
+        observations, about = (
+            Observations(end - first, self._observations.rows(slice(first, end))),
+            self._about.rows(slice(first, end)),
         )
-        return SampledEvents(observations, candidate, users, steps, warm, scored, self.configurations)
+        candidate, users, steps, scored = (about[key] for key in _ABOUT)
+        return SampledEvents(observations, candidate, users, steps, scored, self.configurations)
 
-    def _append(self, columns: dict[tuple[bool, Key], NDArray[Any]]) -> None:
-        if not columns:
-            return
-        if self.fraction < 1:
-            kept = columns[False, "draw"] < self.fraction
-            columns = {key: column[kept] for key, column in columns.items()}
-        end = self._size + len(columns[False, "draw"])
+    def _kept_before(self, number: float) -> int:
+        return int(np.searchsorted(self._about.rows(slice(None))["numbers"], int(number))) if self._about.size else 0
+
+
+class _Table:
+    """Columns of equal length, with room to grow."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[Key, NDArray[Any]] = {}
+        self.size = 0
+
+    def rows(self, part: slice) -> dict[Key, NDArray[Any]]:
+        return {key: buffer[: self.size][part] for key, buffer in self._buffers.items()}
+
+    def keep(self, kept: Mask) -> None:
+        columns, self.size = {key: column[kept] for key, column in self.rows(slice(None)).items()}, 0
+        self.append(columns)
+
+    def append(self, columns: Mapping[Key, NDArray[Any]]) -> None:
+        end = self.size + max(map(len, columns.values()), default=0)
         for key, column in columns.items():
-            buffer = self._buffers.get(key, column[:0])
-            if end > len(buffer) or key not in self._buffers:
-                grown = np.empty(2 * end, dtype=column.dtype)
-                grown[: self._size] = buffer[: self._size]
-                buffer = self._buffers[key] = grown
-            buffer[self._size : end] = column
-        self._size = end
+            buffer = self._buffers.setdefault(key, column[:0])
+            if end > len(buffer):
+                self._buffers[key] = np.empty(2 * end, dtype=column.dtype)
+                self._buffers[key][: self.size] = buffer[: self.size]
+            self._buffers[key][self.size : end] = column
+        self.size = end

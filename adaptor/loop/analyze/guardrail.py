@@ -10,20 +10,20 @@ from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.checks import TrialEnding
 from adaptor.loop.analyze.cost_check import CostCheck
 from adaptor.loop.analyze.estimates import Estimate
-from adaptor.loop.analyze.event_sample import EventSample, SampledEvents, randomised_test
+from adaptor.loop.analyze.event_sample import EventSample, SampledEvents, randomised_test, time_blocks
 from adaptor.loop.analyze.sample_checks import Breach
 from adaptor.loop.knowledge.journal import GuardrailReading
 from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 from adaptor.loop.monitor.parser import column_key
 from adaptor.stats.estimation.statistic import Aggregate, Statistic
 from adaptor.stats.inference.guardrails import mean_bound
-from adaptor.stats.inference.margins import NonInferiority, non_inferiority
+from adaptor.stats.inference.margins import NonInferiority, exceeds_margin, non_inferiority
 from adaptor.stats.running import Summaries
 from adaptor.stats.summary import Summary
 from adaptor.study import Study
 
 LOOK_GROWTH = 1.25
-BESIDE_THE_COST = 0.05
+BOTH_BEYOND_LIMIT = 0.05
 """The fraction of alpha for comparing two percentiles that are both beyond the limit."""
 MORE_EVENTS = "Raise promotion.samples"
 
@@ -51,7 +51,7 @@ def breaches_of(study: Study, index: int) -> Iterator[Breach]:
         yield replace(breach, worse_by=guardrail.worse_by)
     elif guardrail.quantile is not None:
         # Once most events of both arms are beyond the limit, their count cannot show that the candidate is worse.
-        yield replace(breach, alpha=alpha * BESIDE_THE_COST, only_beyond=guardrail.bound)
+        yield replace(breach, alpha=alpha * BOTH_BEYOND_LIMIT, only_beyond=guardrail.bound)
 
 
 class GuardrailCheck:
@@ -107,8 +107,18 @@ class GuardrailCheck:
             return NonInferiority(None)
         reading = self.reading()
         if reading.control.count > 1 and reading.is_beyond(reading.control.mean, guardrail.bound):
+            if self._is_worse(events, self.estimate, pairs):
+                shown, theirs = (guardrail.show(each.mean) for each in (reading.candidate, reading.control))
+                worse = f"the {guardrail.label} was {shown}, which is significantly worse than the baseline's {theirs}"
+                return NonInferiority(f"{worse}, and must be {guardrail.requirement}")
             return self._within(min(guardrail.tolerance, 0.99) if guardrail.sign < 0 else guardrail.tolerance, pairs)
         return NonInferiority(unproven if cost.is_within_limit() else cost.objection() or cost.breach())
+
+    def _is_worse(self, events: SampledEvents, estimate: Estimate, pairs: Integers | None) -> bool:
+        if not (arms := events.arms(estimate.statistic, events.all)):
+            return False
+        blocks = time_blocks(arms.candidate, None if pairs is None else pairs[estimate.used(events)])
+        return exceeds_margin(arms, 0.0, self._guardrail.sign, self._guardrail.alpha, blocks, is_rate=False)
 
     def _unproven_in_histograms(self, cost: CostCheck, estimate: Estimate, events: SampledEvents) -> str | None:
         """The cost gives each histogram the same weight, so the percentile of all their observations is bounded too."""
@@ -125,12 +135,20 @@ class GuardrailCheck:
 
     def _within(self, worse_by: float, pairs: Integers | None) -> NonInferiority:
         guardrail, events = self._guardrail, self._sample and self._sample.events()
-        if not (events and self.estimate and (arms := events.arms(self.estimate.statistic, events.warm))):
+        if not (events and self.estimate and (arms := events.arms(self.estimate.statistic, events.all))):
             return NonInferiority(f"an arm has no value of the {guardrail.label}")
         own_pairs = None if pairs is None else pairs[self.estimate.used(events)]
         sign, alpha, is_rate = guardrail.sign, guardrail.alpha, guardrail.statistic == "rate"
         test = randomised_test(arms.candidate, own_pairs, sign, alpha, permutes=not is_rate)
         finding = non_inferiority(
-            arms, worse_by, sign, alpha, test, is_rate=is_rate, label=guardrail.label, show=guardrail.show
+            arms,
+            worse_by,
+            sign,
+            alpha,
+            test,
+            is_rate=is_rate,
+            label=guardrail.label,
+            show=guardrail.show,
+            is_direction_known=guardrail.is_direction_known,
         )
         return replace(finding, objection=f"{finding.objection}. {MORE_EVENTS}") if finding.needs_events else finding

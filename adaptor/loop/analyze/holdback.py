@@ -6,8 +6,9 @@ Drift affects both arms alike, so it raises no alarm.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -22,9 +23,10 @@ from adaptor.loop.analyze.trial_checks import inferiority
 from adaptor.stats.inference.guardrails import LOOK_EVERY
 from adaptor.study import Study
 
-HOLDBACK_ENDS = Reason.SUPERSEDED
 EXPECTED_EVENTS = 50
 """The holdback ends if it gives no usable event while this many were expected."""
+SILENT_PROMOTION = 200
+"""The promotion is in doubt if it gives no usable event while the holdback gives this many."""
 
 
 def holdback_checks(
@@ -32,40 +34,53 @@ def holdback_checks(
 ) -> list[StoppingCheck]:
     """Returns the checks of one window, whose candidate is the promotion. `costs` are new, and protect the holdback.
 
-    An ending with the code HOLDBACK_ENDS ends only the holdback. Any other is about the promotion.
+    An ending with the code HOLDBACK_ENDED ends only the holdback. Any other is about the promotion.
     """
     worse = TrialEnding("aborted", Reason.INFERIOR, f"{study.objective.subject} was worse than in the holdback")
     # A broken guardrail rolls the promotion back at once, so it takes precedence at the same event.
     breaches = [each for index in range(len(study.guardrails)) for each in breaches_of(study, index)]
     breaches.append(inferiority(study, study.promotion.alpha, worse))
     comparisons = (BreachCheck(each, sample, window, share_of_alpha) for each in breaches)
-    return [*comparisons, *map(_HoldbackCost, costs), _NoData(math.ceil(EXPECTED_EVENTS / share))]
+    limit = math.ceil(EXPECTED_EVENTS / share)
+    unheard = TrialEnding(
+        "aborted", Reason.HOLDBACK_ENDED, f"it gave no usable event while the promotion gave {limit:,}"
+    )
+    silent = TrialEnding(
+        "aborted", Reason.NO_DATA, f"it gave no usable event while its holdback gave {SILENT_PROMOTION}"
+    )
+    protecting = (_ForTheHoldback(each, partial(_broken_guardrail, each)) for each in costs)
+    watching = _ForTheHoldback(_NoData(SILENT_PROMOTION, silent), lambda: silent)
+    return [*comparisons, *protecting, _NoData(limit, unheard), watching]
 
 
-class _HoldbackCost:
-    """A guardrail's absolute bound, with the former baseline as the candidate."""
+def _broken_guardrail(cost: CostCheck) -> TrialEnding:
+    reason = f"the former baseline broke a guardrail: {cost.breach('the promotion')}"
+    return TrialEnding("aborted", Reason.HOLDBACK_ENDED, reason)
+
+
+class _ForTheHoldback:
+    """Runs a check with the former baseline as its candidate."""
 
     events_to_look = LOOK_EVERY
 
-    def __init__(self, cost: CostCheck) -> None:
-        self._cost = cost
+    def __init__(self, check: StoppingCheck, ending: Callable[[], TrialEnding]) -> None:
+        self._check, self._ending = check, ending
 
     def first_alarm(self, trial_slice: TrialSlice) -> int | None:
-        return self._cost.first_alarm(_swapped(trial_slice))
+        return self._check.first_alarm(_swapped(trial_slice))
 
     def add(self, trial_slice: TrialSlice) -> None:
-        self._cost.add(_swapped(trial_slice))
+        self._check.add(_swapped(trial_slice))
 
     def ending(self) -> TrialEnding:
-        reason = f"the former baseline broke a guardrail: {self._cost.breach('the promotion')}"
-        return TrialEnding("aborted", HOLDBACK_ENDS, reason)
+        return self._ending()
 
 
 class _NoData:
-    """Counts the promotion's events since the last usable one of the holdback."""
+    """Counts the candidate's events since the last usable one of the control."""
 
-    def __init__(self, limit: int) -> None:
-        self._limit, self._count = limit, 0
+    def __init__(self, limit: int, ending: TrialEnding) -> None:
+        self._limit, self._ending, self._count = limit, ending, 0
 
     @property
     def events_to_look(self) -> int:
@@ -78,9 +93,7 @@ class _NoData:
         self._count = int(self._counts(trial_slice)[-1])
 
     def ending(self) -> TrialEnding:
-        return TrialEnding(
-            "aborted", HOLDBACK_ENDS, f"it gave no usable event while the promotion gave {self._limit:,}"
-        )
+        return self._ending
 
     def _counts(self, trial_slice: TrialSlice) -> Integers:
         total = self._count + np.cumsum(trial_slice.candidate & trial_slice.current)

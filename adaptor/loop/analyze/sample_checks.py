@@ -22,6 +22,8 @@ from adaptor.stats.inference.margins import exceeds_margin
 
 MAX_GAP = 20_000
 """The most candidate events between two looks."""
+NOT_COMPARED = -1
+"""As an event's step, it keeps the event out of the comparisons."""
 SCREEN = 0.7
 """A look is tested in full only if its approximate z is at least this fraction of the critical one."""
 
@@ -54,7 +56,7 @@ class Breach:
             return None
         events, used = (
             events.swapped() if self.swaps_arms else events,
-            events.scored if self.only_scored else events.warm,
+            events.scored if self.only_scored else events.all,
         )
         used = events.readable(self.statistic, used & ((events.steps if pairs is None else pairs) >= 0))
         if not (arms := events.arms(self.statistic, used, self.log)):
@@ -90,7 +92,7 @@ class SampleCheck(ABC):
         places, look = np.flatnonzero(self._counted(trial_slice)), self._next
         while look <= self._count + len(places):
             place = int(places[look - self._count - 1])
-            later = np.count_nonzero(trial_slice.control[place + 1 :] | trial_slice.candidate[place + 1 :])
+            later = np.count_nonzero(self._sample.takes(trial_slice)[place + 1 :])
             if ending := self._test(look, self._sample.seen - int(later)):
                 self._ending = ending
                 return place
@@ -139,20 +141,21 @@ class BreachCheck(SampleCheck):
 
 
 def add_until_alarm(
-    checks: Sequence[StoppingCheck], sample: EventSample | None, trial_slice: TrialSlice, steps: Integers
+    checks: Sequence[StoppingCheck], samples: Sequence[EventSample], trial_slice: TrialSlice, steps: Integers
 ) -> tuple[TrialSlice, StoppingCheck | None]:
-    """Adds events to the checks and the sample, up to the first alarm at most. Returns them, and that check.
+    """Adds events to the checks and the samples, up to the first alarm at most. Returns them, and that check.
 
-    `steps` has each event's rollout step. A negative one keeps the event out of the comparisons.
+    `steps` has each event's rollout step.
     """
-    if sample and (stop := sample.until_thinning(trial_slice)) < len(trial_slice.batch):
-        trial_slice = trial_slice[:stop]
-    if sample:
+    for sample in samples:
+        if (stop := sample.until_thinning(trial_slice)) < len(trial_slice.batch):
+            trial_slice = trial_slice[:stop]
+    for sample in samples:
         sample.add(trial_slice, steps[: len(trial_slice.batch)])
     stop, alarm = earliest_alarm(checks, trial_slice) or (len(trial_slice.batch), None)
     if alarm:
-        if sample:
-            sample.take_back(int(np.count_nonzero(trial_slice.control[stop:] | trial_slice.candidate[stop:])))
+        for sample in samples:
+            sample.take_back(int(np.count_nonzero(sample.takes(trial_slice)[stop:])))
         trial_slice = trial_slice[:stop]
     for check in checks:
         check.add(trial_slice)

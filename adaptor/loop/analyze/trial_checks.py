@@ -45,19 +45,22 @@ class TrialChecks:
         """The number of pairs of blocks in which the arms take turns. A step of the baseline alone may precede them."""
         is_plain = objective.is_mean and all(each.is_plain for each in study.guardrails)
         self.sample = self._new_sample() if self._confirms or self._pairs or not is_plain else None
-        alone = not study.rollout.control_gets_at_least_half
+        has_small_control = not study.rollout.control_gets_at_least_half
         self.guardrails: list[GuardrailCheck] = []
         self._costs: list[CostCheck] = []
         self._warm_up: list[WarmUpCheck] = []
         for index in range(len(study.guardrails)):
-            self._add_guardrail(index, search, alone)
-        earlier = search.plain_control if alone else Summary()
+            self._add_guardrail(index, search, has_small_control)
+        earlier = search.plain_control if has_small_control else Summary()
         self.harm: HarmCap | SampledHarmCap = HarmCap(objective.sign, earlier)
+        self._samples = [self.sample] if self.sample else []
         if self.sample and not objective.is_mean:
-            self.harm = SampledHarmCap(study.statistic, objective.sign, self.sample, earlier)
+            if study.sampling.warmup or study.sampling.warmup_seconds:  # Harm counts the warm-up too.
+                self._samples.append(EventSample(study, self.sample.configurations, MAX_EVENTS, has_warm_up=True))
+            self.harm = SampledHarmCap(study.statistic, objective.sign, self._samples[-1], earlier)
         self._breaches = [each for index in range(len(study.guardrails)) for each in breaches_of(study, index)]
         if started.recheck:
-            self._breaches = [_of_the_promotion(each) if each.worse_by else each for each in self._breaches]
+            self._breaches = [_against_the_promotion(each) if each.worse_by else each for each in self._breaches]
         # A promotion that broke a relative guardrail is likely to be the better in the objective.
         self._stops_worse = study.rollout.stop_worse and not (started.recheck and study.has_relative_guardrail)
         is_adaptive = study.sampling.is_adaptive and not self._confirms
@@ -68,8 +71,8 @@ class TrialChecks:
         steps = self._started.steps
         quota = steps[step]
         if quota.share == 1 and not self._pairs:
-            moved = (each.cost.beyond_baseline(each.reading().baseline) for each in self.guardrails if each.cost)
-            self._costs += filter(None, list(moved))
+            tolerated = (each.cost.beyond_baseline(each.reading().baseline) for each in self.guardrails if each.cost)
+            self._costs += filter(None, list(tolerated))
         self._checks: list[StoppingCheck] = [*self._costs, self.harm, *self._warm_up]
         if step and all(0 < each.share < 1 for each in steps[step - 1 : step + 1]):
             self.harm.begin_period()
@@ -89,7 +92,7 @@ class TrialChecks:
 
     def add(self, trial_slice: TrialSlice, steps: Integers) -> TrialSlice:
         """Adds events, up to the first alarm at most, and returns them. `steps` has each event's step."""
-        trial_slice, alarm = add_until_alarm(self._checks, self.sample, trial_slice, steps)
+        trial_slice, alarm = add_until_alarm(self._checks, self._samples, trial_slice, steps)
         self.alarm = alarm or self.alarm
         for estimate in filter(None, (each.estimate for each in self.guardrails)):
             estimate.add(trial_slice)
@@ -120,11 +123,11 @@ class TrialChecks:
             capacity = capacity if study.objective.is_mean else min(capacity, MAX_CONFIRMATION_EVENTS)
         return EventSample(study, (started.baseline, started.configuration), capacity)
 
-    def _add_guardrail(self, index: int, search: SearchState, alone: bool) -> None:
+    def _add_guardrail(self, index: int, search: SearchState, has_small_control: bool) -> None:
         study, started, check = self._study, self._started, None
-        earlier = search.baseline_value(index) if alone else Summary()
+        earlier = search.baseline_value(index) if has_small_control else Summary()
         if cost := study.cost_of(study.guardrails[index]):
-            earlier_cost = search.baseline_cost(index) if alone else Summary()
+            earlier_cost = search.baseline_cost(index) if has_small_control else Summary()
             check = CostCheck(
                 study, index, started.levels[index], started.samples, earlier_cost, search.dependence(index)
             )
@@ -143,7 +146,7 @@ class TrialChecks:
             self._checks.append(BreachCheck(inferiority(self._study, ALPHA, INFERIOR), self.sample, planned, 1.0))
 
 
-def _of_the_promotion(breach: Breach) -> Breach:
+def _against_the_promotion(breach: Breach) -> Breach:
     """In a recheck the promotion is the control, and the former baseline wins if the promotion breaks the margin."""
 
     def ending(*measured: float) -> TrialEnding:

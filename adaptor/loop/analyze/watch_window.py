@@ -17,7 +17,7 @@ from adaptor.loop.analyze.estimates import Estimate
 from adaptor.loop.analyze.event_sample import MAX_EVENTS, EventSample
 from adaptor.loop.analyze.guardrail import GuardrailCheck
 from adaptor.loop.analyze.holdback import holdback_checks
-from adaptor.loop.analyze.sample_checks import add_until_alarm
+from adaptor.loop.analyze.sample_checks import NOT_COMPARED, add_until_alarm
 from adaptor.loop.analyze.window_levels import level_of, sampled_level, seems_broken
 from adaptor.loop.knowledge.journal import GuardrailReading, WindowLevel
 from adaptor.loop.monitor.parser import TESTED
@@ -64,7 +64,9 @@ class WatchWindow:
         self._short = max(SHORT_WINDOW, round(SHORT_WINDOW_HOLDBACK / watch.holdback) if watch.holdback else 0)
         # A source of time windows gives the holdback as many events as the promotion, whatever its share.
         self._most_controls = math.ceil(2 * self._size * watch.holdback) or math.inf
-        self.loss, self._design_effect, self.controls = RunningSummary(), DesignEffect(), 0
+        self.loss, self._design_effect = RunningSummary(), DesignEffect()
+        self.controls = self.lost_controls = 0
+        """The holdback's events after the warm-up, and those of them that were rejected."""
         is_plain = study.objective.is_mean and all(each.is_plain for each in study.guardrails) and not watch.holdback
         self._sample = sample = None if is_plain else EventSample(study, watch.configurations, MAX_EVENTS)
         self._objective = Estimate(study.statistic, sample, True) if sample and not study.objective.is_mean else None
@@ -73,7 +75,10 @@ class WatchWindow:
             GuardrailCheck(study, index, costs.get(index), sample, Summary()) for index in range(len(watch.references))
         ]
         # One set of checks spans the window, to detect a small excess. One restarts often, to detect a sudden one.
-        self._spanning, self._restarting = self._with_moved_bounds(costs), self._with_moved_bounds(self._new_costs())
+        self._spanning, self._restarting = (
+            self._with_tolerance_checks(costs),
+            self._with_tolerance_checks(self._new_costs()),
+        )
         self._of_holdback: list[StoppingCheck] = []
         if sample and watch.holdback:
             own = self._new_costs().values()
@@ -90,18 +95,25 @@ class WatchWindow:
     def add(self, trial_slice: TrialSlice) -> tuple[TrialSlice, StoppingCheck | None]:
         """Adds events, up to an alarm or the end of a short window at most. Returns them, and the alarm's check."""
         restart = _up_to(trial_slice.scored & trial_slice.candidate, self._events_to_a_restart)
-        stop = min(restart, _up_to(trial_slice.control, self._most_controls - self.controls), len(trial_slice.batch))
+        stop = min(
+            restart,
+            _up_to(trial_slice.control & trial_slice.warm, self._most_controls - self.controls),
+            len(trial_slice.batch),
+        )
         trial_slice = trial_slice[: int(stop)]
-        trial_slice, alarm = add_until_alarm(self._checks, self._sample, trial_slice, trial_slice.current - 1)
+        steps = np.where(trial_slice.current, 0, NOT_COMPARED)
+        trial_slice, alarm = add_until_alarm(self._checks, [self._sample] if self._sample else [], trial_slice, steps)
         loss = self._watch.study.objective.sign * trial_slice.batch.values[TESTED]
         scored = trial_slice.scored & trial_slice.candidate
         self.loss.add(loss[scored])
         self._design_effect.add(loss, trial_slice, scored)
-        self.controls += int(trial_slice.control.sum())
+        control = trial_slice.control & trial_slice.warm
+        self.controls += int(control.sum())
+        self.lost_controls += int((control & ~trial_slice.batch.valid).sum())
         for estimate in filter(None, (self._objective, *(check.estimate for check in self.guardrails))):
             estimate.add(trial_slice)
         if len(trial_slice.batch) == restart:
-            self._restarting = self._with_moved_bounds(self._new_costs())
+            self._restarting = self._with_tolerance_checks(self._new_costs())
         return trial_slice, alarm
 
     def level(self) -> WindowLevel | None:
@@ -134,16 +146,18 @@ class WatchWindow:
         share, checks = self.share_of_alpha / 2 / math.ceil(self._size / LOOK_EVERY), {}
         for index, readings in enumerate(self._watch.references):
             if cost := study.cost_of(study.guardrails[index]):
-                costs = [own for each in readings if (own := each.cost or each).label == cost.label]
+                costs = [
+                    own for each in readings if (own := each.cost or each).label == cost.label and not own.is_floor
+                ]
                 earlier = Summary() if holdback else sum((each.control for each in costs), Summary())
                 dependence = costs[-1].dependence if costs else 1.0
                 checks[index] = CostCheck(study, index, cost.alpha * share, self._size, earlier, dependence)
                 checks[index].holdback = holdback
         return checks
 
-    def _with_moved_bounds(self, costs: dict[int, CostCheck]) -> list[CostCheck]:
-        moved = (check.beyond_baseline(self._watch.former_value(index)) for index, check in costs.items())
-        return [*costs.values(), *filter(None, () if self._watch.holdback else moved)]
+    def _with_tolerance_checks(self, costs: dict[int, CostCheck]) -> list[CostCheck]:
+        tolerated = (check.beyond_baseline(self._watch.former_value(index)) for index, check in costs.items())
+        return [*costs.values(), *filter(None, () if self._watch.holdback else tolerated)]
 
 
 def _up_to(marked: Mask, count: float) -> float:

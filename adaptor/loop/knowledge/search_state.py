@@ -14,6 +14,8 @@ from adaptor.stats.inference.verdict import Verdict
 from adaptor.stats.running import Summaries
 from adaptor.stats.summary import Summary
 
+DRIFT_ERRORS = 3.0
+
 
 @dataclass(slots=True)
 class Trial:
@@ -25,6 +27,8 @@ class Trial:
 @dataclass(slots=True)
 class SearchState:
     situation: Situation
+    is_of_a_mean: bool = True
+    """Whether the objective is a mean, and not a percentile or a formula."""
     phase: Phase = Phase.SEARCH
     trials: list[Trial] = field(default_factory=list)
     model: Model | None = None
@@ -154,11 +158,14 @@ class SearchState:
 
     def outcomes(self) -> list[TrialOutcome]:
         self._outcomes += [_outcome(*each) for each in self.ended[len(self._outcomes) :]]
+        pairs = zip(self._outcomes, self.ended, strict=True)
+        if not self.is_of_a_mean:
+            return [_without_drift(each, ended.control.tested, self.control) for each, (_, ended) in pairs]
         return [
             replace(each, summary=replace(each.summary, mean=self.control.mean + ended.contrast.difference))
             if ended.contrast and each.summary.count
             else each
-            for each, (_, ended) in zip(self._outcomes, self.ended, strict=True)
+            for each, (_, ended) in pairs
         ]
 
     def cells(self) -> list[Cell]:
@@ -197,6 +204,20 @@ def _outcome(started: journal.TrialStarted, ended: journal.TrialEnded) -> TrialO
         over_limit=any(map(_is_over_limit, readings)),
         by_hand=started.by_hand,
     )
+
+
+def _without_drift(outcome: TrialOutcome, control: Summary, all_controls: Summary) -> TrialOutcome:
+    """Corrects a percentile or a formula by its trial's control only as far as that shows drift.
+
+    A baseline with a long tail has a p99 that is far noisier than a good candidate's, and would drown it.
+    """
+    own = outcome.summary
+    if own.variance is None or control.variance is None:
+        return outcome
+    drift, noise = control.mean - all_controls.mean, control.variance / control.count
+    weight = max(1 - DRIFT_ERRORS**2 * noise / drift**2, 0.0) if drift**2 else 0.0
+    variance = own.variance / own.count + weight**2 * noise
+    return replace(outcome, summary=replace(own, mean=own.mean - weight * drift), variance=variance)
 
 
 def _exposed(arm: journal.ArmRecord) -> Summary:

@@ -58,6 +58,8 @@ class StudyState:
         self.jobs = 0
         self.notes: list[str] = []
         self.rollbacks: list[journal.RolledBack] = []
+        self.ended_holdbacks: list[tuple[Situation, Configuration | None]] = []
+        """The former baselines whose holdback has ended in this round, and must not begin again."""
         self.warmed_up: dict[tuple[int, int], int] = {}
         """By trial and step, the position at which `warmup_seconds` were first over."""
         self.capped_since = 0
@@ -154,7 +156,7 @@ class StudyState:
 
     def search_in(self, situation: Situation) -> SearchState:
         if hashable_key(situation) not in self._latest:
-            self.searches.append(SearchState(situation))
+            self.searches.append(SearchState(situation, self.study.objective.is_mean))
             self._latest[hashable_key(situation)] = self.searches[-1]
         return self._latest[hashable_key(situation)]
 
@@ -189,9 +191,12 @@ class StudyState:
         """
         searches = [search for search in (*self._past, *self.searches) if search.situation == self.situation]
         measured = [search for search in searches if search.promoted] if self.former_baseline else searches
-        readings = [each for search in measured[-1:] for _, ended in search.ended for each in ended.readings]
-        own = self.study.guardrails[guardrail]
-        return [each for each in readings if each.label == own.label and each.is_floor == (own.sign < 0)]
+        own, found = self.study.guardrails[guardrail], []
+        for readings in (ended.readings for search in measured[-1:] for _, ended in search.ended):
+            # Two guardrails may share a label, and an earlier round may have had them in another order.
+            ordered = (*readings[guardrail : guardrail + 1], *readings)
+            found += [each for each in ordered if each.label == own.label and each.is_floor == (own.sign < 0)][:1]
+        return found
 
     def holdback_tags(self, situation: Situation) -> tuple[str, str]:
         """The tags of the former baseline and of the promoted one. The situation must have a promotion."""
@@ -269,7 +274,7 @@ class StudyState:
         # A replay forgets its earlier trials, or it would confirm on the same events that had guided its search.
         self._past = [] if entry.offers else [*self._past, *self.searches]
         self.study, self.round, self.notes = study, entry, list(entry.notes)
-        self.searches, self._latest, self.rollbacks = [], {}, []
+        self.searches, self._latest, self.rollbacks, self.ended_holdbacks = [], {}, [], []
         self.identity = self.identity or hashlib.sha256(f"{study.name}{entry.at.time}".encode()).hexdigest()[:6]
 
     def _start_trial(self, entry: journal.TrialStarted) -> None:
@@ -290,6 +295,7 @@ class StudyState:
             )
             self.sources |= {control: TagMeaning("control", former), candidate: TagMeaning("baseline", promoted)}
         if entry.reason:
+            self.ended_holdbacks.append((entry.situation, self.baselines_in(entry.situation)[-2]))
             where = f"{in_situation(entry.situation)} at event {entry.at.position:,}"
             self.notes.append(f"The holdback ended{where}, since {entry.reason}. Watching goes on without it.")
 

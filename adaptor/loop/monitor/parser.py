@@ -120,6 +120,8 @@ class EventParser:
             plain = next((each for each in columns if each.dtype != object), np.zeros(len(records)))
             for column in columns:
                 plain = np.where(is_present(column), plain, np.nan)
+            if objective.metric and objective.transform == "log":
+                _reject(plain < 0, f"{objective.metric} is below 0, which the log transform rules out", rejections)
             return plain, plain
         plain = _numbers(records, objective.label, rejections)
         if not objective.logs_events:

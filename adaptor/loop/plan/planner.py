@@ -82,7 +82,8 @@ def _after_verdict(analyzer: Analyzer, at: Stamp) -> list[Entry]:
     drifted = any(each.outdated and each.situation == search.situation for each in state.searches)
     in_doubt = drifted and state.former_baseline and not (search.promoted or capped)
     recheck = _recheck(state, None, "the system has drifted", at) if in_doubt else []
-    holdback = state.study.rollout.holdback if state.former_baseline else 0.0
+    may_hold_back = state.former_baseline and (search.situation, state.former_baseline) not in state.ended_holdbacks
+    holdback = state.study.rollout.holdback if may_hold_back else 0.0
     return recheck or [journal.Watching(at=at, situation=search.situation, holdback=holdback)]
 
 

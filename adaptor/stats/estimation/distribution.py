@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from adaptor.core.arrays import Floats
+from adaptor.stats.dependence import significant_autocorrelation_time
 
 Column = NDArray[Any]
 """A field's value in each event: floats, or objects of the type Histogram. NaN or None stands for a missing one."""
 WINDOW_ERRORS = 1.96
 """The density at a percentile is measured over this many standard errors of its rank, on either side."""
+CAUTIOUS_ERRORS = 1.5
 
 
 class Distribution(ABC):
@@ -34,17 +36,33 @@ class Distribution(ABC):
     def quantile(self, fraction: float) -> float:
         return float(self.quantiles([fraction])[0])
 
-    def influence(self, fraction: float) -> tuple[float, Floats]:
+    def influence(self, fraction: float, cautious: bool = False) -> tuple[float, Floats]:
         """Returns the quantile, and each event's first-order effect on it (Bahadur's representation).
 
-        That is the event's exceedance divided by the density, which is estimated as in Woodruff's interval.
+        That is the event's exceedance divided by the density, which is estimated as in Woodruff's interval. With
+        `cautious` it is the lower density of the two sides, so that a jump beside the quantile, as to a time-out,
+        gives a large error.
         """
         reach = WINDOW_ERRORS * math.sqrt(fraction * (1 - fraction) / self.observations)
         ends = max(fraction - reach, 0.0), min(fraction + reach, 1.0)
         low, value, high = self.quantiles([ends[0], fraction, ends[1]]).tolist()
         # Ties at the quantile would otherwise leave no event beyond it, or on the other side of it.
         above = self.exceedances(value, inclusive=low < value == high)
-        return value, (above - above.mean()) * ((high - low) / (ends[1] - ends[0]))
+        centred, slope = above - above.mean(), (high - low) / (ends[1] - ends[0])
+        if cautious:
+            reach *= CAUTIOUS_ERRORS / WINDOW_ERRORS * math.sqrt(significant_autocorrelation_time(centred))
+            sides = np.clip([fraction - reach, fraction + reach], 0, 1)
+            slope = max(slope, *(np.abs(self.quantiles(sides) - value) / np.abs(sides - fraction)).tolist())
+        return value, self._influence_within_ties(fraction, value) if cautious and not slope else centred * slope
+
+    def _influence_within_ties(self, fraction: float, value: float) -> Floats:
+        """A quantile among tied values has no density. It can jump to the next value, so the steeper jump counts."""
+        options = [np.zeros(len(self.exceedances(value)))]
+        for side, above in ((1, self.exceedances(value)), (-1, self.exceedances(value, inclusive=True))):
+            if 0 < (edge := 1 - float(above.mean())) < 1:
+                beyond = min(max(edge + side / self.observations, 0.0), 1.0)
+                options.append((above - above.mean()) * abs((self.quantile(beyond) - value) / (beyond - fraction)))
+        return max(options, key=lambda each: float(each @ each))
 
 
 def distribution_of(column: Column) -> Distribution:

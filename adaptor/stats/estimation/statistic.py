@@ -58,10 +58,10 @@ class Aggregate:
         column = observations.columns[self.field]
         return Summary.of(column).mean if self.quantile is None else distribution_of(column).quantile(self.quantile)
 
-    def influence(self, observations: Observations) -> tuple[float, Floats]:
+    def influence(self, observations: Observations, cautious: bool) -> tuple[float, Floats]:
         column = observations.columns[self.field]
         if self.quantile is not None:
-            return distribution_of(column).influence(self.quantile)
+            return distribution_of(column).influence(self.quantile, cautious)
         mean = Summary.of(column).mean
         return mean, column - mean
 
@@ -119,7 +119,8 @@ class Statistic:
             return np.empty(0)
         if self.is_mean and not log:
             return np.asarray(observations.columns[self.aggregates[0].field])
-        parts = [each.influence(observations) for each in self.aggregates]
+        # A percentile alone has a second test, of its exceedances. Within a formula it has only its error.
+        parts = [each.influence(observations, cautious=self.formula is not None) for each in self.aggregates]
         centre = [value for value, _ in parts]
         value, deviations = self.combine(centre, configuration), np.zeros(len(observations))
         for index, (at, influence) in enumerate(parts):

@@ -42,6 +42,7 @@ def non_inferiority(
     is_rate: bool,
     label: str,
     show: Callable[[float], str],
+    is_direction_known: bool = True,
 ) -> NonInferiority:
     """Tests whether the candidate's mean or percentile is worse than the control's by less than this fraction.
 
@@ -50,10 +51,18 @@ def non_inferiority(
     """
     if shortage := arms.shortage:
         return NonInferiority(f"its guardrail on the {label} cannot be tested: {shortage}")
-    if _p_value(arms, worse_by, sign, sign, alpha, (test, test), is_rate) <= alpha:
-        return NonInferiority(None)
     control, candidate = arms.estimates()
     own, margin = arms.pseudo_values()[arms.candidate], f"{100 * worse_by:.4g}%"
+    ties = _ties(arms, worse_by, sign, alpha, label, show)
+    if ties.objection:
+        return ties
+    if _p_value(arms, worse_by, sign, sign, alpha, (test, test), is_rate) <= alpha:
+        if is_direction_known or candidate >= control - worse_by * abs(control):
+            return ties
+        fell = f"the {label} fell from {show(control)} to {show(candidate)}, and lower was taken to be better"
+        return NonInferiority(None, f'{fell}. If it is not, give the guardrail goal = "maximize"')
+    if sign < 0 and control == 0 <= candidate:
+        return NonInferiority(None, f"the baseline's {label} was 0, so no candidate could be worse by a fraction of it")
     if sign > 0 and control >= 0 and len(own) > 1 and not own.any():
         users = int(user_clusters(arms.users[arms.candidate]).max()) + 1
         bound = rate_bound(Summary(users, 0.0, 0.0), alpha) if is_rate else 0.0
@@ -88,6 +97,38 @@ def exceeds_margin(arms: TwoArms, worse_by: float, sign: int, level: float, bloc
         return Comparison("fisher", p=0.0)
 
     return _p_value(arms, worse_by, sign, -sign, level, (test, indicator_test), is_rate) <= level
+
+
+def _ties(
+    arms: TwoArms, worse_by: float, sign: int, alpha: float, label: str, show: Callable[[float], str]
+) -> NonInferiority:
+    """Rounded values, and values that a time-out caps, keep a percentile where it is although the events get worse."""
+    quantile, column = arms.statistic.quantile, arms.observations.columns[arms.statistic.fields[0]]
+    if quantile is None or column.dtype == object:
+        return NonInferiority(None)
+    loss, value = sign * column, sign * arms.estimates()[1]
+    is_tied, worse = loss == value, loss[loss > value]
+    if is_tied.all() or np.count_nonzero(is_tied & arms.candidate) < 2:
+        return NonInferiority(None)
+    if not len(worse):
+        capped = f"the {label} is at the worst value of any event, {show(sign * value)}, which looks like a cap"
+        if arms.ratio_p(is_tied.astype(np.float64), -1, 1 + worse_by) > alpha:
+            return NonInferiority(None, f"{capped}, so it cannot show a change beyond that")
+        before, after = (is_tied[own].mean() for own in (~arms.candidate, arms.candidate))
+        return NonInferiority(f"{capped}, and {after:.1%} of its events are there, against the baseline's {before:.1%}")
+    if worse.min() - value <= worse_by * abs(value):
+        return NonInferiority(None)
+    coarse = f"the values around the {label} are further apart than its margin of {100 * worse_by:.4g}%"
+    before, after = (_mid_quantile(column[own], quantile) for own in (~arms.candidate, arms.candidate))
+    if sign * (after - before) <= worse_by * abs(before):
+        return NonInferiority(None, f"{coarse}, so a small change cannot be seen. Report a finer unit")
+    return NonInferiority(f"{coarse}, and between them it is {show(after)}, against the baseline's {show(before)}")
+
+
+def _mid_quantile(values: Floats, quantile: float) -> float:
+    """Parzen's quantile, which interpolates between tied values, as if they had been rounded."""
+    distinct, counts = np.unique(values, return_counts=True)
+    return float(np.interp(quantile, (counts.cumsum() - counts / 2) / len(values), distinct))
 
 
 def _p_value(

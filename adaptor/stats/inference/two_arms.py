@@ -108,6 +108,10 @@ class TwoArms:
         if np.isnan(values).any():
             return Comparison("undefined")
         comparison = test(values, clusterings)
+        # A tie of two percentiles is a result, and its pseudo-values' rounding errors are no difference.
+        if self.statistic.quantile is not None and len(set(self.estimates())) == 1:
+            interval = comparison.interval if comparison.cohens_d is not None else None
+            return Comparison(comparison.test, 0.5, 0.0, interval)
         if self.statistic.is_mean or comparison.p is None or comparison.p >= 0.5:
             return comparison
         if self.statistic.quantile is None:
