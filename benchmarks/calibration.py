@@ -49,7 +49,7 @@ def by_statistic(statistics, runs, outcome, case, *shown, **options):
 
 
 OBJECTIVES, GUARDED = ("p50", "p95", "p99", "ratio"), ("rate", "mean", "p95")
-TOTALLED = ("promotions", "statistics", "shapes", "relative-aborts", "relative-evidence")
+TOTALLED = ("promotions", "sequential", "statistics", "shapes", "relative-aborts", "relative-evidence")
 
 TABLES = {
     "promotions": in_both("", 300, promoted, promotion)
@@ -100,6 +100,8 @@ TABLES = {
         ),
         "events to see 26%": column(10, cases.events_to_alarm, watch, delay_after_the_change, events=15_000, rate=0.26),
     },
+    "sequential": in_both("", 150, promoted, cases.sequential)
+    | in_both(", gain", 30, promoted, cases.sequential, gain=0.1),
     "statistics": by_statistic(OBJECTIVES, 200, promoted, goals.promotion),
     "statistics-power": by_statistic(OBJECTIVES, 40, promoted, goals.promotion, gain=0.2),
     "shapes": {
@@ -132,7 +134,19 @@ TABLES = {
     "agreement": in_both(", promotion", 1, lambda case: agrees_with_a_real_run(*case), promotion, all)
     | in_both(", abort", 1, lambda case: agrees_with_a_real_run(*case), abort, all, excess=0.14),
 }
-COMPARE = {
+
+
+def print_conversions(runs):
+    print(f"\nconversions\n\n| {runs} runs a row | promoted | events in all | most events |\n|{' --- |' * 4}")
+    for rate, test in ((0.036, "sequential"), (0.036, "fixed"), (0.03, "sequential")):
+        first, options = crc32(f"{rate} {test}".encode()) // 2, {"sequential": test == "sequential"}
+        results = [cases.promoted_and_events(cases.conversions(first + run, rate, **options)) for run in range(runs)]
+        wins, events = zip(*results, strict=True)
+        print(f"| {rate:.1%}, {test} | {Rate.of(wins)} | {delay(events)} | {max(events):,} |", flush=True)
+
+
+OTHER_TABLES = {
+    "conversions": (100, print_conversions),
     "compare": (500, calibration_compare.print_table),
     "compare-statistics": (200, calibration_compare.print_other_statistics),
 }
@@ -156,16 +170,18 @@ def print_table(table, streams, scale):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--table", action="append", choices=[*TABLES, *COMPARE], help="may be repeated; by default all")
+    parser.add_argument(
+        "--table", action="append", choices=[*TABLES, *OTHER_TABLES], help="may be repeated; by default all"
+    )
     parser.add_argument("--stream", action="append", choices=["CrowdNav", "timings", *SYNTHETIC], help="likewise")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of runs")
     options = parser.parse_args()
     if not (folder := os.environ.get("ADAPTOR_REFERENCE_DATA")):
         print("Skipping the recorded streams: ADAPTOR_REFERENCE_DATA is not set.")
     streams = (recorded(Path(folder)) if folder else {}) | SYNTHETIC
-    for table in options.table or [*TABLES, *COMPARE]:
-        if table in COMPARE:
-            runs, print_rates = COMPARE[table]
+    for table in options.table or [*TABLES, *OTHER_TABLES]:
+        if table in OTHER_TABLES:
+            runs, print_rates = OTHER_TABLES[table]
             print_rates(max(round(runs * options.scale), 1))
             continue
         if table == "uneven":

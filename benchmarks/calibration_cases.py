@@ -39,6 +39,22 @@ def promotion(stream, seed, steps, candidates=1, gain=0.0, transform=None, **opt
     return study(seed, candidates, **tables), System(y=y, **sample.fields)
 
 
+def sequential(stream, seed, steps, gain=0.0):
+    """A confirmation of up to 3,000 events an arm, in five looks or fewer. `gain` is in standard deviations."""
+    sample = stream(np.random.default_rng(seed), 8000, steps != WHOLE)
+    loss = np.log(sample.y) if sample.transform == "log" else sample.y
+    loss = np.broadcast_to(loss, (2, loss.shape[-1])) - [[0], [gain * loss.std()]]
+    tables = {"sampling": {"samples": 30}, "rollout": {"steps": steps}}
+    return study(seed, promotion={"samples": 3000, "sequential": True}, **tables), System(y=loss, **sample.fields)
+
+
+def conversions(seed, rate, **promotion):
+    """A default study of a conversion rate of 3%, and one variant that has this rate instead."""
+    noise, length = np.random.default_rng(seed), 110_000
+    tuned = study(seed, objective={"metric": "y", "goal": "maximize"}, promotion=promotion)
+    return tuned, System(y=noise.random((2, length)) < [[0.03], [rate]])
+
+
 def abort(stream, seed, steps, statistic="rate", baseline_at_limit=False, excess=0.0, samples=TRIAL, **options):
     """The candidate's cost is at the limit, or so far over it. The objective is the same in both arms."""
     sample = stream(np.random.default_rng(seed), 8 * samples, steps == SPLIT)
@@ -109,6 +125,11 @@ def plainly_better(loss):
 
 def promoted(case):
     return bool(of_kind(run_in_batches(*case), journal.Promoted))
+
+
+def promoted_and_events(case):
+    entries = run_in_batches(*case)
+    return bool(of_kind(entries, journal.Promoted)), entries[-1].at.position
 
 
 def events_to_abort(case):

@@ -33,7 +33,7 @@ class CostEstimate:
 
 def estimate_cost(study: Study, trials: int, rate: float | None) -> CostEstimate:
     """`rate` is the events per second of both arms together."""
-    confirmation = confirmation_steps(study, 0) if study.promotion.enabled else []
+    confirmation = confirmation_steps(study, 0, [study.max_confirmation_samples]) if study.promotion.enabled else []
     first = search_steps(study, measures_baseline_first(study, study.limits.harm))
     schedule = [(1, first), (trials - 1, search_steps(study, measure_baseline=False)), (1, confirmation)]
     events = sum(count * round(_events(steps, rate or 0)) for count, steps in schedule)

@@ -73,6 +73,8 @@ def entry_text(entry: journal.Entry, state: StudyState, quote: Quote = str) -> t
             if takes_turns(started):
                 arm = "its candidate" if share else "the baseline, as its control"
                 return f"Trial {entry.trial} gave the next turn to {arm}.", "routine"
+            if started.looks:
+                return f"Trial {entry.trial} has no clear result yet, and goes on to its next look.", "routine"
             return f"Trial {entry.trial} went to {share:.0%} of the traffic.", "routine"
         case journal.Elapsed():
             subject = f"Trial {entry.trial}" if entry.trial else "The baseline"

@@ -25,6 +25,7 @@ from adaptor.queries.cost_estimate import estimate_cost, timing_findings
 from adaptor.queries.prior_knowledge import gather_knowledge
 from adaptor.queries.sample_goals import MIN_EVENTS_FOR_SPREAD, goal_findings, spread_of
 from adaptor.search.registry import strategy_for
+from adaptor.stats.inference.group_sequential import INFLATION
 from adaptor.stats.repeats import REMEDY, count_repeats
 from adaptor.stats.summary import Summary
 from adaptor.stores import open_store
@@ -124,8 +125,9 @@ def _with_power(report: PreflightReport, study: Study, rate: float | None) -> Pr
 
     # The events an arm that detect a gain of one standard deviation. The number grows with 1 / gain^2.
     unit = float(normal_sample_size_one_tail(1.0, POWER, study.promotion.alpha, std_null=math.sqrt(2)))
-    spread, samples = report.spread, study.confirmation_samples
-    finds = f"With {samples:,} events an arm, the confirmation finds a gain of"
+    spread, samples = report.spread, study.max_confirmation_samples
+    unit *= INFLATION if study.confirms_sequentially else 1
+    finds = f"With {'up to ' * study.confirms_sequentially}{samples:,} events an arm, the confirmation finds a gain of"
     if spread is None:
         report.findings.append(
             f"{finds} {math.sqrt(unit / samples):.2g} standard deviations {POWER:.0%} of the time. "

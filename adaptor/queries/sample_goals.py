@@ -47,7 +47,7 @@ def _percentile_needs(study: Study) -> Iterator[str]:
     """`Study.cautions` has the warning and the fix where the events are too few."""
     relative = (field_statistic(each.metric, each.statistic) for each in study.guardrails if each.worse_by)
     statistics = {each.name: each for each in (study.statistic, *relative)}.values()
-    samples = study.confirmation_samples
+    samples = study.max_confirmation_samples
     for statistic in statistics if study.promotion.enabled else ():
         if all(each.quantile is None for each in statistic.aggregates):
             continue

@@ -71,11 +71,11 @@ def goal_cautions(study: StudyTables) -> Iterator[str]:
     """Warnings about goals that are valid, but that the study cannot show, or may read otherwise than was meant."""
     samples, decides = study.confirmation_samples, study.promotion.enabled and not study.confirmation_seconds
     for statistic in _compared(study):
-        if decides and (needed := events_needed(study, statistic)) > samples:
+        if decides and (needed := events_needed(study, statistic)) > study.max_confirmation_samples:
             yield (
                 f"A test of {statistic.name} needs {needed:,} events of each arm, so that {MIN_TAIL} lie beyond the "
-                f"percentile. A confirmation of {samples:,} will be inconclusive. Set promotion.samples to at least "
-                f"{needed:,}."
+                f"percentile. A confirmation of {study.max_confirmation_samples:,} will be inconclusive. Set "
+                f"promotion.samples to at least {needed:,}."
             )
     needed = events_needed(study, study.statistic)
     if needed > max(study.sampling.max_samples, 2) and not study.sampling.min_seconds:

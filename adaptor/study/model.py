@@ -75,6 +75,8 @@ class Study(StudyTables):
                 data = {**data, "sampling": {**sampling, "warmup": windows}}
         if target.switch_seconds and data.get("apply"):
             data = with_default(data, "promotion", blocks=_few_blocks(table_of(data, "promotion").get("alpha")))
+        if target.is_watchable and not any(_sets_a_size(data.get(table)) for table in ("sampling", "promotion")):
+            data = with_default(data, "promotion", sequential=True)
         return with_goal_defaults(data, target)
 
     @model_validator(mode="after")
@@ -249,6 +251,11 @@ def _as_invalid_study_error() -> Iterator[None]:
         yield
     except ValidationError as error:
         raise InvalidStudyError.of(error) from None
+
+
+def _sets_a_size(table: object) -> bool:
+    keys = table if isinstance(table, Mapping) else getattr(table, "__dict__", {})
+    return bool(keys.get("samples"))
 
 
 def _few_blocks(alpha: object) -> int:

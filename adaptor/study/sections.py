@@ -144,7 +144,14 @@ class Promotion(Section):
     samples: int | None = Field(
         None,
         ge=2,
-        description="Fresh events per arm. By default `sampling.samples`, but at least 30; 5000 if that is adaptive.",
+        description="Fresh events per arm. By default `sampling.samples`, but at least 30; 5000 if that is adaptive. "
+        "For a sequential test it is the most, and by default 5000 to 30,000, by the gain that the search saw.",
+    )
+    sequential: bool = Field(
+        False,
+        description="true lets the confirmation [stop once its result is clear](loop.md#a-sequential-test). It is the "
+        "default unless `samples` or `sampling.samples` is set, or the source has its own default for that. A replay "
+        "and a confirmation with a minimum time are never sequential.",
     )
     min_seconds: Seconds | None = Field(
         None,

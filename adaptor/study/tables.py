@@ -19,6 +19,9 @@ from adaptor.study.situations import SituationVariable
 from adaptor.study.store import SqliteSettings, StoreSettings
 from adaptor.study.target import ApplyTable, MeasureTable, TargetTable
 
+MAX_CONFIRMATION_GROWTH = 6
+"""For a small gain, a sequential confirmation may take this many times the events of a fixed one."""
+
 
 class StudyTables(Section):
     name: Name = Field(description="Identifies the study in its store, and to the system's clients.")
@@ -112,6 +115,15 @@ class StudyTables(Section):
     @property
     def confirmation_samples(self) -> int:
         return self.promotion.samples or (5000 if self.sampling.is_adaptive else max(self.sampling.max_samples, 30))
+
+    @property
+    def confirms_sequentially(self) -> bool:
+        return self.promotion.sequential and not self.confirmation_seconds
+
+    @property
+    def max_confirmation_samples(self) -> int:
+        is_sized = self.confirms_sequentially and not self.promotion.samples
+        return MAX_CONFIRMATION_GROWTH * self.confirmation_samples if is_sized else self.confirmation_samples
 
     @property
     def confirmation_seconds(self) -> float:

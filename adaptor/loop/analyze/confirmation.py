@@ -36,7 +36,7 @@ MISMATCH_LEVEL = 0.001
 class Confirmation:
     def __init__(self, study: Study, steps: Sequence[Step], sample: EventSample) -> None:
         self._study, self._sample = study, sample
-        self._share = steps[0].share if len(steps) == 1 else None
+        self._share = steps[0].share if 0 < steps[0].share < 1 else None
         self._statistic, self._log = objective_statistic(study)
         self._arrived = [0, 0]
         self._late = 0
@@ -56,12 +56,15 @@ class Confirmation:
         others = compress(trial_slice.batch.tags, slots < 0)
         self._late += sum(bool(tag) and not tag.startswith(FOREIGN) for tag in others)
 
-    def verdict(self, control: ArmRecord, candidate: ArmRecord, objections: Sequence[Objection | None]) -> Verdict:
+    def verdict(
+        self, control: ArmRecord, candidate: ArmRecord, objections: Sequence[Objection | None], alpha: float
+    ) -> Verdict:
+        """`alpha` is the level of this look."""
         events = self._sample.events()
         if not (events and (arms := events.arms(self._statistic, events.scored, self._log))):
             return Verdict(False, "Inconclusive: an arm has no events.", code=Reason.UNTESTABLE)
         pairs = None if self._share else events.steps[events.scored] // 2
-        verdict = self._judge(arms, pairs)
+        verdict = self._judge(arms, pairs, alpha)
         if control.plain.count and candidate.plain.count:
             verdict = with_plain_means(verdict, control.plain.mean, candidate.plain.mean)
         warnings = list(verdict.warnings) if self._statistic.fields else []
@@ -76,10 +79,10 @@ class Confirmation:
         verdict = replace(verdict, warnings=tuple(warnings))
         of_a_gain: tuple[Objection | None, ...] = ()
         if verdict.better:
-            of_a_gain = self._attrition(control, candidate, arms, pairs), self._worse_elsewhere(verdict, arms)
+            of_a_gain = self._attrition(control, candidate, arms, pairs, alpha), self._worse_elsewhere(verdict, arms)
         return with_objections(verdict, (*objections, self._sample_ratio_mismatch(arms), *of_a_gain))
 
-    def _judge(self, arms: TwoArms, pairs: Integers | None) -> Verdict:
+    def _judge(self, arms: TwoArms, pairs: Integers | None, alpha: float) -> Verdict:
         objective, promotion = self._study.objective, self._study.promotion
         if shortage := arms.shortage:
             return Verdict(False, f"Inconclusive: {shortage}.", code=Reason.TOO_FEW_IN_TAIL)
@@ -87,7 +90,7 @@ class Confirmation:
         if math.isnan(baseline + candidate):
             arm = "baseline" if math.isnan(baseline) else "candidate"
             return Verdict(False, f"Inconclusive: for the {arm}, {undefined(objective)}.", code=Reason.UNTESTABLE)
-        sign, alpha = objective.sign, promotion.alpha
+        sign = objective.sign
 
         def classical(values: Floats, _: object) -> Comparison:
             return classical_test(promotion.test, values, arms.candidate, sign, alpha)
@@ -98,10 +101,10 @@ class Confirmation:
         return judge(comparison, sign, alpha, self._study.min_effect, log, objective.subject, baseline)
 
     def _attrition(
-        self, control: ArmRecord, candidate: ArmRecord, arms: TwoArms, pairs: Integers | None
+        self, control: ArmRecord, candidate: ArmRecord, arms: TwoArms, pairs: Integers | None, alpha: float
     ) -> Objection | None:
         def shows_gain(kept: Mask) -> bool:
-            return self._judge(arms[kept], None if pairs is None else pairs[kept]).better
+            return self._judge(arms[kept], None if pairs is None else pairs[kept], alpha).better
 
         loss = self._study.objective.sign * arms.pseudo_values()
         return attrition_objection(control.attrition, candidate.attrition, loss, arms.candidate, shows_gain)

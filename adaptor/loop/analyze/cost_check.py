@@ -136,15 +136,15 @@ class CostCheck:
             "aborted", Reason.GUARDRAIL, self.breach("the holdback" if self.holdback else "the baseline"), harmful=True
         )
 
-    def is_within_limit(self) -> bool:
+    def is_within_limit(self, alpha: float) -> bool:
         """Whether the confidence bound of the candidate's cost is within the limit."""
         # No sample can bound a rate at zero, so for that limit it is enough that no case occurred.
         is_clean = self._cost.is_rate and self._cost.limit == 0 and self._candidate.count > 0
-        return self._upper_bound() <= self._cost.limit or (is_clean and not self._candidate.summary.mean)
+        return self._upper_bound(alpha) <= self._cost.limit or (is_clean and not self._candidate.summary.mean)
 
-    def objection(self) -> str | None:
+    def objection(self, alpha: float) -> str | None:
         """Returns why the candidate may not be promoted. A promotion needs a confidence bound within the limit."""
-        if self.is_within_limit():
+        if self.is_within_limit(alpha):
             return None
         cost, events = self._cost, self._candidate.count
         candidate, baseline = self._effective(self._candidate), self._effective(self._baseline)
@@ -154,12 +154,12 @@ class CostCheck:
                 return self.breach()
             return (
                 f"{measured}, and {events:,} events are too few to show that it is within {cost.bound}: it could be "
-                f"{cost.show(self._upper_bound())}. Raise promotion.samples"
+                f"{cost.show(self._upper_bound(alpha))}. Raise promotion.samples"
             )
         levels = np.array([cost.alpha])
         if not self._no_worse_than_baseline(Summaries.of(candidate), Summaries.of(baseline), levels)[0]:
             return self.breach()
-        excess = tests.excess_bound(candidate, baseline, cost.alpha, cost.is_rate)
+        excess = tests.excess_bound(candidate, baseline, alpha, cost.is_rate)
         if excess <= self._guardrail.tolerance * abs(baseline.mean):
             return None
         return (
@@ -196,8 +196,8 @@ class CostCheck:
     def _effective(self, arm: RunningSummary) -> Summary:
         return Summaries.of(arm.summary).at_effective_size(self.design_effect.factor()).at(0)
 
-    def _upper_bound(self) -> float:
-        candidate, alpha = self._effective(self._candidate), self._cost.alpha
+    def _upper_bound(self, alpha: float) -> float:
+        candidate = self._effective(self._candidate)
         if self._cost.is_rate:
             return tests.rate_bound(candidate, alpha)
         return tests.mean_bound(candidate, alpha, self.design_effect.skewness())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from adaptor.core.arrays import Integers
@@ -26,6 +26,9 @@ LOOK_GROWTH = 1.25
 BOTH_BEYOND_LIMIT = 0.05
 """The fraction of alpha for comparing two percentiles that are both beyond the limit."""
 MORE_EVENTS = "Raise promotion.samples"
+
+LevelOf = Callable[[float], float]
+"""Gives the level at which this look of a confirmation is tested, for a test whose looks together have an alpha."""
 
 
 def guardrail_statistic(study: Study, index: int) -> Statistic:
@@ -88,22 +91,24 @@ class GuardrailCheck:
             cost=cost,
         )
 
-    def evidence(self, pairs: Integers | None, is_recheck: bool) -> list[NonInferiority]:
+    def evidence(self, pairs: Integers | None, is_recheck: bool, level_of: LevelOf) -> list[NonInferiority]:
         """Returns a finding for each bound, after a confirmation. A promotion needs every bound to be shown to hold.
 
         `pairs` numbers the pair of blocks of each event of the sample, if the arms took turns.
         """
-        findings = [self._absolute(self.cost, pairs)] if self.cost else []
+        findings = [self._absolute(self.cost, pairs, level_of)] if self.cost else []
         # A recheck's candidate is the former baseline, which defines the margin and need not keep to it.
         if self._guardrail.worse_by and not is_recheck:
-            findings.append(self._within(self._guardrail.worse_by, pairs))
+            findings.append(self._within(self._guardrail.worse_by, pairs, level_of))
         return findings
 
-    def _absolute(self, cost: CostCheck, pairs: Integers | None) -> NonInferiority:
+    def _absolute(self, cost: CostCheck, pairs: Integers | None, level_of: LevelOf) -> NonInferiority:
         guardrail, events = self._guardrail, self._sample and self._sample.events()
+        alpha = level_of(guardrail.alpha_of_each_bound)
         if guardrail.quantile is None or not (self.estimate and events):
-            return NonInferiority(cost.objection())
-        if cost.is_within_limit() and not (unproven := self._unproven_in_histograms(cost, self.estimate, events)):
+            return NonInferiority(cost.objection(alpha))
+        is_within = cost.is_within_limit(alpha)
+        if is_within and not (unproven := self._unproven_in_histograms(cost, self.estimate, events, alpha)):
             return NonInferiority(None)
         reading = self.reading()
         if reading.control.count > 1 and reading.is_beyond(reading.control.mean, guardrail.bound):
@@ -111,8 +116,10 @@ class GuardrailCheck:
                 shown, theirs = (guardrail.show(each.mean) for each in (reading.candidate, reading.control))
                 worse = f"the {guardrail.label} was {shown}, which is significantly worse than the baseline's {theirs}"
                 return NonInferiority(f"{worse}, and must be {guardrail.requirement}")
-            return self._within(min(guardrail.tolerance, 0.99) if guardrail.sign < 0 else guardrail.tolerance, pairs)
-        return NonInferiority(unproven if cost.is_within_limit() else cost.objection() or cost.breach())
+            return self._within(
+                min(guardrail.tolerance, 0.99) if guardrail.sign < 0 else guardrail.tolerance, pairs, level_of
+            )
+        return NonInferiority(unproven if is_within else cost.objection(alpha) or cost.breach())
 
     def _is_worse(self, events: SampledEvents, estimate: Estimate, pairs: Integers | None) -> bool:
         if not (arms := events.arms(estimate.statistic, events.all)):
@@ -120,7 +127,9 @@ class GuardrailCheck:
         blocks = time_blocks(arms.candidate, None if pairs is None else pairs[estimate.used(events)])
         return exceeds_margin(arms, 0.0, self._guardrail.sign, self._guardrail.alpha, blocks, is_rate=False)
 
-    def _unproven_in_histograms(self, cost: CostCheck, estimate: Estimate, events: SampledEvents) -> str | None:
+    def _unproven_in_histograms(
+        self, cost: CostCheck, estimate: Estimate, events: SampledEvents, alpha: float
+    ) -> str | None:
         """The cost gives each histogram the same weight, so the percentile of all their observations is bounded too."""
         if not self._is_histogram:
             return None
@@ -128,17 +137,17 @@ class GuardrailCheck:
         if shortage := estimate.statistic.shortage(events.observations[own]):
             return f"its guardrail on the {guardrail.label} cannot be tested: {shortage}"
         loss = Summaries.of(Summary.of(guardrail.sign * values)).at_effective_size(cost.design_effect.factor()).at(0)
-        if (bound := mean_bound(loss, guardrail.alpha_of_each_bound)) <= guardrail.sign * (guardrail.bound or 0.0):
+        if (bound := mean_bound(loss, alpha)) <= guardrail.sign * (guardrail.bound or 0.0):
             return None
         measured, worst = (guardrail.show(guardrail.sign * each) for each in (loss.mean, bound))
         return f"the {guardrail.label} was {measured} and could be {worst}, but must be {guardrail.requirement}"
 
-    def _within(self, worse_by: float, pairs: Integers | None) -> NonInferiority:
+    def _within(self, worse_by: float, pairs: Integers | None, level_of: LevelOf) -> NonInferiority:
         guardrail, events = self._guardrail, self._sample and self._sample.events()
         if not (events and self.estimate and (arms := events.arms(self.estimate.statistic, events.all))):
             return NonInferiority(f"an arm has no value of the {guardrail.label}")
         own_pairs = None if pairs is None else pairs[self.estimate.used(events)]
-        sign, alpha, is_rate = guardrail.sign, guardrail.alpha, guardrail.statistic == "rate"
+        sign, alpha, is_rate = guardrail.sign, level_of(guardrail.alpha), guardrail.statistic == "rate"
         test = randomised_test(arms.candidate, own_pairs, sign, alpha, permutes=not is_rate)
         finding = non_inferiority(
             arms,

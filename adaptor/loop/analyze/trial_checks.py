@@ -41,7 +41,9 @@ class TrialChecks:
     def __init__(self, study: Study, started: TrialStarted, search: SearchState) -> None:
         self._study, self._started = study, started
         self._confirms, objective = started.phase == "confirmation", study.objective
-        self._pairs = (len(started.steps) // 2) * (bool(study.rollout.blocks) or self._confirms)
+        self._pairs = (len(started.steps) // 2) * (
+            bool(study.rollout.blocks) or (self._confirms and not study.rollout.splits_traffic)
+        )
         """The number of pairs of blocks in which the arms take turns. A step of the baseline alone may precede them."""
         is_plain = objective.is_mean and all(each.is_plain for each in study.guardrails)
         self.sample = self._new_sample() if self._confirms or self._pairs or not is_plain else None

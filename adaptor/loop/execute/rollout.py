@@ -14,6 +14,7 @@ from adaptor.loop.analyze.trial_statistics import TrialStatistics
 from adaptor.loop.knowledge.journal import ArmRecord, Entry, Stamp, StepStarted, TrialEnded
 from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL
 from adaptor.stats.inference.comparison import contrast
+from adaptor.stats.inference.group_sequential import is_futile, nominal_levels
 from adaptor.stats.inference.verdict import Objection, Verdict
 
 
@@ -62,7 +63,7 @@ def end_trial(statistics: TrialStatistics, ending: TrialEnding, at: Stamp) -> Tr
     elif ending.status == "completed" and statistics.count(CANDIDATE) and not candidate.tested.count:
         ending = TrialEnding("inconclusive", Reason.UNTESTABLE, undefined(statistics.study.objective), harmful=True)
     elif statistics.confirmation and ending.code is Reason.INFERIOR:
-        verdict = statistics.confirmation.verdict(control, candidate, [])
+        verdict = statistics.confirmation.verdict(control, candidate, [], statistics.study.promotion.alpha)
         reason = f"The confirmation stopped early. {verdict.reason}"
         verdict = replace(verdict, better=False, reason=reason, code=Reason.INFERIOR)
     return TrialEnded(
@@ -94,7 +95,12 @@ def _verdict(
     if ending.code is Reason.GUARDRAIL:
         return Verdict(True, f"The promotion in force breaks its guardrail: {ending.reason}.", code=Reason.GUARDRAIL)
     pairs, is_recheck = statistics.checks.pairs(), statistics.started.recheck
-    findings = [each for check in statistics.guardrail_checks for each in check.evidence(pairs, is_recheck)]
+    looks = statistics.started.looks
+
+    def level_of(alpha: float) -> float:
+        return nominal_levels(tuple(looks.values()), alpha)[[*looks].index(statistics.step)] if looks else alpha
+
+    findings = [each for check in statistics.guardrail_checks for each in check.evidence(pairs, is_recheck, level_of)]
     objections: list[Objection | None] = [(Reason.GUARDRAIL, each.objection) for each in findings if each.objection]
     # A recheck's candidate is the former baseline, and a return to that needs no further checks of the data.
     if not is_recheck:
@@ -103,7 +109,13 @@ def _verdict(
         )
         if statistics.is_constant(CONTROL) and statistics.is_constant(CANDIDATE):
             objections.append(single_readings(statistics.searched, (control.plain, candidate.plain)))
-    verdict = confirmation.verdict(control, candidate, objections)
+    verdict = confirmation.verdict(control, candidate, objections, level_of(alpha := statistics.study.promotion.alpha))
+    if looks:
+        look = f"This was look {[*looks].index(statistics.step) + 1} of up to {len(looks)}"
+        sequential = (
+            f"{look}, which is tested at {level_of(alpha):g} so that all looks together keep alpha = {alpha:g}."
+        )
+        verdict = replace(verdict, reason=f"{verdict.reason} {sequential}")
     warnings = (f"{text[0].upper()}{text[1:]}." for each in findings if (text := each.warning))
     return replace(verdict, warnings=(*verdict.warnings, *warnings))
 
@@ -113,4 +125,24 @@ def _next_step(statistics: TrialStatistics, at: Stamp) -> Entry:
         return end_trial(statistics, ending, at)
     if statistics.step + 1 == len(statistics.started.steps):
         return end_trial(statistics, COMPLETED, at)
+    if statistics.step in statistics.started.looks and _is_decided(
+        statistics, ended := end_trial(statistics, COMPLETED, at)
+    ):
+        return ended
     return StepStarted(at=at, trial=statistics.started.trial, step=statistics.step + 1)
+
+
+def _is_decided(statistics: TrialStatistics, ended: TrialEnded) -> bool:
+    """Whether a sequential confirmation ends at this look, with the verdict that `ended` has.
+
+    A fault in the data is final, since further looks would only give it more chances to go unseen.
+    """
+    if not (verdict := ended.verdict) or verdict.p is None:
+        return False
+    if verdict.code in (Reason.NOT_BETTER, Reason.NOT_SIGNIFICANT):
+        # Only a recheck that goes on can show that the promotion breaks a margin.
+        waits = statistics.started.recheck and statistics.study.has_relative_guardrail
+        return not waits and is_futile(
+            verdict.p, statistics.started.looks[statistics.step], statistics.study.promotion.alpha
+        )
+    return verdict.code not in (Reason.GUARDRAIL, Reason.BELOW_MIN_EFFECT)

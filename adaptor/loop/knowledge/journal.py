@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from datetime import datetime
+from itertools import accumulate
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
@@ -42,6 +43,8 @@ class Step(JournalModel):
     warmup_seconds: float = 0.0
     seconds: float = 0.0
     """The step also lasts at least this long after its warm-up."""
+    look: bool = False
+    """Whether a sequential confirmation is tested after this step."""
 
 
 class GuardrailReading(JournalModel):
@@ -255,6 +258,12 @@ class TrialStarted(_Entry):
     def samples(self) -> int:
         """The number of candidate events that the trial plans for."""
         return sum(step.candidate for step in self.steps)
+
+    @property
+    def looks(self) -> dict[int, float]:
+        """The steps after which a sequential confirmation is tested, each with its fraction of the planned events."""
+        counts = accumulate(step.candidate for step in self.steps)
+        return {step: count / self.samples for step, count in enumerate(counts) if self.steps[step].look}
 
 
 class StepStarted(_Entry):

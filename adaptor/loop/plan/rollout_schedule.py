@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from adaptor.loop.analyze.cost_check import look_level
 from adaptor.loop.knowledge.journal import QueuedTrial, Stamp, Step, TrialStarted
 from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.loop.plan.confirmation_size import confirmation_size, look_counts
 from adaptor.search.base import Proposal
 from adaptor.study import Study
 
 EARLY_STEP = 30
 """Candidate events at each share but the last, in a trial of adaptive size."""
 BLOCK_GROWTH = 1.4
+FIRST_LOOK_PAIRS = 8
+"""Where the arms take turns, a sequential confirmation has at least this many pairs of blocks."""
 
 
 def start_trial(state: StudyState, wanted: Proposal | QueuedTrial, at: Stamp, recheck: bool = False) -> TrialStarted:
     study, trial = state.study, len(state.trials) + 1
     confirms, job = wanted.phase == "confirmation", wanted if isinstance(wanted, QueuedTrial) else None
-    steps = confirmation_steps(study, trial) if confirms else search_steps(study, must_measure_baseline(state), trial)
+    if confirms and study.confirms_sequentially and not state.round.offers:
+        steps = confirmation_steps(study, trial, look_counts(study, confirmation_size(state, recheck)))
+    elif confirms:
+        steps = confirmation_steps(study, trial, [study.confirmation_samples])
+    else:
+        steps = search_steps(study, must_measure_baseline(state), trial)
     if state.round.offers:  # A replay has no clock.
         steps = [step.model_copy(update={"warmup_seconds": 0.0, "seconds": 0.0}) for step in steps]
     return TrialStarted(
@@ -67,13 +77,21 @@ def search_steps(study: Study, measure_baseline: bool, trial: int = 0) -> list[S
     return [_step(study, 0, 0, study.sampling.baseline_samples, seconds), *steps] if measure_baseline else steps
 
 
-def confirmation_steps(study: Study, trial: int) -> list[Step]:
-    samples, seconds = study.confirmation_samples, study.confirmation_seconds
+def confirmation_steps(study: Study, trial: int, counts: Sequence[int]) -> list[Step]:
+    """`counts` has each arm's events at each look. A fixed test has one."""
+    samples, seconds = counts[-1], study.confirmation_seconds
     if study.rollout.splits_traffic:
         # The candidate has passed the rollout already, and an even split gives the test the most power.
-        return [_step(study, min(study.rollout.steps[-1], 0.5), samples, samples, seconds)]
-    blocks = min(study.promotion.blocks, samples)
-    return _switchback(study, trial, [(size, seconds / blocks / 2) for size in _even_parts(samples, blocks)])
+        share, sizes = min(study.rollout.steps[-1], 0.5), np.diff(counts, prepend=0).tolist()
+        steps = [_step(study, share, each, each, seconds, warms_up=not index) for index, each in enumerate(sizes)]
+        looks = set(range(len(steps)))
+    else:
+        blocks = min(study.promotion.blocks, samples)
+        sizes = _even_parts(samples, blocks)
+        steps = _switchback(study, trial, [(each, seconds / blocks / 2) for each in sizes])
+        pairs = np.clip(np.searchsorted(np.cumsum(sizes), counts) + 1, min(FIRST_LOOK_PAIRS, blocks), blocks)
+        looks = set((2 * pairs - 1).tolist())
+    return [each.model_copy(update={"look": index in looks and len(looks) > 1}) for index, each in enumerate(steps)]
 
 
 def _switchback(study: Study, trial: int, blocks: list[tuple[int, float]]) -> list[Step]:

@@ -18,7 +18,11 @@ def needs_round(state: StudyState, study: Study, again: bool) -> bool:
     if not state.entries:
         return True
     stored = state.study
-    changes = _changes(stored.definition(), study.definition(), "")
+    wanted = study.definition()
+    if "sequential" not in state.round.definition["promotion"] and not again:
+        # The round began before that key had a default. Its study has not changed, and goes on as it began.
+        wanted["promotion"]["sequential"] = False
+    changes = _changes(stored.definition(), wanted, "")
     if not changes:
         return again or _set_up_was_at_fault(state)
     if state.run_end and not state.stamp.position:  # nothing was measured, as when a template is first tried

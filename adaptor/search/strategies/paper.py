@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import replace
 
@@ -14,7 +15,6 @@ from adaptor.search.base import History, Proposal, Strategy, TrialOutcome
 from adaptor.search.factorial_designs import FactorialDesigns
 
 MAX_ATTEMPTS = 20
-MAX_STAGES = 3
 MIN_TRIALS_PER_STAGE = 2
 
 
@@ -33,7 +33,9 @@ class Paper(Strategy):
         model = fit_anova_model(self.study, history.situation, history.cells(len(screening)))
         remaining = self.budget - len(screening)
         stages = [stage for stage in (ranked_subspaces(model) if model else []) if set(stage) <= {*self.space.names}]
-        stages = stages[: min(max(remaining // MIN_TRIALS_PER_STAGE, 1), MAX_STAGES)] or [self.space.names]
+        # The paper gives no rule. This one yields its three cases: 5 trials in 2 stages, 12 in 4, and 20 in 5.
+        count = min(math.ceil(math.sqrt(max(remaining, 0))), remaining // MIN_TRIALS_PER_STAGE)
+        stages = stages[: max(count, 1)] or [self.space.names]
         fixed = history.baseline | (model.defaults if model else {})
         searched = history.trials[len(screening) :]
         for index, ranked in enumerate(stages):
