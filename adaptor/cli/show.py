@@ -114,7 +114,7 @@ def _situation(result: SituationResult, study: Study, in_detail: bool, in_force:
     if result.situation:
         say(f"Situation {describe(result.situation)}", "bold")
     if result.model and result.model.effects:
-        _model(result.model, EFFECTS_IN_A_RESULT, in_detail)
+        _what_matters(result.model, study.objective, in_detail)
         say("")
     baseline = marked_inactive(result.configuration, result.inactive)
     best = marked_inactive(result.best or {}, result.best_inactive)
@@ -127,10 +127,33 @@ def _situation(result: SituationResult, study: Study, in_detail: bool, in_force:
     _verdict(result.verdict, study.objective, study.promotion.alpha, "Verdict: promoted." if result.promoted else stays)
 
 
+def _what_matters(model: Model, objective: Objective, in_detail: bool) -> None:
+    from adaptor.queries.model_text import CHANGE_HEADINGS, change_rows, findings
+
+    if model.has_effect_sizes or not model.attribution:
+        _model(model, EFFECTS_IN_A_RESULT, in_detail)
+    else:
+        _notes(model.notes if in_detail else model.notes[: bool(model.borrowed)], "dim")
+    for sentence in findings(model, objective):
+        say(sentence)
+    if rows := change_rows(model, objective):
+        console().print(table(CHANGE_HEADINGS, rows))
+
+
 def _model(model: Model, limit: int, in_detail: bool) -> None:
     shown = model.effects[:limit]
-    rows = [(" x ".join(e.factors), e.df, number(e.F), _p_value(e.p), number(e.omega_squared, ".3f")) for e in shown]
-    console().print(table(["effect", "df", "F", "p", "omega squared"], rows))
+    rows = [
+        (
+            " x ".join(e.factors),
+            e.df,
+            number(e.F),
+            _p_value(e.p),
+            number(e.omega_squared, ".3f"),
+            _p_value(e.adjusted_p),
+        )
+        for e in shown
+    ]
+    console().print(table(["effect", "df", "F", "p", "omega squared", "Holm's p"], rows))
     if len(model.effects) > limit:
         say(f"and {counted(len(model.effects) - limit, 'weaker effect')}; --json lists them all")
     aliases = [_aliases(effect) for effect in shown if effect.aliases]

@@ -21,7 +21,7 @@ ALPHA = 0.05
 Stage = tuple[str, ...]
 
 
-def fit_anova_model(study: Study, situation: Situation, cells: Sequence[Cell]) -> Model | None:
+def fit_anova_model(study: Study, situation: Situation, cells: Sequence[Cell], as_runs: bool = False) -> Model | None:
     if not cells:
         return None
     cells = without_inactive(study, cells)
@@ -31,7 +31,7 @@ def fit_anova_model(study: Study, situation: Situation, cells: Sequence[Cell]) -
         for cell in cells
     ]
     factors = list(study.parameters)
-    model = fit_model(situation, grouped, factors, study.objective.sign, partial(distance, study.situation))
+    model = fit_model(situation, grouped, factors, study.objective.sign, partial(distance, study.situation), as_runs)
     inactive = study.conditions.inactive(study.baseline | model.defaults)
     return replace(model, defaults={name: value for name, value in model.defaults.items() if name not in inactive})
 

@@ -24,6 +24,8 @@ TrialPhase = Literal["screening", "search", "confirmation"]
 TrialStatus = Literal["completed", "aborted", "failed", "inconclusive"]
 
 DEFAULT_BUDGET = 12
+PLANNED_STRATEGIES = ("factorial", "grid", "list")
+"""These fix their configurations before they see a result."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +57,12 @@ class TrialOutcome:
     def failed(self) -> bool:
         """Whether the candidate did harm of a kind that no guardrail measures, such as a crash."""
         return self.harmful and self.status != "aborted"
+
+    def is_adaptive(self, strategy: str) -> bool:
+        """Whether earlier results may have decided the configuration, in a search with this strategy."""
+        if self.by_hand or self.phase == "confirmation":
+            return True
+        return strategy not in PLANNED_STRATEGIES and (strategy, self.phase) != ("paper", "screening")
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,6 +10,7 @@ from typing import Generic, TypeVar
 from markupsafe import Markup
 
 from adaptor.core.reasons import Reason
+from adaptor.queries.model_text import CHANGE_HEADINGS, change_rows, findings
 from adaptor.search.anova_model import without_inactive
 from adaptor.stats.anova.model import Cell, Model
 from adaptor.study.objective import Objective
@@ -64,7 +65,9 @@ def model_view(
         key=key,
         model=model,
         objective=objective,
-        significant=[effects.name_of(effect) for effect in model.effects if effects.is_significant(effect)],
+        findings=findings(model, objective),
+        headings=CHANGE_HEADINGS,
+        changes=change_rows(model, objective),
         ranking=effects.ranking(model),
         shapes=effects.shapes(model, cells, objective, grouping),
     )
@@ -75,6 +78,8 @@ def effects_of(search: SearchRecord) -> Markup:
     known = [cell for cell in search.round.knowledge if cell.situation == search_state.situation]
     tried = (each for each in search_state.outcomes() if each.phase != "confirmation" and each.summary.count)
     cells = [*known, *(Cell(search_state.situation, each.configuration, each.summary) for each in tried)]
+    if search_state.control.count and not (search_state.model and search_state.model.has_effect_sizes):
+        cells.append(Cell(search_state.situation, search_state.trials[0].started.baseline, search_state.control))
     # Situations differ in level, so their cells cannot share a plot. The situation with the most cells is plotted.
     for situation in search_state.model.borrowed if search_state.model else ():
         borrowed = [cell for cell in search.round.knowledge if cell.situation == situation]

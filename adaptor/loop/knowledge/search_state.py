@@ -29,6 +29,7 @@ class SearchState:
     situation: Situation
     is_of_a_mean: bool = True
     """Whether the objective is a mean, and not a percentile or a formula."""
+    strategy: str = ""
     phase: Phase = Phase.SEARCH
     trials: list[Trial] = field(default_factory=list)
     model: Model | None = None
@@ -177,9 +178,11 @@ class SearchState:
         if self.outdated and self.trials:
             situation = situation | {"before drift": self.trials[0].started.trial}
         cells = [
-            Cell(situation, each.configuration, each.summary, each.harmful, each.costs) for each in self.outcomes()
+            Cell(situation, each.configuration, each.summary, each.harmful, each.costs, each.is_adaptive(self.strategy))
+            for each in self.outcomes()
         ]
-        cells += [Cell(situation, trial.started.baseline, self.control) for trial in self.trials[:1]]
+        adaptive = all(cell.adaptive for cell in cells)
+        cells += [Cell(situation, trial.started.baseline, self.control, adaptive=adaptive) for trial in self.trials[:1]]
         return [cell for cell in cells if cell.summary.count]
 
 

@@ -156,7 +156,7 @@ class StudyState:
 
     def search_in(self, situation: Situation) -> SearchState:
         if hashable_key(situation) not in self._latest:
-            self.searches.append(SearchState(situation, self.study.objective.is_mean))
+            self.searches.append(SearchState(situation, self.study.objective.is_mean, self.study.search.strategy))
             self._latest[hashable_key(situation)] = self.searches[-1]
         return self._latest[hashable_key(situation)]
 

@@ -9,9 +9,9 @@ from adaptor.loop.knowledge.journal import Entry, ModelFitted, Queued, QueuedTri
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.plan.deadline import forecast_entries, history_with_room, seconds_left
 from adaptor.loop.plan.rollout_schedule import must_measure_baseline, start_trial
-from adaptor.search.anova_model import fit_anova_model
-from adaptor.search.base import Strategy
+from adaptor.search.base import PLANNED_STRATEGIES, History, Strategy
 from adaptor.search.forecast import Forecaster
+from adaptor.search.reported_model import final_model, with_valid_tests
 from adaptor.stats.anova.model import Model
 
 
@@ -29,20 +29,28 @@ def next_in_search(state: StudyState, strategy: Strategy, at: Stamp) -> list[Ent
     proposed = strategy.propose(history)[:left] if left > 0 else ()
     proposals = [each.normalised(state.study.conditions) for each in proposed]
     if len(proposals) == 1:
-        return [*_model_entries(state, proposals[0].model, at), start_trial(state, proposals[0], at)]
+        return [*_interim_entries(state, history, proposals[0].model, at), start_trial(state, proposals[0], at)]
     if proposals:
         jobs = [
             QueuedTrial(number=number, configuration=each.configuration, phase=each.phase, stage=each.stage)
             for number, each in enumerate(proposals, state.jobs + 1)
         ]
         queued = Queued(at=at, situation=search.situation, jobs=tuple(jobs))
-        return [*_model_entries(state, proposals[0].model, at), queued]
+        return [*_interim_entries(state, history, proposals[0].model, at), queued]
     if search.open_trials:
         return []
     history = replace(history, pending=())
     best = history.best_measured(state.study.objective.sign) if search.by_hand else strategy.recommend(history)
-    model = fit_anova_model(state.study, history.situation, history.cells())
+    model = final_model(state.study, history, best)
     return [*_model_entries(state, model, at), SearchEnded(at=at, situation=search.situation, best=best)]
+
+
+def _interim_entries(state: StudyState, history: History, guide: Model | None, at: Stamp) -> list[Entry]:
+    """Reports the model that guided a proposal. Adaptive trials add nothing to tests that were reported already."""
+    reported, is_planned = state.current_search.model, state.study.search.strategy in PLANNED_STRATEGIES
+    if guide is None or (reported and reported.has_effect_sizes and not is_planned):
+        return []
+    return _model_entries(state, with_valid_tests(state.study, history, guide), at)
 
 
 def _model_entries(state: StudyState, model: Model | None, at: Stamp) -> list[Entry]:

@@ -42,14 +42,14 @@ class Kernel:
             squares = squared_distances(values, second[:, column], ordered)
             distance += (weight * squares)[indexes]
             main += (weight / self.inverse_squared_lengths.sum() * self.main_effect(column, squares))[indexes]
-        return self.interaction_variance * _matern(distance) + self.main_variance * main
+        return self.interaction_variance * matern(distance) + self.main_variance * main
 
     def main_effect(self, column: int, squares: Floats) -> Floats:
         """The correlation of one parameter's main effect at these squared distances."""
-        smooth = _matern(squares / GP.main_length_scale**2)
+        smooth = matern(squares / GP.main_length_scale**2)
         if column not in self.fine_columns:
             return smooth
-        return smooth + GP.fine_share * (_matern(squares / GP.fine_length_scale**2) - smooth)
+        return smooth + GP.fine_share * (matern(squares / GP.fine_length_scale**2) - smooth)
 
 
 def same_position(first: Floats, second: Floats) -> Floats:
@@ -62,6 +62,6 @@ def squared_distances(first: Floats, second: Floats, ordered: bool) -> Floats:
     return np.asarray(squares if ordered else GP.categorical_distance * (squares > 1e-18))
 
 
-def _matern(squares: Floats) -> Floats:
+def matern(squares: Floats) -> Floats:
     root = math.sqrt(5) * np.sqrt(squares)
     return np.asarray((1 + root + root**2 / 3) * np.exp(-root))

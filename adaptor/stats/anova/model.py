@@ -9,6 +9,7 @@ from itertools import groupby
 
 from adaptor.core.configuration import Configuration, Situation
 from adaptor.core.formatting import describe
+from adaptor.stats.anova.attribution import Attribution
 from adaptor.stats.anova.cell_table import CellKey
 from adaptor.stats.anova.table import Effect, anova
 from adaptor.stats.summary import Summary
@@ -27,6 +28,8 @@ class Cell:
     """Whether the configuration broke a guardrail or failed in this situation."""
     costs: dict[str, Summary] = field(default_factory=dict)
     """The summary of each guardrail's metric, by the guardrail's label."""
+    adaptive: bool = False
+    """Whether earlier results decided that it was measured. Such a cell is not used in a reported test."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,11 +43,24 @@ class Model:
     borrowed: tuple[Situation, ...]
     """The other situations whose data were used. If there are any, the first note says so."""
     notes: tuple[str, ...]
+    matters: tuple[str, ...] | None = None
+    """The parameters that a search has shown to matter. None for a trace, and in the journals of earlier releases."""
+    attribution: Attribution | None = None
+    """It is added when a search ends."""
+
+    @property
+    def is_tested(self) -> bool:
+        return any(effect.p is not None for effect in self.effects)
+
+    @property
+    def has_effect_sizes(self) -> bool:
+        """Data without noise have these, though nothing can be tested."""
+        return any(effect.omega_squared is not None for effect in self.effects)
 
     def without_tests(self, note: str) -> Model:
         """The same ranking, with no claim that any effect is significant."""
-        effects = tuple(replace(effect, F=None, p=None, omega_squared=None) for effect in self.effects)
-        return replace(self, effects=effects, notes=(*self.notes, note))
+        effects = tuple(effect.untested() for effect in self.effects)
+        return replace(self, effects=effects, notes=(*self.notes, note), matters=None, attribution=None)
 
 
 def fit_model(
@@ -53,11 +69,12 @@ def fit_model(
     factors: Sequence[str],
     sign: int,
     distance: Callable[[Situation, Situation], float],
+    as_runs: bool = False,
 ) -> Model:
     """Fits the situation's cells, adding those of the nearest situations until every main effect is estimable.
 
     `sign` is 1 to minimize and -1 to maximize. `distance` is below 1 between similar situations. A factor that a
-    cell's configuration lacks is inactive in that cell.
+    cell's configuration lacks is inactive in that cell. With `as_runs`, each cell is one of `anova`'s runs.
     """
     used = [cell for cell in cells if cell.situation == situation]
     varied = varied_in(cells, factors)
@@ -71,7 +88,8 @@ def fit_model(
             used.append(cell)
             if cell.situation not in lenders:
                 lenders.append(cell.situation)
-    result = anova(factors, _by_levels(_without_block_effects(used, factors) if lenders else used, factors))
+    runs = [cell.summary for cell in used] if as_runs else []
+    result = anova(factors, _by_levels(_without_block_effects(used, factors) if lenders else used, factors), runs)
     notes = list(result.notes)
     if lenders:
         similar = all(distance(situation, lender) < 1 for lender in lenders)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -16,6 +16,8 @@ from adaptor.stats.anova.terms import TermSelection
 from adaptor.stats.anova.type_two import TypeTwoTests
 from adaptor.stats.blas_threads import one_thread
 from adaptor.stats.summary import Summary
+
+ALPHA = 0.05
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,17 @@ class Effect:
     omega_squared: float | None
     aliases: tuple[tuple[str, ...], ...]
     """The effects that are aliased with this one, lowest order first."""
+    adjusted_p: float | None = None
+    """`p` after Holm's correction for all the tests of its model."""
+
+    @property
+    def is_significant(self) -> bool:
+        # The journals of earlier releases have no adjusted p-values.
+        p = self.p if self.adjusted_p is None else self.adjusted_p
+        return p is not None and p <= ALPHA
+
+    def untested(self) -> Effect:
+        return replace(self, F=None, p=None, omega_squared=None, adjusted_p=None)
 
 
 @dataclass(frozen=True)
@@ -44,43 +57,47 @@ class Anova:
     notes: tuple[str, ...]
 
 
-def anova(factors: Sequence[str], cells: Mapping[Key, Summary]) -> Anova:
+def anova(factors: Sequence[str], cells: Mapping[Key, Summary], runs: Sequence[Summary] = ()) -> Anova:
     """Rank the effects of `factors`. A key of `cells` holds one level for each factor, in the same order.
 
     A factor whose level is None in some cells is nested: its effect is estimated among the other cells.
+    `runs` has the same events as `cells`, divided by the trial that measured them. With it, the tests allow for trials
+    that differ by more than their events explain, and an effect with a main effect as its alias is not tested.
     """
     filled = {key: cell for key, cell in cells.items() if cell.count}
     if not filled:
         return Anova((), {}, 0, 0.0, 0, ("There are no events to analyze.",))
     with one_thread():
-        return _analyze(CellTable.of(factors, filled))
+        return _analyze(CellTable.of(factors, filled), [run for run in runs if run.count])
 
 
-def _analyze(table: CellTable) -> Anova:
+def _analyze(table: CellTable, runs: Sequence[Summary]) -> Anova:
     means = level_means(table)
     selection = TermSelection(table)
     tests = TypeTwoTests(selection.span)
     residual_df = table.count - selection.span.rank
     residual_squares = _zero_if_rounding(table, table.within_squares + tests.lack_of_fit())
     total_squares = _zero_if_rounding(table, table.within_squares + table.between_squares)
+    error, error_df = _error(residual_squares, residual_df, runs, selection.span.rank)
 
     def effect(term: Term) -> Effect:
         names, aliases = table.names(term), tuple(map(table.names, selection.aliases_of(term)))
         if term in selection.untestable:
             return Effect(names, table.width(term), _one_way_squares(table, term), None, None, None, aliases)
         df, squares = tests.df(term), _zero_if_rounding(table, tests.sum_of_squares(term))
-        if not (residual_df and total_squares):
+        if not (residual_df and total_squares) or (runs and any(len(alias) == 1 for alias in aliases)):
             return Effect(names, df, squares, None, None, None, aliases)
-        error = residual_squares / residual_df
         omega_squared = min(1.0, max(0.0, (squares - df * error) / (total_squares + error)))
         if not error:
             return Effect(names, df, squares, None, None, omega_squared, aliases)
         ratio = squares / df / error
-        p = float(special.fdtrc(df, residual_df, ratio))
+        p = float(special.fdtrc(df, error_df, ratio))
         return Effect(names, df, squares, ratio, p, omega_squared, aliases)
 
-    effects = _ranked([effect(term) for term in selection.terms], residual_df)
+    effects = _ranked(_with_holm([effect(term) for term in selection.terms]), error_df)
     notes = list(design_notes(selection))
+    if error_df != residual_df:
+        notes.append("Trials differ by more than the model and their events explain, so trials are the unit of error.")
     if len(table) == 1:
         notes.append("There is only one cell, so there is nothing to compare.")
     elif not total_squares:
@@ -90,6 +107,28 @@ def _analyze(table: CellTable) -> Anova:
     elif not residual_squares:
         notes.append("The model fits with no error, so F is undefined. Effects are ranked by mean square.")
     return Anova(effects, means, residual_df, residual_squares, table.count, tuple(notes))
+
+
+def _error(squares: float, df: int, runs: Sequence[Summary], rank: int) -> tuple[float, int]:
+    """The mean square that effects are tested against, and its degrees of freedom, given those of the residual."""
+    pooled, between_df = squares / df if df else 0.0, len(runs) - rank
+    if not (squares and 0 < between_df < df):
+        return pooled, df
+    within = min(sum(run.squares for run in runs), squares)
+    between, within = (squares - within) / between_df, within / (df - between_df)
+    # With lack of fit, a trial's events share its error, and are no replications of its configuration.
+    if not within or special.fdtrc(between_df, df - between_df, between / within) <= ALPHA:
+        return between, between_df
+    return max(pooled, between), df
+
+
+def _with_holm(effects: Sequence[Effect]) -> list[Effect]:
+    tested = sorted((effect.p, place) for place, effect in enumerate(effects) if effect.p is not None)
+    adjusted, highest = list(effects), 0.0
+    for rank, (p, place) in enumerate(tested):
+        highest = max(highest, min(p * (len(tested) - rank), 1.0))
+        adjusted[place] = replace(effects[place], adjusted_p=highest)
+    return adjusted
 
 
 def _zero_if_rounding(table: CellTable, squares: float) -> float:

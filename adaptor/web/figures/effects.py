@@ -24,7 +24,6 @@ from adaptor.web.formatting import p_value
 
 MAX_RANKED, MAX_MAIN_EFFECTS, MAX_INTERACTIONS, MAX_LINES, MAX_RANGES = 10, 6, 3, 4, 5
 MAX_LEVELS = 30
-ALPHA = 0.05
 Grouping = Callable[[str, list[Value]], dict[Value, Value]]
 """Given a factor's name and values, returns the plotted level of each value."""
 Means = dict[str, dict[Value, float]]
@@ -32,10 +31,6 @@ Means = dict[str, dict[Value, float]]
 
 def name_of(effect: Effect) -> str:
     return " & ".join(effect.factors)
-
-
-def is_significant(effect: Effect) -> bool:
-    return effect.p is not None and effect.p <= ALPHA
 
 
 def ranking(model: Model) -> Figure | None:
@@ -48,9 +43,9 @@ def ranking(model: Model) -> Figure | None:
         "orientation": "h",
         "x": shares,
         "y": list(range(len(shown))),
-        "marker": {"color": [BLUE if is_significant(effect) else "#b9c1cb" for effect in shown]},
+        "marker": {"color": [BLUE if effect.is_significant else "#b9c1cb" for effect in shown]},
         "hovertext": [
-            tooltip(*effect.factors, f"{share:.1f}% of the variation", f"p {p_value(effect.p)}")
+            tooltip(*effect.factors, f"{share:.1f}% of the variation", _p(effect))
             for effect, share in zip(shown, shares, strict=True)
         ],
         "hoverinfo": "text",
@@ -74,9 +69,12 @@ def shapes(model: Model, cells: Sequence[Cell], objective: Objective, grouping: 
         merged[tuple(map(found.get, factors))] += cell.summary
     means = {name: dict(pairs) for name, pairs in level_means(CellTable.of(factors, merged)).items() if len(pairs) > 1}
     plotted = [effect for effect in model.effects if set(effect.factors) <= set(means)]
+    if model.matters is not None and not model.has_effect_sizes:
+        # Without a design, a curve may show another parameter's effect.
+        plotted = [effect for effect in plotted if set(effect.factors) <= set(model.matters)]
     mains = [effect for effect in plotted if len(effect.factors) == 1][:MAX_MAIN_EFFECTS]
     pairs = [effect for effect in plotted if len(effect.factors) == 2]
-    pairs = list(filter(is_significant, pairs))[:MAX_INTERACTIONS] or pairs[:1]
+    pairs = [effect for effect in pairs if effect.is_significant][:MAX_INTERACTIONS] or pairs[:1]
     heights = [own_scale(objective, mean) for effect in mains for mean in means[effect.factors[0]].values()]
     margin = 0.1 * (max(heights, default=0) - min(heights, default=0))
     shared = axis_limits(min(heights) - margin, max(heights) + margin) if margin else {}
@@ -147,7 +145,7 @@ def _main_effect(effect: Effect, means: Means, objective: Objective, shared: Jso
     labels, heights = list(map(_label, means[name])), [own_scale(objective, mean) for mean in means[name].values()]
     tips = [tooltip(f"{name} = {label}", number(height)) for label, height in zip(labels, heights, strict=True)]
     curve = points(list(range(len(labels))), heights, tips, "lines+markers", marker={"size": 8})
-    caption = f"Main effect, p {_p(effect)}."
+    caption = f"Main effect, {_p(effect)}."
     return figure(name, caption, [curve], named_axis(name, labels), metric_axis(objective, **shared), 300)
 
 
@@ -173,13 +171,14 @@ def _interaction(
         ]
         curves.append(points([place for place, _ in seen], heights, tips, "lines+markers", name=literal(_label(level))))
     some = f" (the first {2 * MAX_LINES})" if len(drawn) > 2 * MAX_LINES else ""
-    caption = f"Interaction, p {_p(effect)}. A line for each {lined}{some}; parallel lines would mean none."
+    caption = f"Interaction, {_p(effect)}. A line for each {lined}{some}; parallel lines would mean none."
     x = named_axis(across, list(map(_label, means[across])))
     return figure(name_of(effect), caption, curves, x, metric_axis(objective), 300)
 
 
 def _p(effect: Effect) -> str:
     if effect.p is None:
-        return "unknown"
-    shown = p_value(effect.p)
-    return f"{'' if shown.startswith('<') else '= '}{shown}{'' if is_significant(effect) else ': it could be chance'}"
+        return "not tested"
+    name, shown = ("p", p_value(effect.p)) if effect.adjusted_p is None else ("Holm's p", p_value(effect.adjusted_p))
+    doubt = "" if effect.is_significant else ": it could be chance"
+    return f"{name} {'' if shown.startswith('<') else '= '}{shown}{doubt}"
