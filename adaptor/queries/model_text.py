@@ -17,7 +17,9 @@ CHANGE_HEADINGS = ("change", "gives", f"{CREDIBILITY:.0%} interval", "share", "c
 def findings(model: Model, objective: Objective) -> list[str]:
     """Sentences on what matters, what the search's best gains, and what the trials leave open."""
     named, attribution = _named(model), model.attribution
-    if named:
+    if model.is_tested and all(effect.adjusted_p is None for effect in model.effects):
+        said = ["An earlier release fitted this model. Its p-values are uncorrected, and invalid for adaptive trials."]
+    elif named:
         said = [f"The evidence shows that {objective.label} depends on {_listed(named)}."]
     elif attribution or model.is_tested:
         said = [f"No single parameter is shown to affect {objective.label}."]
@@ -39,9 +41,8 @@ def findings(model: Model, objective: Objective) -> list[str]:
             unknown = question.format(_listed(others))
             said.append(f"These trials cannot tell {unknown}: together they make it {_estimate(objective, rest)}.")
         else:
-            said.append(
-                f"These trials cannot tell whether changing {_listed(others)} helps: together, {_range(objective, rest)}."
-            )
+            bounds = _range(objective, rest)
+            said.append(f"These trials cannot tell whether changing {_listed(others)} helps: together, {bounds}.")
     return said
 
 
