@@ -31,6 +31,24 @@ def write_factorial(path, mean, **situations):
     Path(path).write_text("\n".join(lines))
 
 
+@pytest.mark.parametrize(("budget", "sizes"), [(5, [3, 2]), (12, [3] * 4), (20, [4] * 5)])
+def test_paper_divides_its_budget_as_the_paper_does(budget, sizes):
+    def slopes(configuration):
+        return sum(configuration[name] / 2**rank for rank, name in enumerate("abcdef"))
+
+    corners = [dict(zip("abcdef", each, strict=True)) for each in itertools.product((0, 1), repeat=6)]
+    Path("known.csv").write_text(
+        "a,b,c,d,e,f,y\n" + "".join(f"{','.join(map(str, [*c.values(), slopes(c)]))}\n" for c in corners)
+    )
+    search = {"strategy": "paper", "budget": budget}
+    tuned = study(parameters=dict.fromkeys("abcdef", X), knowledge={"traces": ["known.csv"]}, search=search, **QUICK)
+    stages = itertools.groupby(trial.stage for trial in adaptor.run(tuned, System(slopes)).trials)
+
+    assert [(stage, len(list(trials))) for stage, trials in stages] == [
+        ([name], size) for name, size in zip("abcde", sizes, strict=False)
+    ]
+
+
 def test_staged_starts_from_the_defaults_and_moves_one_ranked_subspace_a_stage():
     write_factorial("known.csv", bowl)
     tuned = study(parameters=FOUR, knowledge={"traces": ["known.csv"]}, search={"budget": 7}, **QUICK)
