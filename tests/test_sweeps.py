@@ -54,7 +54,7 @@ def test_one_crash_of_the_baseline_does_not_cost_the_confirmation():
 def test_confirmation_too_small_for_a_guardrail_is_told_at_the_start(caplog):
     tuned = sweep(guardrails=[{"metric": "complaint", "limit": 0.05}], promotion={})
     assert not adaptor.run(tuned, System(complaints=lambda _: 0)).promoted
-    assert "promotion.samples to well over 59" in caplog.text
+    assert "Even without a bad event it takes 59" in caplog.text
 
 
 def test_surface_keeps_the_control_with_the_baseline_that_a_promotion_replaced():
