@@ -161,7 +161,9 @@ def test_sweep_is_steered_on_a_narrow_screen_behind_a_token(page):
     assert journal(study, "plan_accepted")[0]["exploitation"] == 0.25
 
 
-def test_users_text_stays_text(page):
+@pytest.mark.parametrize(("strategy", "own_plot"), [("active", "heatmap"), ("grid", "bar")])
+def test_users_text_stays_text(page, strategy, own_plot):
+    """A sweep has a surface. Only trials that were chosen in advance have the plot that ranks their effects."""
     name, metric, noise = f"p{MARKUP}", f"m{MARKUP}", System()
     choice = {"type": "choice", "values": [MARKUP, "good", "broken"], "baseline": MARKUP}
 
@@ -176,7 +178,7 @@ def test_users_text_stays_text(page):
         objective={"metric": metric},
         guardrails=[{"metric": metric, "above": 5, "limit": 0.5}],
         situation={"where": {}},
-        search={"strategy": "active", "budget": 12},
+        search={"strategy": strategy, "budget": 12},
         sampling={"samples": 20},
     )
     assert adaptor.run(study, system).promoted
@@ -184,16 +186,19 @@ def test_users_text_stays_text(page):
     with served(study) as web:
         for address in (Path("report.html").absolute().as_uri(), str(web.base_url)):
             page.goto(address)
-            expect(page.locator("#s1-surface-plot")).to_be_visible()
-            assert drawn(page) == {"scatter", "bar", "box", "heatmap"}
+            expect(page.locator("#s1-surface-plot" if strategy == "active" else "#s1-table")).to_be_visible()
+            assert drawn(page) == {"scatter", "box", own_plot}
             assert "scattermap" not in page.evaluate("Object.keys(Plotly.PlotSchema.get().traces)"), "slow to load"
             expect(page.locator("h1")).to_have_text(MARKUP)
             expect(page.locator("#s1-table")).to_contain_text(f"ValueError: {MARKUP}")
-            expect(page.locator("#s1-surface .xtitle, #s1-surface .ytitle").filter(has_text=name)).to_have_count(1)
-            expect(page.locator("#s1-surface .cbtitle")).to_have_text(metric)
-            expect(page.locator("#s1-surface .xtick, #s1-surface .ytick").filter(has_text=MARKUP[:20])).to_have_count(1)
-            page.locator("#s1-surface-plot").evaluate("p => Plotly.Fx.hover(p, [{curveNumber: 2, pointNumber: 0}])")
-            expect(page.locator("#s1-surface .hovertext")).to_contain_text(name)
+            if strategy == "active":
+                expect(page.locator("#s1-surface .xtitle, #s1-surface .ytitle").filter(has_text=name)).to_have_count(1)
+                expect(page.locator("#s1-surface .cbtitle")).to_have_text(metric)
+                expect(
+                    page.locator("#s1-surface .xtick, #s1-surface .ytick").filter(has_text=MARKUP[:20])
+                ).to_have_count(1)
+                page.locator("#s1-surface-plot").evaluate("p => Plotly.Fx.hover(p, [{curveNumber: 2, pointNumber: 0}])")
+                expect(page.locator("#s1-surface .hovertext")).to_contain_text(name)
             assert page.locator("img, .plot a, .plot tspan[style*=bold]").count() == 0
         page.get_by_role("button", name="Roll back").click()
         expect(page.locator("#question")).to_contain_text(f"where = {MARKUP}")
