@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from adaptor.core.formatting import counted
-from adaptor.loop.monitor.parser import FIRST_COST, TESTED, ParsedEvents, column_key
+from adaptor.loop.monitor.parser import FIRST_COST, TESTED, ParsedEvents
 from adaptor.stats.dependence import residuals, user_design_effect
 from adaptor.stats.estimation.distribution import distribution_of
 from adaptor.stats.estimation.statistic import MIN_TAIL, Aggregate, Observations, Statistic
@@ -83,7 +83,7 @@ def _objective(study: Study, batch: ParsedEvents) -> Iterator[str]:
 
 def _guardrails(study: Study, batch: ParsedEvents) -> Iterator[str]:
     for index, guardrail in enumerate(study.guardrails):
-        key = column_key(guardrail, index)
+        key = guardrail.column_key(index)
         column = batch.values[FIRST_COST + index] if guardrail.is_plain else batch.observations.columns[key]
         statistic = Statistic(guardrail.label, (Aggregate(key, guardrail.quantile),))
         value = _value(study, statistic, Observations(len(column), {key: column}))

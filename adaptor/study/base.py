@@ -46,3 +46,9 @@ def table_of(data: Mapping[str, Any], key: str) -> Mapping[str, Any]:
 def with_default(data: Mapping[str, Any], key: str, **defaults: Any) -> Mapping[str, Any]:
     table = data.get(key, {})
     return {**data, key: {**defaults, **table}} if isinstance(table, Mapping) else data
+
+
+def given_keys(table: Any) -> dict[str, Any]:
+    """The keys that are set, in a table or in the model of one."""
+    keys = table if isinstance(table, Mapping) else getattr(table, "__dict__", {})
+    return {key: value for key, value in keys.items() if value is not None}

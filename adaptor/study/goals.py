@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,7 +10,8 @@ from adaptor.core.events import SECONDS_FIELD
 from adaptor.core.field_names import higher_is_better
 from adaptor.errors import InputError
 from adaptor.stats.estimation.statistic import MIN_TAIL, Statistic
-from adaptor.study.base import table_of, with_default
+from adaptor.stats.inference.guardrails import events_to_bound
+from adaptor.study.base import given_keys, table_of, with_default
 from adaptor.study.formulas import field_statistic, formula_statistic, parameters_read, recorded_statistic
 from adaptor.study.tables import StudyTables
 
@@ -21,13 +21,13 @@ BLOCKS, SLOW_BLOCKS = 10, 5
 
 def with_goal_defaults(data: Mapping[str, Any], target: Capabilities) -> Mapping[str, Any]:
     """Takes a study's tables, which may be invalid, and fills in the defaults that depend on its goals."""
-    objective = _given(data.get("objective"))
+    objective = given_keys(data.get("objective"))
     if target.histograms:
         data = with_default(data, "sampling", histograms=target.histograms)
     if _reads_seconds(objective.get("formula"), table_of(data, "parameters")):
         data = with_default(data, "rollout", steps=[1.0])
     guardrails = data.get("guardrails")
-    if not isinstance(guardrails, list | tuple) or not any(_given(each).get("worse_by") for each in guardrails):
+    if not isinstance(guardrails, list | tuple) or not any(given_keys(each).get("worse_by") for each in guardrails):
         return data
     data = {**data, "guardrails": [_with_direction(each, objective) for each in guardrails]}
     if table_of(data, "rollout").get("steps") not in ([1], (1,)):
@@ -85,7 +85,7 @@ def goal_cautions(study: StudyTables) -> Iterator[str]:
         )
     for guardrail in study.guardrails:
         if decides and (cost := study.cost_of(guardrail)) and cost.is_rate and cost.limit:
-            fewest = math.ceil(math.log(cost.alpha) / math.log1p(-cost.limit))
+            fewest = events_to_bound(cost.limit, cost.alpha)
             if fewest > samples:
                 yield (
                     f"A confirmation of {samples:,} events cannot show that the {guardrail.label} is within its limit, "
@@ -143,14 +143,8 @@ def _reads_seconds(formula: object, parameters: Mapping[str, Any]) -> bool:
 
 def _with_direction(guardrail: object, objective: Mapping[str, Any]) -> object:
     """A relative guardrail on the objective's own metric has the objective's goal."""
-    keys = _given(guardrail)
+    keys = given_keys(guardrail)
     says_more = keys.keys() & {"goal", "limit", "at_least", "above", "below", "equals"}
     if says_more or not keys.get("metric") or keys["metric"] != objective.get("metric"):
         return guardrail
     return {**keys, "goal": "maximize" if objective.get("goal") == "maximize" else "minimize"}
-
-
-def _given(table: Any) -> dict[str, Any]:
-    """The keys that are set, in a table or in the model of one."""
-    keys = table if isinstance(table, Mapping) else getattr(table, "__dict__", {})
-    return {key: value for key, value in keys.items() if value is not None}

@@ -8,8 +8,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from adaptor.core.arrays import Floats
 from adaptor.core.configuration import Value
 from adaptor.core.field_names import higher_is_better, lower_is_better
+from adaptor.stats.estimation.statistic import Aggregate, Key, Statistic
 from adaptor.study.base import Alpha, Name, Section
 from adaptor.study.formulas import quantile_of
 from adaptor.study.objective import Goal, statistic_name
@@ -172,6 +174,20 @@ class Guardrail(Section):
             return f"{value:.4g}"
         # An error rate of 0.02%, or an availability of 99.95%, needs more than one decimal.
         return f"{value:.1%}" if value in (0, 1) or 0.001 <= value <= 0.999 else f"{100 * value:.4g}%"
+
+    def column_key(self, index: int) -> Key:
+        """Names its column among the observations. A rate has its own, under the guardrail's index in its list."""
+        return index if self.statistic == "rate" else self.metric
+
+    def compiled(self, index: int) -> Statistic:
+        """Its rate, mean or percentile, as a statistic of that column."""
+        return Statistic(f"the {self.label}", (Aggregate(self.column_key(index), self.quantile),))
+
+    def as_costs(self, values: Floats) -> Floats:
+        """Turns each event's value, or for a percentile its share above the bound, into its value of the `Cost`."""
+        if self.sign > 0:
+            return values
+        return -values if self.statistic == "mean" else 1 - values
 
     def cost(self, is_histogram: bool = False) -> Cost | None:
         """None without an absolute bound. A histogram's cost is the share of its observations beyond the bound."""

@@ -15,7 +15,7 @@ from adaptor.core.capabilities import Capabilities
 from adaptor.core.configuration import Configuration, Value
 from adaptor.core.formatting import suggest
 from adaptor.errors import InputError
-from adaptor.study.base import Section, as_number, table_of, with_default
+from adaptor.study.base import Section, as_number, given_keys, table_of, with_default
 from adaptor.study.conditions import Conditions
 from adaptor.study.constraints import Constraint, equate_a_float, parse
 from adaptor.study.goals import check_goals, goal_cautions, with_goal_defaults
@@ -75,7 +75,9 @@ class Study(StudyTables):
                 data = {**data, "sampling": {**sampling, "warmup": windows}}
         if target.switch_seconds and data.get("apply"):
             data = with_default(data, "promotion", blocks=_few_blocks(table_of(data, "promotion").get("alpha")))
-        if target.is_watchable and not any(_sets_a_size(data.get(table)) for table in ("sampling", "promotion")):
+        if target.is_watchable and not any(
+            given_keys(data.get(table)).get("samples") for table in ("sampling", "promotion")
+        ):
             data = with_default(data, "promotion", sequential=True)
         return with_goal_defaults(data, target)
 
@@ -251,11 +253,6 @@ def _as_invalid_study_error() -> Iterator[None]:
         yield
     except ValidationError as error:
         raise InvalidStudyError.of(error) from None
-
-
-def _sets_a_size(table: object) -> bool:
-    keys = table if isinstance(table, Mapping) else getattr(table, "__dict__", {})
-    return bool(keys.get("samples"))
 
 
 def _few_blocks(alpha: object) -> int:

@@ -103,6 +103,11 @@ class StudyTables(Section):
     def has_relative_guardrail(self) -> bool:
         return any(guardrail.worse_by for guardrail in self.guardrails)
 
+    @property
+    def has_only_plain_goals(self) -> bool:
+        """Whether running sums can test every goal: a mean as the objective, and ceilings on rates or means."""
+        return self.objective.is_mean and all(each.is_plain for each in self.guardrails)
+
     def cost_of(self, guardrail: Guardrail) -> Cost | None:
         return guardrail.cost(is_histogram=guardrail.metric in self.sampling.histograms)
 

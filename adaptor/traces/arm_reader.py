@@ -9,7 +9,7 @@ import numpy as np
 from adaptor.core.arrays import Floats
 from adaptor.errors import InputError
 from adaptor.stats.estimation.distribution import Column
-from adaptor.stats.estimation.statistic import Key, Observations, Statistic
+from adaptor.stats.estimation.statistic import Observations, Statistic
 from adaptor.study.formulas import field_statistic
 from adaptor.study.guardrail import Guardrail
 from adaptor.traces.escaping import text_of
@@ -21,10 +21,6 @@ from adaptor.traces.totals import group_codes
 
 WIDE_METRIC = "the value"
 """The metric's name where each arm has a column of its own."""
-
-
-def column_key(guardrail: Guardrail, index: int) -> Key:
-    return index if guardrail.statistic == "rate" else guardrail.metric
 
 
 class ArmReader:
@@ -47,7 +43,7 @@ class ArmReader:
         """Takes a chunk that starts with the columns `names`."""
         columns, start = dict(self.objective.read(chunk).columns), len(self.objective.names)
         for index, (guardrail, reader) in enumerate(zip(self._guardrails, self._readers, strict=True)):
-            columns[column_key(guardrail, index)] = self._guarded(
+            columns[guardrail.column_key(index)] = self._guarded(
                 guardrail, reader, Chunk(chunk.lines, chunk.columns[start:])
             )
             start += len(reader.names)

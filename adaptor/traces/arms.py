@@ -15,12 +15,12 @@ from adaptor.core.formatting import counted, suggest
 from adaptor.errors import InputError
 from adaptor.stats.anova.cell_table import MAX_MAGNITUDE
 from adaptor.stats.estimation.distribution import is_present
-from adaptor.stats.estimation.statistic import Aggregate, Observations, Statistic
+from adaptor.stats.estimation.statistic import Observations, Statistic
 from adaptor.stats.inference.attrition import Attrition
 from adaptor.stats.inference.two_arms import TwoArms
 from adaptor.study.guardrail import Guardrail
 from adaptor.study.objective import Objective
-from adaptor.traces.arm_reader import WIDE_METRIC, ArmReader, column_key
+from adaptor.traces.arm_reader import WIDE_METRIC, ArmReader
 from adaptor.traces.cells import left_out_notes, no_usable_row, too_many_levels
 from adaptor.traces.escaping import text_of
 from adaptor.traces.fields import compiled, joined, usable_rows
@@ -59,10 +59,6 @@ class Arms:
             for side in (~self.candidate, self.candidate)
         )
         return old, new
-
-
-def statistic_of(guardrail: Guardrail, index: int) -> Statistic:
-    return Statistic(f"the {guardrail.label}", (Aggregate(column_key(guardrail, index), guardrail.quantile),))
 
 
 def read_arms(

@@ -22,7 +22,7 @@ from adaptor.stats.repeats import has_many_digits, reading_clusters
 from adaptor.study.guardrail import Guardrail
 from adaptor.study.objective import Objective
 from adaptor.traces.arm_reader import WIDE_METRIC
-from adaptor.traces.arms import Arms, statistic_of
+from adaptor.traces.arms import Arms
 from adaptor.traces.guardrails import GuardrailResult, check_guardrail
 
 MIN_SORTED_ROWS = 20
@@ -117,7 +117,7 @@ def _repeats_one_reading(both: TwoArms) -> bool:
 def _guardrail_warnings(arms: Arms, guardrails: Sequence[Guardrail]) -> list[str]:
     warnings = []
     for index, each in enumerate(guardrails):
-        if lost := int((~statistic_of(each, index).usable(arms.observations)).sum()):
+        if lost := int((~each.compiled(index).usable(arms.observations)).sum()):
             warnings.append(f"The guardrail on the {each.label} has no usable value in {counted(lost, 'row')}.")
         if each.equals is not None and not np.any(arms.observations.columns[index]):
             warnings.append(f"No row of either arm has {each.metric} = {each.equals}. Check its spelling.")

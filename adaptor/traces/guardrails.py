@@ -20,7 +20,7 @@ from adaptor.stats.inference.verdict import Objection
 from adaptor.stats.running import Summaries
 from adaptor.stats.summary import Summary
 from adaptor.study.guardrail import Guardrail
-from adaptor.traces.arms import Arms, statistic_of
+from adaptor.traces.arms import Arms
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +39,7 @@ class GuardrailResult:
 
 def check_guardrail(arms: Arms, index: int, guardrail: Guardrail) -> GuardrailResult:
     """Every row that has the guardrail's field counts, even one without the objective."""
-    statistic = statistic_of(guardrail, index)
+    statistic = guardrail.compiled(index)
     usable = statistic.usable(arms.observations)
     both, times, named = arms.of(statistic, usable), arms.times[usable], (guardrail.label, guardrail.requirement)
     if both.candidate.all() or not both.candidate.any():
@@ -116,9 +116,7 @@ def _costs(column: Column, guardrail: Guardrail) -> Floats:
     """Each row's value of the guardrail's `Cost`."""
     if guardrail.quantile is not None:
         column = distribution_of(column).exceedances(guardrail.bound or 0.0, inclusive=guardrail.sign < 0)
-    if guardrail.sign > 0:
-        return column
-    return np.asarray(-column if guardrail.statistic == "mean" else 1 - column)
+    return guardrail.as_costs(column)
 
 
 def _design_effect(centred: Floats, clusterings: Sequence[Integers]) -> float:

@@ -21,6 +21,7 @@ ALPHA = 0.001
 """The probability, in each step, of stopping a candidate that is as good as its control."""
 INFERIOR = TrialEnding("aborted", Reason.INFERIOR, "it was clearly worse than its control")
 HARM_LIMIT = "the experiments reached limits.harm"
+AT_HARM_LIMIT = TrialEnding("aborted", Reason.HARM_LIMIT, HARM_LIMIT)
 
 
 class _Arms:
@@ -116,7 +117,7 @@ class HarmCap(_Arms):
         self.add_loss(self._loss(trial_slice), trial_slice, trial_slice.batch.measured)
 
     def ending(self) -> TrialEnding:
-        return TrialEnding("aborted", Reason.HARM_LIMIT, HARM_LIMIT)
+        return AT_HARM_LIMIT
 
     @property
     def _of_this_step(self) -> float:

@@ -8,9 +8,8 @@ import numpy as np
 
 from adaptor.core.arrays import Floats, Mask
 from adaptor.core.configuration import Configuration
-from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.checks import TrialEnding, TrialSlice
-from adaptor.loop.analyze.early_stopping import HARM_LIMIT
+from adaptor.loop.analyze.early_stopping import AT_HARM_LIMIT
 from adaptor.loop.analyze.event_sample import EventSample, SampledEvents
 from adaptor.loop.analyze.sample_checks import SampleCheck
 from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
@@ -114,7 +113,7 @@ class SampledHarmCap(SampleCheck):
 
     def _test(self, count: int, until: int) -> TrialEnding | None:
         by_next_look = self._of_earlier_steps + self._of_this_step(until, more=self._after(count) - count)
-        return TrialEnding("aborted", Reason.HARM_LIMIT, HARM_LIMIT) if by_next_look > self.allowance else None
+        return AT_HARM_LIMIT if by_next_look > self.allowance else None
 
     def _of_this_step(self, until: float = math.inf, more: int = 0) -> float:
         candidate, control = (self.exposed(arm, self._since, until) for arm in (CANDIDATE, CONTROL))

@@ -14,8 +14,6 @@ from adaptor.loop.analyze.event_sample import EventSample, SampledEvents, random
 from adaptor.loop.analyze.sample_checks import Breach
 from adaptor.loop.knowledge.journal import GuardrailReading
 from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
-from adaptor.loop.monitor.parser import column_key
-from adaptor.stats.estimation.statistic import Aggregate, Statistic
 from adaptor.stats.inference.guardrails import mean_bound
 from adaptor.stats.inference.margins import NonInferiority, exceeds_margin, non_inferiority
 from adaptor.stats.running import Summaries
@@ -31,11 +29,6 @@ LevelOf = Callable[[float], float]
 """Gives the level at which this look of a confirmation is tested, for a test whose looks together have an alpha."""
 
 
-def guardrail_statistic(study: Study, index: int) -> Statistic:
-    guardrail = study.guardrails[index]
-    return Statistic(f"the {guardrail.label}", (Aggregate(column_key(guardrail, index), guardrail.quantile),))
-
-
 def breaches_of(study: Study, index: int) -> Iterator[Breach]:
     """Yields the ways in which a candidate can break the guardrail by comparison with its control."""
     guardrail = study.guardrails[index]
@@ -49,7 +42,7 @@ def breaches_of(study: Study, index: int) -> Iterator[Breach]:
         return TrialEnding("aborted", Reason.GUARDRAIL, reason, harmful=True)
 
     alpha, is_rate = guardrail.alpha_of_each_bound, guardrail.statistic == "rate"
-    breach = Breach(guardrail_statistic(study, index), guardrail.sign, alpha, ending, LOOK_GROWTH, is_rate=is_rate)
+    breach = Breach(guardrail.compiled(index), guardrail.sign, alpha, ending, LOOK_GROWTH, is_rate=is_rate)
     if guardrail.worse_by:
         yield replace(breach, worse_by=guardrail.worse_by)
     elif guardrail.quantile is not None:
@@ -71,7 +64,7 @@ class GuardrailCheck:
         self._is_histogram = self._guardrail.metric in study.sampling.histograms
         self.estimate: Estimate | None = None
         if sample and not self._guardrail.is_plain:
-            self.estimate = Estimate(guardrail_statistic(study, index), sample, only_scored=False)
+            self.estimate = Estimate(self._guardrail.compiled(index), sample, only_scored=False)
 
     def reading(self, final: bool = False) -> GuardrailReading:
         cost = self.cost.reading(final) if self.cost else None

@@ -45,8 +45,7 @@ class TrialChecks:
             bool(study.rollout.blocks) or (self._confirms and not study.rollout.splits_traffic)
         )
         """The number of pairs of blocks in which the arms take turns. A step of the baseline alone may precede them."""
-        is_plain = objective.is_mean and all(each.is_plain for each in study.guardrails)
-        self.sample = self._new_sample() if self._confirms or self._pairs or not is_plain else None
+        self.sample = self._new_sample() if self._confirms or self._pairs or not study.has_only_plain_goals else None
         has_small_control = not study.rollout.control_gets_at_least_half
         self.guardrails: list[GuardrailCheck] = []
         self._costs: list[CostCheck] = []
@@ -151,8 +150,7 @@ class TrialChecks:
 def _against_the_promotion(breach: Breach) -> Breach:
     """In a recheck the promotion is the control, and the former baseline wins if the promotion breaks the margin."""
 
-    def ending(*measured: float) -> TrialEnding:
-        control, candidate, events = measured
-        return TrialEnding("completed", Reason.GUARDRAIL, breach.ending(control, candidate, int(events)).reason)
+    def ending(control: float, candidate: float, events: int) -> TrialEnding:
+        return TrialEnding("completed", Reason.GUARDRAIL, breach.ending(control, candidate, events).reason)
 
     return replace(breach, swaps_arms=True, ending=ending)

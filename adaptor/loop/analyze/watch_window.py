@@ -67,7 +67,7 @@ class WatchWindow:
         self.loss, self._design_effect = RunningSummary(), DesignEffect()
         self.controls = self.lost_controls = 0
         """The holdback's events after the warm-up, and those of them that were rejected."""
-        is_plain = study.objective.is_mean and all(each.is_plain for each in study.guardrails) and not watch.holdback
+        is_plain = study.has_only_plain_goals and not watch.holdback
         self._sample = sample = None if is_plain else EventSample(study, watch.configurations, MAX_EVENTS)
         self._objective = Estimate(study.statistic, sample, True) if sample and not study.objective.is_mean else None
         costs = self._new_costs()

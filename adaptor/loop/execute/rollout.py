@@ -125,10 +125,10 @@ def _next_step(statistics: TrialStatistics, at: Stamp) -> Entry:
         return end_trial(statistics, ending, at)
     if statistics.step + 1 == len(statistics.started.steps):
         return end_trial(statistics, COMPLETED, at)
-    if statistics.step in statistics.started.looks and _is_decided(
-        statistics, ended := end_trial(statistics, COMPLETED, at)
-    ):
-        return ended
+    if statistics.step in statistics.started.looks:
+        ended = end_trial(statistics, COMPLETED, at)
+        if _is_decided(statistics, ended):
+            return ended
     return StepStarted(at=at, trial=statistics.started.trial, step=statistics.step + 1)
 
 

@@ -96,7 +96,7 @@ class EventParser:
         }
         values[TESTED], values[PLAIN] = self._objective(records, list(columns.values()), rejections)
         for index, guardrail in enumerate(self.study.guardrails):
-            key = column_key(guardrail, index)
+            key = guardrail.column_key(index)
             if guardrail.statistic == "rate":
                 column = _indicators(records, guardrail, rejections)
             else:
@@ -196,19 +196,13 @@ def _histograms(records: list[dict[str, Any]], metric: str, rejections: list[str
     return column
 
 
-def column_key(guardrail: Guardrail, index: int) -> ColumnKey:
-    return index if guardrail.statistic == "rate" else guardrail.metric
-
-
 def costs_of(column: Column, guardrail: Guardrail) -> Floats:
     """Returns each event's value of the guardrail's `Cost`, or NaN where it cannot be read."""
     if guardrail.bound is None:
         return np.full(len(column), np.nan)
     if guardrail.quantile is not None:
         column = shares_above(column, guardrail.bound, inclusive=guardrail.sign < 0)
-    if guardrail.sign > 0:
-        return column
-    return np.asarray(-column if guardrail.statistic == "mean" else 1 - column)
+    return guardrail.as_costs(column)
 
 
 def _indicators(records: list[dict[str, Any]], guardrail: Guardrail, rejections: list[str | None]) -> Floats:

@@ -93,6 +93,11 @@ def rate_bound(sample: Summary, alpha: float) -> float:
     return float(proportion_confint(_fractional_hits(sample), sample.count, 2 * alpha, method="beta")[1])
 
 
+def events_to_bound(rate: float, alpha: float) -> int:
+    """The fewest events with which `rate_bound` is at most this rate. None of them may be a case."""
+    return math.ceil(math.log(alpha) / math.log1p(-rate))
+
+
 def _fractional_hits(sample: Summary) -> float:
     return round(sample.mean * sample.count, 6)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ import numpy as np
 from adaptor.core.arrays import Floats, Integers
 from adaptor.stats.dependence import clustered_variance, user_clusters
 from adaptor.stats.inference.comparison import Comparison
-from adaptor.stats.inference.guardrails import rate_bound
+from adaptor.stats.inference.guardrails import events_to_bound, rate_bound
 from adaptor.stats.inference.robust import robust_t_test
 from adaptor.stats.inference.two_arms import MeanTest, TwoArms
 from adaptor.stats.summary import Summary
@@ -69,7 +68,7 @@ def non_inferiority(
         zero = f"the {label} was 0, and the baseline's {show(control)}, so their ratio cannot be tested"
         if bound <= NEGLIGIBLE_RATE:
             return NonInferiority(None, f"{zero}. The rate is below {show(bound)}" if is_rate else zero)
-        fewest = math.ceil(math.log(alpha) / math.log1p(-NEGLIGIBLE_RATE))
+        fewest = events_to_bound(NEGLIGIBLE_RATE, alpha)
         takes = f"It takes {fewest} independent events to show a rate below {NEGLIGIBLE_RATE:.0%} instead"
         return NonInferiority(f"{zero}. {takes}", needs_events=True)
     measured = f"the {label} was {show(candidate)} against the baseline's {show(control)}"

@@ -9,8 +9,8 @@ import numpy as np
 from adaptor.core.arrays import Floats, Integers, Mask
 from adaptor.core.directive import Split
 from adaptor.core.events import Events
-from adaptor.loop.monitor.parser import PLAIN, TESTED, EventParser, ParsedEvents, column_key
-from adaptor.stats.estimation.statistic import Aggregate, Statistic
+from adaptor.loop.monitor.parser import PLAIN, TESTED, EventParser, ParsedEvents
+from adaptor.stats.estimation.statistic import Statistic
 from adaptor.stats.inference.periods import (
     BLOCKS,
     CHANGE_LEVEL,
@@ -107,7 +107,7 @@ def _levels(study: Study, parsed: ParsedEvents, candidate: Mask, split: Split) -
         yield objective.label, pseudo_values(study.statistic)
     for index, each in enumerate(study.guardrails):
         if each.worse_by:
-            yield each.label, pseudo_values(Statistic(each.label, (Aggregate(column_key(each, index), each.quantile),)))
+            yield each.label, pseudo_values(each.compiled(index))
 
 
 def _changes(values: Floats, candidate: Mask) -> bool:
