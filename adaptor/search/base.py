@@ -66,6 +66,16 @@ class TrialOutcome:
 
 
 @dataclass(frozen=True, slots=True)
+class Allowance:
+    """What a search that sizes its own trials may still use. Each number counts a candidate's scored events."""
+
+    left: int
+    """The size of a trial that would use up the rest of `search.events`, with its control and warm-up."""
+    smallest: int
+    """The smallest trial that is worth a change of configuration, and that can estimate the objective."""
+
+
+@dataclass(frozen=True, slots=True)
 class History:
     """All that a strategy knows about one search, which takes place in one situation."""
 
@@ -87,6 +97,8 @@ class History:
     """How many trials can still start within the deadline and an explicit budget. None if neither is known."""
     exploitation: float | None = None
     """For `grasp`, the share of the jobs that the accepted plan gives to the clusters. None without a plan."""
+    allowance: Allowance | None = None
+    """None if `sampling.samples` sizes the trials, and `Proposal.samples` is then ignored."""
 
     def random(self, seed: int) -> np.random.Generator:
         """A generator that depends only on the seed and the history, so that a resumed search proposes the same."""
@@ -156,6 +168,8 @@ class Proposal:
     """The parameters that this stage of the search varies."""
     model: Model | None = None
     """The ANOVA model that led to the proposal."""
+    samples: int | None = None
+    """The candidate's events, within `history.allowance`. By default the remaining trials share it evenly."""
 
     def normalised(self, conditions: Conditions) -> Proposal:
         """With each inactive parameter at its baseline value, and out of the stage."""

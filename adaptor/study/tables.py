@@ -112,6 +112,11 @@ class StudyTables(Section):
         return guardrail.cost(is_histogram=guardrail.metric in self.sampling.histograms)
 
     @property
+    def allocates_events(self) -> bool:
+        """Whether adaptor sizes the search's trials, and not `sampling.samples`."""
+        return False
+
+    @property
     def min_effect(self) -> float:
         if self.promotion.min_effect is not None:
             return self.promotion.min_effect
