@@ -137,7 +137,10 @@ def test_watching_never_promotes_again_what_an_operator_rolled_back():
     with running(study, system):
         eventually(lambda: journal(study, "watching"))
         steer("rollback")
-        eventually(lambda: system.xs()[-50:] == [0.9] * 50)
+        # The first window is the reference for drift, so the system must not change before that is complete.
+        eventually(
+            lambda: any(each["reference"]["mean"] > 0.8 for each in journal(study, "watching") if each["windows"])
+        )
         system.mean, calls = (lambda configuration: configuration["x"] - 1), len(system.calls)
         eventually(lambda: len(journal(study, "promoted")) == 2)
     assert 0.1 not in system.xs()[calls:]
