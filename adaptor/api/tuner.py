@@ -207,7 +207,7 @@ def _next_measurement(loop: Loop) -> tuple[Arm, int]:
     """The arm to measure next, and how many events it can have before the loop may decide something."""
     study, directive, demand = loop.state.study, loop.directive, loop.demand
     if (split := directive.split) is None:
-        return directive.baseline, min(demand.total, study.sampling.baseline_samples)
+        return directive.baseline, min(demand.total, study.baseline_samples)
 
     def arm_after(events: int) -> Arm:
         return directive.arm_at(draw(study.seed, split.control.tag, loop.position + events))

@@ -23,10 +23,19 @@ from adaptor.loop.machine import Loop
 from adaptor.loop.plan.deadline import seconds_left
 from adaptor.queries.guardrail_text import reading_text
 from adaptor.queries.result import trial_result
-from adaptor.queries.status import activity_of, forecast_warning, holdback_of, holdback_text, status_of
+from adaptor.queries.status import (
+    activity_of,
+    forecast_warning,
+    holdback_of,
+    holdback_text,
+    search_events_of,
+    status_of,
+)
 from adaptor.queries.trial_text import changes_of, takes_turns
 
 REFRESH_SECONDS = 0.1
+TRIALS_PER_LINE = 20
+"""Where adaptor sizes the trials, a search's first ones have a line each. Later ones that complete share a line."""
 _ACTIVITY_WORDS = {
     "held": "on hold",
     "paused": "paused by an operator",
@@ -88,6 +97,10 @@ class LiveView:
         """Prints what has happened since the last call. The first call prints only what waits for an operator."""
         study, lines = state.study, []
         for trial in self._unreported(state):
+            if _is_one_of_many(state, trial):
+                if trial.started.trial % TRIALS_PER_LINE == 0:
+                    lines.append(f"Trial {trial.started.trial} completed, with {search_events_of(state)}.")
+                continue
             changes = describe(changes_of(study, trial.started)) or "the baseline"
             lines.append(f"{trial_line(trial_result(study, trial), study.objective)}\n    {changes}")
         for search in state.searches if state.run.watch else ():
@@ -127,6 +140,13 @@ class LiveView:
         return [trial for trial in trials if trial.ended]
 
 
+def _is_one_of_many(state: StudyState, trial: Trial) -> bool:
+    started, search = trial.started, state.current_search
+    is_routine = trial.ended and trial.ended.status == "completed" and started.phase != "confirmation"
+    is_late = len(search.trials) > TRIALS_PER_LINE and started.trial >= search.trials[TRIALS_PER_LINE].started.trial
+    return bool(state.study.allocates_events and is_routine and is_late and not started.by_hand)
+
+
 def panel(loop: Loop) -> RenderableType:
     state, statistics = loop.state, loop.current_trial
     grid = Table.grid(padding=(0, 2))
@@ -134,7 +154,7 @@ def panel(loop: Loop) -> RenderableType:
     grid.add_row()
     if state.situation:
         grid.add_row("situation", text(describe(state.situation)))
-    activity = activity_of(state)
+    activity, events = activity_of(state), search_events_of(state, loop.position)
     if activity in ("held", "paused", "approval") or statistics is None:
         words = "planning the next trial" if loop.wants_plan else _ACTIVITY_WORDS.get(activity, "waiting for an event")
         grid.add_row("phase", text(words + (f": {state.held}" if activity == "held" else "")))
@@ -145,13 +165,18 @@ def panel(loop: Loop) -> RenderableType:
         if state.study.search.is_deadline_only:
             left = duration(seconds_left(state, time.time()))
             grid.add_row("phase", f"search, {counted(len(search.ended), 'trial')} ended, {left} to the deadline")
+        elif events:
+            grid.add_row("phase", f"search, {counted(len(search.ended), 'trial')} ended, {events}")
+            grid.add_row("progress", ProgressBar(events.amount, min(events.used, events.amount), width=40))
         else:
             grid.add_row("phase", f"search, {len(search.ended):,} of {budget:,} trials ended")
             grid.add_row("progress", ProgressBar(budget, min(len(search.ended), budget), width=40))
         grid.add_row("", f"{len(loop.trial_statistics)} running, {len(search.queue)} in the queue")
     else:
         started = statistics.started
-        place = f", trial {len(state.current_search.trials)} of {state.round.budget}"
+        place = f", trial {len(state.current_search.trials)}" + (
+            f", {events}" if events else f" of {state.round.budget}"
+        )
         grid.add_row("phase", activity + ("" if activity == "confirmation" else place))
         grid.add_row("varying", text(", ".join(started.stage) or "-"))
         share = started.steps[statistics.step].share

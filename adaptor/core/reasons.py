@@ -22,6 +22,7 @@ class Reason(StrEnum):
     NO_DATA = "no_data"
     TRACE_EXHAUSTED = "trace_exhausted"
     DEADLINE = "deadline"
+    SEARCH_EVENTS = "search_events"
     OPERATOR = "operator"
     SUPERSEDED = "superseded"
     """A new search or a rollback made the trial's baseline obsolete."""

@@ -279,7 +279,7 @@ class Loop:
 
     @property
     def demand(self) -> EventDemand:
-        total = 0 if self._awaits_operator else self._events_left
+        total = 0 if self._awaits_operator else min(self._events_left, max(self._search_events_left, 1))
         if self._baseline_check.pending and not self.trial_statistics:
             total = min(total, 1)
         if self.state.study.situation:
@@ -295,7 +295,7 @@ class Loop:
     def _advance(self, batch: ParsedEvents) -> int:
         """Counts events up to the next decision, records that decision, and returns how many events it counted."""
         situation, follows = self._situation, bool(self.state.study.situation)
-        batch = batch[: self._events_left]
+        batch = batch[: min(self._events_left, max(self._search_events_left, 1))]
         if follows:
             batch = batch[: self._situation_tracker.until_change(batch, situation)]
         taken, counter = self._analyzer.count(batch)
@@ -309,6 +309,8 @@ class Loop:
             self._record(*rollout.after_events(counter, self._stamp))
         elif counter:
             self._record(*counter.entries(self._stamp))
+        for statistics in self._searching if self._search_events_left <= 0 else ():
+            self._record(rollout.after_last_event(statistics, self._stamp))
         if entered is not None:
             self._record(journal.SituationEntered(at=self._stamp, situation=self._analyzer.parser.situations[entered]))
         elif (
@@ -410,6 +412,14 @@ class Loop:
     def _events_left(self) -> int:
         """How many more events `limits.events` allows this run."""
         return self._limits.events - self._events_in_run if self._limits.events and self.running else sys.maxsize
+
+    @property
+    def _search_events_left(self) -> int:
+        """How many more events `search.events` allows the open trials. Its default never cuts a trial short."""
+        events = self.state.study.search.events
+        if events and self.state.is_searching and self.state.current_search.open_trials:
+            return events - self.state.search_events_at(self.position)
+        return sys.maxsize
 
     @property
     def _situation(self) -> int | None:

@@ -148,7 +148,7 @@ class _Replay:
         entry = self._entries[self.checked]
         started = [entry] if isinstance(entry, journal.TrialStarted) and entry.phase != "confirmation" else []
         wanted = entry.jobs if isinstance(entry, journal.Queued) else started
-        return [Proposal(each.configuration, each.phase, each.stage) for each in wanted]
+        return [Proposal(each.configuration, each.phase, each.stage, samples=each.samples) for each in wanted]
 
     def recommend(self, history: History) -> Configuration | None:
         entry = self._entries[self.checked]

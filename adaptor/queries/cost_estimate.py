@@ -7,8 +7,17 @@ from dataclasses import dataclass
 
 from adaptor.core.formatting import counted, duration, number
 from adaptor.loop.knowledge.journal import Step
-from adaptor.loop.plan.rollout_schedule import confirmation_steps, measures_baseline_first, search_steps
+from adaptor.loop.plan.allowance import TrialCosts
+from adaptor.loop.plan.rollout_schedule import (
+    baseline_step,
+    confirmation_steps,
+    expected_events,
+    first_baseline_events,
+    measures_baseline_first,
+    search_steps,
+)
 from adaptor.study import Study
+from adaptor.study.tables import DEFAULT_TRIALS
 
 SHORT_TRIAL_SECONDS = 60.0
 
@@ -17,6 +26,8 @@ SHORT_TRIAL_SECONDS = 60.0
 class CostEstimate:
     """For one situation, if no trial ends early."""
 
+    trials: int
+    search_events: int
     events: int
     seconds: float | None
     """None if the event rate is not known."""
@@ -32,17 +43,26 @@ class CostEstimate:
 
 
 def estimate_cost(study: Study, trials: int, rate: float | None) -> CostEstimate:
-    """`rate` is the events per second of both arms together."""
+    """`trials` is the strategy's budget, and `rate` the events per second of both arms together."""
     confirmation = confirmation_steps(study, 0, [study.max_confirmation_samples]) if study.promotion.enabled else []
-    first = search_steps(study, measures_baseline_first(study, study.limits.harm))
-    schedule = [(1, first), (trials - 1, search_steps(study, measure_baseline=False)), (1, confirmation)]
-    events = sum(count * round(_events(steps, rate or 0)) for count, steps in schedule)
+    baseline = [baseline_step(study, first_baseline_events(study))] * measures_baseline_first(study, study.limits.harm)
+    trial = _smallest_trial(study, rate)
+    first, each, last = (round(expected_events(steps, rate or 0)) for steps in (baseline, trial, confirmation))
+    in_trials = first + trials * each
+    if amount := study.search_events:
+        amount = study.search.events or max(amount, first + DEFAULT_TRIALS * each)
+        fewest = (
+            each if study.allocates_events else TrialCosts(study, rate=rate or 0).events(study.sampling.min_samples)
+        )
+        trials = min(trials, max(int((amount - first) / fewest), 0))
+        in_trials = amount if study.allocates_events else min(first + trials * each, amount)
+    schedule, events = [(1, baseline), (trials, trial), (1, confirmation)], in_trials + last
     min_seconds = sum(count * (step.warmup_seconds + step.seconds) for count, steps in schedule for step in steps)
     # The baseline returns after each trial and each of the candidate's blocks. A promotion is one more change.
     in_search = sum(count * _switches(steps) for count, steps in schedule[:2])
     switches = 0 if study.rollout.splits_traffic else in_search + len(confirmation) + bool(confirmation)
     seconds = events / rate + switches * study.capabilities.switch_seconds if rate else None
-    return CostEstimate(events, seconds, min_seconds, switches or None)
+    return CostEstimate(trials, in_trials, events, seconds, min_seconds, switches or None)
 
 
 def timing_findings(study: Study, cost: CostEstimate, rate: float | None) -> list[str]:
@@ -53,27 +73,39 @@ def timing_findings(study: Study, cost: CostEstimate, rate: float | None) -> lis
         each = f", about {duration(capabilities.switch_seconds)} each" if capabilities.switch_seconds else ""
         findings.append(f"The whole system changes its configuration up to {cost.switches:,} times{each}.")
     if rate:
-        seconds = _events(search_steps(study, measure_baseline=False), rate) / rate
+        seconds = expected_events(_smallest_trial(study, rate), rate) / rate
+        lasts = "may last" if study.allocates_events else "lasts"
         if seconds < SHORT_TRIAL_SECONDS and not study.sampling.min_seconds:
             findings.append(
-                f"Warning: at {number(rate)} events a second, a trial lasts only {duration(seconds)}. That is too "
+                f"Warning: at {number(rate)} events a second, a trial {lasts} only {duration(seconds)}. That is too "
                 "short for a cache to warm up or a leak to show. Set sampling.min_seconds and sampling.warmup_seconds."
             )
     return findings
 
 
+def event_findings(study: Study, cost: CostEstimate, rate: float | None) -> list[str]:
+    """How a search that counts its events uses them."""
+    if not study.search_events:
+        return []
+    amount = f"The search may use {counted(cost.search_events, 'event')}, control and warm-up included"
+    findings = [f"{amount}."]
+    if study.allocates_events:
+        smallest = counted(TrialCosts(study, rate=rate or 0).smallest, "event")
+        findings = [f"{amount}. adaptor sizes its trials, from {smallest} of the candidate up."]
+    if study.promotion.enabled:
+        size = f"{'up to ' * study.confirms_sequentially}{study.max_confirmation_samples:,}"
+        findings.append(f"The confirmation comes on top, with {size} events an arm. promotion.samples changes that.")
+    if cost.trials < 2 and study.search.budget != 1:
+        findings.append(f"Warning: search.events leaves room for {counted(cost.trials, 'trial')}. Raise it.")
+    return findings
+
+
+def _smallest_trial(study: Study, rate: float | None) -> list[Step]:
+    """The steps of the smallest trial that adaptor would size, or else of a trial of the full `sampling.samples`."""
+    costs = TrialCosts(study, rate=rate or 0)
+    return search_steps(study, costs.smallest_by_count if study.allocates_events else study.sampling.max_samples)
+
+
 def _switches(steps: Sequence[Step]) -> int:
     """At most: the candidate is applied for each of its blocks, and the baseline after it."""
     return 2 * sum(step.share > 0 for step in steps)
-
-
-def _events(steps: Sequence[Step], rate: float) -> float:
-    """Returns how many events the steps are expected to take, in both arms together."""
-    return sum(
-        max(
-            max(step.warmup / share, step.warmup_seconds * rate) + max(count / share, step.seconds * rate)
-            for count, share in ((step.candidate, step.share), (step.control, 1 - step.share))
-            if count
-        )
-        for step in steps
-    )

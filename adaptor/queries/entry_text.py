@@ -35,7 +35,9 @@ def entry_text(entry: journal.Entry, state: StudyState, quote: Quote = str) -> t
     reason = quote((getattr(entry, "reason", None) or "").rstrip("."))
     match entry:
         case journal.RoundOpened():
-            return f"The search was set up, with at most {counted(entry.budget, 'trial')} in each situation.", "plain"
+            allowed = state.study.search_events
+            amount = counted(allowed, "event") if allowed else f"at most {counted(entry.budget, 'trial')}"
+            return f"The search was set up, with {amount} in each situation.", "plain"
         case journal.RunStarted():
             return "A run started.", "plain"
         case journal.RunEnded():
@@ -73,7 +75,7 @@ def entry_text(entry: journal.Entry, state: StudyState, quote: Quote = str) -> t
             if takes_turns(started):
                 arm = "its candidate" if share else "the baseline, as its control"
                 return f"Trial {entry.trial} gave the next turn to {arm}.", "routine"
-            if started.looks:
+            if started.looks and not started.steps[entry.step - 1].is_ramp:
                 return f"Trial {entry.trial} has no clear result yet, and goes on to its next look.", "routine"
             return f"Trial {entry.trial} went to {share:.0%} of the traffic.", "routine"
         case journal.Elapsed():
@@ -95,7 +97,7 @@ def entry_text(entry: journal.Entry, state: StudyState, quote: Quote = str) -> t
             return f"{trial} ended as {entry.status}: {reason}.", "bad"
         case journal.SearchEnded():
             best = f"Its best configuration is {settings(entry.best)}." if entry.best else "It has no winner."
-            return f"The search ended{where}. {best}", "plain"
+            return f"The search ended{where}{f' early: {reason}' if reason else ''}. {best}", "plain"
         case journal.ApprovalAsked():
             won = f"Trial {entry.trial} of {settings(entry.configuration)} won{where}"
             return f"{won}, and waits for adaptor approve or adaptor reject. {quote(entry.verdict.reason)}", "person"

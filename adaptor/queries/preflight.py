@@ -21,7 +21,7 @@ from adaptor.loop.monitor.idle_guardrails import IdleGuardrails
 from adaptor.loop.monitor.parser import PLAIN, UNKNOWN, EventParser
 from adaptor.loop.monitor.situation_mix import SituationMix
 from adaptor.loop.plan.rounds import needs_round
-from adaptor.queries.cost_estimate import estimate_cost, timing_findings
+from adaptor.queries.cost_estimate import estimate_cost, event_findings, timing_findings
 from adaptor.queries.prior_knowledge import gather_knowledge
 from adaptor.queries.sample_goals import MIN_EVENTS_FOR_SPREAD, goal_findings, spread_of
 from adaptor.search.registry import strategy_for
@@ -94,11 +94,14 @@ def preflight_check(study: Study, rate: float | None = None) -> PreflightReport:
     spread = spread_of(study, current) if probe.events and not is_paced else None
     fewest = 0 if study.objective.is_mean else events_needed(study, study.statistic)
     spread = spread or _pooled_spread(each.summary for each in (*state.cells(), *cells) if each.summary.count >= fewest)
-    trials = strategy_for(study, recorded).budget
-    cost = estimate_cost(study, trials, rate)
+    cost = estimate_cost(study, strategy_for(study, recorded).budget, rate)
+    trials = cost.trials
+    findings += event_findings(study, cost, rate)
     confirmation = " and the confirmation" if study.promotion.enabled else ""
     if not study.search.is_deadline_only:
-        findings.append(f"{counted(trials, 'trial')}{confirmation} take up to {cost}.")
+        findings.append(
+            f"{'At most ' * study.allocates_events}{counted(trials, 'trial')}{confirmation} take up to {cost}."
+        )
     findings += timing_findings(study, cost, rate)
     if study.search.deadline:
         findings.append(_deadline(study.search.deadline))

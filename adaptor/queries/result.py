@@ -13,10 +13,11 @@ from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.data_quality import repeated_readings, zeros_advice
 from adaptor.loop.knowledge.search_state import SearchState, Trial
 from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.loop.phases import Phase
 from adaptor.queries.guardrail_text import beyond, bound_name
 from adaptor.queries.objective_text import metric_and_statistic
 from adaptor.queries.result_views import result_html, trials_dataframe
-from adaptor.queries.status import holdback_of, holdback_text
+from adaptor.queries.status import holdback_of, holdback_text, search_events_of
 from adaptor.search.base import TrialPhase, TrialStatus
 from adaptor.stats.anova.model import Model
 from adaptor.stats.inference.verdict import Verdict
@@ -234,7 +235,8 @@ def _why_unfinished(state: StudyState) -> str:
         return "There is no verdict yet: an operator has paused the study."
     if state.run_end is None:
         waits = f" It is on hold: {state.held.rstrip('.')}." if state.held else ""
-        return f"There is no verdict yet.{waits}"
+        events = search_events_of(state) if state.current_search.phase is Phase.SEARCH else None
+        return f"There is no verdict yet{f', with {events} in the search' if events else ''}.{waits}"
     if state.current_search.verdict:
         return "There is no verdict yet: the system left this situation."
     remedies = {Reason.HARM_LIMIT: "Raise it to go on.", Reason.BASELINE_FAILED: "Fix that, and run it again."}

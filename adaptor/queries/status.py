@@ -36,6 +36,17 @@ class Baselines(JournalModel):
     """They run from the study's own baseline to the one in force. A rollback names one by its index."""
 
 
+class SearchEvents(JournalModel):
+    used: int
+    amount: int
+    """`search.events` or its default. Trials that have to be large may take more than the default."""
+
+    def __str__(self) -> str:
+        if self.used > self.amount:
+            return f"{counted(self.used, 'event')} used"
+        return f"{self.used:,} of {counted(self.amount, 'event')} used"
+
+
 class StudyStatus(JournalModel):
     activity: Activity
     situation: Situation
@@ -54,6 +65,8 @@ class StudyStatus(JournalModel):
     baselines: tuple[Baselines, ...]
     holdback: float = 0.0
     """The share of the traffic that keeps the former baseline while the promoted one is watched. It is no trial."""
+    search_events: SearchEvents | None = None
+    """The current search's events up to the journal's last entry. None if the search counts only its trials."""
 
 
 def status_of(state: StudyState) -> StudyStatus:
@@ -86,7 +99,14 @@ def status_of(state: StudyState) -> StudyStatus:
             Baselines(situation=each, configurations=tuple(state.baselines_in(each))) for each in situations.values()
         ),
         holdback=holdback_of(state),
+        search_events=search_events_of(state),
     )
+
+
+def search_events_of(state: StudyState, position: int | None = None) -> SearchEvents | None:
+    """`position` counts the study's events, if more have come since the last entry."""
+    amount, used = state.study.search_events, state.search_events_at(position or state.stamp.position)
+    return SearchEvents(used=used, amount=amount) if amount else None
 
 
 def holdback_of(state: StudyState) -> float:

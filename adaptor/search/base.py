@@ -202,7 +202,7 @@ class Strategy(ABC):
         This is also called to check a study, so it should be quick and have no side effects.
         """
         self.study, self.space = study, space
-        self.budget = study.search.budget or DEFAULT_BUDGET
+        self.budget = study.search.budget or study.default_budget
         """The most trials that one search proposes. A subclass may set another value in its constructor."""
 
     @abstractmethod

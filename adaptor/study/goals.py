@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -78,9 +79,10 @@ def goal_cautions(study: StudyTables) -> Iterator[str]:
                 f"promotion.samples to at least {needed:,}."
             )
     needed = events_needed(study, study.statistic)
-    if needed > max(study.sampling.max_samples, 2) and not study.sampling.min_seconds:
+    size = largest_useful_minimum(study) if study.allocates_events else study.sampling.max_samples
+    if needed > max(size, 2) and not study.sampling.min_seconds:
         yield (
-            f"A trial of {study.sampling.max_samples:,} events says little about {study.statistic.name}, so the search "
+            f"A trial of {size:,} events says little about {study.statistic.name}, so the search "
             f"may choose badly. Set sampling.samples to at least {needed:,}."
         )
     for guardrail in study.guardrails:
@@ -117,6 +119,11 @@ def events_needed(study: StudyTables, statistic: Statistic) -> int:
 def events_for_tests(study: StudyTables) -> int:
     """The fewest events of each arm with which the objective and every relative guardrail can be tested."""
     return max(events_needed(study, each) for each in _compared(study))
+
+
+def largest_useful_minimum(study: StudyTables) -> float:
+    """Caps what the goals may demand of each trial, where events are expensive and the study has set no number."""
+    return (study.search.events is None and study.source_costs.default_samples) or math.inf
 
 
 def _compared(study: StudyTables) -> list[Statistic]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -20,14 +21,18 @@ from adaptor.study.conditions import Conditions
 from adaptor.study.constraints import Constraint, equate_a_float, parse
 from adaptor.study.goals import check_goals, goal_cautions, with_goal_defaults
 from adaptor.study.messages import InvalidStudyError, explain
-from adaptor.study.search import STORED, SWEEPS
-from adaptor.study.tables import StudyTables
+from adaptor.study.search import ALLOCATING, STORED, SWEEPS
+from adaptor.study.sections import DEFAULT_SAMPLES, Sampling
+from adaptor.study.tables import SourceCosts, StudyTables
 from adaptor.study.target import TargetTable, capabilities_of
 
 AnySection = TypeVar("AnySection", bound=Section)
 
 FEW_BLOCKS = 8
 """The default of `promotion.blocks` where a change of configuration is slow."""
+
+SOURCE_COSTS = "source_costs"
+"""The key of a definition that has the study's `SourceCosts`."""
 
 _RUN_SETTINGS: dict[str, Any] = dict.fromkeys(
     ("target", "apply", "measure", "parallel", "store", "operations", "limits", "watch"), True
@@ -65,8 +70,6 @@ class Study(StudyTables):
         has_users = not is_sweep if target.is_live is None else target.is_live
         if not (has_users and target.splits_traffic):
             data = with_default(data, "rollout", steps=[1.0])
-        if target.default_samples:
-            data = with_default(data, "sampling", samples=target.default_samples)
         sampling = table_of(data, "sampling")
         if target.window_seconds > 0 and (seconds := as_number(sampling.get("warmup_seconds"))) > 0:
             # A window is read some time after it ends, so the clock cannot tell which ones overlap the warm-up.
@@ -75,14 +78,16 @@ class Study(StudyTables):
                 data = {**data, "sampling": {**sampling, "warmup": windows}}
         if target.switch_seconds and data.get("apply"):
             data = with_default(data, "promotion", blocks=_few_blocks(table_of(data, "promotion").get("alpha")))
-        if target.is_watchable and not any(
-            given_keys(data.get(table)).get("samples") for table in ("sampling", "promotion")
-        ):
+        is_sized = any(given_keys(data.get(table)).get("samples") for table in ("sampling", "promotion"))
+        if target.is_watchable and not (is_sized or target.default_samples):
             data = with_default(data, "promotion", sequential=True)
-        return with_goal_defaults(data, target)
+        return with_goal_defaults(_with_default_samples(data, target), target)
 
     @model_validator(mode="after")
     def _check_across_tables(self) -> Self:
+        kind, target = self.source_table and self.source_table.type, self.capabilities
+        if self.allocates_events and (kind or self.apply):
+            self._source_costs = SourceCosts(target.default_samples, target.switch_seconds)
         try:
             Conditions(self.parameters)
         except InputError as error:
@@ -97,7 +102,6 @@ class Study(StudyTables):
                 "target: is the short form of [apply] and [measure], and cannot stand beside them. "
                 "Rename it to [measure], or remove the other tables"
             )
-        kind, target = self.source_table and self.source_table.type, self.capabilities
         if self.watch and not target.is_watchable:
             raise ValueError(f"watch: a {kind} ends with its trace, so there is nothing to watch; remove the key")
         if target.sequential_because and (self.parallel.workers or self.parallel.dask):
@@ -217,11 +221,16 @@ class Study(StudyTables):
     @classmethod
     def from_definition(cls, definition: Mapping[str, Any]) -> Self:
         """Rebuilds a study from what `definition` gave a journal."""
-        return cls.model_validate(definition, context=STORED)
+        tables = dict(definition)
+        costs = SourceCosts(**tables.pop(SOURCE_COSTS, {}))
+        study = cls.model_validate(tables, context=STORED)
+        study._source_costs = costs
+        return study
 
     def definition(self) -> dict[str, Any]:
         """The settings that affect decisions, for the journal. It leaves out addresses and secrets."""
-        return self.model_dump(mode="json", exclude=_RUN_SETTINGS)
+        costs = {SOURCE_COSTS: asdict(self._source_costs)} if self._source_costs != SourceCosts() else {}
+        return self.model_dump(mode="json", exclude=_RUN_SETTINGS) | costs
 
     @property
     def file(self) -> Path | None:
@@ -253,6 +262,19 @@ def _as_invalid_study_error() -> Iterator[None]:
         yield
     except ValidationError as error:
         raise InvalidStudyError.of(error) from None
+
+
+def _with_default_samples(data: Mapping[str, Any], target: Capabilities) -> Mapping[str, Any]:
+    """Leaves `sampling.samples` unset only where adaptor sizes the trials."""
+    search, sampling = given_keys(data.get("search")), data.get("sampling", {})
+    # A replay's rows are few, and each is used once.
+    is_default = "budget" not in search and search.get("strategy", "staged") in ALLOCATING and target.is_watchable
+    if "samples" in given_keys(sampling) or "events" in search or is_default:
+        return data
+    if isinstance(sampling, Sampling):
+        return {**data, "sampling": sampling.model_copy(update={"samples": DEFAULT_SAMPLES})}
+    samples = target.default_samples or DEFAULT_SAMPLES
+    return {**data, "sampling": {**sampling, "samples": samples}} if isinstance(sampling, Mapping) else data
 
 
 def _few_blocks(alpha: object) -> int:

@@ -41,6 +41,8 @@ STORED = "stored"
 """The validation context of a study's definition that comes from a journal."""
 SWEEPS: dict[str, type[Section]] = {"iris": IrisOptions, "active": ActiveOptions, "grasp": GraspOptions}
 """The strategies for test beds, each with the model of its own keys."""
+ALLOCATING = ("staged", "bayes")
+"""The strategies that size their own trials by default."""
 
 
 class Search(GraspOptions, ActiveOptions, IrisOptions):
@@ -52,10 +54,19 @@ class Search(GraspOptions, ActiveOptions, IrisOptions):
     budget: int | None = Field(
         None,
         ge=1,
-        description="Trials before the confirmation, screening included. By default 12; the whole list or grid; four "
-        "rounds of a `factorial` design; 12 for each parameter under `iris`; 200 under `active`. `grasp` "
-        "ends at the budget or the deadline, and with neither it runs 50 jobs and never warns. These "
+        description="Trials before the confirmation, screening included. By default `staged` and `bayes` go by "
+        "`events`, or run 12 trials if only `sampling.samples` is set. The other defaults are 12 under `paper`; the "
+        "whole list or grid; four rounds of a `factorial` design; 12 for each parameter under `iris`; 200 under "
+        "`active`. `grasp` ends at the budget or the deadline, and with neither it runs 50 jobs and never warns. These "
         "three end sooner once the space is used up.",
+    )
+    events: int | None = Field(
+        None,
+        ge=1,
+        le=10**15,
+        description="[All the events](events.md) that a search may use, control and warm-up included, but not the "
+        "confirmation. Unless `sampling.samples` is set, adaptor sizes the trials. Without that key and `budget`, "
+        "`staged` and `bayes` have 40,000 by default, or 60 for a command and Prometheus.",
     )
     deadline: float | datetime | None = Field(
         None,

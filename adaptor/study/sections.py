@@ -13,6 +13,10 @@ from adaptor.study.trace_options import TraceSource
 
 Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
+DEFAULT_SAMPLES = 5000
+MAX_BASELINE_SAMPLES = 200
+"""Where trials have no fixed size, the baseline's first measurement on its own has at most this many events."""
+
 
 class PriorKnowledge(Section):
     traces: tuple[TraceSource, ...] = Field(
@@ -26,9 +30,10 @@ class PriorKnowledge(Section):
 
 
 class Sampling(Section):
-    samples: Annotated[int, Field(ge=1)] | Literal["adaptive"] = Field(
-        5000,
-        description='Candidate events per trial, or [`"adaptive"`](adaptive-samples.md). By default 5 for a command.',
+    samples: Annotated[int, Field(ge=1)] | Literal["adaptive"] | None = Field(
+        None,
+        description='Candidate events per trial, or [`"adaptive"`](adaptive-samples.md). By default adaptor [sizes the '
+        "trials](events.md#who-sizes-the-trials); where it does not, the default is 5000, or 5 for a command.",
     )
     warmup: int = Field(
         0,
@@ -78,13 +83,13 @@ class Sampling(Section):
 
     @property
     def max_samples(self) -> int:
-        """The maximum number of candidate events in a trial."""
-        return self.adaptive.thresholds.cap if self.samples == "adaptive" else self.samples
+        """The maximum number of candidate events in a trial that adaptor does not size."""
+        return self.adaptive.thresholds.cap if self.samples == "adaptive" else self.samples or DEFAULT_SAMPLES
 
     @property
-    def baseline_samples(self) -> int:
-        """The number of events with which the baseline is measured on its own, without a candidate."""
-        return min(self.max_samples, 200) if self.is_adaptive else self.max_samples
+    def min_samples(self) -> int:
+        """The fewest with which such a trial completes."""
+        return min(self.adaptive.thresholds.first_look, self.max_samples) if self.is_adaptive else self.max_samples
 
 
 class Rollout(Section):
@@ -145,6 +150,7 @@ class Promotion(Section):
         None,
         ge=2,
         description="Fresh events per arm. By default `sampling.samples`, but at least 30; 5000 if that is adaptive. "
+        "Where adaptor sizes the trials, see [the confirmation](events.md#the-confirmation). "
         "For a sequential test it is the most, and by default 5000 to 30,000, by the gain that the search saw.",
     )
     sequential: bool = Field(

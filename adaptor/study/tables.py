@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from pydantic import Field
+from dataclasses import dataclass
+
+from pydantic import Field, PrivateAttr
 
 from adaptor.core.events import SECONDS_FIELD
 from adaptor.stats.estimation.statistic import Statistic
@@ -13,17 +15,38 @@ from adaptor.study.objective import Objective
 from adaptor.study.operations import Operations
 from adaptor.study.parallel import Parallel
 from adaptor.study.parameters import Parameter
-from adaptor.study.search import Search
-from adaptor.study.sections import Limits, PriorKnowledge, Promotion, Rollout, Sampling
+from adaptor.study.search import ALLOCATING, Search
+from adaptor.study.sections import (
+    DEFAULT_SAMPLES,
+    MAX_BASELINE_SAMPLES,
+    Limits,
+    PriorKnowledge,
+    Promotion,
+    Rollout,
+    Sampling,
+)
 from adaptor.study.situations import SituationVariable
 from adaptor.study.store import SqliteSettings, StoreSettings
 from adaptor.study.target import ApplyTable, MeasureTable, TargetTable
 
 MAX_CONFIRMATION_GROWTH = 6
 """For a small gain, a sequential confirmation may take this many times the events of a fixed one."""
+MIN_CONFIRMATION = 30
+DEFAULT_EVENTS = 40_000
+DEFAULT_TRIALS = 12
+
+
+@dataclass(frozen=True, slots=True)
+class SourceCosts:
+    """The target's `Capabilities` that size trials. The journal keeps them, since it does not keep the target."""
+
+    default_samples: int | None = None
+    switch_seconds: float = 0.0
 
 
 class StudyTables(Section):
+    _source_costs: SourceCosts = PrivateAttr(SourceCosts())
+
     name: Name = Field(description="Identifies the study in its store, and to the system's clients.")
     seed: int = Field(0, ge=0, description="Repeats the search and the draw of the arms.")
     watch: bool = Field(False, description="true [keeps adapting](loop.md#watching) until the run is stopped.")
@@ -114,7 +137,41 @@ class StudyTables(Section):
     @property
     def allocates_events(self) -> bool:
         """Whether adaptor sizes the search's trials, and not `sampling.samples`."""
-        return False
+        search = self.search
+        is_default = search.budget is None and search.strategy in ALLOCATING
+        return self.sampling.samples is None and (search.events is not None or is_default)
+
+    @property
+    def source_costs(self) -> SourceCosts:
+        return self._source_costs
+
+    @property
+    def search_events(self) -> int | None:
+        """The events that one search may use: `search.events` or its default. None if only trials are counted."""
+        if self.search.events or not self.allocates_events:
+            return self.search.events
+        samples = self._source_costs.default_samples
+        return DEFAULT_TRIALS * samples if samples else DEFAULT_EVENTS
+
+    @property
+    def default_budget(self) -> int:
+        """The trials of a strategy that has no number of its own."""
+        if self.search.events and not self.allocates_events:
+            return max(self.search.events // self.sampling.min_samples, 1)
+        return DEFAULT_TRIALS
+
+    @property
+    def trial_samples(self) -> int:
+        """The most candidate events in a trial, or where adaptor sizes them, an even share for one of a few trials."""
+        if self.allocates_events:
+            return max((self.search_events or 0) // DEFAULT_TRIALS, 1)
+        return self.sampling.max_samples
+
+    @property
+    def baseline_samples(self) -> int:
+        """The number of events with which the baseline is measured on its own, without a candidate."""
+        is_fixed = not (self.allocates_events or self.sampling.is_adaptive)
+        return self.trial_samples if is_fixed else min(self.trial_samples, MAX_BASELINE_SAMPLES)
 
     @property
     def min_effect(self) -> float:
@@ -124,7 +181,12 @@ class StudyTables(Section):
 
     @property
     def confirmation_samples(self) -> int:
-        return self.promotion.samples or (5000 if self.sampling.is_adaptive else max(self.sampling.max_samples, 30))
+        samples = DEFAULT_SAMPLES if self.sampling.is_adaptive else self.sampling.max_samples
+        if self.allocates_events:
+            samples = self._source_costs.default_samples or DEFAULT_SAMPLES
+            # Whoever gives the search few events has few to give, so both arms together get as many again.
+            samples = min(samples, (self.search.events or 2 * samples) // 2)
+        return self.promotion.samples or max(samples, MIN_CONFIRMATION)
 
     @property
     def confirms_sequentially(self) -> bool:

@@ -36,7 +36,9 @@ MISMATCH_LEVEL = 0.001
 class Confirmation:
     def __init__(self, study: Study, steps: Sequence[Step], sample: EventSample) -> None:
         self._study, self._sample = study, sample
-        self._share = steps[0].share if 0 < steps[0].share < 1 else None
+        self._share = steps[-1].share if 0 < steps[-1].share < 1 else None
+        self._first = sum(step.is_ramp for step in steps)
+        """The first step that is tested. Pooled with those of a smaller share, drift could pass for a difference."""
         self._statistic, self._log = objective_statistic(study)
         self._arrived = [0, 0]
         self._late = 0
@@ -52,7 +54,7 @@ class Confirmation:
             for running, own in zip(self._elsewhere, (trial_slice.control, trial_slice.candidate), strict=True):
                 running.add(self._study.objective.sign * tested[own & elsewhere])
         for arm in (0, 1):
-            self._arrived[arm] += int(((slots >= 0) & (slots % 2 == arm)).sum())
+            self._arrived[arm] += int(((slots >= 2 * self._first) & (slots % 2 == arm)).sum())
         others = compress(trial_slice.batch.tags, slots < 0)
         self._late += sum(bool(tag) and not tag.startswith(FOREIGN) for tag in others)
 
@@ -61,7 +63,9 @@ class Confirmation:
     ) -> Verdict:
         """`alpha` is the level of this look."""
         events = self._sample.events()
-        if not (events and (arms := events.arms(self._statistic, events.scored, self._log))):
+        if not (
+            events and (arms := events.arms(self._statistic, events.scored & (events.steps >= self._first), self._log))
+        ):
             return Verdict(False, "Inconclusive: an arm has no events.", code=Reason.UNTESTABLE)
         pairs = None if self._share else events.steps[events.scored] // 2
         verdict = self._judge(arms, pairs, alpha)

@@ -16,6 +16,7 @@ from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL
 from adaptor.stats.inference.comparison import contrast
 from adaptor.stats.inference.group_sequential import is_futile, nominal_levels
 from adaptor.stats.inference.verdict import Objection, Verdict
+from adaptor.study.goals import events_for_tests
 
 
 def after_events(statistics: TrialStatistics, at: Stamp) -> list[Entry]:
@@ -53,6 +54,15 @@ def after_trace_exhausted(statistics: TrialStatistics, exhausted: TraceExhausted
         return end_trial(statistics, TrialEnding("failed", Reason.CANDIDATE_FAILED, why, harmful=True), at)
     reason = "the trace has no more events of it"
     return end_trial(statistics, TrialEnding("inconclusive", Reason.TRACE_EXHAUSTED, reason), at)
+
+
+def after_last_event(statistics: TrialStatistics, at: Stamp) -> Entry:
+    """Ends a trial at `search.events`. It completes with fewer events if it has reached its last step in full time."""
+    started = statistics.started
+    is_last = statistics.step + 1 == len(started.steps) and not statistics.wait
+    if is_last and statistics.count(CANDIDATE) >= min(started.samples, events_for_tests(statistics.study)):
+        return end_trial(statistics, COMPLETED, at)
+    return end_trial(statistics, TrialEnding("inconclusive", Reason.SEARCH_EVENTS, "the search's events ran out"), at)
 
 
 def end_trial(statistics: TrialStatistics, ending: TrialEnding, at: Stamp) -> TrialEnded:

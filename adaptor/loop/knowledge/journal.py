@@ -46,6 +46,11 @@ class Step(JournalModel):
     look: bool = False
     """Whether a sequential confirmation is tested after this step."""
 
+    @property
+    def is_ramp(self) -> bool:
+        """Whether it splits the traffic and waits only for the candidate. A confirmation does not test such a step."""
+        return 0 < self.share < 1 and not self.control
+
 
 class GuardrailReading(JournalModel):
     """A trial's measurements of one guardrail. Each summary's mean is the guardrail's rate, mean or percentile."""
@@ -118,6 +123,8 @@ class QueuedTrial(JournalModel):
     phase: TrialPhase = "search"
     stage: tuple[str, ...] = ()
     by_hand: bool = False
+    samples: int | None = None
+    """The size that the strategy asked for, if it did."""
 
 
 class Stamp(JournalModel):
@@ -262,8 +269,8 @@ class TrialStarted(_Entry):
     @property
     def looks(self) -> dict[int, float]:
         """The steps after which a sequential confirmation is tested, each with its fraction of the planned events."""
-        counts = accumulate(step.candidate for step in self.steps)
-        return {step: count / self.samples for step, count in enumerate(counts) if self.steps[step].look}
+        counts = list(accumulate(step.candidate * (not step.is_ramp) for step in self.steps))
+        return {step: count / counts[-1] for step, count in enumerate(counts) if self.steps[step].look}
 
 
 class StepStarted(_Entry):
@@ -317,6 +324,8 @@ class SearchEnded(_Entry):
     kind: Literal["search_ended"] = "search_ended"
     situation: Situation
     best: Configuration | None
+    reason: str | None = None
+    """Why it ended before it had done its work, if it did."""
 
 
 class ApprovalAsked(_Entry):

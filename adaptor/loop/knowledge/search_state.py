@@ -15,6 +15,8 @@ from adaptor.stats.running import Summaries
 from adaptor.stats.summary import Summary
 
 DRIFT_ERRORS = 3.0
+SWITCH_TRIALS = 6
+"""The cost of a switch is measured in this many trials. Later ones are longer, and would count other losses as well."""
 
 
 @dataclass(slots=True)
@@ -61,6 +63,12 @@ class SearchState:
     plain_control: Summary = field(default_factory=Summary)
     """The control's objective on its own scale, over every event that has one. Harm is measured against it."""
     zeros: int = 0
+    events: int = 0
+    """Every event from its first trial to its end, up to the last entry. Those of a pause or a hold do not count."""
+    events_of_ended: int = 0
+    """The events that the ended trials took after their warm-up, and one for each measurement that failed."""
+    switch_events: float = 0.0
+    """The other events, for each trial: the warm-up, and those that pass while a change reaches the system."""
     _costs: dict[int, Summary] = field(default_factory=dict)
     _values: dict[int, Summary] = field(default_factory=dict)
     _outcomes: list[TrialOutcome] = field(default_factory=list)
@@ -90,10 +98,33 @@ class SearchState:
             self.ended.append((trial.started, ended))
             self.control += ended.control.tested
             self.plain_control += _exposed(ended.control)
+            self._count_events(trial.started, ended)
             self.zeros += ended.control.zeros + ended.candidate.zeros
             for guardrail, reading in enumerate(ended.readings):
                 self._costs[guardrail] = self.baseline_cost(guardrail) + (reading.cost or reading).control
                 self._values[guardrail] = self.baseline_value(guardrail) + reading.control
+
+    def _count_events(self, started: journal.TrialStarted, ended: journal.TrialEnded) -> None:
+        if started.phase == "confirmation":
+            return
+        failed = ended.status == "failed"
+        self.events_of_ended += failed + sum(arm.plain.count + arm.unscored for arm in (ended.control, ended.candidate))
+        self.events = max(self.events + failed, self.events_of_ended)
+        if len(self.ended) <= SWITCH_TRIALS:
+            # Open trials may have had up to all of their events.
+            steps = (step for trial in self.open_trials for step in trial.started.steps)
+            of_open = sum(step.candidate / step.share if step.share else step.control for step in steps)
+            self.switch_events = max(self.events - self.events_of_ended - of_open, 0) / len(self.ended)
+
+    def events_by_share(self, configuration: Configuration) -> list[tuple[float, int]]:
+        """The shares at which a configuration has run in completed trials, each with its number of events."""
+        found = []
+        for started, ended in self.ended:
+            left = ended.candidate.plain.count if ended.status == "completed" else 0
+            for step in started.steps if started.configuration == configuration else ():
+                found.append((step.share, min(step.candidate, left)))
+                left -= found[-1][1]
+        return found
 
     @property
     def pending(self) -> list[Configuration]:

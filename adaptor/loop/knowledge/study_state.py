@@ -13,6 +13,7 @@ from adaptor.core.reasons import Reason
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.search_state import SearchState, Trial
 from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL, baseline_tag, holdback_tag, trial_tag
+from adaptor.loop.phases import Phase
 from adaptor.search.base import History
 from adaptor.search.recorded_space import RecordedSpace
 from adaptor.stats.anova.model import Cell
@@ -75,6 +76,8 @@ class StudyState:
             self.apply(entry)
 
     def apply(self, entry: journal.Entry) -> None:
+        if entry.at.position > self.stamp.position and self.is_searching:
+            self.current_search.events += entry.at.position - self.stamp.position
         if isinstance(entry, _CHANGES_PHASE):
             self.search_in(entry.situation).advance(entry.kind)
         match entry:
@@ -227,6 +230,16 @@ class StudyState:
         return bool(self.current_search.trials) and self.current_search.verdict is None
 
     @property
+    def is_searching(self) -> bool:
+        """Whether the events that come now count for the current search's `search.events`."""
+        search, is_withdrawn = self.current_search, self.paused or self.held or self.run_end
+        return search.phase is Phase.SEARCH and bool(search.trials) and self.situation_seen and not is_withdrawn
+
+    def search_events_at(self, position: int) -> int:
+        """The events that the current search has used by a position at or after the last entry's."""
+        return self.current_search.events + (position - self.stamp.position) * self.is_searching
+
+    @property
     def next_recorded_space(self) -> RecordedSpace | None:
         """In a replay, the first situation that has no verdict yet, with its recorded configurations."""
         concluded = [search.situation for search in self.searches if search.verdict]
@@ -302,7 +315,10 @@ class StudyState:
     def _end_search(self, entry: journal.SearchEnded) -> None:
         search = self.search_in(entry.situation)
         if missed := [describe(job.configuration) for job in search.queue if job.by_hand]:
-            self.notes.append(f"The deadline came before these jobs of a person: {'; '.join(missed)}.")
+            cause = "The search ended" if entry.reason else "The deadline came"
+            self.notes.append(f"{cause} before these jobs of a person: {'; '.join(missed)}.")
+        if entry.reason:
+            self.notes.append(f"The search ended early{in_situation(entry.situation)}: {entry.reason}.")
         search.end_entry, search.queue = entry, []
 
     def _reopen(self, entry: journal.Reopened) -> None:

@@ -15,7 +15,7 @@ MAX_OTHER_SITUATION_STREAK = 2 * EVENTS_TO_CHANGE_NEAR_EDGE
 
 
 def invalid_event_limit(study: Study) -> int:
-    return min(100, 10 * study.sampling.max_samples)
+    return min(100, 10 * study.trial_samples)
 
 
 class InvalidEvents:

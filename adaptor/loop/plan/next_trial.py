@@ -1,4 +1,4 @@
-"""Chooses a search's next trial, from its queue or its strategy, within its budget and its deadline."""
+"""Chooses a search's next trial, from its queue or its strategy, within its budget, events and deadline."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from dataclasses import replace
 from adaptor.loop.analyze.data_quality import repeated_readings
 from adaptor.loop.knowledge.journal import Entry, ModelFitted, Queued, QueuedTrial, SearchEnded, Stamp
 from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.loop.plan.allowance import EventBudget
 from adaptor.loop.plan.deadline import forecast_entries, history_with_room, seconds_left
 from adaptor.loop.plan.rollout_schedule import must_measure_baseline, start_trial
-from adaptor.search.base import PLANNED_STRATEGIES, History, Strategy
+from adaptor.search.base import PLANNED_STRATEGIES, History, Proposal, Strategy
 from adaptor.search.forecast import Forecaster
 from adaptor.search.reported_model import final_model, with_valid_tests
 from adaptor.stats.anova.model import Model
@@ -18,21 +19,33 @@ from adaptor.stats.anova.model import Model
 def next_in_search(state: StudyState, strategy: Strategy, at: Stamp) -> list[Entry]:
     """Returns the entries that start the next trial or end the search, or none while an open trial must end first."""
     search, late = state.current_search, seconds_left(state, at.time) <= 0
-    if search.open_trials and (late or must_measure_baseline(state)):
+    events = EventBudget(state) if state.study.search_events else None
+    is_over = late or bool(events and events.is_spent)
+
+    def started(wanted: Proposal | QueuedTrial) -> Entry:
+        return start_trial(state, wanted, at, size=events.size_of(wanted) if events else None)
+
+    if search.open_trials and (is_over or must_measure_baseline(state)):
         return []
-    if isinstance(strategy, Forecaster) and not late and (warning := forecast_entries(state, strategy, at)):
+    if isinstance(strategy, Forecaster) and not is_over and (warning := forecast_entries(state, strategy, at)):
         return warning
-    if search.queue and not late:
-        return [start_trial(state, search.queue[0], at)]
-    history = history_with_room(state, at)
-    left = 0 if late or search.by_hand else strategy.budget - len(history.asked)
+    if search.queue and not is_over:
+        return [started(search.queue[0])]
+    history = replace(history_with_room(state, at), allowance=events.allowance if events else None)
+    left = 0 if is_over or search.by_hand else strategy.budget - len(history.asked)
     proposed = strategy.propose(history)[:left] if left > 0 else ()
     proposals = [each.normalised(state.study.conditions) for each in proposed]
     if len(proposals) == 1:
-        return [*_interim_entries(state, history, proposals[0].model, at), start_trial(state, proposals[0], at)]
+        return [*_interim_entries(state, history, proposals[0].model, at), started(proposals[0])]
     if proposals:
         jobs = [
-            QueuedTrial(number=number, configuration=each.configuration, phase=each.phase, stage=each.stage)
+            QueuedTrial(
+                number=number,
+                configuration=each.configuration,
+                phase=each.phase,
+                stage=each.stage,
+                samples=each.samples,
+            )
             for number, each in enumerate(proposals, state.jobs + 1)
         ]
         queued = Queued(at=at, situation=search.situation, jobs=tuple(jobs))
@@ -42,7 +55,8 @@ def next_in_search(state: StudyState, strategy: Strategy, at: Stamp) -> list[Ent
     history = replace(history, pending=())
     best = history.best_measured(state.study.objective.sign) if search.by_hand else strategy.recommend(history)
     model = final_model(state.study, history, best)
-    return [*_model_entries(state, model, at), SearchEnded(at=at, situation=search.situation, best=best)]
+    reason = events.shortage if events and events.is_spent else None
+    return [*_model_entries(state, model, at), SearchEnded(at=at, situation=search.situation, best=best, reason=reason)]
 
 
 def _interim_entries(state: StudyState, history: History, guide: Model | None, at: Stamp) -> list[Entry]:

@@ -12,6 +12,8 @@ from adaptor.errors import InputError
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.search.recorded_space import RecordedSpace
 from adaptor.study import Study
+from adaptor.study.model import SOURCE_COSTS
+from adaptor.study.sections import DEFAULT_SAMPLES
 
 
 def needs_round(state: StudyState, study: Study, again: bool) -> bool:
@@ -22,7 +24,12 @@ def needs_round(state: StudyState, study: Study, again: bool) -> bool:
     if "sequential" not in state.round.definition["promotion"] and not again:
         # The round began before that key had a default. Its study has not changed, and goes on as it began.
         wanted["promotion"]["sequential"] = False
-    changes = _changes(stored.definition(), wanted, "")
+    had_default_size = stored.sampling.samples in (study.source_costs.default_samples, DEFAULT_SAMPLES)
+    if "events" not in state.round.definition["search"] and had_default_size and not again:
+        # Likewise, it began before adaptor sized trials.
+        wanted["sampling"]["samples"] = study.sampling.samples or stored.sampling.samples
+    # Like the rest of the target, its costs may change at any time. The next round takes them up.
+    changes = _changes(stored.definition() | {SOURCE_COSTS: None}, wanted | {SOURCE_COSTS: None}, "")
     if not changes:
         return again or _set_up_was_at_fault(state)
     if state.run_end and not state.stamp.position:  # nothing was measured, as when a template is first tried

@@ -9,7 +9,7 @@ from markupsafe import Markup
 from pydantic import BaseModel, ConfigDict, NonNegativeInt
 
 from adaptor.core.formatting import counted
-from adaptor.queries.status import forecast_warning, status_of
+from adaptor.queries.status import forecast_warning, search_events_of, status_of
 from adaptor.web import sections
 from adaptor.web.figures.surface import axes_of, has_surface
 from adaptor.web.live.control import precondition_of, refusal_of
@@ -120,6 +120,7 @@ def _now(read_model: ReadModel, view: View, may_act: bool) -> Markup:
     ]
     searching = here.open_trials and not here.end_entry and not here.by_hand
     budget = "" if study.search.is_deadline_only else f", of at most {state.round.budget:,}"
+    budget = f", with {events}" if (events := search_events_of(state)) else budget
     summary = f"The search has begun {counted(len(here.proposed), 'trial')}{budget}." if searching else ""
     summary += " A trial of another situation waits until that situation returns." if waiting else ""
     several = state.run.workers > 1

@@ -1,0 +1,211 @@
+"""`search.events`, and the sizes and steps of the trials within it."""
+
+import time
+
+import pytest
+
+import adaptor
+from adaptor.study.search import Search
+from adaptor.study.sections import Sampling
+from sized_trials import UNCONFIRMED, WHOLE, Stream, anywhere, in_turn, run_stream, script, sized, steps_of
+from systems import COMPLAINTS, System, X, audit, in_process, journal, stored, write_study
+
+COMMAND = {"type": "command", "run": ["true"]}
+REPLAY = {"type": "replay", "path": "trace.csv"}
+
+
+def listed(count, **search):
+    return {"strategy": "list", "configurations": [{"x": x / 100} for x in range(count)], **search}
+
+
+@pytest.mark.parametrize(
+    ("tables", "samples", "events", "confirmation"),
+    [
+        ({}, None, 40_000, (5000, 30_000)),
+        ({"search": {"strategy": "bayes"}, "sampling": Sampling(warmup=1)}, None, 40_000, (5000, 30_000)),
+        ({"target": COMMAND}, None, 60, (30, 30)),
+        ({"target": COMMAND, "search": {"events": 500}}, None, 500, (30, 30)),
+        ({"search": {"events": 400, "budget": 5}}, None, 400, (200, 1200)),
+        ({"search": {"budget": 5}}, 5000, None, (5000, 30_000)),
+        ({"search": Search(budget=5), "sampling": Sampling()}, 5000, None, (5000, 30_000)),
+        ({"search": {"budget": 5}, "target": COMMAND}, 5, None, (30, 30)),
+        ({"search": {"strategy": "paper"}}, 5000, None, (5000, 30_000)),
+        ({"target": REPLAY}, 5000, None, (5000, 5000)),
+        ({"sampling": {"samples": 70}}, 70, None, (70, 70)),
+        ({"sampling": {"samples": 70}, "search": {"events": 900}}, 70, 900, (70, 70)),
+    ],
+)
+def test_who_sizes_the_trials_survives_the_journal_and_a_dump(tables, samples, events, confirmation):
+    tuned = sized(**tables)
+    for each in (tuned, adaptor.Study.from_definition(tuned.definition()), adaptor.Study(**tuned.model_dump())):
+        assert (each.sampling.samples, each.allocates_events, each.search_events) == (samples, not samples, events)
+        assert (each.confirmation_samples, each.max_confirmation_samples) == confirmation
+
+
+def test_a_function_is_called_exactly_as_often_as_allowed(monkeypatch):
+    seen, system = script(monkeypatch, anywhere(30)), System()
+    result = adaptor.run(tuned := sized(1000, rollout=WHOLE, promotion=UNCONFIRMED), system)
+
+    assert [trial.samples for trial in result.trials] == [30] * 33 + [10]
+    assert (len(system.calls), result.notes) == (1000, [])
+    assert [(each.allowance.left, each.allowance.smallest) for each in seen[:2]] == [(1000, 2), (970, 2)]
+    assert audit(tuned).ok
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_split_never_runs_past_the_events(monkeypatch, seed):
+    script(monkeypatch, anywhere(40))
+    result = adaptor.run(tuned := sized(500, seed=seed, promotion=UNCONFIRMED), system := System())
+
+    assert 483 < len(system.calls) <= 500
+    assert {trial.status for trial in result.trials[:-1]} == {"completed"}
+    assert audit(tuned).ok
+
+
+def test_a_timed_trial_ends_with_the_events_and_cannot_win():
+    tuned = sized(300, sampling={"min_seconds": 600}, rollout=WHOLE)
+    result = adaptor.run(tuned, system := System())
+
+    assert (len(system.calls), result.trials[0].code, result.best) == (300, "search_events", None)
+    assert "search.events = 300 ran out after 1 trial" in result.notes[0]
+    assert audit(tuned).ok
+
+
+def test_an_explicit_size_keeps_its_meaning_and_gets_as_many_trials_as_fit():
+    tables = {"sampling": {"samples": 10}, "rollout": WHOLE, "promotion": UNCONFIRMED}
+    result = adaptor.run(tuned := sized(145, **tables), System())
+
+    assert [trial.samples for trial in result.trials] == [10] * 14
+    assert audit(tuned).ok
+
+
+def test_a_list_shares_the_events_evenly_and_says_if_they_are_too_few():
+    tables = {"rollout": WHOLE, "promotion": UNCONFIRMED, "sampling": {"warmup": 5}}
+    result = adaptor.run(tuned := sized(search=listed(4, events=200), **tables), System())
+    assert [trial.samples for trial in result.trials] == [45] * 4
+    assert audit(tuned).ok
+
+    result = adaptor.run(sized(name="long", search=listed(40, events=210), **tables), System())
+    assert [trial.samples for trial in result.trials] == [15] * 10
+    assert "ran out after 10 trials. The smallest trial takes about 20 events" in result.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("tables", "smallest"),
+    [
+        ({}, 3),
+        ({"sampling": {"warmup": 20}}, 60),
+        ({"objective": {"metric": "y", "statistic": "p95"}}, 200),
+        ({"rollout": {"steps": [1.0], "blocks": 6}}, 6),
+    ],
+)
+def test_the_smallest_trial_follows_from_the_study(monkeypatch, tables, smallest):
+    script(monkeypatch, in_turn((0.1, 1)))
+    result = adaptor.run(sized(promotion=UNCONFIRMED, **tables), System())
+    assert [trial.samples for trial in result.trials] == [smallest]
+
+
+def test_the_lag_of_a_stream_leads_to_longer_trials(monkeypatch):
+    script(monkeypatch, anywhere(3))
+    result = run_stream(tuned := sized(6000, rollout=WHOLE, promotion=UNCONFIRMED), Stream(System(), lag=100))
+
+    assert result.trials[0].samples == 3
+    assert all(290 <= trial.samples <= 330 for trial in result.trials[1:-1])
+    assert journal(tuned, "search_ended")[0]["at"]["position"] <= 6000 + 7
+    assert audit(tuned).ok
+
+
+def test_the_default_leaves_room_for_twelve_trials_of_the_minimum_time(monkeypatch):
+    clock, system = [time.time()], System()
+
+    def serve(configuration):
+        clock[0] += 0.25
+        return system(configuration)
+
+    monkeypatch.setattr("time.time", lambda: clock[0])
+    monkeypatch.setattr("adaptor.study.tables.DEFAULT_EVENTS", 100)
+    seen = script(monkeypatch, anywhere(3))
+    result = adaptor.run(tuned := sized(sampling={"min_seconds": 5}, rollout=WHOLE, promotion=UNCONFIRMED), serve)
+
+    assert [trial.status for trial in result.trials] == ["completed"] * 12
+    assert seen[1].allowance.smallest == pytest.approx(20, abs=1)
+    assert steps_of(tuned) == [[(1.0, 3)]] + [[(1.0, 2)]] * 11
+    assert audit(tuned).ok
+
+
+def test_a_repeat_skips_the_shares_that_it_has_passed(monkeypatch):
+    script(monkeypatch, in_turn((0.1, 5), (0.1, 20), (0.2, 200), (0.9, 4)))
+    adaptor.run(tuned := sized(promotion=UNCONFIRMED), System())
+    ramp, large = [(0.1, 1), (0.2, 1), (0.5, 3)], [(0.1, 30), (0.2, 30), (0.5, 140)]
+    assert steps_of(tuned) == [ramp, [(0.5, 20)], large, [(0.5, 4)]]
+
+
+def test_with_a_guardrail_the_share_follows_the_evidence_into_the_confirmation(monkeypatch):
+    script(monkeypatch, in_turn((0.3, 5), (0.3, 8), (0.3, 12), (0.1, 12)))
+    tuned = sized(guardrails=COMPLAINTS, promotion={"samples": 100})
+    result = adaptor.run(tuned, System(noise=0.01, complaints=lambda _: 0))
+
+    assert steps_of(tuned) == [
+        [(0.1, 5)],
+        [(0.1, 5), (0.2, 3)],
+        [(0.2, 7), (0.5, 5)],
+        [(0.1, 10), (0.2, 2)],
+        [(0.2, 30), (0.5, 100)],
+    ]
+    assert (result.promoted, result.configuration) == (True, {"x": 0.1})
+    assert audit(tuned).ok
+
+
+def test_a_resumed_search_makes_the_same_trials(monkeypatch):
+    script(monkeypatch, anywhere(6))
+    whole = adaptor.run(sized(600, promotion=UNCONFIRMED, store={"type": "memory"}), System())
+    system, tuned = System(), sized(600, promotion=UNCONFIRMED, limits={"events": 170})
+    parts = [adaptor.run(tuned, system) for _ in range(4)]
+
+    assert (parts[-1].trials, parts[-1].finished) == (whole.trials, True)
+    assert audit(tuned).ok
+
+
+def test_a_search_from_before_this_default_goes_on_as_it_began():
+    tables = {"rollout": WHOLE, "promotion": UNCONFIRMED, "limits": {"events": 5100}}
+    adaptor.run(sized(sampling={"samples": 5000}, **tables), System())
+    keys = "'$.definition.promotion.sequential', '$.definition.search.events'"
+    stored(f"UPDATE journal SET entry = json_remove(entry, {keys}) WHERE number = 0")
+    result = adaptor.run(tuned := sized(**tables), System())
+
+    assert [trial.samples for trial in result.trials] == [5000, 5000, 0]
+    assert audit(tuned).ok
+
+
+def test_a_tuner_asks_for_the_sized_trials(monkeypatch):
+    script(monkeypatch, anywhere(8))
+    sizes, system = [], System()
+    with adaptor.Tuner(sized(30, promotion=UNCONFIRMED)) as tuner:
+        while trial := tuner.ask():
+            sizes.append(trial.samples)
+            tuner.tell(trial, [system(trial.configuration) for _ in range(trial.samples)])
+    assert sizes == [8, 8, 8, 6]
+
+
+def test_check_and_an_operator_s_proposal_after_the_verdict(monkeypatch):
+    script(monkeypatch, anywhere(300))
+    tables = {"parameters": {"x": X}, "objective": {"metric": "y"}, "search": {"events": 600}, "rollout": WHOLE}
+    tuned = write_study({"name": "test", **tables})
+    checked = " ".join(in_process("check", "study.toml").split())
+    assert "The search may use 600 events" in checked
+    assert "The confirmation comes on top, with up to 1,800 events an arm" in checked
+
+    adaptor.run(tuned, System())
+    in_process("queue", "study.toml", "--add", "x=0.01")
+    result = adaptor.run(tuned, System())
+    assert [trial.samples for trial in result.trials if trial.by_hand] == [50]
+    assert audit(tuned).ok
+
+
+def test_many_trials_take_few_lines(monkeypatch, capsys):
+    script(monkeypatch, anywhere(2))
+    adaptor.run(sized(200, rollout=WHOLE, promotion=UNCONFIRMED), System(), progress=True)
+    lines = capsys.readouterr().err.splitlines()
+
+    assert len(lines) == 2 * 20 + 4
+    assert lines[-1] == "Trial 100 completed, with 200 of 200 events used."
