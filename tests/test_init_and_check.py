@@ -28,6 +28,7 @@ def test_init_overwrites_nothing():
 
 def test_check_estimates_the_events_and_changes_nothing():
     command("init", "--template", "function")
+    Path("study.toml").write_text(Path("study.toml").read_text().replace("[sampling]", "[sampling]\nsamples = 2000"))
     estimate = command_json("check", "study.toml")["events"]
     assert not Path(".adaptor").exists()
 
