@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from adaptor.core.directive import Arm, Directive
+from adaptor.core.directive import Arm, Directive, Lane, arm_in
 from adaptor.errors import InputError
 
 VERSION = 1
@@ -31,6 +31,12 @@ class WireTrial:
     expires_at: float
     """In seconds since 1970, by adaptor's clock."""
     ttl: float
+    further: tuple[Lane, ...] = ()
+    """A client that does not know this field gives these users the control, and so stays within the exposure."""
+
+    @property
+    def arms(self) -> tuple[Arm, ...]:
+        return self.control, self.candidate, *(lane.candidate for lane in self.further)
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +59,8 @@ class WireDirective:
         trial = self.trial
         if trial is None or now >= trial.expires_at or age >= trial.ttl:
             return self.baseline
-        return trial.candidate if draw(trial.salt, user) < trial.share else trial.control
+        drawn = draw(trial.salt, user)
+        return trial.candidate if drawn < trial.share else arm_in(trial.further, drawn, trial.control)
 
 
 def draw(salt: str, user: bytes) -> float:
@@ -68,7 +75,7 @@ def encode_directive(study: str, directive: Directive, *, prefix: str, revision:
     def written(arm: Arm) -> dict[str, object]:
         return {"configuration": arm.configuration, "tag": prefix + arm.tag}
 
-    trial = None
+    trial: dict[str, object] | None = None
     if split := directive.split:
         trial = {
             "control": written(split.control),
@@ -78,6 +85,11 @@ def encode_directive(study: str, directive: Directive, *, prefix: str, revision:
             "expires_at": now + ttl,
             "ttl": ttl,
         }
+        if split.further:
+            trial["further"] = [
+                {"candidate": written(lane.candidate), "start": lane.start, "share": lane.share}
+                for lane in split.further
+            ]
     message = {
         "version": VERSION,
         "study": study,
@@ -105,11 +117,22 @@ def decode_directive(data: bytes | None) -> WireDirective:
 
 
 def _trial(fields: dict[str, Any]) -> WireTrial:
-    share = _number(fields, "share")
-    if not 0 <= share <= 1:
-        raise InputError("'share' is not between 0 and 1")
-    arms = _arm(fields, "control"), _arm(fields, "candidate")
-    return WireTrial(*arms, share, _text(fields, "salt"), _number(fields, "expires_at"), _number(fields, "ttl"))
+    share, arms = _fraction(fields, "share"), (_arm(fields, "control"), _arm(fields, "candidate"))
+    times = _number(fields, "expires_at"), _number(fields, "ttl")
+    further = () if fields.get("further") is None else tuple(map(_lane, _field(fields, "further", list)))
+    return WireTrial(*arms, share, _text(fields, "salt"), *times, further)
+
+
+def _lane(fields: object) -> Lane:
+    if not isinstance(fields, dict):
+        raise InputError("an item of 'further' is not an object")
+    return Lane(_arm(fields, "candidate"), _fraction(fields, "start"), _fraction(fields, "share"))
+
+
+def _fraction(fields: dict[str, Any], name: str) -> float:
+    if not 0 <= (value := _number(fields, name)) <= 1:
+        raise InputError(f"{name!r} is not between 0 and 1")
+    return value
 
 
 def _arm(fields: dict[str, Any], name: str) -> Arm:

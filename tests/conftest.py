@@ -43,7 +43,7 @@ def own_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def even_draws(monkeypatch):
     """For a function's trials that begin whenever a test acts, so that the seed does not fix their draws."""
-    monkeypatch.setattr("adaptor.targets.function.target.draw", lambda _seed, _tag, position: even_draw(position))
+    monkeypatch.setattr("adaptor.targets.on_request.draw", lambda _seed, _tag, position: even_draw(position))
 
 
 @pytest.fixture(scope="session")

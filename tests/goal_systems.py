@@ -28,7 +28,9 @@ class Batched:
         self.draws = np.random.default_rng([seed, 1])  # It must not repeat the numbers of a system with this seed.
         self.loop, self.entries, self.stream, self.rejections, self.xs = Loop(Analyzer()), [], Events(), [], []
         self.loop.open_round(study, [], [], [], 0)
-        self.loop.start(study.limits, study.watch, 0)
+        self.loop.start(
+            study.limits, study.watch, 0, candidates=study.max_candidates(by_default=study.allocates_events)
+        )
 
     def run(self, until=lambda run: False):
         loop = self.loop

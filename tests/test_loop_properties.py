@@ -31,13 +31,14 @@ class AnyOrder(RuleBasedStateMachine):
         steps=st.sampled_from([[0.3, 0.6], [1.0]]),
         watch=st.booleans(),
         approval=st.booleans(),
-        workers=st.sampled_from([1, 3]),
+        workers=st.sampled_from([1, 1, 3]),
+        candidates=st.sampled_from([1, 3]),
         seconds=st.sampled_from([0, 0, 3]),
         seed=st.integers(0, 99),
         goals=st.sampled_from([{}, *GOALS]),
     )
-    def begin(self, steps, watch, approval, workers, seconds, seed, goals):
-        self.workers = workers
+    def begin(self, steps, watch, approval, workers, candidates, seconds, seed, goals):
+        self.workers, self.candidates = workers, candidates
         self.study = listing(
             0.1,
             0.5,
@@ -56,7 +57,7 @@ class AnyOrder(RuleBasedStateMachine):
         self.start()
 
     def start(self):
-        self.loop.start(Limits(silence=10), self.study.watch, self.now, self.workers)
+        self.loop.start(Limits(silence=10), self.study.watch, self.now, self.workers, None, self.candidates)
         self.store()
 
     def store(self):
@@ -159,12 +160,16 @@ class AnyOrder(RuleBasedStateMachine):
             if split.is_holdback:
                 assert [split.control.configuration, split.candidate.configuration] == promoted[-2:]
                 continue
-            own = [entry for entry in self.entries if getattr(entry, "trial", None) == split.trial]
-            own = [entry for entry in own if entry.kind != "elapsed"]
-            assert [entry.kind for entry in own] == ["trial_started"] + ["step_started"] * (len(own) - 1)
-            assert (own[0].situation, own[0].steps[len(own) - 1].share) == (directive.situation, split.share)
-            assert split.control.configuration == promoted[-1]
-            assert own[0].phase != "confirmation" or len(directive.splits) == 1
+            assert 1 <= len(split.lanes) <= self.candidates
+            for lane in split.lanes:
+                trial = self.loop.state.sources[lane.candidate.tag].trial
+                own = [entry for entry in self.entries if getattr(entry, "trial", None) == trial]
+                own = [entry for entry in own if entry.kind != "elapsed"]
+                assert [entry.kind for entry in own] == ["trial_started"] + ["step_started"] * (len(own) - 1)
+                assert (own[0].situation, own[0].share_at(len(own) - 1)) == (directive.situation, lane.share)
+                assert split.exposure <= own[0].steps[len(own) - 1].share + 1e-12
+                assert split.control.configuration == promoted[-1]
+                assert own[0].phase != "confirmation" or len(directive.splits) == len(split.lanes) == 1
 
     @invariant()
     def the_transition_table_agrees_with_what_each_search_holds(self):

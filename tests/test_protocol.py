@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from adaptor.core.directive import Arm, Directive, Split
+from adaptor.core.directive import Arm, Directive, Lane, Split
 from adaptor.errors import InputError
 from adaptor.protocol import decode_directive, draw, encode_directive
+from released_client import released_client
 
 DOCS = Path(__file__).parent.parent / "docs"
 VECTORS = json.loads((DOCS / "protocol-vectors.json").read_text(encoding="utf-8"))
@@ -48,6 +49,18 @@ def test_each_trial_draws_its_users_afresh(other):
     assert len(candidates() & candidates(**other)) == pytest.approx(0.2 * 0.2 * len(USERS), abs=60)
 
 
+@pytest.mark.parametrize("first_has_ended", [False, True])
+def test_a_released_client_gives_the_users_of_further_candidates_the_control(first_has_ended):
+    control, first, second = Arm({"x": 1}, "control"), Arm({"x": 2}, "first"), Arm({"x": 3}, "second")
+    split = Split(1, control, *((control, 0) if first_has_ended else (first, 0.1)), further=(Lane(second, 0.5, 0.1),))
+    data = encode_directive("s", Directive(Arm({"x": 1}, "b0"), split), prefix="", revision=4, now=1000, ttl=30)
+    messages = decode_directive(data), released_client().decode_directive(data)
+    for user in USERS:
+        new, old = (message.arm_for(user, now=1000, age=0) for message in messages)
+        assert new == Directive(control, split).arm_at(draw("t1", user))
+        assert Arm(old.configuration, old.tag) == (control if new == second else new)
+
+
 values = st.booleans() | st.integers(-(2**63), 2**63) | st.floats(allow_nan=False, allow_infinity=False) | st.text()
 
 
@@ -66,6 +79,8 @@ def test_values_keep_their_types(configuration):
         (b'{"x": 1}', "'version' is missing"),
         (b'{"version": 2}', "has version 2"),
         (b'{"version": true}', "'version' is missing or has the wrong type"),
+        (encoded().replace(b'"ttl"', b'"further":{},"ttl"'), "'further' is missing or has the wrong type"),
+        (encoded().replace(b'"ttl"', b'"further":[1],"ttl"'), "an item of 'further' is not an object"),
         (encoded(share=1.1), "'share' is not between"),
         (encoded().replace(b'"ttl":30', b'"ttl":NaN'), "'ttl' is not a finite"),
         (encoded().replace(b'"ttl":30', b'"ttl":' + b"9" * 400), "'ttl' is not a finite"),

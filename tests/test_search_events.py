@@ -135,14 +135,14 @@ def test_the_default_leaves_room_for_twelve_trials_of_the_minimum_time(monkeypat
 
 def test_a_repeat_skips_the_shares_that_it_has_passed(monkeypatch):
     script(monkeypatch, in_turn((0.1, 5), (0.1, 20), (0.2, 200), (0.9, 4)))
-    adaptor.run(tuned := sized(promotion=UNCONFIRMED), System())
+    adaptor.run(tuned := sized(promotion=UNCONFIRMED, rollout={"candidates": 1}), System())
     ramp, large = [(0.1, 1), (0.2, 1), (0.5, 3)], [(0.1, 30), (0.2, 30), (0.5, 140)]
     assert steps_of(tuned) == [ramp, [(0.5, 20)], large, [(0.5, 4)]]
 
 
 def test_with_a_guardrail_the_share_follows_the_evidence_into_the_confirmation(monkeypatch):
     script(monkeypatch, in_turn((0.3, 5), (0.3, 8), (0.3, 12), (0.1, 12)))
-    tuned = sized(guardrails=COMPLAINTS, promotion={"samples": 100})
+    tuned = sized(guardrails=COMPLAINTS, promotion={"samples": 100}, rollout={"candidates": 1})
     result = adaptor.run(tuned, System(noise=0.01, complaints=lambda _: 0))
 
     assert steps_of(tuned) == [

@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, Literal, Self
 
 from adaptor.core.configuration import Configuration
@@ -22,11 +23,12 @@ from adaptor.runtime.stepped_runner import SteppedRunner
 from adaptor.runtime.whole_system import without_split
 from adaptor.stores import open_store
 from adaptor.study import Study
-from adaptor.targets.base import Target, draw
+from adaptor.targets.base import Target
 from adaptor.targets.clock import with_seconds
 from adaptor.targets.function.return_check import example_event
 from adaptor.targets.function.target import TRACEBACK_CHARACTERS, encode
 from adaptor.targets.function.told import ToldSource
+from adaptor.targets.on_request import arms_on_request
 
 logger = logging.getLogger("adaptor")
 
@@ -208,16 +210,12 @@ def _next_measurement(loop: Loop) -> tuple[Arm, int]:
     study, directive, demand = loop.state.study, loop.directive, loop.demand
     if (split := directive.split) is None:
         return directive.baseline, min(demand.total, study.baseline_samples)
-
-    def arm_after(events: int) -> Arm:
-        return directive.arm_at(draw(study.seed, split.control.tag, loop.position + events))
-
-    arm = arm_after(0)
-    index = CANDIDATE if arm is split.candidate else CONTROL
+    if split.further or 0 < split.share < 1:
+        # Each event's arm is drawn as for a function, so a request covers the events until another arm is drawn.
+        arm, run = next(groupby(arms_on_request(directive, demand, study.seed, loop.position)))
+        return arm, len(list(run))
+    arm, index = (split.candidate, CANDIDATE) if split.share else (split.control, CONTROL)
     samples = min(demand.total, (demand.control, demand.candidate)[index])
-    if 0 < split.share < 1:
-        # Each event's arm is drawn as for a function, so a request covers the events until the other arm is drawn.
-        return arm, next((count for count in range(1, samples) if arm_after(count) is not arm), samples)
     if study.guardrails or study.sampling.is_adaptive or loop.state.run.harm:
         return arm, samples
     # No check can stop the step early for the system's sake, so one request covers all of it.

@@ -16,6 +16,7 @@ from adaptor.cli.show import trial_line
 from adaptor.cli.terminal import console, text
 from adaptor.core.formatting import counted, describe, duration
 from adaptor.loop.analyze.progress import open_trial
+from adaptor.loop.analyze.trial_statistics import TrialStatistics
 from adaptor.loop.knowledge.search_state import Trial
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
@@ -172,6 +173,8 @@ def panel(loop: Loop) -> RenderableType:
             grid.add_row("phase", f"search, {len(search.ended):,} of {budget:,} trials ended")
             grid.add_row("progress", ProgressBar(budget, min(len(search.ended), budget), width=40))
         grid.add_row("", f"{len(loop.trial_statistics)} running, {len(search.queue)} in the queue")
+    elif statistics.started.member:
+        _add_group(grid, loop)
     else:
         started = statistics.started
         place = f", trial {len(state.current_search.trials)}" + (
@@ -187,9 +190,30 @@ def panel(loop: Loop) -> RenderableType:
             "",
             f"candidate {statistics.count(CANDIDATE):,} of {started.samples:,}, control {statistics.count(CONTROL):,}",
         )
-        for guardrail, check in zip(state.study.guardrails, statistics.guardrail_checks, strict=True):
-            reading = reading_text(guardrail, check.reading())
-            line = f"{reading.label} {reading.measured} ({reading.bound}; baseline {reading.baseline})"
-            grid.add_row("guardrail", text(line, "yellow" if reading.is_broken else ""))
+        _add_guardrails(grid, statistics, "guardrail")
     grid.add_row("events", f"{loop.position - loop.rejected:,} accepted, {loop.rejected:,} rejected")
     return grid
+
+
+def _add_group(grid: Table, loop: Loop) -> None:
+    members = loop.trial_statistics
+    first, exposure = members[0], sum(each.started.share_at(each.step) for each in members)
+    grid.add_row("phase", f"{activity_of(loop.state)}, {counted(len(members), 'trial')} against one control")
+    if events := search_events_of(loop.state, loop.position):
+        grid.add_row("", f"{counted(len(loop.state.current_search.ended), 'trial')} ended, {events}")
+    grid.add_row("share", f"{exposure:.0%} in all (step {first.step + 1} of {len(first.started.steps)})")
+    grid.add_row("progress", ProgressBar(1, min(open_trial(each).done for each in members), width=40))
+    for each in members:
+        started = each.started
+        size = f"{each.count(CANDIDATE):,} of {counted(started.samples, 'event')}"
+        varying = f", varying {', '.join(started.stage)}" if started.stage else ""
+        grid.add_row(f"trial {started.trial}", text(f"{started.share_at(each.step):.0%}, {size}{varying}"))
+        _add_guardrails(grid, each, "")
+    grid.add_row("control", counted(first.count(CONTROL), "event"))
+
+
+def _add_guardrails(grid: Table, statistics: TrialStatistics, heading: str) -> None:
+    for guardrail, check in zip(statistics.study.guardrails, statistics.guardrail_checks, strict=True):
+        reading = reading_text(guardrail, check.reading())
+        line = f"{reading.label} {reading.measured} ({reading.bound}; baseline {reading.baseline})"
+        grid.add_row(heading, text(line, "yellow" if reading.is_broken else ""))

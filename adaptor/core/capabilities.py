@@ -25,6 +25,8 @@ class Capabilities:
     """How much time one event covers, if the events are consecutive windows."""
     histograms: tuple[str, ...] = ()
     """The fields of its events that hold a histogram."""
+    serves_several: bool = True
+    """Whether split traffic can go to several candidates at once, as `Directive.arm_at` assigns it."""
 
     def combined_with(self, actuator: Capabilities) -> Capabilities:
         """The capabilities of a target whose event source has these, and whose actuator has the given ones."""
@@ -37,4 +39,5 @@ class Capabilities:
             max(self.switch_seconds, actuator.switch_seconds),
             self.window_seconds,
             self.histograms,
+            self.serves_several and actuator.serves_several,
         )

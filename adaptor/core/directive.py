@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -17,10 +18,20 @@ class Arm:
 
 
 @dataclass(frozen=True, slots=True)
+class Lane:
+    """A candidate, and the users that it gets: those whose draw is at least `start`, and less than `start + share`."""
+
+    candidate: Arm
+    start: float
+    share: float
+
+
+@dataclass(frozen=True, slots=True)
 class Split:
-    """How a trial divides the traffic between its control and its candidate."""
+    """How a trial, or a group of trials, divides the traffic between the control and the candidates."""
 
     trial: int
+    """For a group, the number of its first trial."""
     control: Arm
     candidate: Arm
     share: float
@@ -29,6 +40,25 @@ class Split:
     """Whether the trial is a confirmation, whose test decides on a promotion."""
     is_holdback: bool = False
     """Whether no trial runs: the candidate is the promoted baseline, and the control is the former one."""
+    further: tuple[Lane, ...] = ()
+    """A group's candidates after the first. Once the first has ended, `candidate` is the control, with a share of 0."""
+
+    @property
+    def lanes(self) -> tuple[Lane, ...]:
+        """Every candidate that is in force."""
+        return (Lane(self.candidate, 0.0, self.share), *self.further)[self.candidate == self.control :]
+
+    @property
+    def exposure(self) -> float:
+        """The share of all the candidates together."""
+        return self.share + sum(lane.share for lane in self.further)
+
+
+def arm_in(lanes: Iterable[Lane], draw: float, control: Arm) -> Arm:
+    for lane in lanes:
+        if lane.start <= draw < lane.start + lane.share:
+            return lane.candidate
+    return control
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,11 +78,11 @@ class Directive:
     def arm_at(self, draw: float) -> Arm:
         """Returns the arm of a user whose hash is `draw`, in [0, 1).
 
-        As the share grows, the candidate keeps its users.
+        As the shares grow, each candidate keeps its users.
         """
-        if self.split is None:
+        if (split := self.split) is None:
             return self.baseline
-        return self.split.candidate if draw < self.split.share else self.split.control
+        return split.candidate if draw < split.share else arm_in(split.further, draw, split.control)
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -137,3 +138,5 @@ class EventDemand:
     """The events of the control, and of the candidate, that the step still waits for; warm-up included."""
     beside: tuple[EventDemand, ...] = ()
     """One for each trial in `Directive.beside`."""
+    group: Mapping[str, int] = field(default_factory=dict)
+    """For a group, the count of each candidate that the step still waits for, by tag. `candidate` is the least."""

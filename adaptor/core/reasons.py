@@ -20,6 +20,8 @@ class Reason(StrEnum):
     CANDIDATE_FAILED = "candidate_failed"
     INVALID_EVENTS = "invalid_events"
     NO_DATA = "no_data"
+    UNSERVED = "unserved"
+    """The system served only the first candidate of a group. The trial says nothing about its configuration."""
     TRACE_EXHAUSTED = "trace_exhausted"
     DEADLINE = "deadline"
     SEARCH_EVENTS = "search_events"

@@ -25,8 +25,9 @@ from adaptor.loop.analyze.analyzer import Analyzer
 from adaptor.loop.analyze.checks import TrialEnding
 from adaptor.loop.analyze.data_quality import mixed_situations
 from adaptor.loop.analyze.progress import Progress, open_trial
+from adaptor.loop.analyze.trial_group import TrialGroup
 from adaptor.loop.analyze.trial_statistics import TrialStatistics
-from adaptor.loop.execute import rollout
+from adaptor.loop.execute import group_rollout, rollout
 from adaptor.loop.execute.directives import build_directive, holdback_directive
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.actions import Action
@@ -91,14 +92,23 @@ class Loop:
         self._record(journal.RoundOpened(at=self._stamp, definition=study.definition(), budget=budget, **known))
 
     def start(
-        self, limits: Limits, watch: bool, now: float, workers: int = 1, deadline: float | datetime | None = None
+        self,
+        limits: Limits,
+        watch: bool,
+        now: float,
+        workers: int = 1,
+        deadline: float | datetime | None = None,
+        candidates: int = 1,
     ) -> None:
-        """Starts a run. Times are seconds since the epoch, and `workers` is how many trials may run in parallel."""
+        """Starts a run. Times are seconds since the epoch.
+
+        `workers` is how many trials may run in parallel, and `candidates` how many may share the traffic of one system.
+        """
         self._now, self._limits, self._baseline_check = now, limits, BaselineCheck()
         # Parallel trials would each spend all that the cap on harm leaves.
         workers = 1 if limits.harm else workers
         settings: dict[str, Any] = {"watch": watch, "harm": limits.harm, "workers": workers, "deadline": deadline}
-        self._record(journal.RunStarted(at=self._stamp, rules=journal.RULES, **settings))
+        self._record(journal.RunStarted(at=self._stamp, rules=journal.RULES, candidates=candidates, **settings))
 
     def plan(self, now: float) -> None:
         """Makes one planning move.
@@ -181,8 +191,9 @@ class Loop:
 
     def fail(self, failure: MeasurementFailure, now: float) -> None:
         """Records that a measurement failed. A candidate's failure ends its trial."""
-        self._now, statistics = now, self._analyzer.statistics_of(failure.tag)
-        if statistics and self.state.sources[failure.tag].arm == "candidate":
+        self._now, trials = now, self._analyzer.statistics_of(failure.tag)
+        if trials and self.state.sources[failure.tag].arm == "candidate":
+            statistics = trials[0]
             is_baseline = statistics.started.configuration == statistics.started.baseline
             code = Reason.BASELINE_FAILED if is_baseline else Reason.CANDIDATE_FAILED
             self.end_trial(statistics.started.trial, TrialEnding("failed", code, failure.reason, True, failure.stderr))
@@ -190,8 +201,8 @@ class Loop:
             self._holdback_failures += 1
             if self._holdback_failures >= MAX_FAILURES:
                 self.end_holdback(f"the former baseline keeps failing: {failure.reason}")
-        elif statistics or not split or split.is_holdback:
-            self._fail_baseline(failure, statistics)
+        elif trials or not split or split.is_holdback:
+            self._fail_baseline(failure, trials)
 
     def end_holdback(self, reason: str) -> None:
         self._holdback_failures = 0
@@ -240,8 +251,8 @@ class Loop:
 
     @property
     def trial_statistics(self) -> list[TrialStatistics]:
-        """The statistics of the open trials that are running: at most one for each worker."""
-        return self._analyzer.open_trial_statistics[: self.state.run.workers]
+        """The statistics of the open trials that are running: a whole group, or at most one for each worker."""
+        return self._analyzer.open_trial_statistics[: None if self._analyzer.group else self.state.run.workers]
 
     @property
     def current_trial(self) -> TrialStatistics | None:
@@ -263,7 +274,7 @@ class Loop:
         state, open_trials = self.state, len(self._analyzer.open_trial_statistics)
         if state.held or self._no_data.expired or self._nothing_to_plan or self._baseline_check.pending:
             return False
-        if not (self.running and state.situation_seen) or self._analyzer.drift_monitor:
+        if not (self.running and state.situation_seen) or self._analyzer.drift_monitor or self._analyzer.group:
             return False
         return open_trials < state.run.workers and open_trials == len(self._searching)
 
@@ -286,6 +297,8 @@ class Loop:
             total = min(total, self._situation_tracker.events_to_change(self._situation))
         if drift_monitor := self._analyzer.drift_monitor:
             return drift_monitor.demand(total)
+        if self._may_run_trials and (group := self._analyzer.group):
+            return group.demand(total)
         demands = [statistics.demand(total) for statistics in self.trial_statistics] if self._may_run_trials else []
         first, *beside = demands or [EventDemand(total, total, total)]
         return replace(first, beside=tuple(beside)) if beside else first
@@ -307,6 +320,8 @@ class Loop:
         entered = self._situation_tracker.follow(batch, situation) if follows else None
         if isinstance(counter, TrialStatistics):
             self._record(*rollout.after_events(counter, self._stamp))
+        elif isinstance(counter, TrialGroup):
+            self._record(*group_rollout.after_events(counter, self._analyzer, self._stamp))
         elif counter:
             self._record(*counter.entries(self._stamp))
         for statistics in self._searching if self._search_events_left <= 0 else ():
@@ -323,13 +338,14 @@ class Loop:
             self.stop(f"it reached limits.events = {self._limits.events}", self._now)
         return len(batch)
 
-    def _fail_baseline(self, failure: MeasurementFailure, statistics: TrialStatistics | None) -> None:
+    def _fail_baseline(self, failure: MeasurementFailure, trials: Sequence[TrialStatistics]) -> None:
         """The baseline is tried again while it runs alone, and in a confirmation, which one failure should not end."""
         self._failures += 1
-        lasting = self._failures >= MAX_FAILURES
+        lasting, statistics = self._failures >= MAX_FAILURES, next(iter(trials), None)
         if statistics and (lasting if statistics.confirmation else statistics.started.steps[statistics.step].share > 0):
             self._failures = 0
-            self.end_trial(statistics.started.trial, _baseline_failed(failure.reason, failure.stderr))
+            for each in trials:
+                self.end_trial(each.started.trial, _baseline_failed(failure.reason, failure.stderr))
         elif lasting:
             self._failures, last = 0, last_line(failure.stderr or "")
             self._give_up_on_baseline(failure.reason + ("" if last in failure.reason else f" ({last})"), failure.stderr)
@@ -344,13 +360,17 @@ class Loop:
             self.stop(f"the baseline keeps failing: {cause}", self._now, Reason.BASELINE_FAILED)
 
     def _check_for_no_data(self, seconds: float) -> None:
+        if group := self._analyzer.group:
+            for member, ending in group_rollout.after_silence(group, self._no_data, seconds, self._now).items():
+                self.end_trial(member.started.trial, ending)
+                self._no_data.expired = not group.members
+            return
         trial = self.current_trial
         arms = (CANDIDATE, CONTROL)
         received = {str(ARMS[arm]): trial.received(arm) for arm in arms if trial and trial.missing(trial.step, arm)}
         if not (silent := self._no_data.silent(received, seconds, self._now)):
             return
-        hint = f" (the last unusable one: {self._no_data.hint})" if self._no_data.hint else ""
-        reason = f"no usable event came from the {silent} for {seconds:g} s{hint}"
+        reason = self._no_data.reason(silent, seconds)
         if trial:
             harmful = silent == "candidate" and trial.count(CONTROL) > 0
             self.end_trial(trial.started.trial, TrialEnding("inconclusive", Reason.NO_DATA, reason, harmful))

@@ -40,7 +40,7 @@ class Metrics(Collector):
         activities = {activity: activity == now.activity for activity in get_args(Activity)}
         ended = {status: now.totals.get(status, 0) for status in get_args(TrialStatus)}
         yield family("activity", "1 for what the study is doing.", activities, "activity")
-        yield family("candidate_share_ratio", "The largest share that a candidate has.", now.share)
+        yield family("candidate_share_ratio", "The share that candidates have of one system.", now.share)
         yield family("holdback_share_ratio", "The share that keeps the former baseline while watching.", now.holdback)
         yield family("open_trials", "Trials that have begun and not ended.", now.open_trials)
         yield family("pending_approvals", "Candidates that wait for approval.", now.awaiting)

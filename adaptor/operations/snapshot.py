@@ -69,7 +69,7 @@ def _snapshot(loop: Loop, target: Target, totals: Mapping[str, int]) -> MetricsS
     )
     return MetricsSnapshot(
         activity=activity_of(state),
-        share=max((split.share for split in directive.splits if not split.is_holdback), default=0.0),
+        share=max((round(split.exposure, 12) for split in directive.splits if not split.is_holdback), default=0.0),
         holdback=max((round(1 - split.share, 12) for split in directive.splits if split.is_holdback), default=0.0),
         open_trials=sum(len(search.open_trials) for search in state.searches),
         awaiting=sum(search.awaiting is not None for search in state.searches),

@@ -146,8 +146,11 @@ class _Replay:
 
     def propose(self, history: History) -> list[Proposal]:
         entry = self._entries[self.checked]
-        started = [entry] if isinstance(entry, journal.TrialStarted) and entry.phase != "confirmation" else []
-        wanted = entry.jobs if isinstance(entry, journal.Queued) else started
+        is_new = isinstance(entry, journal.TrialStarted) and entry.phase != "confirmation" and entry.job is None
+        started = [entry] if isinstance(entry, journal.TrialStarted) and is_new else []
+        wanted = (
+            entry.jobs[len(self.loop.state.current_search.queue) :] if isinstance(entry, journal.Queued) else started
+        )
         return [Proposal(each.configuration, each.phase, each.stage, samples=each.samples) for each in wanted]
 
     def recommend(self, history: History) -> Configuration | None:
@@ -168,7 +171,7 @@ class _Replay:
                 loop.open_round(study, entry.knowledge, entry.notes, entry.offers, now)
             case journal.RunStarted():
                 limits = Limits(silence=sys.maxsize, harm=entry.harm)
-                loop.start(limits, entry.watch, now, entry.workers, entry.deadline)
+                loop.start(limits, entry.watch, now, entry.workers, entry.deadline, entry.candidates)
             case journal.RunEnded() if entry.code not in (Reason.COMPLETED, Reason.HARM_LIMIT):
                 loop.stop(entry.reason, now, entry.code)
             case journal.Held() | journal.Released():

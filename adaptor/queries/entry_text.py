@@ -71,7 +71,7 @@ def entry_text(entry: journal.Entry, state: StudyState, quote: Quote = str) -> t
             return text, "plain" if entry.phase == "confirmation" else "routine"
         case journal.StepStarted():
             started = state.trials[entry.trial - 1].started
-            share = started.steps[entry.step].share
+            share = started.share_at(entry.step)
             if takes_turns(started):
                 arm = "its candidate" if share else "the baseline, as its control"
                 return f"Trial {entry.trial} gave the next turn to {arm}.", "routine"

@@ -86,7 +86,7 @@ def status_of(state: StudyState) -> StudyStatus:
                 situation=each.situation,
                 configuration=trial.started.configuration,
                 phase=trial.started.phase,
-                share=trial.started.steps[trial.step].share,
+                share=trial.started.share_at(trial.step),
             )
             for each in state.searches
             for trial in each.open_trials

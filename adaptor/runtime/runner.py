@@ -162,7 +162,10 @@ class Runner:
             update={"silence": study.limits.silence or self._target.source.no_data_timeout}
         )
         self._deadline = time.time() + (limits.seconds or math.inf)
-        loop.start(limits, study.watch, time.time(), self._target.source.concurrency, study.search.deadline)
+        # A search that is under way keeps the default that it began with.
+        candidates = study.max_candidates(by_default=loop.state.study.allocates_events)
+        workers = self._target.source.concurrency
+        loop.start(limits, study.watch, time.time(), workers, study.search.deadline, candidates)
         self._inbox.deliver(loop)
         loop.hold(self._inbox.outage or self._target.source.behind, time.time())
         self._commit()
@@ -202,8 +205,9 @@ class Runner:
                 raise
             finally:
                 if split := self._exposed:
-                    kind, arm = ("holdback", split.control) if split.is_holdback else ("trial", split.candidate)
-                    logger.warning("The %s of %s could not be withdrawn.", kind, describe(arm.configuration))
+                    kind = "holdback" if split.is_holdback else "trial"
+                    for arm in [split.control] if split.is_holdback else [lane.candidate for lane in split.lanes]:
+                        logger.warning("The %s of %s could not be withdrawn.", kind, describe(arm.configuration))
 
     def _step(self) -> None:
         loop, target = self.loop, self._target

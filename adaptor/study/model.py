@@ -30,6 +30,8 @@ AnySection = TypeVar("AnySection", bound=Section)
 
 FEW_BLOCKS = 8
 """The default of `promotion.blocks` where a change of configuration is slow."""
+CANDIDATES = 3
+"""The default of `rollout.candidates` where adaptor allocates the events."""
 
 SOURCE_COSTS = "source_costs"
 """The key of a definition that has the study's `SourceCosts`."""
@@ -38,6 +40,7 @@ _RUN_SETTINGS: dict[str, Any] = dict.fromkeys(
     ("target", "apply", "measure", "parallel", "store", "operations", "limits", "watch"), True
 )
 _RUN_SETTINGS["search"] = {"deadline"}
+_RUN_SETTINGS["rollout"] = {"candidates"}
 
 
 class Study(StudyTables):
@@ -110,6 +113,8 @@ class Study(StudyTables):
                 f"parallel: {subject} {target.sequential_because}, so its trials cannot run side by side. "
                 "Remove the table; it is for a command, a function or CrowdNav"
             )
+        if (self.rollout.candidates or 1) > 1 and (cause := self._why_one_candidate):
+            raise ValueError(f"rollout.candidates: {cause}. Remove the key")
         if self.name in self.knowledge.studies:
             raise ValueError("knowledge.studies: a study already knows its own trials; remove its name")
         for index, listed in enumerate(self.search.configurations):
@@ -145,6 +150,20 @@ class Study(StudyTables):
     def capabilities(self) -> Capabilities:
         """What the study's target can do."""
         return capabilities_of({"target": self.target, "apply": self.apply, "measure": self.measure})
+
+    def max_candidates(self, by_default: bool) -> int:
+        """The most candidates that share the traffic. `by_default` is whether several do if the key is not set."""
+        can_share = self.rollout.splits_traffic and not self._why_one_candidate
+        return self.rollout.candidates or (CANDIDATES if by_default and can_share else 1)
+
+    @property
+    def _why_one_candidate(self) -> str | None:
+        if self.parallel.needs_workers:
+            return "with [parallel], each trial has a system to itself"
+        if self.capabilities.serves_several:
+            return None
+        subject = f"the {self.target.type} target" if self.target else "this pair of [apply] and [measure]"
+        return f"{subject} serves one candidate at a time"
 
     @property
     def source_table(self) -> TargetTable | None:

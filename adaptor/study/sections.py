@@ -96,9 +96,16 @@ class Rollout(Section):
     steps: tuple[Annotated[float, Field(gt=0, le=1)], ...] = Field(
         (0.1, 0.2, 0.5),
         min_length=1,
-        description="The candidate's share of the traffic at each stage. `[1.0]` changes the whole system at once. It "
+        description="The candidates' share of the traffic at each stage. `[1.0]` changes the whole system at once. It "
         "is the default for a replay, a command, HTTP and the plain protocol, and for `iris`, `active` and `grasp` "
         "except on Kafka.",
+    )
+    candidates: int | None = Field(
+        None,
+        ge=1,
+        le=16,
+        description="The most candidates that [run at once](candidates.md). They divide each step's share and have one "
+        "control. By default 3 where adaptor allocates the events and the target can serve several, and otherwise 1.",
     )
     stop_worse: bool = Field(True, description="Abort a candidate that is clearly worse than its control.")
     blocks: int = Field(
@@ -121,6 +128,10 @@ class Rollout(Section):
             raise ValueError(f"steps must grow, as in {sorted(set(self.steps))}")
         if self.blocks and self.splits_traffic:
             raise ValueError("blocks is for steps = [1.0]; a trial with a share of the traffic has a control already")
+        if (self.candidates or 1) > 1 and not self.splits_traffic:
+            raise ValueError(
+                "candidates needs traffic that can be split, and steps = [1.0] changes the whole system. Remove the key"
+            )
         if self.holdback and not self.splits_traffic:
             raise ValueError("holdback needs traffic that can be split, and steps = [1.0] changes the whole system")
         if 0 < self.holdback < 0.01:

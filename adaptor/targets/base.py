@@ -293,8 +293,9 @@ class Target:
 def _shares_of(directive: Directive) -> list[tuple[Configuration, float]]:
     """Each configuration that gets traffic, with its share. Tags are left out, since a new one changes nothing."""
     split = directive.split
-    if split and 0 < split.share < 1:
-        return [(split.control.configuration, 1 - split.share), (split.candidate.configuration, split.share)]
+    if split and (split.further or 0 < split.share < 1):
+        shares = [(lane.candidate.configuration, lane.share) for lane in split.lanes]
+        return [(split.control.configuration, 1 - sum(share for _, share in shares)), *shares]
     return [(directive.arm_at(0.0).configuration, 1.0)]
 
 

@@ -181,7 +181,8 @@ class ReadModel:
         if self._exposed and self._exposed is not exposed:
             self._exposed.shares.append((time, 0.0))
         if exposed:
-            share = sum(trial.started.steps[trial.step].share for trial in trials[: state.run.workers])
+            running = trials if trials[0].started.member else trials[: state.run.workers]
+            share = round(sum(trial.started.share_at(trial.step) for trial in running), 12)
             if not exposed.shares or exposed.shares[-1][1] != share:
                 exposed.shares.append((time, share))
         self._exposed = exposed

@@ -55,8 +55,8 @@ class InProcessCrowdNav(SelfApplyingSource):
     def apply(self, directive: Directive) -> None:
         """Only validates the configurations. Each trip takes its arm from `self.directive` as it starts."""
         router_parameters(directive.baseline.configuration)
-        if directive.split:
-            router_parameters(directive.split.candidate.configuration)
+        for lane in directive.split.lanes if directive.split else ():
+            router_parameters(lane.candidate.configuration)
 
     def poll(self, demand: EventDemand) -> Events:
         """Returns the trips of the next tick in which any end. They began long before, so `demand` cannot limit them.

@@ -6,7 +6,7 @@ from importlib.resources import files
 import pytest
 
 import adaptor
-from adaptor.core.directive import Arm, Directive, Split
+from adaptor.core.directive import Arm, Directive, Lane, Split
 from adaptor.core.events import EventDemand
 from adaptor.errors import InputError
 from adaptor.study import load
@@ -135,6 +135,13 @@ def test_a_configuration_that_the_router_cannot_use_is_never_put_in_force(study)
         with pytest.raises(InputError, match="re_route_every_ticks = 0"):
             target.apply(Directive(BASELINE, Split(1, BASELINE, Arm({"re_route_every_ticks": 0}, "candidate"), 1.0)))
         assert set(target.poll(DEMAND).tags) <= {"baseline"}
+
+
+def test_each_candidate_of_a_group_gets_trips(study):
+    further = (Lane(Arm({"re_route_every_ticks": 20}, "second"), 0.5, 0.3),)
+    with closing(open_target(study())) as target:
+        found = batches(target, Directive(BASELINE, Split(1, BASELINE, CANDIDATE, 0.3, further=further)), 60)
+    assert {tag for batch in found for tag in batch.tags} == {"baseline", "candidate", "second"}
 
 
 def test_the_demo_tunes_every_parameter_and_runs():

@@ -462,3 +462,15 @@ def test_a_holdback_is_served_until_its_run_ends(shop):
 
     assert values(evaluate) == {0.1}
     assert not journal(study, "held")
+
+
+def test_a_group_is_served_on_after_its_first_candidate_is_aborted(shop):
+    with endpoint(shop, token=TOKEN, flag_token=FLAG_TOKEN):
+        tables = {"measure": shop.measure_over_http(shop.provider("python")), "promotion": {"enabled": False}}
+        tables |= {"guardrails": [{"metric": "bad", "limit": 0.2}], "rollout": {"steps": [0.5], "candidates": 3}}
+        result = adaptor.run(study := shop.study(0.0, 0.5, 0.2, **tables))
+
+    assert [trial.status for trial in result.trials] == ["aborted", "completed", "completed"]
+    arms = {(tag, json.loads(body)["x"]) for body, tag, _ in stored_events(study) if tag.startswith("t")}
+    candidates = {("t1.s0.candidate", 0.0), ("t2.s0.candidate", 0.5), ("t3.s0.candidate", 0.2)}
+    assert arms == {("t1.s0.control", 0.9), *candidates}

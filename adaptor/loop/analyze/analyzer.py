@@ -9,6 +9,7 @@ from itertools import takewhile
 from adaptor.core.events import Events
 from adaptor.errors import AdaptorError
 from adaptor.loop.analyze.drift import DriftMonitor
+from adaptor.loop.analyze.trial_group import TrialGroup
 from adaptor.loop.analyze.trial_statistics import TrialStatistics
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.study_state import StudyState
@@ -17,6 +18,7 @@ from adaptor.study.situations import Key, hashable_key
 
 Stored = Callable[[int], Iterable[Events]]
 """Returns the stored events from a position on."""
+Counter = TrialStatistics | TrialGroup | DriftMonitor
 LATE_EVENTS = 50_000
 """A waiting trial still counts its late events, for about this many events after its situation has ended."""
 
@@ -28,6 +30,7 @@ class Analyzer:
         self.state = StudyState()
         self.trial_statistics: dict[int, TrialStatistics] = {}
         """By trial number. Only the trials of the current situation are scored; the others wait."""
+        self._groups: dict[int, TrialGroup] = {}
         self._drift_monitors: dict[Key, DriftMonitor] = {}
         self._left_at: dict[int, int] = {}
         """The trials that may still get late events, each with the position at which its situation ended."""
@@ -56,38 +59,48 @@ class Analyzer:
         return [each for trial in trials if (each := self.trial_statistics.get(trial.started.trial))]
 
     @property
+    def group(self) -> TrialGroup | None:
+        """The current situation's group, if it has one. No other trial is then open there."""
+        return next((self._groups.get(each.started.group) for each in self.open_trial_statistics), None)
+
+    @property
     def drift_monitor(self) -> DriftMonitor | None:
         return self._drift_monitors.get(hashable_key(self.state.situation)) if self.state.situation_seen else None
 
     @property
-    def counters(self) -> Sequence[TrialStatistics | DriftMonitor]:
-        return [drift_monitor] if (drift_monitor := self.drift_monitor) else self.open_trial_statistics
+    def counters(self) -> Sequence[Counter]:
+        return [only] if (only := self.drift_monitor or self.group) else self.open_trial_statistics
 
     @property
     def harm(self) -> float:
         """The harm of this round so far, including that of open and waiting trials."""
         return self.state.harm + sum(each.harm.so_far for each in self.trial_statistics.values())
 
-    def count(self, batch: ParsedEvents) -> tuple[int, TrialStatistics | DriftMonitor | None]:
+    def count(self, batch: ParsedEvents) -> tuple[int, Counter | None]:
         """Counts events up to the next that may lead to a decision. Returns their number, and what counted them."""
-        counters, waiting = self.counters, [self.trial_statistics[trial] for trial in self._left_at]
+        counters, waiting = self.counters, [self._counter_of(self.trial_statistics[trial]) for trial in self._left_at]
         only = counters[0] if len(counters) == 1 else None
-        if len(counters) < 2 and not (waiting and any(self.statistics_of(tag) in waiting for tag in set(batch.tags))):
+        if len(counters) < 2 and not (waiting and any(self._owner_of(tag) in waiting for tag in set(batch.tags))):
             return (only.take(batch), only) if only else (len(batch), None)
 
-        def owner_of(tag: str) -> TrialStatistics | DriftMonitor | None:
-            statistics = self.statistics_of(tag)
-            return statistics if statistics in waiting or statistics in counters else only
+        def owner_of(tag: str) -> Counter | None:
+            owner = self._owner_of(tag)
+            return owner if owner in waiting or owner in counters else only
 
         owner = owner_of(batch.tags[0])
         run = batch[: sum(1 for _ in takewhile(lambda tag: owner_of(tag) is owner, batch.tags))]
         if isinstance(owner, TrialStatistics) and owner in waiting:
             return owner.take_late(run), owner
+        if isinstance(owner, TrialGroup) and owner in waiting:
+            return owner.take(run, late=True), owner
         return (owner.take(run), owner) if owner else (len(run), None)
 
-    def statistics_of(self, tag: str) -> TrialStatistics | None:
-        source = self.state.sources.get(tag)
-        return self.trial_statistics.get(source.trial) if source and source.trial else None
+    def statistics_of(self, tag: str) -> list[TrialStatistics]:
+        """The open trials that count this tag's events. Those of a group's control count for each member."""
+        if isinstance(owner := self._owner_of(tag), TrialGroup):
+            source = self.state.sources[tag]
+            return [each for each in owner.members if source.arm == "control" or source.trial == each.started.trial]
+        return [owner] if owner else []
 
     def apply(self, entry: journal.Entry) -> None:
         state = self.state
@@ -99,9 +112,12 @@ class Analyzer:
         match entry:
             case journal.RoundOpened():
                 self.parser, self.trial_statistics, self._drift_monitors = EventParser(state.study), {}, {}
+                self._groups = {}
             case journal.TrialStarted():
                 statistics = TrialStatistics(state.study, entry, self.parser, state.current_search)
                 self.trial_statistics[entry.trial] = statistics
+                if entry.member:
+                    self._groups.setdefault(entry.group, TrialGroup(entry.group, state)).members.append(statistics)
             case journal.Watching():
                 monitor = DriftMonitor(state.study, entry, self.parser, state)
                 self._drift_monitors[hashable_key(entry.situation)] = monitor
@@ -112,17 +128,33 @@ class Analyzer:
             case journal.Elapsed(trial=None) if self.drift_monitor:
                 self.drift_monitor.end_timed_warm_up()
             case journal.TrialEnded():
-                self.trial_statistics.pop(entry.trial, None)
+                self._end_trial(entry.trial)
         self._drift_monitors = {
             key: each for key, each in self._drift_monitors.items() if state.latest_in(dict(key)).watching
         }
         self._stop_waiting_for_late_events(entry)
         resumes = isinstance(entry, journal.RunStarted | journal.Released | journal.Resumed | journal.SituationEntered)
-        for counter in self.counters if resumes else ():
-            counter.warm_up_again()
+        if resumes and self.drift_monitor:
+            self.drift_monitor.warm_up_again()
+        for statistics in self.open_trial_statistics if resumes else ():
+            statistics.warm_up_again()
         for statistics in self.open_trial_statistics if resumes or isinstance(entry, journal.TrialStarted) else ():
             cap = state.run.harm
             statistics.harm.allowance = math.inf if cap is None else cap - self.harm + statistics.harm.so_far
+
+    def _owner_of(self, tag: str) -> TrialStatistics | TrialGroup | None:
+        number = self.state.group_of(tag) or 0
+        return self._groups.get(number) or self.trial_statistics.get(number)
+
+    def _counter_of(self, statistics: TrialStatistics) -> TrialStatistics | TrialGroup:
+        return self._groups.get(statistics.started.group, statistics)
+
+    def _end_trial(self, number: int) -> None:
+        statistics = self.trial_statistics.pop(number, None)
+        if statistics and (group := self._groups.get(statistics.started.group)):
+            group.members.remove(statistics)
+            if not group.members:
+                del self._groups[group.number]
 
     def _stop_waiting_for_late_events(self, entry: journal.Entry) -> None:
         """Bounds the wait, since a restart would otherwise read every event since the trial began to wait."""

@@ -52,7 +52,7 @@ def reason_to_stop(study: Study, search: SearchState) -> Verdict | None:
 
 def repeated_readings(study: Study, search: SearchState) -> str | None:
     """A warning, if the objective looks like a gauge that is read more often than it is refreshed."""
-    arms = [arm for _, end in search.ended for arm in (end.control, end.candidate)]
+    arms = [end.control for _, end in search.controls.values()] + [end.candidate for _, end in search.ended]
     metric = next(iter(study.statistic.fields), "")
     if metric != SECONDS_FIELD and (repeats := sum(arm.repeats for arm in arms)):
         share = repeats / sum(arm.plain.count for arm in arms)

@@ -33,7 +33,7 @@ class DesignEffect:
         self._earlier = earlier
         self._parts: list[tuple[Floats, Mask, Integers]] = []
         self._buffered = 0
-        self._known = (0, 1.0)
+        self._known = [(0, 1.0)]
 
     def add(self, values: Floats, trial_slice: TrialSlice, used: Mask) -> None:
         self._parts.append((values[used], trial_slice.candidate[used], trial_slice.batch.users[used]))
@@ -47,11 +47,14 @@ class DesignEffect:
 
         It is estimated again when `count` has grown by a tenth.
         """
-        if count >= 1.1 * self._known[0]:
+        # A group makes its looks twice: to find the first alarm of any member, and as it counts the events.
+        while len(self._known) > 1 and self._known[-1][0] >= count:
+            self._known.pop()
+        if count >= 1.1 * self._known[-1][0]:
             upto = np.flatnonzero(used[: place + 1])
             latest = self._latest((values[upto], trial_slice.candidate[upto], trial_slice.batch.users[upto]))
-            self._known = count, self._factor(*latest, capped=True)
-        return self._known[1]
+            self._known.append((count, self._factor(*latest, capped=True)))
+        return self._known[-1][1]
 
     def by_user(self, values: Floats, trial_slice: TrialSlice, used: Mask, place: int) -> tuple[float, float]:
         """Returns the control's and the candidate's design effect from repeated users alone, at the event `place`."""

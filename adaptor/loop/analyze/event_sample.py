@@ -104,7 +104,8 @@ class EventSample:
         has_warm_up: bool = False,
     ) -> None:
         """The warm-up's events are left out unless `has_warm_up` is set, so that they cannot displace the others."""
-        self.configurations, self._capacity, self._random = configurations, capacity, np.random.default_rng(0)
+        self.configurations, self._capacity, self._bits = configurations, capacity, np.random.PCG64(0)
+        self._random = np.random.Generator(self._bits)
         guarded = (each.metric for each in study.guardrails if not each.is_plain)
         self._fields = {*study.statistic.fields, *guarded, *range(len(study.guardrails))}
         self._is_mean, self._has_warm_up = study.objective.is_mean, has_warm_up
@@ -149,7 +150,8 @@ class EventSample:
         return len(trial_slice.batch) if len(own) <= room else max(int(own[int(room)]), 1)
 
     def take_back(self, count: int) -> None:
-        """Forgets the latest events, which came after an alarm."""
+        """Forgets the latest events, which came after an alarm. If they are added again, they draw as before."""
+        self._bits.advance(-count)
         self.seen -= count
         self._observations.size = self._about.size = self._kept_before(self.seen)
 

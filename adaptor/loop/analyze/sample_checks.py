@@ -147,6 +147,26 @@ def add_until_alarm(
 
     `steps` has each event's rollout step.
     """
+    stop, alarm = _sampled_until_alarm(checks, samples, trial_slice, steps)
+    trial_slice = trial_slice[:stop] if stop < len(trial_slice.batch) else trial_slice
+    for check in checks:
+        check.add(trial_slice)
+    return trial_slice, alarm
+
+
+def events_to_alarm(
+    checks: Sequence[StoppingCheck], samples: Sequence[EventSample], trial_slice: TrialSlice, steps: Integers
+) -> int:
+    """Returns how many events `add_until_alarm` would add, and adds none."""
+    stop, _ = _sampled_until_alarm(checks, samples, trial_slice, steps)
+    for sample in samples:
+        sample.take_back(int(np.count_nonzero(sample.takes(trial_slice)[:stop])))
+    return stop
+
+
+def _sampled_until_alarm(
+    checks: Sequence[StoppingCheck], samples: Sequence[EventSample], trial_slice: TrialSlice, steps: Integers
+) -> tuple[int, StoppingCheck | None]:
     for sample in samples:
         if (stop := sample.until_thinning(trial_slice)) < len(trial_slice.batch):
             trial_slice = trial_slice[:stop]
@@ -156,7 +176,4 @@ def add_until_alarm(
     if alarm:
         for sample in samples:
             sample.take_back(int(np.count_nonzero(sample.takes(trial_slice)[stop:])))
-        trial_slice = trial_slice[:stop]
-    for check in checks:
-        check.add(trial_slice)
-    return trial_slice, alarm
+    return stop, alarm

@@ -16,7 +16,7 @@ from adaptor.loop.analyze.early_stopping import ALPHA, INFERIOR, HarmCap, Inferi
 from adaptor.loop.analyze.estimates import SampledHarmCap
 from adaptor.loop.analyze.event_sample import MAX_EVENTS, EventSample, objective_statistic
 from adaptor.loop.analyze.guardrail import GuardrailCheck, breaches_of
-from adaptor.loop.analyze.sample_checks import Breach, BreachCheck, add_until_alarm
+from adaptor.loop.analyze.sample_checks import Breach, BreachCheck, add_until_alarm, events_to_alarm
 from adaptor.loop.analyze.warm_up import WarmUpCheck
 from adaptor.loop.knowledge.journal import TrialStarted
 from adaptor.loop.knowledge.search_state import SearchState
@@ -90,6 +90,10 @@ class TrialChecks:
         capped = [self.harm.events_to_look] if self.harm.allowance < math.inf else []
         warm = [each.events_to_look for each in self._checks if each is not self.harm and each not in self._warm_up]
         return warm + capped, capped + [each.events_to_look for each in self._warm_up] if is_warming else []
+
+    def events_to_alarm(self, trial_slice: TrialSlice, steps: Integers) -> int:
+        """Returns how many events `add` would add, and adds none."""
+        return events_to_alarm(self._checks, self._samples, trial_slice, steps)
 
     def add(self, trial_slice: TrialSlice, steps: Integers) -> TrialSlice:
         """Adds events, up to the first alarm at most, and returns them. `steps` has each event's step."""

@@ -16,7 +16,7 @@ from adaptor.loop.analyze.estimates import Estimate, SampledHarmCap, StreamingAr
 from adaptor.loop.analyze.trial_checks import TrialChecks
 from adaptor.loop.knowledge.journal import ArmRecord, Elapsed, TrialStarted
 from adaptor.loop.knowledge.search_state import SearchState
-from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL, trial_tag
+from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 from adaptor.loop.monitor.invalid_events import InvalidEvents
 from adaptor.loop.monitor.parser import PLAIN, TESTED, UNKNOWN, EventParser, ParsedEvents
 from adaptor.loop.monitor.situation_mix import SituationMix
@@ -37,7 +37,7 @@ class TrialStatistics:
         self.started, self.study, self._situation = started, study, parser.code_of(started.situation)
         # A slot is one arm in one step.
         slots = [(step, arm) for step in range(len(started.steps)) for arm in (CONTROL, CANDIDATE)]
-        self._slots = {trial_tag(started.trial, *slot): index for index, slot in enumerate(slots)}
+        self._slots = {started.tag(*slot): index for index, slot in enumerate(slots)}
         self._warmup = [started.steps[step].warmup for step, _ in slots]
         self._warmed = [0] * len(slots)
         self._tested = [RunningSummary() for _ in slots]
@@ -108,27 +108,42 @@ class TrialStatistics:
 
         They count for guardrails and harm only.
         """
-        slots = self._slots_of(batch)
-        arms, never = (slots % 2 == CONTROL, slots % 2 == CANDIDATE), np.zeros(len(batch), dtype=np.bool_)
-        return len(self._check(TrialSlice(batch, *arms, ~self._warming(slots), never, never), slots).batch)
+        return len(self._check(*self._slice_of(batch, late=True)).batch)
 
-    def take(self, batch: ParsedEvents) -> int:
-        """Counts events up to the end of the step or the first alarm, and returns how many it counted."""
-        slots = self._slots_of(batch)
-        warming = self._warming(slots)
-        arms = [(slots != _NO_SLOT) & (slots % 2 == arm) for arm in (CONTROL, CANDIDATE)]
-        here = (batch.situations == self._situation) | (batch.situations == UNKNOWN)
-        stop = self._end_of_step(slots, batch.valid & here & ~warming)
-        for invalid, own in zip(self.invalid_events, arms, strict=True):
-            stop = min(stop, invalid.events_until_limit(batch, own & ~warming, here))
-        trial_slice = TrialSlice(batch, arms[CONTROL], arms[CANDIDATE], ~warming, here, slots // 2 == self.step)
-        trial_slice = self._check(trial_slice[:stop], slots)
+    def take(self, batch: ParsedEvents, past_the_step: bool = False) -> int:
+        """Counts events up to the end of the step or the first alarm, and returns how many it counted.
+
+        A member of a group counts `past_the_step`, while it waits for the others.
+        """
+        trial_slice, slots = self._slice_of(batch)
+        stop = len(batch) if past_the_step else self._end_of_step(slots, trial_slice.scored)
+        trial_slice = self._check(trial_slice[: min(stop, self._events_to_invalid_limit(trial_slice))], slots)
         stop = len(trial_slice.batch)
-        for slot, count in Counter(slots[:stop][warming[:stop]].tolist()).items():
+        for slot, count in Counter(slots[:stop][~trial_slice.warm].tolist()).items():
             self._warmup[slot] = max(self._warmup[slot] - count, 0)
             self._warmed[slot] += count
         self._score(trial_slice, slots[:stop])
         return stop
+
+    def events_to_alarm(self, batch: ParsedEvents, late: bool) -> int:
+        """Returns how many events `take` would count past the step, or `take_late` would. It counts none."""
+        trial_slice, slots = self._slice_of(batch, late)
+        stop = len(batch) if late else self._events_to_invalid_limit(trial_slice)
+        return self.checks.events_to_alarm(trial_slice[:stop], slots // 2)
+
+    def events_to_end_of_step(self, batch: ParsedEvents) -> int:
+        """Returns how many of these events it takes to fill the step, or their number if they do not."""
+        trial_slice, slots = self._slice_of(batch)
+        return self._end_of_step(slots, trial_slice.scored)
+
+    @property
+    def candidate_tag(self) -> str:
+        return self.started.tag(self.step, CANDIDATE)
+
+    @property
+    def exposed_events(self) -> int:
+        """The candidate's events that count for harm."""
+        return self._exposed[CANDIDATE].count
 
     def missing(self, step: int, arm: int) -> int:
         """Returns how many events this step still needs of this arm, including the warm-up."""
@@ -199,6 +214,21 @@ class TrialStatistics:
         summaries = [running.summary for running in self._tested]
         return list(zip(summaries[CONTROL::2], summaries[CANDIDATE::2], strict=True))
 
+    def _slice_of(self, batch: ParsedEvents, late: bool = False) -> tuple[TrialSlice, Integers]:
+        """Also returns each event's slot."""
+        slots = np.array([self._slots.get(tag, _NO_SLOT) for tag in batch.tags], dtype=np.int64)
+        control, candidate = ((slots != _NO_SLOT) & (slots % 2 == arm) for arm in (CONTROL, CANDIDATE))
+        here, current = (batch.situations == self._situation) | (batch.situations == UNKNOWN), slots // 2 == self.step
+        if late:
+            here = current = np.zeros(len(batch), dtype=np.bool_)
+        return TrialSlice(batch, control, candidate, ~self._warming(slots), here, current), slots
+
+    def _events_to_invalid_limit(self, trial_slice: TrialSlice) -> int:
+        return min(
+            invalid.events_until_limit(trial_slice.batch, own & trial_slice.warm, trial_slice.here)
+            for invalid, own in zip(self.invalid_events, (trial_slice.control, trial_slice.candidate), strict=True)
+        )
+
     def _warming(self, slots: Integers) -> Mask:
         warming: Mask = (slots // 2 == self.step) & (self._warmup_seconds > 0)
         for slot, left in enumerate(self._warmup):
@@ -214,9 +244,6 @@ class TrialStatistics:
                 needed = missing - self._warmup[2 * self.step + arm]
                 end = max(end, int(own[needed - 1]) + 1 if needed <= len(own) else len(slots))
         return end or len(slots)
-
-    def _slots_of(self, batch: ParsedEvents) -> Integers:
-        return np.array([self._slots.get(tag, _NO_SLOT) for tag in batch.tags], dtype=np.int64)
 
     def _check(self, trial_slice: TrialSlice, slots: Integers) -> TrialSlice:
         """Adds the events to the checks, as far as those take them, and returns these events."""

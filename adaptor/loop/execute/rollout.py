@@ -20,16 +20,22 @@ from adaptor.study.goals import events_for_tests
 
 
 def after_events(statistics: TrialStatistics, at: Stamp) -> list[Entry]:
-    if alarm := statistics.checks.alarm:
-        return [end_trial(statistics, alarm.ending(), at)]
-    for arm in (CANDIDATE, CONTROL):
-        if statistics.invalid_events[arm].events_to_limit <= 0:
-            reason = f"of the {ARMS[arm]}, {statistics.invalid_events[arm].description}"
-            ending = TrialEnding("inconclusive", Reason.INVALID_EVENTS, reason, harmful=arm == CANDIDATE)
-            return [end_trial(statistics, ending, at)]
+    if ending := early_ending(statistics):
+        return [end_trial(statistics, ending, at)]
     if statistics.missing(statistics.step, CONTROL) or statistics.missing(statistics.step, CANDIDATE):
         return []
     return [_next_step(statistics, at)]
+
+
+def early_ending(statistics: TrialStatistics) -> TrialEnding | None:
+    """How the trial ends, if a check has raised an alarm or too many events could not be scored."""
+    if alarm := statistics.checks.alarm:
+        return alarm.ending()
+    for arm in (CANDIDATE, CONTROL):
+        if statistics.invalid_events[arm].events_to_limit <= 0:
+            reason = f"of the {ARMS[arm]}, {statistics.invalid_events[arm].description}"
+            return TrialEnding("inconclusive", Reason.INVALID_EVENTS, reason, harmful=arm == CANDIDATE)
+    return None
 
 
 def after_trace_exhausted(statistics: TrialStatistics, exhausted: TraceExhausted, at: Stamp) -> Entry:

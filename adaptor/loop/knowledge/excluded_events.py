@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import product
 
 from adaptor.loop.knowledge.study_state import StudyState
-from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL, trial_tag
+from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 
 
 class ExcludedEvents:
@@ -18,10 +18,10 @@ class ExcludedEvents:
         self._warm_from: dict[str, float] = {}
         for started in (trial.started for trial in state.trials):
             for (number, step), arm in product(enumerate(started.steps), (CONTROL, CANDIDATE)):
-                tag = trial_tag(started.trial, number, arm)
+                tag = started.tag(number, arm)
                 self._warmup[tag] = max(step.warmup, 1 if step.warmup_seconds else 0)
                 if step.warmup_seconds:
-                    self._warm_from[tag] = state.warmed_up.get((started.trial, number), math.inf)
+                    self._warm_from[tag] = state.warmed_up.get((started.group, number), math.inf)
 
     def reasons(self, tags: Sequence[str]) -> list[str | None]:
         """Returns why each event is left out, or None. Pass the tags of all stored events, in order."""

@@ -12,6 +12,7 @@ from adaptor.core.configuration import Configuration, Situation
 from adaptor.core.reasons import Reason
 from adaptor.loop.knowledge.actions import Action
 from adaptor.loop.knowledge.format_1 import with_codes
+from adaptor.loop.knowledge.tags import CONTROL, trial_tag
 from adaptor.search.base import TrialPhase, TrialStatus
 from adaptor.search.forecast import Forecast
 from adaptor.search.recorded_space import RecordedSpace
@@ -127,6 +128,17 @@ class QueuedTrial(JournalModel):
     """The size that the strategy asked for, if it did."""
 
 
+class Membership(JournalModel):
+    """A trial's place in a group, whose members divide each step's share and have one control."""
+
+    group: int
+    """The number of the group's first trial."""
+    start: float
+    """Its users' draws begin here, which leaves each member room to grow."""
+    portion: float
+    """Its fraction of each step's share."""
+
+
 class Stamp(JournalModel):
     position: int
     """The number of events that the study had received."""
@@ -154,6 +166,8 @@ class RunStarted(_Entry):
     watch: bool
     harm: float | None
     workers: int = 1
+    candidates: int = 1
+    """The most trials in a group."""
     deadline: float | datetime | None = None
     rules: int = 1
     """The version of the decision rules that this run applies."""
@@ -260,6 +274,23 @@ class TrialStarted(_Entry):
     """For each guardrail, the significance level of one look."""
     job: int | None = None
     by_hand: bool = False
+    member: Membership | None = None
+
+    @property
+    def group(self) -> int:
+        """The trial whose number its control's tags have: the first of its group, or itself."""
+        return self.member.group if self.member else self.trial
+
+    @property
+    def portion(self) -> float:
+        return self.member.portion if self.member else 1.0
+
+    def share_at(self, step: int) -> float:
+        """Its own candidate's share of the traffic. A step's `share` is that of its whole group."""
+        return self.steps[step].share * self.portion
+
+    def tag(self, step: int, arm: int) -> str:
+        return trial_tag(self.group if arm == CONTROL else self.trial, step, arm)
 
     @property
     def samples(self) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 from adaptor.core.configuration import Configuration, Situation
+from adaptor.core.reasons import Reason
 from adaptor.loop.knowledge import journal
 from adaptor.loop.phases import CONFIRMATION_STARTED, TRANSITIONS, WATCH_ENDED, Phase
 from adaptor.search.base import TrialOutcome
@@ -16,7 +17,7 @@ from adaptor.stats.summary import Summary
 
 DRIFT_ERRORS = 3.0
 SWITCH_TRIALS = 6
-"""The cost of a switch is measured in this many trials. Later ones are longer, and would count other losses as well."""
+"""The cost of a switch is measured in this many trials or groups. Later, longer ones have other losses as well."""
 
 
 @dataclass(slots=True)
@@ -24,6 +25,7 @@ class Trial:
     started: journal.TrialStarted
     step: int = 0
     ended: journal.TrialEnded | None = None
+    job: journal.QueuedTrial | None = None
 
 
 @dataclass(slots=True)
@@ -57,6 +59,8 @@ class SearchState:
 
     A recheck is left out, since it belongs to the time after an alarm.
     """
+    controls: dict[int, tuple[journal.TrialStarted, journal.TrialEnded]] = field(default_factory=dict)
+    """The same with each control once: of a group, only the member that ended last, and so saw all of it."""
     proposed: list[Configuration] = field(default_factory=list)
     """The configurations of the trials that the strategy proposed."""
     control: Summary = field(default_factory=Summary)
@@ -71,6 +75,7 @@ class SearchState:
     """The other events, for each trial: the warm-up, and those that pass while a change reaches the system."""
     _costs: dict[int, Summary] = field(default_factory=dict)
     _values: dict[int, Summary] = field(default_factory=dict)
+    _before_group: tuple[Summary, Summary, dict[int, Summary], dict[int, Summary]] | None = None
     _outcomes: list[TrialOutcome] = field(default_factory=list)
 
     def advance(self, trigger: str) -> None:
@@ -84,6 +89,7 @@ class SearchState:
         started = trial.started
         self.trials.append(trial)
         self.open_trials.append(trial)
+        trial.job = next((job for job in self.queue if job.number == started.job), None)
         self.queue = [job for job in self.queue if job.number != started.job]
         if started.phase == "confirmation":
             self.advance(CONFIRMATION_STARTED)
@@ -94,23 +100,43 @@ class SearchState:
         trial.ended = ended
         self.advance(ended.kind)
         self.open_trials = [each for each in self.open_trials if each is not trial]
-        if not trial.started.recheck:
+        if trial.started.recheck:
+            return
+        _, fellow = self.controls.get(trial.started.group, (None, None))
+        self._pool_control(trial.started, ended)
+        if ended.code is Reason.UNSERVED and trial.job:
+            self._queue_again(trial.job)
+        else:
             self.ended.append((trial.started, ended))
-            self.control += ended.control.tested
-            self.plain_control += _exposed(ended.control)
-            self._count_events(trial.started, ended)
             self.zeros += ended.control.zeros + ended.candidate.zeros
-            for guardrail, reading in enumerate(ended.readings):
-                self._costs[guardrail] = self.baseline_cost(guardrail) + (reading.cost or reading).control
-                self._values[guardrail] = self.baseline_value(guardrail) + reading.control
+        self._count_events(trial.started, ended, counted=_received(fellow.control) if fellow else 0)
 
-    def _count_events(self, started: journal.TrialStarted, ended: journal.TrialEnded) -> None:
+    def _pool_control(self, started: journal.TrialStarted, ended: journal.TrialEnded) -> None:
+        """A member of a group has counted all the control's events that an earlier one did, so it takes its place."""
+        if started.group not in self.controls or not self._before_group:
+            self._before_group = self.control, self.plain_control, self._costs, self._values
+        control, plain, costs, values = self._before_group
+        self.controls[started.group] = started, ended
+        self.control, self.plain_control = control + ended.control.tested, plain + _exposed(ended.control)
+        readings = dict(enumerate(ended.readings)).items()
+        self._costs = {index: costs.get(index, Summary()) + (each.cost or each).control for index, each in readings}
+        self._values = {index: values.get(index, Summary()) + each.control for index, each in readings}
+
+    def _queue_again(self, job: journal.QueuedTrial) -> None:
+        """The trial was never served, so the strategy does not learn of it, and it uses none of the budget."""
+        place = next((place for place, each in enumerate(self.queue) if each.number > job.number), len(self.queue))
+        self.queue.insert(place, job)
+        if not job.by_hand:
+            del self.proposed[-1 - self.proposed[::-1].index(job.configuration)]
+
+    def _count_events(self, started: journal.TrialStarted, ended: journal.TrialEnded, counted: int) -> None:
+        """`counted` is the number of the control's events that an earlier member of its group had."""
         if started.phase == "confirmation":
             return
         failed = ended.status == "failed"
-        self.events_of_ended += failed + sum(arm.plain.count + arm.unscored for arm in (ended.control, ended.candidate))
+        self.events_of_ended += failed + _received(ended.candidate) + _received(ended.control) - counted
         self.events = max(self.events + failed, self.events_of_ended)
-        if len(self.ended) <= SWITCH_TRIALS:
+        if self.ended and len(self.controls) <= SWITCH_TRIALS:
             # Open trials may have had up to all of their events.
             steps = (step for trial in self.open_trials for step in trial.started.steps)
             of_open = sum(step.candidate / step.share if step.share else step.control for step in steps)
@@ -154,7 +180,7 @@ class SearchState:
 
     def measured(self, configuration: Configuration) -> Summary:
         """Summarises a configuration's scored events in the trials so far, in either arm, on the metric's own scale."""
-        arms = [(start.baseline, end.control) for start, end in self.ended]
+        arms = [(start.baseline, end.control) for start, end in self.controls.values()]
         arms += [(start.configuration, end.candidate) for start, end in self.ended]
         return sum((arm.plain for tried, arm in arms if tried == configuration), Summary())
 
@@ -252,6 +278,10 @@ def _without_drift(outcome: TrialOutcome, control: Summary, all_controls: Summar
     weight = max(1 - DRIFT_ERRORS**2 * noise / drift**2, 0.0) if drift**2 else 0.0
     variance = own.variance / own.count + weight**2 * noise
     return replace(outcome, summary=replace(own, mean=own.mean - weight * drift), variance=variance)
+
+
+def _received(arm: journal.ArmRecord) -> int:
+    return arm.plain.count + arm.unscored
 
 
 def _exposed(arm: journal.ArmRecord) -> Summary:

@@ -12,7 +12,7 @@ from adaptor.core.formatting import describe, in_situation
 from adaptor.core.reasons import Reason
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.search_state import SearchState, Trial
-from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL, baseline_tag, holdback_tag, trial_tag
+from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL, baseline_tag, holdback_tag
 from adaptor.loop.phases import Phase
 from adaptor.search.base import History
 from adaptor.search.recorded_space import RecordedSpace
@@ -29,6 +29,10 @@ _CHANGES_PHASE = (
     | journal.Reopened
 )
 """Besides these, a trial's start and end, a rollback and a new run can change a search's phase."""
+ONE_AT_A_TIME = (
+    "The system served only the first of several candidates, so this run tries one at a time. Update its clients, "
+    "or set rollout.candidates = 1. With few users, a candidate's share may also have reached none of them."
+)
 
 
 class StudyState:
@@ -54,6 +58,8 @@ class StudyState:
         self.undelivered: str | None = None
         """Why the system may lack the last directive."""
         self.paused = False
+        self.serves_one_candidate = False
+        """Whether this run has found that the system serves only the first candidate of a group."""
         self.actions = 0
         """How many of the operators' actions have reached the loop."""
         self.jobs = 0
@@ -62,7 +68,7 @@ class StudyState:
         self.ended_holdbacks: list[tuple[Situation, Configuration | None]] = []
         """The former baselines whose holdback has ended in this round, and must not begin again."""
         self.warmed_up: dict[tuple[int, int], int] = {}
-        """By trial and step, the position at which `warmup_seconds` were first over."""
+        """By trial or group, and step, the position at which `warmup_seconds` were first over."""
         self.capped_since = 0
         """The position at which `limits.harm` last changed."""
         self._cap: float | None = None
@@ -87,6 +93,7 @@ class StudyState:
                 if new_cap := self._cap != entry.harm:
                     self._cap, self.capped_since = entry.harm, entry.at.position
                 self.run, self.run_end, self.held = entry, None, None
+                self.serves_one_candidate = False
                 table = self.study.search.model_copy(update={"deadline": entry.deadline})
                 self.study = self.study.model_copy(update={"search": table})
                 has_situation = self.current_search.open_trials or self.round.offers
@@ -116,7 +123,7 @@ class StudyState:
             case journal.SituationEntered():
                 self.situation, self.situation_seen = entry.situation, True
             case journal.Elapsed(warm_up=True, trial=int(trial)):
-                self.warmed_up.setdefault((trial, entry.step), entry.at.position)
+                self.warmed_up.setdefault((self.trials[trial - 1].started.group, entry.step), entry.at.position)
             case journal.ModelFitted():
                 self.search_in(entry.model.situation).model = entry.model
             case journal.Queued():
@@ -134,6 +141,9 @@ class StudyState:
                 self.trials[entry.trial - 1].step = entry.step
             case journal.TrialEnded():
                 self._owners[entry.trial - 1].end(self.trials[entry.trial - 1], entry)
+                if entry.code is Reason.UNSERVED:
+                    self.serves_one_candidate = True
+                    self.notes += [] if ONE_AT_A_TIME in self.notes else [ONE_AT_A_TIME]
             case journal.SearchEnded():
                 self._end_search(entry)
             case journal.ApprovalAsked():
@@ -172,6 +182,11 @@ class StudyState:
         """The latest search of the current situation. The open trials of other situations wait."""
         return self.latest_in(self.situation)
 
+    def group_of(self, tag: str) -> int | None:
+        """The number of the group that has this tag, or of the trial if that runs alone."""
+        source = self.sources.get(tag)
+        return self.trials[source.trial - 1].started.group if source and source.trial else None
+
     def baselines_in(self, situation: Situation) -> list[Configuration]:
         """Returns the situation's baselines, from the study's own to the one in force."""
         return [self._baseline, *self._promoted.get(hashable_key(situation), ())]
@@ -195,7 +210,7 @@ class StudyState:
         searches = [search for search in (*self._past, *self.searches) if search.situation == self.situation]
         measured = [search for search in searches if search.promoted] if self.former_baseline else searches
         own, found = self.study.guardrails[guardrail], []
-        for readings in (ended.readings for search in measured[-1:] for _, ended in search.ended):
+        for readings in (ended.readings for search in measured[-1:] for _, ended in search.controls.values()):
             # Two guardrails may share a label, and an earlier round may have had them in another order.
             ordered = (*readings[guardrail : guardrail + 1], *readings)
             found += [each for each in ordered if each.label == own.label and each.is_floor == (own.sign < 0)][:1]
@@ -297,7 +312,7 @@ class StudyState:
         for step in range(len(entry.steps)):
             for arm, configuration in enumerate((entry.baseline, entry.configuration)):
                 meaning = TagMeaning(ARMS[arm], configuration, entry.trial, step)
-                self.sources[trial_tag(entry.trial, step, arm)] = meaning
+                self.sources.setdefault(entry.tag(step, arm), meaning)
 
     def _watch(self, entry: journal.Watching) -> None:
         self.search_in(entry.situation).watching = entry

@@ -30,10 +30,19 @@ class NoDataTimeout:
 
     def silent(self, received: Mapping[str, int], seconds: float, now: float) -> str | None:
         """Returns an arm whose count of `received` events has not risen for `seconds`; without arms, "system"."""
-        counts, last = received or {"system": 0}, self._last_progress
+        quiet = self.seconds_quiet(received or {"system": 0}, now)
+        name = max(quiet, key=quiet.__getitem__)
+        return name if quiet[name] >= seconds else None
+
+    def seconds_quiet(self, counts: Mapping[str, int], now: float) -> dict[str, float]:
+        """For how long each count has not risen."""
+        last = self._last_progress
         self._last_progress = {
             name: last[name] if name in last and last[name][0] == count else (count, now)
             for name, count in counts.items()
         }
-        name, (_, since) = min(self._last_progress.items(), key=lambda item: item[1][1])
-        return name if now - since >= seconds else None
+        return {name: now - since for name, (_, since) in self._last_progress.items()}
+
+    def reason(self, silent: str, seconds: float) -> str:
+        hint = f" (the last unusable one: {self.hint})" if self.hint else ""
+        return f"no usable event came from the {silent} for {seconds:g} s{hint}"

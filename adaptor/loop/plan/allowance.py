@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_right
+from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
 
 from adaptor.core.formatting import counted
-from adaptor.loop.knowledge.journal import QueuedTrial, Step
+from adaptor.loop.knowledge.journal import QueuedTrial, Step, TrialStarted
 from adaptor.loop.knowledge.search_state import SearchState
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.plan.rollout_schedule import (
@@ -92,6 +93,14 @@ class EventBudget:
             trials = max(DEFAULT_TRIALS - len(search.trials), len(search.queue) if search.by_hand else 0)
             self._events = max(self._events, trials * math.ceil(self._costs.events(self._smallest)))
         self._left = self._costs.size_within(self._events)
+        self._planned = 0
+
+    def after(self, planned: TrialStarted) -> EventBudget:
+        """What is left for the other members of a group, beside a trial that has not started yet."""
+        rest = copy(self)
+        rest._events -= expected_events(planned.steps, self._costs.rate)
+        rest._left, rest._planned = self._costs.size_within(rest._events), self._planned + 1
+        return rest
 
     @property
     def allowance(self) -> Allowance | None:
@@ -124,7 +133,7 @@ class EventBudget:
         if isinstance(wanted, QueuedTrial) and wanted.by_hand:
             size = self._costs.size_within((self._study.search_events or 0) / DEFAULT_TRIALS)
         elif size is None:
-            trials = self._state.round.budget - len(self._search.proposed)
+            trials = self._state.round.budget - len(self._search.proposed) - self._planned
             trials += sum(job.by_hand for job in self._search.queue)
             size = self._costs.size_within(self._events / max(trials, 1))
         size = max(min(int(size), self._left), self._smallest)
@@ -142,7 +151,8 @@ def _event_rate(study: Study, search: SearchState) -> float:
     """The highest rate in the latest trials, since a trial that was open during a pause seems to have been slow."""
     rates = [0.0]
     for started, ended in search.ended[-RATE_TRIALS:]:
-        events = sum(max(arm.exposed.count, arm.plain.count) for arm in (ended.control, ended.candidate))
+        control, own = (max(arm.exposed.count, arm.plain.count) for arm in (ended.control, ended.candidate))
+        events = control + own / started.portion
         if (seconds := ended.at.time - started.at.time) > 0:
             # The time of a switch is only an estimate, so it may exceed what the whole trial took.
             rates.append(events / max(seconds - _switch_seconds(study, list(started.steps)), seconds / 10))

@@ -9,6 +9,7 @@ from statistics import median
 
 from adaptor.loop.knowledge.journal import Entry, Forecasted, PlanAccepted, Stamp
 from adaptor.loop.knowledge.study_state import StudyState
+from adaptor.loop.plan.groups import group_size
 from adaptor.search.base import History
 from adaptor.search.forecast import Forecaster
 
@@ -32,7 +33,7 @@ def history_with_room(state: StudyState, at: Stamp) -> History:
     # The median, since a trial that was open during a pause or a restart seems to have taken very long.
     times = [ended.at.time - started.at.time for started, ended in search.ended[-TIMED_TRIALS:]]
     if seconds < math.inf and times and (pace := median(times)) > 0:
-        room = min(room, seconds / pace * state.run.workers - len(search.open_trials) / 2)
+        room = min(room, seconds / pace * max(state.run.workers, group_size(state)) - len(search.open_trials) / 2)
     return replace(state.history(), room=int(max(room, 0)) if room < math.inf else None)
 
 

@@ -9,8 +9,9 @@ from adaptor.loop.knowledge.journal import Entry, ModelFitted, Queued, QueuedTri
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.plan.allowance import EventBudget
 from adaptor.loop.plan.deadline import forecast_entries, history_with_room, seconds_left
+from adaptor.loop.plan.groups import group_size, planned_from_queue, started_together
 from adaptor.loop.plan.rollout_schedule import must_measure_baseline, start_trial
-from adaptor.search.base import PLANNED_STRATEGIES, History, Proposal, Strategy
+from adaptor.search.base import PLANNED_STRATEGIES, History, Strategy
 from adaptor.search.forecast import Forecaster
 from adaptor.search.reported_model import final_model, with_valid_tests
 from adaptor.stats.anova.model import Model
@@ -21,22 +22,22 @@ def next_in_search(state: StudyState, strategy: Strategy, at: Stamp) -> list[Ent
     search, late = state.current_search, seconds_left(state, at.time) <= 0
     events = EventBudget(state) if state.study.search_events else None
     is_over = late or bool(events and events.is_spent)
-
-    def started(wanted: Proposal | QueuedTrial) -> Entry:
-        return start_trial(state, wanted, at, size=events.size_of(wanted) if events else None)
-
     if search.open_trials and (is_over or must_measure_baseline(state)):
         return []
     if isinstance(strategy, Forecaster) and not is_over and (warning := forecast_entries(state, strategy, at)):
         return warning
-    if search.queue and not is_over:
-        return [started(search.queue[0])]
-    history = replace(history_with_room(state, at), allowance=events.allowance if events else None)
+    # A group is gathered in the queue, since each member's share depends on all the others.
+    size = group_size(state)
+    queued, rest = planned_from_queue(state, 0 if is_over else size, events, at)
+    if queued and (len(queued) == size or (rest and rest.is_spent)):
+        return started_together(queued)
+    history = replace(history_with_room(state, at), allowance=rest.allowance if rest else None)
     left = 0 if is_over or search.by_hand else strategy.budget - len(history.asked)
     proposed = strategy.propose(history)[:left] if left > 0 else ()
     proposals = [each.normalised(state.study.conditions) for each in proposed]
-    if len(proposals) == 1:
-        return [*_interim_entries(state, history, proposals[0].model, at), started(proposals[0])]
+    if len(proposals) == size == 1:
+        started = start_trial(state, proposals[0], at, size=events.size_of(proposals[0]) if events else None)
+        return [*_interim_entries(state, history, proposals[0].model, at), started]
     if proposals:
         jobs = [
             QueuedTrial(
@@ -48,8 +49,10 @@ def next_in_search(state: StudyState, strategy: Strategy, at: Stamp) -> list[Ent
             )
             for number, each in enumerate(proposals, state.jobs + 1)
         ]
-        queued = Queued(at=at, situation=search.situation, jobs=tuple(jobs))
-        return [*_interim_entries(state, history, proposals[0].model, at), queued]
+        queue = Queued(at=at, situation=search.situation, jobs=(*search.queue, *jobs))
+        return [*_interim_entries(state, history, proposals[0].model, at), queue]
+    if queued:
+        return started_together(queued)
     if search.open_trials:
         return []
     history = replace(history, pending=())

@@ -14,7 +14,7 @@ if TYPE_CHECKING:  # Every worker process imports this package, and needs no pyd
 
 
 def capabilities(table: Mapping[str, Any]) -> Capabilities:
-    return Capabilities(is_live=False, default_samples=5)
+    return Capabilities(is_live=False, default_samples=5, serves_several=False)
 
 
 def open_source(study: Study) -> EventSource:

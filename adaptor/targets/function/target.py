@@ -13,8 +13,9 @@ from pydantic_core import PydanticSerializationError, to_json
 
 from adaptor.core.configuration import Configuration
 from adaptor.core.events import Cursor, EventDemand, Events, MeasurementFailure
-from adaptor.targets.base import POLL_SECONDS, SelfApplyingSource, draw
+from adaptor.targets.base import POLL_SECONDS, SelfApplyingSource
 from adaptor.targets.function.return_check import NotAnEventError
+from adaptor.targets.on_request import arms_on_request
 
 Measure = Callable[[Configuration], Mapping[str, Any]]
 
@@ -48,20 +49,17 @@ class FunctionSource(SelfApplyingSource):
         return MeasurementFailure(tag, reason, stderr)
 
     def _call(self, demand: EventDemand) -> Events:
-        events, directive = Events(), self.directive
-        split = directive.split
-        left = [demand.control, demand.candidate]
-        deadline = time.monotonic() + POLL_SECONDS
-        while min(left) > 0 and len(events) < demand.total and time.monotonic() < deadline:
-            arm = directive.arm_at(draw(self._seed, split.control.tag if split else "", self._position))
+        events, deadline = Events(), time.monotonic() + POLL_SECONDS
+        for arm in arms_on_request(self.directive, demand, self._seed, self._position):
             try:
                 events.bodies.append(encode(self._measure(dict(arm.configuration))))
             except BaseException as error:
                 self._raised = arm.tag, error
                 break
             events.tags.append(arm.tag)
-            left[split is not None and arm is split.candidate] -= 1
             self._position += 1
+            if time.monotonic() >= deadline:
+                break
         return events
 
 

@@ -25,6 +25,8 @@ def capabilities(table: Mapping[str, Any]) -> Capabilities:
         default_samples=5,
         window_seconds=as_number(table.get("window", DEFAULT_WINDOW)),
         histograms=tuple(name for name, text in texts if isinstance(text, str) and keeps_buckets(text)),
+        # A service may label its series with just "candidate", which would mix the candidates of a group.
+        serves_several=False,
     )
 
 

@@ -11,7 +11,9 @@ from adaptor.targets.base import EventSource
 
 
 def capabilities(table: Mapping[str, Any]) -> Capabilities:
-    return Capabilities(is_live=False, is_watchable=False, sequential_because="reads one trace in order")
+    return Capabilities(
+        is_live=False, is_watchable=False, sequential_because="reads one trace in order", serves_several=False
+    )
 
 
 def open_source(study: Study) -> EventSource:

@@ -18,7 +18,7 @@ from adaptor.core.configuration import Configuration
 from adaptor.core.directive import Arm
 from adaptor.errors import InputError, UnavailableError
 from adaptor.loop.knowledge.study_state import StudyState
-from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL, trial_tag
+from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 from adaptor.protocol import DEFAULT_TAG, WireDirective
 from adaptor.stores.base import Store
 from adaptor.study import Study
@@ -45,7 +45,7 @@ class _Snapshot:
     """The arms of the trials, or of the holdback, that may run now, by tag."""
 
     def allows(self, directive: WireDirective) -> bool:
-        arms = (directive.trial.control, directive.trial.candidate) if directive.trial else ()
+        arms = directive.trial.arms if directive.trial else ()
         is_open = all(self.trial_arms.get(arm.tag) == arm.configuration for arm in arms)
         return is_open and directive.baseline == self.baseline
 
@@ -150,7 +150,7 @@ def _snapshot_of(state: StudyState, study: Study) -> _Snapshot:
     trials = state.current_search.open_trials if may_split else []
     # Earlier steps count too: the run stores a new step before it sends it, and the trial must not flicker meanwhile.
     arms = {
-        prefix + trial_tag(trial.started.trial, step, arm): configuration
+        prefix + trial.started.tag(step, arm): configuration
         for trial in trials
         for step in range(trial.step + 1)
         for arm, configuration in ((CONTROL, trial.started.baseline), (CANDIDATE, trial.started.configuration))

@@ -153,7 +153,7 @@ def _on_trial(read_model: ReadModel, situation: Situation) -> str | None:
     if len(trials) > 1:
         return f"{len(trials):,} trials {'may still be' if read_model.killed else 'are'} running"
     started, has = trials[0].started, "may still have" if read_model.killed else "has"
-    share = started.steps[trials[0].step].share
+    share = started.share_at(trials[0].step)
     if not (share or read_model.killed):
         return f"trial {started.trial} is measuring the baseline, as its control"
     return f"trial {started.trial} {has} {share:.0%} of the traffic"

@@ -81,9 +81,12 @@ def points_of(read_model: ReadModel, search: SearchRecord, metrics: Sequence[Met
     undone = (each.undone for each in read_model.state.rollbacks if each.situation == situation)
     barred |= {hashable_key(each): "this configuration was rolled back" for each in undone}
     controls: dict[Key, list[TrialEnded]] = defaultdict(list)
+    # Of a group, the member that ended last saw all of its control.
+    by_group = {each[0].group: each for each in sorted(trials, key=lambda each: each[1].at.position)}
+    for started, ended in by_group.values():
+        controls[hashable_key(started.baseline)] += [ended] if ended.control.plain.count else []
     points = []
     for started, ended in trials:
-        controls[hashable_key(started.baseline)] += [ended] if ended.control.plain.count else []
         fault = barred.get(hashable_key(started.configuration))
         fault = fault if ended.status == "completed" else f"{ended.status}: {ended.reason}"
         broken = [each for each, seen in zip(study.guardrails, ended.readings, strict=False) if seen.is_over_limit]
