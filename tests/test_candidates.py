@@ -13,6 +13,10 @@ import adaptor
 from adaptor.cli.live import panel
 from adaptor.core.events import Events
 from adaptor.loop.analyze import trial_checks
+from adaptor.loop.analyze.analyzer import Analyzer
+from adaptor.loop.knowledge import actions
+from adaptor.loop.machine import Loop
+from adaptor.queries.cost_estimate import estimate_cost
 from adaptor.stores import open_store
 from adaptor.stores.journal import read_journal
 from adaptor.study.sections import Limits
@@ -192,6 +196,36 @@ def test_the_terminal_shows_each_member():
     console.print(panel(run.loop))
     shown = console.export_text()
     assert all(part in shown for part in ("2 trials against one control", "10% in all", "trial 1   5%", "trial 2   5%"))
+
+
+def test_the_estimate_of_the_least_time_counts_groups():
+    tuned = study(sampling={"samples": 60, "min_seconds": 90}, **THREE, **UNCONFIRMED)
+    assert estimate_cost(tuned, trials=7, rate=None).min_seconds == 3 * 90
+
+
+def test_a_group_waits_through_another_situation_a_pause_and_a_kill():
+    tuned = listing(
+        0.5, 0.3, 0.2, situation={"busy": {}}, sampling={"samples": 30, "warmup": 2}, **THREE, **UNCONFIRMED
+    )
+    system = stream()
+    run = Batched(tuned, lambda x, at: system(x, at) | {"busy": 100 <= at < 200}, batch=25)
+    run.run(lambda run: run.loop.position >= 300)
+    for action in (actions.Abort(trial=1), actions.Pause()):
+        run.loop.act(action, 0)
+    assert run.loop.directive.split is None
+    run.entries += run.loop.drain()
+    before = run.loop.progress
+    run.loop = Loop(Analyzer.restored(run.entries, lambda start: [run.stream[start:]]))
+    assert run.loop.progress == before
+    run.loop.act(actions.Resume(), 0)
+    run.run()
+    assert [(each.number, each.code) for each in run.result.trials[:3]] == [
+        (1, "operator"),
+        (2, "completed"),
+        (3, "completed"),
+    ]
+    assert [each.situation for each in run.result.trials[3:]] == [{"busy": True}] * 3
+    assert run.mismatch(7) is None
 
 
 class Fleet:

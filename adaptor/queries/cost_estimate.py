@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -56,7 +57,8 @@ def estimate_cost(study: Study, trials: int, rate: float | None) -> CostEstimate
         )
         trials = min(trials, max(int((amount - first) / fewest), 0))
         in_trials = amount if study.allocates_events else min(first + trials * each, amount)
-    schedule, events = [(1, baseline), (trials, trial), (1, confirmation)], in_trials + last
+    groups = math.ceil(trials / study.max_candidates(by_default=study.allocates_events))
+    schedule, events = [(1, baseline), (groups, trial), (1, confirmation)], in_trials + last
     min_seconds = sum(count * (step.warmup_seconds + step.seconds) for count, steps in schedule for step in steps)
     # The baseline returns after each trial and each of the candidate's blocks. A promotion is one more change.
     in_search = sum(count * _switches(steps) for count, steps in schedule[:2])
