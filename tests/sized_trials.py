@@ -4,6 +4,7 @@ import json
 import random
 from collections import deque
 from contextlib import closing
+from itertools import count
 
 import adaptor
 from adaptor.core.events import Events
@@ -17,11 +18,17 @@ from adaptor.targets.base import SelfApplyingSource, Target
 from systems import X, journal
 
 WHOLE, UNCONFIRMED = {"steps": [1.0]}, {"enabled": False}
+_NUMBERS = count()
 
 
 def sized(events=None, **tables):
     defaults = {"name": "test", "parameters": {"x": X}, "objective": {"metric": "y"}, "search": {"events": events}}
     return adaptor.Study.model_validate(defaults | tables)
+
+
+def in_memory(**tables):
+    """Hundreds of trials are quicker there. It lasts as long as the process, so each study gets a name of its own."""
+    return sized(name=f"sized-{next(_NUMBERS)}", store={"type": "memory"}, **tables)
 
 
 def script(monkeypatch, propose, budget=250):

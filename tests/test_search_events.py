@@ -7,7 +7,7 @@ import pytest
 import adaptor
 from adaptor.study.search import Search
 from adaptor.study.sections import Sampling
-from sized_trials import UNCONFIRMED, WHOLE, Stream, anywhere, in_turn, run_stream, script, sized, steps_of
+from sized_trials import UNCONFIRMED, WHOLE, Stream, anywhere, in_memory, in_turn, run_stream, script, sized, steps_of
 from systems import COMPLAINTS, System, X, audit, in_process, journal, stored, write_study
 
 COMMAND = {"type": "command", "run": ["true"]}
@@ -158,7 +158,7 @@ def test_with_a_guardrail_the_share_follows_the_evidence_into_the_confirmation(m
 
 def test_a_resumed_search_makes_the_same_trials(monkeypatch):
     script(monkeypatch, anywhere(6))
-    whole = adaptor.run(sized(600, promotion=UNCONFIRMED, store={"type": "memory"}), System())
+    whole = adaptor.run(in_memory(events=600, promotion=UNCONFIRMED), System())
     system, tuned = System(), sized(600, promotion=UNCONFIRMED, limits={"events": 170})
     parts = [adaptor.run(tuned, system) for _ in range(4)]
 

@@ -48,7 +48,8 @@ def show_result(
     if result.harm.cost is not None and any(trial.samples for trial in ended):
         from adaptor.queries.harm_text import harm_text
 
-        say(harm_text(result.harm, objective.sign, "the trials" if ended == result.trials else "the finished trials"))
+        trials = "the trials" if ended == result.trials else "the finished trials"
+        say(harm_text(result.harm, objective.sign, trials, bool(study.search_events)))
     return None
 
 

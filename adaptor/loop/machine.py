@@ -52,6 +52,7 @@ from adaptor.study.sections import Limits
 
 MAX_SITUATIONS = 1000
 DEADLINE_PASSED = TrialEnding("inconclusive", Reason.DEADLINE, "the search's deadline passed")
+RULED_OUT = TrialEnding("aborted", Reason.GUARDRAIL, "it had broken a guardrail, so it was not tried again", True)
 
 Review = Callable[[journal.Entry], journal.Entry | None]
 """A hook for the audit. It gets each derived entry, and returns the entry to apply instead, or None."""
@@ -126,6 +127,8 @@ class Loop:
             for statistics in self._searching:
                 if statistics.started.configuration in self.state.vetoed:
                     self.end_trial(statistics.started.trial, VETOED)
+                elif self._is_ruled_out(statistics.started):
+                    self.end_trial(statistics.started.trial, RULED_OUT)
 
     def act(self, action: Action | None, now: float) -> None:
         """Carries out an operator's next action; None stands for one that cannot be read. It works between runs too."""
@@ -379,7 +382,7 @@ class Loop:
             self.stop(reason, self._now)
 
     def _record(self, *entries: journal.Entry) -> None:
-        for derived in entries:
+        for derived in map(self._analyzer.with_late_events, entries):
             if (entry := self._review(derived) if self._review else derived) is None:
                 continue
             self._analyzer.apply(entry)
@@ -395,6 +398,10 @@ class Loop:
                 self._baseline_check.trial_ended(entry)
             if isinstance(entry, journal.Alarmed):
                 self._record(*after_alarm(self.state, entry))
+
+    def _is_ruled_out(self, started: journal.TrialStarted) -> bool:
+        is_exempt = started.by_hand or started.configuration == started.baseline
+        return not is_exempt and self.state.current_search.has_broken_guardrail(started.configuration)
 
     def _strategy(self) -> Strategy:
         recorded = self.state.next_recorded_space

@@ -6,8 +6,11 @@ from adaptor.core.formatting import number, percent
 from adaptor.queries.result import Harm
 
 
-def harm_text(harm: Harm, sign: int, trials: str = "the trials") -> str:
-    """Describes a harm that was measured. `sign` is the objective's, and `trials` names the trials that it covers."""
+def harm_text(harm: Harm, sign: int, trials: str = "the trials", is_pooled: bool = False) -> str:
+    """Describes a harm that was measured. `sign` is the objective's, and `trials` names the trials that it covers.
+
+    `is_pooled` says that the search counted its events, and pooled its trials' harm.
+    """
     is_mean = harm.statistic == "mean"
     name = harm.metric if harm.statistic in ("mean", "formula") else f"{harm.metric} {harm.statistic}"
     if not harm.cost:
@@ -17,7 +20,8 @@ def harm_text(harm: Harm, sign: int, trials: str = "the trials") -> str:
         size = f"averaged {percent(harm.relative)}" if harm.relative else f"added up to {number(harm.cost)}"
     else:
         size = f"was {percent(harm.relative)}" if harm.relative else "was"
-    loss = f"{size} {'above' if sign > 0 else 'below'} the baseline (a trial that did better counts as equal to it)"
+    better = "a configuration that did clearly better" if is_pooled else "a trial that did better"
+    loss = f"{size} {'above' if sign > 0 else 'below'} the baseline ({better} counts as equal to it)"
     # Percentiles and ratios do not add up over events, so a later gain cannot be set against their loss.
     if not (is_mean and harm.repaid_after):
         return f"During {trials}, {name} {loss}."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pydantic import BaseModel, ConfigDict
 
 from adaptor.core.configuration import Configuration, Situation
-from adaptor.core.formatting import RESEND_ADVICE, counted
+from adaptor.core.formatting import RESEND_ADVICE, counted, describe
 from adaptor.core.reasons import Reason
 from adaptor.loop.analyze.data_quality import repeated_readings, zeros_advice
 from adaptor.loop.knowledge.search_state import SearchState, Trial
@@ -258,11 +258,22 @@ def _data_quality(state: StudyState) -> list[str]:
 
 
 def _over_limit(state: StudyState, search: SearchState) -> list[str]:
-    notes = []
+    ruled_out = search.pooled.ruled_out if search.pooled else {}
+    aborted = {
+        hashable_key(start.configuration)
+        for start, end in search.ended
+        if end.status == "aborted" and end.candidate.exposed.count
+    }
+    notes = [
+        f"The search ruled out {describe(dict(key))}: {why}." for key, why in ruled_out.items() if key not in aborted
+    ]
     for index, guardrail in enumerate(state.study.guardrails):
         broken, bound = f"{beyond(guardrail)} the {bound_name(guardrail)}", guardrail.bound
         of_best = [ended.readings[index] for started, ended in search.ended if started.configuration == search.best]
-        if not search.confirmation and any(each.is_over_limit for each in of_best):
+        is_over = any(each.is_over_limit for each in of_best)
+        if search.pooled and search.best:
+            is_over &= search.pooled.is_over_limit(search.best)
+        if not search.confirmation and is_over:
             notes.append(
                 f"The search's best measured {broken} of its {guardrail.label}, though it was not aborted for that."
             )
@@ -270,6 +281,8 @@ def _over_limit(state: StudyState, search: SearchState) -> list[str]:
         if bound is None:
             continue
         baselines = [ended.readings[index].baseline for _, ended in search.ended]
+        # The control of a small trial is often over the limit by chance.
+        baselines = [search.baseline_value(index)] if search.pooled else baselines
         if over := [each for each in baselines if each.count > 1 and guardrail.sign * (each.mean - bound) > 0]:
             measured = sum(over[1:], over[0]).mean
             extent = "" if len(over) == len(baselines) else f" in {len(over)} of {len(baselines)} trials"

@@ -9,6 +9,7 @@ from itertools import takewhile
 from adaptor.core.events import Events
 from adaptor.errors import AdaptorError
 from adaptor.loop.analyze.drift import DriftMonitor
+from adaptor.loop.analyze.late_events import LateEventCounter
 from adaptor.loop.analyze.trial_group import TrialGroup
 from adaptor.loop.analyze.trial_statistics import TrialStatistics
 from adaptor.loop.knowledge import journal
@@ -31,6 +32,7 @@ class Analyzer:
         self.trial_statistics: dict[int, TrialStatistics] = {}
         """By trial number. Only the trials of the current situation are scored; the others wait."""
         self._groups: dict[int, TrialGroup] = {}
+        self._late = LateEventCounter()
         self._drift_monitors: dict[Key, DriftMonitor] = {}
         self._left_at: dict[int, int] = {}
         """The trials that may still get late events, each with the position at which its situation ended."""
@@ -42,8 +44,13 @@ class Analyzer:
         Only the events of open trials and watches are read again.
         """
         analyzer, reader, still_open = cls(), _Reader(stored), _still_open(entries)
-        for entry in entries:
-            if analyzer.counters or analyzer._left_at:
+        last_end = max((place for place, each in enumerate(entries) if isinstance(each, journal.TrialEnded)), default=0)
+        for place, entry in enumerate(entries):
+            if (
+                analyzer.counters
+                or analyzer._left_at
+                or (place > last_end and LateEventCounter.is_counting(analyzer.state))
+            ):
                 analyzer._count_again(reader, entry.at.position)
             if isinstance(entry, journal.TrialStarted | journal.Watching) and id(entry) not in still_open:
                 analyzer.state.apply(entry)
@@ -73,11 +80,23 @@ class Analyzer:
 
     @property
     def harm(self) -> float:
-        """The harm of this round so far, including that of open and waiting trials."""
-        return self.state.harm + sum(each.harm.so_far for each in self.trial_statistics.values())
+        """The harm of this round so far, including that of open and waiting trials and of events on their way."""
+        ended = self.state.harm * (1 + self.state.current_search.uncounted_share)
+        return ended + sum(each.harm.so_far for each in self.trial_statistics.values())
 
     def count(self, batch: ParsedEvents) -> tuple[int, Counter | None]:
         """Counts events up to the next that may lead to a decision. Returns their number, and what counted them."""
+        taken, counter = self._route(batch)
+        self._late.add(batch, taken, self.state)
+        return taken, counter
+
+    def with_late_events(self, entry: journal.Entry) -> journal.Entry:
+        """Adds to a trial's end the events of earlier trials that have come since the last one."""
+        if isinstance(entry, journal.TrialEnded) and (late := self._late.counted):
+            return entry.model_copy(update={"late": late})
+        return entry
+
+    def _route(self, batch: ParsedEvents) -> tuple[int, Counter | None]:
         counters, waiting = self.counters, [self._counter_of(self.trial_statistics[trial]) for trial in self._left_at]
         only = counters[0] if len(counters) == 1 else None
         if len(counters) < 2 and not (waiting and any(self._owner_of(tag) in waiting for tag in set(batch.tags))):
@@ -109,6 +128,8 @@ class Analyzer:
                 statistics.situation_changed()
                 self._left_at[statistics.started.trial] = entry.at.position
         state.apply(entry)
+        if isinstance(entry, journal.TrialEnded | journal.RoundOpened):
+            self._late = LateEventCounter()
         match entry:
             case journal.RoundOpened():
                 self.parser, self.trial_statistics, self._drift_monitors = EventParser(state.study), {}, {}

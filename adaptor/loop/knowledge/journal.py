@@ -116,6 +116,16 @@ class ArmRecord(JournalModel):
         return Attrition(self.unscored, self.unscored + self.plain.count, self.zeros)
 
 
+class LateEvents(JournalModel):
+    """A candidate's events that arrived after its trial had ended."""
+
+    trial: int
+    exposed: Summary
+    """As in `ArmRecord`. For a percentile or a formula, only its count has a meaning."""
+    costs: tuple[Summary, ...]
+    """Each guardrail's `Cost`. It is empty for a guardrail without an absolute bound."""
+
+
 class QueuedTrial(JournalModel):
     """A trial that waits in the queue. The command line calls it a job."""
 
@@ -349,6 +359,8 @@ class TrialEnded(_Entry):
     """What the candidate cost beyond its own control, step by step. None if the trial had no control."""
     varying: tuple[str, ...] = ()
     """Situation variables that varied from request to request."""
+    late: tuple[LateEvents, ...] = ()
+    """Those of earlier trials, since the last of these entries. Only a search that counts its events has them."""
 
 
 class SearchEnded(_Entry):

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 
 from adaptor.core.configuration import Configuration, Situation
 from adaptor.core.reasons import Reason
 from adaptor.loop.knowledge import journal
+from adaptor.loop.knowledge.pooled_guardrails import PooledGuardrails
+from adaptor.loop.knowledge.pooled_harm import pooled_harm
 from adaptor.loop.phases import CONFIRMATION_STARTED, TRANSITIONS, WATCH_ENDED, Phase
 from adaptor.search.base import TrialOutcome
 from adaptor.search.forecast import Forecast
@@ -14,6 +17,7 @@ from adaptor.stats.anova.model import Cell, Model
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.stats.running import Summaries
 from adaptor.stats.summary import Summary
+from adaptor.study.situations import hashable_key
 
 DRIFT_ERRORS = 3.0
 SWITCH_TRIALS = 6
@@ -34,6 +38,8 @@ class SearchState:
     is_of_a_mean: bool = True
     """Whether the objective is a mean, and not a percentile or a formula."""
     strategy: str = ""
+    pooled: PooledGuardrails | None = None
+    """Only a search that counts its events has them, since it may have hundreds of small trials."""
     phase: Phase = Phase.SEARCH
     trials: list[Trial] = field(default_factory=list)
     model: Model | None = None
@@ -73,6 +79,8 @@ class SearchState:
     """The events that the ended trials took after their warm-up, and one for each measurement that failed."""
     switch_events: float = 0.0
     """The other events, for each trial: the warm-up, and those that pass while a change reaches the system."""
+    late: dict[int, Summary] = field(default_factory=dict)
+    """By trial, the objective of the candidate's events that arrived after its end."""
     _costs: dict[int, Summary] = field(default_factory=dict)
     _values: dict[int, Summary] = field(default_factory=dict)
     _before_group: tuple[Summary, Summary, dict[int, Summary], dict[int, Summary]] | None = None
@@ -108,8 +116,26 @@ class SearchState:
             self._queue_again(trial.job)
         else:
             self.ended.append((trial.started, ended))
+            if self.pooled and trial.started.phase != "confirmation":
+                self.pooled.add(trial.started, ended)
             self.zeros += ended.control.zeros + ended.candidate.zeros
         self._count_events(trial.started, ended, counted=_received(fellow.control) if fellow else 0)
+
+    def add_late(self, trial: Trial, late: journal.LateEvents) -> None:
+        if self.pooled and trial.ended and trial.started.phase != "confirmation":
+            measured = trial.ended.candidate.exposed
+            exposed = (
+                late.exposed if self.is_of_a_mean else Summary(late.exposed.count * bool(measured.count), measured.mean)
+            )
+            self.late[late.trial] = self.late.get(late.trial, Summary()) + exposed
+            self.pooled.add_late(trial.started, trial.ended, late)
+
+    def has_broken_guardrail(self, configuration: Configuration) -> bool:
+        """Whether a configuration has broken one, in one trial or in several. Only small trials need to ask."""
+        if not self.pooled:
+            return False
+        aborted = (started.configuration for started, ended in self.ended if ended.code is Reason.GUARDRAIL)
+        return hashable_key(configuration) in self.pooled.ruled_out or configuration in aborted
 
     def _pool_control(self, started: journal.TrialStarted, ended: journal.TrialEnded) -> None:
         """A member of a group has counted all the control's events that an earlier one did, so it takes its place."""
@@ -198,7 +224,13 @@ class SearchState:
     def harm(self, sign: int) -> float | None:
         """Returns what the candidates cost beyond the baseline, or None if the baseline was never measured."""
         total, earlier = 0.0, self.plain_control
-        for ended in filter(None, (trial.ended for trial in self.trials)):
+        trials = [(trial.started, trial.ended) for trial in self.trials if trial.ended]
+        if self.pooled:
+            small = [each for each in trials if each[0].phase != "confirmation"]
+            if (of_small := pooled_harm(small, self.late, earlier, sign)) is None:
+                return None
+            total, trials = of_small, [each for each in trials if each[0].phase == "confirmation"]
+        for _, ended in trials:
             candidate, control = _exposed(ended.candidate), _exposed(ended.control)
             control = control if control.count else earlier
             if ended.harm is not None:
@@ -212,9 +244,22 @@ class SearchState:
     @property
     def exposed_events(self) -> int:
         """The events that its candidates produced, over which `harm` is summed."""
-        return sum(_exposed(trial.ended.candidate).count for trial in self.trials if trial.ended)
+        late = sum(each.count for each in self.late.values())
+        return late + sum(_exposed(trial.ended.candidate).count for trial in self.trials if trial.ended)
+
+    @property
+    def uncounted_share(self) -> float:
+        """The late events to expect of the last trial and of the next, as a fraction of `exposed_events`."""
+        by_group: Counter[int] = Counter()
+        for trial in self.trials if self.late else ():
+            by_group[trial.started.group] += self.late.get(trial.started.trial, Summary()).count
+        return 2 * max(by_group.values()) / max(self.exposed_events, 1) if by_group else 0.0
 
     def outcomes(self) -> list[TrialOutcome]:
+        outcomes = self._corrected_outcomes()
+        return [_judged_together(each, self.pooled) for each in outcomes] if self.pooled else outcomes
+
+    def _corrected_outcomes(self) -> list[TrialOutcome]:
         self._outcomes += [_outcome(*each) for each in self.ended[len(self._outcomes) :]]
         pairs = zip(self._outcomes, self.ended, strict=True)
         if not self.is_of_a_mean:
@@ -264,6 +309,16 @@ def _outcome(started: journal.TrialStarted, ended: journal.TrialEnded) -> TrialO
         over_limit=any(map(_is_over_limit, readings)),
         by_hand=started.by_hand,
     )
+
+
+def _judged_together(outcome: TrialOutcome, pooled: PooledGuardrails) -> TrialOutcome:
+    """One small trial is often over a limit by chance, and never significantly, so all of a configuration's decide."""
+    if not outcome.costs or outcome.phase == "confirmation":
+        return outcome
+    if outcome.status == "completed" and hashable_key(outcome.configuration) in pooled.ruled_out:
+        return replace(outcome, status="aborted", harmful=True, over_limit=True)
+    over_limit = pooled.is_over_limit(outcome.configuration)
+    return outcome if over_limit == outcome.over_limit else replace(outcome, over_limit=over_limit)
 
 
 def _without_drift(outcome: TrialOutcome, control: Summary, all_controls: Summary) -> TrialOutcome:

@@ -11,6 +11,7 @@ from adaptor.core.directive import TagMeaning
 from adaptor.core.formatting import describe, in_situation
 from adaptor.core.reasons import Reason
 from adaptor.loop.knowledge import journal
+from adaptor.loop.knowledge.pooled_guardrails import PooledGuardrails
 from adaptor.loop.knowledge.search_state import SearchState, Trial
 from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL, baseline_tag, holdback_tag
 from adaptor.loop.phases import Phase
@@ -140,6 +141,8 @@ class StudyState:
             case journal.StepStarted():
                 self.trials[entry.trial - 1].step = entry.step
             case journal.TrialEnded():
+                for late in entry.late:
+                    self._owners[late.trial - 1].add_late(self.trials[late.trial - 1], late)
                 self._owners[entry.trial - 1].end(self.trials[entry.trial - 1], entry)
                 if entry.code is Reason.UNSERVED:
                     self.serves_one_candidate = True
@@ -169,7 +172,9 @@ class StudyState:
 
     def search_in(self, situation: Situation) -> SearchState:
         if hashable_key(situation) not in self._latest:
-            self.searches.append(SearchState(situation, self.study.objective.is_mean, self.study.search.strategy))
+            study = self.study
+            pooled = PooledGuardrails(study) if study.search_events else None
+            self.searches.append(SearchState(situation, study.objective.is_mean, study.search.strategy, pooled))
             self._latest[hashable_key(situation)] = self.searches[-1]
         return self._latest[hashable_key(situation)]
 

@@ -81,9 +81,7 @@ class EventBudget:
         study, search = self._study, self._search
         rate = 0.0 if state.round.offers else _event_rate(study, search)
         self._costs = TrialCosts(study, len(state.trials) + 1, rate, search.switch_events)
-        baseline = baseline_events(state)
         self._events = (study.search_events or 0) - _committed(search, rate)
-        self._events -= expected_events([baseline_step(study, baseline)], rate) if baseline else 0
         if study.allocates_events:
             self._smallest = self._costs.smallest
         else:
@@ -91,15 +89,16 @@ class EventBudget:
         if study.search.events is None:
             # A default must not end a search early only because its trials have to be large.
             trials = max(DEFAULT_TRIALS - len(search.trials), len(search.queue) if search.by_hand else 0)
-            self._events = max(self._events, trials * math.ceil(self._costs.events(self._smallest)))
-        self._left = self._costs.size_within(self._events)
+            room = trials * math.ceil(self._costs.events(self._smallest)) + self._baseline_cost(self._smallest)
+            self._events = max(self._events, math.ceil(room)) if trials else self._events
+        self._left = self._largest()
         self._planned = 0
 
     def after(self, planned: TrialStarted) -> EventBudget:
         """What is left for the other members of a group, beside a trial that has not started yet."""
         rest = copy(self)
         rest._events -= expected_events(planned.steps, self._costs.rate)
-        rest._left, rest._planned = self._costs.size_within(rest._events), self._planned + 1
+        rest._left, rest._planned = rest._largest(), self._planned + 1
         return rest
 
     @property
@@ -108,7 +107,7 @@ class EventBudget:
 
     @property
     def is_spent(self) -> bool:
-        return self._costs.events(self._smallest) > self._events
+        return self._with_baseline(self._smallest) > self._events
 
     @property
     def shortage(self) -> str | None:
@@ -135,10 +134,20 @@ class EventBudget:
         elif size is None:
             trials = self._state.round.budget - len(self._search.proposed) - self._planned
             trials += sum(job.by_hand for job in self._search.queue)
-            size = self._costs.size_within(self._events / max(trials, 1))
+            size = self._costs.size_within((self._events - self._baseline_cost(0)) / max(trials, 1))
         size = max(min(int(size), self._left), self._smallest)
         # Such a trial is sized by its time. A count would prolong it if the traffic fell.
         return self._costs.smallest_by_count if size <= self._costs.size_by_time else size
+
+    def _largest(self) -> int:
+        return bisect_right(range(1, int(self._events) + 1), self._events, key=self._with_baseline)
+
+    def _with_baseline(self, size: int) -> float:
+        return self._costs.events(size) + self._baseline_cost(size)
+
+    def _baseline_cost(self, size: int) -> float:
+        events = baseline_events(self._state, size * self._study.allocates_events)
+        return expected_events([baseline_step(self._study, events)], self._costs.rate) if events else 0.0
 
 
 def _committed(search: SearchState, rate: float) -> float:

@@ -21,7 +21,8 @@ def next_in_search(state: StudyState, strategy: Strategy, at: Stamp) -> list[Ent
     """Returns the entries that start the next trial or end the search, or none while an open trial must end first."""
     search, late = state.current_search, seconds_left(state, at.time) <= 0
     events = EventBudget(state) if state.study.search_events else None
-    is_over = late or bool(events and events.is_spent)
+    breached = search.pooled.reason_to_stop if search.pooled else None
+    is_over = late or bool(breached) or bool(events and events.is_spent)
     if search.open_trials and (is_over or must_measure_baseline(state)):
         return []
     if isinstance(strategy, Forecaster) and not is_over and (warning := forecast_entries(state, strategy, at)):
@@ -58,7 +59,7 @@ def next_in_search(state: StudyState, strategy: Strategy, at: Stamp) -> list[Ent
     history = replace(history, pending=())
     best = history.best_measured(state.study.objective.sign) if search.by_hand else strategy.recommend(history)
     model = final_model(state.study, history, best)
-    reason = events.shortage if events and events.is_spent else None
+    reason = breached or (events.shortage if events and events.is_spent else None)
     return [*_model_entries(state, model, at), SearchEnded(at=at, situation=search.situation, best=best, reason=reason)]
 
 

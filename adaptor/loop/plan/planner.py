@@ -18,6 +18,7 @@ from adaptor.loop.phases import Phase
 from adaptor.loop.plan.next_trial import next_in_search
 from adaptor.loop.plan.rollout_schedule import start_trial
 from adaptor.search.base import Proposal, Strategy
+from adaptor.stats.inference.guardrails import LOOK_EVERY
 from adaptor.stats.inference.verdict import Verdict
 
 
@@ -155,7 +156,19 @@ def _harm_cap_reached(analyzer: Analyzer) -> bool:
     # A trial stops just short of the cap, and the next trial's first events would exceed what it leaves.
     ends = (trial.ended for search in state.searches for trial in search.trials if trial.ended)
     hit = any(ended.code is Reason.HARM_LIMIT and ended.at.position > state.capped_since for ended in ends)
-    return hit or analyzer.harm >= cap
+    return hit or analyzer.harm * (1 + _unchecked_share(state)) >= cap
+
+
+def _unchecked_share(state: StudyState) -> float:
+    """The events that one more trial would expose before the cap is checked again, relative to all so far.
+
+    A small trial ends before its first look.
+    """
+    search = state.current_search
+    if not (search.pooled and search.ended and search.exposed_events):
+        return 0.0
+    last = search.ended[-1][0]
+    return min(last.samples / last.portion, LOOK_EVERY) / search.exposed_events
 
 
 def _why_no_best(search: SearchState) -> str:

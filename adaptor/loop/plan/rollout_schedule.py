@@ -18,6 +18,9 @@ from adaptor.study.goals import events_for_tests, largest_useful_minimum
 
 EARLY_STEP = 30
 """The most candidate events at each share but the last, in a trial that has no fixed size."""
+BREACHES_PER_BASELINE = 4
+EXPOSED_PER_BASELINE_EVENT = 4
+"""Without a control, small trials have the baseline measured again at these intervals."""
 BLOCK_GROWTH = 1.4
 FIRST_LOOK_PAIRS = 8
 """Where the arms take turns, a sequential confirmation has at least this many pairs of blocks."""
@@ -36,7 +39,7 @@ def start_trial(
     else:
         lacking = _lacking(state, wanted.configuration) if size else None
         steps = search_steps(study, size or study.sampling.max_samples, trial, lacking)
-        steps = [baseline_step(study, events), *steps] if (events := baseline_events(state)) else steps
+        steps = [baseline_step(study, events), *steps] if (events := baseline_events(state, size or 0)) else steps
     if confirms and study.allocates_events and study.rollout.splits_traffic and not recheck:
         steps = [*_rest_of_rollout(state, wanted.configuration, steps[0].share), *steps]
     if state.round.offers:  # A replay has no clock.
@@ -61,13 +64,19 @@ def must_measure_baseline(state: StudyState) -> bool:
     return baseline_events(state) > 0
 
 
-def baseline_events(state: StudyState) -> int:
-    """The events of the baseline alone with which the next trial begins."""
-    study = state.study
+def baseline_events(state: StudyState, size: int = 0) -> int:
+    """The events of the baseline alone with which the next trial begins, if it has this size."""
+    study, search = state.study, state.current_search
     if not measures_baseline_first(study, state.run.harm):
         return 0
-    wanted = first_baseline_events(study)
-    return wanted if state.current_search.control.count < wanted else 0
+    wanted = first = first_baseline_events(study)
+    if search.pooled:
+        # The baseline may be over the limit itself, and only have been lucky.
+        wanted *= 1 + len(search.pooled.breaches) // BREACHES_PER_BASELINE
+    if search.pooled and state.run.harm:
+        # The error of the baseline's mean counts once for each of the candidates' events.
+        wanted = max(wanted, (search.exposed_events + size) // EXPOSED_PER_BASELINE_EVENT)
+    return max(wanted - search.control.count, first) if search.control.count < wanted else 0
 
 
 def first_baseline_events(study: Study) -> int:

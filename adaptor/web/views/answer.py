@@ -184,4 +184,6 @@ def _cost(read_model: ReadModel, result: Result) -> str:
     earlier = any(search.round is not state.round for search in read_model.searches.values())
     trials = "the trials since the search was last set up" if earlier else "the trials"
     caveat = " That does not count failures and broken guardrails." if statuses and not result.harm.cost else ""
-    return f"{spent} {harm_text(result.harm, state.study.objective.sign, trials)}{caveat}"
+    return (
+        f"{spent} {harm_text(result.harm, state.study.objective.sign, trials, bool(state.study.search_events))}{caveat}"
+    )
