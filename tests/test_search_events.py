@@ -204,8 +204,22 @@ def test_check_and_an_operator_s_proposal_after_the_verdict(monkeypatch):
 
 def test_many_trials_take_few_lines(monkeypatch, capsys):
     script(monkeypatch, anywhere(2))
-    adaptor.run(sized(200, rollout=WHOLE, promotion=UNCONFIRMED), System(), progress=True)
+    tables = {"parameters": {"x": X}, "objective": {"metric": "y"}, "rollout": WHOLE, "promotion": UNCONFIRMED}
+    adaptor.run(write_study({"name": "test", "search": {"events": 200}, **tables}), System(), progress=True)
     lines = capsys.readouterr().err.splitlines()
 
     assert len(lines) == 2 * 20 + 4
     assert lines[-1] == "Trial 100 completed, with 200 of 200 events used."
+    assert "79 more trials completed" in in_process("status", "study.toml")
+
+
+def test_a_finished_search_from_before_this_default_stays_finished(monkeypatch):
+    script(monkeypatch, in_turn((0.1, None)))
+    tables = {"rollout": WHOLE, "promotion": UNCONFIRMED}
+    finished = adaptor.run(sized(sampling={"samples": 5000}, **tables), System())
+    keys = "'$.definition.promotion.sequential', '$.definition.search.events'"
+    stored(f"UPDATE journal SET entry = json_remove(entry, {keys}) WHERE number = 0")
+
+    assert adaptor.run(sized(**tables), lambda _: pytest.fail("it had its verdict")).trials == finished.trials
+    script(monkeypatch, in_turn((0.1, 7)))
+    assert adaptor.run(sized(**tables), System(), again=True).trials[-1].samples == 7

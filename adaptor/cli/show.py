@@ -20,13 +20,14 @@ if TYPE_CHECKING:
 
 EFFECTS_IN_A_RESULT = 5
 LINES_OF_STDERR = 8
+LISTED_TRIALS = 20
 EFFECTS_IN_AN_ANALYSIS = 30
 
 
 def show_result(
     result: Result, study: Study, as_json: bool, in_detail: bool, can_apply: bool, is_delivered: bool
 ) -> None:
-    """Prints a study's result. `in_detail` adds every trial, and the notes on the model.
+    """Prints a study's result. `in_detail` adds the trials, and the notes on the model.
 
     The baseline is shown as in force only if adaptor can apply it, and `is_delivered`: no trial or change is under way.
     """
@@ -35,12 +36,15 @@ def show_result(
     objective = study.objective
     events = f"{counted(result.events.accepted, 'event')} accepted, {result.events.rejected:,} rejected"
     say(f"\nStudy {result.study}: {counted(len(result.trials), 'trial')}, {events}", "bold")
-    for trial in result.trials if in_detail else ():
+    listed = _notable_trials(result, study) if in_detail else []
+    for trial in listed:
         say(trial_line(trial, objective))
         stderr = (trial.stderr or "").rstrip().splitlines()[-LINES_OF_STDERR:]
         say(
             "\n    | ".join([f"    {describe(study.conditions.without_inactive(trial.configuration))}", *stderr]), "dim"
         )
+    if in_detail and (more := len(result.trials) - len(listed)):
+        say(f"{counted(more, 'more trial')} completed. --json lists them all.")
     _notes(result.notes if can_apply else [*result.notes, CANNOT_APPLY])
     for situation in [*(each for each in result.situations if each.situation != result.situation), result]:
         _situation(situation, study, in_detail, can_apply and is_delivered)
@@ -51,6 +55,21 @@ def show_result(
         trials = "the trials" if ended == result.trials else "the finished trials"
         say(harm_text(result.harm, objective.sign, trials, bool(study.search_events)))
     return None
+
+
+def _notable_trials(result: Result, study: Study) -> list[TrialResult]:
+    """Of a search's many small trials: the first ones, those of its best, and those that are not routine."""
+    best = [each.best for each in result.situations]
+    return [
+        trial
+        for place, trial in enumerate(result.trials)
+        if place < LISTED_TRIALS
+        or not study.allocates_events
+        or trial.configuration in best
+        or trial.by_hand
+        or trial.status != "completed"
+        or trial.phase == "confirmation"
+    ]
 
 
 def trial_line(trial: TrialResult, objective: Objective) -> str:
