@@ -21,7 +21,9 @@ ALPHA = 0.05
 Stage = tuple[str, ...]
 
 
-def fit_anova_model(study: Study, situation: Situation, cells: Sequence[Cell], as_runs: bool = False) -> Model | None:
+def fit_anova_model(
+    study: Study, situation: Situation, cells: Sequence[Cell], as_runs: bool = False, max_order: int | None = None
+) -> Model | None:
     if not cells:
         return None
     cells = without_inactive(study, cells)
@@ -31,7 +33,9 @@ def fit_anova_model(study: Study, situation: Situation, cells: Sequence[Cell], a
         for cell in cells
     ]
     factors = list(study.parameters)
-    model = fit_model(situation, grouped, factors, study.objective.sign, partial(distance, study.situation), as_runs)
+    model = fit_model(
+        situation, grouped, factors, study.objective.sign, partial(distance, study.situation), as_runs, max_order
+    )
     inactive = study.conditions.inactive(study.baseline | model.defaults)
     return replace(model, defaults={name: value for name, value in model.defaults.items() if name not in inactive})
 

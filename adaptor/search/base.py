@@ -62,7 +62,9 @@ class TrialOutcome:
         """Whether earlier results may have decided the configuration, in a search with this strategy."""
         if self.by_hand or self.phase == "confirmation":
             return True
-        return strategy not in PLANNED_STRATEGIES and (strategy, self.phase) != ("paper", "screening")
+        return strategy not in PLANNED_STRATEGIES and not (
+            strategy in ("paper", "staged") and self.phase == "screening"
+        )
 
 
 @dataclass(frozen=True, slots=True)

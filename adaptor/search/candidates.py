@@ -11,7 +11,7 @@ from adaptor.search.space import Space, spaced_values
 
 MAX_ENUMERATED = 2000
 """A space of up to this many configurations is searched in full."""
-SAMPLE_SIZE = 1000
+SAMPLE_SIZE = 500
 POINTS_PER_AXIS = 21
 
 
@@ -43,13 +43,17 @@ def around(space: Space, centre: Floats, random: np.random.Generator) -> Floats:
     sampled = _random_steps(space, np.tile(centre, (SAMPLE_SIZE, 1)), (0.05, 0.2, 0.5), (2, 3, 5, len(centre)), random)
     # Sampling beyond the range and clipping gives the ends more weight. The best value is often at an end.
     anywhere = random.uniform(-0.1, 1.1, (SAMPLE_SIZE // 5, len(centre)))
-    return space.legal(np.vstack([*lines, sampled, anywhere]), random)
+    return _distinct(space.legal(np.vstack([*lines, sampled, anywhere]), random))
 
 
 def perturbed(space: Space, rows: Floats, random: np.random.Generator) -> Floats:
     """Small random changes to these rows."""
     starts = rows[random.integers(len(rows), size=SAMPLE_SIZE // 4)]
-    return space.legal(_random_steps(space, starts, (0.02, 0.1, 0.3), (1, 2), random), random)
+    return _distinct(space.legal(_random_steps(space, starts, (0.02, 0.1, 0.3), (1, 2), random), random))
+
+
+def _distinct(rows: Floats) -> Floats:
+    return rows[list({row.tobytes(): at for at, row in enumerate(rows)}.values())]
 
 
 def _levels(space: Space, column: int, points: int) -> Floats:

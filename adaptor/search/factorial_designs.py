@@ -19,14 +19,17 @@ MAX_FULL_DESIGN = 65_536
 
 
 class FactorialDesigns:
-    def __init__(self, parameters: Mapping[str, Parameter], seed: int) -> None:
+    def __init__(
+        self, parameters: Mapping[str, Parameter], seed: int, levels: Mapping[str, list[Value]] | None = None
+    ) -> None:
+        """`levels` replaces the default levels of the parameters that it names."""
         self._seed = seed
         self._levels: dict[str, list[Value]] = {}
         self._conditions = Conditions(parameters)
         for name, parameter in parameters.items():
             values = spaced_values(parameter, 2)
             ends = [values[0], values[-1]] if parameter.ordered and len(values) > 2 else values
-            self._levels[name] = self._conditions.with_activating(name, ends)
+            self._levels[name] = self._conditions.with_activating(name, (levels or {}).get(name, ends))
         self._two_level = [name for name, levels in self._levels.items() if len(levels) == 2]
         self._multi_level = [name for name, levels in self._levels.items() if len(levels) > 2]
         self._combinations = Combinations(self._levels, self._conditions)

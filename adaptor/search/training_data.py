@@ -1,6 +1,6 @@
 """Turning a history into the arrays that models are fitted to.
 
-`loss_data` has a row for each trial, for a search. `pooled_data` has a row for each configuration, for a surface.
+`loss_data` is for a search, and `pooled_data` for a surface. Both have a row for each configuration.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import numpy as np
 from adaptor.core.arrays import Floats, Integers
 from adaptor.core.configuration import Configuration
 from adaptor.search.base import History
+from adaptor.search.runs import Runs
 from adaptor.search.space import Space
 from adaptor.stats.anova.model import Cell
 from adaptor.stats.summary import Summary
@@ -143,19 +144,21 @@ def pooled_data(space: Space, history: History) -> TrainingData:
     return replace(data, noise=np.array(list(noise.values())))
 
 
-def loss_data(study: Study, space: Space, history: History) -> tuple[TrainingData, KnowledgeData]:
-    """The losses of this search (its measured trials in order, then its control), and those of the knowledge."""
-    trials, groups = [trial for trial in history.trials if trial.summary.count], _sampled_knowledge(study, history)
-    measured = [(trial.configuration, trial.summary) for trial in trials]
-    measured += [(history.baseline, history.control)] if history.control.count else []
+def loss_data(
+    study: Study, space: Space, history: History, runs: Runs | None = None
+) -> tuple[TrainingData, KnowledgeData]:
+    """The losses of this search's configurations, in the order of their first trials, and those of the knowledge."""
+    groups, runs = _sampled_knowledge(study, history), runs or Runs.of(history)
     known = [(cell.configuration, cell.summary) for group in groups for cell in group]
-    data, counts = TrainingData.of(space, measured + known), np.array([each.count for _, each in measured + known])
-    means, noise, is_log = data.values, data.noise, study.objective.transform == "log"
-    noise[: len(trials)] = [noise[at] if each.variance is None else each.variance for at, each in enumerate(trials)]
+    prior, is_log = TrainingData.of(space, known), study.objective.transform == "log"
+    means, noise = np.append(runs.means, prior.values), np.append(runs.noise(), prior.noise)
+    units = np.ones(len(means))
     if not is_log and _suits_logarithm(means, noise):
-        means, noise, is_log = np.sign(means) * np.log(np.abs(means)), (np.sqrt(noise) / means) ** 2, True
-    loss, (in_search, in_knowledge) = study.objective.sign * means, np.split(np.arange(len(means)), [len(measured)])
-    noise = np.concatenate([_imputed(noise[part], counts[part]) for part in (in_search, in_knowledge)])
+        units, means, is_log = np.abs(means), np.sign(means) * np.log(np.abs(means)), True
+    in_search, in_knowledge = np.split(np.arange(len(means)), [len(runs.means)])
+    noise[in_search] = runs.moderated_noise(units[in_search])
+    noise[in_knowledge] = _imputed(prior.noise / units[in_knowledge] ** 2, np.array([each.count for _, each in known]))
+    loss, rows = study.objective.sign * means, np.vstack([space.positions(runs.configurations), prior.rows])
     situation = np.repeat(np.arange(len(groups)), [len(group) for group in groups]) + 1
     for number, group in enumerate(groups, 1):
         # A harmful configuration counts as the worst, however good its objective, which pushes the search away.
@@ -163,7 +166,7 @@ def loss_data(study: Study, space: Space, history: History) -> tuple[TrainingDat
         loss[these[[cell.harmful for cell in group]]] = loss[these].max() + 0.1 * np.ptp(loss[these])
     situations = [history.situation, *(group[0].situation for group in groups)]
     distances = np.array([[distance(study.situation, one, other) for one in situations] for other in situations])
-    data = TrainingData(data.rows, loss, noise, is_log)
+    data = TrainingData(rows, loss, noise, is_log)
     return data[in_search], KnowledgeData(data[in_knowledge], situation, distances)
 
 

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from adaptor.core.arrays import Floats
-from adaptor.search.gp.kernel import Kernel, same_position, squared_distances
+from adaptor.search.gp.kernel import Kernel, same_position
 from adaptor.search.gp.settings import GP
 from adaptor.search.training_data import TrainingData
 
@@ -74,10 +74,13 @@ def fit(
     `persistence` is the share of the nugget that two measurements of one position have in common.
     """
     count, width = data.rows.shape
-    columns = zip(data.rows.T, prior.ordered, strict=True)
-    squares = np.array([squared_distances(each, each, ordered) for each, ordered in columns]).reshape(width, count**2)
-    main_effects = np.array([prior.main_effect(*each) for each in enumerate(squares)]).reshape(squares.shape)
-    similar = 0.0 if similarity is None else similarity.ravel()
+    # The covariance is symmetric, so each pair of rows is computed once.
+    first, second = np.triu_indices(count)
+    pair_of, copies = np.zeros((count, count), dtype=np.int64), np.where(first == second, 1.0, 2.0)
+    pair_of[first, second] = pair_of[second, first] = np.arange(len(first))
+    squares = prior.squares(np.arange(width), data.rows.T[:, first] - data.rows.T[:, second])
+    main_effects = prior.main_effects(np.arange(width), squares)
+    similar = 0.0 if similarity is None else similarity[first, second]
     nugget_pattern = persistence * same_position(data.rows, data.rows) + (1 - persistence) * np.eye(count)
     variances = prior.interaction_variance, prior.main_variance, GP.situation_variance, GP.nugget * prior.variance
     log_medians = np.log([*prior.inverse_squared_lengths, *variances, 1.0])
@@ -88,10 +91,10 @@ def fit(
         """The value and the gradient. `z` has the log hyperparameters, standardised by their priors."""
         proposed = np.exp(log_medians + sds * z)
         inverse_squares, (interaction, main, situation, nugget, noise_factor) = proposed[:width], proposed[width:]
-        shares, root = inverse_squares / inverse_squares.sum(), np.sqrt(5 * inverse_squares @ squares)
+        shares, root = inverse_squares / inverse_squares.sum(), np.sqrt((5 * inverse_squares) @ squares)
         decay, factor = np.exp(-root), 1 + situation * similar
         joint, additive = interaction * (1 + root + root**2 / 3) * decay, main * shares @ main_effects
-        covariance = ((joint + additive) * factor).reshape(count, count) + fixed + nugget * nugget_pattern
+        covariance = ((joint + additive) * factor)[pair_of] + fixed + nugget * nugget_pattern
         process = GaussianProcess(covariance, data.values, noise_factor * data.noise)
         total = float(data.values @ process.weights + z @ z + process.log_determinant) / 2
         if not best or -total > best[0].log_posterior:
@@ -99,10 +102,11 @@ def fit(
             best[:] = [Fit(kernel, process, situation, nugget, -total)]
         # The chain rule, from the derivative by the covariance matrix to those by the log hyperparameters.
         by_matrix = (process.precision - np.outer(process.weights, process.weights)) / 2
-        by_kernel = by_matrix.ravel() * factor
+        by_pairs = by_matrix[first, second] * copies
+        by_kernel = by_pairs * factor
         by_lengths = inverse_squares * (squares @ (by_kernel * (1 + root) * decay)) * (-5 / 6 * interaction)
         by_lengths += shares * (main * (main_effects @ by_kernel) - by_kernel @ additive)
-        by_situation = situation * (by_matrix.ravel() * similar) @ (joint + additive)
+        by_situation = situation * (by_pairs * similar) @ (joint + additive)
         by_noise = nugget * np.vdot(by_matrix, nugget_pattern), noise_factor * by_matrix.diagonal() @ data.noise
         gradient = np.array([*by_lengths, by_kernel @ joint, by_kernel @ additive, by_situation, *by_noise])
         return total, gradient * sds + z

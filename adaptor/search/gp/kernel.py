@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
-from adaptor.core.arrays import Floats
+from adaptor.core.arrays import Floats, Integers
 from adaptor.search.gp.settings import GP
 
 
@@ -36,20 +36,36 @@ class Kernel:
 
     def __call__(self, first: Floats, second: Floats) -> Floats:
         """The covariance of each position in `first` with each position in `second`."""
-        distance, main = np.zeros((2, len(first), len(second)))
-        for column, (ordered, weight) in enumerate(zip(self.ordered, self.inverse_squared_lengths, strict=True)):
-            values, indexes = np.unique(first[:, column], return_inverse=True)
-            squares = squared_distances(values, second[:, column], ordered)
-            distance += (weight * squares)[indexes]
-            main += (weight / self.inverse_squared_lengths.sum() * self.main_effect(column, squares))[indexes]
-        return self.interaction_variance * matern(distance) + self.main_variance * main
+        if not first.size:
+            return np.full((len(first), len(second)), self.interaction_variance)
+        # Most candidates differ from a typical one in few columns, so only the differences are summed.
+        typical, width = np.sort(first, axis=0)[len(first) // 2], first.shape[1]
+        rows, columns = np.nonzero(first != typical)
+        cells, indexes = np.unique(columns + 1j * first[rows, columns], return_inverse=True)
+        changes = csr_array((np.ones(len(rows)), (rows, indexes)), shape=(len(first), len(cells)))
+        columns = np.append(np.arange(width), cells.real.astype(int))
+        squares = self.squares(columns, np.append(typical, cells.imag)[:, None] - second.T[columns])
+        weights = self.inverse_squared_lengths[columns, None]
 
-    def main_effect(self, column: int, squares: Floats) -> Floats:
-        """The correlation of one parameter's main effect at these squared distances."""
-        smooth = matern(squares / GP.main_length_scale**2)
-        if column not in self.fine_columns:
-            return smooth
-        return smooth + GP.fine_share * (matern(squares / GP.fine_length_scale**2) - smooth)
+        def summed(terms: Floats) -> Floats:
+            return np.asarray(terms[:width].sum(axis=0) + changes @ (terms[width:] - terms[columns[width:]]))
+
+        main = summed(weights * self.main_effects(columns, squares)) / self.inverse_squared_lengths.sum()
+        joint = matern(np.maximum(summed(weights * squares), 0))
+        return np.asarray(self.interaction_variance * joint + self.main_variance * main)
+
+    def squares(self, columns: Integers, differences: Floats) -> Floats:
+        """The squared distances for differences of positions, which have a row for each of `columns`."""
+        squares, unordered = np.square(differences), ~np.array(self.ordered, dtype=bool)[columns]
+        squares[unordered] = GP.categorical_distance * (squares[unordered] > 1e-18)
+        return squares
+
+    def main_effects(self, columns: Integers, squares: Floats) -> Floats:
+        """The correlation of each column's main effect at its row of squared distances."""
+        correlations, is_fine = matern(squares / GP.main_length_scale**2), np.isin(columns, self.fine_columns)
+        fine = matern(squares[is_fine] / GP.fine_length_scale**2)
+        correlations[is_fine] += GP.fine_share * (fine - correlations[is_fine])
+        return correlations
 
 
 def same_position(first: Floats, second: Floats) -> Floats:
@@ -63,5 +79,5 @@ def squared_distances(first: Floats, second: Floats, ordered: bool) -> Floats:
 
 
 def matern(squares: Floats) -> Floats:
-    root = math.sqrt(5) * np.sqrt(squares)
-    return np.asarray((1 + root + root**2 / 3) * np.exp(-root))
+    root = np.sqrt(5 * squares)
+    return np.asarray((1 + root + 5 / 3 * squares) * np.exp(-root))

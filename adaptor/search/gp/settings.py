@@ -1,4 +1,4 @@
-"""The tuned constants of the Gaussian process. Run benchmarks/search.py after changing one.
+"""The tuned constants of the Gaussian process. Run benchmarks/search.py and systems.py after changing one.
 
 Lengths are fractions of a parameter's range. Variances refer to the standardised loss, whose variance is 1.
 """
@@ -77,6 +77,8 @@ class GPSettings:
     # Acquisition function
     harm_weight: float = 4.0
     """The cost, in trials, of a loss 100% above the baseline's. At 4, a trial that is 25% worse counts as two."""
+    cautious_trials: int = 20
+    """In a search of more trials than this, each is a smaller part of the traffic, so its cost counts for less."""
     harm_sd_factor: float = 1.5
     """Expected harm uses this multiple of the posterior standard deviation, since real systems are less smooth."""
     max_harm_sd: float = 2.0
@@ -89,16 +91,17 @@ class GPSettings:
     """Two values of a float parameter that are this close count as the same."""
     refinements: int = 2
     """The rounds of local search around the best sampled candidates."""
-    repeat_factor: float = 4.0
-    """A configuration is measured again only if its acquisition value is this many times a new one's."""
-    max_repeat_gap: float = 1.0
-    """It must also be less than this many standard deviations worse than the incumbent."""
+    max_repeat_gap: float = 2.0
+    """A configuration is measured again only if it is less than this many standard deviations behind the incumbent."""
     progress_errors: float = 2.0
     """A trial counts as progress if it beats the best so far by this many standard errors."""
     max_stagnation: int = 6
     """The count of consecutive trials without progress stops here."""
     exploration_step: float = 0.015
     """Each such trial raises the margin (xi) of the expected improvement by this many standard deviations."""
+
+    kept_value: float = 0.9
+    """A candidate is simplified and rounded as long as it keeps this fraction of its acquisition value."""
 
     # Kriging
     kriging_level_variance: float = 10.0

@@ -7,46 +7,98 @@ from statistics import fmean
 
 from adaptor.core.configuration import Configuration
 from adaptor.search.base import History, Proposal, Strategy, TrialOutcome
-from adaptor.search.gp.acquisition import AcquisitionFunction
-from adaptor.search.screening import next_step
+from adaptor.search.gp.acquisition import AcquisitionFunction, ScoredCandidate
+from adaptor.search.gp.search_model import SearchModel
+from adaptor.search.racing import MAX_TRIALS, Racing
+from adaptor.search.screening import Screening
+from adaptor.search.smallest_change import smallest_change, smallest_measured_change
+from adaptor.search.space import Space
 from adaptor.search.training_data import loss_data
 from adaptor.stats.blas_threads import one_thread
+from adaptor.study import Study
+from adaptor.study.situations import hashable_key
 
 MIN_TRIALS_TO_IMPUTE = 2
 
 
 class Bayes(Strategy):
+    def __init__(self, study: Study, space: Space) -> None:
+        super().__init__(study, space)
+        self._screening = Screening(study, space)
+        if study.allocates_events and not study.search.budget:
+            self.budget = MAX_TRIALS
+
     def propose(self, history: History) -> list[Proposal]:
-        measured = [trial for trial in history.trials if trial.status == "completed"]
-        if self.space.recorded == [] or (history.pending and len(measured) < MIN_TRIALS_TO_IMPUTE):
+        if self.space.recorded == []:
             return []
         if not self.space.names:
-            return [] if history.trials else [Proposal(history.baseline)]
+            return [] if history.trials or history.pending else [Proposal(history.baseline)]
+        racing = Racing(history, self.budget)
         with one_thread():
-            proposal = self._propose(_with_constant_liar(history, measured) if history.pending else history)
+            proposal = self._opening(history, racing) or self._by_surrogate(history, racing)
         return [proposal] if proposal and proposal.configuration not in (*history.pending, *history.dropped) else []
 
     def recommend(self, history: History) -> Configuration | None:
         if len(history.eligible()) < 2:
             return super().recommend(history)
         with one_thread():
-            acquisition = AcquisitionFunction(self.study, self.space, history)
-            confirms_guardrails = self.study.guardrails and self.study.promotion.enabled
-            return acquisition.best_to_confirm() if confirms_guardrails else acquisition.best
+            model = SearchModel(self.study, self.space, history)
+            return (best := self._best(model)) and smallest_measured_change(model, best)
 
-    def _propose(self, history: History) -> Proposal | None:
-        informed = history.knowledge and loss_data(self.study, self.space, history)[1].is_informative
-        if not informed and (step := next_step(self.study, self.space, history, self.budget)):
-            return Proposal(step)
-        acquisition = AcquisitionFunction(self.study, self.space, history)
-        new = acquisition.maximize(self.space.names)
-        configuration = acquisition.best_to_repeat(new) or (new and new.configuration)
-        return Proposal(configuration) if configuration else None
+    def _opening(self, history: History, racing: Racing) -> Proposal | None:
+        """One of the first trials, which come before the surrogate has data."""
+        is_informed = history.knowledge and loss_data(self.study, self.space, history)[1].is_informative
+        return None if is_informed else self._screening.next_trial(history, racing, has_design=False)
+
+    def _new_trial(self, history: History, acquisition: AcquisitionFunction, best: ScoredCandidate) -> Proposal:
+        """`best` is the untried candidate with the highest acquisition value."""
+        return Proposal(acquisition.simplified(best))
+
+    def _by_surrogate(self, history: History, racing: Racing) -> Proposal | None:
+        measured = [trial for trial in history.trials if trial.status == "completed"]
+        if history.pending and len(measured) < MIN_TRIALS_TO_IMPUTE:
+            return None
+        model = SearchModel(self.study, self.space, _with_constant_liar(history, measured))
+        acquisition = AcquisitionFunction(model, history.random(self.study.seed), racing.trials)
+        new = None if racing.is_final_race else acquisition.maximize(self.space.names)
+        rival = acquisition.best_rival()
+        if not racing.pays(model, acquisition.largest_improvement):
+            new = rival = None
+        if new is None or racing.is_last_trial:
+            if history.pending and not rival:
+                return None  # Their results may change the best.
+            best = self._best(model)
+            if best and hashable_key(simpler := smallest_change(model, best)) not in model.history.excluded():
+                changed = tuple(name for name in self.space.names if simpler[name] != history.baseline[name])
+                return Proposal(simpler, stage=changed, samples=racing.simplification_size)
+        if rival and (new is None or rival.log_value > new.log_value):
+            repeat = _to_repeat(model, rival.configuration, history.pending)
+            return Proposal(repeat, samples=racing.size(model, repeat, rival.configuration))
+        if new is None:
+            return None
+        proposal = self._new_trial(history, acquisition, new)
+        return replace(proposal, samples=racing.size(model, proposal.configuration, proposal.configuration))
+
+    def _best(self, model: SearchModel) -> Configuration | None:
+        return model.best_to_confirm() if self.study.guardrails and self.study.promotion.enabled else model.best
+
+
+def _to_repeat(model: SearchModel, rival: Configuration, pending: tuple[Configuration, ...]) -> Configuration:
+    """Whichever of the incumbent and its rival is less certain, unless that one is being measured already."""
+    if model.incumbent != model.best or model.incumbent in (*pending, *model.history.dropped):
+        return rival
+    own, other = model.surrogate.posterior(model.space.positions([model.incumbent, rival])).variance
+    return model.incumbent if own > other or rival in pending else rival
 
 
 def _with_constant_liar(history: History, measured: list[TrialOutcome]) -> History:
-    """The constant liar: pending trials count as having the mean result, which sends the next one elsewhere."""
-    summary = replace(measured[-1].summary, mean=fmean(trial.summary.mean for trial in measured))
-    variance = measured[-1].variance
-    lies = (TrialOutcome(each, "search", (), "completed", summary, variance, False) for each in history.pending)
-    return replace(history, trials=(*history.trials, *lies), pending=())
+    """The constant liar: new pending trials count as having the mean result, which sends the next one elsewhere."""
+    if not history.pending:
+        return history
+    tried = [trial.configuration for trial in history.trials]
+    typical = sorted(measured, key=lambda trial: trial.summary.count)[len(measured) // 2]
+    summary = replace(typical.summary, mean=fmean(trial.summary.mean for trial in measured))
+    new = (each for each in history.pending if each not in tried)
+    # A trial that did not complete cannot be the best, nor be repeated.
+    lies = (TrialOutcome(each, "search", (), "inconclusive", summary, typical.variance, False) for each in new)
+    return replace(history, trials=(*history.trials, *lies))

@@ -1,4 +1,4 @@
-"""`staged`: Bayesian optimisation over one ranked subspace at a time, with one surrogate for all."""
+"""`staged`: screening, and then Bayesian optimisation over the ANOVA's subspaces in order of rank."""
 
 from __future__ import annotations
 
@@ -6,58 +6,53 @@ import math
 import random
 from dataclasses import replace
 
-from adaptor.search.anova_model import Stage, fit_anova_model, ranked_subspaces
+from adaptor.search.anova_model import MAX_INTERACTION_ORDER, Stage, fit_anova_model, ranked_subspaces
 from adaptor.search.base import History, Proposal
-from adaptor.search.gp.acquisition import AcquisitionFunction
-from adaptor.search.screening import needs_baseline, next_step
+from adaptor.search.gp.acquisition import AcquisitionFunction, ScoredCandidate
+from adaptor.search.racing import Racing
 from adaptor.search.strategies.bayes import Bayes
 from adaptor.stats.anova.model import Model
 from adaptor.study.situations import hashable_key
 
 MAX_RANKED_CELLS = 1000
-MIN_STAGE_VALUE = 0.7
-"""A stage is widened only if its acquisition value is below this fraction of the whole space's."""
+MIN_STAGE_VALUE = 0.5
+"""A stage is left only if its best acquisition value is below this fraction of the whole space's."""
 
 
 class Staged(Bayes):
-    def _propose(self, history: History) -> Proposal | None:
-        study, space = self.study, self.space
-        model = fit_anova_model(study, history.situation, self._to_rank(history).cells())
-        if not history.trials and model and model.complete and any(effect.sum_of_squares for effect in model.effects):
-            (default,) = space.nearest([history.baseline | model.defaults], study.baseline)
-            if hashable_key(default) not in history.excluded():
-                return Proposal(default, model=model)
-        elif all(trial.phase == "screening" for trial in history.trials):
-            if step := next_step(study, space, history, self.budget):
-                return Proposal(step, "screening")
-        elif len(history.trials) == 1 and needs_baseline(study, space, history, self.budget):
+    def _opening(self, history: History, racing: Racing) -> Proposal | None:
+        study, trials = self.study, history.trials
+        model = None if trials else fit_anova_model(study, history.situation, history.knowledge)
+        if model and model.complete and any(effect.sum_of_squares for effect in model.effects):
+            (default,) = self.space.nearest([history.baseline | model.defaults], study.baseline)
+            is_new = hashable_key(default) not in history.excluded()
+            return Proposal(default, model=model, samples=racing.screening_size) if is_new else None
+        if all(trial.phase == "screening" for trial in trials if not trial.by_hand):
+            return self._screening.next_trial(history, racing, has_design=True)
+        if len(trials) == 1 and self._screening.needs_baseline(history, racing):
             # Compared with the model's default configuration, the baseline shows whether the knowledge misleads.
-            return Proposal(history.baseline, model=model)
-        acquisition = AcquisitionFunction(study, space, history)
-        overall = acquisition.maximize(space.names)
-        if repeat := acquisition.best_to_repeat(overall):
-            return Proposal(repeat, stage=space.names, model=model)
-        if overall is None:
-            return None
-        for stages in self._stages_by_width(model):
-            options = [(found, stage) for stage in stages if (found := acquisition.maximize(stage))]
-            if options:
-                found, stage = max(options, key=lambda pair: pair[0].log_value)
-                if found.log_value >= overall.log_value + math.log(MIN_STAGE_VALUE):
-                    return Proposal(found.configuration, stage=stage, model=model)
-        return Proposal(overall.configuration, stage=space.names, model=model)
+            return Proposal(history.baseline, model=self._ranking(history), samples=racing.baseline_size)
+        return None
 
-    def _to_rank(self, history: History) -> History:
-        """Samples a large knowledge. Only the first proposal, the model's default configuration, needs all of it."""
-        if not history.trials or len(history.knowledge) <= MAX_RANKED_CELLS:
-            return history
-        sample = random.Random(self.study.seed).sample(history.knowledge, MAX_RANKED_CELLS)
-        return replace(history, knowledge=tuple(sample))
+    def _new_trial(self, history: History, acquisition: AcquisitionFunction, best: ScoredCandidate) -> Proposal:
+        model = self._ranking(history)
+        for stage in self._stages(model):
+            if found := acquisition.maximize(stage, best.log_value + math.log(MIN_STAGE_VALUE)):
+                return Proposal(acquisition.simplified(found), stage=stage, model=model)
+        return Proposal(acquisition.simplified(best), stage=self.space.names, model=model)
 
-    def _stages_by_width(self, model: Model | None) -> list[list[Stage]]:
-        """The stages, grouped by size: the model's effects, and its top two, three or more parameters together."""
-        effects = ranked_subspaces(model) if model else []
-        ranked = [name for stage in [*effects, self.space.names] for name in stage if name in self.space.names]
-        ranked = list(dict.fromkeys(ranked))
-        stages = [*effects, *((name,) for name in ranked), *(tuple(ranked[:end]) for end in range(2, len(ranked)))]
-        return [[stage for stage in dict.fromkeys(stages) if len(stage) == width] for width in range(1, len(ranked))]
+    def _ranking(self, history: History) -> Model | None:
+        """A large knowledge is sampled. A search's own trials are too scattered to show interactions."""
+        if len(history.knowledge) > MAX_RANKED_CELLS:
+            sample = random.Random(self.study.seed).sample(history.knowledge, MAX_RANKED_CELLS)
+            history = replace(history, knowledge=tuple(sample))
+        order = MAX_INTERACTION_ORDER if history.knowledge else 1
+        return fit_anova_model(self.study, history.situation, history.cells(), max_order=order)
+
+    def _stages(self, model: Model | None) -> list[Stage]:
+        """The significant effects in order of rank, and then the top one, two, three or more parameters together."""
+        subspaces, names = ranked_subspaces(model) if model else [], self.space.names
+        significant = [each.factors for each in (model.effects if model else ()) if each.is_significant]
+        ranked = list(dict.fromkeys(name for stage in [*subspaces, names] for name in stage if name in names))
+        widening = (tuple(ranked[:end]) for end in range(1, len(ranked)))
+        return list(dict.fromkeys([*(stage for stage in subspaces if stage in significant), *widening]))

@@ -70,6 +70,7 @@ def fit_model(
     sign: int,
     distance: Callable[[Situation, Situation], float],
     as_runs: bool = False,
+    max_order: int | None = None,
 ) -> Model:
     """Fits the situation's cells, adding those of the nearest situations until every main effect is estimable.
 
@@ -89,7 +90,9 @@ def fit_model(
             if cell.situation not in lenders:
                 lenders.append(cell.situation)
     runs = [cell.summary for cell in used] if as_runs else []
-    result = anova(factors, _by_levels(_without_block_effects(used, factors) if lenders else used, factors), runs)
+    result = anova(
+        factors, _by_levels(_without_block_effects(used, factors) if lenders else used, factors), runs, max_order
+    )
     notes = list(result.notes)
     if lenders:
         similar = all(distance(situation, lender) < 1 for lender in lenders)

@@ -57,23 +57,26 @@ class Anova:
     notes: tuple[str, ...]
 
 
-def anova(factors: Sequence[str], cells: Mapping[Key, Summary], runs: Sequence[Summary] = ()) -> Anova:
+def anova(
+    factors: Sequence[str], cells: Mapping[Key, Summary], runs: Sequence[Summary] = (), max_order: int | None = None
+) -> Anova:
     """Rank the effects of `factors`. A key of `cells` holds one level for each factor, in the same order.
 
     A factor whose level is None in some cells is nested: its effect is estimated among the other cells.
     `runs` has the same events as `cells`, divided by the trial that measured them. With it, the tests allow for trials
     that differ by more than their events explain, and an effect with a main effect as its alias is not tested.
+    `max_order` leaves out the interactions of more factors than that.
     """
     filled = {key: cell for key, cell in cells.items() if cell.count}
     if not filled:
         return Anova((), {}, 0, 0.0, 0, ("There are no events to analyze.",))
     with one_thread():
-        return _analyze(CellTable.of(factors, filled), [run for run in runs if run.count])
+        return _analyze(CellTable.of(factors, filled), [run for run in runs if run.count], max_order)
 
 
-def _analyze(table: CellTable, runs: Sequence[Summary]) -> Anova:
+def _analyze(table: CellTable, runs: Sequence[Summary], max_order: int | None) -> Anova:
     means = level_means(table)
-    selection = TermSelection(table)
+    selection = TermSelection(table, max_order)
     tests = TypeTwoTests(selection.span)
     residual_df = table.count - selection.span.rank
     residual_squares = _zero_if_rounding(table, table.within_squares + tests.lack_of_fit())

@@ -20,7 +20,7 @@ def error_df_needed(count: int) -> int:
 class TermSelection:
     """The terms in the model, the space that they span, and the reasons why other terms were left out."""
 
-    def __init__(self, table: CellTable) -> None:
+    def __init__(self, table: CellTable, max_order: int | None = None) -> None:
         self.table = table
         self.aliases = Aliases(table)
         self.terms: list[Term] = [(factor,) for factor in self.aliases.factors]
@@ -36,17 +36,17 @@ class TermSelection:
         self.lacks_error_df = False
         self.over_budget = False
         self._columns_left = column_budget(len(table)) - 1 - sum(map(table.width, self.terms))
-        self._admit_interactions()
+        self._admit_interactions(max_order)
 
     def aliases_of(self, term: Term) -> list[Term]:
         absorbed = [alias for alias, host in self.absorbed.items() if host == term]
         return sorted(self.aliases.named.get(term, []) + absorbed, key=lambda alias: (len(alias), alias))
 
-    def _admit_interactions(self) -> None:
+    def _admit_interactions(self, max_order: int | None) -> None:
         representative, width = self.aliases.representative, self.table.width
         order = 1
         for terms in interactions_by_order(self.aliases.factors):
-            if self.span.rank == len(self.table):
+            if self.span.rank == len(self.table) or order == max_order:
                 return
             order += 1
             present = {(), *self.terms}

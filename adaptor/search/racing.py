@@ -1,0 +1,100 @@
+"""Spending a search's events: many small trials first, and then larger repeats of those that may be best."""
+
+from __future__ import annotations
+
+import math
+
+from adaptor.core.configuration import Configuration
+from adaptor.search.base import History
+from adaptor.search.gp.search_model import SearchModel
+from adaptor.study.tables import DEFAULT_TRIALS
+
+MAX_TRIALS = 250
+"""The budget of a search that sizes its trials. The surrogate's time grows with the cube of the configurations."""
+BASELINE_EVENTS = 5
+"""The baseline's first trial has at least this many events, since it also measures the noise."""
+MAX_SHARES = 2.0
+"""A new configuration gets at most this many even shares of the events."""
+CELL_SHARE = 0.5
+MAX_SCREENING = 0.15
+FINAL_RACE = 0.15
+"""The last part of the events, in which no new configuration is explored."""
+RESOLUTION = 0.5
+"""A trial's standard error should be this fraction of the uncertainty that it is to resolve."""
+MIN_IMPROVEMENT = 0.002
+"""The search stops once no candidate is expected to add this fraction of the gain so far."""
+
+
+class Racing:
+    """The size of the next trial, and how near the search is to its end. A size is None if the study fixes it."""
+
+    def __init__(self, history: History, budget: int) -> None:
+        self._history, self._allowance = history, history.allowance
+        self.trials = budget
+        """The most trials that the whole search can have."""
+        self._trials_left, self._share, self.is_final_race = budget - len(history.asked), 0.0, False
+        if allowance := history.allowance:
+            total = allowance.left + sum(trial.summary.count for trial in history.trials)
+            self._trials_left = min(self._trials_left, allowance.left // allowance.smallest)
+            self.trials = max(min(budget, total // allowance.smallest), 1)
+            self._share = total / self.trials
+            self.is_final_race = allowance.left < FINAL_RACE * total or self._trials_left < FINAL_RACE * self.trials / 3
+
+    @property
+    def is_last_trial(self) -> bool:
+        return self._trials_left <= 1 or bool(self._allowance and self._allowance.left < 2 * self._share)
+
+    @property
+    def baseline_size(self) -> int | None:
+        return self._within(max(min(MAX_SHARES * self._share, self._left / DEFAULT_TRIALS), BASELINE_EVENTS))
+
+    @property
+    def screening_size(self) -> int | None:
+        """Each effect is estimated from all cells of the design, so a cell needs only a part of an even share."""
+        return self._within(CELL_SHARE * self._share)
+
+    @property
+    def max_screening_runs(self) -> float:
+        """A design takes no heed of its own results, so it may have only a small part of the events."""
+        size = max(CELL_SHARE * self._share, self._allowance.smallest) if self._allowance else None
+        return MAX_SCREENING * self.trials * (self._share / size if size else 1)
+
+    def size(self, model: SearchModel, configuration: Configuration, rival: Configuration) -> int | None:
+        """Enough events to compare the rival with the incumbent, by a trial of one of them.
+
+        The less is known about the rival, the more it may differ, and the fewer events show that. So the riskiest
+        trials are the smallest. A repeat may add half as many events as the configuration has had.
+        """
+        if not self._allowance:
+            return None
+        (sd,) = model.differences(model.incumbent, [rival])[1]
+        needed = model.event_variance / (RESOLUTION * sd) ** 2 if _has_variation(model) else math.inf
+        had = sum(trial.summary.count for trial in self._history.trials if trial.configuration == configuration)
+        return self._within(min(needed, max(MAX_SHARES * self._share, had / 2)))
+
+    @property
+    def simplification_size(self) -> int | None:
+        return self._within(MAX_SHARES * self._share)
+
+    def pays(self, model: SearchModel, improvement: float) -> bool:
+        """Whether this expected improvement is worth more events, beside the gain so far or the noise."""
+        if not self._allowance or len(self._history.trials) < DEFAULT_TRIALS or not _has_variation(model):
+            return True
+        (gain,) = model.differences(model.incumbent, [self._history.baseline])[0]
+        return bool(improvement > MIN_IMPROVEMENT * max(gain, math.sqrt(model.event_variance) / 2))
+
+    @property
+    def _left(self) -> int:
+        return self._allowance.left if self._allowance else 0
+
+    def _within(self, size: float) -> int | None:
+        """Every trial but the last leaves an even share, for the smallest change to be measured."""
+        if not self._allowance:
+            return None
+        most = self._left if self.is_last_trial else self._left - self._share
+        return max(round(min(size, most)), self._allowance.smallest)
+
+
+def _has_variation(model: SearchModel) -> bool:
+    """Until any two events differ, the metric may be a rate of rare cases, which only more events can show."""
+    return bool(model.event_variance or len(set(model.data.values.tolist())) > 1)
