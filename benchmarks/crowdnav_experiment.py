@@ -29,7 +29,8 @@ from adaptor.stats.designs.factorial import fractional_factorial
 
 RECORDED: tuple[Cars, ...] = ((400, 350), (0, 350), (0, 750))
 TUNED: Cars = (300, 300)
-TUNERS = ("staged", "bayes")
+TUNERS = ("staged", "paper", "bayes")
+"""All but the last have the recording as knowledge, and are compared with the last."""
 CELLS = 16
 CELL_TRIPS, TRIAL_TRIPS, FRESH_TRIPS = 300, 400, 1000
 # No two simulations share a seed, except those that are compared with each other.
@@ -87,7 +88,7 @@ def record(lab: Lab, in_order: Map) -> Path:
 
 def tune_and_measure(lab: Lab, trace: Path, job: tuple[int, str]) -> Record:
     seed, tuner = job
-    tuned = lab.tune(f"{tuner}-{seed}", TUNED, seed, tuner, [trace] if tuner == "staged" else [], TRIAL_TRIPS)
+    tuned = lab.tune(f"{tuner}-{seed}", TUNED, seed, tuner, [] if tuner == TUNERS[-1] else [trace], TRIAL_TRIPS)
     choice = tuned["result"]["best"]
     fresh = lab.measure(f"{tuner}-{seed}-fresh", TUNED, FRESH_SEEDS + seed, choice, FRESH_TRIPS)
     return {
@@ -99,15 +100,15 @@ def tune_and_measure(lab: Lab, trace: Path, job: tuple[int, str]) -> Record:
     }
 
 
-def comparison(staged: list[float], bayes: list[float]) -> str:
+def comparison(tuner: str, informed: list[float], bayes: list[float]) -> str:
     """A paired t-test on each seed's mean log overhead."""
-    if len(staged) < 2:
+    if len(informed) < 2:
         return "A t-test needs two seeds."
-    test = ttest_rel(staged, bayes)
-    change, (low, high) = np.expm1(np.mean(staged) - np.mean(bayes)), np.expm1(test.confidence_interval(1 - ALPHA))
-    verdict = f"{'staged' if change < 0 else 'bayes'} is better" if test.pvalue < ALPHA else "a tie"
+    test = ttest_rel(informed, bayes)
+    change, (low, high) = np.expm1(np.mean(informed) - np.mean(bayes)), np.expm1(test.confidence_interval(1 - ALPHA))
+    verdict = f"{tuner if change < 0 else 'bayes'} is better" if test.pvalue < ALPHA else "a tie"
     return (
-        f"Over {len(staged)} seeds, staged against bayes: {change:+.1%} ({1 - ALPHA:.0%} interval {low:+.1%} to "
+        f"Over {len(informed)} seeds, {tuner} against bayes: {change:+.1%} ({1 - ALPHA:.0%} interval {low:+.1%} to "
         f"{high:+.1%}), t = {test.statistic:.2f}, two-tailed p = {test.pvalue:.2g}: {verdict}."
     )
 
@@ -119,17 +120,20 @@ def compare(lab: Lab, trace: Path, seeds: int, in_order: Map) -> None:
     def column(tuner: str, key: str) -> list[float]:
         return [run[key] for run in runs[tuner]]
 
+    def comparisons() -> str:
+        return "\n".join(comparison(each, column(each, "log"), column("bayes", "log")) for each in TUNERS[:-1])
+
     print("| seed | tuner | choice | overhead on fresh trips | overhead of its trials |")
     print("| --- | --- | --- | --- | --- |")
     for (seed, tuner), run in zip(jobs, in_order(partial(tune_and_measure, lab, trace), jobs), strict=True):
         runs[tuner].append(run)
         print(f"| {seed} | {tuner} | {run['choice']} | {run['overhead']:.2f} | {run['searching']:.2f} |", flush=True)
         if tuner == TUNERS[-1] and seed + 1 < seeds:
-            print(comparison(column("staged", "log"), column("bayes", "log")), file=sys.stderr)
+            print(comparisons(), file=sys.stderr)
     for tuner in TUNERS:
         fresh, searching = np.mean(column(tuner, "overhead")), np.mean(column(tuner, "searching"))
         print(f"| mean | {tuner} | | {fresh:.2f} | {searching:.2f} |")
-    print(f"\n{comparison(column('staged', 'log'), column('bayes', 'log'))}")
+    print(f"\n{comparisons()}")
     print(f"A seed took {sum(sum(column(tuner, 'cpu_seconds')) for tuner in TUNERS) / seeds / 60:.1f} CPU minutes.")
 
 

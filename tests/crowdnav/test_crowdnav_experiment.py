@@ -37,7 +37,9 @@ def test_a_measurement_keeps_the_scored_trips_and_is_the_same_after_an_interrupt
     [([0.50, 0.61, 0.69], "staged is better"), ([0.70, 0.81, 0.89], "bayes is better"), ([0.5, 0.8, 0.75], "a tie")],
 )
 def test_the_comparison_can_go_either_way_or_be_a_tie(benchmark_module, staged, verdict):
-    assert benchmark_module("crowdnav_experiment").comparison(staged, [0.6, 0.7, 0.8]).endswith(f": {verdict}.")
+    assert (
+        benchmark_module("crowdnav_experiment").comparison("staged", staged, [0.6, 0.7, 0.8]).endswith(f": {verdict}.")
+    )
 
 
 def test_a_killed_worker_ends_the_experiment_with_a_message(benchmark_module):
