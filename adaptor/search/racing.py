@@ -7,6 +7,7 @@ import math
 from adaptor.core.configuration import Configuration
 from adaptor.search.base import History
 from adaptor.search.gp.search_model import SearchModel
+from adaptor.study import Study
 from adaptor.study.tables import DEFAULT_TRIALS
 
 MAX_TRIALS = 250
@@ -23,12 +24,15 @@ RESOLUTION = 0.5
 """A trial's standard error should be this fraction of the uncertainty that it is to resolve."""
 MIN_IMPROVEMENT = 0.002
 """The search stops once no candidate is expected to add this fraction of the gain so far."""
+MIN_IMPROVEMENT_BY_DEFAULT = 0.01
+"""The same where nobody has set events aside for the search."""
 
 
 class Racing:
     """The size of the next trial, and how near the search is to its end. A size is None if the study fixes it."""
 
-    def __init__(self, history: History, budget: int) -> None:
+    def __init__(self, history: History, study: Study, budget: int) -> None:
+        self._min_improvement = MIN_IMPROVEMENT if study.search.events else MIN_IMPROVEMENT_BY_DEFAULT
         self._history, self._allowance = history, history.allowance
         self.trials = budget
         """The most trials that the whole search can have."""
@@ -81,7 +85,7 @@ class Racing:
         if not self._allowance or len(self._history.trials) < DEFAULT_TRIALS or not _has_variation(model):
             return True
         (gain,) = model.differences(model.incumbent, [self._history.baseline])[0]
-        return bool(improvement > MIN_IMPROVEMENT * max(gain, math.sqrt(model.event_variance) / 2))
+        return bool(improvement > self._min_improvement * max(gain, math.sqrt(model.event_variance) / 2))
 
     @property
     def _left(self) -> int:

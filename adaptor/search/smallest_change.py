@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from adaptor.core.arrays import Floats
+from adaptor.core.arrays import Floats, Mask
 from adaptor.core.configuration import Configuration
 from adaptor.search.gp.search_model import SearchModel
 from adaptor.search.simplification import MAX_ROUNDING, digits, reverted, rounded
@@ -17,38 +17,74 @@ SUPPORT = 0.5
 """A change is supported if its estimated gain exceeds this many posterior standard deviations."""
 NEGLIGIBLE = 0.01
 """A change that gives less than this fraction of the whole gain is not worth making, however certain it is."""
+LOST = 1.5
+"""A simplification has lost some of the gain if it measures worse than the best by this many standard errors."""
 MIN_CONFIRMABLE = 0.8
 """A simpler configuration keeps at least this fraction of the best's chance to pass the guardrails."""
 
 
 def smallest_change(model: SearchModel, best: Configuration) -> Configuration:
-    """The best without the changes whose gain is not supported, and with round values. It may be untried."""
+    """The best without the changes whose gain is not supported, and with round values. It may be untried.
+
+    The parameters that do not seem to matter at all return together, unless a trial has shown that to lose the gain.
+    """
     space, baseline = model.space, model.history.baseline
-    simpler = reverted(space, best, baseline, partial(_slack, model, best, SUPPORT))
-    return rounded(space, simpler, baseline, partial(_slack, model, simpler, 0.0))
+
+    def polished(start: Configuration) -> Configuration:
+        simpler = reverted(space, start, baseline, partial(_slack, model, start, SUPPORT))
+        return rounded(space, simpler, baseline, partial(_slack, model, simpler, 0.0))
+
+    def is_safe(others: Sequence[Configuration]) -> Floats:
+        return np.where(_is_allowed(model, best, others), 0.0, -np.inf)
+
+    if sum(best[name] != baseline[name] for name in space.names) > 1:
+        core = polished(reverted(space, best, baseline | {name: best[name] for name in model.relevant}, is_safe))
+        if not _has_lost(model, best, core):
+            return core
+    return polished(best)
 
 
 def smallest_measured_change(model: SearchModel, best: Configuration) -> Configuration:
     """Of the measured simplifications that have kept the gain, the one with the fewest changes. Else the best."""
     space, baseline = model.space, model.history.baseline
-    origin, target = space.positions([baseline, best])
-    is_rounded = (np.abs(model.eligible_rows - target) <= MAX_ROUNDING) & np.array(space.ordered, dtype=bool)
-    is_part = (is_rounded | (model.eligible_rows == target) | (model.eligible_rows == origin)).all(axis=1)
-    # The last trial may have simplified what was the best before it. Its stage then lists all of its changes.
-    trial = model.history.trials[-1]
-    is_simplification = set(trial.stage) == {
-        name for name in space.names if trial.configuration[name] != baseline[name]
-    }
-    last = trial.configuration if is_simplification else None
-    options = [each for each, inside in zip(model.eligible, is_part, strict=True) if inside or each == last]
-    changes = [[value for name, value in each.items() if value != baseline[name]] for each in options]
-    supported, negligible = (_slack(model, best, errors, options).tolist() for errors in (SUPPORT, 0.0))
-    kept = [
-        ((len(changed), sum(map(digits, changed)) if close >= 0 else math.inf, -close), each)
-        for each, changed, slack, close in zip(options, changes, supported, negligible, strict=True)
-        if slack >= 0
-    ]
-    return min(kept, key=lambda pair: pair[0])[1] if kept else best
+    if sum(best[name] != baseline[name] for name in space.names) > 1:
+        relevant = np.isin(space.names, list(model.relevant))
+    else:
+        relevant = np.ones(len(space.names), dtype=bool)
+    rows, (origin, target) = model.eligible_rows, space.positions([baseline, best])
+    is_kept = (rows == target) | ((np.abs(rows - target) <= MAX_ROUNDING) & np.array(space.ordered, dtype=bool))
+    is_part, is_core = (is_kept | (rows == origin)).all(axis=1), (is_kept | (~relevant & (rows == origin))).all(axis=1)
+    supported, negligible = (_slack(model, best, errors, model.eligible) for errors in (SUPPORT, 0.0))
+    is_allowed, last = _is_allowed(model, best, model.eligible), model.history.trials[-1]
+    options = []
+    for at, each in enumerate(model.eligible):
+        changed = [name for name in space.names if each[name] != baseline[name]]
+        # The last trial may have simplified what was the best before it. Its stage then lists all of its changes.
+        is_simplification = each == last.configuration and set(last.stage) == set(changed) and each != best
+        is_tested = (is_core[at] or is_simplification) and is_allowed[at] and not _has_lost(model, best, each)
+        if each == best or is_tested or (is_part[at] and supported[at] >= 0):
+            length = sum(digits(each[name]) for name in changed) if negligible[at] >= 0 else math.inf
+            options.append(((len(changed), length, -negligible[at]), each))
+    return min(options, key=lambda pair: pair[0])[1]
+
+
+def _has_lost(model: SearchModel, best: Configuration, simpler: Configuration) -> bool:
+    """Whether a simplification's own trials have ruled it out, or were clearly worse than the best is thought to be."""
+    rows = model.space.positions([best, model.history.baseline, simpler])
+    if not any(trial.configuration == simpler for trial in model.history.trials):
+        return False
+    if simpler not in model.eligible:
+        return True
+    (mean, variance, _), own = model.surrogate.posterior(rows), (model.data.rows == rows[2]).all(axis=1)
+    loss, error = model.data.values[own][0] - mean[0], math.sqrt(model.data.noise[own][0] + variance[0])
+    return bool(loss > min(max(LOST * error, NEGLIGIBLE * (mean[1] - mean[0])), (mean[1] - mean[0]) / 2))
+
+
+def _is_allowed(model: SearchModel, best: Configuration, others: Sequence[Configuration]) -> Mask:
+    """A change may be there to keep a guardrail or a constraint. Whether any change gains is left to the confirmation."""
+    confirmable = model.feasibility.log_confirmable(model.space.positions([best, *others]))
+    is_possible = [model.space.can_try(each) and each != model.history.baseline for each in others]
+    return np.asarray((confirmable[1:] >= confirmable[0] + math.log(MIN_CONFIRMABLE)) & np.array(is_possible, bool))
 
 
 def _slack(model: SearchModel, best: Configuration, errors: float, others: Sequence[Configuration]) -> Floats:
@@ -58,7 +94,4 @@ def _slack(model: SearchModel, best: Configuration, errors: float, others: Seque
     """
     gap, sd = model.differences(best, [model.history.baseline, *others])
     allowed = np.minimum(np.maximum(errors * sd, NEGLIGIBLE * gap[0]), gap[0] / 2)
-    confirmable = model.feasibility.log_confirmable(model.space.positions([best, *others]))
-    is_safe = confirmable[1:] >= confirmable[0] + math.log(MIN_CONFIRMABLE)
-    is_possible = np.array([model.space.can_try(each) for each in others], dtype=bool)
-    return np.where(is_safe & is_possible & (gap[0] > 0), (allowed - gap)[1:], -np.inf)
+    return np.where(_is_allowed(model, best, others) & (gap[0] > 0), (allowed - gap)[1:], -np.inf)

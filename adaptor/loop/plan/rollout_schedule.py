@@ -161,7 +161,7 @@ def _lacking(state: StudyState, configuration: Configuration) -> list[int]:
 
 def _ramp(samples: int, lacking: Sequence[int]) -> list[int]:
     """The candidate's events at each share. A trial that is too small to pass a share stays there."""
-    even, sizes = min(samples // (len(lacking) + 1), EARLY_STEP), list[int]()
+    even, sizes = min(samples // (len(lacking) + 1), max(samples // 10, LOOK_EVERY), EARLY_STEP), list[int]()
     for needed in lacking:
         # Most events of a small share go to the control, and a step that is too short for a look protects nobody.
         sizes.append(min(even if needed and even >= LOOK_EVERY else needed, samples - sum(sizes)))

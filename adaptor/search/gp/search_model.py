@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from adaptor.core.arrays import Floats
 from adaptor.core.configuration import Configuration
 from adaptor.search.base import History
 from adaptor.search.gp.feasibility import FeasibilityModel
+from adaptor.search.gp.selection import selected_columns
 from adaptor.search.gp.surrogate import Surrogate
 from adaptor.search.runs import Runs
 from adaptor.search.space import Space
@@ -30,6 +32,7 @@ class SearchModel:
         self.event_variance = float(np.median(self.data.noise * self.counts)) if len(self.counts) else 0.0
         failed = [trial.configuration for trial in history.trials if trial.failed and not trial.summary.count]
         data = self.data if knowledge.is_informative else self.data.with_outliers_damped(baseline)
+        self._damped, self._knowledge = data, knowledge
         data = data.with_failures(space.positions(failed), baseline)
         first_regret = float(data.values[0] - self.at_baseline.mean()) if len(self.at_baseline) else 0.0
         self.surrogate = Surrogate(space, data, knowledge, data.prior_mean(baseline), first_regret)
@@ -42,6 +45,12 @@ class SearchModel:
         """The configuration to improve on: `best`, or the baseline if that was measured and is better."""
         if len(self.at_baseline) and self._best_of(space.positions([self.incumbent, history.baseline])) == 1:
             self.incumbent = history.baseline
+
+    @cached_property
+    def relevant(self) -> set[str]:
+        """The parameters that the loss seems to depend on."""
+        selected = selected_columns(self.space.ordered, self._damped, self._knowledge)
+        return {name for name, is_selected in zip(self.space.names, selected, strict=True) if is_selected}
 
     def differences(self, origin: Configuration, others: Sequence[Configuration]) -> tuple[Floats, Floats]:
         """The mean and the standard deviation of each other configuration's loss minus the origin's."""

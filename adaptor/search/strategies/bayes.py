@@ -33,7 +33,7 @@ class Bayes(Strategy):
             return []
         if not self.space.names:
             return [] if history.trials or history.pending else [Proposal(history.baseline)]
-        racing = Racing(history, self.budget)
+        racing = Racing(history, self.study, self.budget)
         with one_thread():
             proposal = self._opening(history, racing) or self._by_surrogate(history, racing)
         return [proposal] if proposal and proposal.configuration not in (*history.pending, *history.dropped) else []
