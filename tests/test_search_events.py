@@ -32,14 +32,38 @@ def listed(count, **search):
         ({"search": {"strategy": "paper"}}, 5000, None, (5000, 30_000)),
         ({"target": REPLAY}, 5000, None, (5000, 5000)),
         ({"sampling": {"samples": 70}}, 70, None, (70, 70)),
+        ({"sampling": {"samples": 5000}}, 5000, None, (5000, 5000)),
+        ({"sampling": Sampling(samples=5000)}, 5000, None, (5000, 5000)),
         ({"sampling": {"samples": 70}, "search": {"events": 900}}, 70, 900, (70, 70)),
     ],
 )
 def test_who_sizes_the_trials_survives_the_journal_and_a_dump(tables, samples, events, confirmation):
     tuned = sized(**tables)
     for each in (tuned, adaptor.Study.from_definition(tuned.definition()), adaptor.Study(**tuned.model_dump())):
-        assert (each.sampling.samples, each.allocates_events, each.search_events) == (samples, not samples, events)
+        assert (each.allocates_events, each.search_events) == (not samples, events)
+        assert each.sampling.samples == (samples or (5 if tables.get("target") == COMMAND else 5000))
         assert (each.confirmation_samples, each.max_confirmation_samples) == confirmation
+
+
+def test_a_size_that_is_put_into_a_dump_or_a_copy_counts_as_set():
+    tuned = sized()
+    dump = tuned.model_dump(mode="json")
+    assert adaptor.Study.model_validate(dump).allocates_events
+    dump["sampling"]["samples"] = 70
+    copy = tuned.model_copy(update={"sampling": tuned.sampling.model_copy(update={"samples": 70})})
+    for each in (adaptor.Study.model_validate(dump), copy, adaptor.Study.from_definition(copy.definition())):
+        assert (each.allocates_events, each.trial_samples) == (False, 70)
+
+
+def test_only_the_keys_of_a_study_file_are_suggested():
+    with pytest.raises(adaptor.InputError, match="Use one of: samples, warmup, "):
+        sized(sampling={"zzz": 1})
+
+
+def test_setting_the_default_size_is_a_change_to_a_search_under_way():
+    adaptor.run(sized(limits={"events": 20}), System())
+    with pytest.raises(adaptor.InputError, match=r"sampling\.samples was not set, and is now 5000\nUndo"):
+        adaptor.run(sized(sampling={"samples": 5000}, promotion={"sequential": True}), System())
 
 
 def test_a_function_is_called_exactly_as_often_as_allowed(monkeypatch):

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from adaptor.core.formatting import suggest
 
@@ -23,7 +24,8 @@ class Section(BaseModel):
     def _name_unknown_keys(cls, data: Any) -> Any:
         if isinstance(data, Mapping) and cls.model_config.get("extra") == "forbid":
             known = cls.model_fields
-            unknown = [f"unknown key '{key}'. {suggest(str(key), known)}" for key in data if key not in known]
+            offered = [name for name, field in known.items() if SkipJsonSchema not in map(type, field.metadata)]
+            unknown = [f"unknown key '{key}'. {suggest(str(key), offered)}" for key in data if key not in known]
             if unknown:
                 raise ValueError(" Also: ".join(unknown))
         return data

@@ -81,7 +81,7 @@ class Study(StudyTables):
                 data = {**data, "sampling": {**sampling, "warmup": windows}}
         if target.switch_seconds and data.get("apply"):
             data = with_default(data, "promotion", blocks=_few_blocks(table_of(data, "promotion").get("alpha")))
-        is_sized = any(given_keys(data.get(table)).get("samples") for table in ("sampling", "promotion"))
+        is_sized = _sets_samples(data.get("sampling")) or given_keys(data.get("promotion")).get("samples")
         if target.is_watchable and not (is_sized or target.default_samples):
             data = with_default(data, "promotion", sequential=True)
         return with_goal_defaults(_with_default_samples(data, target), target)
@@ -283,17 +283,26 @@ def _as_invalid_study_error() -> Iterator[None]:
         raise InvalidStudyError.of(error) from None
 
 
+def _sets_samples(sampling: object) -> bool:
+    """Whether the user chose `samples`, in a table, a dump of one, or its model."""
+    if isinstance(sampling, Sampling):
+        return "samples" in sampling.model_fields_set and not sampling.is_unsized
+    keys = given_keys(sampling)
+    return "samples" in keys and keys["samples"] != keys.get("filled_in")
+
+
 def _with_default_samples(data: Mapping[str, Any], target: Capabilities) -> Mapping[str, Any]:
-    """Leaves `sampling.samples` unset only where adaptor sizes the trials."""
+    """Fills in `sampling.samples`, and marks it as a mere default where adaptor sizes the trials."""
     search, sampling = given_keys(data.get("search")), data.get("sampling", {})
     # A replay's rows are few, and each is used once.
     is_default = "budget" not in search and search.get("strategy", "staged") in ALLOCATING and target.is_watchable
-    if "samples" in given_keys(sampling) or "events" in search or is_default:
-        return data
+    is_unsized = ("events" in search or is_default) and not _sets_samples(sampling)
     if isinstance(sampling, Sampling):
-        return {**data, "sampling": sampling.model_copy(update={"samples": DEFAULT_SAMPLES})}
-    samples = target.default_samples or DEFAULT_SAMPLES
-    return {**data, "sampling": {**sampling, "samples": samples}} if isinstance(sampling, Mapping) else data
+        return {**data, "sampling": sampling.model_copy(update={"filled_in": sampling.samples if is_unsized else None})}
+    if not isinstance(sampling, Mapping):
+        return data
+    samples = sampling.get("samples", target.default_samples or DEFAULT_SAMPLES)
+    return {**data, "sampling": {**sampling, "samples": samples, "filled_in": samples if is_unsized else None}}
 
 
 def _few_blocks(alpha: object) -> int:

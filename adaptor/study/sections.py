@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from adaptor.study.adaptive import Adaptive
 from adaptor.study.base import Alpha, Name, Section
@@ -30,11 +31,14 @@ class PriorKnowledge(Section):
 
 
 class Sampling(Section):
-    samples: Annotated[int, Field(ge=1)] | Literal["adaptive"] | None = Field(
-        None,
-        description='Candidate events per trial, or [`"adaptive"`](adaptive-samples.md). By default adaptor [sizes the '
-        "trials](events.md#who-sizes-the-trials); where it does not, the default is 5000, or 5 for a command.",
+    samples: Annotated[int, Field(ge=1)] | Literal["adaptive"] = Field(
+        DEFAULT_SAMPLES,
+        description='Candidate events per trial, or [`"adaptive"`](adaptive-samples.md). By default 5 for a command. '
+        "Unless it is set, adaptor may [size the trials](events.md#who-sizes-the-trials) instead.",
     )
+    filled_in: SkipJsonSchema[int | None] = Field(None, repr=False)
+    """The default in `samples`, if adaptor may size the trials instead. It is a field so that a dump keeps it, and a
+    number so that a copy with another `samples` counts as set."""
     warmup: int = Field(
         0,
         ge=0,
@@ -78,13 +82,18 @@ class Sampling(Section):
         return self
 
     @property
+    def is_unsized(self) -> bool:
+        """Whether `samples` only holds its default, and the study leaves the size of its trials open."""
+        return self.samples == self.filled_in
+
+    @property
     def is_adaptive(self) -> bool:
         return self.samples == "adaptive"
 
     @property
     def max_samples(self) -> int:
         """The maximum number of candidate events in a trial that adaptor does not size."""
-        return self.adaptive.thresholds.cap if self.samples == "adaptive" else self.samples or DEFAULT_SAMPLES
+        return self.adaptive.thresholds.cap if self.samples == "adaptive" else self.samples
 
     @property
     def min_samples(self) -> int:

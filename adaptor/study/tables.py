@@ -139,7 +139,7 @@ class StudyTables(Section):
         """Whether adaptor sizes the search's trials, and not `sampling.samples`."""
         search = self.search
         is_default = search.budget is None and search.strategy in ALLOCATING
-        return self.sampling.samples is None and (search.events is not None or is_default)
+        return self.sampling.is_unsized and (search.events is not None or is_default)
 
     @property
     def source_costs(self) -> SourceCosts:

@@ -20,16 +20,15 @@ def needs_round(state: StudyState, study: Study, again: bool) -> bool:
     if not state.entries:
         return True
     stored = state.study
-    wanted = study.definition()
+    wanted = _compared(study)
     if "sequential" not in state.round.definition["promotion"] and not again:
         # The round began before that key had a default. Its study has not changed, and goes on as it began.
         wanted["promotion"]["sequential"] = False
     had_default_size = stored.sampling.samples in (study.source_costs.default_samples, DEFAULT_SAMPLES)
     if "events" not in state.round.definition["search"] and had_default_size and not again:
         # Likewise, it began before adaptor sized trials.
-        wanted["sampling"]["samples"] = study.sampling.samples or stored.sampling.samples
-    # Like the rest of the target, its costs may change at any time. The next round takes them up.
-    changes = _changes(stored.definition() | {SOURCE_COSTS: None}, wanted | {SOURCE_COSTS: None}, "")
+        wanted["sampling"]["samples"] = wanted["sampling"]["samples"] or stored.sampling.samples
+    changes = _changes(_compared(stored), wanted, "")
     if not changes:
         return again or _set_up_was_at_fault(state)
     if state.run_end and not state.stamp.position:  # nothing was measured, as when a template is first tried
@@ -72,6 +71,14 @@ def _set_up_was_at_fault(state: StudyState) -> bool:
     over = search.verdict is not None or (end is not None and end.code is Reason.BASELINE_FAILED)
     broken = bool(search.ended) and all(ended.status in ("failed", "inconclusive") for _, ended in search.ended)
     return over and broken and not search.by_hand
+
+
+def _compared(study: Study) -> dict[str, Any]:
+    """The definition without what the target adds, which may change at any time. The next round takes that up."""
+    definition = study.definition()
+    samples = None if study.sampling.is_unsized else study.sampling.samples
+    definition["sampling"] |= {"samples": samples, "filled_in": None}
+    return definition | {SOURCE_COSTS: None}
 
 
 def _meaning(study: Study) -> tuple[object, ...]:
