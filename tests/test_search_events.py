@@ -160,7 +160,7 @@ def test_the_default_leaves_room_for_twelve_trials_of_the_minimum_time(monkeypat
 def test_a_repeat_skips_the_shares_that_it_has_passed(monkeypatch):
     script(monkeypatch, in_turn((0.1, 5), (0.1, 20), (0.2, 200), (0.9, 4)))
     adaptor.run(tuned := sized(promotion=UNCONFIRMED, rollout={"candidates": 1}), System())
-    ramp, large = [(0.1, 1), (0.2, 1), (0.5, 3)], [(0.1, 30), (0.2, 30), (0.5, 140)]
+    ramp, large = [(0.1, 1), (0.2, 1), (0.5, 3)], [(0.1, 20), (0.2, 20), (0.5, 160)]
     assert steps_of(tuned) == [ramp, [(0.5, 20)], large, [(0.5, 4)]]
 
 

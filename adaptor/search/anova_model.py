@@ -72,12 +72,19 @@ def factor_levels(study: Study, name: str, values: list[Value]) -> dict[Value, V
     if not parameter.ordered or len(set(values)) <= min(max(affordable, 2), MAX_LEVELS):
         return {value: value for value in values}
     count = min(max(affordable, 2), MAX_BINS)
-    positions = [parameter.position(value) for value in values]
-    low, span = min(positions), max(positions) - min(positions)
-    bins: dict[tuple[int, frozenset[str]], list[Value]] = defaultdict(list)
-    for value, position in zip(values, positions, strict=True):
-        # Values of a parent share a bin only if they activate the same parameters.
-        place = min(int((position - low) / span * count), count - 1)
-        bins[place, study.conditions.disabled_by(name, value)].append(value)
+    positions = {value: parameter.position(value) for value in set(values)}
+    low, span = min(positions.values()), max(positions.values()) - min(positions.values())
+    is_parent = name in study.conditions.parents
+    # Values of a parent share a bin only if they activate the same parameters.
+    places = {
+        value: (
+            min(int((position - low) / span * count), count - 1),
+            is_parent and study.conditions.disabled_by(name, value),
+        )
+        for value, position in positions.items()
+    }
+    bins: dict[object, list[Value]] = defaultdict(list)
+    for value in values:
+        bins[places[value]].append(value)
     middles = {index: median_low(members) for index, members in bins.items()}
-    return {value: middles[index] for index, members in bins.items() for value in members}
+    return {value: middles[place] for value, place in places.items()}

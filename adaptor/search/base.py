@@ -141,11 +141,12 @@ class History:
         """The configurations that can be recommended, with their pooled events: completed, never aborted or harmful."""
         stopped = (trial for trial in self.trials if trial.harmful or trial.status == "aborted")
         disqualified = {hashable_key(trial.configuration) for trial in stopped}
-        pooled: dict[Key, Summary] = defaultdict(Summary)
+        pooled: dict[Key, tuple[Configuration, Summary]] = {}
         for trial in self.trials:
-            if trial.status == "completed" and hashable_key(trial.configuration) not in disqualified:
-                pooled[hashable_key(trial.configuration)] += trial.summary
-        return [({name: dict(key)[name] for name in self.baseline}, pooled[key]) for key in pooled]
+            if trial.status == "completed" and (key := hashable_key(trial.configuration)) not in disqualified:
+                ordered, summary = pooled.get(key) or ({n: trial.configuration[n] for n in self.baseline}, Summary())
+                pooled[key] = ordered, summary + trial.summary
+        return list(pooled.values())
 
     def best_measured(self, sign: int, or_baseline: bool = False) -> Configuration | None:
         """The eligible configuration with the best mean, preferring those within the guardrails.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from adaptor.core.arrays import Floats
-from adaptor.search.space import Space, spaced_values
+from adaptor.search.space import Space
 
 MAX_ENUMERATED = 2000
 """A space of up to this many configurations is searched in full."""
@@ -32,18 +32,22 @@ def around(space: Space, centre: Floats, random: np.random.Generator) -> Floats:
         near = order[np.argsort(np.abs(rows[order] - centre).sum(axis=1), kind="stable")]
         return rows[np.union1d(near[:SAMPLE_SIZE], order[:SAMPLE_SIZE])]
     if is_enumerable(space):
-        grids = np.meshgrid(*(_levels(space, column, MAX_ENUMERATED) for column in range(len(centre))), indexing="ij")
+        grids = np.meshgrid(*(space.levels(column, MAX_ENUMERATED) for column in range(len(centre))), indexing="ij")
         rows = space.normalised(np.column_stack([grid.ravel() for grid in grids])) if grids else centre[None]
         return rows[space.within(rows)]
     lines = []
     for column in range(len(centre)):
-        values = _levels(space, column, POINTS_PER_AXIS)
+        values = space.levels(column, POINTS_PER_AXIS)
         lines.append(np.tile(centre, (len(values), 1)))
         lines[-1][:, column] = values
     sampled = _random_steps(space, np.tile(centre, (SAMPLE_SIZE, 1)), (0.05, 0.2, 0.5), (2, 3, 5, len(centre)), random)
     # Sampling beyond the range and clipping gives the ends more weight. The best value is often at an end.
     anywhere = random.uniform(-0.1, 1.1, (SAMPLE_SIZE // 5, len(centre)))
-    return _distinct(space.legal(np.vstack([*lines, sampled, anywhere]), random))
+    # The kernel's time grows with the number of distinct values, and `perturbed` refines them later.
+    sampled = np.vstack([sampled, anywhere])
+    coarse = np.round(sampled * (POINTS_PER_AXIS - 1)) / (POINTS_PER_AXIS - 1)
+    is_fine = np.array([axis.ordered and axis.size > 2 * POINTS_PER_AXIS for axis in space.axes]) & (sampled != centre)
+    return _distinct(space.legal(np.vstack([*lines, np.where(is_fine, coarse, sampled)]), random))
 
 
 def perturbed(space: Space, rows: Floats, random: np.random.Generator) -> Floats:
@@ -54,12 +58,6 @@ def perturbed(space: Space, rows: Floats, random: np.random.Generator) -> Floats
 
 def _distinct(rows: Floats) -> Floats:
     return rows[list({row.tobytes(): at for at, row in enumerate(rows)}.values())]
-
-
-def _levels(space: Space, column: int, points: int) -> Floats:
-    axis = space.axes[column]
-    values = space.conditions.with_activating(space.names[column], spaced_values(axis, points))
-    return np.array([axis.position(value) for value in values])
 
 
 def _random_steps(

@@ -81,7 +81,7 @@ def _has_lost(model: SearchModel, best: Configuration, simpler: Configuration) -
 
 
 def _is_allowed(model: SearchModel, best: Configuration, others: Sequence[Configuration]) -> Mask:
-    """A change may be there to keep a guardrail or a constraint. Whether any change gains is left to the confirmation."""
+    """A change may be there to keep a guardrail or a constraint. The baseline itself is no simplification."""
     confirmable = model.feasibility.log_confirmable(model.space.positions([best, *others]))
     is_possible = [model.space.can_try(each) and each != model.history.baseline for each in others]
     return np.asarray((confirmable[1:] >= confirmable[0] + math.log(MIN_CONFIRMABLE)) & np.array(is_possible, bool))

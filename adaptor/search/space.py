@@ -48,6 +48,7 @@ class Space:
         """For each column, whether the parameter is ordered and has more than two values."""
         self.size = math.prod(float(axis.size) for axis in self.axes)
         """The number of configurations, or an upper bound if there are constraints or conditions."""
+        self._levels: dict[tuple[int, int], Floats] = {}
 
     def allows(self, configuration: Configuration) -> bool:
         """Whether the configuration satisfies the constraints."""
@@ -65,6 +66,14 @@ class Space:
             known = {value: axis.position(value) for value in set(values)}
             rows[:, column] = [known[value] for value in values]
         return rows
+
+    def levels(self, column: int, points: int) -> Floats:
+        """The positions of a column's `spaced_values`, and of any value that activates another parameter."""
+        if (column, points) not in self._levels:
+            axis = self.axes[column]
+            values = self.conditions.with_activating(self.names[column], spaced_values(axis, points))
+            self._levels[column, points] = np.array([axis.position(value) for value in values])
+        return self._levels[column, points]
 
     @cached_property
     def recorded_positions(self) -> Floats:

@@ -35,6 +35,12 @@ class AcquisitionFunction:
         self._model, self._space, self._random = model, model.space, random
         self._excluded = model.history.excluded()
         self._anchors = model.space.positions([model.incumbent, model.history.baseline])
+        self._tried = np.vstack(
+            [
+                model.data.rows,
+                model.space.positions([t.configuration for t in model.history.trials if not t.summary.count]),
+            ]
+        )
         self._margin = _exploration_margin(model)
         self.largest_improvement = 0.0
         """The highest expected improvement of any feasible candidate that has been scored, in units of the loss."""
@@ -77,10 +83,6 @@ class AcquisitionFunction:
 
     def _is_new(self, configuration: Configuration) -> bool:
         return hashable_key(configuration) not in self._excluded and self._space.can_try(configuration)
-
-    @cached_property
-    def _tried(self) -> Floats:
-        return self._space.positions([trial.configuration for trial in self._model.history.trials])
 
     def _is_untried(self, rows: Floats) -> Mask:
         """Whether no trial was at almost each position. The radius shrinks so that a long search does not run out."""

@@ -118,8 +118,8 @@ def _level_count(cells: Sequence[Cell], factor: str) -> int:
 
 
 def _is_estimable(cells: Sequence[Cell], varied: Sequence[str]) -> bool:
-    levels = [_level_count(cells, name) for name in varied]
-    distinct = len(_by_levels(cells, varied))
+    keys = {tuple(map(cell.configuration.get, varied)) for cell in cells}
+    levels, distinct = [len(set(column) - {None}) for column in zip(*keys, strict=True)], len(keys)
     return bool(cells) and all(count > 1 for count in levels) and distinct > sum(levels) - len(levels)
 
 
