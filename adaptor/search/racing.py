@@ -72,7 +72,7 @@ class Racing:
         if not self._allowance:
             return None
         (sd,) = model.differences(model.incumbent, [rival])[1]
-        needed = model.event_variance / (RESOLUTION * sd) ** 2 if _has_variation(model) else math.inf
+        needed = model.event_variance / (RESOLUTION * sd) ** 2
         had = sum(trial.summary.count for trial in self._history.trials if trial.configuration == configuration)
         return self._within(min(needed, max(MAX_SHARES * self._share, had / 2)))
 
@@ -82,7 +82,7 @@ class Racing:
 
     def pays(self, model: SearchModel, improvement: float) -> bool:
         """Whether this expected improvement is worth more events, beside the gain so far or the noise."""
-        if not self._allowance or len(self._history.trials) < DEFAULT_TRIALS or not _has_variation(model):
+        if not self._allowance or len(self._history.trials) < DEFAULT_TRIALS:
             return True
         (gain,) = model.differences(model.incumbent, [self._history.baseline])[0]
         return bool(improvement > self._min_improvement * max(gain, math.sqrt(model.event_variance) / 2))
@@ -97,8 +97,3 @@ class Racing:
             return None
         most = self._left if self.is_last_trial else self._left - self._share
         return max(round(min(size, most)), self._allowance.smallest)
-
-
-def _has_variation(model: SearchModel) -> bool:
-    """Until any two events differ, the metric may be a rate of rare cases, which only more events can show."""
-    return bool(model.event_variance or len(set(model.data.values.tolist())) > 1)

@@ -27,6 +27,8 @@ class Runs:
     values: Floats
     variances: Floats
     """The variance of each run's mean, or NaN for a single event."""
+    awaits_cases: bool
+    """Whether the search has events left, and those so far, of several configurations, are all the same."""
 
     @classmethod
     def of(cls, history: History) -> Runs:
@@ -41,6 +43,10 @@ class Runs:
             np.array([summary.count for _, summary, _ in runs], dtype=float),
             np.array([summary.mean for _, summary, _ in runs]),
             np.array([each if given is None else given for (*_, given), each in zip(runs, own, strict=True)]),
+            bool(history.allowance)
+            and len(indexes) > 1
+            and len({summary.mean for _, summary, _ in runs}) == 1
+            and not any(summary.squares for _, summary, _ in runs),
         )
 
     @property
@@ -66,7 +72,8 @@ class Runs:
         weights = np.minimum(freedom, PRIOR_DEGREES_OF_FREEDOM)
         typical = weights @ capped / max(weights.sum(), 1)
         shrunk = (freedom * per_event + PRIOR_DEGREES_OF_FREEDOM * typical) / (freedom + PRIOR_DEGREES_OF_FREEDOM)
-        variances = shrunk / self.sizes
+        # Events that all agree may be a rate of rare cases, of which this run happened to have none.
+        variances = np.where(per_event > 0, shrunk, typical or float(self.awaits_cases)) / self.sizes
         deviations = (self.values - self.means[self.groups]) / units[self.groups]
         return self._summed(self._shares**2 * (variances + self._between_runs(deviations, variances)))
 

@@ -71,7 +71,7 @@ class AcquisitionFunction:
     def best_rival(self) -> ScoredCandidate | None:
         """The measured configuration that it would pay most to compare with the incumbent again."""
         model, history = self._model, self._model.history
-        is_noisy = any(trial.summary.count == 1 or trial.summary.squares for trial in history.trials)
+        is_noisy = model.event_variance or any(trial.summary.count == 1 for trial in history.trials)
         # In a replay, a configuration's remaining events are reserved for the confirmation.
         if not is_noisy or self._space.recorded is not None:
             return None
