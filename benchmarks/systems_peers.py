@@ -14,16 +14,18 @@ from itertools import product
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import numpy as np
-import optuna
-from optuna.distributions import CategoricalDistribution, IntDistribution
 from systems_problems import HELD_OUT, TUNING, Problem, recorded
 
-SAMPLERS = {"gp": optuna.samplers.GPSampler, "tpe": optuna.samplers.TPESampler, "random": None}
+SAMPLERS = ("gp", "tpe", "random")
 
 
 def run(problem: Problem, sampler: str, trials: int, events: int) -> None:
     """The baseline is the first trial, and the configuration with the best mean over its trials is chosen."""
-    system, kind = problem.system, SAMPLERS[sampler]
+    import optuna
+    from optuna.distributions import CategoricalDistribution, IntDistribution
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    system, kind = problem.system, {"gp": optuna.samplers.GPSampler, "tpe": optuna.samplers.TPESampler}.get(sampler)
     space = {
         name: CategoricalDistribution(range(len(values)))
         if isinstance(values[0], str)
@@ -50,7 +52,6 @@ def main() -> None:
     parser.add_argument("--events", type=int, default=1000)
     parser.add_argument("--seeds", type=int, default=16)
     options, done = parser.parse_args(), recorded()
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
     for seed, name, sampler, trials in product(
         range(options.seeds), TUNING + HELD_OUT, options.samplers, options.trials
     ):
