@@ -2,12 +2,16 @@
 
 import hashlib
 import json
+import random
 
 import adaptor
 from adaptor.queries.result import result_of
 from adaptor.stores.journal import read_journal
 
-STUDIES = ("service", "sweep", "replayed")
+
+def grouped_system():
+    noise = random.Random(0)
+    return lambda each: {"ms": round(noise.gauss(20 + each["a"], 2), 3), "error": False}
 
 
 def load(name):

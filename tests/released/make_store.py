@@ -2,7 +2,8 @@
 
     make services && PYTHONPATH=tests .venv/bin/python tests/released/make_store.py
 
-Its three studies have every kind of journal entry between them. The last run of `service` is cut off in a trial.
+Its studies have every kind of journal entry between them. The last run of `service` is cut off in a trial, and
+`grouped` is stopped in the middle of a search by events.
 """
 
 import json
@@ -26,7 +27,7 @@ from adaptor.stores import open_store
 from adaptor.stores.base import FORMAT, Checkpoint
 from adaptor.stores.journal import read_entries, read_journal, restored_loop
 from adaptor.study.sections import Limits
-from stored_formats import STUDIES, contents, load
+from stored_formats import contents, grouped_system, load
 from systems import study, toml
 
 HERE = Path(__file__).parent
@@ -60,6 +61,14 @@ TABLES = {
         **ONCE,
         "sampling": {"samples": 3},
         "target": {"type": "replay", "study": "sweep"},
+    },
+    "grouped": {
+        "parameters": {"a": NUMBER, "b": NUMBER},
+        "objective": {"metric": "ms"},
+        "guardrails": [{"metric": "error", "limit": 0.3}],
+        "search": {"events": 400},
+        "rollout": {"steps": [0.5]},
+        "limits": {"events": 250},
     },
 }
 
@@ -125,7 +134,7 @@ def copy(source, target, name):
 def documents_of(source):
     prefix, indices = f"fixture-{uuid4().hex}", {}
     with closing(open_store(study(store={"type": "elasticsearch", "url": URL, "prefix": prefix}))) as target:
-        for name in STUDIES:
+        for name in TABLES:
             copy(source, target, name)
     with Elasticsearch(URL) as client:
         client.indices.refresh(index=f"{prefix}-*")
@@ -150,7 +159,8 @@ def main():
             run_service(store)
             adaptor.run(load("sweep"), lambda each: {"ms": 1 + abs(each["a"] - 3) + abs(each["b"] - 4)})
             adaptor.run(load("replayed"))
-            Path("contents.json").write_text(json.dumps({name: contents(store, name) for name in STUDIES}, indent=1))
+            adaptor.run(load("grouped"), grouped_system())
+            Path("contents.json").write_text(json.dumps({name: contents(store, name) for name in TABLES}, indent=1))
             Path("elasticsearch.json").write_text(json.dumps(documents_of(store), separators=(",", ":")))
         shutil.copytree(scratch, folder, ignore=shutil.ignore_patterns("*.lock"))
     shutil.copy(HERE.parents[1] / "docs" / "protocol-vectors.json", folder)

@@ -15,7 +15,8 @@ from adaptor.loop.analyze.progress import Progress
 from adaptor.loop.knowledge.journal import Entry
 from adaptor.stores import open_store
 from adaptor.stores.base import FORMAT
-from stored_formats import STUDIES, contents, load
+from adaptor.study.sections import Limits
+from stored_formats import contents, grouped_system, load
 from systems import audit, in_process, journal, toml
 
 ROOT = Path(__file__).parents[2]
@@ -44,10 +45,10 @@ def released(request):
 def test_store_opens_whole_and_its_studies_go_on(released):
     expected = json.loads(Path("contents.json").read_text())
     with closing(open_store(load("service"), create=False)) as store:
-        assert store.studies() == sorted(STUDIES)
-        assert {name: contents(store, name) for name in STUDIES} == expected
+        assert store.studies() == sorted(expected)
+        assert {name: contents(store, name) for name in expected} == expected
         assert Progress.model_validate_json(store.progress("service")).trials
-    for name in STUDIES:
+    for name in expected:
         assert audit(load(name)).mismatch is None
         assert len(in_process("export", f"{name}.toml").splitlines()) == 1 + expected[name]["events"][0]
     in_process("report", "service.toml")
@@ -62,10 +63,26 @@ def test_store_opens_whole_and_its_studies_go_on(released):
     assert audit(study).mismatch is None
 
 
+@pytest.mark.parametrize("number", FORMATS[1:])
+def test_search_by_events_goes_on_within_its_events(number):
+    unpack(number)
+    study = load("grouped")
+    before = journal(study)
+    assert any(entry.get("member") for entry in before)
+    assert "search_ended" not in {entry["kind"] for entry in before}
+
+    result = adaptor.run(study.model_copy(update={"limits": Limits()}), grouped_system())
+
+    (ended,) = (entry for entry in journal(study) if entry["kind"] == "search_ended")
+    assert before[-1]["at"]["position"] < ended["at"]["position"] <= study.search.events
+    assert result.promoted
+    assert audit(study).mismatch is None
+
+
 def test_present_format_has_every_kind_of_entry():
     """A new kind of entry is a new format, since an older version could not read it."""
     unpack(FORMAT)
-    stored = {entry["kind"] for name in STUDIES for entry in journal(load(name))}
+    stored = {entry["kind"] for file in Path().glob("*.toml") for entry in journal(load(file.stem))}
     assert stored == {kind.model_fields["kind"].default for kind in get_args(Entry)}
 
 
