@@ -65,13 +65,19 @@ class Fit(NamedTuple):
 
 
 def fit(
-    prior: Kernel, data: TrainingData, fixed: Floats | float, similarity: Floats | None = None, persistence: float = 0.0
+    prior: Kernel,
+    data: TrainingData,
+    fixed: Floats | float,
+    similarity: Floats | None = None,
+    persistence: float = 0.0,
+    repeats: Floats | float = 1.0,
 ) -> Fit:
     """Finds the most probable hyperparameters for standardised data.
 
     `prior` has the kernel's prior medians, and `fixed` is added covariance with nothing to fit. For data from several
     situations, `similarity` is the correlation between the situation-specific parts of each pair of rows.
-    `persistence` is the share of the nugget that two measurements of one position have in common.
+    `persistence` is the share of the nugget that two measurements of one position have in common. The rest averages
+    out over the `repeats`, the measurements that are pooled in each row.
     """
     count, width = data.rows.shape
     # The covariance is symmetric, so each pair of rows is computed once.
@@ -81,7 +87,7 @@ def fit(
     squares = prior.squares(np.arange(width), data.rows.T[:, first] - data.rows.T[:, second])
     main_effects = prior.main_effects(np.arange(width), squares)
     similar = 0.0 if similarity is None else similarity[first, second]
-    nugget_pattern = persistence * same_position(data.rows, data.rows) + (1 - persistence) * np.eye(count)
+    nugget_pattern = persistence * same_position(data.rows, data.rows) + (1 - persistence) / repeats * np.eye(count)
     variances = prior.interaction_variance, prior.main_variance, GP.situation_variance, GP.nugget * prior.variance
     log_medians = np.log([*prior.inverse_squared_lengths, *variances, 1.0])
     sds = np.array([*[GP.length_prior_sd] * width, *GP.variance_prior_sds, GP.noise_prior_sds[similarity is not None]])

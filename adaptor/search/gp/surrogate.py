@@ -34,14 +34,16 @@ class Surrogate:
         prior_mean: float | None = None,
         first_regret: float = 0.0,
         smooth: bool = False,
+        repeats: Floats | float = 1.0,
     ) -> None:
         """Fits the model to `data`.
 
         `prior_mean` is the value to expect far from all points if there is no knowledge; by default the data's mean.
         `first_regret` is how much worse than the baseline the knowledge's first choice proved.
         `smooth` leaves out the kernel's fine terms, and treats the whole nugget as noise.
+        `repeats` is the number of trials that are pooled in each row.
         """
-        self._ordered, self._data = space.ordered, data
+        self._ordered, self._data, self._repeats = space.ordered, data, repeats
         self._persistence = 0.0 if smooth else GP.nugget_persistence
         self._fine = () if smooth else tuple(i for i, axis in enumerate(space.axes) if axis.size <= GP.max_fine_values)
         self._transfer = TransferModel(knowledge, space.ordered) if knowledge and knowledge.is_informative else None
@@ -81,7 +83,8 @@ class Surrogate:
             return 0.0, Fit(kernel, GaussianProcess(np.zeros((0, 0)), values, values))
         level = float(values.mean()) if self._transfer or prior_mean is None else prior_mean / self.scale
         fixed = self._fixed_covariance(self._observed, self._observed, slope)
-        return level, fit(kernel, self._data.scaled(self.scale, values - level), fixed, persistence=self._persistence)
+        residuals = self._data.scaled(self.scale, values - level)
+        return level, fit(kernel, residuals, fixed, persistence=self._persistence, repeats=self._repeats)
 
     def _prior_at(self, rows: Floats) -> TransferPrior:
         empty = np.zeros((len(rows), 0))
