@@ -2,6 +2,7 @@ import itertools
 import math
 import random
 from pathlib import Path
+from statistics import median
 
 import pytest
 
@@ -44,11 +45,13 @@ def test_knowledge_that_is_the_reverse_of_the_truth_is_dropped(situation):
 
 def test_search_learns_which_situation_is_like_this_one():
     knowledge = knowing(like=lambda c: 3 * c["a"] - c["b"], unlike=lambda c: 3 * c["a"] + 2 * c["b"])
-    tuned = study(parameters=THREE, knowledge=knowledge, situation={"site": {}}, search={"budget": 5}, **QUICK)
+    # Five trials explore, and the last measures the smallest change.
+    tuned = study(parameters=THREE, knowledge=knowledge, situation={"site": {}}, search={"budget": 6}, **QUICK)
     system = System(lambda c: 3 * c["a"] - c["b"], noise=0.05)
     result = adaptor.run(tuned, lambda c: system(c) | {"site": "here"})
 
     assert result.trials[0].configuration["b"] == 0
+    assert max(trial.configuration["b"] for trial in result.trials[:5]) > 0.8
     assert result.best["b"] > 0.8
 
 
@@ -107,15 +110,20 @@ def test_cold_search_does_less_harm_than_a_random_grid():
 
 
 def test_guardrail_readings_keep_the_search_within_the_limit():
-    def system(c):
-        return {"y": 10 - c["a"] - c["b"] + noise.gauss(0, 0.01), "load": 1 + c["a"] + c["b"] + noise.gauss(0, 0.01)}
+    def run(seed):
+        def system(c):
+            total = c["a"] + c["b"]
+            return {"y": 10 - total + noise.gauss(0, 0.01), "load": 1 + total + noise.gauss(0, 0.01)}
 
-    noise, guardrails = random.Random(0), [{"metric": "load", "statistic": "mean", "limit": 2.2}]
-    parameters = dict.fromkeys("ab", X | {"baseline": 0.1})
-    result = adaptor.run(study(parameters=parameters, guardrails=guardrails, **QUICK), system)
+        noise, guardrails = random.Random(seed), [{"metric": "load", "statistic": "mean", "limit": 2.2}]
+        parameters = dict.fromkeys("ab", X | {"baseline": 0.1})
+        tuned = study(name=f"s{seed}", seed=seed, parameters=parameters, guardrails=guardrails, **QUICK)
+        return adaptor.run(tuned, system)
 
-    assert [trial.status for trial in result.trials].count("aborted") <= 3
-    assert 1.05 < result.best["a"] + result.best["b"] < 1.21
+    results = [run(seed) for seed in range(5)]
+
+    assert median(sum(trial.status == "aborted" for trial in each.trials) for each in results) <= 3
+    assert all(1.05 < each.best["a"] + each.best["b"] < 1.21 for each in results)
 
 
 def test_winner_stays_far_enough_from_a_limit_for_its_confirmation():

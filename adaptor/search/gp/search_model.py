@@ -35,7 +35,7 @@ class SearchModel:
         self._damped, self._knowledge = data, knowledge
         data = data.with_failures(space.positions(failed), baseline)
         first_regret = float(data.values[0] - self.at_baseline.mean()) if len(self.at_baseline) else 0.0
-        repeats = np.append(np.bincount(runs.groups), np.ones(len(failed)))
+        repeats = np.append(np.bincount(runs.groups), np.ones(len(failed))).astype(float)
         self.surrogate = Surrogate(space, data, knowledge, data.prior_mean(baseline), first_regret, repeats=repeats)
         self.feasibility = FeasibilityModel(study, space, history)
         self.eligible = [configuration for configuration, _ in history.eligible()]
