@@ -23,6 +23,7 @@ from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
 from adaptor.loop.machine import Loop
 from adaptor.loop.plan.deadline import seconds_left
 from adaptor.queries.guardrail_text import reading_text
+from adaptor.queries.model_text import ranking_text
 from adaptor.queries.result import trial_result
 from adaptor.queries.status import (
     activity_of,
@@ -54,6 +55,8 @@ class LiveView:
         self._entries = self._trials = 0
         self._open: list[Trial] = []
         self._reported: set[str] | None = None
+        self._ranked: set[int] = set()
+        """The places of the searches whose ranking has been printed."""
         self._hold_reason: str | None = None
         self._warning: str | None = None
         """The forecast's warning as first printed, since its figures change with every batch."""
@@ -104,6 +107,7 @@ class LiveView:
                 continue
             changes = describe(changes_of(study, trial.started)) or "the baseline"
             lines.append(f"{trial_line(trial_result(study, trial), study.objective)}\n    {changes}")
+        lines += self._new_rankings(state)
         for search in state.searches if state.run.watch else ():
             where = f" in {describe(search.situation)}" if search.situation else ""
             lines += [f"Verdict{where}: {search.verdict.reason}"] if search.verdict else []
@@ -134,6 +138,16 @@ class LiveView:
             if line not in self._reported:
                 self._print(line)
         self._reported = set(lines)
+
+    def _new_rankings(self, state: StudyState) -> list[str]:
+        """Each search's first ranking. One that comes only with the search's end is left to the result."""
+        lines = []
+        for place, search in enumerate(state.searches):
+            model = search.model
+            if place not in self._ranked and model and model.has_effect_sizes and model.attribution is None:
+                self._ranked.add(place)
+                lines.append(ranking_text(model, state.study.objective))
+        return lines
 
     def _unreported(self, state: StudyState) -> list[Trial]:
         trials, self._trials = [*self._open, *state.trials[self._trials :]], len(state.trials)

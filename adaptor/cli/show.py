@@ -25,11 +25,12 @@ EFFECTS_IN_AN_ANALYSIS = 30
 
 
 def show_result(
-    result: Result, study: Study, as_json: bool, in_detail: bool, can_apply: bool, is_delivered: bool
+    result: Result, study: Study, as_json: bool, in_detail: bool, loaded: Study, is_delivered: bool
 ) -> None:
     """Prints a study's result. `in_detail` adds the trials, and the notes on the model.
 
     The baseline is shown as in force only if adaptor can apply it, and `is_delivered`: no trial or change is under way.
+    `loaded` is the study's file as it is now, since the journal does not tell how a configuration is applied.
     """
     if as_json:
         return print_json(result)
@@ -45,9 +46,9 @@ def show_result(
         )
     if in_detail and (more := len(result.trials) - len(listed)):
         say(f"{counted(more, 'more trial')} completed. --json lists them all.")
-    _notes(result.notes if can_apply else [*result.notes, CANNOT_APPLY])
+    _notes([*result.notes, CANNOT_APPLY] if loaded.lacks_apply else result.notes)
     for situation in [*(each for each in result.situations if each.situation != result.situation), result]:
-        _situation(situation, study, in_detail, can_apply and is_delivered)
+        _situation(situation, study, in_detail, loaded.can_apply and is_delivered)
     ended = [trial for trial in result.trials if trial.code is not Reason.PENDING]
     if result.harm.cost is not None and any(trial.samples for trial in ended):
         from adaptor.queries.harm_text import harm_text
@@ -128,6 +129,7 @@ def _notes(notes: Iterable[str], style: str = "") -> None:
 
 
 def _situation(result: SituationResult, study: Study, in_detail: bool, in_force: bool) -> None:
+    from adaptor.queries.model_text import changes_text
     from adaptor.queries.result_views import marked_inactive
 
     say("")
@@ -139,12 +141,13 @@ def _situation(result: SituationResult, study: Study, in_detail: bool, in_force:
     baseline = marked_inactive(result.configuration, result.inactive)
     best = marked_inactive(result.best or {}, result.best_inactive)
     rows = [(name, value, *([best[name]] if best else [])) for name, value in baseline.items()]
-    console().print(
-        table(["parameter", "in force" if in_force else "baseline", *(["search's best"] if best else [])], rows)
-    )
+    heading = "in force" if in_force else "new baseline" if result.promoted else "baseline"
+    console().print(table(["parameter", heading, *(["search's best"] if best else [])], rows))
     say("")
     stays = "The baseline stays for now." if result.verdict.code is Reason.PENDING else "Verdict: the baseline stays."
     _verdict(result.verdict, study.objective, study.promotion.alpha, "Verdict: promoted." if result.promoted else stays)
+    if result.promoted:
+        say(changes_text(study.baseline, study.conditions.without_inactive(result.configuration)))
 
 
 def _what_matters(model: Model, objective: Objective, in_detail: bool) -> None:

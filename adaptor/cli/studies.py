@@ -61,7 +61,7 @@ def run(
     else:
         with LiveView() as view:
             result = run_watched(loaded, None, again, view.update)
-    show_result(result, loaded, as_json, in_detail=False, can_apply=loaded.can_apply, is_delivered=True)
+    show_result(result, loaded, as_json, in_detail=False, loaded=loaded, is_delivered=True)
     if result.failure:
         raise AdaptorError(result.failure)
 
@@ -82,7 +82,7 @@ def status(study: StudyFile, as_json: AsJson = False) -> None:
         if state.run_end is None:
             result.notes.append("It is running now." if active else "Its last run was cut off. Run it again to resume.")
     is_delivered = state.run_end is not None and not (active or state.undelivered)
-    show_result(result, state.study, as_json, in_detail=True, can_apply=loaded.can_apply, is_delivered=is_delivered)
+    show_result(result, state.study, as_json, in_detail=True, loaded=loaded, is_delivered=is_delivered)
 
 
 def check(

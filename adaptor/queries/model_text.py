@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from adaptor.core.configuration import Configuration
 from adaptor.core.formatting import counted, spelled
 from adaptor.queries.objective_text import amount
 from adaptor.stats.anova.attribution import CREDIBILITY, MIN_PROBABILITY, Difference
@@ -11,6 +12,7 @@ from adaptor.stats.anova.model import Model
 from adaptor.study.objective import Objective
 
 MAX_NAMES = 8
+MAX_RANKS = 10
 CHANGE_HEADINGS = ("change", "gives", f"{CREDIBILITY:.0%} interval", "share", "chance that it matters")
 
 
@@ -44,6 +46,30 @@ def findings(model: Model, objective: Objective) -> list[str]:
             bounds = _range(objective, rest)
             said.append(f"These trials cannot tell whether changing {_listed(others)} helps: together, {bounds}.")
     return said
+
+
+def ranking_text(model: Model, objective: Objective) -> str:
+    """The ANOVA's effects, strongest first, with a line for each. The model must have effect sizes."""
+    shown = model.effects[:MAX_RANKS]
+    names = [" x ".join(effect.factors) for effect in shown]
+    lines = [f"The ANOVA ranks the effects on {objective.label}:"]
+    for rank, (name, effect) in enumerate(zip(names, shown, strict=True), 1):
+        size = "not tested" if effect.omega_squared is None else f"explains {effect.omega_squared:5.1%} of the variance"
+        mark = ", significant" if effect.is_significant else ""
+        lines.append(f"  {rank:2}. {name:{max(map(len, names))}}  {size}{mark}")
+    if more := len(model.effects) - len(shown):
+        lines.append(f"      and {counted(more, 'weaker effect')}")
+    return "\n".join(lines)
+
+
+def changes_text(before: Configuration, after: Configuration) -> str:
+    """The parameters that differ, with a line for each. `after` may leave out those that are inactive."""
+    lines = [
+        f"    {name}: {spelled(before[name])} to {spelled(value)}"
+        for name, value in after.items()
+        if value != before[name]
+    ]
+    return "\n".join([f"Changed from the study's baseline: {len(lines)} of {counted(len(before), 'parameter')}", *lines])
 
 
 def change_rows(model: Model, objective: Objective) -> list[tuple[str, ...]]:

@@ -176,6 +176,11 @@ class Study(StudyTables):
         return bool(self.apply or (self.target and self.capabilities.is_live))
 
     @property
+    def lacks_apply(self) -> bool:
+        """Whether only a run in Python can put a configuration on the system. A test bed needs none put on it."""
+        return not (self.apply or self.target)
+
+    @property
     def variables(self) -> frozenset[str] | None:
         """The environment variables that the study file reads as `${NAME}`. None for a study without a file."""
         return self._variables

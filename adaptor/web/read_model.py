@@ -84,6 +84,7 @@ class ReadModel:
         self.name = name
         self.can_apply = study.can_apply if study else None
         """Whether adaptor puts the baseline on a system. The journal does not tell, so it is None without `study`."""
+        self.lacks_apply = bool(study and study.lacks_apply)
         self.file = study.file if study else None
         """The study's file, for the commands that a page suggests."""
         self.state = StudyState()

@@ -64,7 +64,7 @@ def answer_of(read_model: ReadModel) -> Answer:
     else:
         waiting = f", and {len(status.awaiting)} more could be, once approved" if status.awaiting else ""
         headline = f"{_better(read_model)} in {promoted or 'none'} of {len(situations)} situations{waiting}."
-    reach = [CANNOT_APPLY] if read_model.can_apply is False else []
+    reach = [CANNOT_APPLY] if read_model.lacks_apply else []
     reach = ["This is a replay of recorded data: it changed no system."] if state.round.offers else reach
     baseline_is = "Baseline in force" if _in_force_is(read_model) == "is in force" else "Baseline"
     return Answer(headline, situations, _cost(read_model, result), [*reach, *result.notes], baseline_is)
