@@ -1,12 +1,13 @@
 import os
 import pty
+import re
 import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
 
 import adaptor
-from systems import System, command, command_json
+from systems import System, command, command_json, in_process, write_study
 
 STUDY = """name = "[red]router"
 parameters.x = { type = "float", low = 0.0, high = 1.0, baseline = 0.9 }
@@ -40,6 +41,21 @@ def test_terminal_shows_the_run_as_it_goes():
     assert process.returncode == 0
     for words in ("phase", "varying", "30% (step 1 of 2)", "progress", "complaint rate", "Verdict:"):
         assert words in screen.decode()
+    assert "[apply]" not in screen.decode()
+
+
+def test_the_ranking_is_printed_once_after_the_screening_and_a_promotion_lists_its_changes(capsys):
+    number = {"type": "float", "low": 0.0, "high": 1.0, "baseline": 0.9}
+    tables = {"parameters": {"inert": number, "x": number}, "objective": {"metric": "y"}, "rollout": {"steps": [1.0]}}
+    result = adaptor.run(write_study({"name": "test", "search": {"events": 400}, **tables}), System(), progress=True)
+    screening, rest = capsys.readouterr().err.split("The ANOVA ranks the effects on y:\n")
+
+    assert "(screening)" in screening
+    assert "(search" not in screening
+    assert re.match(r" +1\. x +explains +[\d.]+% of the variance, significant\n", rest)
+    shown = in_process("status", "study.toml")
+    assert "Changed from the study's baseline: " in shown
+    assert f"    x: 0.9 to {result.configuration['x']}\n" in shown
 
 
 def test_status_tells_what_happened_and_shows_names_as_they_are():

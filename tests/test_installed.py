@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 from servers import ROOT
@@ -61,3 +62,27 @@ def demo():
     assert result["promoted"]
     assert json.loads(adaptor("audit", study, "--json").stdout)["promotions"] == 1
     assert result["trials"][-1]["mean"] < 0.9 * result["trials"][-1]["control_mean"]
+    shows_the_method(result, done.stderr, adaptor("status", study).stdout)
+
+
+def shows_the_method(result, progress, status):
+    screening, ranking = progress.split("The ANOVA ranks the effects on overhead:\n")
+    first = ranking.splitlines()[0]
+    assert "1. exploration_percentage" in first
+    assert first.endswith("significant")
+    assert "(search" not in screening
+    assert "(screening" not in ranking
+
+    assert "(screening) aborted" in screening
+    assert any(trial["code"] == "guardrail" for trial in result["trials"])
+
+    stages = {frozenset(trial["stage"]) for trial in result["trials"] if trial["phase"] == "search"}
+    assert sum(0 < len(stage) < 7 for stage in stages) >= 3
+    assert "(search, varying exploration_percentage" in ranking
+
+    parameters = tomllib.loads(Path(".adaptor/demo-1/study.toml").read_text(encoding="utf-8"))["parameters"]
+    changed = {name: new for name, new in result["configuration"].items() if new != parameters[name]["baseline"]}
+    assert 1 <= len(changed) <= 4
+    for name, new in changed.items():
+        assert f"    {name}: {parameters[name]['baseline']} to {new}\n" in status
+    assert "[apply]" not in status + Path(".adaptor/demo-1/report.html").read_text(encoding="utf-8")

@@ -27,7 +27,14 @@ def demo(as_json: AsJson = False) -> None:
     study.write_text(f'{text}\n[store]\npath = "adaptor.db"\n', encoding="utf-8")
     typer.echo(
         "Tuning the seven parameters of CrowdNav's router in a live SUMO simulation.\n"
-        "The demo starts from a poorly tuned baseline, so there is a gain to find. It takes a minute or two.\n",
+        "The demo starts from a poorly tuned baseline, so there is a gain to find. It takes a minute or two.\n"
+        "\n"
+        "  1. Screening trials change several parameters at once, and an ANOVA ranks their effects.\n"
+        "  2. A trial is aborted as soon as too many drivers complain, or its trips are clearly slower.\n"
+        "  3. The search goes on in stages. Each varies some parameters of the best configuration so far.\n"
+        "  4. Changes without a gain are taken back. The rest are promoted if a test on fresh trips confirms them.\n"
+        "\n"
+        "Under each trial are the values in which it differs from the baseline.\n",
         err=as_json,
     )
     run(study, as_json)

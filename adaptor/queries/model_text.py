@@ -69,7 +69,9 @@ def changes_text(before: Configuration, after: Configuration) -> str:
         for name, value in after.items()
         if value != before[name]
     ]
-    return "\n".join([f"Changed from the study's baseline: {len(lines)} of {counted(len(before), 'parameter')}", *lines])
+    return "\n".join(
+        [f"Changed from the study's baseline: {len(lines)} of {counted(len(before), 'parameter')}", *lines]
+    )
 
 
 def change_rows(model: Model, objective: Objective) -> list[tuple[str, ...]]:
