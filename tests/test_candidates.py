@@ -145,7 +145,7 @@ def test_a_failing_candidate_ends_alone_and_a_failing_control_ends_all_without_b
 
 
 def test_a_search_in_many_runs_and_one_by_ask_and_tell_equal_an_unbroken_one():
-    tables = {"search": {"strategy": "bayes", "budget": 5}, "sampling": {"samples": 12}, **UNCONFIRMED}
+    tables = {"search": {"strategy": "bayes", "budget": 7}, "sampling": {"samples": 12}, **UNCONFIRMED}
     tables["rollout"] = {"steps": [0.2, 0.5], "candidates": 3}
     whole, broken, told = System(), System(), System()
     adaptor.run(study(name="whole", **tables), whole)

@@ -4,16 +4,14 @@ import random
 import pytest
 
 import adaptor
+from adaptor.targets.base import draw
 from systems import System, audit, listing
 
 
 @pytest.mark.parametrize(("share", "lost", "promoted"), [(0.05, 0, True), (0.5, 0.4, False)])
 def test_arms_must_fit_the_share(share, lost, promoted, monkeypatch):
-    from adaptor.targets.function import target
-
-    draw = target.draw
     # A system that sends the candidate fewer users than it was told to.
-    monkeypatch.setattr(target, "draw", lambda *place: min(draw(*place) / (1 - lost), 0.999))
+    monkeypatch.setattr("adaptor.targets.on_request.draw", lambda *place: min(draw(*place) / (1 - lost), 0.999))
     result = adaptor.run(listing(0.1, rollout={"steps": [share]}, promotion={"samples": 300}), System())
 
     assert result.promoted == promoted

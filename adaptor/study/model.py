@@ -303,11 +303,12 @@ def _with_default_samples(data: Mapping[str, Any], target: Capabilities) -> Mapp
     is_default = "budget" not in search and search.get("strategy", "staged") in ALLOCATING and target.is_watchable
     is_unsized = ("events" in search or is_default) and not _sets_samples(sampling)
     if isinstance(sampling, Sampling):
-        return {**data, "sampling": sampling.model_copy(update={"filled_in": sampling.samples if is_unsized else None})}
+        sampling = {"samples": sampling.samples} | {key: getattr(sampling, key) for key in sampling.model_fields_set}
     if not isinstance(sampling, Mapping):
         return data
     samples = sampling.get("samples", target.default_samples or DEFAULT_SAMPLES)
-    return {**data, "sampling": {**sampling, "samples": samples, "filled_in": samples if is_unsized else None}}
+    table = {key: value for key, value in sampling.items() if key != "filled_in"} | {"samples": samples}
+    return {**data, "sampling": (table | {"filled_in": samples}) if is_unsized else table}
 
 
 def _few_blocks(alpha: object) -> int:
