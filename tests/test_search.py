@@ -62,6 +62,8 @@ def test_staged_starts_from_the_defaults_and_moves_one_ranked_subspace_a_stage()
     for place, trial in enumerate(rest, 1):
         held = [name for name in "abcd" if name not in trial.stage]
         earlier = [[each.configuration[name] for name in held] for each in result.trials[:place]]
+        if trial is rest[-1]:  # It may measure the smallest change, which holds the others at their baseline.
+            earlier.append([tuned.baseline[name] for name in held])
         assert [trial.configuration[name] for name in held] in earlier
     assert bowl(result.best) < 0.5 * bowl(first.configuration)
 
