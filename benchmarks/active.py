@@ -43,7 +43,7 @@ class Table:
 
     @classmethod
     def read(cls, name: str) -> Table:
-        rows = rows_of(f"tables/{name}.csv")
+        rows = rows_of(f"{'tables' if name in TABLES else 'systems'}/{name}.csv")
         *names, metric = (column for column in rows[0] if column != "throughput")
         values = [math.nan if row[metric] == "" else row[metric] for row in rows]
         return cls([{name: row[name] for name in names} for row in rows], np.array(values, dtype=float))
@@ -132,7 +132,7 @@ def ratio(pairs: np.ndarray) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--tables", nargs="+", default=TABLES)
+    parser.add_argument("--tables", nargs="+", default=TABLES, help="also the names of the twelve systems")
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--noise", type=float, default=0.0, help="the sigma of log-normal noise on each trial")
     parser.add_argument("--bias", type=float)

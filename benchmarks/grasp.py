@@ -34,7 +34,7 @@ class Table:
 
     @classmethod
     def load(cls, name: str, noisy: bool) -> Table:
-        rows, metric = rows_of(f"tables/{name}.csv"), METRICS[name]
+        rows, metric = rows_of(f"{'tables' if name in METRICS else 'systems'}/{name}.csv"), METRICS.get(name, "cost")
         column, situation, _ = TABLES[name] if noisy and name in TABLES else (None, None, None)
         rows = [row for row in rows if row.get(column) == situation and not (column and row.get("pre") == 0)]
         names = [each for each in rows[0] if each not in (column, metric, "throughput")]
@@ -110,6 +110,7 @@ def ratio(regrets: list[np.ndarray], baselines: list[float]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--tables", nargs="+", default=list(METRICS), help="also the names of the twelve systems")
     parser.add_argument("--noisy", action="store_true")
     parser.add_argument("--exploitation", type=float, nargs="*", default=[])
     parser.add_argument("--warn-after", type=float, help="by default the strategy's own")
@@ -118,9 +119,9 @@ def main() -> None:
     early = {} if options.warn_after is None else {"warn_after": options.warn_after}
     searches = {} if options.only_plans else {"no plan": {}}
     searches |= {f"plan at {at:g}": {"plan": "auto", "exploitation": at, **early} for at in options.exploitation}
-    tables = [Table.load(name, options.noisy) for name in METRICS]
+    tables = [Table.load(name, options.noisy) for name in options.tables]
     baselines = [float(table.random_regrets().mean()) for table in tables]
-    print(f"| | {' | '.join(METRICS)} | all |\n" + "| --- " * (len(tables) + 2) + "|")
+    print(f"| | {' | '.join(options.tables)} | all |\n" + "| --- " * (len(tables) + 2) + "|")
     print(f"| random search's regret | {' | '.join(f'{each:.3f}' for each in [*baselines, np.mean(baselines)])} |")
     for label, search in searches.items():
         regrets = [np.array([table.grasp_regret(seed, search) for seed in range(options.seeds)]) for table in tables]

@@ -24,7 +24,9 @@ from search_problems import MODES, RESULTS, SAMPLES, SEEDS, SUITES, Problem, loa
 import adaptor
 from adaptor.search.registry import strategy_for
 
-STRATEGIES = ("staged", "bayes", "paper")
+BY_EVENTS = "staged-events"
+"""`staged` with the same number of events, in trials that it sizes itself."""
+STRATEGIES = ("staged", "bayes", "paper", BY_EVENTS)
 
 
 def study_of(problem: Problem, strategy: str, folder: Path) -> adaptor.Study:
@@ -38,6 +40,9 @@ def study_of(problem: Problem, strategy: str, folder: Path) -> adaptor.Study:
         name: {"type": "choice", "values": values, "baseline": problem.baseline[name]}
         for name, values in problem.parameters.items()
     }
+    sizes = {"search": {"strategy": strategy, "budget": problem.budget}, "sampling": {"samples": SAMPLES}}
+    if strategy == BY_EVENTS:
+        sizes = {"search": {"events": problem.budget * SAMPLES}}
     return adaptor.Study.model_validate(
         {
             "name": problem.table,
@@ -46,8 +51,7 @@ def study_of(problem: Problem, strategy: str, folder: Path) -> adaptor.Study:
             "objective": {"metric": problem.metric, "transform": "log"},
             "situation": {name: {} for name in problem.situation},
             "knowledge": {"traces": [str(trace)] if problem.knowledge else []},
-            "search": {"strategy": strategy, "budget": problem.budget},
-            "sampling": {"samples": SAMPLES},
+            **sizes,
             "rollout": {"steps": [1.0]},
             "promotion": {"enabled": False},
             "store": {"type": "sqlite", "path": str(folder / "adaptor.db")},
@@ -69,8 +73,8 @@ def run(problem: Problem, strategy: str, results: Path) -> None:
 
         with patch.object(kind, "propose", timed):
             result = adaptor.run(study, problem.measure)
-    tried = [trial.configuration for trial in result.trials]
-    record(problem, strategy, result.best or problem.baseline, tried, float(np.mean(seconds)), results)
+    tried, sizes = [trial.configuration for trial in result.trials], [trial.samples for trial in result.trials]
+    record(problem, strategy, result.best or problem.baseline, tried, float(np.mean(seconds)), results, sizes)
 
 
 def mean_score(by_table: dict[str, list[dict]], score: str, digits: int) -> str:
@@ -103,6 +107,7 @@ def _means(runs: list[dict] | None) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--strategies", nargs="*", choices=STRATEGIES, default=STRATEGIES)
+    parser.add_argument("--seeds", type=int, default=len(SEEDS))
     parser.add_argument("--results", type=Path, default=RESULTS)
     parser.add_argument("--fresh", action="store_true", help="drop these strategies' earlier results")
     parser.add_argument("--suite", choices=SUITES, default="public", help="run search_tables.py first for the others")
@@ -111,7 +116,7 @@ def main() -> None:
     for strategy in options.strategies if options.fresh else ():
         (options.results / f"{strategy}.jsonl").unlink(missing_ok=True)
     done = runs_in(options.results)
-    for strategy, seed, mode, table in product(options.strategies, SEEDS, MODES, tables):
+    for strategy, seed, mode, table in product(options.strategies, range(options.seeds), MODES, tables):
         if (strategy, mode, table, seed) not in done:
             run(load(table, mode, seed), strategy, options.results)
     print_tables(options.results, tables)

@@ -17,6 +17,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -88,9 +89,10 @@ class Problem:
         best = min(self.costs.values())
         return math.log(self.cost(chosen) / best) / math.log(self.cost(self.baseline) / best)
 
-    def harm(self, tried: Iterable[Mapping[str, Value]]) -> float:
-        """The summed excess cost of the trials that are worse than the baseline, in units of the baseline's cost."""
-        return sum(max(self.cost(each) / self.cost(self.baseline) - 1, 0.0) for each in tried)
+    def harm(self, tried: Iterable[Mapping[str, Value]], sizes: Iterable[int] | None = None) -> float:
+        """The summed excess cost of the trials that are worse than the baseline, in units of a baseline trial's cost."""
+        excess = (max(self.cost(each) / self.cost(self.baseline) - 1, 0.0) for each in tried)
+        return sum(each * size / SAMPLES for each, size in zip(excess, sizes or repeat(SAMPLES), strict=False))
 
     def _key(self, configuration: Mapping[str, Value]) -> tuple[Value, ...]:
         return tuple(configuration[name] for name in self.parameters)
@@ -120,10 +122,11 @@ def record(
     tried: Iterable[Mapping[str, Value]],
     seconds: float,
     folder: Path = RESULTS,
+    sizes: Iterable[int] | None = None,
 ) -> None:
     """Adds a run's line to the tuner's file. `seconds` is the mean time that a proposal took."""
     line = {"tuner": tuner, "table": problem.table, "mode": problem.mode, "seed": problem.seed}
-    scores = {"regret": problem.regret(chosen), "harm": problem.harm(tried), "seconds": seconds}
+    scores = {"regret": problem.regret(chosen), "harm": problem.harm(tried, sizes), "seconds": seconds}
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / f"{tuner}.jsonl").open("a") as file:
         file.write(json.dumps(line | scores) + "\n")

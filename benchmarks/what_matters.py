@@ -21,6 +21,7 @@ PARAMETER = {"type": "float", "low": 0.0, "high": 1.0, "baseline": 0.8}
 SEARCHES: dict[str, dict[str, Any]] = {
     "staged, 12 trials": {"strategy": "staged", "budget": 12},
     "staged, 24 trials": {"strategy": "staged", "budget": 24},
+    "staged, 1,200 events": {"strategy": "staged", "events": 1200},
     "factorial, 16 trials": {"strategy": "factorial", "design": "fractional", "budget": 16},
 }
 
@@ -39,7 +40,7 @@ def run(search: Mapping[str, Any], seed: int) -> adaptor.Result:
         "parameters": dict.fromkeys(NAMES, PARAMETER),
         "objective": {"metric": "latency", "transform": "log"},
         "search": search,
-        "sampling": {"samples": 50},
+        "sampling": {} if "events" in search else {"samples": 50},
         "rollout": {"steps": [0.5]},
         "promotion": {"enabled": False},
     }

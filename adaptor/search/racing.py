@@ -78,7 +78,8 @@ class Racing:
 
     @property
     def simplification_size(self) -> int | None:
-        return self._within(MAX_SHARES * self._share)
+        """It must be able to show that the gain was lost, so it gets a quarter of the final race."""
+        return self._within(max(MAX_SHARES, FINAL_RACE / 4 * self.trials) * self._share)
 
     def pays(self, model: SearchModel, improvement: float) -> bool:
         """Whether this expected improvement is worth more events, beside the gain so far or the noise."""
