@@ -90,7 +90,7 @@ class Problem:
         return math.log(self.cost(chosen) / best) / math.log(self.cost(self.baseline) / best)
 
     def harm(self, tried: Iterable[Mapping[str, Value]], sizes: Iterable[int] | None = None) -> float:
-        """The summed excess cost of the trials that are worse than the baseline, in units of a baseline trial's cost."""
+        """The summed excess cost of the trials that are worse than the baseline, in units of a baseline trial."""
         excess = (max(self.cost(each) / self.cost(self.baseline) - 1, 0.0) for each in tried)
         return sum(each * size / SAMPLES for each, size in zip(excess, sizes or repeat(SAMPLES), strict=False))
 

@@ -41,6 +41,12 @@ class Screening:
             found = None if history.pending else self._next_step(history)
         return Proposal(found, phase, samples=racing.screening_size) if found else None
 
+    def is_under_way(self, history: History, racing: Racing) -> bool:
+        """Whether cells of the design are still pending, so that there is no ranking yet."""
+        if not history.pending or any(trial.phase != "screening" for trial in history.trials):
+            return False
+        return any(each in history.pending for each in self._design(history.baseline, racing.max_screening_runs))
+
     def needs_baseline(self, history: History, racing: Racing) -> bool:
         """Whether to spend a trial on the baseline. That trial cannot do harm, and harm is measured against it."""
         has_control = self._study.rollout.splits_traffic or self._study.guardrails

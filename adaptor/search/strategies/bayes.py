@@ -19,6 +19,8 @@ from adaptor.study import Study
 from adaptor.study.situations import hashable_key
 
 MIN_TRIALS_TO_IMPUTE = 2
+FEW_TRIALS = 7
+"""So short a search gives up a trial for a simpler configuration only if that takes back several changes."""
 
 
 class Bayes(Strategy):
@@ -56,7 +58,7 @@ class Bayes(Strategy):
 
     def _by_surrogate(self, history: History, racing: Racing) -> Proposal | None:
         measured = [trial for trial in history.trials if trial.status == "completed"]
-        if history.pending and len(measured) < MIN_TRIALS_TO_IMPUTE:
+        if (history.pending and len(measured) < MIN_TRIALS_TO_IMPUTE) or self._screening.is_under_way(history, racing):
             return None
         model = SearchModel(self.study, self.space, _with_constant_liar(history, measured))
         acquisition = AcquisitionFunction(model, history.random(self.study.seed), racing.trials)
@@ -70,7 +72,9 @@ class Bayes(Strategy):
             best = self._best(model)
             if best and hashable_key(simpler := smallest_change(model, best)) not in model.history.excluded():
                 changed = tuple(name for name in self.space.names if simpler[name] != history.baseline[name])
-                return Proposal(simpler, stage=changed, samples=racing.simplification_size)
+                taken_back = sum(best[name] != simpler[name] == history.baseline[name] for name in self.space.names)
+                if new is None or racing.trials > FEW_TRIALS or taken_back > 1:
+                    return Proposal(simpler, stage=changed, samples=racing.simplification_size)
         if rival and (new is None or rival.log_value > new.log_value):
             repeat = _to_repeat(model, rival.configuration, history.pending)
             return Proposal(repeat, samples=racing.size(model, repeat, rival.configuration))

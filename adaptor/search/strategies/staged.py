@@ -11,7 +11,7 @@ from adaptor.search.base import History, Proposal
 from adaptor.search.gp.acquisition import AcquisitionFunction, ScoredCandidate
 from adaptor.search.racing import Racing
 from adaptor.search.strategies.bayes import Bayes
-from adaptor.stats.anova.model import Model
+from adaptor.stats.anova.model import Cell, Model
 from adaptor.study.situations import hashable_key
 
 MAX_RANKED_CELLS = 1000
@@ -47,7 +47,8 @@ class Staged(Bayes):
             sample = random.Random(self.study.seed).sample(history.knowledge, MAX_RANKED_CELLS)
             history = replace(history, knowledge=tuple(sample))
         order = MAX_INTERACTION_ORDER if history.knowledge else 1
-        return fit_anova_model(self.study, history.situation, history.cells(), max_order=order)
+        control = [Cell(history.situation, history.baseline, history.control)] if history.control.count else []
+        return fit_anova_model(self.study, history.situation, [*history.cells(), *control], max_order=order)
 
     def _stages(self, model: Model | None) -> list[Stage]:
         """The significant effects in order of rank, and then the top one, two, three or more parameters together."""
