@@ -25,7 +25,7 @@ def listed(count, **search):
         ({"search": {"strategy": "bayes"}, "sampling": Sampling(warmup=1)}, None, 40_000, (5000, 30_000)),
         ({"target": COMMAND}, None, 60, (30, 30)),
         ({"target": COMMAND, "search": {"events": 500}}, None, 500, (30, 30)),
-        ({"search": {"events": 400, "budget": 5}}, None, 400, (200, 1200)),
+        ({"search": {"events": 400, "budget": 5}}, None, 400, (5000, 30_000)),
         ({"search": {"budget": 5}}, 5000, None, (5000, 30_000)),
         ({"search": Search(budget=5), "sampling": Sampling()}, 5000, None, (5000, 30_000)),
         ({"search": {"budget": 5}, "target": COMMAND}, 5, None, (30, 30)),
@@ -217,7 +217,7 @@ def test_check_and_an_operator_s_proposal_after_the_verdict(monkeypatch):
     tuned = write_study({"name": "test", **tables})
     checked = " ".join(in_process("check", "study.toml").split())
     assert "The search may use 600 events" in checked
-    assert "The confirmation comes on top, with up to 1,800 events an arm" in checked
+    assert "The confirmation comes on top, with up to 30,000 events an arm" in checked
 
     adaptor.run(tuned, System())
     in_process("queue", "study.toml", "--add", "x=0.01")

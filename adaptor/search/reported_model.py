@@ -26,6 +26,9 @@ def final_model(study: Study, history: History, best: Configuration | None) -> M
         return None
     model, attribution = with_valid_tests(study, history, model), attribution_of(study, history, best)
     named = list(model.matters or ())
+    if attribution and study.search.strategy == "staged" and not history.knowledge:
+        # Its screening design has few events in a cell, so the far larger rest of the search must not contradict it.
+        named = [name for name in named if attribution.probabilities.get(name, 0) >= 0.5]
     # Where tests cover all trials, a second way to be named would only add false alarms.
     if attribution and (not model.is_tested or any(each.is_adaptive(study.search.strategy) for each in history.trials)):
         named += [name for name, probability in attribution.probabilities.items() if probability >= MIN_PROBABILITY]

@@ -184,8 +184,6 @@ class StudyTables(Section):
         samples = DEFAULT_SAMPLES if self.sampling.is_adaptive else self.sampling.max_samples
         if self.allocates_events:
             samples = self._source_costs.default_samples or DEFAULT_SAMPLES
-            # Whoever gives the search few events has few to give, so both arms together get as many again.
-            samples = min(samples, (self.search.events or 2 * samples) // 2)
         return self.promotion.samples or max(samples, MIN_CONFIRMATION)
 
     @property

@@ -143,3 +143,29 @@ def test_the_noise_of_pooled_trials_is_the_variance_of_their_mean(drift):
     ]
     runs = Runs.of(History({}, {"x": 0}, Summary(), (), tuple(trials)))
     assert runs.moderated_noise(np.ones(400)).mean() == pytest.approx(1 / 9 + drift**2 / 3, rel=0.1)
+
+
+def test_few_events_in_the_search_do_not_shrink_the_test_of_a_candidate_with_rare_stalls():
+    generator = random.Random(0)
+
+    def system(c):
+        stalls = c["x0"] < 0.5 and generator.random() < 0.005
+        return {"y": 5 + 5 * c["x0"] + generator.gauss(0, 1) + 2000 * stalls}
+
+    result = adaptor.run(tuned(1, 60, rollout={"steps": [0.5]}, promotion={}), system)
+    assert result.best["x0"] < 0.5
+    assert not result.promoted
+
+
+def test_small_trials_leave_a_region_that_breaks_a_rate():
+    generator = random.Random(0)
+
+    def system(c):
+        return {"y": 5 + 5 * c["x0"] + generator.gauss(0, 1), "error": generator.random() < 0.2 * (c["x0"] < 0.5)}
+
+    study = tuned(2, guardrails=[{"metric": "error", "limit": 0.05}], search={"events": 600, "budget": 60})
+    assert 0.5 <= adaptor.run(study, system).best["x0"] < 0.7
+
+
+def test_the_verdict_says_that_the_events_ran_out():
+    assert "Raise search.events" in adaptor.run(tuned(2, 1), bowl()).verdict.reason

@@ -172,6 +172,8 @@ def _unchecked_share(state: StudyState) -> float:
 
 
 def _why_no_best(search: SearchState) -> str:
+    if not search.ended and search.end_entry and search.end_entry.reason:
+        return f"{search.end_entry.reason}."
     if not search.ended:
         return "The search found nothing to try, or its deadline had passed."
     statuses = Counter(ended.status for _, ended in search.ended)

@@ -46,6 +46,7 @@ class FeasibilityModel:
                     TrainingData.of(space, readings),
                     counts,
                     control.mean if baseline_is_beyond else threshold,
+                    has_small_trials=history.allowance is not None,
                 )
                 # Far from all measurements, a cost is as likely to be over the limit as under it.
                 self._guardrails.append(Surrogate(space, data, prior_mean=0.0, smooth=True))
@@ -82,7 +83,9 @@ def _log_below_zero(surrogates: list[Surrogate], rows: Floats) -> Floats:
     return sum((log_ndtr(-each.mean / np.sqrt(each.variance)) for each in posteriors), np.zeros(len(rows)))
 
 
-def _excess(guardrail: Guardrail, costs: TrainingData, counts: Floats, limit: float) -> TrainingData:
+def _excess(
+    guardrail: Guardrail, costs: TrainingData, counts: Floats, limit: float, has_small_trials: bool
+) -> TrainingData:
     """How much worse than the limit each value is, on a scale that stabilises the variance.
 
     `counts` has the events behind each value.
@@ -91,7 +94,14 @@ def _excess(guardrail: Guardrail, costs: TrainingData, counts: Floats, limit: fl
     if guardrail.statistic == "rate":
         means, limit = (means, limit) if sign > 0 else (1 - means, 1 - limit)
         # On the arcsine scale a rate's noise depends on the count alone. A limit of 0 counts as half an event.
-        angle = math.asin(math.sqrt(min(max(limit, 0.5 / counts.max()), 1.0)))
+        limit = min(max(limit, 0.5 / counts.max()), 1.0)
+        if has_small_trials and limit < 1:
+            # The arcsine of a rate among a few events is far too low on average, so its tangent at the limit is used.
+            variance = limit * (1 - limit)
+            overall = float(np.clip(np.average(means, weights=counts), limit, max(limit, 0.5)))
+            noise = overall * (1 - overall) / variance / (4 * counts)
+            return TrainingData(rows, (means - limit) / (2 * math.sqrt(variance)), noise)
+        angle = math.asin(math.sqrt(limit))
         return TrainingData(rows, np.arcsin(np.sqrt(np.clip(means, 0, 1))) - angle, 1 / (4 * counts))
     if limit > 0 and np.all(means > 0):
         return TrainingData(rows, sign * np.log(means / limit), (np.sqrt(noise) / means) ** 2)
