@@ -73,13 +73,21 @@ class Racing:
             return None
         (sd,) = model.differences(model.incumbent, [rival])[1]
         needed = model.event_variance / (RESOLUTION * sd) ** 2
-        had = sum(trial.summary.count for trial in self._history.trials if trial.configuration == configuration)
-        return self._within(min(needed, max(MAX_SHARES * self._share, had / 2)))
+        return self._within(min(needed, max(MAX_SHARES * self._share, self._events_of(configuration) / 2)))
+
+    def is_tested(self, simpler: Configuration) -> bool:
+        """Whether a simplification has had enough events to show that it has lost the gain."""
+        return self._events_of(simpler) >= max(self._events_to_test / 2, 1)
+
+    def simplification_size(self, simpler: Configuration) -> int | None:
+        return self._within(self._events_to_test - self._events_of(simpler))
 
     @property
-    def simplification_size(self) -> int | None:
-        """It must be able to show that the gain was lost, so it gets a quarter of the final race."""
-        return self._within(max(MAX_SHARES, FINAL_RACE / 4 * self.trials) * self._share)
+    def _events_to_test(self) -> float:
+        return max(MAX_SHARES, FINAL_RACE / 3 * self.trials) * self._share
+
+    def _events_of(self, configuration: Configuration) -> int:
+        return sum(trial.summary.count for trial in self._history.trials if trial.configuration == configuration)
 
     def pays(self, model: SearchModel, improvement: float) -> bool:
         """Whether this expected improvement is worth more events, beside the gain so far or the noise."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from adaptor.core.arrays import Floats, Mask
 from adaptor.core.configuration import Configuration
+from adaptor.search.base import History
 from adaptor.search.gp.search_model import SearchModel
 from adaptor.search.simplification import MAX_ROUNDING, digits, reverted, rounded
 
@@ -17,7 +18,7 @@ SUPPORT = 0.5
 """A change is supported if its estimated gain exceeds this many posterior standard deviations."""
 NEGLIGIBLE = 0.01
 """A change that gives less than this fraction of the whole gain is not worth making, however certain it is."""
-LOST = 1.5
+LOST = 2.0
 """A simplification has lost some of the gain if it measures worse than the best by this many standard errors."""
 MIN_CONFIRMABLE = 0.8
 """A simpler configuration keeps at least this fraction of the best's chance to pass the guardrails."""
@@ -44,7 +45,9 @@ def smallest_change(model: SearchModel, best: Configuration) -> Configuration:
     return polished(best)
 
 
-def smallest_measured_change(model: SearchModel, best: Configuration) -> Configuration:
+def smallest_measured_change(
+    model: SearchModel, best: Configuration, is_tested: Callable[[Configuration], bool]
+) -> Configuration:
     """Of the measured simplifications that have kept the gain, the one with the fewest changes. Else the best."""
     space, baseline = model.space, model.history.baseline
     if sum(best[name] != baseline[name] for name in space.names) > 1:
@@ -55,17 +58,29 @@ def smallest_measured_change(model: SearchModel, best: Configuration) -> Configu
     is_kept = (rows == target) | ((np.abs(rows - target) <= MAX_ROUNDING) & np.array(space.ordered, dtype=bool))
     is_part, is_core = (is_kept | (rows == origin)).all(axis=1), (is_kept | (~relevant & (rows == origin))).all(axis=1)
     supported, negligible = (_slack(model, best, errors, model.eligible) for errors in (SUPPORT, 0.0))
-    is_allowed, last = _is_allowed(model, best, model.eligible), model.history.trials[-1]
+    is_allowed, earlier = _is_allowed(model, best, model.eligible), _simplifications(model.history)
     options = []
     for at, each in enumerate(model.eligible):
         changed = [name for name in space.names if each[name] != baseline[name]]
-        # The last trial may have simplified what was the best before it. Its stage then lists all of its changes.
-        is_simplification = each == last.configuration and set(last.stage) == set(changed) and each != best
-        is_tested = (is_core[at] or is_simplification) and is_allowed[at] and not _has_lost(model, best, each)
-        if each == best or is_tested or (is_part[at] and supported[at] >= 0):
+        has_passed = (
+            (is_core[at] or each in earlier) and is_allowed[at] and is_tested(each) and not _has_lost(model, best, each)
+        )
+        if each == best or has_passed or (is_part[at] and supported[at] >= 0):
             length = sum(digits(each[name]) for name in changed) if negligible[at] >= 0 else math.inf
             options.append(((len(changed), length, -negligible[at]), each))
     return min(options, key=lambda pair: pair[0])[1]
+
+
+def _simplifications(history: History) -> list[Configuration]:
+    """Those of what was the best at the time. Such a trial's stage lists all of its changes from the baseline.
+
+    With trials of a fixed size, it can only be the last.
+    """
+    return [
+        trial.configuration
+        for trial in (history.trials if history.allowance else history.trials[-1:])
+        if set(trial.stage) == {name for name, value in trial.configuration.items() if value != history.baseline[name]}
+    ]
 
 
 def _has_lost(model: SearchModel, best: Configuration, simpler: Configuration) -> bool:

@@ -21,6 +21,7 @@ from adaptor.study.situations import hashable_key
 MIN_TRIALS_TO_IMPUTE = 2
 FEW_TRIALS = 7
 """So short a search gives up a trial for a simpler configuration only if that takes back several changes."""
+SEVERAL_CHANGES = 3
 
 
 class Bayes(Strategy):
@@ -45,7 +46,8 @@ class Bayes(Strategy):
             return super().recommend(history)
         with one_thread():
             model = SearchModel(self.study, self.space, history)
-            return (best := self._best(model)) and smallest_measured_change(model, best)
+            best, racing = self._best(model), Racing(history, self.study, self.budget)
+            return best and smallest_measured_change(model, best, racing.is_tested)
 
     def _opening(self, history: History, racing: Racing) -> Proposal | None:
         """One of the first trials, which come before the surrogate has data."""
@@ -69,12 +71,8 @@ class Bayes(Strategy):
         if new is None or racing.is_last_trial:
             if history.pending and not rival:
                 return None  # Their results may change the best.
-            best = self._best(model)
-            if best and hashable_key(simpler := smallest_change(model, best)) not in model.history.excluded():
-                changed = tuple(name for name in self.space.names if simpler[name] != history.baseline[name])
-                taken_back = sum(best[name] != simpler[name] == history.baseline[name] for name in self.space.names)
-                if new is None or racing.trials > FEW_TRIALS or taken_back > 1:
-                    return Proposal(simpler, stage=changed, samples=racing.simplification_size)
+            if proposal := self._simplification(model, racing, displaces_a_trial=new is not None):
+                return proposal
         if rival and (new is None or rival.log_value > new.log_value):
             repeat = _to_repeat(model, rival.configuration, history.pending)
             return Proposal(repeat, samples=racing.size(model, repeat, rival.configuration))
@@ -82,6 +80,19 @@ class Bayes(Strategy):
             return None
         proposal = self._new_trial(history, acquisition, new)
         return replace(proposal, samples=racing.size(model, proposal.configuration, proposal.configuration))
+
+    def _simplification(self, model: SearchModel, racing: Racing, displaces_a_trial: bool) -> Proposal | None:
+        """A trial of the best's smallest change, unless that has been tested or ruled out."""
+        best, baseline, names = self._best(model), model.history.baseline, self.space.names
+        if best is None or (simpler := smallest_change(model, best)) == best or racing.is_tested(simpler):
+            return None
+        if hashable_key(simpler) in model.history.excluded() and (simpler not in model.eligible or self.space.recorded):
+            return None
+        taken_back = sum(best[name] != simpler[name] == baseline[name] for name in names)
+        if displaces_a_trial and racing.trials <= FEW_TRIALS and taken_back < SEVERAL_CHANGES:
+            return None
+        changed = tuple(name for name in names if simpler[name] != baseline[name])
+        return Proposal(simpler, stage=changed, samples=racing.simplification_size(simpler))
 
     def _best(self, model: SearchModel) -> Configuration | None:
         return model.best_to_confirm() if self.study.guardrails and self.study.promotion.enabled else model.best

@@ -15,7 +15,7 @@ from adaptor.stats.anova.model import Cell, Model
 from adaptor.study.situations import hashable_key
 
 MAX_RANKED_CELLS = 1000
-MIN_STAGE_VALUE = 0.5
+MIN_STAGE_VALUE = 0.7
 """A stage is left only if its best acquisition value is below this fraction of the whole space's."""
 
 
