@@ -10,13 +10,15 @@ from adaptor.search.anova_model import MAX_INTERACTION_ORDER, Stage, fit_anova_m
 from adaptor.search.base import History, Proposal
 from adaptor.search.gp.acquisition import AcquisitionFunction, ScoredCandidate
 from adaptor.search.racing import Racing
-from adaptor.search.strategies.bayes import Bayes
+from adaptor.search.strategies.bayes import FEW_TRIALS, Bayes
 from adaptor.stats.anova.model import Cell, Model
 from adaptor.study.situations import hashable_key
 
 MAX_RANKED_CELLS = 1000
-MIN_STAGE_VALUE = 0.7
+MIN_STAGE_VALUE = 0.5
 """A stage is left only if its best acquisition value is below this fraction of the whole space's."""
+MIN_STAGE_VALUE_IN_FEW_TRIALS = 0.7
+"""A very short search has no trials for one stage after another."""
 
 
 class Staged(Bayes):
@@ -36,8 +38,9 @@ class Staged(Bayes):
 
     def _new_trial(self, history: History, acquisition: AcquisitionFunction, best: ScoredCandidate) -> Proposal:
         model = self._ranking(history)
+        fraction = MIN_STAGE_VALUE if self.budget > FEW_TRIALS else MIN_STAGE_VALUE_IN_FEW_TRIALS
         for stage in self._stages(model):
-            if found := acquisition.maximize(stage, best.log_value + math.log(MIN_STAGE_VALUE)):
+            if found := acquisition.maximize(stage, best.log_value + math.log(fraction)):
                 return Proposal(acquisition.simplified(found), stage=stage, model=model)
         return Proposal(acquisition.simplified(best), stage=self.space.names, model=model)
 
