@@ -58,7 +58,7 @@ def smallest_measured_change(
     is_kept = (rows == target) | ((np.abs(rows - target) <= MAX_ROUNDING) & np.array(space.ordered, dtype=bool))
     is_part, is_core = (is_kept | (rows == origin)).all(axis=1), (is_kept | (~relevant & (rows == origin))).all(axis=1)
     supported, negligible = (_slack(model, best, errors, model.eligible) for errors in (SUPPORT, 0.0))
-    is_allowed, earlier = _is_allowed(model, best, model.eligible), _simplifications(model.history)
+    is_allowed, earlier = _is_allowed(model, best, model.eligible), simplifications(model.history)
     options = []
     for at, each in enumerate(model.eligible):
         changed = [name for name in space.names if each[name] != baseline[name]]
@@ -71,7 +71,7 @@ def smallest_measured_change(
     return min(options, key=lambda pair: pair[0])[1]
 
 
-def _simplifications(history: History) -> list[Configuration]:
+def simplifications(history: History) -> list[Configuration]:
     """Those of what was the best at the time. Such a trial's stage lists all of its changes from the baseline.
 
     With trials of a fixed size, it can only be the last.

@@ -11,7 +11,7 @@ from adaptor.search.gp.acquisition import AcquisitionFunction, ScoredCandidate
 from adaptor.search.gp.search_model import SearchModel
 from adaptor.search.racing import MAX_TRIALS, Racing
 from adaptor.search.screening import Screening
-from adaptor.search.smallest_change import smallest_change, smallest_measured_change
+from adaptor.search.smallest_change import simplifications, smallest_change, smallest_measured_change
 from adaptor.search.space import Space
 from adaptor.search.training_data import loss_data
 from adaptor.stats.blas_threads import one_thread
@@ -47,6 +47,8 @@ class Bayes(Strategy):
         with one_thread():
             model = SearchModel(self.study, self.space, history)
             best, racing = self._best(model), Racing(history, self.study, self.budget)
+            if racing.trials <= FEW_TRIALS and not simplifications(history):
+                return best  # So few trials support hardly any change, however real its gain.
             return best and smallest_measured_change(model, best, racing.is_tested)
 
     def _opening(self, history: History, racing: Racing) -> Proposal | None:
