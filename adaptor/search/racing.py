@@ -17,7 +17,9 @@ BASELINE_EVENTS = 5
 MAX_SHARES = 2.0
 """A new configuration gets at most this many even shares of the events."""
 CELL_SHARE = 0.5
+"""A cell of the screening design gets this fraction of an even share."""
 MAX_SCREENING = 0.15
+"""The largest fraction of the events that the screening design may take."""
 FINAL_RACE = 0.15
 """The last part of the events, in which no new configuration is explored."""
 RESOLUTION = 0.5

@@ -79,11 +79,11 @@ class Runs:
 
     def _between_runs(self, deviations: Floats, variances: Floats) -> float:
         """The variance by which repeats differ beyond their events' noise, as under drift: a moment estimate."""
+        if not (freedom := len(self.groups) - len(self.configurations)):
+            return 0.0
         others = 1 - self._shares
         expected = variances * (1 - 2 * self._shares) + self._summed(self._shares**2 * variances)[self.groups]
         exposure = others - self._shares + self._summed(self._shares**2)[self.groups]
-        if not (freedom := len(self.groups) - len(self.configurations)):
-            return 0.0
         # The margin is one standard error, so that independent events seldom get any.
         excess = self.sizes @ (deviations**2 - expected * (1 + math.sqrt(2 / freedom)))
         return max(float(excess / (self.sizes @ exposure)), 0.0)

@@ -41,6 +41,7 @@ class Kernel:
         # Most candidates differ from a typical one in few columns, so only the differences are summed.
         typical, width = np.sort(first, axis=0)[len(first) // 2], first.shape[1]
         rows, columns = np.nonzero(first != typical)
+        # A complex number holds a column and a value, so that each distinct pair is computed once.
         cells, indexes = np.unique(columns + 1j * first[rows, columns], return_inverse=True)
         changes = csr_array((np.ones(len(rows)), (rows, indexes)), shape=(len(first), len(cells)))
         columns = np.append(np.arange(width), cells.real.astype(int))
