@@ -15,14 +15,17 @@ from adaptor.core.events import Events
 from adaptor.loop.analyze import trial_checks
 from adaptor.loop.analyze.analyzer import Analyzer
 from adaptor.loop.knowledge import actions
+from adaptor.loop.knowledge.tags import CANDIDATE
 from adaptor.loop.machine import Loop
 from adaptor.queries.cost_estimate import estimate_cost
+from adaptor.runtime import background_planner
 from adaptor.stores import open_store
 from adaptor.stores.journal import read_journal
 from adaptor.study.sections import Limits
 from dashboards import served
 from goal_systems import Batched
 from running import SlowSystem, listed, running
+from sized_trials import in_turn, script, sized
 from systems import COMPLAINTS, System, audit, eventually, in_process, journal, listing, study, write_study
 
 THREE = {"rollout": {"candidates": 3}}
@@ -306,3 +309,46 @@ def test_a_caller_that_changes_the_whole_system_is_refused_a_group():
         adaptor.Tuner(study(**THREE))
     with pytest.raises(adaptor.InputError, match=r"rollout.candidates: apply= changes the whole system"):
         adaptor.run(study(**THREE), System(), apply=print)
+
+
+def test_a_trial_that_begins_with_the_baseline_runs_alone():
+    listed = {"strategy": "list", "configurations": [{"x": x / 10} for x in range(8)], "events": 12_000}
+    tuned = study(search=listed, sampling={}, rollout={"steps": [0.9]}, limits={"harm": 1e6}, **UNCONFIRMED)
+    run = Batched(tuned, stream()).run()
+    with_baseline = [each for each in run.of_kind("trial_started") if not each.steps[0].share]
+    assert with_baseline and not any(each.member for each in with_baseline)
+    assert run.result.best == {"x": 0.0}
+
+
+def test_a_group_ends_in_silence_after_the_member_that_it_waited_for_was_aborted():
+    run = Batched(listing(0.5, 0.3, **THREE, **UNCONFIRMED), None).run(lambda run: run.loop.current_trial)
+    loop = run.loop
+    loop.start(Limits(silence=30), False, 0, candidates=3)
+    missing = loop.current_trial.missing(0, CANDIDATE)
+    loop.observe(Events([b'{"y": 0.5}'] * missing, [loop.current_trial.candidate_tag] * missing), 1)
+    loop.act(actions.Abort(trial=2), 2)
+    for now in (3, 40):
+        loop.tick(now)
+    assert [(each.number, each.code) for each in run.result.trials] == [(1, "no_data"), (2, "operator")]
+    assert loop.directive.split is None
+
+
+def test_the_abort_of_a_large_member_does_not_make_a_small_one_seem_unserved(monkeypatch):
+    script(monkeypatch, in_turn((0.5, 300), (0.3, 3000), (0.2, 100)))
+    run = Batched(sized(20_000, **UNCONFIRMED), stream())
+    run.loop._strategies = background_planner.strategy_for
+    run.run(lambda run: run.loop.current_trial).loop.act(actions.Abort(trial=2), 0)
+    assert [each.code for each in run.run().result.trials] == ["completed", "operator", "completed"]
+    assert run.result.notes == []
+
+
+def test_events_that_come_one_by_one_after_their_situation_use_up_the_warm_up_and_then_count():
+    tables = {"situation": {"busy": {}}, "sampling": {"samples": 300, "warmup": 2}, "guardrails": COMPLAINTS}
+    run = Batched(listing(0.0, 0.3, **tables, **THREE), lambda x, _: {"y": x, "complaint": False, "busy": False}, 1)
+    loop = run.run(lambda run: run.loop.current_trial).loop
+    tag, body = loop.current_trial.candidate_tag, b'{"y": 0, "complaint": true, "busy": true}'
+    while loop.state.situation != {"busy": True}:
+        loop.observe(Events([body], [loop.state.baseline_tag]), 0)
+    for _ in range(12):
+        loop.observe(Events([body], [tag]), 0)
+    assert run.result.trials[0].code == "guardrail"

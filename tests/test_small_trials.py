@@ -134,3 +134,14 @@ def test_late_events_can_rule_a_configuration_out(monkeypatch):
     assert (result.trials[0].status, result.best) == ("completed", {"x": 0.7})
     assert "The search ruled out x=0.1" in result.notes[0].replace(" = ", "=")
     assert audit(tuned).ok
+
+
+def test_late_events_of_an_earlier_round_are_not_read_by_the_new_guardrails(monkeypatch):
+    script(monkeypatch, anywhere(20), budget=3)
+    tables, stream = {"rollout": WHOLE, "promotion": UNCONFIRMED}, Stream(System(complaints=lambda c: 0), lag=30)
+    run_stream(sized(2000, guardrails=COMPLAINTS, **tables), stream)
+    result = run_stream(sized(2000, **tables), stream)
+    assert [trial.status for trial in result.trials] == ["completed"] * 3
+    first = result.trials[0].number
+    later = [each for each in journal(sized(), "trial_ended") if each["trial"] >= first]
+    assert min(late["trial"] for each in later for late in each["late"]) == first

@@ -36,7 +36,9 @@ class LateEventCounter:
         trial_of = {
             tag: source.trial
             for tag, source in sources.items()
-            if source and source.arm == "candidate" and source.trial and state.trials[source.trial - 1].ended
+            # An earlier round may have had other guardrails than those for which the events were read.
+            if source and source.arm == "candidate" and source.trial and source.trial > state.earlier_trials
+            if state.trials[source.trial - 1].ended
         }
         if not trial_of:
             return

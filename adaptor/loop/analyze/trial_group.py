@@ -31,8 +31,6 @@ class TrialGroup:
         self.number, self._state = number, state
         self.members: list[TrialStatistics] = []
         """The trials that are still open, in order."""
-        first = state.trials[number - 1].started
-        self._check_at = math.ceil(EXPECTED_EVENTS / (first.steps[0].share - first.share_at(0)))
         self._counts = np.zeros(4, dtype=np.int64)
         self.is_unserved = False
         """Whether the last event showed that the system serves only the first candidate."""
@@ -57,7 +55,7 @@ class TrialGroup:
         of_tag = {tag: self._kind(tag) for tag in set(batch.tags)}
         kinds = np.array([of_tag[tag] for tag in batch.tags])
         looks = (
-            _until(kinds == _CONTROL, self._check_at - int(self._counts[_CONTROL])),
+            _until(kinds == _CONTROL, self._control_events_at_check - int(self._counts[_CONTROL])),
             _until(kinds >= _FIRST, self._events_to_harm_look),
         )
         stop = min([self._end_of_step(batch, late), *filter(None, looks)])
@@ -85,6 +83,12 @@ class TrialGroup:
         if not (waited_for := self.waited_for):
             return 1  # The one that the others waited for was ended from outside, so any event ends the step.
         return len(batch) if late else max(each.events_to_end_of_step(batch) for each in waited_for)
+
+    @property
+    def _control_events_at_check(self) -> int:
+        """A member that has ended gets no events, so the check of the others comes later. 0 if there are none."""
+        share = sum(each.started.share_at(0) for each in self.members if each.started.trial != self.number)
+        return math.ceil(round(EXPECTED_EVENTS / share, 6)) if share else 0
 
     @property
     def _events_to_harm_look(self) -> int:

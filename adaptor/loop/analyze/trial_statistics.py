@@ -119,9 +119,6 @@ class TrialStatistics:
         stop = len(batch) if past_the_step else self._end_of_step(slots, trial_slice.scored)
         trial_slice = self._check(trial_slice[: min(stop, self._events_to_invalid_limit(trial_slice))], slots)
         stop = len(trial_slice.batch)
-        for slot, count in Counter(slots[:stop][~trial_slice.warm].tolist()).items():
-            self._warmup[slot] = max(self._warmup[slot] - count, 0)
-            self._warmed[slot] += count
         self._score(trial_slice, slots[:stop])
         return stop
 
@@ -246,8 +243,11 @@ class TrialStatistics:
         return end or len(slots)
 
     def _check(self, trial_slice: TrialSlice, slots: Integers) -> TrialSlice:
-        """Adds the events to the checks, as far as those take them, and returns these events."""
+        """Adds the events to the checks and to the warm-up, as far as the checks take them. Returns these events."""
         trial_slice = self.checks.add(trial_slice, slots // 2)
+        for slot, count in Counter(slots[: len(trial_slice.batch)][~trial_slice.warm].tolist()).items():
+            self._warmup[slot] = max(self._warmup[slot] - count, 0)
+            self._warmed[slot] += count
         for observe in self.observers:
             observe(trial_slice)
         batch, measured = trial_slice.batch, trial_slice.batch.measured

@@ -53,7 +53,7 @@ def after_silence(group: TrialGroup, timeout: NoDataTimeout, seconds: float, now
             reason = timeout.reason("candidate", limit)
             silent = TrialEnding("inconclusive", Reason.NO_DATA, reason, harmful=member.count(CONTROL) > 0)
             endings[member] = UNSERVED if is_unserved else silent
-    if endings and is_all_quiet:
+    if is_all_quiet:
         # Those that had their events would only wait in the next step, and keep their users meanwhile.
         waiting = TrialEnding("inconclusive", Reason.NO_DATA, timeout.reason("system", seconds))
         endings = dict.fromkeys(group.members, waiting) | endings

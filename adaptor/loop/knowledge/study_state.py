@@ -45,6 +45,8 @@ class StudyState:
         self.entries = 0
         self.stamp = journal.Stamp(position=0, rejected=0, time=0.0)
         self.trials: list[Trial] = []
+        self.earlier_trials = 0
+        """How many of the trials belong to earlier rounds."""
         self.situation: Situation = {}
         self.situation_seen = False
         """Whether this run has learnt which situation the system is in."""
@@ -307,6 +309,7 @@ class StudyState:
         # A replay forgets its earlier trials, or it would confirm on the same events that had guided its search.
         self._past = [] if entry.offers else [*self._past, *self.searches]
         self.study, self.round, self.notes = study, entry, list(entry.notes)
+        self.earlier_trials = len(self.trials)
         self.searches, self._latest, self.rollbacks, self.ended_holdbacks = [], {}, [], []
         self.identity = self.identity or hashlib.sha256(f"{study.name}{entry.at.time}".encode()).hexdigest()[:6]
 

@@ -32,6 +32,8 @@ def planned_from_queue(
 def started_together(planned: list[TrialStarted]) -> list[Entry]:
     """Starts the first trial, with other configurations that go through the same shares. The rest stay queued."""
     first, trials = planned[0], list[TrialStarted]()
+    if not first.steps[0].share:  # It measures the baseline first, which leaves no share to divide.
+        return [first]
     for each in planned:
         # A repeat waits for the trial before it, which may be aborted, or let it skip a share.
         if _schedule(each) == _schedule(first) and each.configuration not in [one.configuration for one in trials]:
