@@ -316,7 +316,8 @@ def test_a_trial_that_begins_with_the_baseline_runs_alone():
     tuned = study(search=listed, sampling={}, rollout={"steps": [0.9]}, limits={"harm": 1e6}, **UNCONFIRMED)
     run = Batched(tuned, stream()).run()
     with_baseline = [each for each in run.of_kind("trial_started") if not each.steps[0].share]
-    assert with_baseline and not any(each.member for each in with_baseline)
+    assert with_baseline
+    assert not any(each.member for each in with_baseline)
     assert run.result.best == {"x": 0.0}
 
 

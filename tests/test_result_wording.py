@@ -1,14 +1,19 @@
 """A result names the metric, and gives both values and a percentage."""
 
+import re
+
 import pytest
 
 import adaptor
 from adaptor.core.formatting import describe_change, relative_to
-from adaptor.queries.harm_text import harm_text
+from adaptor.core.reasons import Reason
+from adaptor.queries.harm_text import WITHOUT_CONTROL, harm_text
 from adaptor.queries.result import Harm
+from adaptor.stats.inference.verdict import with_objections
 from adaptor.study.sections import Limits
 from running import listed
-from systems import System, in_process
+from sized_trials import Stream, run_stream, sized
+from systems import COMPLAINTS, System, X, in_process, write_study
 
 
 @pytest.mark.parametrize(
@@ -57,3 +62,53 @@ def test_status_in_the_first_trial_claims_no_verdict_and_no_harm():
     printed = in_process("status", "study.toml")
     assert "The baseline stays for now. The run ended before a verdict" in printed
     assert "During the" not in printed
+
+
+def test_status_marks_a_group_and_totals_a_guardrail():
+    system = System(complaints=lambda c: 0.6 if c["x"] == 0 else 0.02)
+    tables = {"rollout": {"steps": [0.5], "candidates": 3}, "promotion": {"enabled": False}}
+    result = adaptor.run(listed(0.0, 0.2, 0.3, 0.4, guardrails=COMPLAINTS, **tables), system)
+    assert [trial.beside for trial in result.trials] == [[2, 3], [1, 3], [1, 2], []]
+    own, theirs = (
+        [event["complaint"] for event, x in zip(system.events, system.xs(), strict=True) if (x == 0.9) == is_baseline]
+        for is_baseline in (False, True)
+    )
+    printed = in_process("status", "study.toml")
+    assert "Trial 2 (search, beside trials 1 and 3) completed" in printed
+    assert f"({sum(own)} of {len(own)} events) under the candidates" in printed
+    assert f"({sum(theirs)} of {len(theirs)} events) under the baseline" in printed
+    assert WITHOUT_CONTROL not in printed
+
+
+@pytest.mark.parametrize(("bound", "rate"), [({"limit": 0.9}, 0.3), ({"at_least": 0.1}, 0.7)])
+def test_a_guardrails_total_includes_late_events(bound, rate):
+    search = {"strategy": "list", "configurations": [{"x": 0.1}, {"x": 0.2}], "events": 600}
+    tuned = sized(search=search, guardrails=[{"metric": "complaint", **bound}], promotion={"samples": 50})
+    stream = Stream(System(complaints=lambda c: rate), lag=30)
+    (total,) = run_stream(tuned, stream).guardrail_totals
+    own = [event["complaint"] for arm, event in stream.arrived if re.match(r"t[12]\..*candidate", arm.tag)]
+    assert (total.cases, total.events) == (sum(own), len(own))
+
+
+def test_status_marks_the_smallest_change():
+    tables = {"parameters": dict.fromkeys("xabc", X), "objective": {"metric": "y"}, "search": {"events": 1500}}
+    tuned = write_study({"name": "test", "promotion": {"enabled": False}, **tables})
+    result = adaptor.run(tuned, System(lambda c: 10 * (c["x"] - 0.3137) ** 2))
+    trial = next(each for each in result.trials if each.simplifies and each.configuration == result.best)
+    assert trial.simplifies < trial.number
+    line = f"Trial {trial.number} (search, the smallest change: a simpler form of trial {trial.simplifies}"
+    assert line in in_process("status", "study.toml")
+
+
+@pytest.mark.parametrize("blocks", [0, 4])
+def test_harm_without_a_control_says_what_it_was_compared_with(blocks):
+    result = adaptor.run(listed(1.0, 0.1, rollout={"steps": [1.0], "blocks": blocks}), System())
+    assert result.harm.lacks_control == (WITHOUT_CONTROL in in_process("status", "study.toml")) == (not blocks)
+
+
+def test_an_overruled_verdict_does_not_claim_that_the_candidate_is_better():
+    better = adaptor.run(listed(0.1), System()).verdict
+    overruled = with_objections(better, [(Reason.GUARDRAIL, "it broke a guardrail")])
+    assert better.reason.startswith("The candidate is better")
+    assert overruled.reason.startswith("The candidate measured better")
+    assert overruled.reason.endswith(" But it broke a guardrail.")

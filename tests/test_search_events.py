@@ -5,6 +5,7 @@ import time
 import pytest
 
 import adaptor
+from adaptor.queries.preflight import preflight_check
 from adaptor.study.search import Search
 from adaptor.study.sections import Sampling
 from sized_trials import UNCONFIRMED, WHOLE, Stream, anywhere, in_memory, in_turn, run_stream, script, sized, steps_of
@@ -16,6 +17,10 @@ REPLAY = {"type": "replay", "path": "trace.csv"}
 
 def listed(count, **search):
     return {"strategy": "list", "configurations": [{"x": x / 100} for x in range(count)], **search}
+
+
+def at_most(rate):
+    return {"guardrails": [{"metric": "failed", "limit": rate}]}
 
 
 @pytest.mark.parametrize(
@@ -35,6 +40,15 @@ def listed(count, **search):
         ({"sampling": {"samples": 5000}}, 5000, None, (5000, 5000)),
         ({"sampling": Sampling(samples=5000)}, 5000, None, (5000, 5000)),
         ({"sampling": {"samples": 70}, "search": {"events": 900}}, 70, 900, (70, 70)),
+        ({"target": COMMAND, **at_most(0.05)}, None, 60, (177, 177)),
+        ({"target": COMMAND, "search": {"budget": 5}, **at_most(0.05)}, 5, None, (177, 177)),
+        ({"target": COMMAND, **at_most(0.1)}, None, 60, (30, 30)),
+        ({"target": COMMAND, **at_most(0.02)}, None, 60, (300, 300)),
+        ({"target": COMMAND, **at_most(0.001)}, None, 60, (30, 30)),
+        ({"target": COMMAND, "promotion": {"samples": 40}, **at_most(0.05)}, None, 60, (40, 40)),
+        ({"target": COMMAND, "sampling": {"samples": 40}, **at_most(0.05)}, 40, None, (40, 40)),
+        (at_most(0.05), None, 40_000, (5000, 30_000)),
+        (at_most(0.0005), None, 40_000, (17_970, 30_000)),
     ],
 )
 def test_who_sizes_the_trials_survives_the_journal_and_a_dump(tables, samples, events, confirmation):
@@ -247,3 +261,27 @@ def test_a_finished_search_from_before_this_default_stays_finished(monkeypatch):
     assert adaptor.run(sized(**tables), lambda _: pytest.fail("it had its verdict")).trials == finished.trials
     script(monkeypatch, in_turn((0.1, 7)))
     assert adaptor.run(sized(**tables), System(), again=True).trials[-1].samples == 7
+
+
+def test_a_default_study_of_a_command_can_show_that_a_rare_case_is_within_its_limit():
+    run = ["sh", "-c", """printf '\\173"y": %s.%s, "failed": false\\175' $0 $$""", "{x}"]
+    tuned = sized(
+        target={"type": "command", "run": run, "output": "json"},
+        parameters={"x": {"type": "int", "low": 1, "high": 9, "baseline": 9}},
+        **at_most(0.05),
+    )
+    assert not tuned.cautions
+    assert any("has 177 events an arm, not 30" in each for each in preflight_check(tuned).findings)
+    result = adaptor.run(tuned)
+    assert (result.promoted, result.trials[-1].samples) == (True, 177)
+
+
+def test_a_guardrail_that_no_default_can_show_is_a_warning_with_the_size_to_set():
+    (caution,) = sized(target=COMMAND, **at_most(0.001)).cautions
+    assert caution.endswith("it takes 2,995, so set promotion.samples to about 8,985.")
+
+
+def test_the_estimate_includes_the_confirmations_smaller_shares():
+    report = preflight_check(sized(1000, promotion={"samples": 100}))
+    assert report.events == 1000 + 30 / 0.1 + 30 / 0.2 + 2 * 100
+    assert any("up to 450 events" in each for each in report.findings)

@@ -106,7 +106,7 @@ class LiveView:
                     lines.append(f"Trial {trial.started.trial} completed, with {search_events_of(state)}.")
                 continue
             changes = describe(changes_of(study, trial.started)) or "the baseline"
-            lines.append(f"{trial_line(trial_result(study, trial), study.objective)}\n    {changes}")
+            lines.append(f"{trial_line(trial_result(state, trial), study.objective)}\n    {changes}")
         lines += self._new_rankings(state)
         for search in state.searches if state.run.watch else ():
             where = f" in {describe(search.situation)}" if search.situation else ""

@@ -55,6 +55,8 @@ def show_result(
 
         trials = "the trials" if ended == result.trials else "the finished trials"
         say(harm_text(result.harm, objective.sign, trials, bool(study.search_events)))
+    for total in result.guardrail_totals:
+        say(str(total))
     return None
 
 
@@ -68,6 +70,7 @@ def _notable_trials(result: Result, study: Study) -> list[TrialResult]:
         or not study.allocates_events
         or trial.configuration in best
         or trial.by_hand
+        or trial.simplifies
         or trial.status != "completed"
         or trial.phase == "confirmation"
     ]
@@ -75,9 +78,12 @@ def _notable_trials(result: Result, study: Study) -> list[TrialResult]:
 
 def trial_line(trial: TrialResult, objective: Objective) -> str:
     from adaptor.queries.objective_text import value_text
-    from adaptor.queries.trial_text import varied_text
+    from adaptor.queries.trial_text import beside_text, varied_text
 
     stage = f", varying {varied_text(trial.stage)}" if trial.stage else ""
+    if trial.simplifies:
+        stage = f", the smallest change: a simpler form of trial {trial.simplifies}"
+    stage += f", {beside_text(trial.beside)}" if trial.beside else ""
     measured = f"{value_text(objective, trial.mean)} over {counted(trial.samples, 'event')}" if trial.samples else ""
     if trial.mean is not None and trial.control_mean is not None:
         measured += f", {relative_to(trial.mean, trial.control_mean, 'the control')}"
@@ -108,7 +114,13 @@ def show_verdict(verdict: Verdict, objective: Objective, alpha: float, as_json: 
     if as_json:
         print_json(verdict)
     else:
-        _verdict(verdict, objective, alpha, "Better." if verdict.better else "Not shown to be better.")
+        _verdict(verdict, objective, alpha, _comparison_headline(verdict))
+
+
+def _comparison_headline(verdict: Verdict) -> str:
+    if verdict.better:
+        return "Better."
+    return "Not safe to adopt." if verdict.code is Reason.GUARDRAIL else "Not shown to be better."
 
 
 def show_audit(audit: Audit, as_json: bool) -> None:
@@ -188,9 +200,14 @@ def _p_value(p: float | None) -> str:
 
 
 def _aliases(effect: Effect) -> str:
-    more = f", and {len(effect.aliases) - 3} more" if len(effect.aliases) > 3 else ""
-    named = ", ".join(" x ".join(alias) for alias in effect.aliases[:3])
-    return f"{' x '.join(effect.factors)} has the aliases {named}{more}."
+    more = f", or {len(effect.aliases) - 3} more" if len(effect.aliases) > 3 else ""
+    named = ", or ".join(map(_effect_name, effect.aliases[:3]))
+    return f"These data cannot tell {_effect_name(effect.factors)} from {named}{more}."
+
+
+def _effect_name(factors: Sequence[str]) -> str:
+    *first, last = factors
+    return f"the joint effect of {', '.join(first)} and {last}" if first else f"the effect of {last}"
 
 
 def _verdict(verdict: Verdict, objective: Objective, alpha: float, headline: str) -> None:

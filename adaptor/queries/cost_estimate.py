@@ -16,6 +16,7 @@ from adaptor.loop.plan.rollout_schedule import (
     first_baseline_events,
     measures_baseline_first,
     search_steps,
+    with_ramp,
 )
 from adaptor.study import Study
 from adaptor.study.tables import DEFAULT_TRIALS
@@ -46,6 +47,8 @@ class CostEstimate:
 def estimate_cost(study: Study, trials: int, rate: float | None) -> CostEstimate:
     """`trials` is the strategy's budget, and `rate` the events per second of both arms together."""
     confirmation = confirmation_steps(study, 0, [study.max_confirmation_samples]) if study.promotion.enabled else []
+    # At worst, the search's best has passed none of the small shares.
+    confirmation = with_ramp(study, confirmation, study.rollout.steps[:-1]) if confirmation else []
     baseline = [baseline_step(study, first_baseline_events(study))] * measures_baseline_first(study, study.limits.harm)
     trial = _smallest_trial(study, rate)
     first, each, last = (round(expected_events(steps, rate or 0)) for steps in (baseline, trial, confirmation))
@@ -86,9 +89,9 @@ def timing_findings(study: Study, cost: CostEstimate, rate: float | None) -> lis
 
 
 def event_findings(study: Study, cost: CostEstimate, rate: float | None) -> list[str]:
-    """How a search that counts its events uses them."""
+    """How a search that counts its events uses them, and why the confirmation is larger than usual."""
     if not study.search_events:
-        return []
+        return _guardrail_findings(study)
     amount = f"The search may use {counted(cost.search_events, 'event')}, control and warm-up included"
     findings = [f"{amount}."]
     if study.allocates_events:
@@ -97,9 +100,24 @@ def event_findings(study: Study, cost: CostEstimate, rate: float | None) -> list
     if study.promotion.enabled:
         size = f"{'up to ' * study.confirms_sequentially}{study.max_confirmation_samples:,}"
         findings.append(f"The confirmation comes on top, with {size} events an arm. promotion.samples changes that.")
+        steps = confirmation_steps(study, 0, [study.max_confirmation_samples])
+        if ramp := with_ramp(study, steps, study.rollout.steps[:-1])[: -len(steps)]:
+            events = counted(round(expected_events(ramp, rate or 0)), "event")
+            findings.append(f"It may first take up to {events} to bring its candidate through the smaller shares.")
+    findings += _guardrail_findings(study)
     if cost.trials < 2 and study.search.budget != 1:
         findings.append(f"Warning: search.events leaves room for {counted(cost.trials, 'trial')}. Raise it.")
     return findings
+
+
+def _guardrail_findings(study: Study) -> list[str]:
+    samples, usual = study.confirmation_samples, study.usual_confirmation_samples
+    if not study.promotion.enabled or samples == usual:
+        return []
+    label = max(study.guardrails, key=study.events_to_show).label
+    return [
+        f"To show that the {label} is within its limit, the confirmation has {samples:,} events an arm, not {usual:,}."
+    ]
 
 
 def _smallest_trial(study: Study, rate: float | None) -> list[Step]:

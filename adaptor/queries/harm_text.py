@@ -5,12 +5,21 @@ from __future__ import annotations
 from adaptor.core.formatting import number, percent
 from adaptor.queries.result import Harm
 
+WITHOUT_CONTROL = (
+    "Trials without a control were compared with the baseline as it was measured at other times, so any drift of "
+    "the system is part of that comparison."
+)
+
 
 def harm_text(harm: Harm, sign: int, trials: str = "the trials", is_pooled: bool = False) -> str:
     """Describes a harm that was measured. `sign` is the objective's, and `trials` names the trials that it covers.
 
     `is_pooled` says that the search counted its events, and pooled its trials' harm.
     """
+    return _cost_text(harm, sign, trials, is_pooled) + (f" {WITHOUT_CONTROL}" if harm.lacks_control else "")
+
+
+def _cost_text(harm: Harm, sign: int, trials: str, is_pooled: bool) -> str:
     is_mean = harm.statistic == "mean"
     name = harm.metric if harm.statistic in ("mean", "formula") else f"{harm.metric} {harm.statistic}"
     if not harm.cost:

@@ -32,7 +32,8 @@ def findings(model: Model, objective: Objective) -> list[str]:
     if not total.is_clear:
         return [
             *said,
-            f"These trials show no clear gain for the search's best ({_range(objective, total)}).",
+            f"The search's trials alone leave open whether its best is a gain ({objective.label}: "
+            f"{_range(objective, total)}). Only a confirmation, on fresh events, decides that.",
         ]
     said.append(f"By the search's trials, its best makes {objective.label} {_estimate(objective, total)}.")
     changed = (each.parameter for each in attribution.contributions)

@@ -130,11 +130,13 @@ def _with_power(report: PreflightReport, study: Study, rate: float | None) -> Pr
     unit = float(normal_sample_size_one_tail(1.0, POWER, study.promotion.alpha, std_null=math.sqrt(2)))
     spread, samples = report.spread, study.max_confirmation_samples
     unit *= INFLATION if study.confirms_sequentially else 1
-    finds = f"With {'up to ' * study.confirms_sequentially}{samples:,} events an arm, the confirmation finds a gain of"
+    arms = f"{'up to ' * study.confirms_sequentially}{samples:,} events an arm"
+    finds = f"With {arms}, the confirmation finds a gain of"
     if spread is None:
         report.findings.append(
-            f"{finds} {math.sqrt(unit / samples):.2g} standard deviations {POWER:.0%} of the time. "
-            "There are no events yet from which to estimate the standard deviation."
+            f"How small a gain the confirmation can find depends on how much {study.objective.label} varies between "
+            "events, and there are none yet to show that. For example, if it typically varies by 10% (one standard "
+            f"deviation), then {arms} find a gain of {10 * math.sqrt(unit / samples):.2g}% in {POWER:.0%} of studies."
         )
         return report
     detectable = spread * math.sqrt(unit / samples)

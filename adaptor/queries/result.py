@@ -15,14 +15,15 @@ from adaptor.loop.knowledge.search_state import SearchState, Trial
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.phases import Phase
 from adaptor.queries.guardrail_text import beyond, bound_name
+from adaptor.queries.guardrail_totals import GuardrailTotal, guardrail_totals
 from adaptor.queries.objective_text import metric_and_statistic
+from adaptor.queries.related_trials import simplified_trial, trials_beside
 from adaptor.queries.result_views import result_html, trials_dataframe
 from adaptor.queries.status import holdback_of, holdback_text, search_events_of
 from adaptor.search.base import TrialPhase, TrialStatus
 from adaptor.stats.anova.model import Model
 from adaptor.stats.inference.verdict import Verdict
 from adaptor.stats.stopping import Stop
-from adaptor.study import Study
 from adaptor.study.situations import hashable_key
 
 if TYPE_CHECKING:
@@ -62,6 +63,10 @@ class TrialResult(_Frozen):
     control_recorded: dict[str, float] = {}
     inactive: list[str] = []
     """The conditional parameters that have no effect in `configuration`."""
+    beside: list[int] = []
+    """The other trials of its group, which ran at the same time and against the same control."""
+    simplifies: int | None = None
+    """If it tries the smallest change: the earlier trial whose changes it takes back in part, or rounds."""
 
 
 class SituationResult(_Frozen):
@@ -95,6 +100,8 @@ class Harm(_Frozen):
     """`cost` as a fraction of what the baseline would have cost on the same events."""
     statistic: str = "mean"
     """What is taken of `metric`: "mean", a percentile such as "p99", or "formula" if `metric` is a formula."""
+    lacks_control: bool = False
+    """Whether some trials had no control, and were compared with the baseline as it was measured at other times."""
 
 
 class Result(SituationResult):
@@ -114,6 +121,8 @@ class Result(SituationResult):
     """What a trial's `mean` is the value of: a metric's name for its mean, "latency p99", or a formula."""
     holdback: float = 0.0
     """The share of the traffic that keeps the former baseline while `configuration` is watched."""
+    guardrail_totals: list[GuardrailTotal] = []
+    """Each guardrail on a rate, over all the ended trials of the searches. A confirmation is not included."""
 
     def to_dataframe(self) -> pd.DataFrame:
         """Returns a row for each trial. Parameters, situation variables, guardrails and `record` have columns."""
@@ -134,7 +143,7 @@ def result_of(state: StudyState, later: tuple[int, int] = (0, 0)) -> Result:
         **dict(_situation(state, state.situation, unfinished)),
         study=state.study.name,
         finished=state.current_search.verdict is not None,
-        trials=[trial_result(state.study, trial) for trial in trials],
+        trials=[trial_result(state, trial) for trial in trials],
         situations=[
             _situation(state, each, unfinished)
             for each in {hashable_key(t.situation): t.situation for t in searches}.values()
@@ -145,6 +154,7 @@ def result_of(state: StudyState, later: tuple[int, int] = (0, 0)) -> Result:
         objective=state.study.objective.label,
         holdback=holdback,
         harm=_harm(state),
+        guardrail_totals=guardrail_totals(state),
         rollbacks=len(state.rollbacks),
         events=EventCounts(accepted=state.stamp.position + later[0] - rejected, rejected=rejected),
         notes=[
@@ -158,8 +168,8 @@ def result_of(state: StudyState, later: tuple[int, int] = (0, 0)) -> Result:
     )
 
 
-def trial_result(study: Study, trial: Trial) -> TrialResult:
-    started, ended = trial.started, trial.ended
+def trial_result(state: StudyState, trial: Trial) -> TrialResult:
+    study, started, ended = state.study, trial.started, trial.ended
     begun = TrialResult(
         number=started.trial,
         situation=started.situation,
@@ -170,6 +180,8 @@ def trial_result(study: Study, trial: Trial) -> TrialResult:
         reason="it has not ended yet",
         by_hand=started.by_hand,
         inactive=study.conditions.inactive(started.configuration),
+        beside=trials_beside(state, started),
+        simplifies=simplified_trial(state, started),
     )
     if ended is None:
         return begun
@@ -227,7 +239,22 @@ def _harm(state: StudyState) -> Harm:
     at_baseline = sum(abs(search.plain_control.mean) * search.exposed_events for search in state.searches)
     relative = cost / at_baseline if cost is not None and at_baseline else None
     metric, statistic = metric_and_statistic(state.study.objective)
-    return Harm(cost=cost, gain=gain, repaid_after=repaid_after, metric=metric, relative=relative, statistic=statistic)
+    return Harm(
+        cost=cost,
+        gain=gain,
+        repaid_after=repaid_after,
+        metric=metric,
+        relative=relative,
+        statistic=statistic,
+        lacks_control=_lacks_control(state),
+    )
+
+
+def _lacks_control(state: StudyState) -> bool:
+    """Whether a search gave a candidate the whole system, without turns of the baseline. A replay cannot drift."""
+    measured = (start for search in state.searches for start, end in search.ended if end.candidate.plain.count)
+    tried = (each for each in measured if each.phase != "confirmation" and each.configuration != each.baseline)
+    return not (state.study.rollout.blocks or state.round.offers) and any(each.steps[-1].share == 1 for each in tried)
 
 
 def _why_unfinished(state: StudyState) -> str:

@@ -13,7 +13,16 @@ def varied_text(stage: Sequence[str]) -> str:
     """The parameters that a stage of the search varies, as in "hz and threads"."""
     if len(stage) > 3:
         return f"{len(stage)} parameters"
-    return " and ".join(filter(None, [", ".join(stage[:-1]), *stage[-1:]]))
+    return _joined(stage)
+
+
+def beside_text(trials: Sequence[int]) -> str:
+    """The other trials of a group, as in "beside trials 4 and 6"."""
+    return f"beside trial{'s' * (len(trials) > 1)} {_joined(list(map(str, trials)))}"
+
+
+def _joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def changes_of(study: Study, started: TrialStarted) -> Configuration:

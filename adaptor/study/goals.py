@@ -11,10 +11,9 @@ from adaptor.core.events import SECONDS_FIELD
 from adaptor.core.field_names import higher_is_better
 from adaptor.errors import InputError
 from adaptor.stats.estimation.statistic import MIN_TAIL, Statistic
-from adaptor.stats.inference.guardrails import events_to_bound
 from adaptor.study.base import given_keys, table_of, with_default
 from adaptor.study.formulas import field_statistic, formula_statistic, parameters_read, recorded_statistic
-from adaptor.study.tables import StudyTables
+from adaptor.study.tables import GUARDRAIL_ROOM, StudyTables
 
 HOLDBACK = 0.05
 BLOCKS, SLOW_BLOCKS = 10, 5
@@ -86,14 +85,12 @@ def goal_cautions(study: StudyTables) -> Iterator[str]:
             f"may choose badly. Set sampling.samples to at least {needed:,}."
         )
     for guardrail in study.guardrails:
-        if decides and (cost := study.cost_of(guardrail)) and cost.is_rate and cost.limit:
-            fewest = events_to_bound(cost.limit, cost.alpha)
-            if fewest > samples:
-                yield (
-                    f"A confirmation of {samples:,} events cannot show that the {guardrail.label} is within its limit, "
-                    f"and a promotion needs that. Even without a bad event it takes {fewest:,}, so set "
-                    "promotion.samples to several times that."
-                )
+        if decides and (fewest := study.events_to_show(guardrail)) > samples:
+            yield (
+                f"A confirmation of {samples:,} events cannot show that the {guardrail.label} is within its limit, "
+                f"and a promotion needs that. Even without a bad event it takes {fewest:,}, so set "
+                f"promotion.samples to about {GUARDRAIL_ROOM * fewest:,}."
+            )
         if (guardrail.bound, guardrail.goal) == (None, None) and (
             guardrail.sign < 0 or not guardrail.is_direction_known
         ):

@@ -89,7 +89,8 @@ class Study(StudyTables):
     @model_validator(mode="after")
     def _check_across_tables(self) -> Self:
         kind, target = self.source_table and self.source_table.type, self.capabilities
-        if self.allocates_events and (kind or self.apply):
+        has_default_size = self.allocates_events or self.sampling.samples == target.default_samples
+        if has_default_size and (kind or self.apply):
             self._source_costs = SourceCosts(target.default_samples, target.switch_seconds)
         try:
             Conditions(self.parameters)

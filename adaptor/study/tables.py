@@ -8,6 +8,7 @@ from pydantic import Field, PrivateAttr
 
 from adaptor.core.events import SECONDS_FIELD
 from adaptor.stats.estimation.statistic import Statistic
+from adaptor.stats.inference.guardrails import events_to_bound
 from adaptor.study.base import Name, Section
 from adaptor.study.formulas import recorded_statistic
 from adaptor.study.guardrail import Cost, Guardrail
@@ -32,6 +33,10 @@ from adaptor.study.target import ApplyTable, MeasureTable, TargetTable
 MAX_CONFIRMATION_GROWTH = 6
 """For a small gain, a sequential confirmation may take this many times the events of a fixed one."""
 MIN_CONFIRMATION = 30
+GUARDRAIL_ROOM = 3
+"""This many times the fewest events can show that a rate is within its limit although some of them are bad."""
+MAX_GUARDRAIL_GROWTH = 10
+"""A guardrail makes a default confirmation at most this many times as large."""
 DEFAULT_EVENTS = 40_000
 DEFAULT_TRIALS = 12
 
@@ -179,12 +184,29 @@ class StudyTables(Section):
             return self.promotion.min_effect
         return 0.01 if self.objective.transform == "log" else 0.0
 
+    def events_to_show(self, guardrail: Guardrail) -> int:
+        """The fewest events that can show a rate to be within its bound, if none is bad. 0 for other guardrails."""
+        cost = self.cost_of(guardrail)
+        return events_to_bound(cost.limit, cost.alpha) if cost and cost.is_rate and 0 < cost.limit < 1 else 0
+
     @property
-    def confirmation_samples(self) -> int:
+    def usual_confirmation_samples(self) -> int:
+        """The events of each arm, before any guardrail asks for more."""
         samples = DEFAULT_SAMPLES if self.sampling.is_adaptive else self.sampling.max_samples
         if self.allocates_events:
             samples = self._source_costs.default_samples or DEFAULT_SAMPLES
         return self.promotion.samples or max(samples, MIN_CONFIRMATION)
+
+    @property
+    def confirmation_samples(self) -> int:
+        """Where the user has set no size, it grows if the usual one could never show that a guardrail holds."""
+        usual = self.usual_confirmation_samples
+        is_default = self.allocates_events or self.confirms_sequentially or self._source_costs.default_samples
+        if self.promotion.samples or not is_default:
+            return usual
+        most, fewest = MAX_GUARDRAIL_GROWTH * usual, max(map(self.events_to_show, self.guardrails), default=0)
+        # If even the most cannot show it, more events would be wasted. `Study.cautions` then says so.
+        return min(GUARDRAIL_ROOM * fewest, most) if usual < fewest <= most else usual
 
     @property
     def confirms_sequentially(self) -> bool:
@@ -193,7 +215,7 @@ class StudyTables(Section):
     @property
     def max_confirmation_samples(self) -> int:
         is_sized = self.confirms_sequentially and not self.promotion.samples
-        return MAX_CONFIRMATION_GROWTH * self.confirmation_samples if is_sized else self.confirmation_samples
+        return max(MAX_CONFIRMATION_GROWTH * self.usual_confirmation_samples * is_sized, self.confirmation_samples)
 
     @property
     def confirmation_seconds(self) -> float:

@@ -68,7 +68,7 @@ def test_supersaturated_data_are_ranked_one_factor_at_a_time():
     design = plackett_burman(11)
     result = analyze(design[design[:, -1] == 0, :-1], lambda run: 3 * run[4])
     assert (result.effects[0].factors, result.effects[0].p) == (("e",), None)
-    assert says(result, "supersaturated")
+    assert says(result, "Too few configurations were measured")
 
 
 def test_a_renamed_factor_is_an_alias():

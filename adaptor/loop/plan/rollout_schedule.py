@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -40,8 +41,9 @@ def start_trial(
         lacking = _lacking(state, wanted.configuration) if size else None
         steps = search_steps(study, size or study.sampling.max_samples, trial, lacking)
         steps = [baseline_step(study, events), *steps] if (events := baseline_events(state, size or 0)) else steps
-    if confirms and study.allocates_events and study.rollout.splits_traffic and not recheck:
-        steps = [*_rest_of_rollout(state, wanted.configuration, steps[0].share), *steps]
+    if confirms and not recheck:
+        unpassed = compress(study.rollout.steps, _lacking(state, wanted.configuration))
+        steps = with_ramp(study, steps, list(unpassed))
     if state.round.offers:  # A replay has no clock.
         steps = [step.model_copy(update={"warmup_seconds": 0.0, "seconds": 0.0}) for step in steps]
     return TrialStarted(
@@ -168,11 +170,11 @@ def _ramp(samples: int, lacking: Sequence[int]) -> list[int]:
     return [*sizes, samples - sum(sizes)]
 
 
-def _rest_of_rollout(state: StudyState, configuration: Configuration, share: float) -> list[Step]:
-    """The steps below a confirmation's share that the search's small trials have not taken its candidate through."""
-    early = zip(state.study.rollout.steps, _lacking(state, configuration), strict=False)
-    shares = [each for each, lacking in early if lacking and each < share]
-    return [_step(state.study, each, EARLY_STEP, 0, 0.0, warms_up=not index) for index, each in enumerate(shares)]
+def with_ramp(study: Study, confirmation: list[Step], unpassed: Sequence[float]) -> list[Step]:
+    """Begins a confirmation with the smaller shares that its candidate has not passed in the search's small trials."""
+    shares = [each for each in unpassed if study.allocates_events and each < confirmation[0].share]
+    ramp = [_step(study, each, EARLY_STEP, 0, 0.0, warms_up=not index) for index, each in enumerate(shares)]
+    return [*ramp, *confirmation]
 
 
 def confirmation_steps(study: Study, trial: int, counts: Sequence[int]) -> list[Step]:

@@ -28,7 +28,10 @@ def _main_effect_notes(selection: TermSelection) -> Iterator[str]:
         yield f"Conditional, so estimated only where active: {_listed(table, nested)}."
     needed = 1 + sum(table.width((factor,)) for factor in range(len(table.factors)))
     if len(table) < needed:
-        yield f"The data are supersaturated: {len(table):,} cells cannot separate main effects that need {needed:,}."
+        yield (
+            f"Too few configurations were measured to tell the parameters' effects apart: {len(table):,}, where that "
+            f"takes at least {needed:,}."
+        )
     if selection.untestable:
         yield (
             f"Confounded with the other main effects, so not tested: {_listed(table, selection.untestable)}. "
@@ -45,7 +48,7 @@ def _alias_notes(selection: TermSelection) -> Iterator[str]:
         total = f"{possible:,}" if possible < 10**9 else "more than a billion"
         yield f"The data hold {len(table):,} of {total} combinations of levels."
     if selection.absorbed or any(term in aliases.named for term in selection.terms):
-        yield "Some effects cannot be told apart. One of each set is reported, with the others as aliases."
+        yield "Some effects cannot be told apart. Only one of each such set is listed, and it stands for them all."
     if constant := aliases.named.get(()):
         yield f"The same in every cell, so aliased with the mean: {_listed(table, constant)}."
     if selection.absorbed:

@@ -14,6 +14,7 @@ from adaptor.stats.repeats import REMEDY
 
 Objection = tuple[Reason, str]
 """Why a candidate may not be called better, whatever the test says: a code and a clause."""
+_IS_BETTER = "The candidate is better than the baseline"
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +64,7 @@ def judge(
         code = Reason.BELOW_MIN_EFFECT
         reason = f"The candidate is better, but by no more than min_effect = {min_effect:g}: {change}, with {p}."
     else:
-        code, reason = Reason.BETTER, f"The candidate is better than the baseline: {change}, with {p}."
+        code, reason = Reason.BETTER, f"{_IS_BETTER}: {change}, with {p}."
     constant = code is Reason.BETTER and comparison.interval == (comparison.difference,) * 2
     warning = "Each arm has a single value. If the metric is a gauge, that is only one reading."
     return Verdict(code is Reason.BETTER, reason, **figures, warnings=(f"{warning} {REMEDY}",) * constant, code=code)
@@ -74,7 +75,9 @@ def with_objections(verdict: Verdict, objections: Iterable[Objection | None]) ->
     raised = [each for each in objections if each]
     if not raised:
         return verdict
-    reason = f"{verdict.reason} {'But' if verdict.better else 'Also,'} {'; and '.join(text for _, text in raised)}."
+    # An overruled result must not go on claiming that the candidate is better.
+    measured = verdict.reason.replace(_IS_BETTER, "The candidate measured better than the baseline", 1)
+    reason = f"{measured} {'But' if verdict.better else 'Also,'} {'; and '.join(text for _, text in raised)}."
     return replace(verdict, better=False, reason=reason, code=raised[0][0] if verdict.better else verdict.code)
 
 
