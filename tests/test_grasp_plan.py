@@ -11,7 +11,7 @@ import pytest
 import adaptor
 from adaptor.loop.knowledge import actions, journal
 from adaptor.runtime.action_inbox import LOOK_SECONDS
-from adaptor.runtime.runner import run_watched
+from adaptor.runtime.launch import run_watched
 from adaptor.search.base import History, TrialOutcome
 from adaptor.search.registry import strategy_for
 from adaptor.stats.summary import Summary

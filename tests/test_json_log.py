@@ -15,7 +15,7 @@ from systems import System, command, in_process, journal
 NOISY_RUN = """
 import logging, os, subprocess, sys, threading, warnings
 from adaptor import cli
-from adaptor.runtime import runner
+from adaptor.runtime import launch
 
 def noisy(*_):
     warnings.warn("a warning")
@@ -29,7 +29,7 @@ def noisy(*_):
     os.write(2, b"unfinished")
     raise KeyError("a bug")
 
-runner.run_watched = noisy
+launch.run_watched = noisy
 cli.main()
 """
 

@@ -11,7 +11,7 @@ import pytest
 
 import adaptor
 from adaptor.loop.machine import Loop
-from adaptor.runtime import runner
+from adaptor.runtime import run_start, runner
 from adaptor.stores import open_store, sqlite
 from operator_tools import free_port, get, probe, scrape
 from running import SlowSystem, listed, running
@@ -132,7 +132,7 @@ def test_long_start_and_plan_are_alive_and_a_hanging_store_is_not(port, monkeypa
         usual = getattr(owner, name)
         monkeypatch.setattr(owner, name, delayed)
 
-    delay(runner, "gather_knowledge")
+    delay(run_start, "gather_knowledge")
     delay(Loop, "plan")
     delay(sqlite.SqliteStore, "append", lambda: "plan" in seen)
     adaptor.run(listed(0.1, operations={"metrics": port, "stuck_after": 0.05}), System())

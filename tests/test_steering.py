@@ -10,7 +10,7 @@ import pytest
 import adaptor
 from adaptor.loop.knowledge.actions import RollBack
 from adaptor.runtime.control import act
-from adaptor.runtime.runner import run_watched
+from adaptor.runtime.launch import run_watched
 from adaptor.stores import open_store
 from running import Ended, SlowSystem, listed, running
 from systems import COMPLAINTS, System, audit, command, eventually, in_process, journal

@@ -11,7 +11,7 @@ import pytest
 
 import adaptor
 from adaptor.operations import webhook
-from adaptor.runtime.runner import run_watched
+from adaptor.runtime.launch import run_watched
 from operator_tools import SECRET, Call, receiver
 from running import SlowSystem, listed, running
 from stores.proxy import certificate

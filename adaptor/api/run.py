@@ -5,7 +5,7 @@ from __future__ import annotations
 from adaptor.api.progress import progress_display
 from adaptor.errors import InputError
 from adaptor.queries.result import Result
-from adaptor.runtime.runner import run_watched
+from adaptor.runtime.launch import run_watched
 from adaptor.study import Study
 from adaptor.targets.apply.function import Apply
 from adaptor.targets.function.target import Measure

@@ -58,7 +58,7 @@ def run(
     from adaptor.cli.live import LiveView
     from adaptor.cli.show import show_result
     from adaptor.operations.flags import with_flags
-    from adaptor.runtime.runner import run_watched
+    from adaptor.runtime.launch import run_watched
     from adaptor.study import load
 
     loaded = with_flags(load(study), metrics, log_format)

@@ -18,7 +18,6 @@ from typing import Any
 
 from adaptor.core.directive import Directive
 from adaptor.core.events import EventDemand, Events, MeasurementFailure, TraceExhausted
-from adaptor.core.formatting import last_line
 from adaptor.core.reasons import Reason
 from adaptor.errors import InputError
 from adaptor.loop.analyze.analyzer import Analyzer
@@ -29,10 +28,11 @@ from adaptor.loop.analyze.trial_group import TrialGroup
 from adaptor.loop.analyze.trial_statistics import TrialStatistics
 from adaptor.loop.execute import group_rollout, rollout
 from adaptor.loop.execute.directives import build_directive, holdback_directive
+from adaptor.loop.execute.failures import Failures
+from adaptor.loop.execute.silence import after_silence
 from adaptor.loop.knowledge import journal
 from adaptor.loop.knowledge.actions import Action
-from adaptor.loop.knowledge.tags import ARMS, CANDIDATE, CONTROL
-from adaptor.loop.monitor.baseline_check import MAX_FAILURES, BaselineCheck
+from adaptor.loop.monitor.baseline_check import BaselineCheck
 from adaptor.loop.monitor.invalid_events import invalid_event_limit
 from adaptor.loop.monitor.no_data_timeout import NoDataTimeout
 from adaptor.loop.monitor.parser import ParsedEvents
@@ -76,7 +76,7 @@ class Loop:
         self._step_timer = StepTimer()
         self._nothing_to_plan = False
         self._built: tuple[object, Strategy] | None = None
-        self._failures = self._holdback_failures = 0
+        self._failures = Failures(analyzer)
         self._baseline_check = BaselineCheck()
 
     # Inputs
@@ -141,9 +141,8 @@ class Loop:
 
     def observe(self, events: Events, now: float) -> list[str | None]:
         """Counts the events and makes the decisions that follow. Returns each event's reason for rejection, or None."""
-        self._now, self._failures = now, 0
-        if self.state.holdback and self.state.holdback_tags(self.state.situation)[CONTROL] in events.tags:
-            self._holdback_failures = 0
+        self._now = now
+        self._failures.observe(events)
         whole = batch = self._analyzer.parser.read(events)
         while len(batch):
             batch = batch[self._advance(batch) :]
@@ -161,12 +160,13 @@ class Loop:
             self.stop(f"it met over {MAX_SITUATIONS:,} situations. Cut a number into ranges with edges = [...]", now)
         elif self.running and self._baseline_check.rejected >= invalid_event_limit(self.state.study):
             rejected, self._baseline_check.rejected = self._baseline_check.rejected, 0
-            self._give_up_on_baseline(f"{rejected:,} events in a row could not be scored: {self._no_data.hint}")
+            cause = f"{rejected:,} events in a row could not be scored: {self._no_data.hint}"
+            self._record(*self._failures.give_up_on_baseline(cause, None, self._stamp))
         elif self.running and seconds_left(self.state, now) <= 0 and self._searching:
             for statistics in self._searching:
                 self.end_trial(statistics.started.trial, DEADLINE_PASSED)
         elif self._limits.silence and self._may_run_trials and not (self.wants_plan or self._awaits_operator):
-            self._check_for_no_data(self._limits.silence)
+            self._record(*after_silence(self._analyzer, self._no_data, self._limits.silence, self._stamp))
 
     def hold(self, reason: str | None, now: float) -> None:
         """Begins a hold, because the system cannot be observed for this reason. None ends the hold."""
@@ -194,23 +194,11 @@ class Loop:
 
     def fail(self, failure: MeasurementFailure, now: float) -> None:
         """Records that a measurement failed. A candidate's failure ends its trial."""
-        self._now, trials = now, self._analyzer.statistics_of(failure.tag)
-        if trials and self.state.sources[failure.tag].arm == "candidate":
-            statistics = trials[0]
-            is_baseline = statistics.started.configuration == statistics.started.baseline
-            code = Reason.BASELINE_FAILED if is_baseline else Reason.CANDIDATE_FAILED
-            self.end_trial(statistics.started.trial, TrialEnding("failed", code, failure.reason, True, failure.stderr))
-        elif (split := self.directive.split) and split.is_holdback and failure.tag == split.control.tag:
-            self._holdback_failures += 1
-            if self._holdback_failures >= MAX_FAILURES:
-                self.end_holdback(f"the former baseline keeps failing: {failure.reason}")
-        elif trials or not split or split.is_holdback:
-            self._fail_baseline(failure, trials)
+        self._now = now
+        self._record(*self._failures.after_failure(failure, self.directive.split, self._stamp))
 
     def end_holdback(self, reason: str) -> None:
-        self._holdback_failures = 0
-        if (drift_monitor := self._analyzer.drift_monitor) and self.state.holdback:
-            self._record(drift_monitor.without_holdback(reason, self._stamp))
+        self._record(*self._failures.end_holdback(reason, self._stamp))
 
     def trace_exhausted(self, exhausted: TraceExhausted, now: float) -> None:
         self._now = now
@@ -341,46 +329,6 @@ class Loop:
             self.stop(f"it reached limits.events = {self._limits.events}", self._now)
         return len(batch)
 
-    def _fail_baseline(self, failure: MeasurementFailure, trials: Sequence[TrialStatistics]) -> None:
-        """The baseline is tried again while it runs alone, and in a confirmation, which one failure should not end."""
-        self._failures += 1
-        lasting, statistics = self._failures >= MAX_FAILURES, next(iter(trials), None)
-        if statistics and (lasting if statistics.confirmation else statistics.started.steps[statistics.step].share > 0):
-            self._failures = 0
-            for each in trials:
-                self.end_trial(each.started.trial, _baseline_failed(failure.reason, failure.stderr))
-        elif lasting:
-            self._failures, last = 0, last_line(failure.stderr or "")
-            self._give_up_on_baseline(failure.reason + ("" if last in failure.reason else f" ({last})"), failure.stderr)
-
-    def _give_up_on_baseline(self, cause: str, stderr: str | None = None) -> None:
-        """A watched promotion is rolled back. Any other baseline leaves nothing to fall back on, so the run stops."""
-        if self.state.run.watch and self.state.former_baseline:
-            for each in self._analyzer.open_trial_statistics:
-                self.end_trial(each.started.trial, _baseline_failed(cause, stderr))
-            self.raise_alarm(f"it keeps failing: {cause}")
-        else:
-            self.stop(f"the baseline keeps failing: {cause}", self._now, Reason.BASELINE_FAILED)
-
-    def _check_for_no_data(self, seconds: float) -> None:
-        if group := self._analyzer.group:
-            for member, ending in group_rollout.after_silence(group, self._no_data, seconds, self._now).items():
-                self.end_trial(member.started.trial, ending)
-                self._no_data.expired = not group.members
-            return
-        trial = self.current_trial
-        arms = (CANDIDATE, CONTROL)
-        received = {str(ARMS[arm]): trial.received(arm) for arm in arms if trial and trial.missing(trial.step, arm)}
-        if not (silent := self._no_data.silent(received, seconds, self._now)):
-            return
-        reason = self._no_data.reason(silent, seconds)
-        if trial:
-            harmful = silent == "candidate" and trial.count(CONTROL) > 0
-            self.end_trial(trial.started.trial, TrialEnding("inconclusive", Reason.NO_DATA, reason, harmful))
-            self._no_data.expired = True
-        elif not self.state.run.watch:
-            self.stop(reason, self._now)
-
     def _record(self, *entries: journal.Entry) -> None:
         for derived in map(self._analyzer.with_late_events, entries):
             if (entry := self._review(derived) if self._review else derived) is None:
@@ -455,7 +403,3 @@ class Loop:
     @property
     def _stamp(self) -> journal.Stamp:
         return journal.Stamp(position=self.position, rejected=self.rejected, time=self._now)
-
-
-def _baseline_failed(cause: str, stderr: str | None) -> TrialEnding:
-    return TrialEnding("failed", Reason.BASELINE_FAILED, f"the baseline failed: {cause}", False, stderr)

@@ -1,4 +1,4 @@
-"""Running a study: the runner does the loop's I/O.
+"""Stepping a run: the runner does the loop's I/O.
 
 Each step applies the loop's directive, polls the target or lets the loop plan, passes on operators' actions, and then
 stores a checkpoint. A directive is sent only after the journal entries that led to it are stored.
@@ -8,40 +8,29 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from signal import Signals
 
 from adaptor.core.directive import Directive, Split
 from adaptor.core.events import Events, MeasurementFailure, TraceExhausted
-from adaptor.core.formatting import AGAIN_FLAG, RESEND_ADVICE, describe
-from adaptor.errors import AdaptorError, ClaimLostError, InputError, UnavailableError
+from adaptor.core.formatting import RESEND_ADVICE, describe
+from adaptor.errors import AdaptorError, ClaimLostError, UnavailableError
 from adaptor.loop.machine import Loop
-from adaptor.loop.monitor.idle_guardrails import IdleGuardrails
-from adaptor.loop.plan.rounds import changes_source, needs_round
-from adaptor.operations.hooks import Hooks, open_hooks
-from adaptor.queries.prior_knowledge import gather_knowledge
-from adaptor.queries.result import Result, result_of
+from adaptor.operations.hooks import Hooks
 from adaptor.runtime.action_inbox import ActionInbox
 from adaptor.runtime.background_planner import BackgroundPlanner, PlanInterruptedError
-from adaptor.runtime.control import claim_after_restore
+from adaptor.runtime.run_start import start_run
+from adaptor.runtime.run_warnings import RunWarnings
 from adaptor.runtime.signals import deferred_signals
 from adaptor.runtime.supervisor import Supervisor
-from adaptor.runtime.whole_system import without_split
-from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.stores.journal import read_entries, restored_loop
 from adaptor.study import Study
-from adaptor.study.target import capabilities_of
-from adaptor.targets import open_function, open_target
 from adaptor.targets.apply.execution import command_observer
-from adaptor.targets.apply.function import Apply
 from adaptor.targets.apply.guard import RestoreError
 from adaptor.targets.base import POLL_SECONDS, Target
-from adaptor.targets.function.return_check import example_event
-from adaptor.targets.function.target import Measure
 
 Watcher = Callable[[Loop], None]
 
@@ -52,74 +41,12 @@ RESTORE_TIMEOUT_SECONDS = 20.0
 logger = logging.getLogger("adaptor")
 
 
-def run_watched(
-    study: Study, system: Measure | None, again: bool, watcher: Watcher, apply: Apply | None = None
-) -> Result:
-    """Does the work of `adaptor.run`, and calls `watcher` with the loop at each step."""
-    if system is not None and not callable(system):
-        raise InputError("system must be a function that takes a configuration and returns an event.")
-    if apply is not None:
-        study = _with_one_system(study, apply)
-    with ExitStack() as stack:
-        hooks = stack.enter_context(open_hooks(study))
-        target = stack.enter_context(
-            closing(open_function(study, system, apply) if system else open_target(study, apply))
-        )
-        store = stack.enter_context(closing(open_store(study)))
-        supervised = _needs_supervisor(study, target)
-        if target.actuator.keeps_directive and study.store.type == "memory":
-            raise InputError(
-                'store.type: "memory" ends with this process, but the system keeps its configuration, so nothing '
-                "could restore or roll back its baseline. Remove the key to store the study in a file."
-            )
-        stack.enter_context(claim_after_restore(store, study.name) if supervised else store.claim(study.name))
-        runner = Runner(study, target, store, watcher, hooks, calls_function=system is not None)
-        runner.prepare(again)
-        state = runner.loop.state
-        had_verdict, trials = [each for each in state.searches if each.verdict], len(state.trials)
-        with runner.supervised() if supervised else nullcontext():
-            runner.drive()
-        result = result_of(state, runner.loop.since_last_entry)
-        if system and result.failure:
-            advice = f" The function must return a dictionary such as {example_event(study, '1.5')}."
-            logger.error("%s%s", result.failure, advice if runner.loop.rejected else "")
-        if len(state.trials) == trials and state.current_search in had_verdict and not study.watch:
-            logger.warning(
-                "The study '%s' already has its verdict, so nothing was tried. This is the stored result. "
-                "For a new search, use %s.",
-                study.name,
-                AGAIN_FLAG,
-            )
-        return result
-
-
-def _with_one_system(study: Study, apply: object) -> Study:
-    """The study as it runs with `apply=`, which changes the whole system at once."""
-    if not callable(apply):
-        raise InputError("apply must be a function that takes a configuration, and returns once the system has it.")
-    if study.parallel.workers or study.parallel.dask:
-        raise InputError("parallel: apply= changes one system, so trials cannot run side by side. Remove the table.")
-    cause = "apply= changes the whole system at once, and cannot split its traffic."
-    if study.rollout.splits_traffic and "steps" in study.rollout.model_fields_set:
-        raise InputError(f"rollout.steps: {cause} Remove the key, or use steps = [1.0].")
-    return without_split(study, f"{cause} Remove the key.")
-
-
-def _needs_supervisor(study: Study, target: Target) -> bool:
-    """Whether a killed run would leave its candidate in force. Where clients split the traffic, a trial expires."""
-    actuator = capabilities_of({"apply": study.apply} if study.apply else {"target": study.target})
-    return target.actuator.keeps_directive and not actuator.splits_traffic and os.name == "posix"
-
-
 class Runner:
     def __init__(
         self, study: Study, target: Target, store: Store, watcher: Watcher, hooks: Hooks, calls_function: bool
     ) -> None:
         self._study, self._target, self._store, self._watcher = study, target, store, watcher
         self._hooks, self._calls_function = hooks, calls_function
-        self._tracebacks: set[str] = set()
-        self._idle_guardrails = IdleGuardrails(study)
-        self._warned: set[str] = set()
         self._signals: list[Signals] = []
         self._sent: Directive | None = None
         self._exposed: Split | None = None
@@ -139,33 +66,10 @@ class Runner:
 
     def prepare(self, again: bool) -> None:
         """Opens a round if one is due, and starts the target where the last run ended."""
-        study, loop = self._study, self.loop
-        recorded_spaces, cursor = self._target.source.recorded_spaces, self._store.cursor(study.name)
-        if needs_round(loop.state, study, again or changes_source(loop.state, recorded_spaces)):
-            loop.open_round(study, *gather_knowledge(study, self._store), recorded_spaces, time.time())
-            cursor = {} if recorded_spaces else cursor
-            for caution in study.cautions:
-                logger.warning("%s", caution)
-        ends = (ended for search in loop.state.searches for _, ended in search.ended)
-        readings = (each for ended in ends for each in ended.readings if each.candidate.mean or each.control.mean)
-        rates = {each.label for each in study.guardrails if each.statistic == "rate"}
-        self._idle_guardrails = IdleGuardrails(study, fired=rates & {each.label for each in readings})
-        if study.reads_seconds:
-            self._target.time_events()
-        self._target.start(loop.state.identity, loop.position, cursor)
-        if not again and (found := self._target.actuator.other_owner()):
-            raise InputError(
-                f"{found}, from a study '{study.name}' in another store. Run it with that store (the default one is "
-                f"in the working folder), or stop that run and take over with {AGAIN_FLAG}."
-            )
-        limits = study.limits.model_copy(
-            update={"silence": study.limits.silence or self._target.source.no_data_timeout}
-        )
-        self._deadline = time.time() + (limits.seconds or math.inf)
-        # A search that is under way keeps the default that it began with.
-        candidates = study.max_candidates(by_default=loop.state.study.allocates_events)
-        workers = self._target.source.concurrency
-        loop.start(limits, study.watch, time.time(), workers, study.search.deadline, candidates)
+        loop = self.loop
+        start_run(self._study, loop, self._target, self._store, again)
+        self._warnings = RunWarnings(self._study, loop, self._calls_function)
+        self._deadline = loop.state.run.at.time + (self._study.limits.seconds or math.inf)
         self._inbox.deliver(loop)
         loop.hold(self._inbox.outage or self._target.source.behind, time.time())
         self._commit()
@@ -220,7 +124,7 @@ class Runner:
         events = delivery if isinstance(delivery, Events) else target.drain()
         rejections = loop.observe(events, time.time()) if len(events) else []
         if isinstance(delivery, MeasurementFailure):
-            self._log_traceback(delivery)
+            self._warnings.log_traceback(delivery)
             loop.fail(delivery, time.time())
         elif isinstance(delivery, TraceExhausted):
             loop.trace_exhausted(delivery, time.time())
@@ -233,29 +137,10 @@ class Runner:
         if loop.running:
             loop.hold(outage or self._inbox.outage or target.source.behind, time.time())
             loop.tick(time.time())
-        self._idle_guardrails.add(events)
+        self._warnings.add(events)
         if delivery is None or not loop.running:
-            self._warn_of_idle_guardrails()
+            self._warnings.warn_of_idle_guardrails()
         self._commit(events, rejections)
-
-    def _log_traceback(self, failure: MeasurementFailure) -> None:
-        """Logs each distinct traceback once, since a sweep may raise the same error thousands of times."""
-        if self._calls_function and failure.stderr:
-            frames = failure.stderr.strip().rpartition("\n")[0]
-            if frames not in self._tracebacks:
-                self._tracebacks.add(frames)
-                source = self.loop.state.sources.get(failure.tag)
-                under = f" under {describe(source.configuration)}" if source else ""
-                logger.error("The function failed%s:\n%s", under, failure.stderr.rstrip())
-
-    def _warn_of_idle_guardrails(self) -> None:
-        """A certain mistake, such as a misspelt metric, is reported between trials; a suspicion, after the search."""
-        search = self.loop.state.current_search
-        for label, warning in self._idle_guardrails.warnings(certain=not (search.verdict or search.awaiting)).items():
-            if label not in self._warned and self.loop.position > self.loop.state.run.at.position + 1:
-                self._warned.add(label)
-                self.loop.note_once(warning)
-                logger.warning("%s", warning)
 
     def _exchange(self) -> tuple[Events | MeasurementFailure | TraceExhausted | None, str | None]:
         """Sends the directive, and returns the poll's result (None if the loop must plan) and any outage's cause."""

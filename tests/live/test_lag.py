@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 import pytest
 
 from adaptor.core.events import EventDemand
-from adaptor.runtime.runner import run_watched
+from adaptor.runtime.launch import run_watched
 from adaptor.targets import open_target
 from operator_tools import free_port, probe, scrape
 from running import Ended

@@ -13,7 +13,7 @@ from types import FunctionType, ModuleType
 import pytest
 
 import adaptor
-from adaptor.runtime.runner import run_watched
+from adaptor.runtime.launch import run_watched
 from adaptor.targets.parallel.job import seed_of
 from beds import noted, shell, sweep
 from systems import COMPLAINTS, X, audit, eventually, stored, study

@@ -10,8 +10,6 @@ from adaptor.loop.analyze.trial_group import TrialGroup
 from adaptor.loop.analyze.trial_statistics import TrialStatistics
 from adaptor.loop.execute import rollout
 from adaptor.loop.knowledge.journal import Entry, Stamp, StepStarted
-from adaptor.loop.knowledge.tags import CANDIDATE, CONTROL
-from adaptor.loop.monitor.no_data_timeout import NoDataTimeout
 
 UNSERVED = TrialEnding("inconclusive", Reason.UNSERVED, "the system did not serve it, so it will be tried again alone")
 
@@ -32,32 +30,6 @@ def after_events(group: TrialGroup, analyzer: Analyzer, at: Stamp) -> list[Entry
         rest = (each for each in group.members if each not in endings)
         entries += [StepStarted(at=at, trial=each.started.trial, step=each.step + 1) for each in rest]
     return entries
-
-
-def after_silence(group: TrialGroup, timeout: NoDataTimeout, seconds: float, now: float) -> Endings:
-    """The members that `limits.silence` ends.
-
-    A member's events come more slowly by its portion of the share, so it is given that much longer, unless the whole
-    group is silent.
-    """
-    members = {str(each.started.trial): each for each in group.waited_for}
-    received = {name: each.received(CANDIDATE) for name, each in members.items()}
-    in_all = group.members[0].received(CONTROL) + sum(each.received(CANDIDATE) for each in group.members)
-    quiet, endings = timeout.seconds_quiet(received | {"group": in_all}, now), Endings()
-    is_all_quiet = quiet["group"] >= seconds
-    for name, member in members.items():
-        limit = seconds if is_all_quiet else seconds / member.started.portion
-        if quiet[name] >= limit:
-            # A released client never serves these, so their silence says nothing about them.
-            is_unserved = member.started.trial != group.number and group.serves_only_the_first and not is_all_quiet
-            reason = timeout.reason("candidate", limit)
-            silent = TrialEnding("inconclusive", Reason.NO_DATA, reason, harmful=member.count(CONTROL) > 0)
-            endings[member] = UNSERVED if is_unserved else silent
-    if is_all_quiet:
-        # Those that had their events would only wait in the next step, and keep their users meanwhile.
-        waiting = TrialEnding("inconclusive", Reason.NO_DATA, timeout.reason("system", seconds))
-        endings = dict.fromkeys(group.members, waiting) | endings
-    return endings
 
 
 def _reaches_harm_cap(group: TrialGroup, analyzer: Analyzer, endings: Endings) -> bool:
