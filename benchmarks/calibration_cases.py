@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import tempfile
+from itertools import count
 
 import numpy as np
 from calibration_rig import BASELINE, System, of_kind, run_in_batches, study
 from calibration_streams import LIMIT
 from pydantic_core import to_json
 
+import adaptor
 from adaptor.core.events import Events
 from adaptor.loop.analyze.analyzer import Analyzer
 from adaptor.loop.knowledge import journal
@@ -53,6 +56,22 @@ def conversions(seed, rate, **promotion):
     noise, length = np.random.default_rng(seed), 110_000
     tuned = study(seed, objective={"metric": "y", "goal": "maximize"}, promotion=promotion)
     return tuned, System(y=noise.random((2, length)) < [[0.03], [rate]])
+
+
+def search_of_conversions(seed, rate):
+    """A whole default study of three variants, of which one has this rate. Was that one promoted, and the events."""
+    noise, events = np.random.default_rng(seed), count()
+
+    def measure(configuration):
+        next(events)
+        return {"y": float(noise.random() < (rate if configuration["variant"] == "c" else 0.03))}
+
+    parameters = {"variant": {"type": "choice", "values": list("abcd"), "baseline": "a"}}
+    with tempfile.TemporaryDirectory() as folder:
+        tables = {"objective": {"metric": "y", "goal": "maximize"}, "store": {"path": f"{folder}/adaptor.db"}}
+        result = adaptor.run(adaptor.Study(name="conversions", seed=seed, parameters=parameters, **tables), measure)
+    is_promoted = bool(result.verdict and result.verdict.better)
+    return is_promoted and (rate == 0.03 or result.best["variant"] == "c"), next(events)
 
 
 def abort(stream, seed, steps, statistic="rate", baseline_at_limit=False, excess=0.0, samples=TRIAL, **options):

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal, Protocol, runtime_checkable
 
 import numpy as np
@@ -28,7 +29,7 @@ PLANNED_STRATEGIES = ("factorial", "grid", "list")
 """These fix their configurations before they see a result."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class TrialOutcome:
     """The result of one trial, as a strategy sees it."""
 
@@ -52,6 +53,11 @@ class TrialOutcome:
     """A cost was measured above its limit and the baseline's, though perhaps on too few events for an abort."""
     by_hand: bool = False
     """An operator requested the trial, not the strategy."""
+
+    @cached_property
+    def key(self) -> Key:
+        """The configuration, as a dictionary key."""
+        return hashable_key(self.configuration)
 
     @property
     def failed(self) -> bool:
@@ -127,23 +133,23 @@ class History:
         return sorted(groups, key=lambda cells: distance(variables, self.situation, cells[0].situation))
 
     def excluded(self) -> set[Key]:
-        """The keys (see `key_of`) of the configurations that should not be proposed.
+        """The keys (see `hashable_key`) of the configurations that should not be proposed.
 
         They are those that this search has tried, queued or dropped, the baseline if it was measured as the control,
         and those known to do harm in this situation.
         """
         harmful = [cell.configuration for cell in self.known_here() if cell.harmful]
         control = [self.baseline] if self.control.count else []
-        tried = (trial.configuration for trial in self.trials)
-        return set(map(hashable_key, [*tried, *self.pending, *self.dropped, *harmful, *control]))
+        others = map(hashable_key, [*self.pending, *self.dropped, *harmful, *control])
+        return {*(trial.key for trial in self.trials), *others}
 
     def eligible(self) -> list[tuple[Configuration, Summary]]:
         """The configurations that can be recommended, with their pooled events: completed, never aborted or harmful."""
         stopped = (trial for trial in self.trials if trial.harmful or trial.status == "aborted")
-        disqualified = {hashable_key(trial.configuration) for trial in stopped}
+        disqualified = {trial.key for trial in stopped}
         pooled: dict[Key, tuple[Configuration, Summary]] = {}
         for trial in self.trials:
-            if trial.status == "completed" and (key := hashable_key(trial.configuration)) not in disqualified:
+            if trial.status == "completed" and (key := trial.key) not in disqualified:
                 ordered, summary = pooled.get(key) or ({n: trial.configuration[n] for n in self.baseline}, Summary())
                 pooled[key] = ordered, summary + trial.summary
         return list(pooled.values())
@@ -153,7 +159,7 @@ class History:
 
         `sign` is the objective's: 1 to minimise, -1 to maximise. With `or_baseline`, the control competes too.
         """
-        over = {hashable_key(trial.configuration) for trial in self.trials if trial.over_limit}
+        over = {trial.key for trial in self.trials if trial.over_limit}
         measured = self.eligible()
         if or_baseline and measured and self.control.count:
             measured.append((self.baseline, self.control))

@@ -28,6 +28,8 @@ MIN_IMPROVEMENT = 0.002
 """The search stops once no candidate is expected to add this fraction of the gain so far."""
 MIN_IMPROVEMENT_BY_DEFAULT = 0.01
 """The same where nobody has set events aside for the search."""
+WELL_MEASURED = 4.0
+"""The search does not stop early until its gain is this many standard deviations, since that sizes the confirmation."""
 
 
 class Racing:
@@ -97,6 +99,13 @@ class Racing:
             return True
         (gain,) = model.differences(model.incumbent, [self._history.baseline])[0]
         return bool(improvement > self._min_improvement * max(gain, math.sqrt(model.event_variance) / 2))
+
+    def is_gain_uncertain(self, model: SearchModel) -> bool:
+        """Whether the incumbent may lead by luck, while events are left to find out."""
+        if not self._allowance or model.incumbent == self._history.baseline:
+            return False
+        (gain,), (sd,) = model.differences(model.incumbent, [self._history.baseline])
+        return bool(gain < WELL_MEASURED * sd)
 
     @property
     def _left(self) -> int:

@@ -32,10 +32,10 @@ class Runs:
 
     @classmethod
     def of(cls, history: History) -> Runs:
-        runs = [(each.configuration, each.summary, each.variance) for each in history.trials if each.summary.count]
-        runs += [(history.baseline, history.control, None)] if history.control.count else []
+        runs = [(each.key, each.summary, each.variance) for each in history.trials if each.summary.count]
+        runs += [(hashable_key(history.baseline), history.control, None)] if history.control.count else []
         indexes: dict[Key, int] = {}
-        groups = [indexes.setdefault(hashable_key(configuration), len(indexes)) for configuration, _, _ in runs]
+        groups = [indexes.setdefault(key, len(indexes)) for key, _, _ in runs]
         own = (math.nan if each.variance is None else each.variance / each.count for _, each, _ in runs)
         return cls(
             [dict(key) for key in indexes],

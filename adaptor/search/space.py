@@ -17,6 +17,8 @@ from adaptor.study.constraints import Constraint
 from adaptor.study.parameters import ListedParameter, Parameter
 from adaptor.study.situations import hashable_key
 
+MAX_CACHED_POSITIONS = 5000
+
 
 def spaced_values(parameter: Parameter, points: int) -> list[Value]:
     """Every value of a choice, or at most `points` evenly spaced values of a number, both ends included."""
@@ -49,6 +51,7 @@ class Space:
         self.size = math.prod(float(axis.size) for axis in self.axes)
         """The number of configurations, or an upper bound if there are constraints or conditions."""
         self._levels: dict[tuple[int, int], Floats] = {}
+        self._positions: dict[tuple[Value, ...], Floats] = {}
 
     def allows(self, configuration: Configuration) -> bool:
         """Whether the configuration satisfies the constraints."""
@@ -60,12 +63,16 @@ class Space:
 
     def positions(self, configurations: Sequence[Configuration]) -> Floats:
         """The position of each configuration, one row each."""
-        rows = np.empty((len(configurations), len(self.names)))
-        for column, (name, axis) in enumerate(zip(self.names, self.axes, strict=True)):
-            values = [each[name] for each in configurations]
-            known = {value: axis.position(value) for value in set(values)}
-            rows[:, column] = [known[value] for value in values]
-        return rows
+        keys = [tuple(map(each.__getitem__, self.names)) for each in configurations]
+        return np.array([self._position(key) for key in keys]).reshape(len(keys), len(self.names))
+
+    def _position(self, values: tuple[Value, ...]) -> Floats:
+        """Every proposal asks for the positions of all earlier trials again, so they are cached."""
+        if (row := self._positions.get(values)) is None:
+            if len(self._positions) >= MAX_CACHED_POSITIONS:
+                self._positions.clear()
+            row = self._positions[values] = np.array([a.position(v) for a, v in zip(self.axes, values, strict=True)])
+        return row
 
     def levels(self, column: int, points: int) -> Floats:
         """The positions of a column's `spaced_values`, and of any value that activates another parameter."""

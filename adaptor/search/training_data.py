@@ -136,10 +136,7 @@ def pooled_data(space: Space, history: History) -> TrainingData:
     noise = dict(zip(pooled, np.maximum(variances, shrunk) / counts, strict=True))
     for trial in history.trials:
         # A trial that was corrected by its control has the control's noise too.
-        if (
-            trial.variance
-            and trial.summary.count == pooled.get(key := hashable_key(trial.configuration), Summary()).count
-        ):
+        if trial.variance and trial.summary.count == pooled.get(key := trial.key, Summary()).count:
             noise[key] = max(noise[key], trial.variance)
     return replace(data, noise=np.array(list(noise.values())))
 

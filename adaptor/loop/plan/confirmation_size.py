@@ -14,6 +14,8 @@ from adaptor.study.goals import events_for_tests
 FIRST_LOOK = 1000
 """With fewer events, the checks of attrition and of the arms' sizes would miss too much."""
 LOOK_GROWTH = 1.6
+LUCK = 2.0
+"""The standard errors by which the search may have overstated its gain."""
 
 
 def confirmation_size(state: StudyState, is_recheck: bool) -> int:
@@ -27,7 +29,7 @@ def confirmation_size(state: StudyState, is_recheck: bool) -> int:
     gain = study.objective.sign * (baseline.mean - best.mean)
     error = math.sqrt(best.variance / best.count + baseline.variance / baseline.count)
     # The best of several trials has usually been lucky, so the test is sized for less than it measured.
-    expected = max(gain - error, gain / 2, study.min_effect)
+    expected = max(gain - LUCK * error, gain / 4, study.min_effect)
     needed = sample_size(expected, best.variance + baseline.variance, study.promotion.alpha) if expected > 0 else 0
     return math.ceil(min(max(needed, smallest), largest))
 

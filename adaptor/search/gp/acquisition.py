@@ -141,7 +141,7 @@ def expected_improvement(mean: Floats, sd: Floats) -> Floats:
 def _exploration_margin(model: SearchModel) -> float:
     """A search that has stopped improving demands more, or it would spend all its trials on one plateau."""
     data, best, stagnant = model.data, np.inf, 0
-    tried = len({hashable_key(trial.configuration) for trial in model.history.trials if trial.summary.count})
+    tried = len({trial.key for trial in model.history.trials if trial.summary.count})
     for loss, error in zip(data.values[:tried], np.sqrt(data.noise[:tried]), strict=True):
         improved = loss < best - GP.progress_errors * error
         best, stagnant = (loss, 0) if improved else (best, min(stagnant + 1, GP.max_stagnation))

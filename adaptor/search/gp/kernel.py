@@ -80,5 +80,11 @@ def squared_distances(first: Floats, second: Floats, ordered: bool) -> Floats:
 
 
 def matern(squares: Floats) -> Floats:
-    root = np.sqrt(5 * squares)
-    return np.asarray((1 + root + 5 / 3 * squares) * np.exp(-root))
+    """The Matérn 5/2 correlation. It works in place, since large temporary arrays cost more than the arithmetic."""
+    root = np.multiply(squares, 5.0)
+    np.sqrt(root, out=root)
+    polynomial = np.multiply(squares, 5 / 3)
+    polynomial += root
+    polynomial += 1
+    polynomial *= np.exp(np.negative(root, out=root), out=root)
+    return np.asarray(polynomial)

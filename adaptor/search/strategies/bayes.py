@@ -79,9 +79,18 @@ class Bayes(Strategy):
             repeat = _to_repeat(model, rival.configuration, history.pending)
             return Proposal(repeat, samples=racing.size(model, repeat, rival.configuration))
         if new is None:
-            return None
+            return self._repeat_of_gain(model, racing)
         proposal = self._new_trial(history, acquisition, new)
         return replace(proposal, samples=racing.size(model, proposal.configuration, proposal.configuration))
+
+    def _repeat_of_gain(self, model: SearchModel, racing: Racing) -> Proposal | None:
+        """Another trial of the incumbent, or of the baseline if no control measures it, before they are confirmed."""
+        baseline = model.history.baseline
+        if not self.study.promotion.enabled or self.space.recorded is not None or not racing.is_gain_uncertain(model):
+            return None
+        has_trials = baseline in model.eligible and not self.study.rollout.splits_traffic
+        repeat = _to_repeat(model, baseline, ()) if has_trials else model.incumbent
+        return Proposal(repeat, samples=racing.size(model, repeat, baseline))
 
     def _simplification(self, model: SearchModel, racing: Racing, displaces_a_trial: bool) -> Proposal | None:
         """A trial of the best's smallest change, unless that has been tested or ruled out."""

@@ -42,7 +42,7 @@ class Factorial(Strategy):
         """The design without the runs that were cut short. Those keep their few events, and are not repeated."""
         samples = 1 if self.study.sampling.is_adaptive else self.study.sampling.max_samples
         incomplete = (trial for trial in history.trials if trial.status != "completed" or trial.summary.count < samples)
-        short = {hashable_key(trial.configuration) for trial in incomplete}
+        short = {trial.key for trial in incomplete}
         return [configuration for configuration in self._design if hashable_key(configuration) not in short]
 
     def _has_enough_effects(self, model: Model) -> bool:

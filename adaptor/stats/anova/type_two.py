@@ -15,6 +15,7 @@ from adaptor.stats.anova.span import COEFFICIENT_TOLERANCE, ModelSpan
 class TypeTwoTests:
     def __init__(self, span: ModelSpan) -> None:
         self._span = span
+        self._rows_of: dict[Term, tuple[NDArray[np.intp], NDArray[np.intp]]] = {}
 
     def df(self, term: Term) -> int:
         """The rank that the term adds to all the terms that do not contain it."""
@@ -33,6 +34,8 @@ class TypeTwoTests:
             gap = self._projection(_null_space(without_term) @ directions)
             gap -= self._projection(_null_space(with_term) @ directions[: len(above)])
             return float(gap @ gap)
+        if len(directions) == 1:
+            return float((directions[0] @ self._response) ** 2 / (directions[0] @ directions[0]))
         triangle = np.asarray(np.linalg.qr(np.vstack([directions, self._response]).T, mode="r"))
         return float((triangle[len(above) : len(directions), -1] ** 2).sum())
 
@@ -70,9 +73,11 @@ class TypeTwoTests:
 
     def _rows(self, term: Term) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """Indices of the independent columns of the terms that contain this term, and of the term itself."""
-        rows = np.flatnonzero(self._involves[:, list(term)].all(axis=1))
-        own = self._orders[rows] == len(term)
-        return rows[~own], rows[own]
+        if term not in self._rows_of:
+            rows = np.flatnonzero(self._involves[:, list(term)].all(axis=1))
+            own = self._orders[rows] == len(term)
+            self._rows_of[term] = rows[~own], rows[own]
+        return self._rows_of[term]
 
     def _constraints(self, term: Term, above: NDArray[np.intp], own: NDArray[np.intp]) -> tuple[Floats, Floats]:
         """The dependent columns' coefficients on the removed columns, for the models with and without the term."""

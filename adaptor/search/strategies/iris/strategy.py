@@ -74,7 +74,7 @@ class Iris(Strategy):
         keys, summaries = sorted(excluded), pooled_summaries(history)
         rows = self.space.positions([dict(key) for key in keys])
         values = np.array([summaries[key].mean if key in summaries else np.nan for key in keys])
-        harmful = {hashable_key(trial.configuration) for trial in history.trials if trial.harmful}
+        harmful = {trial.key for trial in history.trials if trial.harmful}
         infeasible = np.isnan(values) | [key in harmful for key in keys]
         running = set(map(hashable_key, history.pending))
         pending = np.array([key in running for key in keys])
