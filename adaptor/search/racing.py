@@ -102,7 +102,7 @@ class Racing:
 
     def is_gain_uncertain(self, model: SearchModel) -> bool:
         """Whether the incumbent may lead by luck, while events are left to find out."""
-        if not self._allowance or model.incumbent == self._history.baseline:
+        if not self._allowance or self.is_final_race or model.incumbent == self._history.baseline:
             return False
         (gain,), (sd,) = model.differences(model.incumbent, [self._history.baseline])
         return bool(gain < WELL_MEASURED * sd)

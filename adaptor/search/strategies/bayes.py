@@ -28,6 +28,8 @@ class Bayes(Strategy):
     def __init__(self, study: Study, space: Space) -> None:
         super().__init__(study, space)
         self._screening = Screening(study, space)
+        # In a replay, a configuration's remaining events are reserved for the confirmation.
+        self._confirms = study.promotion.enabled and space.recorded is None
         if study.allocates_events and not study.search.budget:
             self.budget = MAX_TRIALS
 
@@ -68,8 +70,9 @@ class Bayes(Strategy):
         acquisition = AcquisitionFunction(model, history.random(self.study.seed), racing.trials)
         new = None if racing.is_final_race else acquisition.maximize(self.space.names)
         rival = acquisition.best_rival()
+        is_gain_uncertain = self._confirms and racing.is_gain_uncertain(model)
         if not racing.pays(model, acquisition.largest_improvement):
-            new = rival = None
+            new, rival = None, rival if is_gain_uncertain else None
         if new is None or racing.is_last_trial:
             if history.pending and not rival:
                 return None  # Their results may change the best.
@@ -79,15 +82,13 @@ class Bayes(Strategy):
             repeat = _to_repeat(model, rival.configuration, history.pending)
             return Proposal(repeat, samples=racing.size(model, repeat, rival.configuration))
         if new is None:
-            return self._repeat_of_gain(model, racing)
+            return self._repeat_of_gain(model, racing) if is_gain_uncertain else None
         proposal = self._new_trial(history, acquisition, new)
         return replace(proposal, samples=racing.size(model, proposal.configuration, proposal.configuration))
 
-    def _repeat_of_gain(self, model: SearchModel, racing: Racing) -> Proposal | None:
+    def _repeat_of_gain(self, model: SearchModel, racing: Racing) -> Proposal:
         """Another trial of the incumbent, or of the baseline if no control measures it, before they are confirmed."""
         baseline = model.history.baseline
-        if not self.study.promotion.enabled or self.space.recorded is not None or not racing.is_gain_uncertain(model):
-            return None
         has_trials = baseline in model.eligible and not self.study.rollout.splits_traffic
         repeat = _to_repeat(model, baseline, ()) if has_trials else model.incumbent
         return Proposal(repeat, samples=racing.size(model, repeat, baseline))
