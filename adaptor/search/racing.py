@@ -101,8 +101,8 @@ class Racing:
         return bool(improvement > self._min_improvement * max(gain, math.sqrt(model.event_variance) / 2))
 
     def is_gain_uncertain(self, model: SearchModel) -> bool:
-        """Whether the incumbent may lead by luck, while events are left to find out."""
-        if not self._allowance or self.is_final_race or model.incumbent == self._history.baseline:
+        """Whether no gain over the baseline has been well measured, while events are left to look for one."""
+        if not self._allowance or self.is_final_race:
             return False
         (gain,), (sd,) = model.differences(model.incumbent, [self._history.baseline])
         return bool(gain < WELL_MEASURED * sd)

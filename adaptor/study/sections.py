@@ -171,7 +171,7 @@ class Promotion(Section):
         ge=2,
         description="Fresh events per arm. By default `sampling.samples`, but at least 30; 5000 if that is adaptive. "
         "Where neither is set, see [the confirmation](events.md#the-confirmation). "
-        "For a sequential test it is the most, and by default 5000 to 30,000, by the gain that the search saw.",
+        "For a sequential test it is the most, and by default 5000 to 25,000, by the gain that the search saw.",
     )
     sequential: bool = Field(
         False,

@@ -30,7 +30,7 @@ from adaptor.study.situations import SituationVariable
 from adaptor.study.store import SqliteSettings, StoreSettings
 from adaptor.study.target import ApplyTable, MeasureTable, TargetTable
 
-MAX_CONFIRMATION_GROWTH = 6
+MAX_CONFIRMATION_GROWTH = 5
 """For a small gain, a sequential confirmation may take this many times the events of a fixed one."""
 MIN_CONFIRMATION = 30
 GUARDRAIL_ROOM = 3

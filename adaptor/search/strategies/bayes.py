@@ -86,9 +86,11 @@ class Bayes(Strategy):
         proposal = self._new_trial(history, acquisition, new)
         return replace(proposal, samples=racing.size(model, proposal.configuration, proposal.configuration))
 
-    def _repeat_of_gain(self, model: SearchModel, racing: Racing) -> Proposal:
+    def _repeat_of_gain(self, model: SearchModel, racing: Racing) -> Proposal | None:
         """Another trial of the incumbent, or of the baseline if no control measures it, before they are confirmed."""
         baseline = model.history.baseline
+        if model.incumbent == baseline:
+            return None
         has_trials = baseline in model.eligible and not self.study.rollout.splits_traffic
         repeat = _to_repeat(model, baseline, ()) if has_trials else model.incumbent
         return Proposal(repeat, samples=racing.size(model, repeat, baseline))

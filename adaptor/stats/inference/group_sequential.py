@@ -11,7 +11,8 @@ from scipy import special
 POWER = 0.9
 INFLATION = 1.2
 """With these looks, a test needs about this many times the events of a fixed one for the same power."""
-FUTILITY_ERRORS = 2.0
+FUTILITY_ERRORS = 2.5
+"""Each look can stop a real gain by chance, so the margin is wider than one look alone would need."""
 _GRID = 600
 
 
