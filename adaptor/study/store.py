@@ -43,7 +43,7 @@ class MemorySettings(Section):
 
 class ElasticsearchSettings(Section):
     type: Literal["elasticsearch"] = Field(
-        description="[Indices on a server](stores.md#elasticsearch), which several machines can share."
+        description="[Indices on a server](elasticsearch.md), which several machines can share."
     )
     url: ServerUrl = Field(description="A node's or load balancer's URL. It may have a path and `user:password@`.")
     prefix: str = Field("adaptor", description="The prefix of every index name.")
