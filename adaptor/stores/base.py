@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from adaptor.core.directive import TagMeaning
 from adaptor.core.events import Cursor, Events
-from adaptor.errors import AdaptorError
+from adaptor.errors import AdaptorError, InputError
 from adaptor.study import Study
 
 FORMAT = 2
@@ -49,6 +49,23 @@ class EventPage:
     rejections: Sequence[str | None]
 
 
+@dataclass(frozen=True, slots=True)
+class Deleted:
+    """The raw events of a study that were deleted on request. The journal is never shortened."""
+
+    events: int = 0
+    """How many appended events are deleted. They are the oldest, so this is also the first position that is kept."""
+    archived: int = 0
+    """How many archived events are deleted."""
+
+
+class EventsDeletedError(AdaptorError):
+    """A reader asked for events that were deleted, before it began or while it was reading."""
+
+    def __init__(self, study: str, first_kept: int) -> None:
+        super().__init__(f"The events of '{study}' before position {first_kept:,} were deleted by store.keep_days.")
+
+
 class Store(ABC):
     """The base class of all stores. One store holds any number of studies, each under its name.
 
@@ -57,11 +74,14 @@ class Store(ABC):
 
     A run opens the store, enters `claim`, reads `journal`, `events` and `cursor` to resume, and then calls `append` and
     `actions` repeatedly. Finally it leaves the claim and calls `close`. Other processes open the same store meanwhile,
-    to read, to `send` or to `archive`. Only `append` needs the claim.
+    to read, to `send` or to `archive`. Only `append`, `delete_events` and `delete_study` need the claim.
 
     The methods' `study` is a study's name, and an unknown study reads as empty. Events, entries and actions are each
     numbered from 0 without gaps, and `start` is the first number to return. During an outage, any method raises
     UnavailableError, and the caller may repeat the call.
+
+    Deleting is optional. A store that can delete overrides `deleted` and the three `delete_` methods, and never deletes
+    anything unless one of those is called.
     """
 
     @abstractmethod
@@ -115,11 +135,19 @@ class Store(ABC):
 
     @abstractmethod
     def events(self, study: str, start: int = 0) -> Iterator[EventPage]:
-        """Yields the appended events in order, in pages of any size. Invalid events are included."""
+        """Yields the appended events in order, in pages of any size. Invalid events are included.
+
+        It never skips a deleted event: when the next one to yield is deleted, it raises EventsDeletedError. To read
+        what is kept, start at `deleted(study).events`.
+        """
 
     @abstractmethod
     def count(self, study: str, start: int = 0) -> tuple[int, int]:
-        """Returns the number of events from `start` on, and how many of those were rejected as invalid."""
+        """Returns the number of events from `start` on, and how many of those were rejected as invalid.
+
+        The first number includes deleted events, so that `count(study)[0]` is always the next event's position. The
+        second covers only the events that are kept.
+        """
 
     @abstractmethod
     def archive(self, study: str, time: float, events: Events) -> None:
@@ -130,15 +158,46 @@ class Store(ABC):
 
     @abstractmethod
     def archived(self, study: str) -> Iterator[EventPage]:
-        """Yields the archived events in any order. Their rejections are all None."""
+        """Yields the archived events that are kept, in any order. Their rejections are all None."""
 
     @abstractmethod
     def studies(self) -> list[str]:
-        """Returns the sorted names of the studies in the store."""
+        """Returns the sorted names of the studies in the store, including those whose events are all deleted."""
+
+    def deleted(self, study: str) -> Deleted:
+        """Returns which raw events were deleted. It tells them from lost ones, so it is stored before they go."""
+        return Deleted()
+
+    def delete_events(self, study: str, position: int, time: float) -> bool:
+        """Deletes the oldest appended events, up to the first that is at `position` or was stored at `time` or later.
+
+        The caller holds the claim, and calls this between two appends, so a call must take no longer than a large
+        append. It returns True if another call would delete more at once. A store may keep more than it is asked to,
+        such as an index that also has newer events, but never less. The other events keep their positions.
+        """
+        raise self._cannot_delete()
+
+    def delete_archived(self, study: str, time: float) -> bool:
+        """Deletes archived events that were stored before `time`, with the limits and the result of `delete_events`.
+
+        It needs no claim: the run and every worker may call it at once. A deleted origin may be archived again.
+        """
+        raise self._cannot_delete()
+
+    def delete_study(self, study: str) -> None:
+        """Deletes all that the store has of the study, which then reads as unknown and can start again from nothing.
+
+        The caller holds the claim, and only leaves it afterwards. If the call is cut short, `studies` must still list
+        the study, and a second call finishes the work. No other study is touched.
+        """
+        raise self._cannot_delete()
 
     @abstractmethod
     def close(self) -> None:
         """Releases connections and files. No other call follows."""
+
+    def _cannot_delete(self) -> InputError:
+        return InputError(f"store.type: this store ({type(self).__name__}) cannot delete. Use its own tools for that.")
 
 
 def require_origins(events: Events) -> None:

@@ -29,10 +29,20 @@ STORES = Registry(
 
 _Model = TypeVar("_Model", bound=Section)
 
+KeepDays = Annotated[
+    float | None,
+    Field(
+        gt=0,
+        allow_inf_nan=False,
+        description="[Delete raw events](stores.md#retention) after this many days. By default nothing is deleted.",
+    ),
+]
+
 
 class SqliteSettings(Section):
     type: Literal["sqlite"] = Field("sqlite", description="[One file](stores.md#sqlite) on a local disk.")
     path: Name | None = Field(None, description="The file. By default `.adaptor/adaptor.db` in the working folder.")
+    keep_days: KeepDays = None
 
 
 class MemorySettings(Section):
@@ -51,6 +61,7 @@ class ElasticsearchSettings(Section):
     username: Name | None = Field(None, description="The user to sign in as, with `password`, instead of an API key.")
     password: SecretStr | None = Field(None, description="The password of `username`.")
     ca_file: Name | None = Field(None, description="A PEM file of trusted CA certificates. By default the system's.")
+    keep_days: KeepDays = None
 
     @field_validator("url")
     @classmethod
