@@ -8,7 +8,6 @@ from .downloads import kafka_jars
 from .machine import HOST, java_home, run_tool
 from .server import Server
 
-LISTENERS = ("PLAINTEXT", "CONTROLLER", "SSL", "SASL_PLAINTEXT", "SASL_SSL")  # in the order of their ports
 SCRAM = ("SCRAM-SHA-256", "SCRAM-SHA-512")
 CLUSTER_ID = "YWRhcHRvci1zZXJ2aWNlcw"
 
@@ -34,7 +33,9 @@ class Secured:
 class Kafka(Server):
     name = "Kafka"
     default_port = 19092
-    port_count = len(LISTENERS)
+    listeners: tuple[str, ...] = ("PLAINTEXT", "CONTROLLER", "SSL", "SASL_PLAINTEXT", "SASL_SSL")  # in port order
+    port_count = len(listeners)
+    heap = "768m"
 
     @property
     def servers(self) -> str:
@@ -47,7 +48,7 @@ class Kafka(Server):
         return Secured(*addresses, *files)
 
     def _address(self, listener: str) -> str:
-        return f"{HOST}:{self.port + LISTENERS.index(listener)}"
+        return f"{HOST}:{self.port + self.listeners.index(listener)}"
 
     def _is_ready(self) -> bool:
         return b"Kafka Server started" in self.log.read_bytes()
@@ -55,17 +56,14 @@ class Kafka(Server):
     def _prepare(self, marker: str) -> dict[str, Any]:
         java = [
             str(java_home() / "bin" / "java"),
-            *("-Xms128m", "-Xmx768m", "-XX:+UseSerialGC", *self.java_options),
+            *("-Xms128m", f"-Xmx{self.heap}", "-XX:+UseSerialGC", *self.java_options),
             "-Djava.net.preferIPv4Stack=true",
             "-Dorg.slf4j.simpleLogger.showDateTime=true",
             "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
             "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info",  # it says when the broker is ready
             *("-cp", str(kafka_jars() / "*")),
         ]
-        tls = self.folder / "tls"
-        make_certificates(tls)
-        (tls / "keystore.pem").write_text((tls / "server.key").read_text() + (tls / "server.pem").read_text())
-        settings = self._broker_settings() | self._security_settings() | self.settings
+        settings = self._broker_settings() | self._set_up_security() | self.settings
         (self.folder / "server.properties").write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
         if not (self.folder / "data" / "meta.properties").exists():
             users = [f"--add-scram={mechanism}=[name={USERNAME},password={PASSWORD}]" for mechanism in SCRAM]
@@ -79,9 +77,9 @@ class Kafka(Server):
             "node.id": 1,
             "controller.quorum.voters": f"1@{self._address('CONTROLLER')}",
             "controller.listener.names": "CONTROLLER",
-            "listeners": ",".join(f"{name}://{self._address(name)}" for name in LISTENERS),
+            "listeners": ",".join(f"{name}://{self._address(name)}" for name in self.listeners),
             "listener.security.protocol.map": ",".join(
-                f"{name}:{'PLAINTEXT' if name == 'CONTROLLER' else name}" for name in LISTENERS
+                f"{name}:{'PLAINTEXT' if name == 'CONTROLLER' else name}" for name in self.listeners
             ),
             "log.dirs": "data",
             "auto.create.topics.enable": "false",
@@ -96,7 +94,11 @@ class Kafka(Server):
             "num.network.threads": 2,
         }
 
-    def _security_settings(self) -> dict[str, object]:
+    def _set_up_security(self) -> dict[str, object]:
+        """Writes the certificates, and returns the settings for TLS and SASL."""
+        tls = self.folder / "tls"
+        make_certificates(tls)
+        (tls / "keystore.pem").write_text((tls / "server.key").read_text() + (tls / "server.pem").read_text())
         settings: dict[str, object] = {
             "ssl.keystore.type": "PEM",
             "ssl.keystore.location": "tls/keystore.pem",
