@@ -6,6 +6,7 @@ COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY scripts/system-libraries scripts/
 COPY adaptor adaptor
 COPY exemplars exemplars
+COPY clients/python/adaptor_client.py clients/python/
 RUN python -m pip install --no-cache-dir --constraint constraints.txt '.[all]' \
     && sh scripts/system-libraries python \
     && rm -rf /var/lib/apt/lists/* \

@@ -6,8 +6,7 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
-from kafka import KafkaAdminClient
-from kafka.errors import RetriableError
+from kafka import KafkaAdminClient, errors
 
 from servers import Elasticsearch, Kafka, private, shared
 from systems import even_draw, eventually
@@ -53,7 +52,7 @@ def kafka_servers():
 
     def has_coordinator():
         """A new broker elects one when it is first asked, and may take longer than a worker waits."""
-        with closing(KafkaAdminClient(bootstrap_servers=servers)) as admin, suppress(RetriableError):
+        with closing(KafkaAdminClient(bootstrap_servers=servers)) as admin, suppress(errors.RetriableError):
             return admin.list_group_offsets("nobody") is not None
 
     eventually(has_coordinator)

@@ -1,5 +1,6 @@
 import enum
 import json
+import socket
 import subprocess
 import sys
 import threading
@@ -10,15 +11,19 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from kafka import KafkaAdminClient, KafkaProducer
+from kafka import KafkaAdminClient, KafkaProducer, __version__
+from kafka.admin import NewPartitions, NewTopic
 
 from adaptor import InputError
 from adaptor.client import Client
 from adaptor.core.directive import Arm, Directive, Split
 from adaptor.protocol import encode_directive
-from servers import free_ports
+from servers import Kafka, free_ports, shared
 
 VECTORS = json.loads((Path(__file__).parent.parent / "docs/protocol-vectors.json").read_text(encoding="utf-8"))
+# `make test-lowest` runs these tests with kafka-python 2 as well.
+IS_VERSION_2 = __version__.startswith("2.")
+BOOTSTRAP_TIMEOUT = "api_version_auto_timeout_ms" if IS_VERSION_2 else "bootstrap_timeout_ms"
 
 
 def directive(x=1, share=None, ttl=300, clock_ahead=0):
@@ -47,12 +52,17 @@ class Topic:
 
     def create(self, partitions=1):
         with self.admin() as admin:
-            admin.create_topics({self.name: {"num_partitions": partitions}}, wait_for_metadata=True)
+            if IS_VERSION_2:
+                admin.create_topics([NewTopic(self.name, partitions, 1)])
+                until(lambda: self.name in admin.list_topics())
+            else:
+                admin.create_topics({self.name: {"num_partitions": partitions}}, wait_for_metadata=True)
         return self
 
     def send(self, *values, key="shop", partition=0):
         # One request at a time keeps the order when a new topic refuses the first.
-        options = {"enable_idempotence": False, "max_in_flight_requests_per_connection": 1}
+        options = {"retries": 100, "max_in_flight_requests_per_connection": 1}
+        options |= {} if IS_VERSION_2 else {"enable_idempotence": False}
         with closing(KafkaProducer(bootstrap_servers=self.servers, **options)) as producer:
             deliveries = [producer.send(self.name, value, key.encode(), partition=partition) for value in values]
             deliveries[-1].get(60)
@@ -62,6 +72,12 @@ class Topic:
         with Client(self.servers, self.name, "shop", default) as client:
             until(lambda: client.connected)
             yield client
+
+
+@pytest.fixture(scope="module")
+def kafka_servers():
+    """A client joins no group, so it need not wait for a coordinator, which takes kafka-python 3."""
+    return shared(Kafka).servers
 
 
 @pytest.fixture
@@ -92,7 +108,7 @@ def test_the_client_loads_no_heavy_library():
 
 def test_without_a_broker_it_gives_the_default_says_so_once_and_leaves_no_thread(nowhere, caplog):
     threads = set(threading.enumerate())
-    with Client(nowhere, "commands", "shop", {"x": 0}, bootstrap_timeout_ms=50) as client:
+    with Client(nowhere, "commands", "shop", {"x": 0}, **{BOOTSTRAP_TIMEOUT: 50}) as client:
         until(lambda: logged(caplog))
         assert not client.wait(2.5)  # long enough for two more attempts
         assert client.choose("ann") == ({"x": 0}, "default")
@@ -116,6 +132,17 @@ def test_without_a_broker_it_gives_the_default_says_so_once_and_leaves_no_thread
 def test_a_wrong_argument_is_named_at_once(nowhere, arguments, reason):
     with pytest.raises(InputError, match=reason):
         Client(**{"servers": nowhere, "topic": "commands", "study": "shop", **arguments})
+
+
+def test_servers_that_hang_or_refuse_do_not_keep_it_from_one_that_answers(topic, nowhere, caplog, monkeypatch):
+    topic.send(directive())
+    monkeypatch.setattr("random.shuffle", lambda servers: None)
+    with socket.create_server(("127.0.0.1", 0)) as hung:
+        # The last is tried first. A client that waited for it to time out would miss the limit below.
+        servers = f"{topic.servers}, {nowhere},127.0.0.1:{hung.getsockname()[1]}"
+        with Client(servers, topic.name, "shop", **{BOOTSTRAP_TIMEOUT: 120_000}) as client:
+            assert client.wait(60)
+    assert not any("Cannot read" in line for line in logged(caplog))
 
 
 def test_it_waits_for_its_topic(kafka_servers, caplog):
@@ -173,7 +200,7 @@ def test_it_follows_its_key_to_a_new_partition(topic):
     with Client(topic.servers, topic.name, "shop", metadata_max_age_ms=200) as client:
         assert client.wait(60)
         with topic.admin() as admin:
-            admin.create_partitions({topic.name: 2})
+            admin.create_partitions({topic.name: NewPartitions(2) if IS_VERSION_2 else 2})
             until(lambda: len(admin.describe_topics([topic.name])[0]["partitions"]) == 2)
         topic.send(directive(x=2), partition=1)
         until(lambda: client.choose().tag == "b2")

@@ -19,7 +19,7 @@ from adaptor.protocol import DEFAULT_TAG, TAG_FIELD, WireDirective, decode_direc
 
 __all__ = ["DEFAULT_TAG", "TAG_FIELD", "Assignment", "Client"]
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("adaptor.client")
 
 
 class Assignment(NamedTuple):

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import random
+import threading
+from collections.abc import Sequence
 from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from kafka import KafkaProducer
 from kafka.errors import KafkaError
+
+_HEAD_START_SECONDS = 0.5
 
 
 class Producer(KafkaProducer):  # type: ignore[misc]
@@ -32,3 +38,39 @@ def connect(client_class: Any, **options: Any) -> Any:
             with suppress(Exception):
                 network.close()
         raise
+
+
+def connect_to_any(client_class: Any, bootstrap_servers: str | Sequence[str], **options: Any) -> Any:
+    """Like `connect`, through the first server that answers. kafka-python alone would spend its timeout on a hung one.
+
+    Each server gets a head start, after which the next one is tried as well. If all fail, raises the last error.
+    """
+    servers = bootstrap_servers.split(",") if isinstance(bootstrap_servers, str) else list(bootstrap_servers)
+    random.shuffle(servers)
+    outcomes: SimpleQueue[Any] = SimpleQueue()
+    first = threading.Lock()
+
+    def attempt(server: str) -> None:
+        try:
+            client = connect(client_class, bootstrap_servers=server.strip(), **options)
+        except Exception as error:
+            outcomes.put(error)
+            return
+        if first.acquire(blocking=False):
+            outcomes.put(client)
+        else:
+            with suppress(Exception):
+                client.close()
+
+    unfinished = len(servers)
+    while True:
+        if servers:
+            threading.Thread(target=attempt, args=[servers.pop()], name="adaptor-connect", daemon=True).start()
+        try:
+            outcome = outcomes.get(timeout=_HEAD_START_SECONDS if servers else None)
+        except Empty:
+            continue
+        if not isinstance(outcome, Exception):
+            return outcome
+        if not (unfinished := unfinished - 1):
+            raise outcome

@@ -8,24 +8,29 @@ import re
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
 from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import KafkaTimeoutError
 
-from adaptor.client.connecting import connect
+from adaptor.client.connecting import connect_to_any
 from adaptor.errors import InputError, UnavailableError
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("adaptor.client.subscription")
 
 _POLL_MS = 200
 _REQUEST_TIMEOUT_MS = 3000
 _PROBE_SECONDS = 5
 _RETRY_SECONDS = 1
 _CLOSE_SECONDS = 5
+# kafka-python 2 has another name for the first timeout, and takes none in a request for offsets.
+_IS_VERSION_2 = "bootstrap_timeout_ms" not in KafkaConsumer.DEFAULT_CONFIG
+_TIMEOUTS = ("api_version_auto_timeout_ms", "request_timeout_ms") if _IS_VERSION_2 else ("bootstrap_timeout_ms",)
+_OFFSETS_TIMEOUT = {} if _IS_VERSION_2 else {"timeout_ms": _REQUEST_TIMEOUT_MS}
 _DEFAULT_OPTIONS = {
+    **dict.fromkeys(_TIMEOUTS, _REQUEST_TIMEOUT_MS),
     "client_id": "adaptor-client",
-    "bootstrap_timeout_ms": _REQUEST_TIMEOUT_MS,
     "reconnect_backoff_max_ms": 1000,
     "metadata_max_age_ms": 10_000,
     "metrics_enabled": False,
@@ -83,7 +88,7 @@ class Subscription:
     def _run(self) -> None:
         while not self._closing.is_set():
             try:
-                with connect(KafkaConsumer, **self._options) as consumer:
+                with closing(connect_to_any(KafkaConsumer, **self._options)) as consumer:
                     self._follow(consumer)
             except Exception as error:
                 self.connected = False
@@ -102,7 +107,7 @@ class Subscription:
         numbers = consumer.partitions_for_topic(self._topic)
         partitions = [TopicPartition(self._topic, number) for number in sorted(numbers)]
         consumer.assign(partitions)
-        for partition, offset in consumer.beginning_offsets(partitions, _REQUEST_TIMEOUT_MS).items():
+        for partition, offset in consumer.beginning_offsets(partitions, **_OFFSETS_TIMEOUT).items():
             consumer.seek(partition, offset)
         self._read_to(consumer, _ends(consumer, partitions), {})
         self.connected = True
@@ -139,6 +144,6 @@ class Subscription:
 
 def _ends(consumer: Any, partitions: list[Any]) -> dict[Any, int]:
     try:
-        return dict(consumer.end_offsets(partitions, _REQUEST_TIMEOUT_MS))
+        return dict(consumer.end_offsets(partitions, **_OFFSETS_TIMEOUT))
     except KafkaTimeoutError:
         raise UnavailableError("the topic does not exist, or its broker does not answer") from None
