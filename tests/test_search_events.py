@@ -48,7 +48,7 @@ def at_most(rate):
         ({"target": COMMAND, "promotion": {"samples": 40}, **at_most(0.05)}, None, 60, (40, 40)),
         ({"target": COMMAND, "sampling": {"samples": 40}, **at_most(0.05)}, 40, None, (40, 40)),
         (at_most(0.05), None, 40_000, (5000, 25_000)),
-        (at_most(0.0005), None, 40_000, (17_970, 30_000)),
+        (at_most(0.0005), None, 40_000, (17_970, 25_000)),
     ],
 )
 def test_who_sizes_the_trials_survives_the_journal_and_a_dump(tables, samples, events, confirmation):
@@ -231,7 +231,7 @@ def test_check_and_an_operator_s_proposal_after_the_verdict(monkeypatch):
     tuned = write_study({"name": "test", **tables})
     checked = " ".join(in_process("check", "study.toml").split())
     assert "The search may use 600 events" in checked
-    assert "The confirmation comes on top, with up to 30,000 events an arm" in checked
+    assert "The confirmation comes on top, with up to 25,000 events an arm" in checked
 
     adaptor.run(tuned, System())
     in_process("queue", "study.toml", "--add", "x=0.01")

@@ -71,7 +71,7 @@ def test_a_small_gain_gets_more_events_than_a_fixed_test_would(rollout):
     ]
 
     assert sum(run.result.promoted for run in runs) >= 10
-    assert max(run.of_kind("trial_started")[-1].samples for run in runs) == 6000
+    assert max(run.of_kind("trial_started")[-1].samples for run in runs) == 5000
     assert runs[0].mismatch() is None
 
 

@@ -200,7 +200,7 @@ def test_check_estimates_the_time_and_warns_of_short_live_trials():
     tables |= {"apply": {"type": "command", "run": ["true", "{x}"]}}
     write_study(tables)
     report = command_json("check", "study.toml", "--rate", 50_000)
-    assert (report["events"], report["seconds"], report["switches"]) == (10 * 5000 + 2 * 25_000, 2.2, 29)
+    assert (report["events"], report["seconds"], report["switches"]) == (10 * 5000 + 2 * 25_000, 2.0, 29)
     assert any("a trial lasts only" in finding for finding in report["findings"])
     write_study(tables | {"sampling": {"min_seconds": 600, "warmup_seconds": 30}, "promotion": {"enabled": False}})
     report = command_json("check", "study.toml", "--rate", 50_000)

@@ -18,7 +18,7 @@ SUPPORT = 0.5
 """A change is supported if its estimated gain exceeds this many posterior standard deviations."""
 NEGLIGIBLE = 0.01
 """A change that gives less than this fraction of the whole gain is not worth making, however certain it is."""
-LOST = 1.0
+LOST = 2.0
 """A simplification has lost some of the gain if it measures worse than the best by this many standard errors."""
 MIN_CONFIRMABLE = 0.8
 """A simpler configuration keeps at least this fraction of the best's chance to pass the guardrails."""

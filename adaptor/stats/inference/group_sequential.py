@@ -11,8 +11,8 @@ from scipy import special
 POWER = 0.9
 INFLATION = 1.2
 """With these looks, a test needs about this many times the events of a fixed one for the same power."""
-FUTILITY_ERRORS = 2.5
-"""Each look can stop a real gain by chance, so the margin is wider than one look alone would need."""
+FUTILITY_RISK = 0.05
+"""A look gives up a gain of the planned size with this probability, times its fraction of the largest sample."""
 _GRID = 600
 
 
@@ -48,7 +48,7 @@ def is_futile(p: float, fraction: float, alpha: float) -> bool:
 
     The levels do not rely on this stop, so it can only lower the rate of false wins.
     """
-    return bool(-special.ndtri(p) + FUTILITY_ERRORS < _drift(alpha) * math.sqrt(fraction))
+    return bool(-special.ndtri(p) - special.ndtri(FUTILITY_RISK * fraction) < _drift(alpha) * math.sqrt(fraction))
 
 
 def _drift(alpha: float) -> float:
