@@ -22,14 +22,14 @@ from systems import even_draw, eventually, write_study
 class Site(ExitStack):
     """Topics of its own on a broker. It ends all that was started through it."""
 
-    def __init__(self, servers, partitions=(2, 1)):
+    def __init__(self, servers, partitions=(2, 1), **topic_options):
         super().__init__()
         self.servers, self.name = servers, f"test-{uuid.uuid4().hex[:8]}"
         self.topics = [f"{self.name}-events{index}" for index in range(len(partitions))]
         self.commands = f"{self.name}-commands"
         self.sizes = dict(zip(self.topics, partitions, strict=True))
         with self.admin() as admin:
-            sizes = {topic: {"num_partitions": size} for topic, size in self.sizes.items()}
+            sizes = {topic: {"num_partitions": size, **topic_options} for topic, size in self.sizes.items()}
             admin.create_topics(sizes, wait_for_metadata=True)
         self.producer = self.enter_context(KafkaProducer(bootstrap_servers=servers, reconnect_backoff_max_ms=500))
 
@@ -79,9 +79,11 @@ class Service:
     `choose` gives a request's `x` and further fields, of which `at` becomes the record's timestamp.
     """
 
-    def __init__(self, site, choose=None, late=0):
+    def __init__(self, site, choose=None, late=0, client=None):
         self.site, self.sent, self.served = site, [], []
-        self.client = None if choose else site.enter_context(Client(site.servers, site.commands, site.name, {"x": 0.9}))
+        self.client = client
+        if not (choose or client):
+            self.client = site.enter_context(Client(site.servers, site.commands, site.name, {"x": 0.9}))
         self._choose, self._late = choose or self._ask_client, late
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._serve)

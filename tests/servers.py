@@ -12,9 +12,19 @@ import pytest
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.append(str(ROOT))
 
-from scripts.services import Elasticsearch, Kafka, machine, missing_tools, shared_folder  # noqa: E402
+from scripts.services import Elasticsearch, Kafka, KafkaCluster, machine, missing_tools, shared_folder  # noqa: E402
 
-__all__ = ["ROOT", "Elasticsearch", "Kafka", "free_ports", "need_tools", "private", "server_folder", "shared"]
+__all__ = [
+    "ROOT",
+    "Elasticsearch",
+    "Kafka",
+    "free_ports",
+    "need_tools",
+    "private",
+    "private_cluster",
+    "server_folder",
+    "shared",
+]
 
 
 def free_ports(count):
@@ -64,3 +74,16 @@ def private(kind, settings=None):
             yield server
         finally:
             server.stop()
+
+
+@contextmanager
+def private_cluster(settings=None):
+    """Three running Kafka brokers that enforce ACLs."""
+    need_tools()
+    with server_folder() as folder:
+        cluster = KafkaCluster(folder, [free_ports(5) for _ in range(3)], settings)
+        try:
+            cluster.start()
+            yield cluster
+        finally:
+            cluster.stop()

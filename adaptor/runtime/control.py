@@ -19,8 +19,8 @@ from adaptor.stores import open_store
 from adaptor.stores.base import Checkpoint, Store
 from adaptor.stores.journal import read_entries, read_journal, restored_loop
 from adaptor.study import Study
-from adaptor.study.target import ApplyTable
 from adaptor.targets import open_target
+from adaptor.targets.base import Actuator
 from adaptor.targets.registry import open_actuator
 
 TIMEOUT_SECONDS = 30.0
@@ -114,7 +114,7 @@ def _act_without_run(study: Study, store: Store, always_send: bool, after_kill: 
         if webhook:
             webhook.announce(entries, loop.state)
         if always_send or was_killed or loop.baseline_directive != before:
-            failure = _send_baseline(study, store, loop)
+            failure = _send_baseline(study, loop)
             loop.sent(failure, time.time())
             if after_kill and not failure:
                 loop.note("A run was killed, and its supervisor restored the baseline.")
@@ -131,30 +131,25 @@ def _commit(store: Store, name: str, loop: Loop) -> list[journal.Entry]:
     return entries
 
 
-def _send_baseline(study: Study, store: Store, loop: Loop) -> str | None:
+def _send_baseline(study: Study, loop: Loop) -> str | None:
     """Returns why the baseline could not be sent, or None."""
     if (study.apply or study.target) is None or loop.state.round.offers:
         return None
     try:
         if study.apply:
-            return _apply_baseline(study, study.apply, loop)
+            with closing(open_actuator(study, study.apply)) as actuator:
+                return _apply_baseline(study, actuator, loop)
         with closing(open_target(study)) as target:
-            if target.actuator.keeps_directive:
-                target.start(loop.state.identity, loop.position, store.cursor(study.name))
-                if found := target.actuator.other_owner():
-                    return f"{found}, from a study '{study.name}' in another store."
-                target.apply(loop.baseline_directive)
+            return _apply_baseline(study, target.actuator, loop)
     except AdaptorError as error:
         return str(error)
-    return None
 
 
-def _apply_baseline(study: Study, table: ApplyTable, loop: Loop) -> str | None:
-    """Opens the actuator alone, so that a rollback works while the measurement is down."""
-    with closing(open_actuator(study, table)) as actuator:
-        if actuator.keeps_directive:
-            actuator.start(loop.state.identity, loop.position, {})
-            if found := actuator.other_owner():
-                return f"{found}, from a study '{study.name}' in another store."
-            actuator.apply(loop.baseline_directive)
+def _apply_baseline(study: Study, actuator: Actuator, loop: Loop) -> str | None:
+    """Starts the actuator alone, so that a rollback works while the measurement is down."""
+    if actuator.keeps_directive:
+        actuator.start(loop.state.identity, loop.position, {})
+        if found := actuator.other_owner():
+            return f"{found}, from a study '{study.name}' in another store."
+        actuator.apply(loop.baseline_directive)
     return None

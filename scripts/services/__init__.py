@@ -6,4 +6,13 @@ from .kafka_cluster import KafkaCluster
 from .machine import ServiceError, free_ports, missing_tools, shared_folder
 from .server import Server
 
-__all__ = ["Elasticsearch", "Kafka", "KafkaCluster", "Server", "ServiceError", "free_ports", "missing_tools", "shared_folder"]
+__all__ = [
+    "Elasticsearch",
+    "Kafka",
+    "KafkaCluster",
+    "Server",
+    "ServiceError",
+    "free_ports",
+    "missing_tools",
+    "shared_folder",
+]

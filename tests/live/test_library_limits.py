@@ -53,9 +53,9 @@ def test_refusals_are_no_outage_and_do_not_go_unseen(site):
         with pytest.raises(AdaptorError, match="refused a message"):
             cluster.publish(site.topics[1], [{"value": b"x", "timestamp_ms": int(time.time() + 10**5) * 1000}])
         # To Kafka, a dot and an underscore in a topic's name are the same.
-        cluster.ensure(f"{site.name}.twin", {})
+        cluster.create(f"{site.name}.twin", 1, {})
         with pytest.raises(AdaptorError, match="refused a request"):
-            cluster.ensure(f"{site.name}_twin", {})
+            cluster.create(f"{site.name}_twin", 1, {})
         cluster.ends = lambda _: {"gone": 0}
         with pytest.raises(UnavailableError, match="UnknownTopicOrPartition"):
             cluster.initialize_group(site.name, [Partition(site.topics[1], 7, "gone")])

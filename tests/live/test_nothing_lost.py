@@ -1,34 +1,22 @@
 """Kills and outages, against real servers."""
 
 import json
-import random
 import signal
 import sqlite3
-import time
 from contextlib import closing, suppress
-from itertools import pairwise
 
 import pytest
 from kafka import KafkaProducer, errors
 
 import adaptor
 from adaptor.stores import open_store
+from kills import assert_all_stored_once, assert_kills_lose_nothing
 from live_system import Service, Site, begin, stored_events
-from systems import audit, eventually, journal
+from systems import eventually, journal
 
 pytestmark = pytest.mark.usefixtures("kafka_patience")
 
 ENDLESS = {"sampling": {"samples": 10**6}}
-SHORT_CLAIM = "from adaptor.stores.elasticsearch import lease; lease.LEASE_SECONDS = 1.5"
-
-
-def assert_all_stored_once(study, service):
-    service.stop()
-    remaining = len(service.sent) - len(stored_events(study))
-    if remaining:
-        adaptor.run(study.model_copy(update={"limits": study.limits.model_copy(update={"events": remaining})}))
-    assert sorted(body for body, _, _ in stored_events(study)) == sorted(service.sent)
-    assert audit(study).mismatch is None
 
 
 @pytest.mark.parametrize("kind", ["sqlite", "elasticsearch"])
@@ -36,30 +24,7 @@ def test_twenty_kills_lose_nothing_and_the_share_never_jumps(site, kind, request
     store = {"type": kind}
     if kind == "elasticsearch":
         store |= {"url": request.getfixturevalue("elasticsearch_url"), "prefix": site.name}
-    steps = [0.1, 0.2, 0.3, 0.5]
-    study = site.study(
-        *[n / 400 for n in range(1, 300)], store=store, rollout={"steps": steps}, sampling={"samples": 40}
-    )
-    begin(study)
-    service, chance = Service(site), random.Random(0)
-    for kills in range(20):
-        # The store's own tests wait out a killed run's claim in full.
-        process = site.spawn(first=SHORT_CLAIM if kind == "elasticsearch" else None)
-        eventually(lambda runs=kills + 2: len(journal(study, "run_started")) == runs, seconds=60)
-        if kills % 5 == 4:  # on a slow machine, every kill would otherwise come while it catches up
-            begun = len(journal(study, "trial_started"))
-            eventually(lambda begun=begun: len(journal(study, "trial_started")) > begun)
-        time.sleep(chance.uniform(0, 2))
-        process.kill()
-        process.wait()
-
-    assert_all_stored_once(study, service)
-    shares = {}
-    for directive in site.directives():
-        if trial := directive["trial"]:
-            shares.setdefault(trial["salt"], [-1]).append(steps.index(trial["share"]))
-    assert len(shares) >= 3
-    assert all(later - earlier in (0, 1) for seen in shares.values() for earlier, later in pairwise(seen))
+    assert_kills_lose_nothing(site, store, kills=20)
 
 
 @pytest.mark.parametrize("client", ["kafka-python", "confluent"])

@@ -16,12 +16,12 @@ def capabilities(table: Mapping[str, Any]) -> Capabilities:
 
 
 def open_source(study: Study) -> EventSource:
-    from adaptor.targets.kafka.target import open_target
+    from adaptor.targets.kafka.target import open_source
 
-    return open_target(study).source
+    return open_source(study)
 
 
 def open_actuator(study: Study) -> Actuator:
-    from adaptor.targets.kafka.target import open_target
+    from adaptor.targets.kafka.target import open_actuator
 
-    return open_target(study).actuator
+    return open_actuator(study)

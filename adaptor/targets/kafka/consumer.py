@@ -84,9 +84,11 @@ class EventConsumer:
 
         This is also how an outage is detected, because a poll returns no error when the broker is gone.
         """
-        self._probed_at = time.monotonic()
-        partitions = self._cluster.partitions(self._topics)
-        ends, keys = self._cluster.ends(partitions), [each.key for each in partitions]
+        began, workers = time.monotonic(), self._settings.workers
+        found = self._cluster.partitions([*self._topics, *(self._settings.topics if workers else ())])
+        partitions = [each for each in found if each.topic in self._topics]
+        ends_at, all_ends = time.monotonic(), self._cluster.ends(found)
+        ends, keys = {each.key: all_ends[each.key] for each in partitions}, [each.key for each in partitions]
         self._add_new_partitions(partitions, ends)
         stored = {key: self._position(key) for key in keys}
         validated, losses = validate_positions(self._cluster, partitions, stored, ends)
@@ -99,12 +101,16 @@ class EventConsumer:
             self._reader = open_reader(self._settings, {each: self.cursor[each.key] for each in partitions})
         else:
             self._note_stalls(partitions, ends)
-        self._lag.record_ends(self._probed_at, ends)
+        self._lag.record_ends(ends_at, ends)
         self._lag.record_positions(self.cursor)
-        if workers := self._settings.workers:
-            sources = self._cluster.partitions(self._settings.topics)
-            self._workers_lag.record_ends(self._probed_at, self._cluster.ends(sources))
+        if workers:
+            sources = [each for each in found if each.topic not in self._topics]
+            self._workers_lag.record_ends(ends_at, {each.key: all_ends[each.key] for each in sources})
             self._workers_lag.record_positions(self._cluster.committed(workers.group_id, sources))
+        # The pause counts from the probe's end, so that a slow network leaves time for reading.
+        self._probed_at = time.monotonic()
+        for lag in (self._lag, self._workers_lag):
+            lag.record_probe_time(self._probed_at - began)
 
     def source_ends(self) -> Offsets:
         """Returns the end offsets of the system's own topics."""

@@ -27,16 +27,32 @@ _BAD_MESSAGE = (
 )
 _BAD_REQUEST = (
     errors.InvalidTopicError,
-    errors.InvalidConfigurationError,
-    errors.PolicyViolationError,
     errors.UnsupportedVersionError,
     errors.UnsupportedCodecError,
 )
+_BAD_CONFIG = (errors.InvalidConfigurationError, errors.PolicyViolationError)
+_DENIED = {
+    errors.TopicAuthorizationFailedError: "to a topic",
+    errors.GroupAuthorizationFailedError: "to the workers' group",
+    errors.ClusterAuthorizationFailedError: "to a producer. Before Kafka 2.8, that needs IdempotentWrite on the cluster",
+}
 _OFFSET_LOST = (errors.OffsetOutOfRangeError, errors.LogTruncationError, errors.NoOffsetForPartitionError)
 
 
 class OffsetLostError(UnavailableError):
     """The partition no longer has the offset that was to be read next."""
+
+
+class AccessDeniedError(InputError):
+    """The user lacks a right."""
+
+
+class ConfigRefusedError(AdaptorError):
+    """The cluster's policy does not allow a topic with these configs."""
+
+
+class TooFewBrokersError(AdaptorError):
+    """The cluster cannot hold that many replicas."""
 
 
 def call_with_timeout(call: Callable[[], KafkaResult], seconds: float = TIMEOUT_SECONDS + 1) -> KafkaResult:
@@ -105,14 +121,20 @@ def _translate(settings: KafkaSettings, error: Exception, causes: list[Exception
             return InputError(f"{kafka} refused the login. Check {table}.username, {table}.password and {table}.sasl.")
         if isinstance(cause, errors.UnsupportedSaslMechanismError | errors.IllegalSaslStateError):
             return InputError(f"{kafka} does not offer {settings.sasl} here. Check {table}.sasl and the port.")
-        if isinstance(cause, errors.AuthorizationError):
-            return InputError(f"{kafka} denies access: {cause}")
+        # The producer wraps a refusal of its first request in a bare KafkaError.
+        refused = next((what for kind, what in _DENIED.items() if kind.__name__ in str(cause)), None)
+        if refused or isinstance(cause, errors.AuthorizationError):
+            return AccessDeniedError(f"{kafka} denies access {refused or 'to a resource'}.")
         if "CERTIFICATE_VERIFY_FAILED" in str(cause):
             return InputError(f"The certificate of {kafka} is not trusted: {cause}. Check {table}.ca_file.")
         if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError | ssl.SSLSyscallError):
             return InputError(f"TLS to {kafka} failed: {cause}. Check {table}.tls and the certificate files.")
     if isinstance(error, _BAD_MESSAGE):
         return AdaptorError(f"{kafka} refused a message: {error}")
+    if isinstance(error, errors.InvalidReplicationFactorError):
+        return TooFewBrokersError(f"{kafka} refused a request: {error}")
+    if isinstance(error, _BAD_CONFIG):
+        return ConfigRefusedError(f"{kafka} refused a request: {error}")
     if isinstance(error, _BAD_REQUEST):
         return AdaptorError(f"{kafka} refused a request: {error}")
     informative = [each for each in (error, *causes) if not isinstance(each, errors.KafkaTimeoutError | TimeoutError)]

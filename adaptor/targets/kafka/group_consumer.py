@@ -6,10 +6,11 @@ from collections.abc import Callable
 
 from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition, errors
 
-from adaptor.client.connecting import connect
+from adaptor.client.connecting import connect_to_any
 from adaptor.core.events import Events
 from adaptor.targets.kafka.cluster import KafkaCluster, Partition
 from adaptor.targets.kafka.failures import OffsetLostError, close_quietly, translating_errors, translating_poll_errors
+from adaptor.targets.kafka.own_topics import ensure_sample_topic
 from adaptor.targets.kafka.positions import (
     PartitionPosition,
     Positions,
@@ -18,6 +19,7 @@ from adaptor.targets.kafka.positions import (
     validate_positions,
 )
 from adaptor.targets.kafka.readers import RecordBatch, batches_of, consumer_options
+from adaptor.targets.kafka.rights import naming_missing_rights, require_rights, worker_rights
 from adaptor.targets.kafka.sample import note_message, sample_of
 from adaptor.targets.kafka.settings import TIMEOUT_SECONDS, KafkaSettings, Workers
 from adaptor.targets.kafka.target import BATCH, events_of, wire_tags
@@ -37,8 +39,9 @@ class GroupConsumer:
 
     def __init__(self, settings: KafkaSettings, workers: Workers, say: Callable[[str], None]) -> None:
         self._settings, self._workers, self._say = settings, workers, say
-        self._cluster = KafkaCluster(settings)
+        self._cluster, self._rights = KafkaCluster(settings), worker_rights(settings, workers)
         self._consumer: KafkaConsumer | None = None
+        self._has_joined = False
         self._partitions: list[Partition] = []
         self._batches: list[RecordBatch] = []
         self._positions: Positions = {}
@@ -52,6 +55,36 @@ class GroupConsumer:
 
         Call it only when the worker starts. Later, a partition without an offset is a new one, and is read in full.
         """
+        self._cluster.through_failover(lambda: self._begin(has_archive))
+
+    def join(self) -> None:
+        if self._has_joined:
+            self._join()
+        else:
+            self._cluster.through_failover(self._join)
+        self._has_joined = True
+
+    def read(self) -> Events:
+        with naming_missing_rights(self._settings, self._cluster, self._rights):
+            return self._read()
+
+    def publish_sample(self) -> int:
+        """Publishes the sample of the last `read` for the loop, then commits. Returns the number of events sampled."""
+        messages = [message for batch in self._batches for message in sample_of(batch, self._workers.fraction)]
+        with naming_missing_rights(self._settings, self._cluster, self._rights):
+            self._cluster.publish(self._workers.topic, messages)
+            # If a rebalance fails the commit, the next owner repeats these events, and the duplicates are dropped.
+            self._commit(self._positions)
+        return len(messages)
+
+    def close(self) -> None:
+        self._cluster.close()
+        consumer, self._consumer, self._positions = self._consumer, None, {}
+        if consumer:
+            close_quietly(lambda: consumer.close(autocommit=False, timeout_ms=2000), 3)
+
+    def _begin(self, has_archive: Callable[[], bool]) -> None:
+        require_rights(self._settings, self._cluster, self._rights)
         partitions, group = self._cluster.require(self._settings.topics), self._workers.group_id
         if not self._cluster.committed(group, partitions):
             if has_archive():
@@ -61,11 +94,12 @@ class GroupConsumer:
                 )
             self._cluster.initialize_group(group, partitions)
 
-    def join(self) -> None:
+    def _join(self) -> None:
+        require_rights(self._settings, self._cluster, self._rights)
         self._cluster.partitions(self._settings.topics)
-        self._cluster.ensure(self._workers.topic, {})
+        ensure_sample_topic(self._settings, self._cluster)
         with translating_errors(self._settings):
-            self._consumer = connect(
+            self._consumer = connect_to_any(
                 KafkaConsumer,
                 **consumer_options(self._settings),
                 group_id=self._workers.group_id,
@@ -75,7 +109,7 @@ class GroupConsumer:
             )
             self._consumer.subscribe(self._settings.topics)
 
-    def read(self) -> Events:
+    def _read(self) -> Events:
         assert self._consumer is not None
         consumer, self._batches = self._consumer, []
         try:
@@ -104,20 +138,6 @@ class GroupConsumer:
         events.tags = wire_tags(events, self._settings)
         return events
 
-    def publish_sample(self) -> int:
-        """Publishes the sample of the last `read` for the loop, then commits. Returns the number of events sampled."""
-        messages = [message for batch in self._batches for message in sample_of(batch, self._workers.fraction)]
-        self._cluster.publish(self._workers.topic, messages)
-        # If a rebalance fails the commit, the next owner repeats these events, and the duplicates are dropped.
-        self._commit(self._positions)
-        return len(messages)
-
-    def close(self) -> None:
-        self._cluster.close()
-        consumer, self._consumer, self._positions = self._consumer, None, {}
-        if consumer:
-            close_quietly(lambda: consumer.close(autocommit=False, timeout_ms=2000), 3)
-
     def _restore_positions(self) -> None:
         """Seeks to the group's committed offsets, or to the nearest offsets that Kafka still has."""
         assert self._consumer is not None
@@ -141,7 +161,7 @@ class GroupConsumer:
         if notes:
             for note in notes:
                 self._say(note)
-            self._cluster.ensure(self._workers.topic, {})
+            ensure_sample_topic(self._settings, self._cluster)
             self._cluster.publish(self._workers.topic, map(note_message, notes))
 
     def _commit(self, positions: Positions) -> bool:

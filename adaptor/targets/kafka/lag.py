@@ -12,14 +12,20 @@ from adaptor.targets.kafka.cluster import Offsets
 BEHIND_SECONDS = 5.0
 CAUGHT_UP_SECONDS = 2.0
 STALLED_PROBES = 30
+MAX_ALLOWANCE_SECONDS = 5.0
 
 
 class LagTracker:
-    """Lag in seconds is the age of the newest snapshot of end offsets that the consumer has reached."""
+    """Lag in seconds is the age of the newest snapshot of end offsets that the consumer has reached.
+
+    Even a consumer that keeps up is seen to reach a snapshot only after up to two probes. So on a slow network the
+    limits rise by the time of two probes: of the quickest recent one, since a slow one says nothing about the network.
+    """
 
     def __init__(self) -> None:
         self._snapshots: deque[tuple[float, Offsets]] = deque(maxlen=60)
         self._current_as_of = -math.inf
+        self._probe_seconds: deque[float] = deque(maxlen=5)
         self._behind = True
         self._ends: Offsets = {}
         self._positions: Offsets = {}
@@ -28,6 +34,9 @@ class LagTracker:
         """Records the partitions' end offsets, which were requested at the monotonic time `requested_at`."""
         self._snapshots.append((requested_at, ends))
         self._ends = ends
+
+    def record_probe_time(self, seconds: float) -> None:
+        self._probe_seconds.append(seconds)
 
     def record_positions(self, positions: Offsets) -> None:
         self._positions = positions
@@ -47,7 +56,8 @@ class LagTracker:
     @property
     def behind(self) -> bool:
         age = time.monotonic() - self._current_as_of
-        self._behind = age > (CAUGHT_UP_SECONDS if self._behind else BEHIND_SECONDS)
+        allowance = min(2 * min(self._probe_seconds, default=0), MAX_ALLOWANCE_SECONDS)
+        self._behind = age > (CAUGHT_UP_SECONDS if self._behind else BEHIND_SECONDS) + allowance
         return self._behind
 
 

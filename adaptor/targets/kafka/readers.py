@@ -14,7 +14,7 @@ from typing import Any, Protocol
 
 from kafka import KafkaConsumer
 
-from adaptor.client.connecting import connect
+from adaptor.client.connecting import connect_to_any
 from adaptor.targets.kafka.cluster import NO_EPOCH, Offsets, Partition
 from adaptor.targets.kafka.failures import close_quietly, translating_errors, translating_poll_errors
 from adaptor.targets.kafka.settings import KafkaSettings
@@ -80,7 +80,7 @@ class KafkaPythonReader:
         self._settings, self._with_metadata = settings, with_metadata
         self._keys = {partition.topic_partition: partition.key for partition in starts}
         with translating_errors(settings):
-            self._consumer = connect(KafkaConsumer, **consumer_options(settings))
+            self._consumer = connect_to_any(KafkaConsumer, **consumer_options(settings))
             self._consumer.assign(list(self._keys))
             for topic_partition, offset in zip(self._keys, starts.values(), strict=True):
                 self._consumer.seek(topic_partition, offset)

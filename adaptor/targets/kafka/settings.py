@@ -16,6 +16,7 @@ from adaptor.study.base import Name, Section
 from adaptor.study.target import capabilities_of
 
 TIMEOUT_SECONDS = 5
+DEFAULT_REPLICAS = 3
 _UNUSED_TOPIC = "adaptor-unused"
 
 
@@ -48,6 +49,19 @@ class KafkaSettings(Section):
     )
     commands: Topic = Field(
         description="The topic for directives. adaptor creates it, as a compacted topic under `tagged`."
+    )
+    replicas: int | None = Field(
+        None,
+        ge=1,
+        lt=2**15,
+        description="The replication factor of the topics that adaptor creates. By default 3, or the number of brokers "
+        "if that is less.",
+    )
+    min_insync_replicas: int | None = Field(
+        None,
+        ge=1,
+        description="Their `min.insync.replicas`. It needs `replicas`. By default 2 with three replicas or more, "
+        "else 1.",
     )
     protocol: Literal["tagged", "plain"] = Field(
         "tagged", description='The [protocol](protocol.md). `"plain"` is for a system that cannot be changed.'
@@ -99,6 +113,8 @@ class KafkaSettings(Section):
             raise ValueError("topics, commands and workers.topic must all name different topics")
         if len({self.sasl is None, self.username is None, self.password is None}) > 1:
             raise ValueError('sasl, username and password go together, as in sasl = "SCRAM-SHA-512"')
+        if (self.min_insync_replicas or 0) > (self.replicas or 0):
+            raise ValueError("min_insync_replicas needs replicas, and must not be above it")
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")
         return self

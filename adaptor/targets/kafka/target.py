@@ -23,7 +23,19 @@ from adaptor.targets.base import POLL_SECONDS, UNSETTLED, Actuator, Backlog, Eve
 from adaptor.targets.kafka.attribution import OffsetAttribution
 from adaptor.targets.kafka.cluster import KafkaCluster
 from adaptor.targets.kafka.consumer import EventConsumer, all_bodies, latest_batches
+from adaptor.targets.kafka.failures import KafkaResult
+from adaptor.targets.kafka.own_topics import ensure_commands_topic, ensure_sample_topic, topic_warnings
 from adaptor.targets.kafka.readers import RecordBatch
+from adaptor.targets.kafka.rights import (
+    Right,
+    actuator_rights,
+    listed,
+    missing_rights,
+    naming_missing_rights,
+    require_rights,
+    source_rights,
+    worker_rights,
+)
 from adaptor.targets.kafka.settings import KafkaSettings, settings_of
 
 BATCH = 4000
@@ -34,6 +46,14 @@ RENEWALS_PER_EXPIRY = 3
 
 def open_target(study: Study) -> Target:
     return kafka_target(study.name, settings_of(study))
+
+
+def open_source(study: Study) -> EventSource:
+    return KafkaSource(KafkaConnection(settings_of(study)))
+
+
+def open_actuator(study: Study) -> Actuator:
+    return KafkaActuator(study.name, KafkaConnection(settings_of(study)))
 
 
 def kafka_target(study: str, settings: KafkaSettings) -> Target:
@@ -47,15 +67,30 @@ class KafkaConnection:
     def __init__(self, settings: KafkaSettings) -> None:
         self.settings, self.cluster, self.tagged = settings, KafkaCluster(settings), settings.protocol == "tagged"
         self.on_failure: list[Callable[[], None]] = []
+        self.rights: list[Right] = []
+        """What its source and its actuator need, so that one message can name all that is missing."""
 
     @contextmanager
     def reset_on_failure(self) -> Iterator[None]:
         try:
-            yield
+            with naming_missing_rights(self.settings, self.cluster, self.rights):
+                yield
         except UnavailableError:
             for reset in (*self.on_failure, self.cluster.close):
                 reset()
             raise
+
+    def at_start(self, call: Callable[[], KafkaResult]) -> KafkaResult:
+        """Makes a call whose failure would end the process, so it waits while the cluster replaces a lost broker."""
+
+        def attempt() -> KafkaResult:
+            with self.reset_on_failure():
+                return call()
+
+        return self.cluster.through_failover(attempt)
+
+    def require_rights(self, rights: list[Right]) -> None:
+        require_rights(self.settings, self.cluster, rights)
 
 
 class KafkaActuator(Actuator):
@@ -66,40 +101,36 @@ class KafkaActuator(Actuator):
         self._study, self._prefix, self._published = study, "", 0.0
         self._directive: Directive | None = None
         """None before the first directive and after a failure."""
+        self._rights, self._has_applied = actuator_rights(self._settings), False
         connection.on_failure.append(self._forget_directive)
+        connection.rights += self._rights
 
     def probe(self, baseline: Configuration) -> ProbeResult:
-        topic = self._settings.commands
-        with _with_connection_hint(self._settings):
-            if self._cluster.has(topic):
-                return ProbeResult([f"The topic {topic} exists.", *self._warnings()])
-        return ProbeResult([f"The topic {topic} will be created."])
+        def probe() -> list[str]:
+            self._connection.require_rights(self._rights)
+            return _own_topic_findings(self._settings, self._cluster, self._settings.commands)
+
+        return ProbeResult(self._connection.at_start(probe))
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
-        self._prefix = f"{identity}."
-        with _with_connection_hint(self._settings):
+        def start() -> None:
             self._ensure_topic()
-            self.add_notes(*self._warnings())
+            self.add_notes(*topic_warnings(self._settings, self._cluster, self._settings.commands))
+
+        self._prefix = f"{identity}."
+        self._connection.at_start(start)
 
     def other_owner(self) -> str | None:
-        settings = self._settings
-        if not self._connection.tagged:
-            return None
-        latest = None
-        for body in all_bodies(settings, self._cluster, settings.commands):
-            with suppress(InputError):
-                latest = message if (message := decode_directive(body)).study == self._study else latest
-        if latest is None or latest.baseline.tag.startswith(self._prefix):
-            return None
-        return f"The topic {settings.commands} gives its clients {describe(latest.baseline.configuration)}"
+        return self._connection.at_start(self._other_owner) if self._connection.tagged else None
 
     def apply(self, directive: Directive) -> None:
-        after_failure, self._directive = self._directive is None, None
-        with self._connection.reset_on_failure():
-            if after_failure:
-                self._ensure_topic()
-            self._publish(directive)
-        self._directive = directive
+        # A command such as `abort` sends this one directive, and has no loop that would try again.
+        is_first, self._has_applied = not self._has_applied, True
+        if is_first and not directive.split:
+            self._connection.at_start(lambda: self._apply(directive))
+        else:
+            with self._connection.reset_on_failure():
+                self._apply(directive)
 
     def keep_alive(self) -> None:
         due = time.monotonic() - self._published > self._settings.expiry / RENEWALS_PER_EXPIRY
@@ -113,14 +144,26 @@ class KafkaActuator(Actuator):
     def _forget_directive(self) -> None:
         self._directive = None
 
-    def _ensure_topic(self) -> None:
-        self._cluster.ensure(self._settings.commands, {"cleanup.policy": "compact"} if self._connection.tagged else {})
+    def _other_owner(self) -> str | None:
+        settings, latest = self._settings, None
+        for body in all_bodies(settings, self._cluster, settings.commands):
+            with suppress(InputError):
+                latest = message if (message := decode_directive(body)).study == self._study else latest
+        if latest is None or latest.baseline.tag.startswith(self._prefix):
+            return None
+        return f"The topic {settings.commands} gives its clients {describe(latest.baseline.configuration)}"
 
-    def _warnings(self) -> list[str]:
-        topic = self._settings.commands
-        if self._connection.tagged and self._cluster.cleanup_policy(topic) not in (None, "compact"):
-            return [f"Kafka will in time delete the baseline from {topic}. Set its cleanup.policy to compact."]
-        return []
+    def _apply(self, directive: Directive) -> None:
+        after_failure, self._directive = self._directive is None, None
+        if after_failure:
+            self._ensure_topic()
+        self._publish(directive)
+        self._directive = directive
+
+    def _ensure_topic(self) -> None:
+        # A producer that lacks a right may only time out, which looks like an outage.
+        self._connection.require_rights(self._rights)
+        ensure_commands_topic(self._settings, self._cluster)
 
     def _publish(self, directive: Directive) -> None:
         self._published, now, expiry = time.monotonic(), time.time(), self._settings.expiry
@@ -145,21 +188,32 @@ class KafkaSource(EventSource):
         self._attribution, self._prefix, self._gc_thresholds = OffsetAttribution(), "", gc.get_threshold()
         # `start` replaces the consumer. A closed one reconnects at its cursor.
         connection.on_failure.append(lambda: self._consumer.close())
+        connection.rights += source_rights(self._settings)
 
     def probe(self, baseline: Configuration) -> ProbeResult:
-        settings = self._settings
-        with _with_connection_hint(self._settings):
-            partitions = self._cluster.require(settings.topics)
-            before, began = self._cluster.ends(partitions), time.monotonic()
-            events = events_of(latest_batches(settings, self._cluster, partitions, PROBE_SECONDS))
-            time.sleep(max(began + PROBE_SECONDS - time.monotonic(), 0))
-            rate = (sum(self._cluster.ends(partitions).values()) - sum(before.values())) / (time.monotonic() - began)
+        return self._connection.at_start(self._probe)
+
+    def _probe(self) -> ProbeResult:
+        settings, cluster, workers = self._settings, self._cluster, self._settings.workers
+        self._connection.require_rights(self._connection.rights)
+        partitions = cluster.require(settings.topics)
+        # The workers may have a user of their own. This one then need not read the events.
+        lacking = missing_rights(cluster, worker_rights(settings, workers)) if workers else []
+        readable = [each for each in partitions if Right("Read", "topic", each.topic) not in lacking]
+        before, began = cluster.ends(partitions), time.monotonic()
+        events = events_of(latest_batches(settings, cluster, readable, PROBE_SECONDS) if readable else [])
+        time.sleep(max(began + PROBE_SECONDS - time.monotonic(), 0))
+        rate = (sum(cluster.ends(partitions).values()) - sum(before.values())) / (time.monotonic() - began)
         events.tags = wire_tags(events, settings) if self._connection.tagged else [UNSETTLED] * len(events)
         findings = [
             f"Kafka at {settings.address} answers.",
             f"{', '.join(settings.topics)}: {counted(len(partitions), 'partition')}, {rate:,.0f} events a second now.",
         ]
-        fraction = settings.workers.fraction if settings.workers else 1
+        if workers:
+            findings += _own_topic_findings(settings, cluster, workers.topic)
+        if lacking:
+            findings.append(f"A worker needs another user, since this one lacks {listed(lacking)}.")
+        fraction = workers.fraction if workers else 1
         return ProbeResult(findings, events, rate * fraction, in_time_order=False)
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
@@ -168,11 +222,16 @@ class KafkaSource(EventSource):
         if 0 < self._gc_thresholds[0] < GC_THRESHOLD:
             gc.set_threshold(GC_THRESHOLD)
         self._prefix, self._consumer = f"{identity}.", EventConsumer(settings, self._cluster, cursor)
-        with _with_connection_hint(self._settings):
-            self._cluster.require(settings.topics)
-            if settings.workers:
-                self._cluster.ensure(settings.workers.topic, {})
-            self._consumer.probe()
+        self._connection.at_start(self._start)
+
+    def _start(self) -> None:
+        settings, cluster = self._settings, self._cluster
+        self._connection.require_rights(self._connection.rights)
+        cluster.require(settings.topics)
+        ensure_sample_topic(settings, cluster)
+        self._consumer.probe()
+        if settings.workers:
+            self.add_notes(*topic_warnings(settings, cluster, settings.workers.topic))
 
     def before_apply(self, directive: Directive) -> None:
         self._attribution.end(time.time())
@@ -207,7 +266,7 @@ class KafkaSource(EventSource):
 
     def notes(self) -> list[str]:
         notes, self._consumer.notes = self._consumer.notes, []
-        return notes
+        return [*super().notes(), *notes]
 
     def close(self) -> None:
         gc.set_threshold(*self._gc_thresholds)
@@ -227,12 +286,10 @@ class KafkaSource(EventSource):
         ]
 
 
-@contextmanager
-def _with_connection_hint(settings: KafkaSettings) -> Iterator[None]:
-    try:
-        yield
-    except UnavailableError as error:
-        raise UnavailableError(f"{error} Check {settings.table}.servers, and whether it needs TLS or SASL.") from None
+def _own_topic_findings(settings: KafkaSettings, cluster: KafkaCluster, topic: str) -> list[str]:
+    if not cluster.has(topic):
+        return [f"The topic {topic} will be created."]
+    return [f"The topic {topic} exists.", *(f"Warning: {each}" for each in topic_warnings(settings, cluster, topic))]
 
 
 def events_of(batches: list[RecordBatch], with_epochs: bool = False) -> Events:
