@@ -34,7 +34,7 @@ _BAD_CONFIG = (errors.InvalidConfigurationError, errors.PolicyViolationError)
 _DENIED = {
     errors.TopicAuthorizationFailedError: "to a topic",
     errors.GroupAuthorizationFailedError: "to the workers' group",
-    errors.ClusterAuthorizationFailedError: "to a producer. Before Kafka 2.8, that needs IdempotentWrite on the cluster",
+    errors.ClusterAuthorizationFailedError: "to the cluster. Before Kafka 2.8, writing needs IdempotentWrite on it",
 }
 _OFFSET_LOST = (errors.OffsetOutOfRangeError, errors.LogTruncationError, errors.NoOffsetForPartitionError)
 
