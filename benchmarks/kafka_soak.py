@@ -22,7 +22,7 @@ def main() -> None:
     parser.add_argument("--servers", default=SERVERS)
     parser.add_argument("--elasticsearch", metavar="URL", help="store the study there, instead of in SQLite")
     options = parser.parse_args()
-    sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
+    sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))  # both folders have a `systems`
     kills, live_system = import_module("kills"), import_module("live_system")
     began = time.monotonic()
 
