@@ -45,6 +45,18 @@ def even_draws(monkeypatch):
     monkeypatch.setattr("adaptor.targets.on_request.draw", lambda _seed, _tag, position: even_draw(position))
 
 
+@pytest.fixture
+def dummy_aws(monkeypatch):
+    """Static credentials, and no other source of any, so that the AWS SDK contacts nothing."""
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"):
+        monkeypatch.setenv(name, os.devnull)
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "dummy")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "dummy")
+
+
 @pytest.fixture(scope="session")
 def kafka_servers():
     """Shared by all tests, so each takes topic names of its own. It creates no topic by itself."""

@@ -12,12 +12,13 @@ from functools import partial
 from typing import Any, NamedTuple, Self
 
 from adaptor.client.subscription import Subscription
+from adaptor.client.tokens import ClientCredentials, MskIam, TokenFile
 from adaptor.core.configuration import Configuration, Value
 from adaptor.core.directive import Arm
 from adaptor.errors import InputError
 from adaptor.protocol import DEFAULT_TAG, TAG_FIELD, WireDirective, decode_directive
 
-__all__ = ["DEFAULT_TAG", "TAG_FIELD", "Assignment", "Client"]
+__all__ = ["DEFAULT_TAG", "TAG_FIELD", "Assignment", "Client", "ClientCredentials", "MskIam", "TokenFile"]
 
 log = logging.getLogger("adaptor.client")
 

@@ -12,6 +12,8 @@ from typing import Any
 from kafka import KafkaProducer
 from kafka.errors import KafkaError
 
+from adaptor.client.tokens import TokenProvider
+
 _HEAD_START_SECONDS = 0.5
 
 
@@ -25,6 +27,8 @@ class Producer(KafkaProducer):  # type: ignore[misc]
 
 def connect(client_class: Any, **options: Any) -> Any:
     """Returns `client_class(**options)`. If that fails, closes the thread and sockets that kafka-python would leak."""
+    if isinstance(provider := options.get("sasl_oauth_token_provider"), TokenProvider):
+        provider.current()  # kafka-python would report its error as a timeout
     networks = []
 
     def open_network(**settings: Any) -> Any:

@@ -3,7 +3,7 @@
 # adaptor installs this file as a module. adaptor-client installs it as the __init__.py of a package, which Python
 # prefers if both are installed.
 
-from adaptor.client import DEFAULT_TAG, TAG_FIELD, Assignment, Client
+from adaptor.client import DEFAULT_TAG, TAG_FIELD, Assignment, Client, ClientCredentials, MskIam, TokenFile
 from adaptor.errors import InputError
 
-__all__ = ["DEFAULT_TAG", "TAG_FIELD", "Assignment", "Client", "InputError"]
+__all__ = ["DEFAULT_TAG", "TAG_FIELD", "Assignment", "Client", "ClientCredentials", "InputError", "MskIam", "TokenFile"]

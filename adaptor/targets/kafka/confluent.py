@@ -32,7 +32,7 @@ class ConfluentReader:
         self._message_class: Any = confluent_kafka.Message
         self._keys = {(partition.topic, partition.number): partition.key for partition in starts}
         self._positions = {partition.key: offset for partition, offset in starts.items()}
-        options = settings.for_confluent() | {
+        options = settings.for_confluent(failures.append) | {
             "group.id": "adaptor",  # required, though never joined
             "enable.auto.commit": False,
             "enable.partition.eof": True,

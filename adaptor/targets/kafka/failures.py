@@ -118,7 +118,7 @@ def _translate(settings: KafkaSettings, error: Exception, causes: list[Exception
     dropped_logins = sum(isinstance(each, errors.KafkaConnectionError) and _was_logging_in(each) for each in causes)
     for cause in (error, *causes):
         if dropped_logins >= 3 or isinstance(cause, errors.SaslAuthenticationFailedError):
-            return InputError(f"{kafka} refused the login. Check {table}.username, {table}.password and {table}.sasl.")
+            return InputError(f"{kafka} refused the login. {settings.login_advice}")
         if isinstance(cause, errors.UnsupportedSaslMechanismError | errors.IllegalSaslStateError):
             return InputError(f"{kafka} does not offer {settings.sasl} here. Check {table}.sasl and the port.")
         # The producer wraps a refusal of its first request in a bare KafkaError.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -14,9 +15,11 @@ from adaptor.protocol import TAG_FIELD
 from adaptor.study import Study
 from adaptor.study.base import Name, Section
 from adaptor.study.target import capabilities_of
+from adaptor.targets.kafka.oauth import OAuth, confluent_callback, msk_provider
 
 TIMEOUT_SECONDS = 5
 DEFAULT_REPLICAS = 3
+_TOKEN_MECHANISMS = ("OAUTHBEARER", "AWS_MSK_IAM")
 _UNUSED_TOPIC = "adaptor-unused"
 
 
@@ -84,13 +87,18 @@ class KafkaSettings(Section):
     cert_file: Path | None = Field(None, description="A client certificate.")
     key_file: Path | None = Field(None, description="The key of that certificate. By default it is in `cert_file`.")
     key_password: SecretStr | None = Field(None, description="The password of that key.")
-    sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = Field(
-        None, description="The SASL mechanism. It needs `username` and `password`."
+    sasl: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", "AWS_MSK_IAM"] | None = Field(
+        None,
+        description="The [SASL mechanism](kafka-login.md). PLAIN and SCRAM need `username` and `password`, and "
+        "OAUTHBEARER needs `oauth`. AWS_MSK_IAM needs the extra `msk`, and turns TLS on.",
     )
     username: Name | None = Field(None, description="The user for `sasl`.")
     password: SecretStr | None = Field(None, description='The password for `sasl`. Write `"${NAME}"`.')
+    oauth: OAuth | None = Field(None, description="OAUTHBEARER: Where the tokens come from.")
+    aws_region: Name | None = Field(None, description="AWS_MSK_IAM: By default the region in the first server's name.")
 
     _table: str = PrivateAttr("target")
+    _token_provider: Any = PrivateAttr(None)
 
     @field_validator("servers", "topics", mode="before", json_schema_input_type=Name | _Names)
     @classmethod
@@ -111,7 +119,14 @@ class KafkaSettings(Section):
         names = [*self.topics, self.commands, *([self.workers.topic] if self.workers else [])]
         if len(set(names)) < len(names):
             raise ValueError("topics, commands and workers.topic must all name different topics")
-        if len({self.sasl is None, self.username is None, self.password is None}) > 1:
+        if (self.sasl == "OAUTHBEARER") != (self.oauth is not None):
+            raise ValueError('sasl = "OAUTHBEARER" and oauth go together')
+        if self.aws_region and self.sasl != "AWS_MSK_IAM":
+            raise ValueError('aws_region needs sasl = "AWS_MSK_IAM"')
+        if self.sasl in _TOKEN_MECHANISMS:
+            if self.username or self.password:
+                raise ValueError(f'sasl = "{self.sasl}" takes no username or password')
+        elif len({self.sasl is None, self.username is None, self.password is None}) > 1:
             raise ValueError('sasl, username and password go together, as in sasl = "SCRAM-SHA-512"')
         if (self.min_insync_replicas or 0) > (self.replicas or 0):
             raise ValueError("min_insync_replicas needs replicas, and must not be above it")
@@ -129,6 +144,15 @@ class KafkaSettings(Section):
         return ",".join(self.servers)
 
     @property
+    def login_advice(self) -> str:
+        """What to check after a refused login."""
+        if self.sasl == "AWS_MSK_IAM":
+            return f"Check {self.table}.aws_region, and that the IAM policy allows kafka-cluster:Connect."
+        if self.oauth:
+            return f"Check that the broker accepts the issuer, audience and scope of the tokens of {self.table}.oauth."
+        return f"Check {self.table}.username, {self.table}.password and {self.table}.sasl."
+
+    @property
     def uses_confluent(self) -> bool:
         return self.client == "confluent" or (self.client == "auto" and find_spec("confluent_kafka") is not None)
 
@@ -136,19 +160,24 @@ class KafkaSettings(Section):
         return self._security(0) | {
             "bootstrap_servers": list(self.servers),
             "client_id": "adaptor",
+            "sasl_oauth_token_provider": self._token_provider,
             "bootstrap_timeout_ms": TIMEOUT_SECONDS * 1000,
             "reconnect_backoff_max_ms": 1000,
         }
 
-    def for_confluent(self) -> dict[str, Any]:
+    def for_confluent(self, on_token_failure: Callable[[Exception], None]) -> dict[str, Any]:
+        tokens = (
+            {"oauth_cb": confluent_callback(self._token_provider, on_token_failure)} if self._token_provider else {}
+        )
         return self._security(1) | {
+            **tokens,
             "bootstrap.servers": self.address,
             "client.id": "adaptor",
             "reconnect.backoff.max.ms": 1000,
         }
 
     def _security(self, library: int) -> dict[str, Any]:
-        tls = self.tls or self.ca_file or self.cert_file
+        tls = self.tls or self.ca_file or self.cert_file or self.sasl == "AWS_MSK_IAM"
         options = {
             ("security_protocol", "security.protocol"): ("SASL_" if self.sasl else "")
             + ("SSL" if tls else "PLAINTEXT"),
@@ -156,7 +185,8 @@ class KafkaSettings(Section):
             ("ssl_certfile", "ssl.certificate.location"): self.cert_file,
             ("ssl_keyfile", "ssl.key.location"): self.key_file or self.cert_file,
             ("ssl_password", "ssl.key.password"): self.key_password,
-            ("sasl_mechanism", "sasl.mechanism"): self.sasl,
+            # MSK takes IAM logins through OAUTHBEARER too, and librdkafka has no other way.
+            ("sasl_mechanism", "sasl.mechanism"): "OAUTHBEARER" if self.sasl in _TOKEN_MECHANISMS else self.sasl,
             ("sasl_plain_username", "sasl.username"): self.username,
             ("sasl_plain_password", "sasl.password"): self.password,
         }
@@ -190,4 +220,8 @@ def settings_of(study: Study) -> KafkaSettings:
         if not path.is_file():
             raise InputError(f"{table}.{key}: there is no file {path}.")
     settings._table = table
+    if settings.oauth:
+        settings._token_provider = settings.oauth.provider(study)
+    elif settings.sasl == "AWS_MSK_IAM":
+        settings._token_provider = msk_provider(settings.aws_region, settings.servers, table)
     return settings.model_copy(update=files)
