@@ -49,7 +49,7 @@ PARTS = {"target": TARGETS, "apply": ACTUATORS, "measure": SOURCES}
 # The keys of a target that its actuator, or its event source, does without.
 LEFT_OUT = {
     ("apply", "http"): ("events_url", "interval"),
-    ("apply", "kafka"): ("topics", "tag", "client", "workers"),
+    ("apply", "kafka"): ("topics", "tag", "client", "workers", "schema_registry"),
     ("measure", "http"): ("configuration_url", "method"),
     ("measure", "kafka"): ("commands", "expiry"),
 }

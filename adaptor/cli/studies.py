@@ -99,7 +99,10 @@ def check(
         float | None, typer.Option(help="Events per second, for the estimate of time. By default it is measured.")
     ] = None,
 ) -> None:
-    """Check a study, changing nothing. It reaches the target and the store, and estimates events and time."""
+    """Check a study, changing nothing. It reaches the target and the store, and estimates events and time.
+
+    It exits with 1 if it samples events and none of them can be scored.
+    """
     from adaptor.cli.terminal import print_json, say
     from adaptor.queries.preflight import preflight_check
     from adaptor.study import load
@@ -109,6 +112,8 @@ def check(
         print_json(report)
     else:
         say("\n".join(report.findings))
+    if report.failure:
+        raise AdaptorError(report.failure)
 
 
 def worker(study: StudyFile) -> None:

@@ -37,7 +37,7 @@ class Events:
     """A batch, as columns of equal length, in order of arrival."""
 
     bodies: list[bytes] = field(default_factory=list)
-    """Each event as it came: a JSON object, unless the system sent something else."""
+    """Each event as it came, or as decoded from its schema: a JSON object, unless the system sent something else."""
     tags: list[str] = field(default_factory=list)
     """The tag of the arm that produced each event; empty if it named none."""
     origins: list[str] = field(default_factory=list)
@@ -56,6 +56,11 @@ class Events:
         if self._decoded is None:
             self._decoded = _decode(self.bodies)
         return self._decoded
+
+    @decoded.setter
+    def decoded(self, decoded: Decoded) -> None:
+        """For a source that has made the bodies from these records. They must equal what parsing the bodies gives."""
+        self._decoded = decoded
 
 
 def _decode(bodies: list[bytes]) -> Decoded:

@@ -18,7 +18,7 @@ from adaptor.errors import InputError
 from adaptor.loop.analyze.data_quality import mixed_situations, zeros_advice
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.monitor.idle_guardrails import IdleGuardrails
-from adaptor.loop.monitor.parser import PLAIN, UNKNOWN, EventParser
+from adaptor.loop.monitor.parser import PLAIN, UNKNOWN, EventParser, ParsedEvents
 from adaptor.loop.monitor.situation_mix import SituationMix
 from adaptor.loop.plan.rounds import needs_round
 from adaptor.queries.cost_estimate import estimate_cost, event_findings, timing_findings
@@ -60,6 +60,8 @@ class PreflightReport:
     findings: list[str]
     switches: int | None = None
     """The most times that the whole system changes its configuration. None where the traffic is split."""
+    failure: str | None = None
+    """Why a run could learn nothing from the system as it is now. `adaptor check` then exits with 1."""
 
 
 def preflight_check(study: Study, rate: float | None = None) -> PreflightReport:
@@ -106,11 +108,21 @@ def preflight_check(study: Study, rate: float | None = None) -> PreflightReport:
     if study.search.deadline:
         findings.append(_deadline(study.search.deadline))
     findings += study.cautions
-    report = PreflightReport(study.name, trials, cost.events, cost.seconds, spread, None, None, findings, cost.switches)
+    # Stored events do not count here, since the system may have been corrected after it sent them.
+    failure = _why_none_is_scored(parser.read(probe.varied or Events()), current) if probe.events else None
+    estimates = trials, cost.events, cost.seconds, spread, None, None
+    report = PreflightReport(study.name, *estimates, findings, cost.switches, failure)
     if study.promotion.enabled and spread is None and not study.objective.is_mean:
         findings.append(_why_no_power(study, int(current.valid.sum()) if probe.events else 0, is_paced))
         return report
     return _with_power(report, study, rate) if study.promotion.enabled else report
+
+
+def _why_none_is_scored(varied: ParsedEvents, current: ParsedEvents) -> str | None:
+    if varied.valid.any() or current.valid.any():
+        return None
+    reason = Counter(current.rejections).most_common(1)[0][0]
+    return f"No sampled event can be scored, so a run would learn nothing. The commonest reason: {reason}."
 
 
 def _why_no_power(study: Study, sampled: int, is_paced: bool) -> str:

@@ -60,7 +60,7 @@ def test_wrong_address_is_named(site, name):
 
 @pytest.mark.usefixtures("kafka_patience")
 def test_check_changes_nothing(site, monkeypatch):
-    service = Service(site, choose=lambda _: (0.9, {}))
+    service = Service(site, choose=lambda number: (0.9, {"adaptor_tag": "default"} if number % 3 else {}))
     site.study()
 
     def while_events_come(settings, cluster, partitions, _seconds):

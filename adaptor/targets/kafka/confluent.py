@@ -14,6 +14,7 @@ from adaptor.targets.kafka.cluster import NO_EPOCH, Offsets, Partition
 from adaptor.targets.kafka.failures import close_quietly, translating_poll_errors
 from adaptor.targets.kafka.readers import FETCH_BYTES, FETCH_WAIT_MS, RecordBatch
 from adaptor.targets.kafka.settings import KafkaSettings
+from adaptor.targets.schema_registry.framing import schema_header
 
 
 class ConfluentReader:
@@ -94,7 +95,8 @@ class ConfluentReader:
             return [batch for _, run in runs for batch in self._batches(key, list(run))]
         offsets, bodies = list(map(self._message_class.offset, messages)), [each.value() or b"" for each in messages]
         times = [each.timestamp()[1] for each in messages] if self._with_metadata else []
-        headers = [each.headers() or () for each in messages] if self._with_metadata else []
+        with_headers = self._with_metadata or self._settings.schema_registry or schema_header(messages[0].headers())
+        headers = [each.headers() or () for each in messages] if with_headers else []
         return [RecordBatch(key, offsets, bodies, times, headers, NO_EPOCH if epoch is None else epoch)]
 
 

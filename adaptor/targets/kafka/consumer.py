@@ -12,6 +12,7 @@ from adaptor.errors import UnavailableError
 from adaptor.targets.base import Backlog
 from adaptor.targets.kafka.cluster import NO_EPOCH, KafkaCluster, Offsets, Partition
 from adaptor.targets.kafka.confluent import ConfluentReader
+from adaptor.targets.kafka.decoding import BatchDecoder
 from adaptor.targets.kafka.failures import OffsetLostError
 from adaptor.targets.kafka.lag import LagTracker, StallDetector
 from adaptor.targets.kafka.positions import PartitionPosition, epoch_key, recreated_topic_note, validate_positions
@@ -38,6 +39,7 @@ class EventConsumer:
         self._reader_positions: Offsets = {}
         self._stalls, self._failing = StallDetector(), False
         self._reader: PartitionReader | None = None
+        self._decoder = BatchDecoder(settings)
         self._probed_at = 0.0
         self._lag, self._workers_lag = LagTracker(), LagTracker()
         self.cursor = dict(cursor)
@@ -54,6 +56,8 @@ class EventConsumer:
         assert reader is not None
         try:
             batches, positions = reader.read(max_records, seconds), reader.positions()
+            # The workers have decoded their sample already.
+            batches = batches if self._settings.workers else self._decoder.decode(batches)
         except OffsetLostError:
             self.close()
             self.probe()

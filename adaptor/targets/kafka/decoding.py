@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 
 from adaptor.errors import UnavailableError
 from adaptor.targets.kafka.readers import RecordBatch
@@ -38,10 +39,8 @@ class BatchDecoder:
         if not batches:
             return []
         # Many partitions give many small batches, which are decoded faster as one.
-        bodies, headers = [], []
-        for each in batches:
-            bodies += each.bodies
-            headers += each.headers
+        bodies = list(chain.from_iterable(each.bodies for each in batches))
+        headers = list(chain.from_iterable(each.headers for each in batches))
         self._registry.begin()
         try:
             bodies, records = self._decoder.decode(bodies, headers)

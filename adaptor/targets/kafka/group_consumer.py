@@ -9,6 +9,7 @@ from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition, errors
 from adaptor.client.connecting import connect_to_any
 from adaptor.core.events import Events
 from adaptor.targets.kafka.cluster import KafkaCluster, Partition
+from adaptor.targets.kafka.decoding import BatchDecoder
 from adaptor.targets.kafka.failures import OffsetLostError, close_quietly, translating_errors, translating_poll_errors
 from adaptor.targets.kafka.own_topics import ensure_sample_topic
 from adaptor.targets.kafka.positions import (
@@ -41,7 +42,7 @@ class GroupConsumer:
         self._settings, self._workers, self._say = settings, workers, say
         self._cluster, self._rights = KafkaCluster(settings), worker_rights(settings, workers)
         self._consumer: KafkaConsumer | None = None
-        self._has_joined = False
+        self._decoder, self._has_joined = BatchDecoder(settings), False
         self._partitions: list[Partition] = []
         self._batches: list[RecordBatch] = []
         self._positions: Positions = {}
@@ -58,6 +59,8 @@ class GroupConsumer:
         self._cluster.through_failover(lambda: self._begin(has_archive))
 
     def join(self) -> None:
+        # A worker that cannot decode would only make the group rebalance again and again.
+        self._decoder.check_recovered()
         if self._has_joined:
             self._join()
         else:
@@ -134,6 +137,7 @@ class GroupConsumer:
                 self._positions[each.key] = PartitionPosition(batches[-1].offsets[-1] + 1, batches[-1].epoch)
             elif (offset := fetched[each.topic_partition]) is not None:
                 self._positions[each.key] = PartitionPosition(offset, each.epoch)
+        self._batches = self._decoder.decode(self._batches)
         events = events_of(self._batches, with_epochs=True)
         events.tags = wire_tags(events, self._settings)
         return events

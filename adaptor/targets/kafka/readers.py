@@ -18,6 +18,7 @@ from adaptor.client.connecting import connect_to_any
 from adaptor.targets.kafka.cluster import NO_EPOCH, Offsets, Partition
 from adaptor.targets.kafka.failures import close_quietly, translating_errors, translating_poll_errors
 from adaptor.targets.kafka.settings import KafkaSettings
+from adaptor.targets.schema_registry.framing import schema_header
 
 FETCH_WAIT_MS = 50
 FETCH_BYTES = 8 * 1024 * 1024
@@ -34,12 +35,15 @@ class RecordBatch:
     """In milliseconds since 1970. Times and headers are read only on request, since they cost time for every record."""
     headers: Sequence[Sequence[tuple[str, bytes]]] = ()
     epoch: int = NO_EPOCH
+    records: Sequence[dict[str, Any]] = ()
+    """The parsed bodies, if decoding them from a schema has left those."""
 
     def from_offset(self, offset: int) -> RecordBatch:
         rest = slice(bisect_left(self.offsets, offset), None)
-        return RecordBatch(
-            self.key, self.offsets[rest], self.bodies[rest], self.times[rest], self.headers[rest], self.epoch
-        )
+        if not rest.start:
+            return self
+        columns = self.offsets[rest], self.bodies[rest], self.times[rest], self.headers[rest]
+        return RecordBatch(self.key, *columns, self.epoch, self.records[rest])
 
 
 class PartitionReader(Protocol):
@@ -70,14 +74,15 @@ def batches_of(key: str, records: Sequence[Any], with_metadata: bool) -> list[Re
     for epoch, run in groupby(records, attrgetter("leader_epoch")):
         own = list(run)
         offsets, bodies = [record.offset for record in own], [record.value or b"" for record in own]
-        times, headers = ([r.timestamp for r in own], [r.headers for r in own]) if with_metadata else ([], [])
+        times = [record.timestamp for record in own] if with_metadata else []
+        headers = [record.headers for record in own] if with_metadata or schema_header(own[0].headers) else []
         batches.append(RecordBatch(key, offsets, bodies, times, headers, epoch))
     return batches
 
 
 class KafkaPythonReader:
     def __init__(self, settings: KafkaSettings, starts: Mapping[Partition, int], with_metadata: bool) -> None:
-        self._settings, self._with_metadata = settings, with_metadata
+        self._settings, self._with_metadata = settings, with_metadata or settings.schema_registry is not None
         self._keys = {partition.topic_partition: partition.key for partition in starts}
         with translating_errors(settings):
             self._consumer = connect_to_any(KafkaConsumer, **consumer_options(settings))

@@ -16,6 +16,7 @@ from adaptor.study import Study
 from adaptor.study.base import Name, Section
 from adaptor.study.target import capabilities_of
 from adaptor.targets.kafka.oauth import OAuth, confluent_callback, msk_provider
+from adaptor.targets.schema_registry.settings import SchemaRegistry
 
 TIMEOUT_SECONDS = 5
 DEFAULT_REPLICAS = 3
@@ -47,8 +48,8 @@ class KafkaSettings(Section):
     servers: tuple[str, ...] = Field(min_length=1, description="`host:port`; several as a list or comma-separated.")
     topics: tuple[Topic, ...] = Field(
         min_length=1,
-        description="The topics of the events, in a list or separated by commas. Each event is a JSON object, under "
-        "any compression codec.",
+        description="The topics of the events, in a list or separated by commas. Each event is a JSON object, or has "
+        "its schema in `schema_registry`. Any compression codec is read.",
     )
     commands: Topic = Field(
         description="The topic for directives. adaptor creates it, as a compacted topic under `tagged`."
@@ -81,6 +82,10 @@ class KafkaSettings(Section):
         None,
         description="Lets [`adaptor worker`](kafka.md#workers) processes store the events, and pass a fraction on to "
         "the loop.",
+    )
+    schema_registry: SchemaRegistry | None = Field(
+        None,
+        description="Reads [Avro, Protobuf and JSON Schema events](schema-registry.md). It needs the extra `schemas`.",
     )
     tls: bool = Field(False, description="Connect over TLS. `ca_file` and `cert_file` each turn it on too.")
     ca_file: Path | None = Field(None, description="A PEM file of trusted CAs. By default the system's.")
@@ -224,4 +229,5 @@ def settings_of(study: Study) -> KafkaSettings:
         settings._token_provider = settings.oauth.provider(study)
     elif settings.sasl == "AWS_MSK_IAM":
         settings._token_provider = msk_provider(settings.aws_region, settings.servers, table)
-    return settings.model_copy(update=files)
+    registry = settings.schema_registry and settings.schema_registry.resolved(study)
+    return settings.model_copy(update=files | {"schema_registry": registry})

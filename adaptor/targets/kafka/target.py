@@ -11,10 +11,11 @@ import json
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 
 from adaptor.core.configuration import Configuration
 from adaptor.core.directive import Directive
-from adaptor.core.events import Cursor, EventDemand, Events, field_of
+from adaptor.core.events import Cursor, Decoded, EventDemand, Events, field_of
 from adaptor.core.formatting import counted, describe
 from adaptor.errors import InputError, UnavailableError
 from adaptor.protocol import decode_directive, encode_directive
@@ -23,6 +24,7 @@ from adaptor.targets.base import POLL_SECONDS, UNSETTLED, Actuator, Backlog, Eve
 from adaptor.targets.kafka.attribution import OffsetAttribution
 from adaptor.targets.kafka.cluster import KafkaCluster
 from adaptor.targets.kafka.consumer import EventConsumer, all_bodies, latest_batches
+from adaptor.targets.kafka.decoding import BatchDecoder
 from adaptor.targets.kafka.failures import KafkaResult
 from adaptor.targets.kafka.own_topics import ensure_commands_topic, ensure_sample_topic, topic_warnings
 from adaptor.targets.kafka.readers import RecordBatch
@@ -191,9 +193,15 @@ class KafkaSource(EventSource):
         connection.rights += source_rights(self._settings)
 
     def probe(self, baseline: Configuration) -> ProbeResult:
-        return self._connection.at_start(self._probe)
+        findings, batches, rate = self._connection.at_start(self._probe)
+        decoder = BatchDecoder(self._settings, is_sample=True)
+        findings += decoder.probe()
+        events = events_of(decoder.decode(batches))
+        events.tags = wire_tags(events, self._settings) if self._connection.tagged else [UNSETTLED] * len(events)
+        return ProbeResult(findings, events, rate, in_time_order=False)
 
-    def _probe(self) -> ProbeResult:
+    def _probe(self) -> tuple[list[str], list[RecordBatch], float]:
+        """Returns the findings, the latest records, and the events a second that would reach the loop."""
         settings, cluster, workers = self._settings, self._cluster, self._settings.workers
         self._connection.require_rights(self._connection.rights)
         partitions = cluster.require(settings.topics)
@@ -201,10 +209,9 @@ class KafkaSource(EventSource):
         lacking = missing_rights(cluster, worker_rights(settings, workers)) if workers else []
         readable = [each for each in partitions if Right("Read", "topic", each.topic) not in lacking]
         before, began = cluster.ends(partitions), time.monotonic()
-        events = events_of(latest_batches(settings, cluster, readable, PROBE_SECONDS) if readable else [])
+        batches = latest_batches(settings, cluster, readable, PROBE_SECONDS) if readable else []
         time.sleep(max(began + PROBE_SECONDS - time.monotonic(), 0))
         rate = (sum(cluster.ends(partitions).values()) - sum(before.values())) / (time.monotonic() - began)
-        events.tags = wire_tags(events, settings) if self._connection.tagged else [UNSETTLED] * len(events)
         findings = [
             f"Kafka at {settings.address} answers.",
             f"{', '.join(settings.topics)}: {counted(len(partitions), 'partition')}, {rate:,.0f} events a second now.",
@@ -214,7 +221,7 @@ class KafkaSource(EventSource):
         if lacking:
             findings.append(f"A worker needs another user, since this one lacks {listed(lacking)}.")
         fraction = workers.fraction if workers else 1
-        return ProbeResult(findings, events, rate * fraction, in_time_order=False)
+        return findings, batches, rate * fraction
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         settings = self._settings
@@ -299,6 +306,8 @@ def events_of(batches: list[RecordBatch], with_epochs: bool = False) -> Events:
         key, epoch = batch.key, f"/{batch.epoch}" if with_epochs and batch.epoch > 0 else ""
         events.bodies += batch.bodies
         events.origins += [f"{key}:{offset}{epoch}" for offset in batch.offsets]
+    if all(batch.records for batch in batches):
+        events.decoded = Decoded(list(chain.from_iterable(batch.records for batch in batches)), [None] * len(events))
     return events
 
 

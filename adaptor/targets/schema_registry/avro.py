@@ -21,7 +21,7 @@ _CONVERSIONS = {
     "fixed-adaptor-decimal": lambda data, schema, _=None: decimal_number(data, schema.get("scale", 0)),
     "fixed-adaptor-uuid": lambda data, schema, _=None: str(UUID(bytes=data)),
 }
-LOGICAL_READERS.update(_CONVERSIONS)  # type: ignore[arg-type]
+LOGICAL_READERS.update(_CONVERSIONS)
 
 
 class AvroReader:

@@ -147,7 +147,7 @@ class _ColumnReader:
             byte = self._bytes[self._advance(rows[places], 1)]
             zigzag[places] |= (byte & 0x7F).astype(np.uint64) << shift
             if not len(places := places[byte > 0x7F]):
-                return (zigzag >> 1).astype(np.int64) ^ -(zigzag & 1).astype(np.int64)
+                return np.asarray((zigzag >> 1).astype(np.int64) ^ -(zigzag & 1).astype(np.int64))
         raise ValueError("a number is too long")
 
     def _advance(self, rows: Integers, sizes: Integers | int) -> Integers:

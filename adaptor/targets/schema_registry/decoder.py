@@ -24,6 +24,8 @@ RAW_FIELD = "adaptor_raw"
 UNKNOWN_SECONDS = 10.0
 """How long a schema may be unknown before its events are invalid. A registry's replica may lag, or be starting."""
 MAX_UNKNOWN = 10_000
+MAX_REPEATED_LOOKUPS = 10
+"""For one batch. Binary junk can name thousands of unknown schemas, and asking for all again would never finish."""
 
 
 class Reader(Protocol):
@@ -44,11 +46,17 @@ class _Format:
     fault: str = ""
 
 
+@dataclass(frozen=True, slots=True)
+class _Unknown:
+    what: str
+    since: float
+
+
 class MessageDecoder:
     def __init__(self, registry: RegistryClient, waits_for_unknown: bool) -> None:
         self._registry, self._waits_for_unknown = registry, waits_for_unknown
         self._formats: dict[bytes, _Format] = {b"": _Format()}
-        self._unknown_since: dict[bytes, float] = {}
+        self._unknown: dict[bytes, _Unknown] = {}
 
     def decode(self, bodies: list[bytes], headers: Sequence[RecordHeaders]) -> tuple[list[bytes], list[Any]]:
         """Returns the bodies as JSON, and their parsed objects if those are at hand for all, or else an empty list."""
@@ -66,22 +74,23 @@ class MessageDecoder:
 
     def _formats_of(self, frames: list[bytes]) -> dict[bytes, _Format]:
         """Looks all frames up before it waits for any, so that several unknown schemas cost one wait."""
-        formats, awaited = {}, None
+        if len(self._unknown) > MAX_UNKNOWN:
+            self._unknown.clear()
+        formats, now = {}, time.monotonic()
+        for frame in [each for each in frames if each in self._unknown][MAX_REPEATED_LOOKUPS:]:
+            formats[frame] = _Format(fault=f"the Schema Registry does not have {self._unknown[frame].what}")
         for frame in frames:
             try:
-                formats[frame] = self._formats.get(frame) or self._load(frame)
+                formats[frame] = formats.get(frame) or self._formats.get(frame) or self._load(frame)
             except UnknownSchemaError as error:
                 formats[frame] = _Format(fault=f"the Schema Registry does not have {error}")
-                if len(self._unknown_since) > MAX_UNKNOWN:
-                    self._unknown_since.clear()
-                since = self._unknown_since.setdefault(frame, time.monotonic())
-                if self._waits_for_unknown and time.monotonic() - since < UNKNOWN_SECONDS:
-                    awaited = error
-        if awaited:
-            raise UnavailableError(
-                f"{self._registry.name} does not have {awaited}. Its events are invalid unless it appears within "
-                f"{UNKNOWN_SECONDS:g} s."
-            )
+                self._unknown.setdefault(frame, _Unknown(str(error), now))
+        for unknown in filter(None, map(self._unknown.get, frames if self._waits_for_unknown else ())):
+            if now - unknown.since < UNKNOWN_SECONDS:
+                raise UnavailableError(
+                    f"{self._registry.name} does not have {unknown.what}. Its events are invalid unless it appears "
+                    f"within {UNKNOWN_SECONDS:g} s."
+                )
         return formats
 
     def _load(self, frame: bytes) -> _Format:
@@ -93,6 +102,7 @@ class MessageDecoder:
         except Exception as error:  # Each library has its own.
             found = _Format(fault=f"its schema {schema_id(frame)} cannot be used: {str(error)[:200]}")
         self._formats[frame] = found
+        self._unknown.pop(frame, None)
         return found
 
 
