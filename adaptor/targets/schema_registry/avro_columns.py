@@ -147,12 +147,12 @@ class _ColumnReader:
             byte = self._bytes[self._advance(rows[places], 1)]
             zigzag[places] |= (byte & 0x7F).astype(np.uint64) << shift
             if not len(places := places[byte > 0x7F]):
-                return np.asarray((zigzag >> 1).astype(np.int64) ^ -(zigzag & 1).astype(np.int64))
+                return (zigzag >> 1).astype(np.int64) ^ -(zigzag & 1).astype(np.int64)
         raise ValueError("a number is too long")
 
     def _advance(self, rows: Integers, sizes: Integers | int) -> Integers:
         """Returns the positions from before the step."""
-        starts = self.positions[rows]
+        starts: Integers = self.positions[rows]
         if (sizes > self.ends[rows] - starts).any():
             raise ValueError("a message ends too early")
         self.positions[rows] = starts + sizes
