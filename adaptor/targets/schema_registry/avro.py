@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from graphlib import CycleError, TopologicalSorter
 from io import BytesIO
 from typing import Any
 from uuid import UUID
 
 import fastavro
+from fastavro import _read_py
 from fastavro.read import LOGICAL_READERS
 
 from adaptor.targets.schema_registry.avro_columns import read_columns
@@ -30,11 +32,13 @@ class AvroReader:
         for text in schema.references.values():
             self._parse(text)
         self._schema = self._parse(schema.text)
+        # The compiled reader has no limit on its depth, so a deeply nested message would crash the process.
+        self._read = (_read_py if _has_recursive_type(self._named) else fastavro).schemaless_reader
 
     def read(self, message: bytes, start: int) -> Any:
         stream = BytesIO(message)
         stream.seek(start)
-        record = fastavro.schemaless_reader(stream, self._schema, None)
+        record = self._read(stream, self._schema, None)
         if stream.tell() != len(message):
             raise ValueError("bytes are left over")
         return record
@@ -45,6 +49,25 @@ class AvroReader:
     def _parse(self, text: str) -> Any:
         # A reference may define a type again that another one has defined, which fastavro allows across calls.
         return fastavro.parse_schema(json.loads(text, object_hook=_with_json_types), self._named)
+
+
+def _has_recursive_type(named: dict[str, Any]) -> bool:
+    try:
+        TopologicalSorter({name: set(_types_in(schema)) for name, schema in named.items()}).prepare()
+    except CycleError:
+        return True
+    return False
+
+
+def _types_in(schema: Any) -> Iterator[str]:
+    """Yields the names of the types that a schema uses, at any depth."""
+    if isinstance(schema, str):
+        yield schema
+    elif isinstance(schema, list):
+        for each in schema:
+            yield from _types_in(each)
+    else:
+        yield from _types_in([schema[key] for key in ("type", "fields", "items", "values") if key in schema])
 
 
 def _with_json_types(node: dict[str, Any]) -> dict[str, Any]:
