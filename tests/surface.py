@@ -26,6 +26,7 @@ from adaptor.operations.health import Health, Heartbeat
 from adaptor.operations.metrics import Metrics
 from adaptor.operations.snapshot import MetricsSnapshot, SnapshotCache
 from adaptor.queries.audit import Audit
+from adaptor.queries.listing import StoredStudies, StoredStudy
 from adaptor.queries.preflight import PreflightReport
 from adaptor.queries.status import StudyStatus
 from adaptor.stats.anova.model import Model
@@ -50,6 +51,8 @@ DOCUMENTS = {
     "result": adaptor.Result,
     "check": PreflightReport,
     "audit": Audit,
+    "list": StoredStudies,
+    "delete": StoredStudy,
     "compare": TraceVerdict,
     "analyze.models[]": Model,
     "predict": Predictions,

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from adaptor.cli import export, init, predict, queue, report, serve, steer, studies, traces
+from adaptor.cli import export, init, predict, queue, report, serve, steer, store, studies, traces
 from adaptor.errors import AdaptorError, InputError
 from adaptor.operations import json_log
 
@@ -42,9 +42,12 @@ for command in (
     traces.analyze,
     traces.compare,
     studies.worker,
+    store.list_studies,
+    store.delete,
 ):
     # An explicit short_help wraps in a narrow terminal, while the default one is truncated.
-    app.command(short_help=(command.__doc__ or "").partition(". ")[0].rstrip(".") + ".")(command)
+    short_help = (command.__doc__ or "").partition(". ")[0].rstrip(".") + "."
+    app.command("list" if command is store.list_studies else None, short_help=short_help)(command)
 
 
 def _print_version(asked: bool) -> None:

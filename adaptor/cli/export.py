@@ -28,7 +28,9 @@ def export(study: StudyFile, output: OutputOption = None) -> None:
     """Print a study's raw events as a CSV trace. --output writes them to a file."""
     from adaptor.queries.export.snapshot import EventSnapshot
     from adaptor.queries.export.table import ExportTable
+    from adaptor.queries.listing import deletion_text
     from adaptor.stores import open_store
+    from adaptor.stores.base import Deleted
     from adaptor.study import load
     from adaptor.traces.writer import Output
 
@@ -42,10 +44,13 @@ def export(study: StudyFile, output: OutputOption = None) -> None:
         table = ExportTable(snapshot)
         if file is None:
             print_csv(table.columns, table.batches())
-            return
-        with _cleaning_up_at_sigterm():
-            file.write(table.columns, table.batches())
-    typer.echo(f"Wrote {counted(snapshot.size, 'event')} to {output}.", err=True)
+        else:
+            with _cleaning_up_at_sigterm():
+                file.write(table.columns, table.batches())
+            typer.echo(f"Wrote {counted(snapshot.size, 'event')} to {output}.", err=True)
+    if snapshot.deleted != Deleted():
+        lacking = "The export lacks them, so its oldest trials may be missing or incomplete."
+        typer.echo(f"Warning: {deletion_text(snapshot.deleted)} {lacking}", err=True)
 
 
 def print_csv(columns: Mapping[str, "ColumnType"], batches: Iterable[list["OutputRow"]]) -> None:

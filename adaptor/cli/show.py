@@ -10,7 +10,7 @@ from adaptor.core.formatting import CANNOT_APPLY, counted, describe, in_situatio
 from adaptor.core.reasons import Reason
 
 if TYPE_CHECKING:
-    from adaptor.queries.audit import Audit
+    from adaptor.queries.audit import Audit, Unchecked
     from adaptor.queries.result import Result, SituationResult, TrialResult
     from adaptor.stats.anova.model import Model
     from adaptor.stats.anova.table import Effect
@@ -124,15 +124,27 @@ def _comparison_headline(verdict: Verdict) -> str:
 
 
 def show_audit(audit: Audit, as_json: bool) -> None:
-    counts = {"trial": audit.trials, "abort": audit.aborts, "verdict": audit.verdicts, "promotion": audit.promotions}
-    checked = ", ".join(counted(count, noun) for noun, count in counts.items())
     if as_json:
         print_json(audit)
-    elif audit.ok:
-        say(f"The journal agrees with its {counted(audit.events, 'event')}: {checked}.")
+        return
+    if unchecked := audit.unchecked:
+        say(
+            f"Not checked: the journal up to event {unchecked.events:,}, with {_decisions(unchecked)}. "
+            f"Retention (store.keep_days) has deleted the first {counted(unchecked.deleted_events, 'event')}."
+        )
+    if not audit.ok:
+        say(f"Mismatch: {audit.mismatch}\nBefore it, these agreed: {_decisions(audit)}.")
+    elif unchecked and not audit.events:
+        say("No event is left to check.")
     else:
-        say(f"Mismatch: {audit.mismatch}\nBefore it, these agreed: {checked}.")
-    _notes(() if as_json else audit.notes)
+        subject = "The rest of the journal" if unchecked else "The journal"
+        say(f"{subject} agrees with its {counted(audit.events, 'event')}: {_decisions(audit)}.")
+    _notes(audit.notes)
+
+
+def _decisions(part: Audit | Unchecked) -> str:
+    counts = {"trial": part.trials, "abort": part.aborts, "verdict": part.verdicts, "promotion": part.promotions}
+    return ", ".join(counted(count, noun) for noun, count in counts.items())
 
 
 def _notes(notes: Iterable[str], style: str = "") -> None:

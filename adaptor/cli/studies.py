@@ -76,6 +76,7 @@ def run(
 def status(study: StudyFile, as_json: AsJson = False) -> None:
     """Tell what happened in a study, and why."""
     from adaptor.cli.show import show_result
+    from adaptor.queries.listing import deletion_notes
     from adaptor.queries.result import result_of
     from adaptor.stores import open_store
     from adaptor.stores.journal import require_started
@@ -85,6 +86,7 @@ def status(study: StudyFile, as_json: AsJson = False) -> None:
     with closing(open_store(loaded, create=False)) as store:
         state = require_started(store, loaded)
         result = result_of(state, store.count(loaded.name, state.stamp.position))
+        result.notes.extend(deletion_notes(store.deleted(loaded.name)))
         active = store.is_claimed(loaded.name)
         if state.run_end is None:
             result.notes.append("It is running now." if active else "Its last run was cut off. Run it again to resume.")

@@ -6,6 +6,9 @@ can win a confirmation.
 
 Where a run applied another version of the decision rules, the audit follows the journal's decisions. It still checks
 every measurement against the events, and notes each decision that today's rules would make differently.
+
+Where retention has deleted the oldest events, the audit takes the journal as it is up to the first entry from which a
+run could resume without them. It checks everything after that entry, and says what it has not checked.
 """
 
 from __future__ import annotations
@@ -24,12 +27,27 @@ from adaptor.loop.execute import rollout
 from adaptor.loop.knowledge import journal
 from adaptor.loop.machine import Loop
 from adaptor.queries.audit_comparison import ScoredCosts, differences, measured_differences
+from adaptor.queries.audit_start import entries_to_trust
 from adaptor.search.base import History, Proposal
 from adaptor.search.forecast import Forecast
-from adaptor.stores.base import EventPage, Store
-from adaptor.stores.journal import read_entries
+from adaptor.stores.base import EventPage, EventsDeletedError, Store
+from adaptor.stores.journal import read_entries, restored_analyzer
 from adaptor.study import Study
 from adaptor.study.sections import Limits
+
+ATTEMPTS = 10
+"""How often the audit starts again, further on, because a run has deleted events that it was about to read."""
+
+
+@dataclass(frozen=True, slots=True)
+class Unchecked:
+    deleted_events: int
+    events: int
+    """The position at which the audit began. A trial that has lost some of its events is left out whole."""
+    trials: int
+    aborts: int
+    verdicts: int
+    promotions: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +63,8 @@ class Audit:
     promotions: int
     notes: list[str]
     """The decisions of earlier rules that today's would make differently. They are no mismatch."""
+    unchecked: Unchecked | None = None
+    """What could not be checked, because events were deleted. `ok` and the counts above are about the rest."""
 
 
 class _MismatchError(Exception):
@@ -52,19 +72,41 @@ class _MismatchError(Exception):
 
 
 def audit(store: Store, name: str) -> Audit:
+    first_kept = 0
+    for _ in range(ATTEMPTS - 1):
+        try:
+            return _audit_from(store, name, first_kept)
+        except EventsDeletedError as error:
+            first_kept = error.first_kept
+    return _audit_from(store, name, first_kept)
+
+
+def _audit_from(store: Store, name: str, first_kept: int) -> Audit:
     # The events are counted first, since a running study stores each together with the entries that it leads to.
     events = store.count(name)[0]
     # A model decides nothing by itself: it only leads to proposals.
     entries = [entry for entry in read_entries(store, name) if not isinstance(entry, journal.ModelFitted)]
-    replay, mismatch = _Replay(entries, store.events(name)), None
+    trusted = entries[: entries_to_trust(entries, first_kept)]
+    if trusted:
+        analyzer = restored_analyzer(store, name, trusted, first_kept)
+        pages = store.events(name, analyzer.state.stamp.position)
+    else:
+        analyzer, pages = Analyzer(), store.events(name)
+    start, replay, mismatch = analyzer.state.stamp.position, _Replay(entries, pages, analyzer, first_kept), None
     try:
         replay.run(events)
     except _MismatchError as error:
         mismatch = str(error)
-    kinds = Counter(entry.kind for entry in entries[: replay.checked])
-    aborts = sum(getattr(entry, "status", None) == "aborted" for entry in entries[: replay.checked])
-    counts = kinds["trial_ended"], aborts, kinds["concluded"], kinds["promoted"]
-    return Audit(name, mismatch is None, mismatch, replay.loop.position, *counts, list(replay.notes.values()))
+    counts, notes = _counts(entries[len(trusted) : replay.checked]), list(replay.notes.values())
+    unchecked = Unchecked(first_kept, start, *_counts(trusted)) if first_kept else None
+    return Audit(name, mismatch is None, mismatch, replay.loop.position - start, *counts, notes, unchecked)
+
+
+def _counts(entries: Sequence[journal.Entry]) -> tuple[int, int, int, int]:
+    """The numbers of trials, aborts, verdicts and promotions."""
+    kinds = Counter(entry.kind for entry in entries)
+    aborts = sum(getattr(entry, "status", None) == "aborted" for entry in entries)
+    return kinds["trial_ended"], aborts, kinds["concluded"], kinds["promoted"]
 
 
 class _Replay:
@@ -72,16 +114,27 @@ class _Replay:
 
     budget = sys.maxsize
 
-    def __init__(self, entries: Sequence[journal.Entry], pages: Iterator[EventPage]) -> None:
+    def __init__(
+        self, entries: Sequence[journal.Entry], pages: Iterator[EventPage], analyzer: Analyzer, first_kept: int
+    ) -> None:
+        """`analyzer` has the entries that are taken unchecked, and `pages` has the events after those."""
         self._entries, self._pages = entries, pages
         self._page: EventPage | None = None
         self._used = 0
-        self._analyzer, self._rules = Analyzer(), journal.RULES
+        self._analyzer, self._rules = analyzer, journal.RULES
         self._costs: dict[int, ScoredCosts] = {}
-        self.checked = 0
+        self.checked = analyzer.state.entries
         self.notes: dict[object, str] = {}
         """One note for each trial or situation, since later differences there only follow from the first."""
         self.loop = Loop(self._analyzer, lambda *_: self, self._review)
+        ends = [trial.ended.at.position for trial in analyzer.state.trials if trial.ended]
+        self._lacks_late_events = max(ends, default=0) < first_kept
+        """Whether some of the late events that the next trial's end counts may be deleted."""
+        self._is_resuming = bool(self.checked)
+        if self._is_resuming:
+            self._rules = analyzer.state.run.rules
+            self._repeat_input(analyzer.state.run)  # This gives the loop the run's limits.
+            self._is_resuming = False
 
     def run(self, events: int) -> None:
         while (place := self.checked) < len(self._entries):
@@ -95,7 +148,7 @@ class _Replay:
 
     def _review(self, derived: journal.Entry) -> journal.Entry | None:
         """Checks an entry that the loop has derived against the journal's next, and returns that one to apply."""
-        if isinstance(derived, journal.ModelFitted):
+        if self._is_resuming or isinstance(derived, journal.ModelFitted):
             return None
         stored = self._entries[self.checked] if self.checked < len(self._entries) else None
         if stored is None or (derived.kind, derived.at.position) != (stored.kind, stored.at.position):
@@ -112,6 +165,8 @@ class _Replay:
         return stored
 
     def _compare(self, stored: journal.Entry, derived: journal.Entry) -> None:
+        if self._lacks_late_events and isinstance(stored, journal.TrialEnded):
+            derived, self._lacks_late_events = derived.model_copy(update={"late": stored.late}), False
         found = differences(stored, derived)
         if self._rules != journal.RULES:
             found = measured_differences(stored, derived, self._costs.get(getattr(stored, "trial", 0)))

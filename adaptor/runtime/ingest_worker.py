@@ -7,8 +7,10 @@ from collections.abc import Callable
 from contextlib import closing
 
 from adaptor.errors import InputError, UnavailableError
+from adaptor.runtime.retention import Retention
 from adaptor.runtime.signals import deferred_signals
 from adaptor.stores import open_store
+from adaptor.stores.base import Store
 from adaptor.study import Study
 from adaptor.targets.kafka.group_consumer import GroupConsumer
 from adaptor.targets.kafka.settings import settings_of
@@ -27,11 +29,12 @@ def work(study: Study, say: Callable[[str], None]) -> None:
     stored = passed = 0
     consumer, has_joined = GroupConsumer(settings, settings.workers, say), False
     with closing(open_store(study)) as store, deferred_signals() as signals:
+        retention = Retention(study, store, say)
         while not signals:
             try:
                 with closing(consumer):
                     if not has_joined:
-                        consumer.begin(lambda: any(len(page.events) for page in store.archived(study.name)))
+                        consumer.begin(lambda: _has_archived(store, study.name))
                     consumer.join()
                     has_joined = True
                     say(f"Working in the group {settings.workers.group_id}.")
@@ -40,9 +43,14 @@ def work(study: Study, say: Callable[[str], None]) -> None:
                             store.archive(study.name, time.time(), events)
                         passed += consumer.publish_sample()
                         stored += len(events)
+                        retention.step()
             except UnavailableError as error:
                 if not has_joined:
                     raise
                 say(f"{error} Trying again.")
                 time.sleep(1)
         say(f"Stored {stored:,} events, and passed on {passed:,}.")
+
+
+def _has_archived(store: Store, name: str) -> bool:
+    return store.deleted(name).archived > 0 or any(len(page.events) for page in store.archived(name))

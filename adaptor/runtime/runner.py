@@ -21,6 +21,7 @@ from adaptor.loop.machine import Loop
 from adaptor.operations.hooks import Hooks
 from adaptor.runtime.action_inbox import ActionInbox
 from adaptor.runtime.background_planner import BackgroundPlanner, PlanInterruptedError
+from adaptor.runtime.retention import Retention
 from adaptor.runtime.run_start import start_run
 from adaptor.runtime.run_warnings import RunWarnings
 from adaptor.runtime.signals import deferred_signals
@@ -57,6 +58,7 @@ class Runner:
         """Whether the store has every event and entry that the loop has."""
         self._deadline = math.inf
         self._inbox = ActionInbox(store, study.name)
+        self._retention = Retention(study, store)
         self._last_progress = (0, 0.0)
         """The position and the time of the last stored progress."""
         entries = list(read_entries(store, study.name))
@@ -73,6 +75,8 @@ class Runner:
         self._inbox.deliver(loop)
         loop.hold(self._inbox.outage or self._target.source.behind, time.time())
         self._commit()
+        # The first deletion may have to prepare the store, which must not happen while a trial is in force.
+        self._retention.step(loop.state)
 
     @contextmanager
     def supervised(self) -> Iterator[None]:
@@ -97,6 +101,7 @@ class Runner:
                     self._step()
                 self._restore_baseline()
                 self._planner.finish()
+                self._retention.delete_until(lambda: bool(self._signals), self.loop.state)
             except ClaimLostError:
                 self._exposed = None
                 raise
@@ -147,6 +152,7 @@ class Runner:
         try:
             self._deliver()
             self._watcher(self.loop)
+            self._retention.step(self.loop.state)
             if self.loop.wants_plan:
                 return None, None
             demand = self.loop.demand

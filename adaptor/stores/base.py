@@ -64,6 +64,7 @@ class EventsDeletedError(AdaptorError):
 
     def __init__(self, study: str, first_kept: int) -> None:
         super().__init__(f"The events of '{study}' before position {first_kept:,} were deleted by store.keep_days.")
+        self.first_kept = first_kept
 
 
 class Store(ABC):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -15,7 +16,8 @@ from adaptor.loop.knowledge.journal import Entry, RoundOpened, parse_entry
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.loop.machine import Loop
 from adaptor.search.registry import StrategyFactory, strategy_for
-from adaptor.stores.base import Store
+from adaptor.stores.base import EventsDeletedError, Store
+from adaptor.stores.retention import resume_position
 from adaptor.study import Study
 
 
@@ -38,17 +40,31 @@ def read_journal(store: Store, name: str) -> StudyState:
     return StudyState(read_entries(store, name))
 
 
-def restored_loop(
-    store: Store, name: str, entries: Sequence[Entry], strategies: StrategyFactory = strategy_for
-) -> Loop:
-    """Rebuilds the loop from the journal, and feeds it the events that were stored after the last entry."""
+def restored_analyzer(store: Store, name: str, entries: Sequence[Entry], first_kept: int) -> Analyzer:
+    """Rebuilds the analyzer as it was at the last of the entries, without the deleted events before `first_kept`."""
+
+    class FromKeptEvents(Analyzer):
+        def _count_again(self, reader: Any, stop: int) -> None:
+            # Earlier events only count for watches and searches that have ended since.
+            if self.state.stamp.position >= first_kept:
+                super()._count_again(reader, stop)
 
     def stored(start: int) -> Iterator[Events]:
         return (page.events for page in store.events(name, start))
 
-    loop = Loop(Analyzer.restored(entries, stored), strategies)
-    for events in stored(loop.position):
-        loop.observe(events, time.time())
+    analyzer = FromKeptEvents.restored(entries, stored)
+    if resume_position(analyzer.state) < first_kept:
+        raise EventsDeletedError(name, first_kept)
+    return analyzer
+
+
+def restored_loop(
+    store: Store, name: str, entries: Sequence[Entry], strategies: StrategyFactory = strategy_for
+) -> Loop:
+    """Rebuilds the loop from the journal, and feeds it the events that were stored after the last entry."""
+    loop = Loop(restored_analyzer(store, name, entries, store.deleted(name).events), strategies)
+    for page in store.events(name, loop.position):
+        loop.observe(page.events, time.time())
     return loop
 
 

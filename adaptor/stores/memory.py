@@ -6,11 +6,12 @@ import threading
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
 from adaptor.core.events import Cursor, Events
 from adaptor.errors import AdaptorError, ClaimHeldError
-from adaptor.stores.base import PAGE, Checkpoint, EventPage, Store, require_origins
+from adaptor.stores.base import PAGE, Checkpoint, Deleted, EventPage, EventsDeletedError, Store, require_origins
 from adaptor.study import Study
 
 _Row = tuple[bytes, str, str, float, str | None]
@@ -25,6 +26,7 @@ class _StoredStudy:
     archive: dict[str, _Row] = field(default_factory=dict)
     cursor: Cursor = field(default_factory=dict)
     progress: str = ""
+    deleted: Deleted = field(default_factory=Deleted)
 
 
 # All instances share these, so that a later run, a report or another study's knowledge finds what a run stored.
@@ -55,7 +57,7 @@ class MemoryStore(Store):
         rows = _rows(checkpoint.events, checkpoint.time, list(checkpoint.rejections))
         with _lock:
             stored = _studies[study]
-            if (rows and checkpoint.first_event != len(stored.events)) or (
+            if (rows and checkpoint.first_event != stored.deleted.events + len(stored.events)) or (
                 checkpoint.entries and checkpoint.first_entry != len(stored.journal)
             ):
                 raise AdaptorError(f"A checkpoint of '{study}' does not begin where the stored study ends.")
@@ -93,7 +95,9 @@ class MemoryStore(Store):
 
     def events(self, study: str, start: int = 0) -> Iterator[EventPage]:
         with _reading(study) as stored:
-            return _pages(stored.events[start:])
+            if start < stored.deleted.events:
+                raise EventsDeletedError(study, stored.deleted.events)
+            return _pages(stored.events[start - stored.deleted.events :])
 
     def archived(self, study: str) -> Iterator[EventPage]:
         with _reading(study) as stored:
@@ -101,8 +105,34 @@ class MemoryStore(Store):
 
     def count(self, study: str, start: int = 0) -> tuple[int, int]:
         with _reading(study) as stored:
-            rows = stored.events[start:]
-        return len(rows), sum(row[-1] is not None for row in rows)
+            rows, deleted = (
+                stored.events[max(start - stored.deleted.events, 0) :],
+                max(stored.deleted.events - start, 0),
+            )
+        return deleted + len(rows), sum(row[-1] is not None for row in rows)
+
+    def deleted(self, study: str) -> Deleted:
+        with _reading(study) as stored:
+            return stored.deleted
+
+    def delete_events(self, study: str, position: int, time: float) -> bool:
+        with _reading(study) as stored:
+            unneeded = stored.events[: max(position - stored.deleted.events, 0)]
+            count = len(list(takewhile(lambda row: row[3] < time, unneeded)))
+            del stored.events[:count]
+            stored.deleted = replace(stored.deleted, events=stored.deleted.events + count)
+        return False
+
+    def delete_archived(self, study: str, time: float) -> bool:
+        with _reading(study) as stored:
+            kept = {origin: row for origin, row in stored.archive.items() if row[3] >= time}
+            stored.deleted = replace(stored.deleted, archived=stored.deleted.archived + len(stored.archive) - len(kept))
+            stored.archive = kept
+        return False
+
+    def delete_study(self, study: str) -> None:
+        with _lock:
+            _studies.pop(study, None)
 
     def studies(self) -> list[str]:
         with _lock:

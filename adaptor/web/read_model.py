@@ -15,7 +15,7 @@ from adaptor.loop.knowledge.search_state import SearchState, Trial
 from adaptor.loop.knowledge.study_state import StudyState
 from adaptor.queries.entry_text import Tone, entry_text
 from adaptor.stats.inference.verdict import Verdict
-from adaptor.stores.base import Store
+from adaptor.stores.base import Deleted, Store
 from adaptor.study import Study
 from adaptor.study.situations import Key, hashable_key
 
@@ -63,6 +63,7 @@ class StoreUpdate:
     progress: Progress | None
     events: tuple[int, int]
     """The counts of all events, and of rejected events."""
+    deleted: Deleted
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +96,7 @@ class ReadModel:
         self.step_times: dict[int, list[float]] = {}
         """When each trial began each of its steps."""
         self.events, self.rejected = 0, 0
+        self.deleted = Deleted()
         self.progress: Progress | None = None
         self.killed = False
         """The journal does not record a kill, so the caller sets this from `was_killed`."""
@@ -118,7 +120,8 @@ class ReadModel:
         stamps = [entries[-1].at if entries else self.state.stamp, *([progress.at] if progress else [])]
         at = max(stamps, key=lambda stamp: stamp.position)
         later, rejected = store.count(self.name, at.position)
-        return StoreUpdate(documents, entries, progress, (at.position + later, at.rejected + rejected))
+        events = at.position + later, at.rejected + rejected
+        return StoreUpdate(documents, entries, progress, events, store.deleted(self.name))
 
     def apply_update(self, update: StoreUpdate) -> None:
         for entry in update.entries:
@@ -126,6 +129,7 @@ class ReadModel:
         if update.documents:
             self._last_document, self.killed = update.documents[-1], False
         self.progress, (self.events, self.rejected) = update.progress, update.events
+        self.deleted = update.deleted
 
     @property
     def running(self) -> bool:

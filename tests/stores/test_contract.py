@@ -1,12 +1,14 @@
 """What every store must do."""
 
 import json
+import os
 import random
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,7 @@ import adaptor
 from adaptor.core.events import Events
 from adaptor.errors import AdaptorError
 from adaptor.stores import open_store
+from adaptor.stores.base import Deleted, EventsDeletedError
 from stores.batches import TIME, checkpoint, contents, events, joined, patiently, raw
 from systems import System, audit, eventually, listing, study
 
@@ -168,7 +171,7 @@ def test_living_claim_is_refused_and_a_released_one_is_free(table, connect):
 
 @pytest.mark.parametrize("table", ["sqlite", "elasticsearch"], indirect=True)
 def test_killed_writers_leave_whole_checkpoints(table, connect, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent.parent))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent.parent), prepend=os.pathsep)
     store, draw = connect(table), random.Random(0)
     for run in range(3):
         command = [sys.executable, "-c", WRITER, json.dumps(table), str(run)]
@@ -232,3 +235,63 @@ def test_a_study_of_histograms_is_stored_and_audited(table):
         records = joined(store.events("test")).decoded.records
     assert {tuple(record["y"]) for record in records} == {("0.1", "1", "1.0e+03", "+Inf")}
     assert audit(tuned).ok
+
+
+def delete_all(delete, *arguments):
+    while delete(*arguments):
+        pass
+
+
+@pytest.mark.parametrize("table", ["sqlite", "memory"], indirect=True)
+def test_old_events_are_deleted_and_the_rest_keep_their_positions(table, connect):
+    store, reader = connect(table), connect(table, create=False)
+    with store.claim("s"), store.claim("t"):
+        store.append("t", checkpoint(events(range(3))))
+        store.append("s", checkpoint(raw(b"bad", *[b"{}"] * 4), entries=["{}"], cursor={"0": 5}))
+        store.append("s", replace(checkpoint(raw(b"{}", b"worse"), 5), time=TIME + 10))
+        for position, moment, gone in ((7, TIME, 0), (2, TIME + 99, 2), (1, TIME + 99, 2), (7, TIME + 10, 5)):
+            delete_all(store.delete_events, "s", position, moment)
+            assert reader.deleted("s") == Deleted(gone)
+        assert (reader.count("s"), reader.count("s", 3), reader.count("s", 6)) == ((7, 1), (4, 1), (1, 1))
+        assert joined(reader.events("s", 5)).bodies == [b"{}", b"worse"]
+        with pytest.raises(EventsDeletedError, match="before position 5"):
+            list(reader.events("s", 4))
+
+        delete_all(store.delete_events, "s", 7, TIME + 99)
+        with pytest.raises(EventsDeletedError):
+            list(reader.events("s"))
+        store.append("s", checkpoint(raw(b"new"), 7))
+    assert (joined(reader.events("s", 7)).bodies, reader.count("s")[0]) == ([b"new"], 8)
+    assert (reader.journal("s"), reader.cursor("s"), reader.studies()) == (["{}"], {"0": 5}, ["s", "t"])
+    assert (reader.deleted("t"), joined(reader.events("t"))) == (Deleted(), events(range(3)))
+
+
+@pytest.mark.parametrize("table", ["sqlite", "memory"], indirect=True)
+def test_old_archived_events_are_deleted_without_the_claim(table, connect):
+    store = connect(table)
+    for name, moment, offsets in (("t", 0, [0]), ("s", 10, [1, 2]), ("s", 0, [3, 4, 5])):
+        store.archive(name, TIME + moment, events(offsets))
+    delete_all(store.delete_archived, "s", TIME + 10)
+    assert (store.deleted("s"), joined(store.archived("s"))) == (Deleted(archived=3), events([1, 2]))
+    assert (store.deleted("t"), joined(store.archived("t"))) == (Deleted(), events([0]))
+
+
+@pytest.mark.parametrize("table", ["sqlite", "memory"], indirect=True)
+def test_deleted_study_reads_as_unknown_and_starts_from_nothing(table, connect):
+    store = connect(table)
+    for name in ("s", "s-2"):
+        with store.claim(name):
+            store.append(name, checkpoint(events(range(3)), entries=["{}"], cursor={"0": 3}, progress="{}"))
+        store.archive(name, TIME, events([1]))
+        store.send(name, "pause")
+    with store.claim("s"):
+        store.delete_study("s")
+
+    store = connect(table)
+    assert (store.studies(), contents(store), store.count("s")) == (["s-2"], (Events(), [], {}), (0, 0))
+    assert (store.actions("s"), store.progress("s"), list(store.archived("s"))) == ([], "", [])
+    assert contents(store, "s-2") == (events(range(3)), ["{}"], {"0": 3})
+    assert (store.actions("s-2"), joined(store.archived("s-2"))) == (["pause"], events([1]))
+    with store.claim("s"):
+        store.append("s", checkpoint(events([7]), entries=["[]"]))
+    assert (contents(store), store.deleted("s")) == ((events([7]), ["[]"], {}), Deleted())

@@ -11,8 +11,9 @@ from adaptor.core.events import Events
 from adaptor.errors import AdaptorError
 from adaptor.loop.knowledge.excluded_events import ExcludedEvents
 from adaptor.loop.monitor.parser import EventParser
-from adaptor.stores.base import EventPage, Store
+from adaptor.stores.base import Deleted, EventPage, Store
 from adaptor.stores.journal import read_journal
+from adaptor.stores.retention import kept_pages
 from adaptor.study import Study
 
 BATCH = 5000
@@ -28,7 +29,9 @@ class EventSnapshot:
         try:
             with _translating_errors():
                 archived = self._copy_archive()
+                self._deleted = store.deleted(study.name)
                 self._in_loop = store.count(study.name)[0]
+                self._kept = self._in_loop - self._deleted.events
                 archived -= self._drop_sampled() if archived else 0
             # Read the journal last, so that it has the tag of every event counted above.
             self.state = read_journal(store, study.name)
@@ -36,7 +39,17 @@ class EventSnapshot:
             self.close()
             raise
         self.study = self.state.study if self.state.entries else study
-        self.size = self._in_loop + archived
+        self._archived = archived
+
+    @property
+    def size(self) -> int:
+        """How many events the last reading had. A run's retention may delete more of them between two readings."""
+        return self._kept + self._archived
+
+    @property
+    def deleted(self) -> Deleted:
+        """The events that the last reading lacked."""
+        return Deleted(self._in_loop - self._kept, self._deleted.archived)
 
     def pages(self) -> Iterator[tuple[int | None, EventPage]]:
         """Yields each page with its first position, which is None for archived events that the loop never read."""
@@ -44,7 +57,7 @@ class EventSnapshot:
         for position, page in self._loop_pages():
             reasons = zip(page.rejections, dropped.reasons(page.events.tags), strict=True)
             yield position, EventPage(page.events, page.times, [rejected or excluded for rejected, excluded in reasons])
-        if self.size > self._in_loop:
+        if self._archived:
             yield from ((None, page) for page in self._archived_pages())
 
     def close(self) -> None:
@@ -62,15 +75,11 @@ class EventSnapshot:
                 yield EventPage(events, times, parser.read(events).rejections)
 
     def _loop_pages(self) -> Iterator[tuple[int, EventPage]]:
-        position = 0
-        for page in self._store.events(self._name) if self._in_loop else ():
-            part = slice(self._in_loop - position)
-            yield position, EventPage(page.events[part], page.times[part], page.rejections[part])
-            position += len(page.events)
-            if position >= self._in_loop:
-                return
-        if self._in_loop:
-            raise AdaptorError(f"Events of '{self._name}' were deleted from the store during the export.")
+        kept = 0
+        for position, page in kept_pages(self._store, self._name, self._in_loop):
+            kept += len(page.events)
+            yield position, page
+        self._kept = kept
 
     def _copy_archive(self) -> int:
         self._copy.executescript(

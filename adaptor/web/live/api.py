@@ -9,6 +9,7 @@ from pydantic_core import PydanticSerializationError
 from adaptor.errors import InputError, UnavailableError
 from adaptor.loop.knowledge.actions import Action
 from adaptor.loop.knowledge.journal import Entry
+from adaptor.queries.listing import deletion_notes
 from adaptor.queries.result import EventCounts, Result, result_of
 from adaptor.queries.status import StudyStatus, status_of
 from adaptor.web.live.control import perform_action, refusal_of
@@ -121,7 +122,9 @@ def api_of(feeds: StudyFeeds) -> APIRouter:
             if not read_model.state.entries:
                 raise InputError("The study has not run yet.")
             at = read_model.state.stamp
-            return result_of(read_model.state, (read_model.events - at.position, read_model.rejected - at.rejected))
+            result = result_of(read_model.state, (read_model.events - at.position, read_model.rejected - at.rejected))
+            result.notes.extend(deletion_notes(read_model.deleted))
+            return result
 
     @api.get("/journal", response_model=list[Entry])
     def journal(

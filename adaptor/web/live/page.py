@@ -73,7 +73,7 @@ def _journal_parts(feed: StudyFeed, read_model: ReadModel, view: View, refusal: 
     search = read_model.searches.get(view.search or 0) or read_model.current
 
     def part(name: str, render_part: Callable[[], Markup], *inputs: Hashable) -> None:
-        key = read_model.state.entries, read_model.killed, refusal, search, *inputs
+        key = read_model.state.entries, read_model.killed, read_model.deleted, refusal, search, *inputs
         if name not in cache or cache[name][0] != key:
             cache[name] = key, render_part()
         parts[name] = cache[name][1]

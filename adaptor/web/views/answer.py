@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from adaptor.core.configuration import Configuration, Situation
 from adaptor.core.formatting import CANNOT_APPLY, counted, describe, describe_change, duration
 from adaptor.queries.harm_text import harm_text
+from adaptor.queries.listing import deletion_notes
 from adaptor.queries.objective_text import amount, interval_text
 from adaptor.queries.result import Result, result_of
 from adaptor.queries.status import holdback_of, status_of
@@ -67,7 +68,8 @@ def answer_of(read_model: ReadModel) -> Answer:
     reach = [CANNOT_APPLY] if read_model.lacks_apply else []
     reach = ["This is a replay of recorded data: it changed no system."] if state.round.offers else reach
     baseline_is = "Baseline in force" if _in_force_is(read_model) == "is in force" else "Baseline"
-    return Answer(headline, situations, _cost(read_model, result), [*reach, *result.notes], baseline_is)
+    notes = [*reach, *result.notes, *deletion_notes(read_model.deleted)]
+    return Answer(headline, situations, _cost(read_model, result), notes, baseline_is)
 
 
 def _in_force_is(read_model: ReadModel) -> str | None:
