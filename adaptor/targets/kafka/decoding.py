@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import chain
 
 from adaptor.errors import UnavailableError
 from adaptor.targets.kafka.readers import RecordBatch
 from adaptor.targets.kafka.settings import KafkaSettings
 from adaptor.targets.schema_registry.decoder import MessageDecoder, reject_framed
+from adaptor.targets.schema_registry.framing import RecordHeaders
 from adaptor.targets.schema_registry.registry import RegistryClient
 
 
@@ -39,8 +39,11 @@ class BatchDecoder:
         if not batches:
             return []
         # Many partitions give many small batches, which are decoded faster as one.
-        bodies = list(chain.from_iterable(each.bodies for each in batches))
-        headers = list(chain.from_iterable(each.headers for each in batches))
+        bodies: list[bytes] = []
+        headers: list[RecordHeaders] = []
+        for each in batches:
+            bodies += each.bodies
+            headers += each.headers
         self._registry.begin()
         try:
             bodies, records = self._decoder.decode(bodies, headers)

@@ -283,7 +283,7 @@ class KafkaSource(EventSource):
     def _own_tags(self, events: Events) -> list[str]:
         tags = wire_tags(events, self._settings)
         own = {tag: own_tag(tag, self._prefix) for tag in set(tags)}
-        return [own[tag] for tag in tags]
+        return list(map(own.__getitem__, tags))
 
     def _tags_by_offset(self, batches: list[RecordBatch]) -> list[str]:
         return [

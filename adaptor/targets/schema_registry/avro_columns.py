@@ -22,6 +22,8 @@ MIN_MESSAGES = 64
 MAX_DEPTH = 32
 MAX_ITEMS = 256
 MAX_VARINT_BYTES = 10
+MIN_SHARE_OF_COPIES = 0.1
+"""The search for repeated strings ends at the first string that is rarer."""
 
 Conversions = Mapping[str, Callable[..., Any]]
 
@@ -77,7 +79,8 @@ class _ColumnReader:
             case "string":
                 values = self._strings(rows)
             case "bytes" | "fixed":
-                chunks = self._chunks(rows, self._counts(rows) if kind == "bytes" else schema["size"])
+                sizes = self._counts(rows) if kind == "bytes" else schema["size"]
+                chunks = self._chunks(self._advance(rows, sizes), sizes)
                 logical = f"{kind}-{schema.get('logicalType')}" if isinstance(schema, dict) else ""
                 convert = self._conversions.get(logical)
                 values = list(map(convert, chunks, repeat(schema)) if convert else map(base64_text, chunks))
@@ -127,10 +130,31 @@ class _ColumnReader:
         raise ValueError("too many items")
 
     def _strings(self, rows: Integers) -> list[str]:
-        return list(map(bytes.decode, self._chunks(rows, self._counts(rows))))
+        sizes = self._counts(rows)
+        starts = self._advance(rows, sizes)
+        # Tags and labels repeat. Decoding each only once also saves hashing it again wherever it is looked up.
+        distinct, copies = self._distinct(starts, sizes)
+        texts = np.array(list(map(bytes.decode, self._chunks(starts[distinct], sizes[distinct]))), dtype=object)
+        strings: list[str] = texts[copies].tolist()
+        return strings
 
-    def _chunks(self, rows: Integers, sizes: Integers | int) -> list[bytes]:
-        starts, data = self._advance(rows, sizes), self._data
+    def _distinct(self, starts: Integers, sizes: Integers) -> tuple[Integers, Integers]:
+        """Returns the places of the chunks to decode, and for each chunk, which of those it equals."""
+        original, unmatched = np.arange(len(starts)), np.ones(len(starts), np.bool_)
+        while unmatched.any():
+            first = int(unmatched.argmax())
+            same = np.flatnonzero(unmatched & (sizes == sizes[first]))
+            if size := int(sizes[first]):
+                chunks = self._windows(starts[same], size).view(f"V{size}").ravel()
+                same = same[chunks == chunks[0]]
+            original[same], unmatched[same] = first, False
+            if len(same) < MIN_SHARE_OF_COPIES * len(starts):
+                break
+        is_original = original == np.arange(len(starts))
+        return np.flatnonzero(is_original), (is_original.cumsum() - 1)[original]
+
+    def _chunks(self, starts: Integers, sizes: Integers | int) -> list[bytes]:
+        data = self._data
         return [data[start:end] for start, end in zip(starts.tolist(), (starts + sizes).tolist(), strict=True)]
 
     def _windows(self, starts: Integers, size: int) -> np.ndarray[Any, np.dtype[np.uint8]]:
