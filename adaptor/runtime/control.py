@@ -55,7 +55,9 @@ def act(store: Store, name: str, action: Action, known_entries: int, study: Stud
         if study and time.monotonic() >= next_claim:
             if not store.is_claimed(name):
                 with suppress(ClaimHeldError):
+                    acting_since = time.monotonic()
                     _act_without_run(study, store, isinstance(action, Pause | Resend | Abort | RollBack | Approve))
+                    began += time.monotonic() - acting_since  # Waiting for the system is not waiting for a run.
             next_claim = time.monotonic() + SECONDS_BETWEEN_CLAIMS
         else:
             time.sleep(JOURNAL_POLL_SECONDS)
