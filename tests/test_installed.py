@@ -1,12 +1,17 @@
-"""adaptor as a user gets it: a wheel, in a new environment outside the checkout."""
+"""adaptor and its client as a user gets them: installed in a new environment outside the checkout."""
 
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+from adaptor.core.directive import Arm, Directive
+from adaptor.protocol import encode_directive
+from live_system import Site
 from servers import ROOT
 
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
@@ -86,3 +91,65 @@ def shows_the_method(result, progress, status):
     for name, new in changed.items():
         assert f"    {name}: {parameters[name]['baseline']} to {new}\n" in status
     assert "[apply]" not in status + Path(".adaptor/demo-1/report.html").read_text(encoding="utf-8")
+
+
+def python(code, *arguments):
+    return subprocess.check_output(["venv/bin/python", "-I", "-c", code, *arguments], text=True).strip()
+
+
+FOLLOW = """
+import sys
+from adaptor_client import Client
+
+with Client(*sys.argv[1:], "shop") as client:
+    print(client.wait(60), client.choose().configuration)
+"""
+
+
+def test_the_client_installs_alone_from_git_and_shares_no_file_with_adaptor(kafka_servers):
+    repository = Path("repository").absolute()
+    for folder in ("adaptor", "clients", "exemplars"):
+        shutil.copytree(ROOT / folder, repository / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for file in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / file, repository)
+    git = ["git", "-C", repository, "-c", "user.name=test", "-c", "user.email=test@example.com"]
+    for command in (["init", "-q"], ["add", "."], ["commit", "-qm", "All", "--no-gpg-sign"]):
+        subprocess.run([*git, *command], check=True)
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", "venv"], check=True)
+    pip, url = [*PIP, "--python", "venv/bin/python"], f"git+{repository.as_uri()}"
+    (packages,) = Path("venv").glob("lib/*/site-packages")
+
+    subprocess.run([*pip, "install", f"{url}#subdirectory=clients/python"], check=True)
+    assert sorted(path.name.split("-")[0] for path in packages.glob("*.dist-info")) == ["adaptor_client", "kafka_python"]
+    assert sum(path.stat().st_size for path in packages.rglob("*")) < 20e6
+    with Site(kafka_servers) as site:
+        message = encode_directive("shop", Directive(Arm({"x": 1}, "b")), prefix="", revision=1, now=0, ttl=1)
+        site.producer.send(site.topics[1], message, b"shop").get(60)
+        assert python(FOLLOW, kafka_servers, site.topics[1]) == "True {'x': 1}"
+
+        subprocess.run([*pip, "install", "--no-deps", "--no-compile", url], check=True)
+        records = [record.read_text().splitlines() for record in packages.glob("adaptor*.dist-info/RECORD")]
+        first, second = ({line.split(",")[0] for line in record} for record in records)
+        assert not first & second
+        assert python("import adaptor_client; print(adaptor_client.Client.__module__)") == "adaptor_client.client"
+
+        subprocess.run([*pip, "uninstall", "--yes", "adaptor-client"], check=True)
+        assert python(FOLLOW, kafka_servers, site.topics[1]) == "True {'x': 1}"
+
+
+def project(folder):
+    return tomllib.loads((ROOT / folder / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+
+
+def test_the_client_has_the_version_of_adaptor():
+    assert project("clients/python")["version"] == project(".")["version"]
+
+
+def test_every_dependency_has_a_lower_bound_and_a_test_of_it():
+    extras = [group for name, group in project(".")["optional-dependencies"].items() if name not in ("all", "dev")]
+    requirements = [each for group in (project(".")["dependencies"], *extras) for each in group]
+    lines = (ROOT / "tests/dependencies.txt").read_text(encoding="utf-8").splitlines()
+    tested = {name for line in lines for name in line.partition("  # ")[2].split(", ")}
+
+    assert [each for each in requirements if ">=" not in each] == []
+    assert {re.match(r"[\w-]+", each)[0] for each in requirements} <= tested, "add them to tests/dependencies.txt"
