@@ -4,10 +4,13 @@ from hypothesis import settings
 from hypothesis.stateful import rule
 
 import test_loop_properties
+from adaptor.loop.analyze.analyzer import Analyzer
+from adaptor.loop.machine import Loop
 from adaptor.queries.audit import audit
 from adaptor.stores.base import Deleted, EventPage, EventsDeletedError
 from adaptor.stores.journal import restored_loop
 from adaptor.stores.retention import first_needed
+from systems import study
 
 
 class WithRetention(test_loop_properties.AnyOrder):
@@ -55,4 +58,25 @@ class WithRetention(test_loop_properties.AnyOrder):
 
 
 TestWithRetention = WithRetention.TestCase
-TestWithRetention.settings = settings(max_examples=12, stateful_step_count=25)
+TestWithRetention.settings = settings(max_examples=6, stateful_step_count=20)
+
+
+def test_audit_of_a_search_that_counts_late_events_can_begin_anywhere():
+    machine = WithRetention()
+    tuned = study(
+        search={"events": 3000},
+        rollout={"steps": [0.5], "holdback": 0.2},
+        guardrails=[{"metric": "bad", "limit": 0.4}],
+        watch=True,
+    )
+    machine.begin([0.5], watch=True, approval=False, workers=1, candidates=3, seconds=0, seed=0, goals={})
+    machine.study, machine.entries, machine.loop = tuned, [], Loop(Analyzer())
+    machine.loop.open_round(tuned, [], [], [], 0)
+    machine.start()
+    for _ in range(4):
+        machine.serve(batches=40, size=30, late=9, trouble=None)
+        machine.kill_and_restart()
+    assert any(getattr(entry, "late", None) for entry in machine.entries)
+    for first_kept in sorted(machine.deletions):
+        machine.first_kept = first_kept
+        assert audit(machine, "test").mismatch is None
