@@ -120,7 +120,10 @@ def test_the_client_installs_alone_from_git_and_shares_no_file_with_adaptor(kafk
     (packages,) = Path("venv").glob("lib/*/site-packages")
 
     subprocess.run([*pip, "install", f"{url}#subdirectory=clients/python"], check=True)
-    assert sorted(path.name.split("-")[0] for path in packages.glob("*.dist-info")) == ["adaptor_client", "kafka_python"]
+    assert sorted(path.name.split("-")[0] for path in packages.glob("*.dist-info")) == [
+        "adaptor_client",
+        "kafka_python",
+    ]
     assert sum(path.stat().st_size for path in packages.rglob("*")) < 20e6
     with Site(kafka_servers) as site:
         message = encode_directive("shop", Directive(Arm({"x": 1}, "b")), prefix="", revision=1, now=0, ttl=1)

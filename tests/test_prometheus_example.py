@@ -9,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import adaptor
+from adaptor.errors import AdaptorError
 from prometheus_server import Prometheus, fetch, need
 from servers import ROOT, free_ports
 from systems import audit, eventually, in_process, stored
@@ -21,6 +22,16 @@ def edit(name, replacements):
         text = text.replace(old, new)
     Path(name).write_text(text)
     return text
+
+
+def check_if_scored():
+    """The check samples one window, which a failed scrape makes invalid."""
+    try:
+        return in_process("check", "study.toml")
+    except AdaptorError as error:
+        if "No sampled event can be scored" not in str(error):
+            raise
+        return None
 
 
 def test_the_price_service_is_tuned_through_a_kill_and_rolled_back():
@@ -49,7 +60,7 @@ def test_the_price_service_is_tuned_through_a_kill_and_rolled_back():
         quicker |= {"[promotion]\nsamples = 8": "[sampling]\nsamples = 3\n[promotion]\nsamples = 6"}
         edit("study.toml", {"8300": port, "http://127.0.0.1:9090": prometheus.url, **quicker})
         prometheus.wait_for("rate(price_seconds_count[600ms]) > 0")
-        assert "is valid" in in_process("check", "study.toml")
+        assert "is valid" in eventually(check_if_scored)
 
         killed = spawn(sys.executable, "-m", "adaptor", "run", "study.toml")
         eventually(lambda: settings() not in ([], [10, 100]))

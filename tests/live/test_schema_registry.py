@@ -4,6 +4,7 @@ import csv
 import json
 import signal
 import threading
+import time
 import uuid
 from base64 import b64encode, urlsafe_b64decode
 from contextlib import closing
@@ -256,6 +257,18 @@ def test_bad_messages_keep_their_bytes_and_spoil_no_other(site, apicurio, produc
         assert words in why
         assert urlsafe_b64decode(event["adaptor_raw"]) == message
     assert audit(study).mismatch is None
+
+
+def test_junk_that_names_many_schemas_is_passed_although_the_registry_is_slow(site, front, monkeypatch):
+    monkeypatch.setattr("adaptor.targets.schema_registry.decoder.UNKNOWN_SECONDS", 0)
+    front.rule = lambda each: time.sleep(0.05) or ((404, b"{}") if "/ids/" in each.path else (200, b"[]"))
+    study = study_of(site, front.url, registry={"timeout": 2})
+    begin(study)
+    send(site, *(b"\x00" + n.to_bytes(4) for n in range(25)), json.dumps(trip(1)).encode())
+
+    *junk, last = read(study, 26)
+    assert [why for _, why in junk] == [f"the Schema Registry does not have the schema {n}" for n in range(25)]
+    assert last == (trip(1), None)
 
 
 def test_without_the_setting_the_reason_names_it(site, producers, client):

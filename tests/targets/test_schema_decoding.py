@@ -2,6 +2,7 @@
 
 import json
 import random
+import sys
 from io import BytesIO
 from pathlib import Path
 
@@ -92,6 +93,13 @@ def test_wrong_settings_are_named_without_their_secrets(keys, words):
     with pytest.raises(InputError, match=words) as raised:
         open_target(study(target=target | {"schema_registry": {"url": "http://127.0.0.1"} | keys}))
     assert "s3cret" not in str(raised.value)
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "fastavro", None)
+    target = {"type": "kafka", "servers": "127.0.0.1:19092", "topics": "a", "commands": "b"}
+    with pytest.raises(InputError, match=r"target\.schema_registry needs the extra 'schemas'"):
+        open_target(study(target=target | {"schema_registry": {"url": "http://127.0.0.1"}}))
 
 
 def test_check_fails_for_any_source_whose_sample_cannot_be_scored():

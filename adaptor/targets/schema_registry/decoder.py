@@ -24,7 +24,7 @@ RAW_FIELD = "adaptor_raw"
 UNKNOWN_SECONDS = 10.0
 """How long a schema may be unknown before its events are invalid. A registry's replica may lag, or be starting."""
 MAX_UNKNOWN = 10_000
-MAX_REPEATED_LOOKUPS = 10
+MAX_REPEATED_LOOKUPS = 5
 """For one batch. Binary junk can name thousands of unknown schemas, and asking for all again would never finish."""
 
 
