@@ -6,8 +6,10 @@ import math
 import warnings
 from dataclasses import replace
 
+from numpy.random import RandomState
 from skopt import Optimizer
 from skopt.space import Categorical, Real
+from skopt.utils import cook_estimator
 
 from adaptor.core.configuration import Configuration
 from adaptor.search.anova_model import Stage, fit_anova_model, ranked_subspaces
@@ -77,8 +79,10 @@ class Paper(Strategy):
         measured = [self._loss(trial) for trial in trials if trial.status == "completed"]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            seed = int(random.integers(2**31))
-            optimizer = Optimizer(dimensions, "GP", n_initial_points=2, acq_func="EI", random_state=seed)
+            state = RandomState(int(random.integers(2**31)))
+            # The model that Optimizer builds for "GP", but without `n_jobs`, on which it fails with scikit-learn 1.10.
+            model = cook_estimator("GP", space=dimensions, random_state=state.randint(0, 2**31 - 1))
+            optimizer = Optimizer(dimensions, model, n_initial_points=2, acq_func="EI", random_state=state)
             if measured:
                 points = [[round(axes[n].position(t.configuration[n]) * spans[n], 9) for n in stage] for t in trials]
                 optimizer.tell(points, [self._loss(t) if t.status == "completed" else max(measured) for t in trials])
