@@ -17,11 +17,12 @@ test: install
 # The tests in tests/dependencies.txt, with the lowest versions that pyproject.toml allows. Those need Python 3.11.
 # Then some of the client's tests, with the lowest kafka-python that its own distribution allows.
 # Old versions use what their own dependencies have since deprecated, and users do not see those warnings.
+test-lowest: export PYTEST_ADDOPTS += -W ignore::DeprecationWarning
 test-lowest:
 	$(call environment,.venv-lowest,lowest-direct)
-	$(call test_dependencies,.venv-lowest) -W ignore::DeprecationWarning
+	$(call test_dependencies,.venv-lowest)
 	$(call uv_install,.venv-lowest) --resolution lowest-direct --target .venv-lowest/client ./clients/python
-	PYTHONPATH=$(CURDIR)/.venv-lowest/client $(SERVICES) run .venv-lowest/bin/pytest -q -n 3 tests/test_client.py \
+	PYTHONPATH=$(CURDIR)/.venv-lowest/client $(SERVICES) run .venv-lowest/bin/pytest -q tests/test_client.py \
 		-k 'hang or sasl or flashes or fork or made_again'
 
 # The same tests with the newest versions, on the Python that is given: make test-newest PYTHON=python3.15
@@ -31,7 +32,8 @@ test-newest:
 
 # uv, because pip cannot resolve to the lowest versions. -O0 saves time where a new Python has no wheel yet.
 uv_install = CFLAGS=-O0 $(1)/bin/uv pip install --quiet --python $(1)
-test_dependencies = OPENBLAS_NUM_THREADS=1 $(SERVICES) run $(1)/bin/pytest -q -n 2 --dist worksteal \
+# uv compiles no bytecode, so Python must be allowed to keep its own.
+test_dependencies = OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(SERVICES) run $(1)/bin/pytest -q -n 2 --dist worksteal \
 	$$(sed 's/\#.*//' tests/dependencies.txt)
 
 define environment
@@ -39,6 +41,7 @@ $(PYTHON) -m venv --clear $(1)
 $(1)/bin/python -m pip install --quiet uv
 $(call uv_install,$(1)) --resolution $(2) --editable '.[all]'
 $(call uv_install,$(1)) httpx hypothesis jsonschema playwright pytest pytest-xdist
+$(call uv_install,$(1)) --no-deps 'elasticsearch<9' # for the tests' clean-up; it must not change elastic-transport
 @scripts/system-libraries $(1)/bin/python
 endef
 

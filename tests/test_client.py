@@ -23,7 +23,6 @@ from servers import Kafka, free_ports, shared
 VECTORS = json.loads((Path(__file__).parent.parent / "docs/protocol-vectors.json").read_text(encoding="utf-8"))
 # `make test-lowest` runs these tests with kafka-python 2 as well.
 IS_VERSION_2 = __version__.startswith("2.")
-pytestmark = [pytest.mark.filterwarnings("ignore:ssl.(OP_NO|PROTOCOL):DeprecationWarning")] if IS_VERSION_2 else []
 BOOTSTRAP_TIMEOUT = "api_version_auto_timeout_ms" if IS_VERSION_2 else "bootstrap_timeout_ms"
 
 
