@@ -399,6 +399,17 @@ def test_right_that_is_revoked_in_a_run_is_named(brokers, site, client, revoked)
             eventually(lambda: target.apply(BASELINE) or target.poll(EventDemand(1, 1, 1)) is None)
 
 
+@patient
+def test_baseline_goes_out_though_other_rights_are_revoked(brokers, site):
+    grant(site, "adaptor", documented_rights(site, "adaptor", workers=False))
+    with closing(open_target(site.study(target=login(brokers.sasl_servers)))) as target:
+        target.start("abcdef", 0, {})
+        grant(site, "adaptor", [("Write", "topic", site.commands)])
+        target.apply(BASELINE)
+
+    assert site.directives()[-1]["baseline"]["configuration"] == {"x": 0.5}
+
+
 # A slow network
 
 

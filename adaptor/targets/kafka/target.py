@@ -116,7 +116,8 @@ class KafkaActuator(Actuator):
 
     def start(self, identity: str, position: int, cursor: Cursor) -> None:
         def start() -> None:
-            self._ensure_topic()
+            self._connection.require_rights(self._rights)
+            ensure_commands_topic(self._settings, self._cluster)
             self.add_notes(*topic_warnings(self._settings, self._cluster, self._settings.commands))
 
         self._prefix = f"{identity}."
@@ -158,14 +159,9 @@ class KafkaActuator(Actuator):
     def _apply(self, directive: Directive) -> None:
         after_failure, self._directive = self._directive is None, None
         if after_failure:
-            self._ensure_topic()
+            ensure_commands_topic(self._settings, self._cluster)
         self._publish(directive)
         self._directive = directive
-
-    def _ensure_topic(self) -> None:
-        # A producer that lacks a right may only time out, which looks like an outage.
-        self._connection.require_rights(self._rights)
-        ensure_commands_topic(self._settings, self._cluster)
 
     def _publish(self, directive: Directive) -> None:
         self._published, now, expiry = time.monotonic(), time.time(), self._settings.expiry
