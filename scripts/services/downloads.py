@@ -13,6 +13,8 @@ from .machine import ServiceError, locked, run_tool
 KAFKA_VERSION = "4.1.1"
 ELASTICSEARCH_VERSION = "8.19.3"
 ELASTICSEARCH_SHA256 = "c4b08b70523700efde9f3e4c9287229f085c2c0db1efca5c6a7d65abbdb9f2e1"
+OPENSEARCH_VERSION = "2.19.6"
+OPENSEARCH_SHA256 = "71d6d8b1c637f3faecda0752b184b1cc526fc6eaad59ec1408c6327bb00b9293"
 
 MAVEN = ("mvn", "--quiet", "--batch-mode")
 PLUGIN = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1"
@@ -41,20 +43,30 @@ def kafka_jars() -> Path:
 
 
 def elasticsearch_home() -> Path:
+    return _test_distribution("Elasticsearch", ELASTICSEARCH_VERSION, ELASTICSEARCH_SHA256)
+
+
+def opensearch_home() -> Path:
+    return _test_distribution("OpenSearch", OPENSEARCH_VERSION, OPENSEARCH_SHA256)
+
+
+def _test_distribution(title: str, version: str, sha256: str) -> Path:
+    product = title.lower()
+
     def fetch(work: Path, name: str) -> None:
-        artifact = f"org.elasticsearch.distribution.integ-test-zip:elasticsearch:{ELASTICSEARCH_VERSION}:zip"
+        artifact = f"org.{product}.distribution.integ-test-zip:{product}:{version}:zip"
         goal = (f"{PLUGIN}:copy", f"-Dartifact={artifact}", f"-DoutputDirectory={work}")
         # A mirror may have no checksum file for the zip, so only the plugin is checked against the mirror's.
         run_tool("fetch Maven's dependency plugin", *MAVEN, "--strict-checksums", f"{PLUGIN}:help", folder=work)
-        run_tool("fetch Elasticsearch with Maven", *MAVEN, "--lax-checksums", *goal, folder=work)
-        verify_sha256(work / f"{name}.zip", ELASTICSEARCH_SHA256)
+        run_tool(f"fetch {title} with Maven", *MAVEN, "--lax-checksums", *goal, folder=work)
+        verify_sha256(work / f"{name}.zip", sha256)
         with zipfile.ZipFile(work / f"{name}.zip") as archive:
             archive.extractall(work)
         # zipfile drops the modes, and another user may have to run these files.
         for path in (work / name, *(work / name).rglob("*")):
             path.chmod(0o755 if path.is_dir() or path.parent.name == "bin" else 0o644)
 
-    return _cached(f"elasticsearch-{ELASTICSEARCH_VERSION}", fetch)
+    return _cached(f"{product}-{version}", fetch)
 
 
 def verify_sha256(path: Path, expected: str) -> None:

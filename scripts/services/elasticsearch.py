@@ -18,6 +18,8 @@ class Elasticsearch(Server):
     name = "Elasticsearch"
     default_port = 19200
     port_count = 2
+    variable_prefix = "ES"
+    """How the names of the launcher's environment variables begin."""
 
     @property
     def url(self) -> str:
@@ -31,8 +33,11 @@ class Elasticsearch(Server):
         except (OSError, http.client.HTTPException):
             return False
 
+    def _download(self) -> Path:
+        return elasticsearch_home()
+
     def _prepare(self, marker: str) -> dict[str, Any]:
-        cached = elasticsearch_home()
+        cached, program, prefix = self._download(), self.name.lower(), self.variable_prefix
         home = self.folder / cached.name
         if not (home / "complete").exists():
             shutil.rmtree(home, ignore_errors=True)
@@ -41,22 +46,22 @@ class Elasticsearch(Server):
         config = self.folder / "config"
         if not config.exists():
             shutil.copytree(cached / "config", config)
-        (config / "elasticsearch.yml").unlink(missing_ok=True)
-        with (config / "elasticsearch.yml").open("x") as file:
+        (config / f"{program}.yml").unlink(missing_ok=True)
+        with (config / f"{program}.yml").open("x") as file:
             json.dump(self._node_settings() | self.settings, file, indent=0)  # JSON is YAML
         writable = [config, home / "logs", *(self.folder / name for name in ("data", "logs", "tmp"))]
         for folder in writable:
             folder.mkdir(exist_ok=True)
         java_options = ["-Xms512m", "-Xmx512m", "-XX:-HeapDumpOnOutOfMemoryError", "-Xlog:disable", *self.java_options]
         return {
-            "args": [str(home / "bin" / "elasticsearch"), f"-Enode.attr.marker={marker}"],
+            "args": [str(home / "bin" / program), f"-Enode.attr.marker={marker}"],
             "env": {
                 "PATH": os.defpath,
-                "ES_JAVA_HOME": str(java_home()),
-                "ES_JAVA_OPTS": " ".join([*java_options, "-Djava.net.preferIPv4Stack=true"]),
+                f"{prefix}_JAVA_HOME": str(java_home()),
+                f"{prefix}_JAVA_OPTS": " ".join([*java_options, "-Djava.net.preferIPv4Stack=true"]),
                 "CLI_JAVA_OPTS": "-XX:TieredStopAtLevel=1",
-                "ES_PATH_CONF": str(config),
-                "ES_TMPDIR": str(self.folder / "tmp"),
+                f"{prefix}_PATH_CONF": str(config),
+                f"{prefix}_TMPDIR": str(self.folder / "tmp"),
             },
             **_leave_root([*writable, *config.rglob("*")]),
         }
