@@ -53,7 +53,7 @@ class MemorySettings(Section):
 
 class ElasticsearchSettings(Section):
     type: Literal["elasticsearch"] = Field(
-        description="[Indices on a server](elasticsearch.md), which several machines can share."
+        description="[Indices on Elasticsearch or OpenSearch](elasticsearch.md), which several machines can share."
     )
     url: ServerUrl = Field(description="A node's or load balancer's URL. It may have a path and `user:password@`.")
     prefix: str = Field("adaptor", description="The prefix of every index name.")
@@ -61,6 +61,15 @@ class ElasticsearchSettings(Section):
     username: Name | None = Field(None, description="The user to sign in as, with `password`, instead of an API key.")
     password: SecretStr | None = Field(None, description="The password of `username`.")
     ca_file: Name | None = Field(None, description="A PEM file of trusted CA certificates. By default the system's.")
+    rollover_events: int = Field(
+        100_000_000,
+        ge=1,
+        le=2_000_000_000,
+        description="[Start a new index](elasticsearch.md#rollover) when one holds this many events.",
+    )
+    rollover_gb: float = Field(
+        40, gt=0, allow_inf_nan=False, description="Also start one when an index's primary shards reach this size."
+    )
     keep_days: KeepDays = None
 
     @field_validator("url")
@@ -148,6 +157,8 @@ def _by_type(table: Any) -> Any:
         raise ValueError('has a url but no type. Add type = "elasticsearch"')
     kind = str(table.get("type", "sqlite"))
     if STORES.find(kind) is None:
+        if kind == "opensearch":
+            raise ValueError('use type = "elasticsearch" for OpenSearch too')
         raise ValueError(f"unknown type '{kind}'. {suggest(kind, STORES.names())}")
     return _BUILT_IN.get(kind, PluginStoreSettings).model_validate(table)
 

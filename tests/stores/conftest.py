@@ -1,19 +1,74 @@
+import fcntl
+import os
+import shutil
 from collections import defaultdict
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from uuid import uuid4
 
+import opensearchpy
 import pytest
 from elasticsearch import Elasticsearch
 
 from adaptor.stores import memory, open_store
+from servers import free_ports, need_tools
+from stores.proxy import proxy
 from systems import study
+
+from scripts.services import OpenSearch, machine, shared_folder  # isort: skip
+
+
+@pytest.fixture(scope="session")
+def opensearch():
+    """One node for all test processes: the first that needs it starts it, and the last to finish ends it."""
+    need_tools()
+    folder = shared_folder().parent / f"adaptor-test-{os.environ.get('PYTEST_XDIST_TESTRUNUID') or uuid4().hex}"
+    machine.claim_folder(folder)
+    with (folder / "users").open("w") as users:
+        with machine.locked(folder):
+            fcntl.flock(users, fcntl.LOCK_SH)
+            if not (folder / "port").exists():
+                (folder / "port").write_text(str(free_ports(OpenSearch.port_count)))
+        server = OpenSearch(folder / "node", int((folder / "port").read_text()), short_lived=True)
+        try:
+            server.start()
+            yield server
+        finally:
+            with machine.locked(folder), suppress(BlockingIOError):
+                fcntl.flock(users, fcntl.LOCK_UN)
+                fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                server.stop()
+                shutil.rmtree(folder)
 
 
 @pytest.fixture
-def client(elasticsearch_url):
+def product(request):
+    """The kind of server behind `elastic` and `client`. A test may be parametrized with it, or through `table`."""
+    parameters = request.node.callspec.params if hasattr(request.node, "callspec") else {}
+    return "opensearch" if parameters.get("table") == "opensearch" else "elasticsearch"
+
+
+@pytest.fixture
+def server_url(request, product, elasticsearch_patience):
+    if product == "opensearch":
+        return request.getfixturevalue("opensearch").url
+    return request.getfixturevalue("elasticsearch_url")
+
+
+@pytest.fixture
+def client(product, server_url):
     """Looks at the server as Kibana would."""
-    with Elasticsearch(elasticsearch_url, request_timeout=60) as client:
+    if product == "opensearch":
+        client = opensearchpy.OpenSearch(server_url, timeout=60)
+    else:
+        client = Elasticsearch(server_url, request_timeout=60)
+    with closing(client):
         yield client
+
+
+@pytest.fixture
+def link(server_url):
+    with proxy(server_url) as link:
+        yield link
 
 
 @pytest.fixture
@@ -25,17 +80,19 @@ def prefix(client):
 
 
 @pytest.fixture
-def elastic(elasticsearch_url, prefix):
-    return {"type": "elasticsearch", "url": elasticsearch_url, "prefix": prefix}
+def elastic(server_url, prefix):
+    return {"type": "elasticsearch", "url": server_url, "prefix": prefix}
 
 
-@pytest.fixture(params=["sqlite", "elasticsearch", "memory"])
+@pytest.fixture(params=["sqlite", "elasticsearch", "opensearch", "memory"])
 def table(request, monkeypatch):
     """The [store] table of each store in turn."""
     if request.param == "memory":
         monkeypatch.setattr(memory, "_studies", defaultdict(memory._StoredStudy))
         return {"type": "memory"}
-    return {"path": "store.db"} if request.param == "sqlite" else request.getfixturevalue("elastic")
+    if request.param == "sqlite":
+        return {"path": "store.db"}
+    return request.getfixturevalue("elastic") | {"rollover_events": 2500}  # so that the larger tests cross rollovers
 
 
 @pytest.fixture

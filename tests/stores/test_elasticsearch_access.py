@@ -1,6 +1,8 @@
 """Settings, credentials and certificates."""
 
 import socket
+import ssl
+import subprocess
 import traceback
 from base64 import b64encode
 from contextlib import closing
@@ -78,6 +80,41 @@ def test_wrong_credentials_are_named(secured, connect, keys, message):
     assert "hunter2" not in "".join(traceback.format_exception(raised.value))
 
 
+def test_ca_without_key_usage_is_accepted_and_still_verifies(elastic, connect, monkeypatch):
+    """Elasticsearch generated such CAs before April 2025."""
+
+    def strict_context(usual=ssl.create_default_context, **options):
+        context = usual(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT  # as on Python 3.13
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", strict_context)
+    Path("openssl.cnf").write_text(
+        "[req]\ndistinguished_name = name\n[name]\n"
+        "[ca]\nbasicConstraints = critical, CA:true\nsubjectKeyIdentifier = hash\n"
+        "[node]\nauthorityKeyIdentifier = keyid\nsubjectAltName = IP:127.0.0.1\n"
+    )
+    request = "openssl req -config openssl.cnf -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    for command in (
+        f"{request} -x509 -days 2 -extensions ca -subj /CN=ca -keyout ca.key -out ca.pem",
+        f"{request} -x509 -days 2 -extensions ca -subj /CN=ca -keyout other.key -out other.pem",
+        f"{request} -subj /CN=node -keyout node.key -out node.csr",
+        "openssl x509 -req -in node.csr -CA ca.pem -CAkey ca.key -set_serial 1 -days 2 -extfile openssl.cnf "
+        "-extensions node -out node.pem",
+    ):
+        subprocess.run(command.split(), check=True, capture_output=True)
+
+    with proxy(elastic["url"], tls="node") as server:
+        with socket.create_connection(server.server_address) as plain, pytest.raises(ssl.SSLError, match="key usage"):
+            strict_context(cafile="ca.pem").wrap_socket(plain, server_hostname="127.0.0.1")
+        table = elastic | {"url": server.url, "ca_file": "ca.pem"}
+        assert connect(table, create=False).journal("s") == []
+        with pytest.raises(InputError, match="not trusted"):
+            connect(table | {"ca_file": "other.pem"})
+        with pytest.raises(InputError, match="not trusted: Hostname mismatch"):
+            connect(table | {"url": server.url.replace("127.0.0.1", "localhost")})
+
+
 def test_wrong_scheme_is_named(secured, elastic, connect):
     with pytest.raises(InputError, match="may need http://"):
         connect(elastic | {"url": elastic["url"].replace("http", "https")})
@@ -93,6 +130,7 @@ def test_another_kind_of_server_is_named(elastic, connect, status):
             connect(elastic | {"url": server.url})
 
 
+@pytest.mark.parametrize("product", ["elasticsearch", "opensearch"])
 def test_wrong_path_is_named(elastic, connect):
     with pytest.raises(InputError, match=r"Check store\.url"):
         connect(elastic | {"url": f"{elastic['url']}/app/home"})
@@ -132,6 +170,9 @@ def test_reader_needs_no_right_to_write_or_refresh(elastic, connect):
     ("table", "message"),
     [
         ('type = "elastic-search"', "store: unknown type 'elastic-search'. Did you mean 'elasticsearch'?"),
+        ('type = "opensearch"', 'store: use type = "elasticsearch" for OpenSearch too'),
+        (VALID + "rollover_events = 0", "store.rollover_events: should be"),
+        (VALID + "rollover_gb = nan", "store.rollover_gb: should be"),
         ('url = "http://ada:hunter2@127.0.0.1"', 'store: has a url but no type. Add type = "elasticsearch"'),
         ('paht = "a.db"', "store: unknown key 'paht'. Did you mean 'path'?"),
         (TYPE, "store.url: is missing"),

@@ -11,13 +11,7 @@ from adaptor.errors import AdaptorError, ClaimLostError, UnavailableError
 from adaptor.stores.elasticsearch.layout import study_key
 from adaptor.stores.elasticsearch.lease import LEASE_SECONDS
 from stores.batches import checkpoint, contents, events, joined, patiently
-from stores.proxy import Request, fault, proxy
-
-
-@pytest.fixture
-def link(elasticsearch_url):
-    with proxy(elasticsearch_url) as link:
-        yield link
+from stores.proxy import Request, fault
 
 
 @pytest.fixture

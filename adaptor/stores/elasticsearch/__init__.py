@@ -1,1 +1,1 @@
-"""The Elasticsearch store."""
+"""The Elasticsearch store, which also works on OpenSearch."""

@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 from pydantic_core import to_json
 
 from adaptor.stores.elasticsearch.documents import Document
-from adaptor.stores.elasticsearch.server import WRITE_SECONDS, Server, is_transient
+from adaptor.stores.elasticsearch.head import version_of
+from adaptor.stores.elasticsearch.server import NO_INDEX, WRITE_SECONDS, Server, is_transient
 
 REQUEST_DOCUMENTS = 1000
 REQUEST_BYTES = 2_000_000
 PARALLEL_REQUESTS = 2
+_DELETES_PER_REQUEST = 5000
 
 
 class BulkItem(NamedTuple):
@@ -34,7 +36,10 @@ class BulkWriter:
         self._threads = ThreadPoolExecutor(PARALLEL_REQUESTS, "adaptor-bulk")
 
     def write(self, index: str, writes: Iterable[BulkItem]) -> list[BulkItem]:
-        """Returns the writes that had a version conflict. A write's `target` may override `index`."""
+        """Returns the writes that had a version conflict. A write's `target` may override `index`.
+
+        Unless a write deletes or its `target` says otherwise, `index` must be an alias: see `Indices.alias`.
+        """
         conflicts: list[BulkItem] = []
         in_flight: list[Future[list[BulkItem]]] = []
         # Encode the next request while the server is busy. Never queue one, since it could be sent after a failure.
@@ -45,6 +50,18 @@ class BulkWriter:
         for request in in_flight:
             conflicts += request.result()
         return conflicts
+
+    def delete(self, index: str, query: object) -> None:
+        """Deletes the documents that match, unless they change meanwhile. Delete-by-query is an optional module."""
+        search = {"query": query, "size": _DELETES_PER_REQUEST, "_source": False, "seq_no_primary_term": True}
+        while True:
+            self._server.refresh(index)
+            path = f"/{index}/_search"
+            answer = self._server.request("POST", path, search, absent_on=NO_INDEX, allow_partial_search_results=False)
+            hits = answer["hits"]["hits"] if answer else []
+            self.write(index, (BulkItem("delete", {"_id": hit["_id"]} | version_of(hit)) for hit in hits))
+            if len(hits) < _DELETES_PER_REQUEST:
+                return
 
     def close(self) -> None:
         self._threads.shutdown()
@@ -58,6 +75,7 @@ class BulkWriter:
                 f"/{index}/_bulk",
                 lines,
                 seconds=max(deadline - time.monotonic(), 0.5),
+                require_alias=True,
                 filter_path="errors,items.*.status,items.*.error",
             )
             if not answer["errors"]:

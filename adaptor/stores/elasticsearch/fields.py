@@ -10,10 +10,12 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from adaptor.stores.elasticsearch.layout import MAX_KEYWORD_LENGTH, MAX_MAPPED_FIELDS
+from adaptor.stores.elasticsearch.layout import MAX_KEYWORD_LENGTH, MAX_MAPPED_FIELDS, Indices, MappedFields
 from adaptor.stores.elasticsearch.server import WRITE_SECONDS, RefusedError, Server
 
 MAX_NAME_LENGTH = 200
+MAX_OBJECT_DEPTH = 17
+"""A mapping may be 20 levels deep, and the root, the type and the field itself take three."""
 
 _KINDS = {int: "number", float: "number", str: "text", bool: "flag"}
 _MAPPINGS = {
@@ -27,22 +29,21 @@ _BAD_NAME = re.compile(r"[\x00-\x1f]|\.\s*(\.|$)")
 class SearchableFields:
     """Adds new fields to the mapping in one request per batch. Dynamic mapping would update it once per field."""
 
-    def __init__(self, server: Server, index: str, root: str, mapped: set[str]) -> None:
+    def __init__(self, server: Server, indices: Indices, index: str, root: str, mapped: MappedFields) -> None:
         self._server = server
+        self._indices = indices
         self._index = index
         self._root = root
-        self._mapped = {name for name in mapped if name.startswith(f"{root}.")}
-        self._free_slots = max(MAX_MAPPED_FIELDS - len(self._mapped), 0)
+        self._load(mapped)
         self._prefixes = {kind: f"{root}.{name}." for kind, name in _KINDS.items()}
 
     def of(self, records: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
         """Flattens each record, and leaves out the fields that the index cannot map."""
         flats = [self._flatten(record, "", {}) for record in records]
-        mapped = self._mapped
-        if unmapped := [flat for flat in flats if not mapped.issuperset(flat)]:
-            self._map(Counter(name for flat in unmapped for name in flat if name not in mapped))
+        if unmapped := [flat for flat in flats if not self._mapped.issuperset(flat)]:
+            self._map(Counter(name for flat in unmapped for name in flat if name not in self._mapped))
             for flat in unmapped:
-                for name in flat.keys() - mapped:
+                for name in flat.keys() - self._mapped:
                     del flat[name]
         return flats
 
@@ -58,14 +59,47 @@ class SearchableFields:
                     flat[f"{prefix}{path}{name}"] = [item for item in value if prefixes.get(type(item)) == prefix]
         return flat
 
+    def _load(self, mapped: MappedFields) -> None:
+        self._has_objects = mapped.has_objects
+        self._mapped = {name for name in mapped.names if name.startswith(f"{self._root}.")}
+        self._objects = {parent for name in self._mapped for parent in self._parents(name)}
+        self._free_slots = max(MAX_MAPPED_FIELDS - len(self._mapped) - len(self._objects), 0)
+
+    def _parents(self, name: str) -> set[str]:
+        """Returns the objects that the index maps for a field, apart from those that all fields of its type share."""
+        parts = name.split(".") if self._has_objects else []
+        return {".".join(parts[:end]) for end in range(3, len(parts))}
+
+    def _choose(self, seen: Counter[str]) -> set[str]:
+        """Chooses the most frequent names for at most half of the free slots, so that a burst cannot use them all."""
+        names: set[str] = set()
+        objects: set[str] = set()
+        for name, _ in seen.most_common():
+            if len(name) > MAX_NAME_LENGTH or _BAD_NAME.search(name):
+                continue
+            parents = self._parents(name)
+            is_object = name in objects or name in self._objects
+            if is_object or len(parents) > MAX_OBJECT_DEPTH or parents & names or parents & self._mapped:
+                continue
+            added = parents - self._objects - objects
+            if len(names) + len(objects) + len(added) >= self._free_slots // 2:
+                break
+            names.add(name)
+            objects |= added
+        return names
+
     def _map(self, seen: Counter[str]) -> None:
-        # Map the most frequent names first, into at most half of the free slots, so that one burst cannot use them all.
-        usable = [name for name, _ in seen.most_common() if len(name) <= MAX_NAME_LENGTH and not _BAD_NAME.search(name)]
-        if names := usable[: self._free_slots // 2]:
+        while names := self._choose(seen):
             body = {"properties": {name: _MAPPINGS[name.split(".")[1]] for name in names}}
             try:
                 self._server.request("PUT", f"/{self._index}/_mapping", body, seconds=WRITE_SECONDS)
-                self._mapped.update(names)
-                self._free_slots -= len(names)
-            except RefusedError:  # other workers have filled the mapping; the raw events are still stored
-                self._free_slots = 0
+            except RefusedError:
+                known = self._mapped
+                if mapped := self._indices.fields(self._index, WRITE_SECONDS):
+                    self._load(mapped)  # another worker may have mapped a name that conflicts
+                if self._mapped == known:  # the mapping is full; the raw events are still stored
+                    self._free_slots = 0
+                seen = Counter({name: count for name, count in seen.items() if name not in self._mapped})
+            else:
+                self._load(MappedFields(frozenset(self._mapped | names), self._has_objects))
+                return

@@ -10,22 +10,21 @@ from typing import Any
 
 from adaptor.core.events import Cursor, Events
 from adaptor.errors import AdaptorError
-from adaptor.stores.base import Checkpoint, EventPage, Store, require_origins
-from adaptor.stores.elasticsearch.bulk import BulkItem, BulkWriter
-from adaptor.stores.elasticsearch.documents import SOURCE_FIELDS, action_id, entry_id, event_ids, page_of, raw_documents
-from adaptor.stores.elasticsearch.fields import SearchableFields
+from adaptor.stores.base import Checkpoint, Deleted, EventPage, EventsDeletedError, Store, require_origins
+from adaptor.stores.elasticsearch.archive import Archive
+from adaptor.stores.elasticsearch.bulk import BulkWriter
+from adaptor.stores.elasticsearch.documents import SOURCE_FIELDS, action_id, entry_id, page_of
 from adaptor.stores.elasticsearch.head import Head, HeadIndex
 from adaptor.stores.elasticsearch.layout import Indices
 from adaptor.stores.elasticsearch.lease import Leases
-from adaptor.stores.elasticsearch.server import NO_INDEX, WRITE_SECONDS, Server
+from adaptor.stores.elasticsearch.rollover import RolloverPolicy
+from adaptor.stores.elasticsearch.server import NO_INDEX, PAGE, WRITE_SECONDS, Server
 from adaptor.stores.elasticsearch.writer import CheckpointWriter
 from adaptor.study import Study
 from adaptor.study.store import ElasticsearchSettings
 
-PAGE = 2000
 _ACTIONS_PER_REQUEST = 20
 _REFRESH_SECONDS = 3.0
-_PIT_KEEP_ALIVE = "10m"
 
 
 class ElasticsearchStore(Store):
@@ -37,8 +36,9 @@ class ElasticsearchStore(Store):
         self._heads = HeadIndex(server, self._indices.name("studies"))
         self._leases = Leases(server, self._heads)
         self._bulk = BulkWriter(server)
+        self._policy = RolloverPolicy(server, settings)
         self._writers: dict[str, CheckpointWriter] = {}
-        self._archives: dict[str, SearchableFields] = {}
+        self._archives: dict[str, Archive] = {}
         try:
             # Check every index before creating any, so that a refusal changes nothing.
             kinds = "studies", "journal", "actions"
@@ -52,14 +52,14 @@ class ElasticsearchStore(Store):
     @contextmanager
     def claim(self, study: str) -> Iterator[None]:
         # A new head would treat the stored events as uncommitted, and the next claim would delete them.
-        events = self._indices.name("events", study)
-        if self._indices.fields(events) and not self._heads.read(study).version:
+        if self._indices.generations("events", study) and not self._heads.read(study).version:
             raise AdaptorError(
                 f"The index {self._heads.index} has lost its record of '{study}'. "
-                f"Restore it, or delete the index {events} to start the study anew."
+                f"Restore it, or delete the indices {self._indices.name('events', study)}* to start the study anew."
             )
         with self._leases.hold(study) as head:
-            self._writers[study] = CheckpointWriter(self._server, self._indices, self._heads, self._bulk, head)
+            writer = CheckpointWriter(self._server, self._indices, self._heads, self._bulk, self._policy, head)
+            self._writers[study] = writer
             try:
                 yield
             finally:
@@ -69,9 +69,7 @@ class ElasticsearchStore(Store):
         return self._leases.is_held(study)
 
     def append(self, study: str, checkpoint: Checkpoint) -> None:
-        if study not in self._writers:
-            raise AdaptorError(f"The study '{study}' must be claimed before anything is added to it.")
-        self._writers[study].append(checkpoint)
+        self._writer(study).append(checkpoint)
 
     def journal(self, study: str, start: int = 0) -> list[str]:
         head, entries = self._heads.read(study), []
@@ -109,53 +107,68 @@ class ElasticsearchStore(Store):
                 return actions
 
     def events(self, study: str, start: int = 0) -> Iterator[EventPage]:
-        head, search = self._heads.read(study), {"size": PAGE, "sort": "position", "_source": SOURCE_FIELDS}
-        pages = (each[at : at + PAGE] for each in head.windows("events", start) for at in range(0, len(each), PAGE))
-        return (page_of(self._search(head, page, search)["hits"]["hits"]) for page in pages)
+        return self._pages(self._heads.read(study), start)
 
     def count(self, study: str, start: int = 0) -> tuple[int, int]:
-        head = self._heads.read(study)
+        head, rejected = self._heads.read(study), 0
         search = {"size": 0, "aggs": {"rejected": {"filter": {"term": {"rejected": True}}}}}
-        answers = (self._search(head, window, search) for window in head.windows("events", start))
-        return max(head.events - start, 0), sum(each["aggregations"]["rejected"]["doc_count"] for each in answers)
+        for generation, window in head.event_windows(start):
+            with suppress(EventsDeletedError):
+                rejected += self._search(head, generation, window, search)["aggregations"]["rejected"]["doc_count"]
+        return max(head.events - start, 0), rejected
 
     def archive(self, study: str, time: float, events: Events) -> None:
         require_origins(events)
-        index = self._indices.name("archive", study)
-        if study not in self._archives:
-            mapped = self._indices.ensure("archive", study, WRITE_SECONDS)
-            self._archives[study] = SearchableFields(self._server, index, "event", mapped)
-        documents = raw_documents(study, time, events, self._archives[study])
-        named = zip(event_ids(study, events, 0), documents, strict=True)
-        self._bulk.write(index, (BulkItem("create", {"_id": name}, document) for name, document in named))
+        self._archive(study).write(time, events)
 
     def archived(self, study: str) -> Iterator[EventPage]:
-        index, request = self._indices.name("archive", study), self._server.request
-        self._server.refresh(index)
-        if (opened := request("POST", f"/{index}/_pit", keep_alive=_PIT_KEEP_ALIVE, absent_on=NO_INDEX)) is None:
-            return
-        pit = {"id": opened["id"], "keep_alive": _PIT_KEEP_ALIVE}
-        search = {"pit": pit, "size": PAGE, "sort": "_shard_doc", "_source": SOURCE_FIELDS, "track_total_hits": False}
-        try:
-            while (answer := request("POST", "/_search", search, allow_partial_search_results=False))["hits"]["hits"]:
-                hits = answer["hits"]["hits"]
-                pit["id"], search["search_after"] = answer["pit_id"], hits[-1]["sort"]
-                yield page_of(hits)
-        finally:
-            with suppress(AdaptorError):  # the point in time also expires by itself
-                request("DELETE", "/_pit", {"id": pit["id"]}, seconds=1)
+        return self._archive(study).pages()
 
     def studies(self) -> list[str]:
-        heads = map(self._heads.read, self._indices.studies("events"))
-        return sorted({head.study for head in heads if head.events or head.entries} | self._indices.studies("archive"))
+        return sorted(self._heads.studies() | self._indices.studies("archive"))
+
+    def deleted(self, study: str) -> Deleted:
+        return Deleted(self._heads.read(study).first_kept, self._archive(study).deletions().events)
+
+    def delete_events(self, study: str, position: int, time: float) -> bool:
+        return self._writer(study).delete_events(position, time)
+
+    def delete_archived(self, study: str, time: float) -> bool:
+        return self._archive(study).delete_before(time)
+
+    def delete_study(self, study: str) -> None:
+        with self._writer(study).deleting_study():
+            self._archive(study).delete()
+            # The ids are for a name that is too long to be searched.
+            ids = [action_id(study, number) for number in range(len(self.actions(study)))]
+            either = [{"term": {"study": study}}, {"ids": {"values": ids}}]
+            self._bulk.delete(self._indices.name("actions"), {"bool": {"should": either}})
 
     def close(self) -> None:
         self._bulk.close()
         self._server.close()
 
-    def _search(self, head: Head, positions: range, search: dict[str, Any]) -> Any:
+    def _writer(self, study: str) -> CheckpointWriter:
+        if study not in self._writers:
+            raise AdaptorError(f"The study '{study}' must be claimed before it is changed.")
+        return self._writers[study]
+
+    def _archive(self, study: str) -> Archive:
+        if study not in self._archives:
+            self._archives[study] = Archive(self._server, self._indices, self._bulk, self._policy, study)
+        return self._archives[study]
+
+    def _pages(self, head: Head, start: int) -> Iterator[EventPage]:
+        if start < head.first_kept:
+            raise EventsDeletedError(head.study, head.first_kept)
+        search = {"size": PAGE, "sort": "position", "_source": SOURCE_FIELDS}
+        for generation, window in head.event_windows(start):
+            for at in range(0, len(window), PAGE):
+                yield page_of(self._search(head, generation, window[at : at + PAGE], search)["hits"]["hits"])
+
+    def _search(self, head: Head, generation: int, positions: range, search: dict[str, Any]) -> Any:
         """Searches the committed events. If fewer are visible than the head counts, refreshes the index and retries."""
-        index = self._indices.name("events", head.study)
+        index = self._indices.name("events", head.study, generation)
         search = search | {"query": head.committed("events", positions.start, positions.stop), "track_total_hits": True}
         pauses = [0.0, *[_REFRESH_SECONDS / 10] * 10]
         while True:
@@ -164,9 +177,11 @@ class ElasticsearchStore(Store):
             if answer and answer["hits"]["total"]["value"] == len(positions):
                 return answer
             if not answer or not pauses:
+                if positions.start < (first_kept := self._heads.read(head.study).first_kept):
+                    raise EventsDeletedError(head.study, first_kept)
                 raise self._data_loss_error("events", head)
             sleep(pauses.pop(0))
             self._server.refresh(index)
 
     def _data_loss_error(self, what: str, head: Head) -> AdaptorError:
-        return AdaptorError(f"Elasticsearch at {self._server.address} has lost {what} of '{head.study}'.")
+        return AdaptorError(f"{self._server.name} has lost {what} of '{head.study}'.")
