@@ -1,10 +1,12 @@
 """Events that span several indices, and their deletion."""
 
 import itertools
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+import adaptor
 from adaptor.core.events import Events
 from adaptor.errors import AdaptorError, ClaimLostError, InputError, UnavailableError
 from adaptor.stores.base import Checkpoint, Deleted, EventsDeletedError
@@ -12,6 +14,7 @@ from adaptor.stores.elasticsearch.layout import study_key
 from stores.batches import TIME, checkpoint, contents, events, joined, patiently
 from stores.proxy import Request, fault
 from stores.test_released_formats import released  # noqa: F401
+from systems import System, X, audit, in_process, write_study
 
 DAY = 86_400
 on_both = pytest.mark.parametrize("product", ["elasticsearch", "opensearch"])
@@ -319,6 +322,23 @@ def test_ousted_run_cannot_bring_a_deleted_study_back(store, direct, link, sizes
         with pytest.raises(ClaimLostError):
             store.append("s", checkpoint(events([1]), 1, ["late"]))
     assert (direct.studies(), sizes(), sizes("journal")) == ([], [], [0])
+
+
+@on_both
+def test_study_rolls_over_expires_and_is_listed_and_deleted(elastic, direct, sizes):
+    tables = {"name": "s", "parameters": {"x": X}, "objective": {"metric": "y"}, "sampling": {"samples": 20}}
+    tables |= {"search": {"strategy": "list", "configurations": [{"x": 0.1}]}, "promotion": {"samples": 40}}
+    system, tuned = System(), write_study(tables | {"store": elastic | {"rollover_events": 60}})
+    assert adaptor.run(tuned, system).promoted
+    assert len(sizes()) > 1
+    assert (sum(sizes()), audit(tuned).ok, audit(tuned).unchecked) == (len(system.events), True, None)
+
+    adaptor.run(tuned := write_study(tables | {"store": elastic | {"keep_days": 1e-12}}), system)
+    assert (direct.deleted("s").events, sizes()) == (len(system.events), [0])
+    assert audit(tuned).unchecked
+    assert [each["name"] for each in json.loads(in_process("list", "study.toml", "--json"))["studies"]] == ["s"]
+    in_process("delete", "study.toml", "--yes")
+    assert direct.studies() == sizes() == []
 
 
 def test_index_that_vanishes_under_a_run_is_reported(direct, client, prefix, sizes):

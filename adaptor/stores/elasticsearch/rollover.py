@@ -14,6 +14,8 @@ CHECK_SECONDS = 60.0
 """How often a writer asks the server how large its index is."""
 INDICES_PER_RETENTION = 4
 """Retention deletes whole indices, so each may span only this fraction of `keep_days`."""
+SHORTEST_SPAN_SECONDS = 3600.0
+"""So that a very short retention cannot use up the cluster's shards."""
 
 
 class Summary(NamedTuple):
@@ -28,7 +30,8 @@ class RolloverPolicy:
         self._server = server
         self.max_events = settings.rollover_events
         self._max_bytes = settings.rollover_gb * 1e9
-        self._max_seconds = (settings.keep_days or math.inf) * 86_400 / INDICES_PER_RETENTION
+        kept_seconds = (settings.keep_days or math.inf) * 86_400
+        self._max_seconds = max(kept_seconds / INDICES_PER_RETENTION, SHORTEST_SPAN_SECONDS)
         self._next_check: dict[str, float] = {}
 
     def is_due(self, index: str, events: int, seconds: float) -> bool:
