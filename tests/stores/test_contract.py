@@ -276,7 +276,6 @@ def test_old_archived_events_are_deleted_without_the_claim(table, connect):
     assert (store.deleted("t"), joined(store.archived("t"))) == (Deleted(), events([0]))
 
 
-@pytest.mark.parametrize("table", ["sqlite", "memory"], indirect=True)
 def test_deleted_study_reads_as_unknown_and_starts_from_nothing(table, connect):
     store = connect(table)
     for name in ("s", "s-2"):
