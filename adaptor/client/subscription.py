@@ -70,7 +70,8 @@ class Subscription:
                 raise InputError(f"The option '{name}' is the client's own to set.")
             if name not in KafkaConsumer.DEFAULT_CONFIG:
                 raise InputError(f"kafka-python's consumer has no option '{name}'.")
-        self._options = {**_DEFAULT_OPTIONS, **(options or {}), **fixed}
+        defaults = {name: value for name, value in _DEFAULT_OPTIONS.items() if name in KafkaConsumer.DEFAULT_CONFIG}
+        self._options = {**defaults, **(options or {}), **fixed}
         self._servers, self._topic, self._key, self._deliver = servers, topic, key, deliver
         self._last_error = ""
         self._closing = threading.Event()
