@@ -40,8 +40,7 @@ define environment
 $(PYTHON) -m venv --clear $(1)
 $(1)/bin/python -m pip install --quiet uv
 $(call uv_install,$(1)) --resolution $(2) --editable '.[all]'
-$(call uv_install,$(1)) httpx hypothesis jsonschema 'opensearch-py<3' playwright pytest pytest-xdist
-$(call uv_install,$(1)) --no-deps 'elasticsearch<9' # for the tests' clean-up; it must not change elastic-transport
+$(call uv_install,$(1)) httpx hypothesis jsonschema playwright pytest pytest-xdist
 @scripts/system-libraries $(1)/bin/python
 endef
 
