@@ -186,7 +186,7 @@ def _progress(study: Study, state: StudyState, running: bool) -> str:
 
 def _latest_stored(store: Store, name: str) -> Events:
     """The latest stored events, for a target that cannot be sampled without changing the system."""
-    pages = list(store.events(name, max(store.count(name)[0] - STORED_SAMPLE, 0)))
+    pages = list(store.events(name, max(store.count(name)[0] - STORED_SAMPLE, store.deleted(name).events)))
     bodies, tags = ([each for page in pages for each in getattr(page.events, key)] for key in ("bodies", "tags"))
     return Events(bodies, tags)
 
