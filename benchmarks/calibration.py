@@ -148,7 +148,7 @@ def print_conversions(runs):
 def print_searches_of_conversions(runs):
     print(f"\nvariants\n\n| {runs} runs a row | promoted | events in all | most events |\n|{' --- |' * 4}")
     for rate in (0.036, 0.03):
-        first = crc32(f"three variants {rate}".encode()) // 2
+        first = crc32(f"search of variants {rate}".encode()) // 2
         wins, events = zip(*(cases.search_of_conversions(first + run, rate) for run in range(runs)), strict=True)
         print(f"| {rate:.1%} | {Rate.of(wins)} | {delay(events)} | {max(events):,} |", flush=True)
 

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from adaptor.core.configuration import Configuration
 from adaptor.search.base import History
+from adaptor.search.gp.kernel import same_position
 from adaptor.search.gp.search_model import SearchModel
 from adaptor.study import Study
 from adaptor.study.tables import DEFAULT_TRIALS
@@ -30,6 +33,7 @@ MIN_IMPROVEMENT_BY_DEFAULT = 0.01
 """The same where nobody has set events aside for the search."""
 WELL_MEASURED = 4.0
 """The search does not stop early until its gain is this many standard deviations, since that sizes the confirmation."""
+UCB_ERRORS = 2.0
 
 
 class Racing:
@@ -77,7 +81,14 @@ class Racing:
             return None
         (sd,) = model.differences(model.incumbent, [rival])[1]
         needed = model.event_variance / (RESOLUTION * sd) ** 2
-        return self._within(min(needed, max(MAX_SHARES * self._share, self._events_of(configuration) / 2)))
+        return self._within(min(needed, self._most_events(configuration)))
+
+    def repeat_size(self, configuration: Configuration) -> int | None:
+        """A repeat that looks for a gain. It leaves room for the other configurations to catch up."""
+        return self._within(min(self._most_events(configuration), max(self._left / 4, self._share)))
+
+    def _most_events(self, configuration: Configuration) -> float:
+        return max(MAX_SHARES * self._share, self._events_of(configuration) / 2)
 
     def is_tested(self, simpler: Configuration) -> bool:
         """Whether a simplification has had enough events to show that it has lost the gain."""
@@ -117,3 +128,21 @@ class Racing:
             return None
         most = self._left if self.is_last_trial else self._left - self._share
         return max(round(min(size, most)), self._allowance.smallest)
+
+
+def ucb_choice(model: SearchModel) -> Configuration | None:
+    """The measured configuration with the best confidence bound, or None if no candidate's bound beats the baseline.
+
+    It goes by each one's own events. Where all differences are small, the surrogate is too sure of an unlucky start.
+    """
+    history, data = model.history, model.data
+    if not model.eligible:
+        return None
+    own = same_position(model.eligible_rows, data.rows).argmax(axis=1)
+    bounds = data.values[own] - UCB_ERRORS * np.sqrt(data.noise[own])
+    is_open = bounds < model.at_baseline.min(initial=np.inf)
+    is_open &= model.feasibility.log_within_guardrails(model.eligible_rows) >= math.log(0.5)
+    places = [at for at in np.flatnonzero(is_open) if model.eligible[at] not in history.dropped]
+    if all(model.eligible[at] == history.baseline for at in places):
+        return None
+    return model.eligible[int(min(places, key=bounds.__getitem__))]

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
 from adaptor.core.configuration import Configuration, Situation
 from adaptor.core.reasons import Reason
 from adaptor.loop.knowledge import journal
+from adaptor.loop.knowledge.control_correction import (
+    corrected_mean,
+    corrected_statistic,
+    drift_variance,
+    with_variance_floor,
+)
 from adaptor.loop.knowledge.pooled_guardrails import PooledGuardrails
 from adaptor.loop.knowledge.pooled_harm import pooled_harm
 from adaptor.loop.phases import CONFIRMATION_STARTED, TRANSITIONS, WATCH_ENDED, Phase
@@ -19,7 +26,6 @@ from adaptor.stats.running import Summaries
 from adaptor.stats.summary import Summary
 from adaptor.study.situations import hashable_key
 
-DRIFT_ERRORS = 3.0
 SWITCH_TRIALS = 6
 """The cost of a switch is measured in this many trials or groups. Later, longer ones have other losses as well."""
 
@@ -263,13 +269,12 @@ class SearchState:
         self._outcomes += [_outcome(*each) for each in self.ended[len(self._outcomes) :]]
         pairs = zip(self._outcomes, self.ended, strict=True)
         if not self.is_of_a_mean:
-            return [_without_drift(each, ended.control.tested, self.control) for each, (_, ended) in pairs]
-        return [
-            replace(each, summary=replace(each.summary, mean=self.control.mean + ended.contrast.difference))
-            if ended.contrast and each.summary.count
-            else each
-            for each, (_, ended) in pairs
-        ]
+            return [corrected_statistic(each, ended.control.tested, self.control) for each, (_, ended) in pairs]
+        if not self.pooled:  # Only a search that counts its events has enough controls to estimate the drift.
+            return [corrected_mean(each, ended, self.control, math.inf) for each, (_, ended) in pairs]
+        drift = drift_variance([ended.control.tested for _, ended in self.controls.values()], self.control)
+        corrected = (corrected_mean(each, ended, self.control, drift) for each, (_, ended) in pairs)
+        return [with_variance_floor(each, self.control) for each in corrected]
 
     def cells(self) -> list[Cell]:
         """Returns its measurements as prior knowledge for other searches.
@@ -319,20 +324,6 @@ def _judged_together(outcome: TrialOutcome, pooled: PooledGuardrails) -> TrialOu
         return replace(outcome, status="aborted", harmful=True, over_limit=True)
     over_limit = pooled.is_over_limit(outcome.configuration)
     return outcome if over_limit == outcome.over_limit else replace(outcome, over_limit=over_limit)
-
-
-def _without_drift(outcome: TrialOutcome, control: Summary, all_controls: Summary) -> TrialOutcome:
-    """Corrects a percentile or a formula by its trial's control only as far as that shows drift.
-
-    A baseline with a long tail has a p99 that is far noisier than a good candidate's, and would drown it.
-    """
-    own = outcome.summary
-    if own.variance is None or control.variance is None:
-        return outcome
-    drift, noise = control.mean - all_controls.mean, control.variance / control.count
-    weight = max(1 - DRIFT_ERRORS**2 * noise / drift**2, 0.0) if drift**2 else 0.0
-    variance = own.variance / own.count + weight**2 * noise
-    return replace(outcome, summary=replace(own, mean=own.mean - weight * drift), variance=variance)
 
 
 def _received(arm: journal.ArmRecord) -> int:

@@ -9,7 +9,7 @@ from adaptor.core.configuration import Configuration
 from adaptor.search.base import History, Proposal, Strategy, TrialOutcome
 from adaptor.search.gp.acquisition import AcquisitionFunction, ScoredCandidate
 from adaptor.search.gp.search_model import SearchModel
-from adaptor.search.racing import MAX_TRIALS, Racing
+from adaptor.search.racing import MAX_TRIALS, Racing, ucb_choice
 from adaptor.search.screening import Screening
 from adaptor.search.smallest_change import simplifications, smallest_change, smallest_measured_change
 from adaptor.search.space import Space
@@ -70,9 +70,10 @@ class Bayes(Strategy):
         acquisition = AcquisitionFunction(model, history.random(self.study.seed), racing.trials)
         new = None if racing.is_final_race else acquisition.maximize(self.space.names)
         rival = acquisition.best_rival()
-        is_gain_uncertain = self._confirms and racing.is_gain_uncertain(model)
         if not racing.pays(model, acquisition.largest_improvement):
-            new, rival = None, rival if is_gain_uncertain else None
+            new = rival = None
+        if new is None and self._confirms and racing.is_gain_uncertain(model) and (repeat := ucb_choice(model)):
+            return Proposal(repeat, samples=racing.repeat_size(repeat))
         if new is None or racing.is_last_trial:
             if history.pending and not rival:
                 return None  # Their results may change the best.
@@ -82,18 +83,9 @@ class Bayes(Strategy):
             repeat = _to_repeat(model, rival.configuration, history.pending)
             return Proposal(repeat, samples=racing.size(model, repeat, rival.configuration))
         if new is None:
-            return self._repeat_of_gain(model, racing) if is_gain_uncertain else None
+            return None
         proposal = self._new_trial(history, acquisition, new)
         return replace(proposal, samples=racing.size(model, proposal.configuration, proposal.configuration))
-
-    def _repeat_of_gain(self, model: SearchModel, racing: Racing) -> Proposal | None:
-        """Another trial of the incumbent, or of the baseline if no control measures it, before they are confirmed."""
-        baseline = model.history.baseline
-        if model.incumbent == baseline:
-            return None
-        has_trials = baseline in model.eligible and not self.study.rollout.splits_traffic
-        repeat = _to_repeat(model, baseline, ()) if has_trials else model.incumbent
-        return Proposal(repeat, samples=racing.size(model, repeat, baseline))
 
     def _simplification(self, model: SearchModel, racing: Racing, displaces_a_trial: bool) -> Proposal | None:
         """A trial of the best's smallest change, unless that has been tested or ruled out."""
