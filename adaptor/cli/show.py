@@ -130,7 +130,8 @@ def show_audit(audit: Audit, as_json: bool) -> None:
     if unchecked := audit.unchecked:
         say(
             f"Not checked: the journal up to event {unchecked.events:,}, with {_decisions(unchecked)}. "
-            f"Retention (store.keep_days) has deleted the first {counted(unchecked.deleted_events, 'event')}."
+            f"Retention (store.keep_days) has deleted the first {counted(unchecked.deleted_events, 'event')}, "
+            "and a trial can be checked only from its start."
         )
     if not audit.ok:
         say(f"Mismatch: {audit.mismatch}\nBefore it, these agreed: {_decisions(audit)}.")

@@ -9,7 +9,7 @@ import typer
 
 from adaptor.cli.options import AsJson, StudyFile
 from adaptor.core.formatting import counted
-from adaptor.errors import AdaptorError
+from adaptor.errors import AdaptorError, InputError
 
 if TYPE_CHECKING:
     from adaptor.queries.listing import StoredStudy
@@ -39,7 +39,7 @@ def list_studies(
     if as_json:
         print_json(found)
     elif found.studies:
-        headings = "study", "state", "trials", "promotions", "events", "of them deleted", "last entry (UTC)"
+        headings = "study", "state", "trials", "promoted", "events", "expired", "archived", "last entry (UTC)"
         console().print(table(headings, map(_row, found.studies)))
     else:
         say("The store has no study." if study else "This folder's default store has no study. Name a study file.")
@@ -59,6 +59,8 @@ def delete(
     from adaptor.stores import open_store
     from adaptor.study import load
 
+    if not study.exists() and not study.suffix:
+        raise InputError(f"{study} is not a file. To delete by name, run: adaptor delete STUDY.toml --name {study}")
     loaded = load(study)
     with closing(open_store(loaded, create=False)) as store:
         deleted = delete_study(store, loaded.name if name is None else name, lambda found: _confirm(found, yes))
@@ -80,10 +82,12 @@ def _confirm(found: "StoredStudy", yes: bool) -> None:
 
 def _contents(found: "StoredStudy") -> str:
     events = counted(found.events - found.deleted_events, "event")
+    if found.archived_events:
+        events += f", and {counted(found.archived_events, 'event')} that workers archived"
     return f"the study '{found.name}', with {counted(found.trials, 'trial')} and {events}"
 
 
 def _row(found: "StoredStudy") -> list[str]:
-    counts = found.trials, found.promotions, found.events, found.deleted_events
+    counts = found.trials, found.promotions, found.events, found.deleted_events, found.archived_events
     last_entry = f"{found.last_entry:%Y-%m-%d %H:%M}" if found.last_entry else ""
     return [found.name, found.state, *(f"{count:,}" for count in counts), last_entry]

@@ -26,6 +26,9 @@ class StoredStudy:
     events: int
     """All that the loop has read, including the deleted ones."""
     deleted_events: int
+    """Those of them that retention has deleted."""
+    archived_events: int
+    """What workers have stored, and retention has kept."""
     last_entry: datetime | None
 
 
@@ -51,7 +54,7 @@ def describe_study(store: Store, name: str) -> StoredStudy:
     events = state.stamp.position + store.count(name, state.stamp.position)[0]
     last_entry = datetime.fromtimestamp(int(state.stamp.time), UTC) if state.entries else None
     counts = len(state.trials), len(state.promotions), state.entries, events, store.deleted(name).events
-    return StoredStudy(name, run_state, *counts, last_entry)
+    return StoredStudy(name, run_state, *counts, store.count_archived(name), last_entry)
 
 
 def deletion_notes(deleted: Deleted) -> list[str]:

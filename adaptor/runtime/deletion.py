@@ -34,5 +34,5 @@ def _require_baseline_in_force(store: Store, name: str) -> None:
         cause = "was cut off" if state.run_end is None else "could not give the system its baseline"
         raise InputError(
             f"The last run of '{name}' {cause}, so a trial may still be in force, and nothing was deleted. "
-            "Withdraw it with adaptor resend first."
+            "Withdraw it with adaptor resend first, giving that study's own file."
         )

@@ -63,7 +63,10 @@ class EventsDeletedError(AdaptorError):
     """A reader asked for events that were deleted, before it began or while it was reading."""
 
     def __init__(self, study: str, first_kept: int) -> None:
-        super().__init__(f"The events of '{study}' before position {first_kept:,} were deleted by store.keep_days.")
+        super().__init__(
+            f"The events of '{study}' before position {first_kept:,} were deleted by store.keep_days. "
+            "adaptor export writes the rest to a file, which can be replayed."
+        )
         self.first_kept = first_kept
 
 
@@ -160,6 +163,10 @@ class Store(ABC):
     @abstractmethod
     def archived(self, study: str) -> Iterator[EventPage]:
         """Yields the archived events that are kept, in any order. Their rejections are all None."""
+
+    def count_archived(self, study: str) -> int:
+        """The number of archived events that are kept. Override it if the store can count without reading them."""
+        return sum(len(page.events) for page in self.archived(study))
 
     @abstractmethod
     def studies(self) -> list[str]:

@@ -177,6 +177,9 @@ class SqliteStore(Store):
             yield _page_of(rows)
             last = rows[-1][4]
 
+    def count_archived(self, study: str) -> int:
+        return int(self._rows(f"SELECT count(*) FROM archive WHERE {_OF_STUDY}", study)[0][0])
+
     def count(self, study: str, start: int = 0) -> tuple[int, int]:
         query = f"SELECT count(*), count(rejection) FROM events WHERE {self._events.between}"
         with self._translating_errors(), self._database:

@@ -141,7 +141,7 @@ def test_archive_keeps_each_origin_once(table, connect):
     (page,) = one.archived("s")
     kept = sorted(zip(page.events.origins, page.times, strict=True))
     assert kept == [("trips:0:0", TIME), ("trips:0:1", TIME), ("trips:0:2", TIME + 1)]
-    assert one.count("s") == (0, 0)
+    assert (one.count("s"), one.count_archived("s"), one.count_archived("t")) == ((0, 0), 3, 0)
 
 
 def test_store_that_does_not_exist_reads_as_empty(table, connect, request):

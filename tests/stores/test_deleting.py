@@ -282,3 +282,21 @@ def test_store_that_cannot_delete_does_all_else(monkeypatch):
     with pytest.raises(InputError, match="cannot delete"):
         invoke("delete", "study.toml", "--yes")
     assert listed()["test"]["deleted_events"] == 0
+
+
+def test_check_samples_the_events_that_are_kept():
+    delete_before(ran(), 100)
+    assert invoke("check", "study.toml").exit_code == 0
+
+
+def test_list_and_delete_count_what_workers_archived():
+    with closing(open_store(write_study(TABLES))) as store:
+        store.archive("test", time.time(), events(range(7)))
+    assert listed()["test"].items() >= {"events": 0, "archived_events": 7}.items()
+    assert "7 events that workers archived" in " ".join(invoke("delete", "study.toml", "--yes").output.split())
+
+
+def test_delete_says_how_to_give_a_name():
+    ran()
+    with pytest.raises(InputError, match="--name test"):
+        invoke("delete", "test", "--yes")

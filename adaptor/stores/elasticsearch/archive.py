@@ -84,6 +84,9 @@ class Archive:
                 if generation >= self.deletions().first_kept:
                     raise
 
+    def count(self) -> int:
+        return sum(summarize(self._server, self._name(generation)).events for generation in self._generations())
+
     def deletions(self) -> Deletions:
         if found := self._server.documents(self._records, [self._record_id])[0]:
             return Deletions(found["_source"]["first_kept"], found["_source"]["deleted"], version_of(found))

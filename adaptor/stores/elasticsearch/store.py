@@ -124,6 +124,9 @@ class ElasticsearchStore(Store):
     def archived(self, study: str) -> Iterator[EventPage]:
         return self._archive(study).pages()
 
+    def count_archived(self, study: str) -> int:
+        return self._archive(study).count()
+
     def studies(self) -> list[str]:
         return sorted(self._heads.studies() | self._indices.studies("archive"))
 

@@ -86,6 +86,8 @@ def _insync_warnings(topic: str, found: int, replicas: int, settings: KafkaSetti
     wanted = _min_insync(settings, replicas)
     if found < wanted <= replicas:
         risk = "The loss of one broker can lose a message that Kafka has acknowledged"
+    elif found > replicas:
+        risk = "That asks for more replicas than exist, so Kafka may refuse every write"
     elif found > wanted and found >= replicas:
         risk = "With one replica down, nothing can be written to it"
     else:
