@@ -147,7 +147,7 @@ def _invalid(message: bytes, reason: str) -> bytes:
 
 def reject_framed(bodies: list[bytes], headers: Sequence[RecordHeaders], table: str) -> list[bytes]:
     """For a study without a registry: makes each framed message an invalid event that names the missing table."""
-    if min(bodies) >= b"\x02" and not (headers and schema_header(headers[0])):
+    if not bodies or (min(bodies) >= b"\x02" and not (headers and schema_header(headers[0]))):
         return bodies
     reason = f"it is in a Schema Registry's format (Avro, Protobuf or JSON Schema), and {table}.url is not set"
     # With its frame in a header, a JSON Schema event is plain JSON.
