@@ -47,7 +47,7 @@ def run_script(tmp_path):
             if body:
                 (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
                 (tmp_path / name).chmod(0o755)
-        for name in ("tail", "env"):
+        for name in ("tail", "env", "flock"):
             (tmp_path / name).symlink_to(shutil.which(name))
         return subprocess.run([SCRIPT, "python"], env={"PATH": str(tmp_path)}, capture_output=True, text=True)
 
