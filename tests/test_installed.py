@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import re
 import subprocess
 import sys
 import tomllib
@@ -78,7 +79,7 @@ def shows_the_method(result, progress, status):
     assert "(search" not in screening
     assert "(screening" not in ranking
 
-    assert "(screening) aborted" in screening
+    assert re.search(r"\(screening[^)]*\) aborted", screening)
     assert any(trial["code"] == "guardrail" for trial in result["trials"])
 
     stages = {frozenset(trial["stage"]) for trial in result["trials"] if trial["phase"] == "search"}

@@ -91,8 +91,9 @@ class TokenProvider(AbstractTokenProvider):  # type: ignore[misc]
             if (lifetime := token.expires_at - now) <= 0:
                 raise UnavailableError("The token for Kafka has expired already. Check its source, and the clock.")
         except AdaptorError as error:
-            if not self._failure and time.time() < self._token.expires_at:
-                log.warning("The token for Kafka cannot be renewed, and is used until it expires. %s", error)
+            # Warn even if it has expired, since Kafka's client may report that as a mere timeout.
+            if not self._failure and self._token.value:
+                log.warning("The token for Kafka cannot be renewed, and logins fail once it has expired. %s", error)
             self._failure, self._fetch_at = error, time.time() + _RETRY_SECONDS
             return
         # Give the token up early, or a broker could find it expired on arrival and refuse the login.
