@@ -4,6 +4,7 @@ import os
 import secrets
 import signal
 import subprocess
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -110,6 +111,12 @@ class Server(ABC):
                 raise ServiceError(f"{self.name} was killed, but its ports from {self.port} on are still in use")
         self._reap()
         self.pid_file.unlink(missing_ok=True)
+
+    def detach(self) -> None:
+        """Leave the server running, for another process to stop. Python warns of a child that nobody waits for."""
+        if self._child:
+            threading.Thread(target=self._child.wait, daemon=True).start()
+            self._child = None
 
     def pause(self) -> None:
         """Freeze the server: connections stay open, and nothing is answered."""

@@ -233,7 +233,7 @@ def test_studies_survive_the_loss_of_each_broker_in_turn(brokers, request):
         assert sorted(archived(studies[1])) == sorted(services[1].sent)
 
 
-def test_commands_work_while_a_broker_hangs(brokers, site, request):
+def test_commands_work_while_a_broker_hangs(brokers, site, request, monkeypatch):
     request.addfinalizer(lambda: heal(brokers))
     study = site.study(**ENDLESS)
     service, run = Service(site), site.spawn()
@@ -247,7 +247,9 @@ def test_commands_work_while_a_broker_hangs(brokers, site, request):
     in_process("abort", "study.toml")
     for _ in range(8):
         in_process("resend", "study.toml")
-    # The topic has its three replicas, though Kafka now lists only two brokers.
+    # The topic has its three replicas, though Kafka now lists only two brokers. Creating one needs the controller,
+    # which may be the broker that hangs, so that can take longer than a command may.
+    monkeypatch.setattr("adaptor.targets.kafka.cluster.FAILOVER_SECONDS", 120)
     started(site.study(target={"commands": f"{site.name}-new"}))
 
     heal(brokers)

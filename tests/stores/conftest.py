@@ -38,6 +38,7 @@ def opensearch():
                 fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 server.stop()
                 shutil.rmtree(folder)
+            server.detach()
 
 
 @pytest.fixture
