@@ -34,6 +34,7 @@ MIN_IMPROVEMENT_BY_DEFAULT = 0.01
 WELL_MEASURED = 4.0
 """The search does not stop early until its gain is this many standard deviations, since that sizes the confirmation."""
 UCB_ERRORS = 2.0
+"""The width, in standard errors, of the upper confidence bound (UCB) on a gain that chooses such a repeat."""
 
 
 class Racing:
@@ -141,7 +142,7 @@ def ucb_choice(model: SearchModel) -> Configuration | None:
     own = same_position(model.eligible_rows, data.rows).argmax(axis=1)
     bounds = data.values[own] - UCB_ERRORS * np.sqrt(data.noise[own])
     is_open = bounds < model.at_baseline.min(initial=np.inf)
-    is_open &= model.feasibility.log_within_guardrails(model.eligible_rows) >= math.log(0.5)
+    is_open &= ~model.is_over_limit(model.eligible_rows)
     places = [at for at in np.flatnonzero(is_open) if model.eligible[at] not in history.dropped]
     if all(model.eligible[at] == history.baseline for at in places):
         return None

@@ -136,8 +136,8 @@ def pooled_data(space: Space, history: History) -> TrainingData:
     noise = dict(zip(pooled, np.maximum(variances, shrunk) / counts, strict=True))
     for trial in history.trials:
         # A trial that was corrected by its control has the control's noise too.
-        if trial.variance and trial.summary.count == pooled.get(key := trial.key, Summary()).count:
-            noise[key] = max(noise[key], trial.variance)
+        if trial.variance and trial.summary.count == pooled.get(trial.key, Summary()).count:
+            noise[trial.key] = max(noise[trial.key], trial.variance)
     return replace(data, noise=np.array(list(noise.values())))
 
 

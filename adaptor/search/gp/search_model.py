@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from adaptor.core.arrays import Floats
+from adaptor.core.arrays import Floats, Mask
 from adaptor.core.configuration import Configuration
 from adaptor.search.base import History
 from adaptor.search.gp.feasibility import FeasibilityModel
@@ -64,7 +64,10 @@ class SearchModel:
         expected = gain * np.exp(self.feasibility.log_confirmable(self.eligible_rows))
         return self.eligible[int(expected.argmax())] if expected.max(initial=0) > 0 else self.best
 
+    def is_over_limit(self, rows: Floats) -> Mask:
+        """Whether each position probably breaks a guardrail, so that it would not be promoted."""
+        return np.asarray(self.feasibility.log_within_guardrails(rows) < math.log(0.5))
+
     def _best_of(self, rows: Floats) -> int:
-        # A configuration that is probably over a limit would not be promoted, so it ranks last.
-        over = self.feasibility.log_within_guardrails(rows) < math.log(0.5)
-        return int(np.lexsort([self.surrogate.posterior(rows).mean, over])[0])
+        """The row with the lowest posterior mean. Those over a limit rank last."""
+        return int(np.lexsort([self.surrogate.posterior(rows).mean, self.is_over_limit(rows)])[0])
